@@ -1,0 +1,175 @@
+"""The "adaptive" density and the "auto" bandwidth. Lengths are in cells.
+
+Two bias-corrected estimators are computed at a ladder of widths. Each one's risk at each point is
+estimated, with its bias taken from a pilot density and its variance from the time blocks, and
+the candidates are averaged with weights that favour the least risk.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._dependence import Dependence
+from jaxkde._numerics import matmul, root
+from jaxkde._smoothing import NARROWEST, NOISE_FLOOR, Smoother, without_noise
+
+P = dict(
+    c=2.7,
+    b=0.85,
+    pw=8,
+    win=0.4,
+    nf=0.1,
+    top=4,
+    bot=0.5,
+    vmin=0.2,
+    pq=0.6,
+    ps=1,
+    cap=24,
+    gam=0.0,
+    lam=1,
+    vs=1,
+    ab=1,
+)
+_RUNGS = 8
+_PATCHES = 64  # risks are compared on this many stretches of the grid
+
+
+class Local(NamedTuple):
+    density: Array
+    variance: Array
+    width: Array  # a typical one
+    plain_width: Array  # the best single Gaussian bandwidth
+    unresolved: Array
+
+
+def _ladder(low: Array, high: Array, rungs: int) -> Array:
+    return low * (jnp.maximum(high, low) / low) ** jnp.linspace(0, 1, rungs, dtype=low.dtype)
+
+
+def _soft_best(widths: Array, loss: Array) -> Array:
+    """The width of least loss, between the rungs and smooth in the draws."""
+    return jnp.exp((jax.nn.softmax(-loss) * jnp.log(widths)).sum())
+
+
+def _candidates(smoother: Smoother, mass: Array, widths: Array) -> Array:
+    """`(width, 2, node)`: the two corrected estimators of a histogram, each of unit mass."""
+    extended, nodes = smoother.extend(mass), len(mass)
+    spectrum = jnp.fft.rfft(extended)
+
+    def at(h: Array) -> Array:
+        kernel, hw = smoother.kernel(h), h * smoother.frequencies
+        moments = jnp.stack([kernel, 1j * hw * kernel, (1 - hw**2) * kernel])
+        plain, first, second = jnp.fft.irfft(spectrum[None] * moments)
+        floor = 2 * NOISE_FLOOR * lax.stop_gradient(plain.max())
+        plain = jnp.maximum(plain, 0)
+        # Jones, Linton and Nielsen: smooth what the plain estimate missed, as a ratio.
+        missed = jnp.fft.irfft(jnp.fft.rfft(extended / (plain + floor)) * kernel)
+        plain, first, second, missed = (a[:nodes] for a in (plain, first, second, missed))
+        # Local log-quadratic likelihood: the normal curve that has these local moments.
+        mean = first / (plain + floor)
+        variance = jnp.clip((second + floor) / (plain + floor) - mean**2, P["vmin"], 20)
+        quadratic = lax.rsqrt(variance) * jnp.exp(-jnp.minimum(mean**2 / (2 * variance), 30))
+        both = plain[None] * jnp.stack([jnp.maximum(missed, 0), quadratic])
+        return both / (both * smoother.node_lengths[None]).sum(axis=1, keepdims=True)
+
+    return jax.vmap(at)(widths)
+
+
+def _responses(smoother: Smoother, h: Array) -> Array:
+    """The two estimators' frequency responses, to first order."""
+    kernel = smoother.kernel(h)
+    return jnp.stack([kernel * (2 - kernel), kernel * (1 + (h * smoother.frequencies) ** 2 / 2)])
+
+
+def _pilot_width(smoother: Smoother, power: Array, noise: Array, widths: Array) -> Array:
+    """Minimise the estimated error, counting as signal only power well above the noise."""
+
+    def error(h: Array) -> Array:
+        k = _responses(smoother, h)[0]
+        return jnp.stack([(k**2 - 2 * k) * (power - P["c"] * noise), k**2 * noise])[:, 1:].sum(
+            axis=1
+        )
+
+    bias, variance = jax.vmap(error, out_axes=1)(widths)
+    total = bias + variance
+    return _soft_best(widths, (total - total.min()) / (0.1 * variance[jnp.argmin(total)] + 1e-20))
+
+
+def _by_patch(values: Array) -> Array:
+    return values[..., :-1].reshape(*values.shape[:-1], _PATCHES, -1).mean(axis=-1)
+
+
+def _by_node(values: Array, cells: int) -> Array:
+    """Linear interpolation from the middles of the patches."""
+    place = np.clip(np.arange(cells + 1) * _PATCHES / cells - 0.5, 0, _PATCHES - 1)
+    hats = np.maximum(1 - np.abs(place[None] - np.arange(_PATCHES)[:, None]), 0)
+    return matmul(values, jnp.asarray(hats, values.dtype))
+
+
+def _weights(smoother: Smoother, risk: Array, window: Array) -> Array:
+    """Each candidate's share at each patch, from its risk averaged over the window."""
+    apart = np.abs(np.arange(_PATCHES)[:, None] - np.arange(_PATCHES)[None])
+    apart = np.minimum(apart, _PATCHES - apart) if smoother.periodic else apart
+    distance = jnp.asarray(apart * smoother.cells / _PATCHES, risk.dtype)
+    risk = matmul(risk / risk.max(), jnp.exp(-jnp.minimum((distance / window) ** 2 / 2, 25)))
+    return jax.nn.softmax(-P["pw"] * jnp.log(risk + 1e-15), axis=0)
+
+
+def _plain_width(smoother: Smoother, density: Array, noise: Array, widths: Array) -> Array:
+    """The Gaussian KDE's width of least error, if the adaptive density were the truth."""
+    spectrum = jnp.fft.rfft(smoother.extend(density * smoother.node_lengths))
+
+    def error(h: Array) -> Array:
+        kernel = smoother.kernel(h)
+        bias = jnp.fft.irfft(spectrum * kernel)[: len(density)] - density
+        return P["ab"] * (bias**2).sum() + (kernel**2 * noise).sum() / smoother.cells
+
+    return _soft_best(widths, 40 * jnp.log(jax.vmap(error)(widths) + 1e-20))
+
+
+def fit(
+    smoother: Smoother, mass: Array, n: Array, scale: Array, least: Array, dependence: Dependence
+) -> Local:
+    """`scale` is the draws' spread, and no width is below `least`."""
+    spectrum = jnp.fft.rfft(smoother.extend(mass))
+    power = (spectrum.real**2 + spectrum.imag**2) / 2
+    noise = dependence.inflation(len(power)) * jnp.maximum(1 - power / 2, 0) / n
+    floor = jnp.maximum(least, NARROWEST)
+    search = _ladder(floor, 2.5 * scale, 32)
+    pilot_width = _pilot_width(smoother, power, noise, search) * P["ps"]
+    ess = n / dependence.zeta(pilot_width)
+
+    smoother = smoother.tilted(mass, pilot_width, ess)
+    narrowest = jnp.maximum(P["bot"] * pilot_width, floor)
+    widths = _ladder(narrowest, jnp.minimum(P["top"] * scale, P["cap"] * pilot_width), _RUNGS)
+    estimates = _candidates(smoother, mass, jnp.append(widths, pilot_width))
+    pilot = estimates[-1, 0] * (1 - P["pq"]) + estimates[-1, 1] * P["pq"]
+    estimates = estimates[:-1].reshape(2 * _RUNGS, -1)
+    smoothed = _candidates(smoother, pilot * smoother.node_lengths, widths)
+    bias = smoothed.reshape(2 * _RUNGS, -1) - pilot[None]
+
+    # A candidate's variance is this times the density. At any width it still fits a mean and a
+    # spread, which the first-order response misses; the second term stands for them.
+    responses = jax.vmap(lambda h: _responses(smoother, h))(widths).reshape(2 * _RUNGS, -1)
+    variance = (responses**2 * noise[None]).sum(axis=1) / smoother.cells
+    variance += P["nf"] * dependence.zeta(scale) / (n * scale)
+    risk = P["b"] * _by_patch(bias**2) + variance[:, None] * _by_patch(pilot)[None]
+    shares = _weights(smoother, risk, P["win"] * scale)
+
+    weights = _by_node(shares, smoother.cells)
+    density = without_noise((weights * (estimates - P["gam"] * bias)).sum(axis=0))
+    per_candidate = jnp.stack([root(variance), jnp.repeat(jnp.log(widths), 2)])
+    spread, log_width = matmul(per_candidate, weights)
+    # These estimators resolve about as much as a plain kernel of half their width.
+    local = dependence.profile(pilot_width / 2) * smoother.crowding(pilot_width / 2)
+    return Local(
+        density=density,
+        variance=P["vs"] * spread**2 * density * local
+        + P["lam"] * (weights * bias**2).sum(axis=0) * (density > 0),
+        width=jnp.exp((mass * log_width).sum()),
+        plain_width=_plain_width(smoother, density, noise, search),
+        unresolved=(pilot_width < 1.5 * NARROWEST) & (least < NARROWEST),
+    )

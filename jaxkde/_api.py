@@ -1,0 +1,210 @@
+"""`kde` and `select_bandwidth`."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxkde import _batching, _options, _pipeline
+from jaxkde._draws import ChainAxis, Default, arrange_weights
+from jaxkde._estimate import Fit
+from jaxkde._inputs import Variable, gather_inputs
+from jaxkde._numerics import is_traced
+from jaxkde._options import Settings
+from jaxkde._probe import Chains
+from jaxkde._report import Finding, announce
+from jaxkde._results import Density, Selection
+from jaxkde._run import Coords
+
+
+@dataclass(frozen=True)
+class _FitJob:
+    settings: Settings
+
+    def __call__(self, chains: Chains, h: Array) -> Fit:
+        return _pipeline.fit(chains, h, self.settings)
+
+
+def package(
+    fit: Fit, origin: Any, shape: tuple[int, ...], name: str, coords: Coords | None, periodic: bool
+) -> tuple[Selection | Density, Finding]:
+    """A flat batch of fits as a result of the given shape. `origin` was taken off the draws."""
+    leaves = jax.tree.leaves(fit)
+    local = not is_traced(leaves, origin) and all(
+        isinstance(a, np.ndarray) or (len(a.devices()) == 1 and a.device.platform == "cpu")
+        for a in leaves[:1]
+    )
+    # On a CPU, reshaping views costs a tenth of what as many JAX operations would.
+    xp: Any = np if local else jnp
+    fit = jax.tree.map(lambda a: xp.asarray(a).reshape(shape + a.shape[1:]), fit)
+    origin = xp.asarray(origin).reshape(*shape, 2)
+    leading = origin[..., 0] + fit.origin
+    lost = xp.where(origin[..., 0] == 0, 0, fit.origin - (leading - origin[..., 0]))
+    origin = xp.stack([leading, origin[..., 1] + lost], axis=-1)
+    head = (fit.h, fit.zeta, fit.ess, fit.status, coords)
+    result = Selection(*head) if fit.curve is None else Density(*head, fit.curve, origin, periodic)
+    finding = Finding(name, coords, fit.status, fit.h, fit.edges, origin)
+    return _to_device(result) if local else result, finding
+
+
+def _to_device(result: Any) -> Any:
+    return jax.device_put(result)
+
+
+def _fit_variable(
+    variable: Variable, settings: Settings, h: Any, bounds: Any, period: Any, weights: Any
+) -> tuple[Selection | Density, Finding]:
+    draws = variable.draws
+    if bounds is not None and period is not None:
+        raise ValueError(f"{variable.name} has both bounds and a period; give one of them")
+    if period is None:
+        support = _options.interval(bounds, draws.shape, "bounds")
+    else:
+        support = _options.interval(period, draws.shape, "period")
+        settings = settings._replace(periodic=True, bounded=False)
+    if not math.prod(draws.shape):
+        raise ValueError(f"{variable.name} has no elements: its shape is {draws.shape}")
+    widths = _options.per_variable(np.zeros(()) if h is None else h, draws.shape, "bandwidth")
+    repeats = np.zeros(())
+    if weights is not None:
+        weights, repeats = arrange_weights(weights, draws, settings.independent)
+    fit, origin = _batching.run(
+        _FitJob(settings), draws, support, weights, repeats, widths, settings.exact
+    )
+    return package(fit, origin, draws.shape, variable.name, variable.coords, settings.periodic)
+
+
+def fit_all(
+    draws: Any,
+    settings: Settings,
+    *,
+    h: Any = None,
+    bounds: Any = None,
+    period: Any = None,
+    weights: Any = None,
+    chain_axis: ChainAxis = Default.AXIS,
+    draw_axis: int | None = None,
+) -> tuple[Any, list[Finding]]:
+    """The results in the structure of the input, and their flags."""
+    inputs = gather_inputs(draws, chain_axis, draw_axis)
+    run = inputs.run
+    # A user's period replaces the run's bounds for that variable, and the other way round.
+    own = [inputs.by_name(bounds, "bounds"), inputs.by_name(period, "period")]
+    known = [
+        inputs.by_name(bounds, "bounds", run.bounds),
+        inputs.by_name(period, "period", run.period),
+    ]
+    supports = [
+        mine if any(part is not None for part in mine) else theirs
+        for mine, theirs in zip(zip(*own, strict=True), zip(*known, strict=True), strict=True)
+    ]
+    settings = settings._replace(
+        independent=bool(settings.independent or run.independent),
+        bounded=any(limits is not None for limits, _ in supports),
+    )
+    weights = run.weights if weights is None else weights
+    jobs = list(zip(inputs.variables, supports, strict=True))
+    fitted = [
+        _fit_variable(variable, settings, h, *support, weights)
+        for variable, support in _batching.with_progress(jobs, "variable")
+    ]
+    return inputs.rebuild([result for result, _ in fitted]), [finding for _, finding in fitted]
+
+
+def kde(
+    draws: Any,
+    *,
+    bandwidth: Any = "adaptive",
+    bounds: Any = None,
+    period: Any = None,
+    weights: Any = None,
+    independent: bool = False,
+    exact: bool = False,
+    strict: bool = False,
+    thin: int = 5,
+    chain_axis: ChainAxis = Default.AXIS,
+    draw_axis: int | None = None,
+) -> Any:
+    """Estimate the density of MCMC draws, allowing for their dependence.
+
+    Args:
+        draws: `(draw,)`, `(chain, draw, *shape)`, a list of chains, a pytree of these, the
+            result of `read`, or a NumPyro, ArviZ, xarray, pandas or emcee container.
+        bandwidth: `"adaptive"`, our most accurate curve; any method of `select_bandwidth`;
+            or the standard deviation of a Gaussian kernel, in the draws' units.
+        bounds: `(low, high)`, with None for an open end, or a dict of them by name.
+        period: `(low, high)` for an angle in any unit, or a dict of them by name.
+        weights: `(draw,)` or `(chain, draw)`. Whole numbers count as repeats of a row.
+        independent: row order carries no dependence, as in importance or nested sampling.
+        exact: take zeta and the quartiles from the draws themselves, on a grid 16 times finer.
+        strict: outside `jit`, raise `JaxKDEError` rather than warn of a status flag.
+        thin: the step of `"thin"`.
+        chain_axis: the axis of chains, or None for one chain.
+        draw_axis: the axis of draws.
+
+    Returns:
+        A `Density` with batch shape `shape`, or the same tree or dict of them as `draws`.
+        Draws that are not finite or are out of bounds are left out, and flagged in `status`.
+
+    >>> draws = jax.random.normal(jax.random.key(0), (4, 1000))
+    >>> round(float(kde(draws).pdf(0.0)), 1)
+    0.4
+    """
+    method, h = _options.bandwidth_option(bandwidth)
+    settings = Settings(
+        method, curve=True, independent=independent, exact=bool(exact), thin=_options.thinning(thin)
+    )
+    options = {"bounds": bounds, "period": period, "weights": weights}
+    result, findings = fit_all(
+        draws, settings, h=h, chain_axis=chain_axis, draw_axis=draw_axis, **options
+    )
+    announce(findings, strict, stacklevel=2)
+    return result
+
+
+def select_bandwidth(
+    draws: Any,
+    method: str = "auto",
+    *,
+    bounds: Any = None,
+    period: Any = None,
+    weights: Any = None,
+    independent: bool = False,
+    exact: bool = False,
+    strict: bool = False,
+    thin: int = 5,
+    chain_axis: ChainAxis = Default.AXIS,
+    draw_axis: int | None = None,
+) -> Any:
+    """Choose the standard deviation of a Gaussian kernel. The options are those of `kde`.
+
+    Args:
+        method: `"auto"`, our best; `"mbcv"`, `"msjse"` or `"msjmin"`, the selectors of Kim,
+            MacEachern and Jung; `"bcv"`, `"sjse"` or `"sjmin"`, which assume independence;
+            or `"thin"`, which is `"sjse"` on every `thin`-th draw. Letter case is ignored.
+
+    Returns:
+        A `Selection`, or the same tree or dict of them as `draws`.
+
+    >>> draws = jnp.repeat(jax.random.normal(jax.random.key(0), (2000,)), 5)
+    >>> round(float(select_bandwidth(draws, "mSJse").zeta))
+    5
+    """
+    method = _options.method_name(method, _options.SELECTOR_NAMES, "method")
+    settings = Settings(
+        method,
+        curve=False,
+        independent=independent,
+        exact=bool(exact),
+        thin=_options.thinning(thin),
+    )
+    options = {"bounds": bounds, "period": period, "weights": weights}
+    result, findings = fit_all(
+        draws, settings, chain_axis=chain_axis, draw_axis=draw_axis, **options
+    )
+    announce(findings, strict, stacklevel=2)
+    return result

@@ -1,0 +1,87 @@
+"""The equations of Kim, MacEachern and Jung (2016), for a Gaussian kernel.
+
+Each criterion takes zeta as an argument: 1 gives the standard one, and zeta(h) the modified one.
+Lengths are in grid cells, and every double sum over draws is a dot product with their spectrum.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+R_K = 1 / (2 * np.pi**0.5)  # R(K)
+_DERIVATIVE_AT_ZERO = {4: 3 / (2 * np.pi) ** 0.5, 6: 15 / (2 * np.pi) ** 0.5}  # in magnitude
+
+
+class Pairs(NamedTuple):
+    """The distances between distinct draws, as a spectrum."""
+
+    w: Array
+    power: Array  # includes the weights of the inverse transform
+    n: Array
+
+    @classmethod
+    def of(cls, mass: Array, n: Array, periodic: bool, padding: int) -> "Pairs":
+        cells = len(mass) - 1
+        length = cells if periodic else padding * cells
+        if periodic:
+            mass = mass[:-1].at[0].add(mass[-1])
+        spectrum = jnp.fft.rfft(mass, length)
+        w = np.linspace(0, np.pi, len(spectrum))
+        own = jnp.asarray((2 + np.cos(w)) / 3, mass.dtype) / n
+        unbin = jnp.asarray(2 / length / np.sinc(w / (2 * np.pi)) ** 4, mass.dtype)
+        power = (spectrum.real**2 + spectrum.imag**2 - own) * unbin
+        return cls(jnp.asarray(w, mass.dtype), power, n)
+
+    def mean(self, order: int, g: Array) -> Array:
+        """(-1)^(r/2) / (n^2 g) times the sum over i != j of phi^(r)((Y_i - Y_j) / g)."""
+        squared = (g * self.w) ** 2
+        return (self.power * squared ** (order // 2) * jnp.exp(-squared / 2)).sum()
+
+
+def _log_roughness(pairs: Pairs, order: int, g: Array) -> Array:
+    n = pairs.n
+    total = (pairs.mean(order, g) + _DERIVATIVE_AT_ZERO[order] / (n * g)) * n / (n - 1)
+    return jnp.log(jnp.maximum(total, 1e-20)) - order * jnp.log(g)
+
+
+def log_s(pairs: Pairs, g: Array) -> Array:
+    """log S(g), the estimate of R(f''). Logarithms keep g^-7 inside float32."""
+    return _log_roughness(pairs, 4, g)
+
+
+def log_t(pairs: Pairs, b: Array) -> Array:
+    """log T(b), the estimate of R(f''')."""
+    return _log_roughness(pairs, 6, b)
+
+
+def pilot_factor(pairs: Pairs, iqr: Array) -> Array:
+    """1.357 (S(a) / T(b))^(1/7), the part of g(h) that does not depend on h."""
+    a = 0.920 * iqr * pairs.n ** (-1 / 7)
+    b = 0.912 * iqr * pairs.n ** (-1 / 9)
+    return 1.357 * jnp.exp((log_s(pairs, a) - log_t(pairs, b)) / 7)
+
+
+def g_hat(pilot: Array, h: Array) -> Array:
+    return pilot * h ** (5 / 7)
+
+
+def integrated_variance(n: Array, h: Array, zeta: Array) -> Array:
+    return R_K * zeta / (n * h)
+
+
+def bcv(pairs: Pairs, pilot: Array, h: Array, zeta: Array) -> Array:
+    """BCV(h) or mBCV(h). Leaving out i = j is the paper's subtraction of R(K'') / (n h^5)."""
+    return integrated_variance(pairs.n, h, zeta) + pairs.mean(4, 2**0.5 * h) / 16
+
+
+def sj(pairs: Pairs, pilot: Array, h: Array, zeta: Array) -> Array:
+    """SJ(h) or mSJ(h)."""
+    squared_bias = jnp.exp(4 * jnp.log(h) + log_s(pairs, g_hat(pilot, h))) / 4
+    return integrated_variance(pairs.n, h, zeta) + squared_bias
+
+
+def sj_equation(pairs: Pairs, pilot: Array, h: Array, zeta: Array) -> Array:
+    """log h less the log of the solve-the-equation's right side."""
+    return jnp.log(h) - (jnp.log(R_K * zeta / pairs.n) - log_s(pairs, g_hat(pilot, h))) / 5

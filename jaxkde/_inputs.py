@@ -1,0 +1,99 @@
+"""Any input, from an array to a sampler object, as a list of named variables with their options."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+from jaxkde._containers import as_run
+from jaxkde._draws import ChainAxis, Default, Draws, arrange, is_leaf
+from jaxkde._run import Coords, Run
+
+UNNAMED = "draws"
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    draws: Draws
+    coords: Coords | None
+
+
+@dataclass(frozen=True)
+class Inputs:
+    variables: list[Variable]
+    rebuild: Callable[[list[Any]], Any]  # puts one result per variable into the input's structure
+    run: Run
+
+    def by_name(
+        self, option: Any, argument: str, known: Mapping[str, Any] | None = None
+    ) -> list[Any]:
+        """An option's value for each variable. A dict sets it by name, over what the run knows."""
+        names = [variable.name for variable in self.variables]
+        if option is not None and not isinstance(option, Mapping):
+            return [option] * len(names)
+        given = _flat(option or {})
+        for key in given:
+            if not any(name == key or name.startswith(f"{key}.") for name in names):
+                raise ValueError(
+                    f"{argument} names {key!r}, which is not one of the variables: "
+                    + ", ".join(names[:20])
+                )
+        merged = {**(known or {}), **given}
+
+        def closest(name: str) -> Any:
+            keys = [key for key in given if name.startswith(f"{key}.") and key not in names]
+            return merged.get(name, given[max(keys, key=len)] if keys else None)
+
+        return [closest(name) for name in names]
+
+
+def _flat(option: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in option.items():
+        if isinstance(value, Mapping):
+            flat.update(_flat(value, f"{prefix}{key}."))
+        else:
+            flat[f"{prefix}{key}"] = value
+    return flat
+
+
+def path_name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".") or UNNAMED
+
+
+def in_order(tree: Any, like: Any) -> Any:
+    """JAX sorts a dict's keys; put them back as the user wrote them."""
+    if type(like) is dict and type(tree) is dict:
+        return {key: in_order(tree[key], value) for key, value in like.items()}
+    return tree
+
+
+def gather_inputs(data: Any, chain_axis: ChainAxis, draw_axis: int | None) -> Inputs:
+    run, single = as_run(data)
+    if run is None:
+        data = dict(data) if isinstance(data, Mapping) and not isinstance(data, dict) else data
+        leaves, tree = jax.tree.flatten_with_path(data, is_leaf=is_leaf)
+        variables = [
+            Variable(path_name(path), arrange(leaf, chain_axis, draw_axis, path_name(path)), None)
+            for path, leaf in leaves
+        ]
+        inputs = Inputs(variables, lambda results: in_order(tree.unflatten(results), data), Run({}))
+    else:
+        if not isinstance(chain_axis, Default) or draw_axis is not None:
+            raise ValueError(
+                f"a {type(data).__name__} names its own axes: leave out chain_axis and draw_axis"
+            )
+        variables = [
+            Variable(name, arrange(values, 0, 1, name), run.coords.get(name))
+            for name, values in run.items()
+        ]
+        inputs = Inputs(
+            variables,
+            lambda results: results[0] if single else dict(zip(run, results, strict=True)),
+            run,
+        )
+    if not variables:
+        raise ValueError("draws holds no variables")
+    return inputs

@@ -1,0 +1,90 @@
+"""Small array helpers shared by the numerical layers."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+IQR_PER_SD = 1.349
+
+
+def divide(top: ArrayLike, bottom: ArrayLike, otherwise: ArrayLike = 0.0) -> Array:
+    """top / bottom where bottom is positive, with no NaN in the gradient elsewhere."""
+    positive = jnp.greater(bottom, 0)
+    return jnp.where(positive, top / jnp.where(positive, bottom, 1), otherwise)
+
+
+def root(x: Array) -> Array:
+    """The square root of the positive part, with a finite gradient at 0."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A matrix product at full precision, which GPUs and TPUs do not give by default."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def take(table: Array, index: Array) -> Array:
+    """table[index] for non-negative indices, clipped; cheaper to compile than indexing."""
+    return jnp.take(table, index, axis=0, mode="clip")
+
+
+def sort(x: Array) -> Array:
+    """Sort floats by their bits, which XLA does six times faster. Not differentiable."""
+    integer = jnp.int64 if x.dtype.itemsize == 8 else jnp.int32
+
+    def flip_negatives(bits: Array) -> Array:
+        return jnp.where(bits < 0, bits ^ jnp.iinfo(integer).max, bits)
+
+    keys = lax.sort(flip_negatives(lax.bitcast_convert_type(x, integer)), is_stable=False)
+    return lax.bitcast_convert_type(flip_negatives(keys), x.dtype)
+
+
+def is_traced(*trees: object) -> bool:
+    """Whether any leaf is inside `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def as_columns(
+    x: Array, batch: tuple[int, ...], point_axes: int = 0
+) -> tuple[Array, Callable[[Array], Array]]:
+    """Broadcast points against a batch, as `(variable, point, ...)`; also returns the way back.
+
+    The last `point_axes` axes of x belong to one point.
+    """
+    split = x.ndim - point_axes
+    try:
+        shape = jnp.broadcast_shapes(x.shape[:split], batch)
+    except ValueError:
+        raise ValueError(
+            f"points of shape {x.shape[:split]} do not broadcast against variables of shape "
+            f"{batch}; to use every point for every variable, add axes, as in x[:, None]"
+        ) from None
+    sizes = (1,) * (len(shape) - len(batch)) + batch
+    order = sorted(range(len(shape)), key=lambda axis: sizes[axis] == 1)
+    points = math.prod(full for full, size in zip(shape, sizes, strict=True) if size == 1)
+    leading = range(len(shape))
+    moved = jnp.moveaxis(jnp.broadcast_to(x, shape + x.shape[split:]), order, leading)
+
+    def back(result: Array) -> Array:
+        spread = result.reshape(*(shape[axis] for axis in order), *result.shape[2:])
+        return jnp.moveaxis(spread, leading, order)
+
+    return moved.reshape(math.prod(batch), points, *x.shape[split:]), back
+
+
+def map_points(
+    f: Callable[[Any, Array], Array],
+    tree: Any,
+    batch: tuple[int, ...],
+    x: Array,
+    point_axes: int = 0,
+) -> Array:
+    """f(one variable, its points) over a batch, without copying a variable for each point."""
+    columns, back = as_columns(x, batch, point_axes)
+    flat = jax.tree.map(lambda a: a.reshape(len(columns), *a.shape[len(batch) :]), tree)
+    return back(jax.vmap(f)(flat, columns))

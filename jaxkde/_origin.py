@@ -1,0 +1,82 @@
+"""Centring in more precision than the device has.
+
+A float64 GPS time, 1.126e9 +- 0.01, is a single number in float32. Such draws are centred on the
+host before the cast, and the origin is kept as two device floats whose sum is exact.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxkde._numerics import is_traced
+from jaxkde._plan import FAR
+
+
+def working_dtype(*arrays: Any) -> np.dtype:
+    """float64 if JAX has it enabled and no array asks for less; otherwise float32."""
+    narrow = any(jnp.issubdtype(a.dtype, jnp.floating) and a.dtype.itemsize < 8 for a in arrays)
+    return np.dtype(np.float32 if narrow else jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def split(x: Any, dtype: np.dtype) -> np.ndarray:
+    """Host values as (leading part, remainder) on a new last axis."""
+    x = np.asarray(x, np.float64)
+    with np.errstate(over="ignore", invalid="ignore"):
+        leading = x.astype(dtype)
+        rest = np.where(np.isfinite(leading), x - leading, 0).astype(dtype)
+    return np.stack([leading, rest], axis=-1)
+
+
+def host_origin(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The origin `(variable, 2)` of draws `(chain, draw, variable)`: 0 unless they are far away."""
+    chains, draws, variables = values.shape
+    few = values[:: -(-chains // 16), :: -(-draws * min(chains, 16) // 128)]
+    few = np.sort(few.reshape(-1, variables).astype(np.float64), axis=0)  # NaN sorts last
+    ranks = (np.maximum((few == few).sum(axis=0), 1) - 1) * np.array([[0.1], [0.5], [0.9]])
+    low, middle, high = few[np.rint(ranks).astype(int), np.arange(variables)]
+    with np.errstate(over="ignore", invalid="ignore"):
+        far = (np.abs(middle) > FAR * (high - low)) & (np.abs(middle) < np.finfo(dtype).max)
+    return split(np.where(far, middle, 0), dtype) if far.any() else np.zeros((variables, 2), dtype)
+
+
+def total(origin: Any) -> np.ndarray:
+    return np.asarray(origin, np.float64).sum(axis=-1)
+
+
+def as_pair(x: Any, dtype: np.dtype, name: str) -> Any:
+    """Points as (leading part, remainder), which keeps a host float64's digits."""
+    on_device = isinstance(x, Array) or is_traced(x)
+    x = jnp.asarray(x) if on_device else np.asarray(x)
+    if x.dtype.kind in "cOSUmM":
+        raise TypeError(f"{name} must hold real numbers, not {x.dtype}")
+    if not on_device:
+        return split(x, dtype)
+    leading = x.astype(dtype)
+    rest = jnp.zeros_like(leading)
+    if x.dtype.itemsize > leading.dtype.itemsize:
+        rest = jnp.where(jnp.isfinite(leading), x - leading, 0).astype(dtype)
+    return jnp.stack([leading, rest], axis=-1)
+
+
+def subtract(pair: Array, origin: Array) -> Array:
+    # With no origin, round x as the bounds were rounded, so that a point on a bound is inside.
+    rest = jnp.where(origin[..., 0] == 0, 0, pair[..., 1] - origin[..., 1])
+    return (pair[..., 0] - origin[..., 0]) + rest
+
+
+def restore(local: Array, origin: Array) -> Any:
+    """Add an origin `(*batch, 2)` back to positions whose last axes are the batch.
+
+    Outside `jit`, far-away positions come back as NumPy float64, since float32 cannot hold them.
+    """
+    if is_traced(local, origin):
+        leading, rest = (jnp.broadcast_to(origin[..., part], local.shape) for part in (0, 1))
+        return leading + (rest + local)
+    offset = total(origin)
+    if not offset.any():
+        return local
+    precise = np.asarray(local, np.float64) + offset
+    return jnp.asarray(precise) if local.dtype == np.float64 else precise

@@ -1,0 +1,70 @@
+"""Turning status flags into one warning, or one error."""
+
+import math
+import warnings
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxkde import _origin
+from jaxkde._numerics import is_traced
+from jaxkde._run import Coords, element_names
+from jaxkde._status import ADVICE, JaxKDEError, JaxKDEWarning, Status
+
+_MOST_NAMES = 6
+
+
+class Finding(NamedTuple):
+    name: str
+    coords: Coords | None
+    status: Any
+    h: Any = None
+    edges: Any = None  # (*batch, 2): where draws pile up, less the origin
+    origin: Any = None
+
+
+def _round_number(edge: float, tolerance: float) -> str:
+    """The simplest number near an extreme draw, which is usually the true bound."""
+    if abs(edge) <= tolerance or not tolerance > 0:
+        return "0" if abs(edge) <= tolerance else f"{edge:g}"
+    coarsest = -math.floor(math.log10(abs(edge))) - 1
+    rounded = (round(edge, digits) for digits in range(coarsest, coarsest + 18))
+    return f"{next((r for r in rounded if abs(r - edge) <= tolerance), edge):.15g}"
+
+
+def _suggestion(finding: Finding, element: int) -> str:
+    edges = np.asarray(finding.edges, np.float64).reshape(-1, 2)[element]
+    edges = edges + _origin.total(finding.origin).ravel()[element]
+    tolerance = 0.25 * float(np.ravel(finding.h)[element])
+    low, high = ("None" if np.isnan(e) else _round_number(float(e), tolerance) for e in edges)
+    return f" (try bounds=({low}, {high}))"
+
+
+def describe(findings: Iterable[Finding]) -> list[str]:
+    """One line for each flag that is set: the variables, and what to do."""
+    flagged: dict[Status, list[str]] = {}
+    for finding in findings:
+        status = np.asarray(finding.status)
+        if not status.any():
+            continue
+        names = element_names(finding.name, status.shape, finding.coords)
+        for element in np.flatnonzero(status):
+            for flag in Status(int(status.flat[element])):
+                hinted = flag is Status.UNDECLARED_BOUND and finding.edges is not None
+                hint = _suggestion(finding, int(element)) if hinted else ""
+                flagged.setdefault(flag, []).append(names[element] + hint)
+    lines = []
+    for flag, names in sorted(flagged.items()):
+        more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
+        lines.append(f"{flag.name} in {', '.join(names[:_MOST_NAMES])}{more}: {ADVICE[flag]}.")
+    return lines
+
+
+def announce(findings: list[Finding], strict: bool, stacklevel: int) -> None:
+    """Warn of the flags, or raise. A traced status can only be read by the caller, afterwards."""
+    lines = describe(f for f in findings if not is_traced(f.status, f.h, f.edges, f.origin))
+    if lines and strict:
+        raise JaxKDEError("\n".join(lines))
+    if lines:
+        warnings.warn("\n".join(lines), JaxKDEWarning, stacklevel=stacklevel + 1)

@@ -1,0 +1,94 @@
+"""Named draws with what is known about them: the form that files and containers are read into."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+Interval = tuple[Any, Any]
+Coords = tuple[tuple[str, ...], ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run(Mapping[str, Any]):
+    """A sampler's output, as `read` returns it: a mapping from names to draws.
+
+    `kde(run)` uses the run's weights, bounds and periods unless you give your own.
+
+    Attributes:
+        draws: by name, an array `(chain, draw, *shape)`; if the chains differ in length, a list
+            of arrays `(draw, *shape)`.
+        weights: laid out like a scalar variable, or None.
+        bounds: `(low, high)` by name.
+        period: `(low, high)` by name.
+        coords: by name, the labels along each axis of `shape`.
+        independent: whether row order carries no dependence.
+        notes: what was left out while reading, and why.
+    """
+
+    draws: Mapping[str, Any]
+    weights: Any = None
+    bounds: Mapping[str, Interval] = field(default_factory=dict)
+    period: Mapping[str, Interval] = field(default_factory=dict)
+    coords: Mapping[str, Coords] = field(default_factory=dict)
+    independent: bool = False
+    notes: tuple[str, ...] = ()
+
+    def __getitem__(self, name: str) -> Any:
+        return self.draws[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.draws)
+
+    def __len__(self) -> int:
+        return len(self.draws)
+
+    def __repr__(self) -> str:
+        names = ", ".join(list(self)[:8]) + (", ..." if len(self) > 8 else "")
+        weighted = "" if self.weights is None else ", weighted"
+        return f"Run({len(self.lengths)} chains, {sum(self.lengths)} draws{weighted}: {names})"
+
+    @property
+    def lengths(self) -> list[int]:
+        """The number of rows in each chain."""
+        return [len(chain) for chain in next(iter(self.values()), [])]
+
+    def burn_in(self, amount: float) -> "Run":
+        """The run without the start of each chain: a number of rows, or a fraction below 1."""
+        if not (0 <= amount < 1 or (amount >= 1 and float(amount).is_integer())):
+            raise ValueError(f"burn-in must be a whole number or a fraction below 1, not {amount}")
+        starts = [int(amount * length if amount < 1 else amount) for length in self.lengths]
+        if any(0 < start >= length for start, length in zip(starts, self.lengths, strict=True)):
+            raise ValueError(
+                f"a burn-in of {amount:g} leaves no draws in a chain of {min(self.lengths)}"
+            )
+
+        def trim(chains: Any) -> Any:
+            if not isinstance(chains, list):
+                return chains[:, starts[0] :]
+            return [chain[start:] for chain, start in zip(chains, starts, strict=True)]
+
+        return replace(
+            self,
+            draws={name: trim(chains) for name, chains in self.items()},
+            weights=None if self.weights is None else trim(self.weights),
+        )
+
+
+def gather(chains: Sequence[np.ndarray]) -> np.ndarray | list[np.ndarray]:
+    """Chains as one array if their lengths agree, else as a list."""
+    if len(chains) == 1:
+        return chains[0][None]
+    return np.stack(chains) if len({len(chain) for chain in chains}) == 1 else list(chains)
+
+
+def element_names(name: str, shape: tuple[int, ...], coords: Coords | None) -> list[str]:
+    """Names such as `theta[Choate]` or `Z[0, 2]`, in row-major order."""
+    if not shape:
+        return [name]
+    axes = coords or tuple(tuple(map(str, range(size))) for size in shape)
+    return [
+        f"{name}[{','.join(axis[i] for axis, i in zip(axes, index, strict=True))}]"
+        for index in np.ndindex(shape)
+    ]
