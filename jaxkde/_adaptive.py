@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._dependence import Dependence
-from jaxkde._numerics import matmul, root
+from jaxkde._numerics import matmul, root, stretch
 from jaxkde._smoothing import NARROWEST, NOISE_FLOOR, Smoother, without_noise
 
 P = dict(
@@ -102,13 +102,6 @@ def _by_patch(values: Array) -> Array:
     return values[..., :-1].reshape(*values.shape[:-1], _PATCHES, -1).mean(axis=-1)
 
 
-def _by_node(values: Array, cells: int) -> Array:
-    """Linear interpolation from the middles of the patches."""
-    place = np.clip(np.arange(cells + 1) * _PATCHES / cells - 0.5, 0, _PATCHES - 1)
-    hats = np.maximum(1 - np.abs(place[None] - np.arange(_PATCHES)[:, None]), 0)
-    return matmul(values, jnp.asarray(hats, values.dtype))
-
-
 def _weights(smoother: Smoother, risk: Array, window: Array) -> Array:
     """Each candidate's share at each patch, from its risk averaged over the window."""
     apart = np.abs(np.arange(_PATCHES)[:, None] - np.arange(_PATCHES)[None])
@@ -159,7 +152,7 @@ def fit(
     risk = P["b"] * _by_patch(bias**2) + variance[:, None] * _by_patch(pilot)[None]
     shares = _weights(smoother, risk, P["win"] * scale)
 
-    weights = _by_node(shares, smoother.cells)
+    weights = stretch(shares, smoother.cells)
     density = without_noise((weights * (estimates - P["gam"] * bias)).sum(axis=0))
     per_candidate = jnp.stack([root(variance), jnp.repeat(jnp.log(widths), 2)])
     spread, log_width = matmul(per_candidate, weights)

@@ -7,15 +7,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxkde import _batching, _options, _pipeline
 from jaxkde._draws import ChainAxis, Default, arrange_weights
 from jaxkde._estimate import Fit
 from jaxkde._inputs import Variable, gather_inputs
-from jaxkde._numerics import is_traced
 from jaxkde._options import Settings
 from jaxkde._probe import Chains
+from jaxkde._progress import with_progress
 from jaxkde._report import Finding, announce
 from jaxkde._results import Density, Selection
 from jaxkde._run import Coords
@@ -29,30 +29,23 @@ class _FitJob:
         return _pipeline.fit(chains, h, self.settings)
 
 
+@jax.jit
+def _moved(origin: Array, shift: Array) -> Array:
+    """An origin's two parts after a further shift, with no digit lost."""
+    leading = origin[..., 0] + shift[..., 0]
+    lost = shift[..., 0] - (lax.optimization_barrier(leading) - origin[..., 0])
+    return jnp.stack([leading, origin[..., 1] + jnp.where(origin[..., 0] == 0, 0, lost)], axis=-1)
+
+
 def package(
-    fit: Fit, origin: Any, shape: tuple[int, ...], name: str, coords: Coords | None, periodic: bool
+    fit: Fit, origin: Any, name: str, coords: Coords | None, periodic: bool
 ) -> tuple[Selection | Density, Finding]:
-    """A flat batch of fits as a result of the given shape. `origin` was taken off the draws."""
-    leaves = jax.tree.leaves(fit)
-    local = not is_traced(leaves, origin) and all(
-        isinstance(a, np.ndarray) or (len(a.devices()) == 1 and a.device.platform == "cpu")
-        for a in leaves[:1]
-    )
-    # On a CPU, reshaping views costs a tenth of what as many JAX operations would.
-    xp: Any = np if local else jnp
-    fit = jax.tree.map(lambda a: xp.asarray(a).reshape(shape + a.shape[1:]), fit)
-    origin = xp.asarray(origin).reshape(*shape, 2)
-    leading = origin[..., 0] + fit.origin
-    lost = xp.where(origin[..., 0] == 0, 0, fit.origin - (leading - origin[..., 0]))
-    origin = xp.stack([leading, origin[..., 1] + lost], axis=-1)
+    """A batch of fits as a result. `origin` was taken off the draws before they were fitted."""
+    untouched = isinstance(origin, np.ndarray) and not origin.any()
+    origin = fit.origin if untouched else _moved(origin, fit.origin)
     head = (fit.h, fit.zeta, fit.ess, fit.status, coords)
     result = Selection(*head) if fit.curve is None else Density(*head, fit.curve, origin, periodic)
-    finding = Finding(name, coords, fit.status, fit.h, fit.edges, origin)
-    return _to_device(result) if local else result, finding
-
-
-def _to_device(result: Any) -> Any:
-    return jax.device_put(result)
+    return result, Finding(name, coords, fit.status, fit.h, fit.edges, origin)
 
 
 def _fit_variable(
@@ -75,7 +68,7 @@ def _fit_variable(
     fit, origin = _batching.run(
         _FitJob(settings), draws, support, weights, repeats, widths, settings.exact
     )
-    return package(fit, origin, draws.shape, variable.name, variable.coords, settings.periodic)
+    return package(fit, origin, variable.name, variable.coords, settings.periodic)
 
 
 def fit_all(
@@ -110,7 +103,7 @@ def fit_all(
     jobs = list(zip(inputs.variables, supports, strict=True))
     fitted = [
         _fit_variable(variable, settings, h, *support, weights)
-        for variable, support in _batching.with_progress(jobs, "variable")
+        for variable, support in with_progress(jobs, "variable")
     ]
     return inputs.rebuild([result for result, _ in fitted]), [finding for _, finding in fitted]
 

@@ -1,8 +1,6 @@
 """Working through a batch of variables in chunks, so that memory stays bounded."""
 
-import sys
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,12 +12,12 @@ from jaxkde import _origin
 from jaxkde._draws import Draws
 from jaxkde._numerics import is_traced
 from jaxkde._probe import Chains
+from jaxkde._progress import with_progress
 
 Job = Callable[[Chains, Any], Any]
 
 _CHUNK_DRAWS = 2**23
-_PAD_BELOW = 2**14  # draws: chains this short share the program of the next power of two
-_PATIENCE = 2.0  # seconds of work left that earn a progress bar
+_BY_VARIABLE = Chains(0, None, None, None, 0)  # type: ignore[arg-type]
 
 
 def _chunk_size(draws: Draws, exact: bool) -> int:
@@ -29,36 +27,8 @@ def _chunk_size(draws: Draws, exact: bool) -> int:
     if exact:
         return 1
     if jax.default_backend() == "cpu":
-        return 32 if variables > 64 and fits >= 32 else 1
+        return 32 if variables > 256 and fits >= 32 else 1
     return 1 << min(fits, 2 * variables - 1, 512).bit_length() - 1
-
-
-def with_progress(steps: Sequence[Any], unit: str) -> Iterator[Any]:
-    """Iterate, showing a bar on a terminal or in a notebook once the work proves long."""
-    started = time.monotonic()
-    for done, step in enumerate(steps):
-        yield step
-        if done == 0:  # the first step compiles
-            started = time.monotonic()
-        elif (time.monotonic() - started) / done * (len(steps) - done) > _PATIENCE:
-            yield from _bar(steps[done + 1 :], done + 1, len(steps), unit)
-            return
-
-
-def _bar(steps: Sequence[Any], done: int, total: int, unit: str) -> Iterator[Any]:
-    try:
-        from tqdm.auto import tqdm
-    except ImportError:  # a bar is a courtesy, and the work goes on without it
-        return iter(steps)
-    hidden = not (sys.stderr.isatty() or "ipykernel" in sys.modules)
-    return iter(tqdm(steps, initial=done, total=total, unit=unit, leave=False, disable=hidden))
-
-
-def _padded(array: np.ndarray, length: int, dtype: np.dtype) -> np.ndarray:
-    """A cast copy whose draw axis has the given length."""
-    result = np.zeros((array.shape[0], length, *array.shape[2:]), dtype)
-    result[:, : array.shape[1]] = array
-    return result
 
 
 def _shifted(support: Any, origin: np.ndarray, source: np.dtype, dtype: np.dtype) -> Any:
@@ -69,46 +39,52 @@ def _shifted(support: Any, origin: np.ndarray, source: np.dtype, dtype: np.dtype
     return (rounded - _origin.total(origin)[:, None]).astype(dtype)
 
 
-def _from_host(job: Job, whole: Chains, origin: np.ndarray, extra: Any, size: int) -> Any:
-    values, dtype = np.asarray(whole.values), origin.dtype
-    chains, length, variables = values.shape
-    offset = _origin.total(origin)
+def _from_host(job: Job, whole: Chains, origin: np.ndarray, extra: Any, size: int) -> list[Any]:
+    """One result for each chunk or, if `size` is 1, for each variable."""
+    values, dtype = np.asarray(whole.values).transpose(2, 0, 1), origin.dtype
+    offset = _origin.total(origin)[:, None, None]
     support = _shifted(whole.support, origin, values.dtype, dtype)
-    room = 1 << (length - 1).bit_length() if chains * length <= _PAD_BELOW else length
-    weights = whole.weights
-    if isinstance(weights, np.ndarray):
-        weights = _padded(weights, room, dtype)
-    elif weights is not None:
-        weights = jnp.pad(weights, [(0, 0), (0, room - length)])
+    run = job if size == 1 else jax.vmap(job, (_BY_VARIABLE, 0))
 
     results = []
-    for start in with_progress(range(0, variables, size), "chunk"):
-        rows = np.minimum(np.arange(start, start + size), variables - 1)
-        part = values[..., start : start + size] if start + size <= variables else values[..., rows]
+    for start in with_progress(range(0, len(values), size), "chunk"):
+        rows = start if size == 1 else np.minimum(np.arange(start, start + size), len(values) - 1)
+        part = values[rows]
         if offset[rows].any():
             part = np.subtract(part, offset[rows], out=np.empty(part.shape, dtype))
-        if room != length or part.dtype != dtype:
-            part = _padded(part, room, dtype) if room != length else part.astype(dtype)
-        chunk = Chains(part, whole.lengths, weights, whole.repeats, support[rows])
-        results.append(job(chunk, extra[rows]))
-        if len(results) > 1 and not is_traced(results[-2]):
-            jax.block_until_ready(results[-2])  # else every chunk's input would wait in memory
-    return _joined(results, variables)
+        chunk = whole._replace(values=np.ascontiguousarray(part, dtype), support=support[rows])
+        results.append(run(chunk, extra[rows]))
+        if len(results) > 2 and not is_traced(results[-3]):
+            jax.block_until_ready(results[-3])  # else every chunk's input would wait in memory
+    return results
 
 
-def _joined(results: list[Any], variables: int) -> Any:
-    if len(results) == 1 and len(jax.tree.leaves(results)[0]) == variables:
+def _joined(results: list[Any], size: int, variables: int, shape: tuple[int, ...]) -> Any:
+    if size == 1 and not shape:
         return results[0]
     on_host = not is_traced(results) and jax.default_backend() == "cpu"
     xp: Any = np if on_host else jnp  # NumPy has no program to compile for each new count
-    return jax.tree.map(lambda *parts: xp.concatenate(parts)[:variables], *results)
+
+    def join(*parts: Array) -> Array:
+        flat = xp.stack(parts) if size == 1 else xp.concatenate(parts)[:variables]
+        return flat.reshape(shape + flat.shape[1:])
+
+    joined = jax.tree.map(join, *results)
+    return jax.device_put(joined) if on_host else joined
 
 
 def _in_one_program(job: Job, whole: Chains, extra: Array, size: int) -> Any:
     """Chunks as a loop inside the program, for draws that are traced or on several devices."""
-    chains, length, variables = whole.values.shape
+    values = jnp.moveaxis(whole.values, 2, 0)
+    variables = len(values)
+
+    def one(values: Array, support: Array, extra: Array) -> Any:
+        return job(whole._replace(values=values, support=support), extra)
+
+    if variables == 1:
+        return jax.tree.map(lambda a: a[None], one(values[0], whole.support[0], extra[0]))
     if variables <= size:
-        return job(whole, extra)
+        return jax.vmap(one)(values, whole.support, extra)
     # A chunk takes every `steps`-th variable, so that each device keeps its own in every chunk.
     devices = jax.device_count() if variables % jax.device_count() == 0 else 1
     steps = -(-variables // devices // size)
@@ -124,12 +100,8 @@ def _in_one_program(job: Job, whole: Chains, extra: Array, size: int) -> Any:
         parts = jnp.swapaxes(array, 0, 1).reshape(devices, share * steps, *array.shape[2:])
         return parts[:, : variables // devices].reshape(variables, *array.shape[2:])
 
-    def one(chunk: tuple[Array, Array, Array]) -> Any:
-        values, support, extra = chunk
-        return job(whole._replace(values=jnp.moveaxis(values, 0, 2), support=support), extra)
-
-    chunks = (dealt(jnp.moveaxis(whole.values, 2, 0)), dealt(whole.support), dealt(extra))
-    return jax.tree.map(collected, lax.map(one, chunks))
+    chunks = (dealt(values), dealt(whole.support), dealt(extra))
+    return jax.tree.map(collected, lax.map(lambda chunk: jax.vmap(one)(*chunk), chunks))
 
 
 _as_one_program = jax.jit(_in_one_program, static_argnums=(0, 3))
@@ -170,19 +142,20 @@ def origin_of(draws: Draws) -> np.ndarray:
 def run(
     job: Job, draws: Draws, support: Any, weights: Any, repeats: Any, extra: Any, exact: bool
 ) -> tuple[Any, np.ndarray]:
-    """`job(chains, extra)` over every variable, and `origin_of(draws)`.
+    """`job(chains, extra)` for every variable, in the batch's shape, and the origin taken off.
 
     `job` must be hashable; `support` and `extra` have a leading axis of variables.
     """
     values, dtype, origin = draws.values, _origin.working_dtype(draws.values), origin_of(draws)
-    size = _chunk_size(draws, exact)
+    size, shape = _chunk_size(draws, exact), draws.shape
     with np.errstate(over="ignore"):  # draws too large for float32 are flagged as infinite
         weights, repeats, extra = (
             None if a is None else a.astype(dtype) for a in (weights, repeats, extra)
         )
         whole = Chains(values, draws.lengths, weights, repeats, support)  # type: ignore[arg-type]
         if _on_host(values):
-            return _from_host(job, whole, origin, extra, size), origin
+            results = _from_host(job, whole, origin, extra, size)
+            return _joined(results, size, len(origin), shape), origin.reshape(*shape, 2)
         whole = whole._replace(values=values.astype(dtype), support=support.astype(dtype))
-    size = size if exact else max(size, min(values.shape[2], 32))
-    return _on_devices(job, whole, extra, size), origin
+    result = _on_devices(job, whole, extra, size if exact else max(size, min(len(origin), 32)))
+    return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), result), origin.reshape(*shape, 2)

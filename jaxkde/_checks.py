@@ -15,7 +15,7 @@ def chains_disagree(summary: Summary) -> Array:
     """A rank-based R-hat above about 1.05, for location or for scale."""
     if summary.blocks is None:
         return jnp.array(False)
-    blocks = divide(summary.blocks, summary.pooled.sum())
+    blocks = summary.blocks
     pooled = blocks.sum(axis=0)
     rank = jnp.cumsum(pooled) - pooled / 2 - 0.5
     scores = jnp.stack([rank, jnp.abs(rank) - (pooled * jnp.abs(rank)).sum(), jnp.ones_like(rank)])

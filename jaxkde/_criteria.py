@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxkde._numerics import matmul
+
 R_K = 1 / (2 * np.pi**0.5)  # R(K)
 _DERIVATIVE_AT_ZERO = {4: 3 / (2 * np.pi) ** 0.5, 6: 15 / (2 * np.pi) ** 0.5}  # in magnitude
 
@@ -37,7 +39,7 @@ class Pairs(NamedTuple):
     def mean(self, order: int, g: Array) -> Array:
         """(-1)^(r/2) / (n^2 g) times the sum over i != j of phi^(r)((Y_i - Y_j) / g)."""
         squared = (g * self.w) ** 2
-        return (self.power * squared ** (order // 2) * jnp.exp(-squared / 2)).sum()
+        return matmul(squared ** (order // 2) * jnp.exp(-squared / 2), self.power)
 
 
 def _log_roughness(pairs: Pairs, order: int, g: Array) -> Array:

@@ -10,29 +10,27 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._autocorr import TAU_FLOOR
-from jaxkde._numerics import divide, matmul
-from jaxkde._summary import COARSENING, Summary, coarsen
+from jaxkde._binning import COARSENING, coarsened
+from jaxkde._numerics import column_sums, divide, matmul, stretch, sums
+from jaxkde._summary import Summary, on_nodes
 
-
-def _circular(nodes: Array) -> Array:
-    """The spectrum with the two end nodes joined. Only ratios use it, so it needs no padding."""
-    return jnp.fft.rfft(nodes[..., :-1].at[..., 0].add(nodes[..., -1]))
+_PROFILE_POINTS = 64
 
 
 def _frequencies(spectrum: Array) -> Array:
     return jnp.asarray(np.linspace(0, np.pi, spectrum.shape[-1]), spectrum.real.dtype)
 
 
-def _blur(spectrum: Array, width: Array) -> Array:
-    kernel = jnp.exp(-0.5 * (width * _frequencies(spectrum)) ** 2)
-    return jnp.fft.irfft(spectrum * jnp.broadcast_to(kernel, spectrum.shape))
+def _gaussians(x: np.ndarray, centres: np.ndarray, width: Array) -> Array:
+    squared = jnp.asarray((x[:, None] - centres[None]) ** 2 / 2, width.dtype)
+    return jnp.exp(-jnp.minimum(squared * (1 / width**2), 25))
 
 
 class Dependence(NamedTuple):
-    pooled: Array  # the spectrum of the coarse histogram
-    residuals: Array | None  # (block, frequency): each block's departure from it
-    lagged: Array | None  # the same, summed over the lags that Geyer's rule keeps
-    squares: Array | None  # the spectrum of independent draws' squared weights
+    pooled: Array  # the coarse histogram
+    residuals: Array | None  # (block, node): each block's departure from it
+    window: Array | None  # (block, block): the lags that Geyer's rule keeps
+    squares: Array | None  # independent draws' squared weights
     variance: Array  # n V(w), with V the long-run variance at each frequency
     baseline: Array  # the same for independent draws: 1 - P(w)
 
@@ -41,7 +39,7 @@ class Dependence(NamedTuple):
         w = _frequencies(self.variance)[1:]
         # Relative to the first frequency, so that a very wide kernel does not underflow.
         kernel = jnp.exp(-((h / COARSENING) ** 2) * (w**2 - w[0] ** 2))
-        top, bottom = (jnp.stack([self.variance[1:], self.baseline[1:]]) * kernel[None]).sum(axis=1)
+        top, bottom = sums(self.variance[1:] * kernel, self.baseline[1:] * kernel)
         return jnp.maximum(divide(top, bottom, 1.0), TAU_FLOOR)
 
     def inflation(self, count: int) -> Array:
@@ -50,30 +48,32 @@ class Dependence(NamedTuple):
         near = np.abs(index[:, None] - index[None, :]) <= 2
         # The last row averages the top frequencies, and stands for all that the blocks cannot see.
         near[-1] = index > len(index) // 2
-        sums = matmul(jnp.stack([self.variance, self.baseline]), near.T.astype(self.variance.dtype))
-        ratio = jnp.maximum(divide(sums[0], sums[1], 1.0), TAU_FLOOR)
+        both = matmul(jnp.stack([self.variance, self.baseline]), near.T.astype(self.variance.dtype))
+        ratio = jnp.maximum(divide(both[0], both[1], 1.0), TAU_FLOOR)
         return jnp.pad(jnp.repeat(ratio, 2), (0, count - 2 * len(ratio)), "edge")
 
     def profile(self, h: Array) -> Array:
         """tau(K_{h,x}) / zeta(h) at every node of the pooled grid."""
-        cells = 2 * (len(self.pooled) - 1)
-        width = jnp.maximum(h / COARSENING, 1.0)
-        if self.residuals is not None and self.lagged is not None:
-            actual = (_blur(self.residuals, width) * _blur(self.lagged, width)).sum(axis=0)
-            height = _blur(self.pooled, width)
-            expected = _blur(self.pooled, width / 2**0.5) / (2 * np.pi**0.5 * width) - height**2
+        cells = COARSENING * (len(self.pooled) - 1)
+        spacing = cells / _PROFILE_POINTS
+        points = (np.arange(_PROFILE_POINTS) + 0.5) * spacing
+        width = jnp.maximum(h, COARSENING)
+        kernels = _gaussians(np.arange(0, cells + 1, COARSENING), points, width)
+        expected = matmul(self.pooled, kernels**2)
+        if self.residuals is not None and self.window is not None:
+            smoothed = matmul(self.residuals, kernels)
+            actual = column_sums(smoothed * matmul(self.window, smoothed))
+            expected -= matmul(self.pooled, kernels) ** 2
         elif self.squares is not None:
-            actual, expected = _blur(jnp.stack([self.squares, self.pooled]), width / 2**0.5)
+            actual = matmul(self.squares, kernels**2)
         else:
-            return jnp.ones(cells * COARSENING + 1, self.variance.dtype)
-        both = jnp.maximum(jnp.stack([actual, expected]), 0)
-        both = _blur(jnp.fft.rfft(divide(both, both.sum(axis=1, keepdims=True))), width)
+            return jnp.ones(cells + 1, self.variance.dtype)
+        both = matmul(
+            jnp.maximum(jnp.stack([actual, expected]), 0), _gaussians(points, points, width)
+        )
         # Shrink to 1 where there are too few draws to tell.
-        actual, expected = jnp.maximum(both, 0) + 0.02 / cells
-        ratio = actual / expected
-        blend = jnp.arange(COARSENING, dtype=ratio.dtype)[None] / COARSENING
-        fine = ratio[:, None] * (1 - blend) + jnp.roll(ratio, -1)[:, None] * blend
-        return jnp.append(fine.ravel(), ratio[0])
+        actual, expected = divide(both, both.sum(axis=1, keepdims=True)) + 0.02 / _PROFILE_POINTS
+        return stretch(actual / expected, cells)
 
 
 def _lag_window(features: Array, chain: Array) -> Array:
@@ -87,8 +87,8 @@ def _lag_window(features: Array, chain: Array) -> Array:
     same_chain = chain[:, None] == chain[None, :]
     gram = matmul(features, features.T)
     # Reshaping with one column more turns the diagonals into columns.
-    upper = jnp.where(same_chain & (index[:, None] <= index[None, :]), gram, 0)
-    covariance = jnp.pad(upper.ravel(), (0, count)).reshape(count, count + 1)[:, :-1].sum(axis=0)
+    upper = jnp.pad(jnp.where(same_chain, gram, 0).ravel(), (0, count)).reshape(count, count + 1)
+    covariance = column_sums(upper * (index[:, None] + np.arange(count + 1) < count))[:-1]
     rho = divide(covariance, covariance[0])
     noise = jnp.sqrt(divide((gram**2).sum(), covariance[0] ** 2, 1.0) / count)
     noise = jnp.minimum(noise, 0.05)
@@ -105,24 +105,26 @@ def _lag_window(features: Array, chain: Array) -> Array:
 def measure(summary: Summary, width: Array) -> Dependence:
     """Measure dependence, with lags cut once for a kernel of this width so that h stays smooth."""
     if summary.blocks is None:
-        pooled = _circular(coarsen(summary.mass))
-        squares = None if summary.squares is None else _circular(summary.squares)
-        ones = jnp.ones(len(pooled), summary.pooled.dtype)
-        return Dependence(pooled, None, None, squares, ones, ones)
+        pooled = on_nodes(coarsened(summary.mass[:-1] + 0j)).at[-1].add(summary.mass[-1])
+        ones = jnp.ones(len(pooled) // 2 + 1, pooled.dtype)
+        return Dependence(pooled, None, None, summary.squares, ones, ones)
 
-    blocks = _circular(divide(summary.blocks, summary.pooled.sum()))
-    pooled, share = blocks.sum(axis=0), blocks[:, 0].real
-    residuals = blocks - share[:, None] * pooled[None]
-    w = _frequencies(pooled)
-    parts = jnp.concatenate([residuals.real, residuals.imag], axis=1)
-    kernel = jnp.tile(jnp.exp(-0.5 * (width / COARSENING * w) ** 2), 2)
-    window = _lag_window(lax.stop_gradient(parts * kernel[None]), summary.block_chain)
+    pooled, share = column_sums(summary.blocks), summary.blocks.sum(axis=1)
+    residuals = summary.blocks - share[:, None] * pooled[None]
+    # The two end nodes are joined. Only ratios use these spectra, so they need no padding.
+    both = jnp.concatenate([residuals, pooled[None]])
+    spectra = jnp.fft.rfft(both[:, :-1] + both[:, -1:] * np.eye(1, len(pooled) - 1, dtype=bool))
+    real, imaginary, w = spectra[:-1].real, spectra[:-1].imag, _frequencies(spectra)
+    low = 3 * len(w) // 8
+    kernel = jnp.exp(-0.5 * (width / COARSENING * w[None, :low]) ** 2)
+    features = jnp.concatenate([real[:, :low] * kernel, imaginary[:, :low] * kernel], axis=1)
+    window = _lag_window(lax.stop_gradient(features), summary.block_chain)
 
-    real, imaginary = jnp.split(matmul(window, parts), 2, axis=1)
     # Centring on the pooled histogram takes this share of the variance away.
-    lost = jnp.minimum((window * share[:, None] * share[None, :]).sum(), 0.5)
-    variance = (residuals.real * real + residuals.imag * imaginary).sum(axis=0) / (1 - lost)
+    lost = jnp.minimum(matmul(share, matmul(window, share)), 0.5)
+    variance = column_sums(real * matmul(window, real) + imaginary * matmul(window, imaginary))
     binning = (2 + jnp.cos(w)) / 3  # the mean power of one linearly binned draw
-    baseline = jnp.maximum(binning - pooled.real**2 - pooled.imag**2, 0)
-    lagged = lax.complex(real, imaginary)
-    return Dependence(pooled, residuals, lagged, None, summary.size * variance, baseline)
+    baseline = jnp.maximum(binning - spectra[-1].real ** 2 - spectra[-1].imag ** 2, 0)
+    return Dependence(
+        pooled, residuals, window, None, summary.size * variance / (1 - lost), baseline
+    )

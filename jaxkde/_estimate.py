@@ -1,4 +1,4 @@
-"""From one variable's summary to its bandwidth and curve. Nothing here depends on the draws' shape."""
+"""From one variable's summary to its bandwidth and curve, whatever the draws' shape."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from jaxkde._autocorr import ZETA_POINTS, Series, exact_zeta
 from jaxkde._criteria import Pairs
 from jaxkde._curve import Curve
 from jaxkde._dependence import Dependence, measure
-from jaxkde._numerics import IQR_PER_SD, divide, root, take
+from jaxkde._numerics import IQR_PER_SD, divide, root, sums, take
 from jaxkde._options import FIXED, THINNED, Settings
 from jaxkde._probe import wrap
 from jaxkde._selectors import SELECTORS, Zeta
@@ -28,7 +28,7 @@ class Fit(NamedTuple):
     zeta: Array
     ess: Array
     status: Array
-    origin: Array
+    origin: Array  # (2,): see `_origin`
     edges: Array  # (2,): an extreme draw where the draws pile against it, else NaN
     curve: Curve | None
 
@@ -88,7 +88,7 @@ def analyse(summary: Summary, settings: Settings, series: Series | None = None) 
     x, _ = grid.from_cells(quantiles)
     cell = grid.cell[0]
     u = jnp.arange(summary.cells + 1, dtype=mass.dtype) - quantiles[0]
-    first, second = (jnp.stack([u, u**2]) * mass[None]).sum(axis=1)
+    first, second = sums(u * mass, u**2 * mass)
     sd = jnp.maximum(root(second - first**2), 1)
 
     spanned = quantiles[1] - quantiles[0]
@@ -215,4 +215,5 @@ def estimate(
             variance *= seen.dependence.profile(width)
         curve = _curve(summary, settings, density, root(variance), h, point)
     edges = jnp.where(seen.piled, summary.extremes, jnp.nan)
-    return Fit(h, zeta, summary.size / zeta, status, summary.grid.origin, edges, curve)
+    origin = jnp.pad(summary.grid.origin[None], (0, 1))
+    return Fit(h, zeta, summary.size / zeta, status, origin, edges, curve)

@@ -10,9 +10,9 @@ from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxkde._numerics import IQR_PER_SD, divide, take
+from jaxkde._numerics import IQR_PER_SD, divide, sums, take
 
 CELLS = 1024
 KNOTS = 129  # the quantiles that a grid is laid out from
@@ -39,25 +39,29 @@ class Grid(NamedTuple):
     cell: Array  # (core,): the width of a cell
     growth: Array  # the width that a cell gains per unit of distance from its core
 
-    def _core(self, at: Array, cuts: Array) -> list[Array]:
+    def _core(self, at: Array, cuts: Array, *fields: Array) -> list[Array]:
         # Selects fuse into one vectorised loop over the draws; a gather would not.
-        fields = (self.start, self.end, self.start_cell, self.cell)
-        chosen = [field[0] for field in fields]
+        chosen = [lax.full_like(at, 0) + lax.index_in_dim(f, 0, keepdims=False) for f in fields]
         for core in range(1, len(cuts)):
-            inside = at > cuts[core]
-            chosen = [jnp.where(inside, f[core], c) for f, c in zip(fields, chosen, strict=True)]
+            inside = at > lax.index_in_dim(cuts, core, keepdims=False)
+            chosen = [
+                lax.select(inside, lax.broadcast(lax.index_in_dim(f, core, 0, False), at.shape), c)
+                for f, c in zip(fields, chosen, strict=True)
+            ]
         return chosen
 
     def to_cells(self, x: Array) -> Array:
-        start, end, start_cell, cell = self._core(x, self.cuts)
+        fields = (self.start, self.end, self.start_cell, 1 / self.cell)
+        start, end, start_cell, per_unit = self._core(x, self.cuts, *fields)
         nearest = jnp.where(x < start, start, jnp.where(x > end, end, x))
-        beyond = jnp.minimum(jnp.abs(x - nearest) / cell, _MAX_RATIO)
-        tail = jnp.sign(x - nearest) * jnp.log1p(self.growth * beyond) / self.growth
-        return start_cell + (nearest - start) / cell + tail
+        beyond = jnp.minimum(jnp.abs(x - nearest) * per_unit, _MAX_RATIO)
+        tail = jnp.log(1 + self.growth * beyond) * (1 / self.growth)
+        return start_cell + (nearest - start) * per_unit + jnp.where(x < start, -tail, tail)
 
     def from_cells(self, u: Array) -> tuple[Array, Array]:
         """The position of cell number `u`, and the width of a cell there."""
-        start, end, start_cell, cell = self._core(u, self.cut_cells)
+        fields = (self.start, self.end, self.start_cell, self.cell)
+        start, end, start_cell, cell = self._core(u, self.cut_cells, *fields)
         offset, length = u - start_cell, (end - start) / cell
         nearest = jnp.where(offset < 0, 0, jnp.where(offset > length, length, offset))
         gain = jnp.expm1(self.growth * jnp.abs(offset - nearest))
@@ -83,21 +87,20 @@ class Clusters(NamedTuple):
     spread: Array  # IQR / 1.349
 
 
-def _gaps(knots: Array, sharpness: Array) -> Array:
-    """Which intervals between knots split the draws: the widest, if they dwarf their neighbours."""
-    widths = jnp.diff(knots)
+def _cluster_starts(knots: Array, sharpness: Array) -> Array:
+    """The knots that follow a gap: one of the widest intervals, if it dwarfs its neighbours."""
+    widths = knots[1:] - knots[:-1]
     padded = jnp.pad(widths, 1, constant_values=jnp.inf)
     before, after = padded[:-2], padded[2:]
     wide = (widths > 10 * sharpness) & (widths > 3 * jnp.minimum(before, after))
     score = jnp.where(wide & (widths > before) & (widths >= after), widths, 0)
-    return (score > 0) & ((score[None, :] >= score[:, None]).sum(axis=1) < MAX_CORES)
+    score, index = lax.top_k(score, MAX_CORES - 1)
+    return lax.sort(jnp.where(score > 0, index + 1, KNOTS), is_stable=False)
 
 
 def _clusters(knots: Array, finest: Array, step: Array, fallback: Array) -> Clusters:
     index = np.arange(KNOTS, dtype=np.int32)
-    gaps = _gaps(knots, finest)
-    label = (gaps[None, :] & (index[None, :-1] < index[:, None])).sum(axis=1)
-    edges = (label[None, :] < np.arange(MAX_CORES + 1)[:, None]).sum(axis=1)
+    edges = jnp.concatenate([index[:1], _cluster_starts(knots, finest), index[-1:] + 1])
     begin, span = edges[:-1], jnp.maximum(jnp.diff(edges) - 1, 0)
     picks = jnp.stack([begin, begin + span // 4, begin + span - span // 4, begin + span])
     first, lower, upper, last = take(knots, jnp.clip(picks, 1, KNOTS - 2))
@@ -106,8 +109,7 @@ def _clusters(knots: Array, finest: Array, step: Array, fallback: Array) -> Clus
     ahead = index[None, :] + window[:, None]
     inside = (index[None, :] >= begin[:, None]) & (ahead <= (begin + span)[:, None])
     widths = jnp.where(inside, take(knots, ahead) - knots[None, :], jnp.inf)
-    shortest = widths.min(axis=1)
-    peak = jnp.where(widths == shortest[:, None], knots[None, :], jnp.inf).min(axis=1)
+    shortest, peak = widths.min(axis=1), take(knots, widths.argmin(axis=1))
     measured = (span > 0) & (shortest > 0)
 
     # Ties can shrink the quartiles, or a whole cluster, to a point.
@@ -192,7 +194,7 @@ def lay_out(
 
     # Tails and gaps get more of the cells when they hold more of the draws.
     covered = (knots[None, :] >= start[:, None]) & (knots[None, :] <= end[:, None])
-    stray = 1 - covered.any(axis=0).astype(knots.dtype).mean()
+    stray = 1 - sums(covered.any(axis=0).astype(knots.dtype))[0] / KNOTS
     folds = (e_folds(start - lower, 0.05) + e_folds(upper - end, 0.05)).sum()
     softness = jnp.minimum(0.5, divide((length / unit).sum() * (0.4 + 6 * stray), folds, 0.5))
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -28,9 +29,36 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def column_sums(table: Array) -> Array:
+    """table.sum(axis=0), which a CPU does ten times faster as a matrix product."""
+    return matmul(jnp.ones(len(table), table.dtype), table)
+
+
+@jax.custom_jvp
+def sums(*terms: Array) -> tuple[Array, ...]:
+    """The sums of a few short vectors in one loop; XLA compiles three loops for each `.sum()`."""
+    zeros = tuple(np.zeros((), term.dtype) for term in terms)
+    return lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), [0])
+
+
+@sums.defjvp
+def _sums_jvp(terms: Any, tangents: Any) -> Any:
+    return sums(*terms), tuple(tangent.sum() for tangent in tangents)
+
+
 def take(table: Array, index: Array) -> Array:
     """table[index] for non-negative indices, clipped; cheaper to compile than indexing."""
-    return jnp.take(table, index, axis=0, mode="clip")
+    return table.at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def stretch(patches: Array, cells: int) -> Array:
+    """Values at the middles of equal patches, interpolated to the `cells + 1` nodes."""
+    count = patches.shape[-1]
+    padded = jnp.concatenate([patches[..., :1], patches, patches[..., -1:]], axis=-1)
+    each = cells // count
+    along = (np.arange(each) / each).astype(patches.dtype).reshape((1,) * patches.ndim + (-1,))
+    fine = padded[..., :-1, None] * (1 - along) + padded[..., 1:, None] * along
+    return fine.reshape(*patches.shape[:-1], -1)[..., each // 2 : each // 2 + cells + 1]
 
 
 def sort(x: Array) -> Array:

@@ -16,7 +16,6 @@ SELECTOR_NAMES = ("auto", *SELECTORS, "thin")
 BANDWIDTH_NAMES = ("adaptive", *SELECTOR_NAMES)
 FIXED = "fixed"
 THINNED = "thinned"  # the second half of "thin": all the draws, with the h of the thinned ones
-EXACT_CELLS = 16 * CELLS
 
 
 class Settings(NamedTuple):
@@ -27,10 +26,13 @@ class Settings(NamedTuple):
     independent: bool = False
     exact: bool = False
     thin: int = 5
+    sweep: bool = False
 
     @property
-    def cells(self) -> int:
-        return EXACT_CELLS if self.exact else CELLS
+    def binning(self) -> dict[str, Any]:
+        # A range of h, as `objective` takes, needs more cells than one selection.
+        cells = CELLS * (16 if self.exact else 4 if self.sweep else 1)
+        return {"cells": cells, "periodic": self.periodic, "independent": self.independent}
 
     @property
     def reach(self) -> Reach:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._grid import KNOTS, Grid, Reach, lay_out
-from jaxkde._numerics import IQR_PER_SD, divide, sort, take
+from jaxkde._numerics import IQR_PER_SD, divide, sort, sums, take
 from jaxkde._probe import Probe, wrap
 from jaxkde._status import Status, flag
 
@@ -20,6 +20,7 @@ class Plan(NamedTuple):
     support: Array  # (2,), less the grid's origin
     extremes: Array  # (2,): the least and the greatest draw, less the origin
     step: Array  # the spacing of discrete draws, or 0
+    rows: Array
     first_block: Array  # (chain,)
     block_chain: Array  # (block,): lags join only blocks with the same label
     status: Array
@@ -54,24 +55,24 @@ def _step(probe: Probe, ordered: Array, independent: bool) -> tuple[Array, Array
 
     A Metropolis chain repeats a value but never comes back to it; a discrete one does.
     """
-    gaps = jnp.diff(ordered, append=ordered[-1:])
+    gaps = ordered[1:] - ordered[:-1]
     apart = gaps > 0
     marks = probe.rows if independent else probe.sample
-    moved = (jnp.diff(marks, axis=1, prepend=marks[:, :1] - jnp.inf) != 0) & ~jnp.isnan(
-        probe.sample
-    )
+    moved = (marks[:, 1:] != marks[:, :-1]) & ~jnp.isnan(probe.sample[:, 1:])
+    moved = jnp.pad(moved, [(0, 0), (1, 0)], constant_values=True).ravel()[1:]
     fractional = (ordered != jnp.round(ordered)) | (jnp.abs(ordered) > 2**22)
-    terms = [apart, moved.ravel(), fractional, gaps == 1, jnp.log(jnp.where(apart, gaps, 1))]
-    changes, visits, fractions, unit_gaps, logs = jnp.stack(terms).sum(axis=1)
+    terms = [apart, moved, fractional[1:], gaps == 1, jnp.log(jnp.where(apart, gaps, 1))]
+    changes, moves, fractions, unit_gaps, logs = sums(*(t.astype(gaps.dtype) for t in terms))
     integers = (fractions == 0) & (unit_gaps > 0)
-    discrete = (changes > 0) & (integers | (changes + 1 < 0.5 * visits))
+    discrete = (changes > 0) & (integers | (changes + 1 < 0.5 * (moves + 1)))
     return jnp.where(discrete, jnp.exp(divide(logs, changes)), 0), integers
 
 
 def _finest(ordered: Array) -> Array:
     """The sharpest scale among the distinct values, which a sticky chain's repeats cannot fake."""
-    distinct = sort(jnp.where(jnp.diff(ordered, append=jnp.inf) > 0, ordered, jnp.inf))
-    count = jnp.isfinite(distinct).sum()
+    last = jnp.pad(ordered[1:], (0, 1), constant_values=jnp.inf) > ordered
+    distinct = sort(jnp.where(last, ordered, jnp.inf))
+    count = jnp.argmax(jnp.where(distinct < jnp.inf, distinct, -jnp.inf)).astype(jnp.int32) + 1
     window = jnp.minimum(count // 8 + 8, count - 1)
     ahead = lax.dynamic_slice_in_dim(
         jnp.pad(distinct, (0, len(distinct)), constant_values=jnp.inf), window, len(distinct)
@@ -140,11 +141,12 @@ def make_plan(
 
     step, integers = _step(probe, ordered, independent)
     extremes = jnp.stack([low, high]) - origin
+    rows = jnp.maximum(probe.lengths.astype(knots.dtype).sum(), 1)
     grid = lay_out(
         knots - origin,
         extremes,
         window - origin,
-        size=jnp.maximum(probe.lengths.sum(), 1).astype(knots.dtype),
+        size=rows,
         finest=_finest(ordered),
         step=step,
         room=room,
@@ -170,6 +172,7 @@ def make_plan(
         support - origin,
         extremes,
         step,
+        rows,
         *_assign_blocks(sample),
         status | flag(~ordered_support, Status.BAD_OPTION),
     )

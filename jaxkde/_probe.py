@@ -3,8 +3,10 @@
 The grid is laid out from this sample, so the draws themselves are never sorted.
 """
 
-from typing import NamedTuple
+from functools import cache, partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -50,34 +52,60 @@ def wrap(values: Array, low: Array, high: Array) -> Array:
     return values - (high - low) * jnp.floor((values - low) / (high - low))
 
 
-def in_value_order(chains: Chains) -> Chains:
-    """One sorted chain: the form of independent draws in which row order has no trace."""
+def _sorted_on_host(chains: Chains) -> Chains:
+    present = np.arange(chains.values.shape[1]) < chains.lengths[:, None]
+    values, lengths = chains.values[present][None], chains.lengths.sum(keepdims=True, dtype="i4")
+    if chains.weights is None:
+        return chains._replace(values=np.sort(values), lengths=lengths)  # type: ignore[arg-type]
+    order = np.argsort(values[0])
+    weights = chains.weights[present][None, order]
+    return chains._replace(values=values[:, order], lengths=lengths, weights=weights)
+
+
+@jax.jit
+def _sorted(chains: Chains) -> Chains:
     time = lax.broadcasted_iota(jnp.int32, chains.values.shape, 1)
     values = jnp.where(time < chains.lengths[:, None], chains.values, jnp.nan).reshape(1, -1)
-    lengths = chains.lengths.sum(keepdims=True)
+    lengths = chains.lengths.sum(keepdims=True, dtype=jnp.int32)
     if chains.weights is None:
         return chains._replace(values=lax.sort(values), lengths=lengths)
     values, weights = lax.sort((values, chains.weights.reshape(1, -1)))
     return chains._replace(values=values, lengths=lengths, weights=weights)
 
 
-def probe(chains: Chains, periodic: bool) -> Probe:
-    """Sample each chain at the same relative times, so that their order does not matter."""
+def on_host(chains: Chains) -> bool:
+    """Whether NumPy can do the work, which spares a compilation for each shape of draws."""
+    return all(isinstance(part, np.ndarray | np.generic | None) for part in chains)
+
+
+def in_value_order(chains: Chains) -> Chains:
+    """One sorted chain: the form of independent draws in which row order has no trace."""
+    return _sorted_on_host(chains) if on_host(chains) else _sorted(chains)
+
+
+@cache
+def _times(chains: int, dtype: np.dtype) -> np.ndarray:
+    """Relative times, jittered because an even stride sees only one phase of a periodic chain."""
+    steps = np.arange(max(SAMPLE_SIZE // chains, 4))[None]
+    return ((steps + steps * _GOLDEN % 1) / steps.size).astype(dtype)
+
+
+def _rows(xp: Any, times: np.ndarray, lengths: Any) -> Any:
+    rows = xp.minimum((times * lengths.astype(times.dtype)).astype(np.int32), lengths - 1)
+    return xp.where(lengths > times.size, rows, np.arange(times.size, dtype=np.int32)[None])
+
+
+@partial(jax.jit, static_argnames="periodic")
+def _probe(chains: Chains, periodic: bool) -> Probe:
+    chains = lax.stop_gradient(chains)
     values, lengths = chains.values, chains.lengths[:, None]
-    keep = usable(chains, periodic)
-    k = max(SAMPLE_SIZE // values.shape[0], 4)
-    steps = np.arange(k)[None]
-    # An even stride would see only one phase of a periodic chain.
-    times = jnp.asarray((steps + steps * _GOLDEN % 1) / k, values.dtype)
+    keep, times = usable(chains, periodic), _times(len(values), values.dtype)
     if chains.weights is None:
-        rows = jnp.minimum((times * lengths).astype(jnp.int32), lengths - 1)
-        rows = jnp.where(lengths > k, rows, steps.astype(np.int32))
+        rows = _rows(jnp, times, lengths)
     else:
         mass = jnp.cumsum(jnp.where(keep, chains.weights, 0), axis=1)
-        search = jnp.vectorize(
-            lambda share, at: jnp.searchsorted(share, at, side="right"), signature="(n),(k)->(k)"
-        )
-        rows = search(divide(mass, mass[:, -1:]), times).astype(jnp.int32)
+        search = jax.vmap(lambda share: jnp.searchsorted(share, times[0], side="right"))
+        rows = search(divide(mass, mass[:, -1:])).astype(jnp.int32)
     sample = jnp.take_along_axis(values, rows, axis=1, mode="clip")
     present = (rows < lengths) & in_support(sample, chains.support, periodic)
     return Probe(
@@ -87,3 +115,17 @@ def probe(chains: Chains, periodic: bool) -> Probe:
         high=jnp.where(keep, values, -jnp.inf).max(axis=1),
         lengths=chains.lengths,
     )
+
+
+def probe(chains: Chains, periodic: bool) -> Probe:
+    """Sample each chain at the same relative times, so that their order does not matter."""
+    values, lengths = chains.values, chains.lengths[:, None]
+    if on_host(chains) and chains.weights is None and lengths.min() == values.shape[1]:
+        low, high = values.min(axis=1), values.max(axis=1)
+        least, most = float(low.min()), float(high.max())
+        if chains.support[0] <= least <= most <= chains.support[1] and most - least < np.inf:
+            rows = _rows(np, _times(len(values), values.dtype), lengths)
+            sample: Any = values.take(rows + values.shape[1] * np.c_[: len(values)], mode="clip")
+            sample[rows >= lengths] = np.nan
+            return Probe(sample, rows, low, high, chains.lengths)
+    return _probe(chains, periodic)

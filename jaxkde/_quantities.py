@@ -12,17 +12,18 @@ from jax import Array, lax
 
 from jaxkde import _batching, _criteria, _options, _origin, _pipeline
 from jaxkde._autocorr import Series, geyer_time, kernel_time
+from jaxkde._binning import Counts, count
 from jaxkde._draws import ChainAxis, Default, Draws
 from jaxkde._estimate import analyse
-from jaxkde._grid import CELLS
 from jaxkde._inputs import gather_inputs
 from jaxkde._numerics import as_columns
 from jaxkde._options import Settings
+from jaxkde._plan import Plan
 from jaxkde._probe import Chains
 from jaxkde._report import Finding, announce
 from jaxkde._selectors import SELECTORS
 from jaxkde._status import Status, flag, has
-from jaxkde._summary import Summary
+from jaxkde._summary import summarise
 
 _UNDEFINED = Status.NO_DRAWS | Status.CONSTANT
 _RELEVANT = _UNDEFINED | Status.NONFINITE
@@ -30,27 +31,25 @@ _RELEVANT = _UNDEFINED | Status.NONFINITE
 
 @partial(jax.jit, static_argnames="settings")
 def _evaluate(
-    chains: Chains, summary: Summary, h: Array, settings: Settings
+    plan: Plan, counts: Counts, exact: Chains | None, h: Array, settings: Settings
 ) -> tuple[Array, Array]:
-    def one(chains: Chains, summary: Summary, h: Array) -> tuple[Array, Array]:
-        seen = analyse(summary, settings, Series.of(chains) if settings.exact else None)
-        selector = SELECTORS.get(settings.method)
+    summary = summarise(plan, counts, jnp.zeros((), h.dtype))
+    seen = analyse(summary, settings, None if exact is None else Series.of(exact))
+    selector = SELECTORS.get(settings.method)
 
-        def at(h: Array) -> Array:
-            if selector is None:
-                return seen.zeta(h)
-            pairs = seen.pairs(summary, settings)
-            pilot = _criteria.pilot_factor(pairs, seen.iqr)
-            zeta = seen.zeta(h) if selector.modified else jnp.ones_like(h)
-            return selector.objective(pairs, pilot, h, zeta) / seen.cell
+    def at(h: Array) -> Array:
+        if selector is None:
+            return seen.zeta(h)
+        pairs = seen.pairs(summary, settings)
+        pilot = _criteria.pilot_factor(pairs, seen.iqr)
+        zeta = seen.zeta(h) if selector.modified else jnp.ones_like(h)
+        return selector.objective(pairs, pilot, h, zeta) / seen.cell
 
-        widths = h / seen.cell
-        values = lax.map(at, widths) if settings.exact else jax.vmap(at)(widths)
-        coarse = flag((widths < 0.5).any() & (selector is not None), Status.COARSE_GRID)
-        undefined = has(summary.status, _UNDEFINED) | ~(h > 0)
-        return jnp.where(undefined, jnp.nan, values), summary.status & int(_RELEVANT) | coarse
-
-    return _pipeline.each_of(one, chains, summary, h)
+    widths = h / seen.cell
+    values = lax.map(at, widths) if settings.exact else jax.vmap(at)(widths)
+    coarse = flag((widths < 0.5).any() & (selector is not None), Status.COARSE_GRID)
+    undefined = has(summary.status, _UNDEFINED) | ~(h > 0)
+    return jnp.where(undefined, jnp.nan, values), summary.status & int(_RELEVANT) | coarse
 
 
 @dataclass(frozen=True)
@@ -58,11 +57,10 @@ class _AtBandwidths:
     settings: Settings
 
     def __call__(self, chains: Chains, h: Array) -> tuple[Array, Array]:
-        # A range of h needs more cells than one selection. The padding doubles the margin.
-        cells = self.settings.cells if self.settings.exact else 4 * CELLS
-        plan = _pipeline.plan_for(chains, h.max(axis=1) / 2, self.settings, cells)
-        summary = _pipeline.summary_of(chains, plan, self.settings, cells)
-        return _evaluate(chains, summary, h, self.settings)
+        settings = self.settings._replace(sweep=True)
+        plan = _pipeline.plan_for(chains, h.max() / 2, settings)  # padding doubles the margin
+        counts = count(chains, plan, **settings.binning)
+        return _evaluate(plan, counts, chains if settings.exact else None, h, settings)
 
 
 def _flagged(chains: Chains, series: Series, tau: Array) -> tuple[Array, Array]:
@@ -80,22 +78,16 @@ def _flagged(chains: Chains, series: Series, tau: Array) -> tuple[Array, Array]:
 
 @jax.jit
 def _draw_times(chains: Chains, unused: Array) -> tuple[Array, Array]:
-    def one(chains: Chains) -> tuple[Array, Array]:
-        series = Series.of(chains)
-        first = series.values.ravel()[jnp.argmax(series.weights)]
-        return _flagged(chains, series, geyer_time(series, series.values - first)[None])
-
-    return _pipeline.each_of(one, chains)
+    series = Series.of(chains)
+    first = series.values.ravel()[jnp.argmax(series.weights)]
+    return _flagged(chains, series, geyer_time(series, series.values - first)[None])
 
 
 @jax.jit
 def _kernel_times(chains: Chains, points: Array) -> tuple[Array, Array]:
-    def one(chains: Chains, points: Array) -> tuple[Array, Array]:
-        series = Series.of(chains)
-        tau, _ = kernel_time(series, points[:, 0], points[:, 1])
-        return _flagged(chains, series, jnp.where(jnp.isnan(points[:, 0]), jnp.nan, tau))
-
-    return _pipeline.each_of(one, chains, points)
+    series = Series.of(chains)
+    tau, _ = kernel_time(series, points[:, 0], points[:, 1])
+    return _flagged(chains, series, jnp.where(jnp.isnan(points[:, 0]), jnp.nan, tau))
 
 
 def _over_variables(
@@ -115,8 +107,8 @@ def _over_variables(
         columns, back = as_columns(points(draws), draws.shape, point_axes)
         support = _options.interval(None, draws.shape, "bounds")
         (values, status), _ = _batching.run(job, draws, support, None, np.zeros(()), columns, exact)
-        results.append(back(jnp.asarray(values)))
-        findings.append(Finding(variable.name, variable.coords, status.reshape(draws.shape)))
+        results.append(back(values.reshape(columns.shape[:2])))
+        findings.append(Finding(variable.name, variable.coords, status))
     announce(findings, strict=False, stacklevel=3)
     return inputs.rebuild(results)
 

@@ -1,0 +1,30 @@
+"""A progress bar that appears only for long work, and only where someone is watching."""
+
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+_PATIENCE = 2.0  # seconds of work left that earn a bar
+
+
+def with_progress(steps: Sequence[Any], unit: str) -> Iterator[Any]:
+    started = time.monotonic()
+    for done, step in enumerate(steps):
+        yield step
+        if done == 0:  # the first step compiles
+            started = time.monotonic()
+        elif (time.monotonic() - started) / done * (len(steps) - done) > _PATIENCE:
+            yield from bar(steps, unit, done + 1)
+            return
+
+
+def bar(steps: Sequence[Any], unit: str, done: int = 0) -> Iterator[Any]:
+    """The steps after the first `done`, with a bar on a terminal or in a notebook."""
+    try:
+        from tqdm.auto import tqdm
+    except ImportError:  # a bar is a courtesy, and the work goes on without it
+        return iter(steps[done:])
+    hidden = not (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    rest = steps[done:]
+    return iter(tqdm(rest, initial=done, total=len(steps), unit=unit, leave=False, disable=hidden))
