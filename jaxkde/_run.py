@@ -58,16 +58,16 @@ class Run(Mapping[str, Any]):
         """The run without the start of each chain: a number of rows, or a fraction below 1."""
         if not (0 <= amount < 1 or (amount >= 1 and float(amount).is_integer())):
             raise ValueError(f"burn-in must be a whole number or a fraction below 1, not {amount}")
-        starts = [int(amount * length if amount < 1 else amount) for length in self.lengths]
-        if any(0 < start >= length for start, length in zip(starts, self.lengths, strict=True)):
-            raise ValueError(
-                f"a burn-in of {amount:g} leaves no draws in a chain of {min(self.lengths)}"
-            )
+
+        def rest(chain: Any) -> Any:
+            if amount >= max(len(chain), 1):
+                raise ValueError(f"a burn-in of {amount:g} leaves no draws of {len(chain)}")
+            return chain[int(amount * len(chain) if amount < 1 else amount) :]
 
         def trim(chains: Any) -> Any:
-            if not isinstance(chains, list):
-                return chains[:, starts[0] :]
-            return [chain[start:] for chain, start in zip(chains, starts, strict=True)]
+            if isinstance(chains, list):
+                return [rest(chain) for chain in chains]
+            return rest(chains.swapaxes(0, 1)).swapaxes(0, 1)
 
         return replace(
             self,

@@ -1,0 +1,46 @@
+"""Lines into cells, and cells into numbers, as people and programs write them."""
+
+import csv
+import re
+
+import numpy as np
+
+MISSING = {"", "na", "n/a", "#n/a", "<na>", "null", "none", "missing", "nan(ind)", "-nan(ind)"}
+_WORDS = {"true": 1.0, "false": 0.0, "1.#inf": np.inf, "-1.#inf": -np.inf, "-1.#ind": np.nan}
+_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf|infinity)", re.ASCII)
+# Spreadsheets quote a comment that holds a comma, and MrBayes writes its own in brackets.
+_COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|//|% |\[ID:|\[ )')
+_EMPTY = re.compile(r'[\s,;|"\x1a]*')
+
+
+def is_comment(line: str) -> bool:
+    return _COMMENT.match(line) is not None
+
+
+def is_empty(line: str) -> bool:
+    return _EMPTY.fullmatch(line) is not None
+
+
+def split(line: str, delimiter: str | None) -> list[str]:
+    """A delimiter of None is any run of spaces and tabs."""
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(delimiter)]
+    if delimiter is None:
+        line, delimiter = line.replace("\t", " ").strip(), " "
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:  # a quote that never closes; the row's width or cells will say so
+        cells = line.split(delimiter)
+    return [cell.strip() for cell in cells]
+
+
+def number(cell: str) -> float | None:
+    """A cell's value: NaN if it is marked as missing, and None if it is text."""
+    cell = cell.lower().replace("\N{MINUS SIGN}", "-")
+    if _NUMBER.fullmatch(cell):
+        return float(cell.replace(",", ".").replace("d", "e"))
+    return np.nan if cell in MISSING else _WORDS.get(cell)
+
+
+def is_number(cell: str) -> bool:
+    return cell != "" and number(cell) is not None

@@ -1,0 +1,180 @@
+"""Any delimited text as a table of numbers, with what the formats need to interpret it."""
+
+import re
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jaxkde._files.cells import is_comment, is_empty, number, split
+from jaxkde._files.layout import Layout, Line, find_layout
+from jaxkde._files.source import Source, from_code_page
+
+MOST_VALUES = 2**29
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_STARTS_A_NUMBER = frozenset("0123456789-+.")
+
+
+@dataclass
+class Table:
+    source: Source
+    names: list[str]
+    named: bool
+    values: np.ndarray  # (row, column), NaN in the columns of text
+    text: dict[int, np.ndarray]
+    comments: list[tuple[int, str]]  # each with the number of rows above it
+    cut_line: int | None  # a last row that was too short, and was left out
+    unended_line: int | None  # a last row that has no line ending
+    notes: list[str]
+
+    def columns(self) -> list[tuple[str, np.ndarray]]:
+        return [(name, self.text.get(i, self.values[:, i])) for i, name in enumerate(self.names)]
+
+    def require_numbers(self) -> None:
+        for column in self.text:
+            raise self.source.error(f"column {self.names[column]} holds text, not numbers")
+
+    def forgive_cut(self) -> None:
+        """A sampler that is still running, or was killed, leaves half a row."""
+        if self.cut_line:
+            self.notes.append(f"left out line {self.cut_line}, which is cut short")
+
+
+@dataclass
+class _Parser:
+    """NumPy reads each run of rows that it can, and the rest are read a cell at a time."""
+
+    source: Source
+    layout: Layout
+    rows: int = 0
+    words: dict[int, dict[int, Line]] = field(default_factory=lambda: defaultdict(dict))
+    marks: dict[str, int] = field(default_factory=dict)  # the first line with each decimal mark
+    short: tuple[int, int] | None = None
+
+    def _too_wide_or_short(self, line: int, cells: int) -> Exception:
+        return self.source.error(f"expected {self.layout.width} cells, but found {cells}", line)
+
+    def parse(self, lines: list[Line]) -> np.ndarray:
+        if self.short:
+            raise self._too_wide_or_short(*self.short)
+        texts = [line for _, line in lines]
+        try:
+            block = np.loadtxt(texts, delimiter=self.layout.delimiter, comments=None, ndmin=2)
+        except ValueError:
+            block = None
+        if block is None or block.shape != (len(lines), self.layout.width):
+            block = self._by_cell(lines)
+        elif "." not in self.marks:
+            self.marks.update([(".", n) for n, line in lines if "." in line][:1])
+        self.rows += len(block)
+        if self.rows * self.layout.width > MOST_VALUES:
+            raise self.source.error(f"is over the limit of {MOST_VALUES:,} numbers for one file")
+        return block
+
+    def _by_cell(self, lines: list[Line]) -> np.ndarray:
+        width = self.layout.width
+        block = np.full((len(lines), width), np.nan)
+        for row, (line, text) in enumerate(lines):
+            cells = split(text, self.layout.delimiter)
+            last = row == len(lines) - 1
+            if last and (len(cells) < width or re.fullmatch(r"[+-]|[-\d.]+[eE][+-]?", cells[-1])):
+                self.short = (line, min(len(cells), width - 1))
+                return block[:-1]
+            if len(cells) < width or any(cells[width:]):
+                raise self._too_wide_or_short(line, len(cells))
+            for column, cell in enumerate(cells[:width]):
+                value = number(cell)
+                if value is None:
+                    self.words[column][self.rows + row] = (line, cell)
+                    continue
+                block[row, column] = value
+                if "," in cell or "." in cell:
+                    mark = "." if "." in cell else "?" if _THOUSANDS.fullmatch(cell) else ","
+                    self.marks.setdefault(mark, line)
+        return block
+
+    def check_marks(self) -> None:
+        commas = [self.marks[mark] for mark in ",?" if mark in self.marks]
+        if commas and "." in self.marks:
+            cause = "numbers use both commas and points, so the decimal mark is not known"
+            raise self.source.error(cause, max(min(commas), self.marks["."]))
+        if commas and "," not in self.marks and self.layout.delimiter != ";":
+            cause = "a comma here could mark decimals or thousands; save it with decimal points"
+            raise self.source.error(cause, commas[0])
+
+    def text_columns(self, values: np.ndarray, names: list[str]) -> dict[int, np.ndarray]:
+        """Columns that are mostly text. A word among numbers is a mistake."""
+        columns = {}
+        for column, words in self.words.items():
+            line, word = next(iter(words.values()))
+            like_numbers = re.fullmatch(
+                r"[+-]?\d+([.,' ]\d{3})+[.,]\d+", word
+            )  # grouped in thousands
+            if like_numbers or len(words) <= np.count_nonzero(~np.isnan(values[:, column])):
+                raise self.source.error(f"{word[:40]!r} in {names[column]} is not a number", line)
+            labels = values[:, column].astype(str).astype(object)
+            labels[list(words)] = [word for _, word in words.values()]
+            columns[column] = labels
+        return columns
+
+
+def _names(source: Source, layout: Layout, values: np.ndarray, worded: set[int]) -> list[str]:
+    """A name for each column; an empty one marks row names, or a column with nothing in it."""
+    header = [from_code_page(name) for name in layout.header or []]
+    blank = [
+        i not in worded and not any(header[i : i + 1]) and np.isnan(values[:, i]).all()
+        for i in range(layout.width)
+    ]
+    filled = layout.width - blank[::-1].index(False) if False in blank else 0
+    labels = 0 in worded or bool((values[:, 0] == np.round(values[:, 0])).all())
+    if header and len(header) == filled - 1:
+        if not labels or (0 not in worded and len(np.unique(values[:, 0])) < len(values)):
+            cause = f"the header has {len(header)} names, but the rows have {filled} cells"
+            raise source.error(cause, layout.first_line)
+        header = ["", *header]  # R writes no name above its row names
+    header += [""] * (layout.width - len(header))
+    names = ["" if blank[i] else name or f"column{i + 1}" for i, name in enumerate(header)]
+    if layout.header and header[0] in ("", "Unnamed: 0", "...1") and labels:
+        names[0] = ""
+    for name, count in Counter(names).items():
+        if name and count > 1:
+            raise source.error(f"two columns are named {name!r}", layout.first_line - 1)
+    return names
+
+
+def read_table(source: Source) -> Table:
+    layout = find_layout(source)
+    parser, blocks, comments, unended = _Parser(source, layout), [], [], None
+    for first, lines, ended in source.chunks():
+        rows: list[Line] = []
+        for line in enumerate(lines, first):
+            plain = line[1][:1] in _STARTS_A_NUMBER
+            if not plain and is_comment(line[1]):
+                comments.append((parser.rows + len(rows), line[1]))
+            elif line[0] >= layout.first_line and (plain or not is_empty(line[1])):
+                rows.append(line)
+        if rows:
+            blocks.append(parser.parse(rows))
+            unended = None if ended or rows[-1][0] < first + len(lines) - 1 else rows[-1][0]
+    parser.check_marks()
+    if not parser.rows:
+        raise source.error("holds no draws")
+    values = np.concatenate(blocks)
+    del blocks
+    names = _names(source, layout, values, set(parser.words))
+    text = parser.text_columns(values, [name or "the row names" for name in names])
+    kept = [i for i, name in enumerate(names) if name]
+    notes = [f"skipped line {line}, above the table" for line in layout.titles]
+    if any(from_code_page(name) != name for name in layout.header or []):
+        notes.append("the names are not UTF-8, and were read as Windows-1252")
+    return Table(
+        source,
+        names=[names[i] for i in kept],
+        named=layout.header is not None,
+        values=values if len(kept) == len(names) else values[:, kept],
+        text={new: text[old] for new, old in enumerate(kept) if old in text},
+        comments=comments,
+        cut_line=parser.short[0] if parser.short else None,
+        unended_line=None if parser.short else unended,
+        notes=notes,
+    )
