@@ -32,6 +32,11 @@ P = dict(
     lam=1,
     vs=1,
     ab=1,
+    m=0.0,
+    c2=1.0,
+    ke=0.0,
+    soft=0.1,
+    sharp=40,
 )
 _RUNGS = 8
 _PATCHES = 64  # risks are compared on this many stretches of the grid
@@ -95,7 +100,9 @@ def _pilot_width(smoother: Smoother, power: Array, noise: Array, widths: Array) 
 
     bias, variance = jax.vmap(error, out_axes=1)(widths)
     total = bias + variance
-    return _soft_best(widths, (total - total.min()) / (0.1 * variance[jnp.argmin(total)] + 1e-20))
+    return _soft_best(
+        widths, (total - total.min()) / (P["soft"] * variance[jnp.argmin(total)] + 1e-20)
+    )
 
 
 def _by_patch(values: Array) -> Array:
@@ -111,16 +118,27 @@ def _weights(smoother: Smoother, risk: Array, window: Array) -> Array:
     return jax.nn.softmax(-P["pw"] * jnp.log(risk + 1e-15), axis=0)
 
 
-def _plain_width(smoother: Smoother, density: Array, noise: Array, widths: Array) -> Array:
+def _plain_width(
+    smoother: Smoother, density: Array, power: Array, noise: Array, widths: Array
+) -> Array:
     """The Gaussian KDE's width of least error, if the adaptive density were the truth."""
     spectrum = jnp.fft.rfft(smoother.extend(density * smoother.node_lengths))
 
     def error(h: Array) -> Array:
         kernel = smoother.kernel(h)
         bias = jnp.fft.irfft(spectrum * kernel)[: len(density)] - density
-        return P["ab"] * (bias**2).sum() + (kernel**2 * noise).sum() / smoother.cells
+        seen = jnp.maximum(
+            ((1 - kernel) ** 2 * smoother.kernel(h / 3) * (power - P["c2"] * noise)).sum()
+            / smoother.cells,
+            0,
+        )
+        return (
+            P["ab"] * (bias**2).sum() * (1 - P["m"])
+            + P["m"] * seen
+            + (kernel**2 * noise).sum() / smoother.cells
+        )
 
-    return _soft_best(widths, 40 * jnp.log(jax.vmap(error)(widths) + 1e-20))
+    return _soft_best(widths, P["sharp"] * jnp.log(jax.vmap(error)(widths) + 1e-20))
 
 
 def fit(
@@ -160,9 +178,9 @@ def fit(
     local = dependence.profile(pilot_width / 2) * smoother.crowding(pilot_width / 2)
     return Local(
         density=density,
-        variance=P["vs"] * spread**2 * density * local
+        variance=(P["vs"] + P["ke"] / ess) * spread**2 * density * local
         + P["lam"] * (weights * bias**2).sum(axis=0) * (density > 0),
         width=jnp.exp((mass * log_width).sum()),
-        plain_width=_plain_width(smoother, density, noise, search),
+        plain_width=_plain_width(smoother, density, power, noise, search),
         unresolved=(pilot_width < 1.5 * NARROWEST) & (least < NARROWEST),
     )

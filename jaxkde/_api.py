@@ -52,12 +52,8 @@ def _fit_variable(
     variable: Variable, settings: Settings, h: Any, bounds: Any, period: Any, weights: Any
 ) -> tuple[Selection | Density, Finding]:
     draws = variable.draws
-    if bounds is not None and period is not None:
-        raise ValueError(f"{variable.name} has both bounds and a period; give one of them")
-    if period is None:
-        support = _options.interval(bounds, draws.shape, "bounds")
-    else:
-        support = _options.interval(period, draws.shape, "period")
+    support = _options.support(variable.name, draws.shape, bounds, period)
+    if period is not None:
         settings = settings._replace(periodic=True, bounded=False)
     if not math.prod(draws.shape):
         raise ValueError(f"{variable.name} has no elements: its shape is {draws.shape}")
@@ -85,16 +81,7 @@ def fit_all(
     """The results in the structure of the input, and their flags."""
     inputs = gather_inputs(draws, chain_axis, draw_axis)
     run = inputs.run
-    # A user's period replaces the run's bounds for that variable, and the other way round.
-    own = [inputs.by_name(bounds, "bounds"), inputs.by_name(period, "period")]
-    known = [
-        inputs.by_name(bounds, "bounds", run.bounds),
-        inputs.by_name(period, "period", run.period),
-    ]
-    supports = [
-        mine if any(part is not None for part in mine) else theirs
-        for mine, theirs in zip(zip(*own, strict=True), zip(*known, strict=True), strict=True)
-    ]
+    supports = inputs.supports(bounds, period)
     settings = settings._replace(
         independent=bool(settings.independent or run.independent),
         bounded=any(limits is not None for limits, _ in supports),

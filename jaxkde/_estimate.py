@@ -158,10 +158,14 @@ def _curve(
 
 
 def estimate(
-    summary: Summary, settings: Settings, given: Array, series: Series | None = None
+    summary: Summary,
+    settings: Settings,
+    given: Array,
+    series: Series | None = None,
+    seen: Analysis | None = None,
 ) -> Fit:
     """`given` is the bandwidth if the method is `FIXED` or `THINNED`."""
-    seen = analyse(summary, settings, series)
+    seen = seen or analyse(summary, settings, series)
     walls = summary.grid.walls if settings.bounded else None
     smoother = Smoother.plain(walls, summary.mass, settings.periodic)
     least = STEP_WIDTH * summary.step / seen.cell

@@ -48,6 +48,19 @@ class Inputs:
 
         return [closest(name) for name in names]
 
+    def supports(self, bounds: Any, period: Any) -> list[tuple[Any, Any]]:
+        """Each variable's (bounds, period). Either one from the user replaces both of the run's."""
+        own = zip(self.by_name(bounds, "bounds"), self.by_name(period, "period"), strict=True)
+        known = zip(
+            self.by_name(bounds, "bounds", self.run.bounds),
+            self.by_name(period, "period", self.run.period),
+            strict=True,
+        )
+        return [
+            mine if any(part is not None for part in mine) else theirs
+            for mine, theirs in zip(own, known, strict=True)
+        ]
+
 
 def _flat(option: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:
     flat = {}

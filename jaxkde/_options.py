@@ -99,3 +99,11 @@ def interval(pair: Any, shape: tuple[int, ...], argument: str) -> Any:
     if argument != "bounds" and not np.isfinite(ends).all():
         raise ValueError(f"{argument} must be (low, high) with finite ends, not {pair!r}")
     return np.stack(ends, axis=-1).astype(np.float64)
+
+
+def support(name: str, shape: tuple[int, ...], bounds: Any, period: Any) -> Any:
+    if bounds is not None and period is not None:
+        raise ValueError(f"{name} has both bounds and a period; give one of them")
+    return (
+        interval(bounds, shape, "bounds") if period is None else interval(period, shape, "period")
+    )

@@ -12,10 +12,11 @@ from jax import Array
 
 from jaxkde._autocorr import Series
 from jaxkde._binning import Counts, count, thinned
-from jaxkde._estimate import Fit, estimate
+from jaxkde._estimate import Fit, analyse, estimate
 from jaxkde._options import THINNED, Settings
 from jaxkde._plan import Plan, make_plan
 from jaxkde._probe import Chains, Probe, in_value_order, probe
+from jaxkde._selectors import SELECTORS
 from jaxkde._status import Status
 from jaxkde._summary import summarise
 
@@ -61,3 +62,21 @@ def fit(chains: Chains, h: Array, settings: Settings) -> Fit:
     final = conclude(chains, chosen.h, settings._replace(method=THINNED))
     searched = Status.AT_EDGE | Status.DISCRETE | Status.COARSE_GRID
     return final._replace(status=final.status | (chosen.status & int(searched)))
+
+
+def every_selector(values: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The h and the status of the paper's seven selectors on `(chain, draw)`, in one program."""
+    settings, zero = Settings("sjse", curve=False), jnp.zeros((), values.dtype)
+    lengths = jnp.full(len(values), values.shape[1], jnp.int32)
+    chains = Chains(values, lengths, None, zero, jnp.array([-jnp.inf, jnp.inf], values.dtype))
+    plan = plan_for(chains, zero, settings)
+    full, thin = (
+        summarise(plan, count(part, plan, **settings.binning), zero)
+        for part in (chains, thinned(chains, settings.thin))
+    )
+    seen = analyse(full, settings)
+    fits = {
+        name: estimate(full, settings._replace(method=name), zero, seen=seen) for name in SELECTORS
+    }
+    fits["thin"] = estimate(thin._replace(blocks=None), settings, zero)
+    return {k: fit.h for k, fit in fits.items()}, {k: fit.status for k, fit in fits.items()}

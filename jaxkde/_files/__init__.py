@@ -27,6 +27,13 @@ def expand(paths: PathLike | Iterable[PathLike]) -> list[str]:
     return names
 
 
+def input_files(paths: Iterable[PathLike]) -> list[str]:
+    """Every file that reading these may open."""
+    names = expand(paths)
+    beside = (cosmology.beside(Path(name), end) for name in names for end in cosmology.SIDECARS)
+    return names + [str(path) for path in beside if path]
+
+
 def _read_text(source: Source) -> Run:
     table = read_table(source)
     if stan.is_stan(table):

@@ -13,11 +13,10 @@ from jaxkde._run import Interval, Run
 SIDECARS = (".paramnames", ".ranges")
 
 
-def _beside(table: Table, suffix: str) -> Path | None:
-    path = table.source.path
+def beside(path: Path, suffix: str) -> Path | None:
     stem = re.sub(r"(\.txt)?(\.gz)?$", "", path.name, count=1, flags=re.IGNORECASE)
     roots = (stem, re.sub(r"[._]\d+$", "", stem), re.sub(r"_+\d+$", "", stem))
-    candidates = (path.with_name(root + suffix) for root in roots)
+    candidates = (path.parent / (root + suffix) for root in roots)
     return next((candidate for candidate in candidates if candidate.is_file()), None)
 
 
@@ -25,7 +24,7 @@ def is_cosmology(table: Table) -> bool:
     leading = [name.lower() for name in table.names[:2]]
     if leading in (["weight", "minuslogpost"], ["weight", "like"], ["weight", "minusloglike"]):
         return True
-    return not table.named and any(_beside(table, suffix) for suffix in SIDECARS)
+    return not table.named and any(beside(table.source.path, suffix) for suffix in SIDECARS)
 
 
 def _entries(source: Source) -> list[tuple[int, list[str]]]:
@@ -34,7 +33,7 @@ def _entries(source: Source) -> list[tuple[int, list[str]]]:
 
 
 def _names(table: Table) -> list[str]:
-    path = _beside(table, ".paramnames")
+    path = beside(table.source.path, ".paramnames")
     if table.named or path is None:
         return table.names[2:]
     source = Source(str(path))
@@ -77,7 +76,7 @@ def read_cosmology(table: Table) -> Run:
     bad = ~(np.isfinite(weights) & (weights >= 0))
     if bad.any():
         raise table.source.error(f"the weight of row {bad.argmax() + 1} is {weights[bad][0]}")
-    bounds, periods = _ranges(_beside(table, ".ranges"))
+    bounds, periods = _ranges(beside(table.source.path, ".ranges"))
     return Run(
         {name: table.values[None, :, column] for column, name in enumerate(names, 2)},
         weights=weights[None],

@@ -1,0 +1,3 @@
+from jaxkde._cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,72 @@
+"""The `jaxkde` command."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import jax
+
+from jaxkde import __version__
+from jaxkde._cli import demo, fit, study
+from jaxkde._tables import printable
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message} (see --help)\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="jaxkde", description="Density curves from MCMC draws.")
+    parser.add_argument("--version", action="version", version=f"jaxkde {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="{fit,demo,study}")
+    for name, command in {"fit": fit, "demo": demo, "study": study}.items():
+        summary = str(command.__doc__).partition(": ")[2]
+        subparser = commands.add_parser(name, help=summary, description=summary)
+        command.add_arguments(subparser)
+        subparser.set_defaults(run=command.run)
+    return parser
+
+
+def _keep_compiled_programs() -> None:
+    """The process is ours here, so JAX's configuration is too, unless the user has set it."""
+    if jax.config.jax_compilation_cache_dir is not None:
+        return
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxkde"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):  # with nowhere to keep them, each run compiles again
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _note(message: Warning | str, *_: Any, **__: Any) -> None:
+    for line in str(message).splitlines():
+        print(f"note: {printable(line)}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    _keep_compiled_programs()
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings(action="always", category=UserWarning):
+            warnings.showwarning = _note
+            arguments.run(arguments)
+            sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except KeyboardInterrupt:
+        return 130
+    except (ValueError, TypeError, ImportError, OSError, MemoryError) as error:
+        named = isinstance(error, OSError) and error.filename
+        cause = f"{error.filename}: {error.strerror}" if named else str(error)  # type: ignore[attr-defined]
+        print(f"jaxkde: {printable(cause or type(error).__name__)}", file=sys.stderr)
+        return 1
+    return 0

@@ -1,0 +1,133 @@
+"""jaxkde fit: estimate the density of each variable in a sampler's output."""
+
+import argparse
+import json
+import math
+import re
+import sys
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxkde import _options, plot
+from jaxkde._api import fit_all
+from jaxkde._cli import output
+from jaxkde._files import input_files, read
+from jaxkde._report import announce
+from jaxkde._results import Density
+from jaxkde._run import Interval, Run, element_names
+from jaxkde._tables import Table, summary
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("files", nargs="+", metavar="FILE", help="the files of one run; - is standard input")
+    add("--var", nargs="+", action="extend", metavar="NAME", help="such as theta or 'theta[1]'")
+    methods = ", ".join(_options.BANDWIDTH_NAMES)
+    add("--bandwidth", default="adaptive", metavar="METHOD", help=f"{methods}, or a number")
+    add("--burn-in", type=float, metavar="N|FRACTION", help="rows to drop from each chain")
+    limits: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME=LOW:HIGH"}
+    add("--bounds", **limits, help="an empty end is open, as in tau=0:")
+    add("--period", **limits, help="for an angle")
+    add("--independent", action="store_true", help="row order carries no dependence")
+    add("--plot", metavar="FILE", help="write a picture: .png, .pdf or .svg")
+    add("--curves", metavar="FILE.csv", help="write each curve, with its Monte Carlo error")
+    add("--json", action="store_true", help="print JSON in place of the table")
+
+
+def _scalars(run: Run) -> tuple[Run, dict[str, list[str]]]:
+    """A variable for each element, and the elements that each name stands for."""
+    draws, members = {}, {}
+    for name, chains in run.items():
+        shape = chains[0].shape[1:]
+        members[name] = element_names(name, shape, run.coords.get(name))
+        for label, index in zip(members[name], np.ndindex(shape), strict=True):
+            if label in draws:
+                raise ValueError(f"two variables are named {label}")
+            column = (..., *index)
+            draws[label] = (
+                [c[column] for c in chains] if isinstance(chains, list) else chains[column]
+            )
+    return replace(run, draws=draws, coords={}), members
+
+
+def _matching(wanted: str, members: dict[str, list[str]], option: str) -> list[str]:
+    def plain(label: str) -> str:  # theta[1, 2] and Stan's theta.1.2 are the same
+        return re.sub(r"[\[,]\s*", ".", label).removesuffix("]")
+
+    if wanted in members:
+        return members[wanted]
+    labels = [label for group in members.values() for label in group]
+    found = [label for label in labels if plain(label) == plain(wanted)]
+    found = found or [label for label in labels if label.startswith(f"{wanted}[")]
+    if not found:
+        known = ", ".join(list(members)[:20]) + (", ..." if len(members) > 20 else "")
+        raise ValueError(f"{option} names {wanted!r}, but the variables are: {known}")
+    return found
+
+
+def _intervals(given: list[str], members: dict[str, list[str]], option: str) -> dict[str, Interval]:
+    intervals = {}
+    for text in given:
+        name, _, ends = text.rpartition("=")
+        try:
+            low, high = (
+                None if e.lower() in ("", "n", "none") else float(e) for e in ends.split(":")
+            )
+        except ValueError:
+            raise ValueError(f"{option} must be NAME=LOW:HIGH, not {text!r}") from None
+        intervals |= dict.fromkeys(_matching(name, members, option), (low, high))
+    return intervals
+
+
+def _bandwidth(text: str) -> tuple[str, Any]:
+    is_number = re.fullmatch(r"[+-]?[\d.]+([eE][+-]?\d+)?", text)
+    return _options.bandwidth_option(float(text) if is_number else text)
+
+
+def _curve_rows(densities: dict[str, Density]) -> Iterator[tuple[Any, ...]]:
+    for name, density in densities.items():
+        if density.h > 0:
+            columns = (density.grid, density.values, density.mcse(density.grid))
+            yield from ((name, *row) for row in zip(*map(np.asarray, columns), strict=True))
+
+
+def _json(rows: list[dict[str, Any]]) -> str:
+    def strict(value: Any) -> Any:
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(
+        [{key: strict(value) for key, value in row.items()} for row in rows], indent=2
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    method, h = _bandwidth(arguments.bandwidth)
+    output.check_destinations([arguments.plot, arguments.curves], input_files(arguments.files))
+    if arguments.plot:
+        output.pyplot_for(arguments.plot)
+    whole = read(arguments.files)
+    whole, members = _scalars(whole.burn_in(arguments.burn_in) if arguments.burn_in else whole)
+    names = [x for name in arguments.var or members for x in _matching(name, members, "--var")]
+    chosen = replace(whole, draws={name: whole[name] for name in names})
+    bounds, period = (
+        {name: ends for name, ends in _intervals(given, members, option).items() if name in chosen}
+        for option, given in (("--bounds", arguments.bounds), ("--period", arguments.period))
+    )
+    settings = _options.Settings(method, curve=True, independent=arguments.independent)
+    densities, findings = fit_all(chosen, settings, h=h, bounds=bounds, period=period)
+
+    if arguments.curves:
+        output.write_csv(arguments.curves, ("name", "x", "density", "mcse"), _curve_rows(densities))
+    if arguments.plot:
+        output.write_figure(arguments.plot, np.ravel(plot.density(densities))[0].figure)
+    table = summary(densities)
+    rows = [
+        {"name": name, "chains": len(chosen[name]), "draws": sum(map(len, chosen[name]))} | row
+        for name, row in zip(densities, table.rows, strict=True)
+    ]
+    print(_json(rows) if arguments.json else Table(rows, table.prob))
+    sys.stdout.flush()
+    announce(findings, strict=False, stacklevel=1)

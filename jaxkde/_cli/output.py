@@ -1,0 +1,64 @@
+"""Output files, which appear whole or not at all."""
+
+import csv
+import os
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from jaxkde._optional import require
+
+_NOT_TEXT = re.compile(r"\s*[=+\-@]|[\t\r\n]|[\d.eE+\-/: ]*\d$")  # a formula, a number or a date
+
+
+def check_destinations(outputs: Sequence[str | None], inputs: Sequence[str] = ()) -> None:
+    paths = [Path(output) for output in outputs if output is not None]
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise ValueError(f"{paths[0]} is named for two outputs")
+    for path in paths:
+        if not path.parent.is_dir() or (path.exists() and not path.is_file()):
+            raise ValueError(f"{path} cannot be written: it must be a file in a folder that exists")
+        if path.exists() and any(os.path.exists(i) and path.samefile(i) for i in inputs):
+            raise ValueError(f"{path} is an input, and will not be replaced")
+
+
+@contextmanager
+def _replacing(name: str) -> Iterator[Path]:
+    path = Path(name).resolve()
+    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        yield draft
+        draft.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, name) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_csv(name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Text that a spreadsheet would evaluate gets a leading apostrophe."""
+    with _replacing(name) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(header)
+        for row in rows:
+            writer.writerow(
+                f"'{c}" if isinstance(c, str) and _NOT_TEXT.match(c) else c for c in row
+            )
+
+
+def pyplot_for(name: str) -> ModuleType:
+    """Pyplot with no window, once it is known to write this kind of file."""
+    require("matplotlib", "plot").use("agg")
+    kinds = require("matplotlib.backend_bases", "plot").FigureCanvasBase.get_supported_filetypes()
+    if Path(name).suffix[1:].lower() not in kinds:
+        raise ValueError(f"{name} must end in a picture format, such as .png, .pdf or .svg")
+    return require("matplotlib.pyplot", "plot")
+
+
+def write_figure(name: str, figure: Any) -> None:
+    with _replacing(name) as draft:
+        figure.savefig(draft, format=Path(name).suffix[1:].lower(), dpi=120)
+    pyplot_for(name).close(figure)
