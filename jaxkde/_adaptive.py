@@ -16,30 +16,13 @@ from jaxkde._dependence import Dependence
 from jaxkde._numerics import matmul, root, stretch
 from jaxkde._smoothing import NARROWEST, NOISE_FLOOR, Smoother, without_noise
 
-P = dict(
-    c=2.7,
-    b=0.85,
-    pw=8,
-    win=0.4,
-    nf=0.1,
-    top=4,
-    bot=0.5,
-    vmin=0.2,
-    pq=0.6,
-    ps=1,
-    cap=24,
-    gam=0.0,
-    lam=1,
-    vs=1,
-    ab=1,
-    m=0.0,
-    c2=1.0,
-    ke=0.0,
-    soft=0.1,
-    sharp=40,
-)
-_RUNGS = 8
+_RUNGS = 6
 _PATCHES = 64  # risks are compared on this many stretches of the grid
+# Power counts as signal for the pilot only above this many times the noise. A single bandwidth
+# suffers more from a missed feature than from a false one, so its bar is lower.
+_CAUTION = {"adaptive": 2.6, "auto": 1.8}
+_GREED = 10  # a candidate's share goes as its risk to minus this power
+_WINDOW = 0.4  # risks are averaged over this much of the draws' spread
 
 
 class Local(NamedTuple):
@@ -75,7 +58,7 @@ def _candidates(smoother: Smoother, mass: Array, widths: Array) -> Array:
         plain, first, second, missed = (a[:nodes] for a in (plain, first, second, missed))
         # Local log-quadratic likelihood: the normal curve that has these local moments.
         mean = first / (plain + floor)
-        variance = jnp.clip((second + floor) / (plain + floor) - mean**2, P["vmin"], 20)
+        variance = jnp.clip((second + floor) / (plain + floor) - mean**2, 0.12, 20)
         quadratic = lax.rsqrt(variance) * jnp.exp(-jnp.minimum(mean**2 / (2 * variance), 30))
         both = plain[None] * jnp.stack([jnp.maximum(missed, 0), quadratic])
         return both / (both * smoother.node_lengths[None]).sum(axis=1, keepdims=True)
@@ -89,20 +72,16 @@ def _responses(smoother: Smoother, h: Array) -> Array:
     return jnp.stack([kernel * (2 - kernel), kernel * (1 + (h * smoother.frequencies) ** 2 / 2)])
 
 
-def _pilot_width(smoother: Smoother, power: Array, noise: Array, widths: Array) -> Array:
-    """Minimise the estimated error, counting as signal only power well above the noise."""
+def _pilot_width(smoother: Smoother, signal: Array, noise: Array, widths: Array) -> Array:
+    """The width at which the multiplicative estimator has the least estimated error."""
 
     def error(h: Array) -> Array:
         k = _responses(smoother, h)[0]
-        return jnp.stack([(k**2 - 2 * k) * (power - P["c"] * noise), k**2 * noise])[:, 1:].sum(
-            axis=1
-        )
+        return jnp.stack([(k**2 - 2 * k) * signal, k**2 * noise])[:, 1:].sum(axis=1)
 
     bias, variance = jax.vmap(error, out_axes=1)(widths)
     total = bias + variance
-    return _soft_best(
-        widths, (total - total.min()) / (P["soft"] * variance[jnp.argmin(total)] + 1e-20)
-    )
+    return _soft_best(widths, (total - total.min()) / (0.2 * variance[jnp.argmin(total)] + 1e-20))
 
 
 def _by_patch(values: Array) -> Array:
@@ -115,34 +94,29 @@ def _weights(smoother: Smoother, risk: Array, window: Array) -> Array:
     apart = np.minimum(apart, _PATCHES - apart) if smoother.periodic else apart
     distance = jnp.asarray(apart * smoother.cells / _PATCHES, risk.dtype)
     risk = matmul(risk / risk.max(), jnp.exp(-jnp.minimum((distance / window) ** 2 / 2, 25)))
-    return jax.nn.softmax(-P["pw"] * jnp.log(risk + 1e-15), axis=0)
+    return jax.nn.softmax(-_GREED * jnp.log(risk + 1e-15), axis=0)
 
 
-def _plain_width(
-    smoother: Smoother, density: Array, power: Array, noise: Array, widths: Array
-) -> Array:
+def _plain_width(smoother: Smoother, density: Array, noise: Array, widths: Array) -> Array:
     """The Gaussian KDE's width of least error, if the adaptive density were the truth."""
     spectrum = jnp.fft.rfft(smoother.extend(density * smoother.node_lengths))
 
     def error(h: Array) -> Array:
         kernel = smoother.kernel(h)
         bias = jnp.fft.irfft(spectrum * kernel)[: len(density)] - density
-        seen = jnp.maximum(
-            ((1 - kernel) ** 2 * smoother.kernel(h / 3) * (power - P["c2"] * noise)).sum()
-            / smoother.cells,
-            0,
-        )
-        return (
-            P["ab"] * (bias**2).sum() * (1 - P["m"])
-            + P["m"] * seen
-            + (kernel**2 * noise).sum() / smoother.cells
-        )
+        return (bias**2).sum() + (kernel**2 * noise).sum() / smoother.cells
 
-    return _soft_best(widths, P["sharp"] * jnp.log(jax.vmap(error)(widths) + 1e-20))
+    return _soft_best(widths, 40 * jnp.log(jax.vmap(error)(widths) + 1e-20))
 
 
 def fit(
-    smoother: Smoother, mass: Array, n: Array, scale: Array, least: Array, dependence: Dependence
+    smoother: Smoother,
+    mass: Array,
+    n: Array,
+    scale: Array,
+    least: Array,
+    dependence: Dependence,
+    method: str,
 ) -> Local:
     """`scale` is the draws' spread, and no width is below `least`."""
     spectrum = jnp.fft.rfft(smoother.extend(mass))
@@ -150,14 +124,14 @@ def fit(
     noise = dependence.inflation(len(power)) * jnp.maximum(1 - power / 2, 0) / n
     floor = jnp.maximum(least, NARROWEST)
     search = _ladder(floor, 2.5 * scale, 32)
-    pilot_width = _pilot_width(smoother, power, noise, search) * P["ps"]
+    pilot_width = _pilot_width(smoother, power - _CAUTION[method] * noise, noise, search)
     ess = n / dependence.zeta(pilot_width)
 
     smoother = smoother.tilted(mass, pilot_width, ess)
-    narrowest = jnp.maximum(P["bot"] * pilot_width, floor)
-    widths = _ladder(narrowest, jnp.minimum(P["top"] * scale, P["cap"] * pilot_width), _RUNGS)
+    narrowest = jnp.maximum(0.4 * pilot_width, floor)
+    widths = _ladder(narrowest, jnp.minimum(3 * scale, 16 * pilot_width), _RUNGS)
     estimates = _candidates(smoother, mass, jnp.append(widths, pilot_width))
-    pilot = estimates[-1, 0] * (1 - P["pq"]) + estimates[-1, 1] * P["pq"]
+    pilot = (estimates[-1, 0] + estimates[-1, 1]) / 2
     estimates = estimates[:-1].reshape(2 * _RUNGS, -1)
     smoothed = _candidates(smoother, pilot * smoother.node_lengths, widths)
     bias = smoothed.reshape(2 * _RUNGS, -1) - pilot[None]
@@ -166,21 +140,22 @@ def fit(
     # spread, which the first-order response misses; the second term stands for them.
     responses = jax.vmap(lambda h: _responses(smoother, h))(widths).reshape(2 * _RUNGS, -1)
     variance = (responses**2 * noise[None]).sum(axis=1) / smoother.cells
-    variance += P["nf"] * dependence.zeta(scale) / (n * scale)
-    risk = P["b"] * _by_patch(bias**2) + variance[:, None] * _by_patch(pilot)[None]
-    shares = _weights(smoother, risk, P["win"] * scale)
+    variance += 0.09 * dependence.zeta(scale) / (n * scale)
+    risk = 0.85 * _by_patch(bias**2) + variance[:, None] * _by_patch(pilot)[None]
+    shares = _weights(smoother, risk, _WINDOW * scale)
 
     weights = stretch(shares, smoother.cells)
-    density = without_noise((weights * (estimates - P["gam"] * bias)).sum(axis=0))
+    density = without_noise((weights * estimates).sum(axis=0))
     per_candidate = jnp.stack([root(variance), jnp.repeat(jnp.log(widths), 2)])
     spread, log_width = matmul(per_candidate, weights)
     # These estimators resolve about as much as a plain kernel of half their width.
     local = dependence.profile(pilot_width / 2) * smoother.crowding(pilot_width / 2)
+    # With few effective draws the shares are noisy too. This allowance is fitted to coverage.
+    local *= 1 + 1.3 / (1 + (ess / 300) ** 2)
     return Local(
         density=density,
-        variance=(P["vs"] + P["ke"] / ess) * spread**2 * density * local
-        + P["lam"] * (weights * bias**2).sum(axis=0) * (density > 0),
+        variance=spread**2 * density * local + (weights * bias**2).sum(axis=0) * (density > 0),
         width=jnp.exp((mass * log_width).sum()),
-        plain_width=_plain_width(smoother, density, power, noise, search),
+        plain_width=_plain_width(smoother, density, noise, search),
         unresolved=(pilot_width < 1.5 * NARROWEST) & (least < NARROWEST),
     )

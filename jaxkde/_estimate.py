@@ -189,7 +189,9 @@ def estimate(
         status |= jnp.where(width < least, int(Status.DISCRETE), found)
         width = jnp.maximum(width, least)
     else:
-        local = _adaptive.fit(smoother, summary.mass, seen.n, seen.scale, least, seen.dependence)
+        local = _adaptive.fit(
+            smoother, summary.mass, seen.n, seen.scale, least, seen.dependence, settings.method
+        )
         status |= flag(local.unresolved, Status.COARSE_GRID)
         width = local.width if settings.method == "adaptive" else local.plain_width
     status |= flag(width < NARROWEST, Status.COARSE_GRID)

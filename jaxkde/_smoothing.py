@@ -17,7 +17,7 @@ from jaxkde._numerics import divide
 
 NARROWEST = 0.8  # below this a Gaussian is not resolved by the grid
 NOISE_FLOOR = 1e-6  # of the peak: the round-off of a float32 FFT
-_SLOPE_WINDOW = 5  # in bandwidths
+_SLOPE_WINDOW = 4.5  # in bandwidths
 _MOST_TILT = 5  # e-folds
 
 
@@ -44,7 +44,7 @@ def _boundary_slope(mass: Array, window: Array, ess: Array) -> Array:
         return theta + step * lax.rsqrt(jnp.maximum((step * score).sum(), 1)), variance
 
     (slope, _), variances = lax.scan(newton, jnp.array([0, -0.5], mass.dtype), length=6)
-    return jnp.clip(slope * divide(slope**2, slope**2 + 2 * variances[-1]), -8, 20) / window
+    return jnp.clip(slope * divide(slope**2, slope**2 + 4 * variances[-1]), -8, 20) / window
 
 
 class Smoother(NamedTuple):
