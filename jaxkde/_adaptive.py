@@ -124,7 +124,9 @@ def fit(
     noise = dependence.inflation(len(power)) * jnp.maximum(1 - power / 2, 0) / n
     floor = jnp.maximum(least, NARROWEST)
     search = _ladder(floor, 2.5 * scale, 32)
-    pilot_width = _pilot_width(smoother, power - _CAUTION[method] * noise, noise, search)
+    # Chains that never meet make everything look like noise; the cap still lets their modes show.
+    capped = jnp.minimum(noise, 0.1)
+    pilot_width = _pilot_width(smoother, power - _CAUTION[method] * capped, capped, search)
     ess = n / dependence.zeta(pilot_width)
 
     smoother = smoother.tilted(mass, pilot_width, ess)

@@ -89,7 +89,7 @@ def fit_all(
     weights = run.weights if weights is None else weights
     jobs = list(zip(inputs.variables, supports, strict=True))
     fitted = [
-        _fit_variable(variable, settings, h, *support, weights)
+        _fit_variable(variable, settings, h, support[0], support[1], weights)
         for variable, support in with_progress(jobs, "variable")
     ]
     return inputs.rebuild([result for result, _ in fitted]), [finding for _, finding in fitted]

@@ -49,10 +49,11 @@ def _from_host(job: Job, whole: Chains, origin: np.ndarray, extra: Any, size: in
     results = []
     for start in with_progress(range(0, len(values), size), "chunk"):
         rows = start if size == 1 else np.minimum(np.arange(start, start + size), len(values) - 1)
-        part = values[rows]
+        part: Any = values[rows]
         if offset[rows].any():
             part = np.subtract(part, offset[rows], out=np.empty(part.shape, dtype))
-        chunk = whole._replace(values=np.ascontiguousarray(part, dtype), support=support[rows])
+        part = np.ascontiguousarray(part, dtype)
+        chunk = whole._replace(values=part, support=support[rows])
         results.append(run(chunk, extra[rows]))
         if len(results) > 2 and not is_traced(results[-3]):
             jax.block_until_ready(results[-3])  # else every chunk's input would wait in memory

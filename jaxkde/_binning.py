@@ -95,7 +95,7 @@ def _count_many(chains: Chains, plan: Plan, cells: int, periodic: bool) -> list[
         return [deposit(t, index, u, w) for t, w in zip(tables, weights, strict=False)], None
 
     tables = [_empty(BLOCKS * cells + 2, chains.values)] * (1 if chains.weights is None else 2)
-    return lax.scan(add_slice, tables, np.arange(0, length, width, dtype=np.int32))[0]
+    return lax.scan(add_slice, tables, jnp.arange(0, length, width, dtype=jnp.int32))[0]
 
 
 def coarsened(table: Array) -> Array:

@@ -52,7 +52,7 @@ def real_array(data: Any, name: str) -> Any:
     if isinstance(data, jax.Array) or (isinstance(data, list | tuple) and is_traced(data)):
         array: Any = jnp.asarray(data)
     elif isinstance(data, np.ma.MaskedArray) and data.dtype.kind in "biuf":
-        array = data.astype(np.float64).filled(np.nan)
+        array = np.ma.filled(data.astype(np.float64), np.nan)
     else:
         try:
             array = np.asarray(data)

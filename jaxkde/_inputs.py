@@ -92,7 +92,9 @@ def gather_inputs(data: Any, chain_axis: ChainAxis, draw_axis: int | None) -> In
             Variable(path_name(path), arrange(leaf, chain_axis, draw_axis, path_name(path)), None)
             for path, leaf in leaves
         ]
-        inputs = Inputs(variables, lambda results: in_order(tree.unflatten(results), data), Run({}))
+        inputs = Inputs(
+            variables, lambda results: in_order(jax.tree.unflatten(tree, results), data), Run({})
+        )
     else:
         if not isinstance(chain_axis, Default) or draw_axis is not None:
             raise ValueError(

@@ -46,7 +46,7 @@ def _sums_jvp(terms: Any, tangents: Any) -> Any:
     return sums(*terms), tuple(tangent.sum() for tangent in tangents)
 
 
-def take(table: Array, index: Array) -> Array:
+def take(table: Array, index: ArrayLike) -> Array:
     """table[index] for non-negative indices, clipped; cheaper to compile than indexing."""
     return table.at[index].get(mode="clip", wrap_negative_indices=False)
 

@@ -61,7 +61,7 @@ def as_pair(x: Any, dtype: np.dtype, name: str) -> Any:
     return jnp.stack([leading, rest], axis=-1)
 
 
-def subtract(pair: Array, origin: Array) -> Array:
+def subtract(pair: Array, origin: Array | np.ndarray) -> Array:
     # With no origin, round x as the bounds were rounded, so that a point on a bound is inside.
     rest = jnp.where(origin[..., 0] == 0, 0, pair[..., 1] - origin[..., 1])
     return (pair[..., 0] - origin[..., 0]) + rest

@@ -168,8 +168,8 @@ def kernel_autocorr_time(
     def points(draws: Draws) -> Array:
         dtype = _origin.working_dtype(draws.values)
         origin = _batching.origin_of(draws).reshape(*draws.shape, 2)
-        pairs, origin = jnp.broadcast_arrays(_origin.as_pair(x, dtype, "x"), origin)
-        both = jnp.broadcast_arrays(_origin.subtract(pairs, origin), jnp.asarray(widths, dtype))
+        pairs, shift = jnp.broadcast_arrays(_origin.as_pair(x, dtype, "x"), origin)
+        both = jnp.broadcast_arrays(_origin.subtract(pairs, shift), jnp.asarray(widths, dtype))
         return jnp.stack(both, axis=-1)
 
     return _over_variables(draws, (chain_axis, draw_axis), _kernel_times, points, point_axes=1)

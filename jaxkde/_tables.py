@@ -64,11 +64,12 @@ def text_table(rows: Sequence[Sequence[str]], header: Sequence[str]) -> str:
 
 def position(x: float, h: float) -> str:
     """A position with the digits that a curve of width h can resolve."""
-    if not (math.isfinite(x) and x and h > 0):
+    if not (math.isfinite(x) and h > 0):
         return "-" if math.isnan(x) else f"{x:.7g}"
-    return (
-        f"{x:.{min(max(math.floor(math.log10(abs(x))) - math.floor(math.log10(h)) + 2, 2), 16)}g}"
-    )
+    decimals = 2 - math.floor(math.log10(h))
+    if decimals <= 8 and abs(x) < 1e12:
+        return f"{x:z.{max(decimals, 0)}f}"
+    return f"{x:.{min(max(math.floor(math.log10(abs(x) or h)) + decimals, 1), 15)}e}"
 
 
 @dataclass(frozen=True, repr=False)
@@ -93,7 +94,7 @@ class Table:
                 return position(value, row["h"])
             return f"{value:.3g}" if key == "h" else f"{value:.0f}"
 
-        keys = list(max(self.rows, key=len))
+        keys = [*max(self.rows, key=len)]
         titles = {"hdi_low": f"{100 * self.prob:g}% HDI from", "hdi_high": "to"}
         return [[cell(row, k) for k in keys] for row in self.rows], [titles.get(k, k) for k in keys]
 

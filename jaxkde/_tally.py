@@ -6,7 +6,7 @@ blocks become twice as long.
 
 from collections.abc import Sequence
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ _NOT_FINITE, _OUT_OF_BOUNDS, _OUT_OF_RANGE = CELLS, CELLS + 1, CELLS + 2
 class Bins(NamedTuple):
     """Linear binning in which, unlike in float32, a count goes on growing past 2^24."""
 
-    count: Array
+    draws: Array
     lean: Array  # the sum of the draws' distances to the right of the cell's middle
 
     @classmethod
@@ -35,12 +35,12 @@ class Bins(NamedTuple):
 
     def add(self, index: tuple[Array, ...], u: Array) -> "Bins":
         return Bins(
-            self.count.at[index].add(1, mode="drop"),
+            self.draws.at[index].add(1, mode="drop"),
             self.lean.at[index].add(u - jnp.floor(u) - 0.5, mode="drop"),
         )
 
     def table(self) -> Array:
-        count = self.count.astype(self.lean.dtype)
+        count = self.draws.astype(self.lean.dtype)
         return lax.complex(count, jnp.clip(count / 2 + self.lean, 0, count))
 
 
@@ -54,9 +54,7 @@ class Tally(NamedTuple):
     blocks: Bins  # (chain, block, coarse cell)
 
     @classmethod
-    def empty(
-        cls, plan: Plan, origin: Array, support: Array, limits: Array, chains: int
-    ) -> "Tally":
+    def empty(cls, plan: Plan, origin: Any, support: Array, limits: Array, chains: int) -> "Tally":
         dtype, shape = limits.dtype, (chains, blocks_for(chains), CELLS // COARSENING)
         none = jnp.array([np.inf, -np.inf], dtype)
         bins = Bins.empty((CELLS + 3,), dtype), Bins.empty(shape, dtype)
@@ -64,7 +62,7 @@ class Tally(NamedTuple):
 
     @property
     def out_of_range(self) -> Array:
-        return self.pooled.count[..., _OUT_OF_RANGE]
+        return self.pooled.draws[..., _OUT_OF_RANGE]
 
     def add(self, values: Array, block: Array, periodic: bool) -> "Tally":
         """`values` and `block` have shape `(chain, draw)`."""
@@ -83,7 +81,7 @@ class Tally(NamedTuple):
 
     def settle(self) -> tuple[Plan, Counts]:
         """What binning the same draws in one pass would have given."""
-        chains, each, cells = self.blocks.count.shape
+        chains, each, cells = self.blocks.draws.shape
         rows = self.blocks.table().reshape(chains * each, cells)
         blocks = jnp.pad(rows, [(0, -len(rows) % BLOCKS), (0, 0)]).reshape(-1, BLOCKS, cells).sum(0)
         low, high = self.extremes

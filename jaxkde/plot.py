@@ -82,8 +82,7 @@ def _draw(ax: Any, curve: Density, band: float | None, hdi: float | None, style:
         bar = {"linewidth": 7, "solid_capstyle": "butt", "color": line.get_color()}
         ax.plot(ends, np.zeros(len(ends)), zorder=4, **bar)
     ax.set_xlim(left, right)
-    ax.yaxis.set_major_locator(require("matplotlib.ticker", "plot").MaxNLocator(4))
-    ax.locator_params(axis="x", nbins=5)
+    ax.locator_params(nbins=5, steps=[1, 2, 5, 10])
 
 
 def _single_chains(data: Any, options: dict[str, Any]) -> Iterator[list[tuple[str, Any]]]:

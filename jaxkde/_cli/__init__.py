@@ -34,7 +34,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _keep_compiled_programs() -> None:
     """The process is ours here, so JAX's configuration is too, unless the user has set it."""
-    if jax.config.jax_compilation_cache_dir is not None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxkde"
@@ -65,8 +65,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except (ValueError, TypeError, ImportError, OSError, MemoryError) as error:
-        named = isinstance(error, OSError) and error.filename
-        cause = f"{error.filename}: {error.strerror}" if named else str(error)  # type: ignore[attr-defined]
+        cause = str(error)
+        if isinstance(error, OSError) and error.filename:
+            cause = f"{error.filename}: {error.strerror}"
         print(f"jaxkde: {printable(cause or type(error).__name__)}", file=sys.stderr)
         return 1
     return 0

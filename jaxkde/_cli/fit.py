@@ -69,7 +69,7 @@ def _matching(wanted: str, members: dict[str, list[str]], option: str) -> list[s
 
 
 def _intervals(given: list[str], members: dict[str, list[str]], option: str) -> dict[str, Interval]:
-    intervals = {}
+    intervals: dict[str, Interval] = {}
     for text in given:
         name, _, ends = text.rpartition("=")
         try:

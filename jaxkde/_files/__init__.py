@@ -19,7 +19,7 @@ PathLike = str | os.PathLike[str]
 def expand(paths: PathLike | Iterable[PathLike]) -> list[str]:
     """The files that paths and patterns name."""
     names = []
-    for path in map(os.fspath, [paths] if isinstance(paths, str | os.PathLike) else paths):
+    for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
         path = os.path.expanduser(path)
         names += [path] if os.path.exists(path) else sorted(glob.glob(path)) or [path]
     if len({Path(name).resolve() for name in names}) < len(names):

@@ -1,0 +1,49 @@
+"""Chains and shorthands for the tests. Most use one shape, so that little is compiled."""
+
+import warnings
+
+import jax
+import numpy as np
+from scipy import signal
+
+import jaxkde
+from jaxkde import Status
+
+SHAPE = (4, 1000)
+PAPER = ("bcv", "sjse", "sjmin", "mbcv", "msjse", "msjmin")
+METHODS = ("adaptive", "auto", *PAPER, "thin")
+
+
+def ar1(rng, rho, shape=SHAPE):
+    """Stationary standard normal chains along the last axis."""
+    noise = rng.normal(size=shape)
+    noise[..., 1:] *= np.sqrt(1 - rho**2)
+    return signal.lfilter([1], [1, -rho], noise)
+
+
+def metropolis(rng, step=5.4, shape=SHAPE):
+    """Random-walk chains on a standard normal, along the last axis."""
+    x, chain = rng.normal(size=shape[:-1]), []
+    for _ in range(shape[-1]):
+        proposal = x + step * rng.normal(size=x.shape)
+        x = np.where(rng.exponential(size=x.shape) > (proposal**2 - x**2) / 2, proposal, x)
+        chain.append(x)
+    return np.stack(chain, axis=-1)
+
+
+def quiet_kde(draws, **options):
+    with warnings.catch_warnings(action="ignore", category=jaxkde.JaxKDEWarning):
+        return jaxkde.kde(draws, **options)
+
+
+def flags(result):
+    return Status(int(result.status))
+
+
+def element(result, index):
+    """One element of a batch, on the host, where slicing compiles nothing."""
+    return jax.tree.map(lambda a: np.asarray(a)[index], result)
+
+
+def area(density):
+    return np.trapezoid(np.asarray(density.values, float), np.asarray(density.grid, float))

@@ -1,0 +1,90 @@
+"""The fast path's selectors, and the study that they reproduce."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import slow
+from helpers import PAPER, SHAPE, ar1, flags, metropolis, quiet_kde
+from pytest import approx
+from scipy import stats
+
+import jaxkde
+from jaxkde import Status, study
+from jaxkde._table1 import reproduce
+
+
+@pytest.fixture(scope="module")
+def paper_chains():
+    keys = jax.random.split(jax.random.key(1), 10)
+    targets = (study.NORMAL, study.MIXTURE, study.LOG_NORMAL)
+    simulate = jax.vmap(study.metropolis, (0, None, None))
+    return np.concatenate([simulate(keys, target, 10_000) for target in targets])
+
+
+@pytest.mark.filterwarnings("ignore::jaxkde.JaxKDEWarning")
+@pytest.mark.parametrize("method", [*PAPER, "thin"])
+def test_fast_path_is_near_the_exact_one_on_30_chains(paper_chains, method):
+    exact = jaxkde.select_bandwidth(paper_chains.T, method, exact=True, chain_axis=None).h
+    fast = jaxkde.kde(paper_chains.T, bandwidth=method, chain_axis=None).h
+    miss = np.abs(fast / exact - 1)
+    assert np.median(miss) < 0.02
+    assert miss.max() < 0.06
+
+
+def test_thin_is_sjse_on_every_fifth_draw(rng):
+    draws = ar1(rng, 0.5)
+    assert jaxkde.kde(draws, bandwidth="Thin").h == approx(slow.sjse(draws[:, ::5]), rel=0.02)
+
+
+def test_a_fixed_bandwidth_gives_the_plain_kde(rng):
+    draws, x = rng.gamma(3, size=SHAPE), np.linspace(0, 8, 20)
+    for h in (0.1, 0.5, 5):
+        assert jaxkde.kde(draws, bandwidth=h).pdf(x) == approx(slow.kde(draws, h, x), abs=5e-4)
+
+
+def test_fast_quantities_follow_their_definitions(rng):
+    draws, widths = metropolis(rng), np.array([0.15, 0.3])
+    zetas = np.array([slow.zeta(draws, h) for h in widths])
+    assert jaxkde.zeta(draws, widths) == approx(zetas, rel=0.15)
+    expected = np.array([slow.bcv(draws, h) for h in widths])
+    assert jaxkde.objective(draws, widths, "BCV") == approx(expected, rel=0.01)
+
+
+def test_the_papers_weak_cases_are_flagged(rng):
+    weak = Status.AT_EDGE | Status.FLAT_OBJECTIVE
+    assert flags(quiet_kde(ar1(rng, 0.995), bandwidth="mbcv")) & weak
+    assert flags(quiet_kde(metropolis(rng, step=100), bandwidth="sjse")) & Status.AT_EDGE
+
+
+def test_a_small_study_agrees_with_table_1():
+    records = reproduce(seed=0, n=10_000, replicates=10)
+    for cell in records:
+        for name in ("h", "ise_x1000"):
+            error = np.hypot(cell[f"{name}_se"], cell[f"paper_{name}_se"])
+            allowed = 4 * error + 0.06 * cell[f"paper_{name}"]
+            assert abs(cell[name] - cell[f"paper_{name}"]) < allowed, cell
+    for target in ("normal", "mixture", "log-normal"):
+        setting = [r for r in records if (r["target"], r["sampler"]) == (target, "MCMC")]
+        ise = {cell["selector"]: cell["ise_x1000"] for cell in setting}
+        assert all(ise[f"m{name}"] < ise[name] for name in ("BCV", "SJse", "SJmin"))
+
+
+def test_ise_and_its_best_bandwidth_match_quadrature(rng):
+    draws, x = 3 + 2 * rng.normal(size=500), np.linspace(-12, 18, 3000)
+
+    def error(h):
+        return np.trapezoid((slow.kde(draws, h, x) - stats.norm.pdf(x, 3, 2)) ** 2, x)
+
+    best = float(jax.jit(study.target_bandwidth, static_argnums=1)(draws, study.NORMAL))
+    assert jax.jit(study.ise, static_argnums=2)(draws, 0.4, study.NORMAL) == approx(
+        error(0.4), 1e-3
+    )
+    assert error(best) < min(error(0.97 * best), error(1.03 * best))
+
+
+def test_metropolis_accepts_20_to_25_percent():
+    laplace = study.Target(lambda x: -jnp.abs(x) - np.log(2), jax.random.laplace, (-12, 12))
+    for target in (study.NORMAL, study.MIXTURE, study.LOG_NORMAL, laplace):
+        chain = jax.jit(study.metropolis, static_argnums=(1, 2))(jax.random.key(0), target, 20_000)
+        assert 0.20 < np.mean(np.diff(np.asarray(chain)) != 0) < 0.25
