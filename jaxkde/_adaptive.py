@@ -122,11 +122,11 @@ def fit(
     spectrum = jnp.fft.rfft(smoother.extend(mass))
     power = (spectrum.real**2 + spectrum.imag**2) / 2
     noise = dependence.inflation(len(power)) * jnp.maximum(1 - power / 2, 0) / n
+    # Chains that never meet make everything look like noise; a cap still lets their modes show.
+    noise = jnp.minimum(noise, 0.1)
     floor = jnp.maximum(least, NARROWEST)
     search = _ladder(floor, 2.5 * scale, 32)
-    # Chains that never meet make everything look like noise; the cap still lets their modes show.
-    capped = jnp.minimum(noise, 0.1)
-    pilot_width = _pilot_width(smoother, power - _CAUTION[method] * capped, capped, search)
+    pilot_width = _pilot_width(smoother, power - _CAUTION[method] * noise, noise, search)
     ess = n / dependence.zeta(pilot_width)
 
     smoother = smoother.tilted(mass, pilot_width, ess)

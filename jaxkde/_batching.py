@@ -13,6 +13,7 @@ from jaxkde._draws import Draws
 from jaxkde._numerics import is_traced
 from jaxkde._probe import Chains
 from jaxkde._progress import with_progress
+from jaxkde._staging import stage
 
 Job = Callable[[Chains, Any], Any]
 
@@ -105,7 +106,7 @@ def _in_one_program(job: Job, whole: Chains, extra: Array, size: int) -> Any:
     return jax.tree.map(collected, lax.map(lambda chunk: jax.vmap(one)(*chunk), chunks))
 
 
-_as_one_program = jax.jit(_in_one_program, static_argnums=(0, 3))
+_as_one_program = stage("job", "size")(_in_one_program)
 
 
 def _on_devices(job: Job, whole: Chains, extra: Any, size: int) -> Any:

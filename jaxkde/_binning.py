@@ -14,11 +14,11 @@ from jax import Array, lax
 
 from jaxkde._grid import Grid
 from jaxkde._plan import BLOCKS, Plan, blocks_per_chain
-from jaxkde._probe import Chains, in_support, on_host, wrap
+from jaxkde._probe import Chains, in_support, is_finite, on_host, wrap
 
 COARSENING = 8  # cells of the pooled histogram in one cell of a block's
 _SLICE = 2**16  # draws binned at a time, so that temporaries stay small
-_PAD_BELOW = 2**14  # chains this short share the program of the next power of two
+_PAD_BELOW = 2**15  # draws: short chains are padded a little, so that near lengths share a program
 
 
 class Counts(NamedTuple):
@@ -57,7 +57,7 @@ def _placed(
     inside = in_support(values, chains.support, periodic)
     u = locate(plan.grid, jnp.where(inside, values, 0), cells, periodic)
     block = jnp.minimum(((time.astype(dtype) + 0.5) * rate).astype(jnp.int32), each - 1)
-    return u, plan.first_block[:, None] + block, weight, inside, jnp.isfinite(values)
+    return u, plan.first_block[:, None] + block, weight, inside, is_finite(values)
 
 
 def _empty(size: int, like: Array) -> Array:
@@ -119,8 +119,10 @@ def _fold(tables: list[Array], independent: bool) -> Counts:
 def _padded(chains: Chains) -> Chains:
     count, length = chains.values.shape
 
+    unit = max(1 << max((length - 1).bit_length() - 3, 0), 1024 // count, 1)
+
     def pad(array: Array) -> np.ndarray:
-        result = np.zeros((count, 1 << (length - 1).bit_length()), array.dtype)
+        result = np.zeros((count, length + -length % unit), array.dtype)
         result[:, :length] = array
         return result
 

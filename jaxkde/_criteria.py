@@ -73,7 +73,7 @@ def integrated_variance(n: Array, h: Array, zeta: Array) -> Array:
     return R_K * zeta / (n * h)
 
 
-def bcv(pairs: Pairs, pilot: Array, h: Array, zeta: Array) -> Array:
+def bcv(pairs: Pairs, h: Array, zeta: Array) -> Array:
     """BCV(h) or mBCV(h). Leaving out i = j is the paper's subtraction of R(K'') / (n h^5)."""
     return integrated_variance(pairs.n, h, zeta) + pairs.mean(4, 2**0.5 * h) / 16
 

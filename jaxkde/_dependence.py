@@ -33,6 +33,7 @@ class Dependence(NamedTuple):
     squares: Array | None  # independent draws' squared weights
     variance: Array  # n V(w), with V the long-run variance at each frequency
     baseline: Array  # the same for independent draws: 1 - P(w)
+    floor: Array | float = TAU_FLOOR
 
     def zeta(self, h: Array) -> Array:
         """The KDE's integrated variance over its value for independent draws."""
@@ -40,7 +41,7 @@ class Dependence(NamedTuple):
         # Relative to the first frequency, so that a very wide kernel does not underflow.
         kernel = jnp.exp(-((h / COARSENING) ** 2) * (w**2 - w[0] ** 2))
         top, bottom = sums(self.variance[1:] * kernel, self.baseline[1:] * kernel)
-        return jnp.maximum(divide(top, bottom, 1.0), TAU_FLOOR)
+        return jnp.maximum(divide(top, bottom, 1.0), self.floor)
 
     def inflation(self, count: int) -> Array:
         """V(w) over its value for independent draws, at `count` frequencies from 0 to pi."""
@@ -49,7 +50,7 @@ class Dependence(NamedTuple):
         # The last row averages the top frequencies, and stands for all that the blocks cannot see.
         near[-1] = index > len(index) // 2
         both = matmul(jnp.stack([self.variance, self.baseline]), near.T.astype(self.variance.dtype))
-        ratio = jnp.maximum(divide(both[0], both[1], 1.0), TAU_FLOOR)
+        ratio = jnp.maximum(divide(both[0], both[1], 1.0), self.floor)
         return jnp.pad(jnp.repeat(ratio, 2), (0, count - 2 * len(ratio)), "edge")
 
     def profile(self, h: Array) -> Array:
@@ -125,6 +126,7 @@ def measure(summary: Summary, width: Array) -> Dependence:
     variance = column_sums(real * matmul(window, real) + imaginary * matmul(window, imaginary))
     binning = (2 + jnp.cos(w)) / 3  # the mean power of one linearly binned draw
     baseline = jnp.maximum(binning - spectra[-1].real ** 2 - spectra[-1].imag ** 2, 0)
+    floor = jnp.clip(divide(20, summary.size), TAU_FLOOR, 1)  # a few draws cannot show antithesis
     return Dependence(
-        pooled, residuals, window, None, summary.size * variance / (1 - lost), baseline
+        pooled, residuals, window, None, summary.size * variance / (1 - lost), baseline, floor
     )

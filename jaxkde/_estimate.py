@@ -14,7 +14,7 @@ from jaxkde._dependence import Dependence, measure
 from jaxkde._numerics import IQR_PER_SD, divide, root, sums, take
 from jaxkde._options import FIXED, THINNED, Settings
 from jaxkde._probe import wrap
-from jaxkde._selectors import SELECTORS, Zeta
+from jaxkde._selectors import Selector, Zeta
 from jaxkde._smoothing import NARROWEST, Smoother, gaussian_kde
 from jaxkde._status import NO_ESTIMATE, Status, flag, has
 from jaxkde._summary import Summary, quantile_cells
@@ -112,7 +112,7 @@ def analyse(summary: Summary, settings: Settings, series: Series | None = None) 
     testable = smooth & (ess > 4 * _checks.LEAST_ESS) & (not settings.periodic)
     piled = _checks.piled(distances) & ~grid.walls & testable
     status = (
-        flag(ess < _checks.LEAST_ESS, Status.LOW_ESS)
+        flag(jnp.minimum(ess, summary.size) < _checks.LEAST_ESS, Status.LOW_ESS)
         | flag(_checks.chains_disagree(summary), Status.NOT_MIXED)
         | flag(piled.any(), Status.UNDECLARED_BOUND)
     )
@@ -161,6 +161,7 @@ def estimate(
     summary: Summary,
     settings: Settings,
     given: Array,
+    selector: Selector | None,
     series: Series | None = None,
     seen: Analysis | None = None,
 ) -> Fit:
@@ -178,13 +179,13 @@ def estimate(
     elif settings.method == THINNED:
         # Thinning can leave a single value where all the draws have more.
         width = jnp.where(given > 0, given / seen.cell, seen.scale)
-    elif settings.method in SELECTORS:
+    elif selector is not None:
         width, found = _selectors.select(
-            SELECTORS[settings.method],
+            selector,
             seen.pairs(summary, settings),
             seen.iqr,
             seen.zeta,
-            one_at_a_time=series is not None,
+            costly=series is not None,
         )
         status |= jnp.where(width < least, int(Status.DISCRETE), found)
         width = jnp.maximum(width, least)
@@ -217,7 +218,7 @@ def estimate(
         if local is not None and settings.method == "adaptive":
             density, variance = local.density, local.variance
         else:
-            density, variance = gaussian_kde(smoother, summary.mass, width, ess)
+            density, variance = gaussian_kde(smoother, summary.mass, width, ess, seen.scale)
             variance *= seen.dependence.profile(width)
         curve = _curve(summary, settings, density, root(variance), h, point)
     edges = jnp.where(seen.piled, summary.extremes, jnp.nan)

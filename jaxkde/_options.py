@@ -10,7 +10,7 @@ import numpy as np
 from jaxkde._draws import real_array
 from jaxkde._grid import CELLS, Reach
 from jaxkde._numerics import is_traced
-from jaxkde._selectors import SELECTORS
+from jaxkde._selectors import SELECTORS, Selector
 
 SELECTOR_NAMES = ("auto", *SELECTORS, "thin")
 BANDWIDTH_NAMES = ("adaptive", *SELECTOR_NAMES)
@@ -27,6 +27,11 @@ class Settings(NamedTuple):
     exact: bool = False
     thin: int = 5
     sweep: bool = False
+
+    def split(self) -> tuple[Selector | None, "Settings"]:
+        """The selector, which is data, and the least that a program must be compiled for."""
+        selector = SELECTORS.get(self.method)
+        return selector, self._replace(method="selector" if selector else self.method, thin=1)
 
     @property
     def binning(self) -> dict[str, Any]:

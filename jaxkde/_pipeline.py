@@ -3,10 +3,8 @@
 Only the probe and the binning see the number of draws, so a new length compiles nothing else.
 """
 
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,14 +14,15 @@ from jaxkde._estimate import Fit, analyse, estimate
 from jaxkde._options import THINNED, Settings
 from jaxkde._plan import Plan, make_plan
 from jaxkde._probe import Chains, Probe, in_value_order, probe
-from jaxkde._selectors import SELECTORS
+from jaxkde._selectors import SELECTORS, Selector
+from jaxkde._staging import stage
 from jaxkde._status import Status
 from jaxkde._summary import summarise
 
 _KERNEL_REACH = 4.5  # bandwidths
 
 
-@partial(jax.jit, static_argnames=("reach", "cells", "periodic", "independent"))
+@stage("reach", "cells", "periodic", "independent")
 def _plan(looked: Probe, support: Array, h: Array, **static: Any) -> Plan:
     room = jnp.where((h > 0) & (h < jnp.inf), _KERNEL_REACH * h, 0)
     return make_plan(looked, support, room, **static)
@@ -35,12 +34,24 @@ def plan_for(chains: Chains, h: Array, settings: Settings) -> Plan:
     return _plan(looked, chains.support, h, reach=settings.reach, **settings.binning)
 
 
-@partial(jax.jit, static_argnames="settings")
+@stage("settings")
+def _finish(
+    plan: Plan,
+    counts: Counts,
+    repeats: Array,
+    h: Array,
+    exact: Chains | None,
+    selector: Selector | None,
+    settings: Settings,
+) -> Fit:
+    series = None if exact is None else Series.of(exact, settings.periodic)
+    return estimate(summarise(plan, counts, repeats), settings, h, selector, series)
+
+
 def finish(
     plan: Plan, counts: Counts, repeats: Array, h: Array, exact: Chains | None, settings: Settings
 ) -> Fit:
-    series = None if exact is None else Series.of(exact, settings.periodic)
-    return estimate(summarise(plan, counts, repeats), settings, h, series)
+    return _finish(plan, counts, repeats, h, exact, *settings.split())
 
 
 def fit(chains: Chains, h: Array, settings: Settings) -> Fit:
@@ -52,13 +63,11 @@ def fit(chains: Chains, h: Array, settings: Settings) -> Fit:
     def conclude(chains: Chains, h: Array, settings: Settings) -> Fit:
         counts = count(chains, plan, **settings.binning)
         exact = chains if settings.exact else None
-        return finish(plan, counts, chains.repeats, h, exact, settings._replace(thin=1))
+        return finish(plan, counts, chains.repeats, h, exact, settings)
 
     if settings.method != "thin":
         return conclude(chains, h, settings)
-    chosen = conclude(
-        thinned(chains, settings.thin), h, settings._replace(method="sjse", curve=False)
-    )
+    chosen = conclude(thinned(chains, settings.thin), h, settings._replace(method="sjse"))
     final = conclude(chains, chosen.h, settings._replace(method=THINNED))
     searched = Status.AT_EDGE | Status.DISCRETE | Status.COARSE_GRID
     return final._replace(status=final.status | (chosen.status & int(searched)))
@@ -75,8 +84,6 @@ def every_selector(values: Array) -> tuple[dict[str, Array], dict[str, Array]]:
         for part in (chains, thinned(chains, settings.thin))
     )
     seen = analyse(full, settings)
-    fits = {
-        name: estimate(full, settings._replace(method=name), zero, seen=seen) for name in SELECTORS
-    }
-    fits["thin"] = estimate(thin._replace(blocks=None), settings, zero)
+    fits = {name: estimate(full, settings, zero, SELECTORS[name], seen=seen) for name in SELECTORS}
+    fits["thin"] = estimate(thin._replace(blocks=None), settings, zero, SELECTORS["sjse"])
     return {k: fit.h for k, fit in fits.items()}, {k: fit.status for k, fit in fits.items()}

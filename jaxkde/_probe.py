@@ -3,7 +3,7 @@
 The grid is laid out from this sample, so the draws themselves are never sorted.
 """
 
-from functools import cache, partial
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._numerics import divide
+from jaxkde._staging import stage
 
 SAMPLE_SIZE = 1024
 _GOLDEN = (5**0.5 - 1) / 2
@@ -35,8 +36,16 @@ class Probe(NamedTuple):
     lengths: Array
 
 
+def _largest(dtype: np.dtype) -> float:
+    return float(np.finfo(dtype).max) / 256  # leaves room for a grid's margins
+
+
+def is_finite(values: Array) -> Array:
+    return jnp.abs(values) < _largest(values.dtype)
+
+
 def in_support(values: Array, support: Array, periodic: bool) -> Array:
-    finite = jnp.isfinite(values)
+    finite = is_finite(values)
     return finite if periodic else finite & (values >= support[0]) & (values <= support[1])
 
 
@@ -62,7 +71,7 @@ def _sorted_on_host(chains: Chains) -> Chains:
     return chains._replace(values=values[:, order], lengths=lengths, weights=weights)
 
 
-@jax.jit
+@stage()
 def _sorted(chains: Chains) -> Chains:
     time = lax.broadcasted_iota(jnp.int32, chains.values.shape, 1)
     values = jnp.where(time < chains.lengths[:, None], chains.values, jnp.nan).reshape(1, -1)
@@ -95,7 +104,7 @@ def _rows(xp: Any, times: np.ndarray, lengths: Any) -> Any:
     return xp.where(lengths > times.size, rows, np.arange(times.size, dtype=np.int32)[None])
 
 
-@partial(jax.jit, static_argnames="periodic")
+@stage("periodic")
 def _probe(chains: Chains, periodic: bool) -> Probe:
     chains = lax.stop_gradient(chains)
     values, lengths = chains.values, chains.lengths[:, None]
@@ -123,7 +132,8 @@ def probe(chains: Chains, periodic: bool) -> Probe:
     if on_host(chains) and chains.weights is None and lengths.min() == values.shape[1]:
         low, high = values.min(axis=1), values.max(axis=1)
         least, most = float(low.min()), float(high.max())
-        if chains.support[0] <= least <= most <= chains.support[1] and most - least < np.inf:
+        finite = max(-least, most) < _largest(values.dtype)
+        if finite and chains.support[0] <= least <= most <= chains.support[1]:
             rows = _rows(np, _times(len(values), values.dtype), lengths)
             sample: Any = values.take(rows + values.shape[1] * np.c_[: len(values)], mode="clip")
             sample[rows >= lengths] = np.nan

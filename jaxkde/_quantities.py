@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
@@ -21,7 +20,8 @@ from jaxkde._options import Settings
 from jaxkde._plan import Plan
 from jaxkde._probe import Chains
 from jaxkde._report import Finding, announce
-from jaxkde._selectors import SELECTORS
+from jaxkde._selectors import SELECTORS, Selector
+from jaxkde._staging import stage
 from jaxkde._status import Status, flag, has
 from jaxkde._summary import summarise
 
@@ -29,20 +29,24 @@ _UNDEFINED = Status.NO_DRAWS | Status.CONSTANT
 _RELEVANT = _UNDEFINED | Status.NONFINITE
 
 
-@partial(jax.jit, static_argnames="settings")
+@stage("settings")
 def _evaluate(
-    plan: Plan, counts: Counts, exact: Chains | None, h: Array, settings: Settings
+    plan: Plan,
+    counts: Counts,
+    exact: Chains | None,
+    h: Array,
+    selector: Selector | None,
+    settings: Settings,
 ) -> tuple[Array, Array]:
     summary = summarise(plan, counts, jnp.zeros((), h.dtype))
     seen = analyse(summary, settings, None if exact is None else Series.of(exact))
-    selector = SELECTORS.get(settings.method)
 
     def at(h: Array) -> Array:
         if selector is None:
             return seen.zeta(h)
         pairs = seen.pairs(summary, settings)
         pilot = _criteria.pilot_factor(pairs, seen.iqr)
-        zeta = seen.zeta(h) if selector.modified else jnp.ones_like(h)
+        zeta = selector.inflation(seen.zeta, h, costly=settings.exact)
         return selector.objective(pairs, pilot, h, zeta) / seen.cell
 
     widths = h / seen.cell
@@ -60,7 +64,7 @@ class _AtBandwidths:
         settings = self.settings._replace(sweep=True)
         plan = _pipeline.plan_for(chains, h.max() / 2, settings)  # padding doubles the margin
         counts = count(chains, plan, **settings.binning)
-        return _evaluate(plan, counts, chains if settings.exact else None, h, settings)
+        return _evaluate(plan, counts, chains if settings.exact else None, h, *settings.split())
 
 
 def _flagged(chains: Chains, series: Series, tau: Array) -> tuple[Array, Array]:
@@ -76,14 +80,14 @@ def _flagged(chains: Chains, series: Series, tau: Array) -> tuple[Array, Array]:
     return jnp.where(has(status, _UNDEFINED), jnp.nan, tau), status
 
 
-@jax.jit
+@stage()
 def _draw_times(chains: Chains, unused: Array) -> tuple[Array, Array]:
     series = Series.of(chains)
     first = series.values.ravel()[jnp.argmax(series.weights)]
     return _flagged(chains, series, geyer_time(series, series.values - first)[None])
 
 
-@jax.jit
+@stage()
 def _kernel_times(chains: Chains, points: Array) -> tuple[Array, Array]:
     series = Series.of(chains)
     tau, _ = kernel_time(series, points[:, 0], points[:, 1])

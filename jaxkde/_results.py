@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, Self
 
 import jax
@@ -18,6 +17,7 @@ from jaxkde._curve import Curve
 from jaxkde._numerics import divide, is_traced, map_points
 from jaxkde._probe import wrap
 from jaxkde._run import Coords
+from jaxkde._staging import stage
 from jaxkde._status import Status
 
 _TRACED_INTERVALS = 8
@@ -94,7 +94,7 @@ class Selection(_Estimate):
     """
 
 
-@partial(jax.jit, static_argnames=("read", "wraps"))
+@stage("read", "wraps")
 def _at(
     curve: Curve, origin: Array, x: Array, read: Callable[[Curve, Array], Array], wraps: bool
 ) -> Array:
@@ -106,7 +106,7 @@ def _at(
     return map_points(one, (curve, origin), jnp.shape(curve.h), x, point_axes=1)
 
 
-@partial(jax.jit, static_argnames=("read", "options"))
+@stage("read", "options")
 def _at_probability(curve: Curve, p: Array, read: Callable[..., Array], options: Any = ()) -> Array:
     def one(curve: Curve, ps: Array) -> Array:
         return jax.vmap(lambda p: read(curve, p, *options))(ps)
@@ -114,7 +114,7 @@ def _at_probability(curve: Curve, p: Array, read: Callable[..., Array], options:
     return map_points(one, curve, jnp.shape(curve.h), p)
 
 
-@partial(jax.jit, static_argnames=("read", "options"))
+@stage("read", "options")
 def _each(curve: Curve, read: Callable[..., Array], options: Any = ()) -> Array:
     def one(curve: Curve) -> Array:
         return read(curve, *options)

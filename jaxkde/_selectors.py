@@ -1,71 +1,84 @@
 """The paper's six selectors: three criteria, each with or without zeta."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxkde import _criteria
 from jaxkde._criteria import Pairs
 from jaxkde._solvers import largest_root, lowest_minimum
 from jaxkde._status import Status, flag
 
-Criterion = Callable[[Pairs, Array, Array, Array], Array]
 Zeta = Callable[[Array], Array]
 
 _SCAN = 40
 _NARROWEST = 0.4  # cells
 
 
-class Selector(NamedTuple):
-    objective: Criterion
-    equation: Criterion | None  # solved if given; otherwise the objective is minimised
-    modified: bool
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Selector:
+    """Two of the three choices are data, so that six selectors need only two programs."""
+
+    solves: bool = field(metadata={"static": True})  # an equation; otherwise it minimises
+    cross_validates: ArrayLike
+    modified: ArrayLike
+
+    def inflation(self, zeta: Zeta, h: Array, costly: bool) -> Array:
+        if costly:
+            return lax.cond(self.modified, zeta, jnp.ones_like, h)
+        return jnp.where(self.modified, zeta(h), 1)
+
+    def objective(self, pairs: Pairs, pilot: Array, h: Array, zeta: Array) -> Array:
+        sj = _criteria.sj(pairs, pilot, h, zeta)
+        return (
+            sj
+            if self.solves
+            else jnp.where(self.cross_validates, _criteria.bcv(pairs, h, zeta), sj)
+        )
 
 
 SELECTORS = {
-    "bcv": Selector(_criteria.bcv, None, modified=False),
-    "sjse": Selector(_criteria.sj, _criteria.sj_equation, modified=False),
-    "sjmin": Selector(_criteria.sj, None, modified=False),
-    "mbcv": Selector(_criteria.bcv, None, modified=True),
-    "msjse": Selector(_criteria.sj, _criteria.sj_equation, modified=True),
-    "msjmin": Selector(_criteria.sj, None, modified=True),
+    f"{prefix}{name}": Selector(name == "sjse", np.bool_(name == "bcv"), np.bool_(prefix == "m"))
+    for prefix in ("", "m")
+    for name in ("bcv", "sjse", "sjmin")
 }
 
 
 def select(
-    selector: Selector, pairs: Pairs, iqr: Array, zeta: Zeta, *, one_at_a_time: bool = False
+    selector: Selector, pairs: Pairs, iqr: Array, zeta: Zeta, *, costly: bool = False
 ) -> tuple[Array, Array]:
     """The bandwidth in cells, and its status.
 
-    `one_at_a_time` scans in a loop, for a zeta too large to evaluate at every h at once.
+    A `costly` zeta is evaluated at one h at a time, and only if it is needed.
     """
     pilot = _criteria.pilot_factor(pairs, iqr)
 
-    def inflation(h: Array) -> Array:
-        return zeta(h) if selector.modified else jnp.ones_like(h)
-
     def criteria(log_h: Array) -> tuple[Array, Array]:
         h = jnp.exp(log_h)
-        arguments = (pairs, pilot, h, inflation(h))
+        arguments = (pairs, pilot, h, selector.inflation(zeta, h, costly))
         # On the raw objective, float32 cannot tell a small gradient from a converged one.
         objective = jnp.log(jnp.maximum(selector.objective(*arguments), 1e-30))
-        return objective, selector.equation(*arguments) if selector.equation else objective
+        return objective, _criteria.sj_equation(*arguments) if selector.solves else objective
 
     # The search prefers [U / 30, U], and looks beyond it only if that holds no answer.
     usual = 1.25 * iqr * pairs.n**-0.2
-    top = jnp.log(jnp.maximum(usual * inflation(usual) ** 0.2, 2 * _NARROWEST))
+    top = jnp.log(
+        jnp.maximum(usual * selector.inflation(zeta, usual, costly) ** 0.2, 2 * _NARROWEST)
+    )
     bottom = jnp.maximum(top - np.log(150), np.log(_NARROWEST))
     scan = bottom + (top + np.log(3) - bottom) * jnp.linspace(0, 1, _SCAN, dtype=top.dtype)
-    objective, values = lax.map(criteria, scan) if one_at_a_time else jax.vmap(criteria)(scan)
+    objective, values = lax.map(criteria, scan) if costly else jax.vmap(criteria)(scan)
 
     def target(log_h: Array) -> Array:
         return criteria(log_h)[1]
 
-    if selector.equation:
+    if selector.solves:
         log_h, on_edge = largest_root(target, scan, values)
     else:
         preferred = (scan > top - np.log(30)) & (scan <= top)

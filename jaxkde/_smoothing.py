@@ -106,11 +106,14 @@ def without_noise(density: Array) -> Array:
     return jnp.where(density > NOISE_FLOOR * density.max(), density, 0)
 
 
-def gaussian_kde(smoother: Smoother, mass: Array, h: Array, ess: Array) -> tuple[Array, Array]:
+def gaussian_kde(
+    smoother: Smoother, mass: Array, h: Array, ess: Array, scale: Array
+) -> tuple[Array, Array]:
     """The KDE at each node, and its variance from `ess` independent draws."""
     # Linear binning has already smoothed by a variance of 1/6.
     h = jnp.sqrt(jnp.maximum(h, NARROWEST) ** 2 - 1 / 6)
-    spectrum = jnp.fft.rfft(smoother.tilted(mass, h, ess).extend(mass))
+    reach = jnp.maximum(h, scale * ess**-0.2)  # a narrow kernel sees too few draws for a slope
+    spectrum = jnp.fft.rfft(smoother.tilted(mass, reach, ess).extend(mass))
     kernels = jnp.stack([smoother.kernel(h), smoother.kernel(h / 2**0.5)])
     density, narrower = jnp.fft.irfft(spectrum[None] * kernels)[:, : len(mass)]
     density = without_noise(density)

@@ -20,6 +20,7 @@ from jaxkde._options import Settings
 from jaxkde._plan import Plan, make_plan
 from jaxkde._probe import Chains, probe
 from jaxkde._report import announce
+from jaxkde._staging import stage
 from jaxkde._status import Status, flag
 from jaxkde._tally import Tally, blocks_for, halved, merged
 
@@ -34,7 +35,7 @@ class _Layout(NamedTuple):
     periodic: bool
 
 
-@partial(jax.jit, static_argnames="periodic")
+@stage("periodic")
 def _lay_out(chains: Chains, headroom: Array, periodic: bool) -> tuple[Plan, Array, Array]:
     seen, support = probe(chains, periodic), chains.support
     low, high = seen.low.min(), seen.high.max()
@@ -67,7 +68,7 @@ def _start(
     return tally, _Layout(name, draws.shape, bounds is not None, periodic)
 
 
-@partial(jax.jit, static_argnames="settings")
+@stage("settings")
 def _finish(tally: Tally, h: Array, settings: Settings) -> Fit:
     def one(variable: tuple[Tally, Array]) -> Fit:
         tally, h = variable

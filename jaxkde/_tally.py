@@ -17,7 +17,7 @@ from jaxkde._binning import COARSENING, Counts, locate
 from jaxkde._grid import CELLS
 from jaxkde._numerics import is_traced
 from jaxkde._plan import BLOCKS, Plan, blocks_per_chain
-from jaxkde._probe import in_support
+from jaxkde._probe import in_support, is_finite
 from jaxkde._status import Status, flag
 
 _NOT_FINITE, _OUT_OF_BOUNDS, _OUT_OF_RANGE = CELLS, CELLS + 1, CELLS + 2
@@ -69,7 +69,7 @@ class Tally(NamedTuple):
         allowed = in_support(values, self.support, periodic)
         kept = allowed & in_support(values, self.limits, periodic)
         u = locate(self.plan.grid, jnp.where(kept, values, 0), CELLS, periodic)
-        cell = jnp.where(kept, u.astype(jnp.int32), _NOT_FINITE + jnp.isfinite(values) + allowed)
+        cell = jnp.where(kept, u.astype(jnp.int32), _NOT_FINITE + is_finite(values) + allowed)
         chain = lax.broadcasted_iota(jnp.int32, values.shape, 0)
         low = jnp.minimum(self.extremes[0], jnp.where(kept, values, jnp.inf).min())
         high = jnp.maximum(self.extremes[1], jnp.where(kept, values, -jnp.inf).max())

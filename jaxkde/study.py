@@ -20,6 +20,7 @@ from jax.scipy.stats import norm
 from jaxkde import _pipeline
 from jaxkde._binning import deposit
 from jaxkde._solvers import lowest_minimum
+from jaxkde._staging import stage
 from jaxkde._summary import on_nodes
 
 __all__ = [
@@ -169,7 +170,7 @@ def target_bandwidth(draws: Array, target: Target) -> Array:
     return _least_error(_error_curve(jnp.asarray(draws), truth, limits), limits)
 
 
-@jax.jit
+@stage()
 @partial(jax.vmap, in_axes=(0, None, None))
 def _score(draws: Array, truth: Array, limits: Array) -> Outcome:
     error = _error_curve(draws, truth, limits)

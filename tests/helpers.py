@@ -4,6 +4,7 @@ import warnings
 
 import jax
 import numpy as np
+import pytest
 from scipy import signal
 
 import jaxkde
@@ -47,3 +48,8 @@ def element(result, index):
 
 def area(density):
     return np.trapezoid(np.asarray(density.values, float), np.asarray(density.grid, float))
+
+
+def approx(expected, rel=None, abs=None):
+    """`pytest.approx`, which does not take JAX arrays."""
+    return pytest.approx(np.asarray(expected, float), rel, None if abs is None else float(abs))

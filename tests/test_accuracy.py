@@ -1,29 +1,31 @@
 """The estimates against known densities. benchmarks/accuracy.py is the full measurement."""
 
 import numpy as np
+import peers
 import pytest
 import targets
-from helpers import METHODS, SHAPE, ar1, flags, metropolis, quiet_kde
-from pytest import approx
+from helpers import METHODS, SHAPE, approx, ar1, flags, metropolis, quiet_kde
 from scipy import stats
 
 import jaxkde
 from jaxkde import Status
 
 REPLICATES = {"chain_axis": 1, "draw_axis": 2}
-OPEN = (None, None)
 
 
 @pytest.mark.parametrize("sampler", ["independent", "AR(1)", "tuned"])
-def test_errors_and_coverage_against_the_oracle(sampler):
+def test_errors_and_coverage_against_getdist_and_the_oracle(sampler):
     ratios, coverage = {"adaptive": [], "auto": []}, []
     for name in ("normal", "skewed", "bimodal", "kurtotic", "log-normal", "half-normal"):
         target, draws = targets.TARGETS[name], targets.draw(name, sampler, 7, 12, SHAPE[1])
-        oracle = np.mean([targets.oracle_ise(target, x) for x in draws])
+        theirs = [np.interp(target.points, *peers.getdist(x, target.bounds), 0, 0) for x in draws]
+        oracle = [targets.oracle_ise(target, x) for x in draws]
+        yardstick = {"adaptive": target.ise(np.array(theirs)).mean(), "auto": np.mean(oracle)}
         for method, found in ratios.items():
             density = quiet_kde(draws, bandwidth=method, bounds=target.bounds, **REPLICATES)
             found.append(
-                target.ise(np.asarray(density.pdf(target.points[:, None])).T).mean() / oracle
+                target.ise(np.asarray(density.pdf(target.points[:, None])).T).mean()
+                / yardstick[method]
             )
             if method == "adaptive":
                 lower, upper = (np.asarray(end).T for end in density.band(target.points[:, None]))

@@ -5,10 +5,9 @@ from functools import cache, partial
 import jax
 import numpy as np
 import pytest
-from helpers import METHODS, SHAPE, ar1, area, element, flags, metropolis, quiet_kde
+from helpers import METHODS, SHAPE, approx, ar1, area, element, flags, metropolis, quiet_kde
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pytest import approx
 
 import jaxkde
 from jaxkde import Status

@@ -5,10 +5,9 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
-from helpers import SHAPE, area, quiet_kde
+from helpers import SHAPE, approx, area, quiet_kde
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pytest import approx
 from scipy import stats
 
 import jaxkde

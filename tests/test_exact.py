@@ -7,8 +7,7 @@ import jax
 import numpy as np
 import pytest
 import slow
-from helpers import PAPER, ar1
-from pytest import approx
+from helpers import PAPER, approx, ar1
 
 import jaxkde
 

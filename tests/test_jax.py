@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import slow
-from helpers import METHODS, SHAPE, ar1, metropolis, quiet_kde
-from pytest import approx
+from helpers import METHODS, SHAPE, approx, ar1, metropolis, quiet_kde
 
 import jaxkde
 
@@ -55,7 +54,7 @@ def test_gradients_agree_with_differences_of_the_slow_twin(rng):
         return np.array([h := slow.sjse(x), *slow.kde(x, h, np.array([0.3]))])
 
     expected = (twin(draws + 1e-5 * direction) - twin(draws - 1e-5 * direction)) / 2e-5
-    assert jax.jit(jax.jacrev(ours))(draws) @ direction == approx(expected, rel=0.03)
+    assert jax.jit(jax.jacrev(ours))(draws) @ direction == approx(expected, abs=2e-4)
 
 
 @pytest.mark.parametrize("method", ["adaptive", "auto", "msjse", "mbcv"])

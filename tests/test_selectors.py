@@ -5,8 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import slow
-from helpers import PAPER, SHAPE, ar1, flags, metropolis, quiet_kde
-from pytest import approx
+from helpers import PAPER, SHAPE, approx, ar1, flags, metropolis, quiet_kde
 from scipy import stats
 
 import jaxkde

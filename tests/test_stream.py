@@ -1,8 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import ar1, flags, metropolis
-from pytest import approx
+from helpers import approx, ar1, flags, metropolis
 
 import jaxkde
 from jaxkde import Status, Stream

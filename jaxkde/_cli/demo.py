@@ -9,6 +9,7 @@ from jaxkde import plot, study
 from jaxkde._api import kde
 from jaxkde._cli import output
 from jaxkde._pipeline import every_selector
+from jaxkde._staging import stage
 from jaxkde._tables import text_table
 
 _DRAWS = 10_000
@@ -24,7 +25,7 @@ def run(arguments: argparse.Namespace) -> None:
     target = study.MIXTURE
     print(f"{_DRAWS:,} Metropolis draws from 0.7 N(0, 1) + 0.3 N(4, 1). Compiling...\n", flush=True)
     draws = study.metropolis(jax.random.key(arguments.seed), target, _DRAWS)
-    h, _ = jax.jit(every_selector)(draws[None])
+    h, _ = stage()(every_selector)(draws[None])
     x = np.linspace(*target.limits, 2001)
     truth = np.exp(target.logpdf(x))  # type: ignore[arg-type]
 
