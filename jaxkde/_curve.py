@@ -90,7 +90,7 @@ class Curve(NamedTuple):
         # The root of `cdf`'s quadratic, in the form that is stable on a level segment.
         along = jnp.minimum(divide(share, left + root(left**2 + share * (1 - 2 * left))), 1)
         x = self.nodes[index] + along * (self.nodes[index + 1] - self.nodes[index])
-        x = jnp.where(x > self.nodes[-1], self.nodes[-1], x)
+        x = jnp.where(x > self.nodes[-1], self.nodes[-1], jnp.where(p == 0, self.nodes[index], x))
         return jnp.where((p >= 0) & (p <= 1), x, jnp.nan)
 
     def mean(self, periodic: bool) -> Array:

@@ -53,6 +53,12 @@ class Dependence(NamedTuple):
         ratio = jnp.maximum(divide(both[0], both[1], 1.0), self.floor)
         return jnp.pad(jnp.repeat(ratio, 2), (0, count - 2 * len(ratio)), "edge")
 
+    def block_to_block(self) -> Array | float:
+        """The noise power that neighbouring blocks show, which leaves out all slow change."""
+        if self.residuals is None:
+            return np.inf
+        return (jnp.diff(self.residuals, axis=0) ** 2).sum() / 2
+
     def profile(self, h: Array) -> Array:
         """tau(K_{h,x}) / zeta(h) at every node of the pooled grid."""
         cells = COARSENING * (len(self.pooled) - 1)

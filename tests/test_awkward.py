@@ -1,6 +1,6 @@
 """Awkward draws: the right answer or a clear reason, for every method, in and out of jit."""
 
-from functools import cache, partial
+from functools import cache
 
 import jax
 import numpy as np
@@ -53,10 +53,15 @@ BATCH = np.stack(list(CASES.values()), axis=-1).astype(np.float32)
 
 
 @cache
+def _batches(jit):
+    def fit(draws):
+        return {method: quiet_kde(draws, bandwidth=method) for method in METHODS}
+
+    return (jax.jit(fit) if jit else fit)(BATCH)
+
+
 def _fitted(method, jit):
-    fit = partial(quiet_kde, bandwidth=method)
-    batch = (jax.jit(fit) if jit else fit)(BATCH)
-    return {name: element(batch, i) for i, name in enumerate(CASES)}
+    return {name: element(_batches(jit)[method], i) for i, name in enumerate(CASES)}
 
 
 @pytest.fixture(params=[(m, jit) for m in METHODS for jit in (False, True)], ids=str)

@@ -93,12 +93,6 @@ def test_real_chains_in_different_modes(sampler_output, capsys):
     assert all("NOT_MIXED" in row["status"] for row in rows.values())
 
 
-def test_study_prints_and_writes_its_table(folder, capsys):
-    assert main(["study", "--replicates", "10", "--csv", "table.csv"]) == 0
-    assert "0.338 (0.009)" in capsys.readouterr().out
-    assert len((folder / "table.csv").read_text().splitlines()) == 1 + 6 * 8
-
-
 @pytest.mark.docs
 def test_demo(folder, capsys):
     assert main(["demo"]) == 0

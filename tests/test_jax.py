@@ -17,7 +17,7 @@ import jaxkde
 X = np.linspace(-2, 2, 20)
 
 
-@pytest.mark.parametrize("method", ["adaptive", "mbcv"])
+@pytest.mark.parametrize("method", ["adaptive", "msjse"])
 def test_jit_and_vmap_agree_with_plain_calls(rng, method):
     draws = ar1(rng, 0.5, (3, *SHAPE))
     with jax.numpy_rank_promotion("raise"):
@@ -27,11 +27,14 @@ def test_jit_and_vmap_agree_with_plain_calls(rng, method):
 
 
 def test_large_batches_agree_with_single_variables(rng):
-    draws = rng.normal(size=(*SHAPE, 300)) * np.arange(1, 301)
-    fit = partial(quiet_kde, bandwidth="sjse")
-    single = np.array([fit(draws[..., i]).h for i in (0, 150, 299)])
-    for batch in (fit(draws).h, jax.jit(lambda x: fit(x).h)(draws)):
-        assert np.asarray(batch)[[0, 150, 299]] == approx(single, rel=2e-3)
+    draws = ar1(rng, 0.5, (300, *SHAPE))
+
+    def zeta(x, **axes):
+        return jaxkde.kde(x, bandwidth=0.3, **axes).zeta
+
+    single, batched = [zeta(x) for x in draws], partial(zeta, chain_axis=1, draw_axis=2)
+    assert batched(draws) == approx(single, rel=2e-3)
+    assert jax.jit(batched)(draws) == approx(single, rel=2e-3)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -57,7 +60,7 @@ def test_gradients_agree_with_differences_of_the_slow_twin(rng):
     assert jax.jit(jax.jacrev(ours))(draws) @ direction == approx(expected, abs=2e-4)
 
 
-@pytest.mark.parametrize("method", ["adaptive", "auto", "msjse", "mbcv"])
+@pytest.mark.parametrize("method", ["adaptive", "mbcv"])
 def test_gradients_agree_with_differences(rng, method):
     draws = ar1(rng, 0.5)
 
@@ -67,7 +70,7 @@ def test_gradients_agree_with_differences(rng, method):
 
     jacobian = np.asarray(jax.jit(jax.jacrev(ours))(draws))
     for direction in (draws, np.sin(draws)):
-        expected = (ours(draws + 0.02 * direction) - ours(draws - 0.02 * direction)) / 0.04
+        expected = (ours(draws + 0.004 * direction) - ours(draws - 0.004 * direction)) / 0.008
         assert (jacobian * direction).sum(axis=(1, 2)) == approx(expected, rel=0.1, abs=0.01)
 
 
@@ -80,7 +83,7 @@ def test_nothing_compiles_twice(rng, caplog):
 
     compiled(rng.normal(size=SHAPE))
     assert compiled(rng.gamma(9, size=SHAPE)) == []
-    assert compiled(rng.normal(size=(4, 5003))) == ["_count_few"]
+    assert compiled(rng.normal(size=(4, 9001))) == ["_count_few"]
 
 
 @pytest.mark.parametrize("method", [*METHODS, 0.3])

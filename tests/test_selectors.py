@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import slow
 from helpers import PAPER, SHAPE, approx, ar1, flags, metropolis, quiet_kde
@@ -10,7 +11,7 @@ from scipy import stats
 
 import jaxkde
 from jaxkde import Status, study
-from jaxkde._table1 import reproduce
+from jaxkde._cli import main
 
 
 @pytest.fixture(scope="module")
@@ -56,8 +57,11 @@ def test_the_papers_weak_cases_are_flagged(rng):
     assert flags(quiet_kde(metropolis(rng, step=100), bandwidth="sjse")) & Status.AT_EDGE
 
 
-def test_a_small_study_agrees_with_table_1():
-    records = reproduce(seed=0, n=10_000, replicates=10)
+def test_a_small_study_agrees_with_table_1(tmp_path, capsys):
+    assert main(["study", "--replicates", "10", "--csv", str(tmp_path / "table.csv")]) == 0
+    assert "0.338 (0.009)" in capsys.readouterr().out
+    records = pd.read_csv(tmp_path / "table.csv").to_dict("records")
+    assert len(records) == 6 * 8
     for cell in records:
         for name in ("h", "ise_x1000"):
             error = np.hypot(cell[f"{name}_se"], cell[f"paper_{name}_se"])

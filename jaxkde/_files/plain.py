@@ -27,7 +27,7 @@ def read_plain(table: Table) -> Run:
     columns = table.columns()
     if lacks_its_index(table):
         raise table.source.error("looks like a CODA chain; give its index file with it")
-    if columns and _is_trace_log(table):
+    if _is_trace_log(table):
         columns = columns[1:]
         table.forgive_cut()
     elif table.cut_line:

@@ -164,6 +164,8 @@ def read_table(source: Source) -> Table:
     names = _names(source, layout, values, set(parser.words))
     text = parser.text_columns(values, [name or "the row names" for name in names])
     kept = [i for i, name in enumerate(names) if name]
+    if not kept:
+        raise source.error("holds no draws")
     notes = [f"skipped line {line}, above the table" for line in layout.titles]
     if any(from_code_page(name) != name for name in layout.header or []):
         notes.append("the names are not UTF-8, and were read as Windows-1252")
