@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs
+.PHONY: demo test lint slow
 
 demo: $(VENV)/has-cli
 	$(BIN)/jaxkde demo
@@ -15,9 +15,9 @@ lint: $(VENV)/has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Runs every notebook, and every example in the README, the manual and the docstrings.
-docs: $(VENV)/has-dev
-	$(BIN)/pytest -n 2 -m docs
+# The notebooks, every example in the docs, and the tests that take longest to compile.
+slow: $(VENV)/has-dev
+	$(BIN)/pytest -n 2 -m slow
 
 $(VENV)/has-%: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -93,7 +93,7 @@ def test_real_chains_in_different_modes(sampler_output, capsys):
     assert all("NOT_MIXED" in row["status"] for row in rows.values())
 
 
-@pytest.mark.docs
+@pytest.mark.slow
 def test_demo(folder, capsys):
     assert main(["demo"]) == 0
     (row,) = (line.split() for line in capsys.readouterr().out.splitlines() if line[:4] == "SJse")

@@ -1,4 +1,4 @@
-"""Whatever the manual promises is run. `make docs` runs these."""
+"""Whatever the manual promises is run. `make slow` runs these."""
 
 import doctest
 import importlib
@@ -21,7 +21,7 @@ PAGES = [
 ]
 
 
-@pytest.mark.docs
+@pytest.mark.slow
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch, rng):
     monkeypatch.chdir(tmp_path)
@@ -34,7 +34,7 @@ def test_examples(page, tmp_path, monkeypatch, rng):
     assert "jaxkde" in names
 
 
-@pytest.mark.docs
+@pytest.mark.slow
 def test_docstrings():
     names = [
         m.name for m in pkgutil.walk_packages(jaxkde.__path__, "jaxkde.") if "__" not in m.name
@@ -43,7 +43,7 @@ def test_docstrings():
     assert sum(r.attempted for r in results) > 0 == sum(r.failed for r in results)
 
 
-@pytest.mark.docs
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
 def test_notebooks(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")

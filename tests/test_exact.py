@@ -20,7 +20,9 @@ def chains(name):
     return np.loadtxt(FOLDER / f"{name}.txt", ndmin=2).T
 
 
-@pytest.fixture(params=[False, True], ids=["float32", "float64"])
+@pytest.fixture(
+    params=[False, pytest.param(True, marks=pytest.mark.slow)], ids=["float32", "float64"]
+)
 def precision(request):
     with jax.enable_x64(request.param):
         yield np.float64 if request.param else np.float32
@@ -43,6 +45,14 @@ def test_quantities_match_the_reference(name, precision):
     assert jaxkde.zeta(draws, at["h"], exact=True) == approx(at["zeta"], rel=0.005)
     for method in ("bcv", "sjmin", "mbcv", "msjmin"):
         assert jaxkde.objective(draws, at["h"], method, exact=True) == approx(at[method], rel=0.005)
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.parametrize("method", PAPER)
+def test_the_fast_path_is_near_the_reference(name, method):
+    """benchmarks/fast_path.py does the same on 30 chains."""
+    h = jaxkde.kde(chains(name), bandwidth=method).h
+    assert h == approx(EXPECTED[name]["bandwidth"][method], rel=0.04)
 
 
 def test_quantities_match_double_sums_on_a_small_sample(rng):

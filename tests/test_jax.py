@@ -26,6 +26,7 @@ def test_jit_and_vmap_agree_with_plain_calls(rng, method):
     assert mapped == approx(plain, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_large_batches_agree_with_single_variables(rng):
     draws = ar1(rng, 0.5, (300, *SHAPE))
 

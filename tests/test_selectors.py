@@ -4,32 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import pytest
 import slow
-from helpers import PAPER, SHAPE, approx, ar1, flags, metropolis, quiet_kde
+from helpers import SHAPE, approx, ar1, flags, metropolis, quiet_kde
 from scipy import stats
 
 import jaxkde
 from jaxkde import Status, study
 from jaxkde._cli import main
-
-
-@pytest.fixture(scope="module")
-def paper_chains():
-    keys = jax.random.split(jax.random.key(1), 10)
-    targets = (study.NORMAL, study.MIXTURE, study.LOG_NORMAL)
-    simulate = jax.vmap(study.metropolis, (0, None, None))
-    return np.concatenate([simulate(keys, target, 10_000) for target in targets])
-
-
-@pytest.mark.filterwarnings("ignore::jaxkde.JaxKDEWarning")
-@pytest.mark.parametrize("method", [*PAPER, "thin"])
-def test_fast_path_is_near_the_exact_one_on_30_chains(paper_chains, method):
-    exact = jaxkde.select_bandwidth(paper_chains.T, method, exact=True, chain_axis=None).h
-    fast = jaxkde.kde(paper_chains.T, bandwidth=method, chain_axis=None).h
-    miss = np.abs(fast / exact - 1)
-    assert np.median(miss) < 0.02
-    assert miss.max() < 0.06
 
 
 def test_thin_is_sjse_on_every_fifth_draw(rng):
