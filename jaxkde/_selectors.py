@@ -81,7 +81,9 @@ def select(
     if selector.solves:
         log_h, on_edge = largest_root(target, scan, values)
     else:
-        preferred = (scan > top - np.log(30)) & (scan <= top)
+        # Without zeta, U is too low for dependent draws.
+        limit = top + jnp.where(selector.modified, 0, np.log(1.5))
+        preferred = (scan > top - np.log(30)) & (scan <= limit)
         log_h, on_edge = lowest_minimum(target, scan, values, preferred)
 
     # Flat: the objective hardly rises over a threefold range of h, up to the answer or near it.

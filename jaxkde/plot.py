@@ -208,6 +208,6 @@ def kernel_autocorr_time(draws: Any, h: Any = None, *, x: Any = None, ax: Any = 
     mean = f"its mean, \N{GREEK SMALL LETTER ZETA} = {float(curve.zeta):.3g}"
     ax.axhline(float(curve.zeta), color=line.get_color(), linestyle="--", linewidth=1, label=mean)
     ax.axhline(1, color="0.5", linestyle=":", linewidth=1, label="independent draws")
-    ax.set(xlabel="x", ylabel="autocorrelation time of the kernel", ylim=(0, None))
-    ax.legend(frameon=False)
+    ax.set(xlabel="x", ylabel="autocorrelation time of the kernel", ylim=(0, 1.35 * np.nanmax(tau)))
+    ax.legend(frameon=False, loc="upper left", ncols=2)
     return ax

@@ -33,9 +33,11 @@ def test_fast_quantities_follow_their_definitions(rng):
 
 
 def test_the_papers_weak_cases_are_flagged(rng):
-    weak = Status.AT_EDGE | Status.FLAT_OBJECTIVE
-    assert flags(quiet_kde(ar1(rng, 0.995), bandwidth="mbcv")) & weak
-    assert flags(quiet_kde(metropolis(rng, step=100), bandwidth="sjse")) & Status.AT_EDGE
+    slow_chains = quiet_kde(
+        ar1(rng, 0.98, (10, 4, 2500)), bandwidth="msjse", chain_axis=1, draw_axis=2
+    )
+    assert np.mean(np.asarray(slow_chains.status) & Status.FLAT_OBJECTIVE.value > 0) > 0.7
+    assert Status.AT_EDGE in flags(quiet_kde([0.1, 0.5, 0.8, 1.3, 1.6], bandwidth="bcv"))
 
 
 def test_a_small_study_agrees_with_table_1(tmp_path, capsys):

@@ -82,7 +82,7 @@ def read_stan(table: Table) -> Run:
     method = _method(table, settings)
     if method in _NOT_DRAWS:
         raise table.source.error(f"is {_NOT_DRAWS[method]} output (method = {method}), not draws")
-    table.require_numbers()
+    table.drop_text()
     first = 1 if method == "variational" else 0  # ADVI's first row is its mean
     if method in ("sample", "sampling"):
         first = _warm_up_rows(table, settings)

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxkde._files.source import Source, from_code_page
 
 MOST_VALUES = 2**29
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_OPEN_QUOTE = re.compile(r'(^|[,;\t])"[^"]*$')
 _STARTS_A_NUMBER = frozenset("0123456789-+.")
 
 
@@ -33,6 +35,13 @@ class Table:
     def require_numbers(self) -> None:
         for column in self.text:
             raise self.source.error(f"column {self.names[column]} holds text, not numbers")
+
+    def drop_text(self) -> None:
+        if self.text:
+            skipped = ", ".join(self.names[column] for column in self.text)
+            self.notes.append(f"skipped columns that are not numbers: {skipped}")
+            self.names = [name for column, name in enumerate(self.names) if column not in self.text]
+            self.values, self.text = np.delete(self.values, list(self.text), axis=1), {}
 
     def forgive_cut(self) -> None:
         """A sampler that is still running, or was killed, leaves half a row."""
@@ -142,12 +151,30 @@ def _names(source: Source, layout: Layout, values: np.ndarray, worded: set[int])
     return names
 
 
+def _records(source: Source, lines: Iterator[Line]) -> Iterator[Line]:
+    """Lines, joined where a quoted cell runs over a line break."""
+    for first, line in lines:
+        if (
+            '"' in line
+            and line.count('"') % 2
+            and _OPEN_QUOTE.search(line)
+            and not is_comment(line)
+        ):
+            for _, more in lines:
+                line += f" {more}"
+                if more.count('"') % 2:
+                    break
+            else:
+                raise source.error("a quote opens here and does not close", first)
+        yield first, line
+
+
 def read_table(source: Source) -> Table:
     layout = find_layout(source)
     parser, blocks, comments, unended = _Parser(source, layout), [], [], None
     for first, lines, ended in source.chunks():
         rows: list[Line] = []
-        for line in enumerate(lines, first):
+        for line in _records(source, enumerate(lines, first)):
             plain = line[1][:1] in _STARTS_A_NUMBER
             if not plain and is_comment(line[1]):
                 comments.append((parser.rows + len(rows), line[1]))
