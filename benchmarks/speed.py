@@ -29,7 +29,7 @@ OURS = ("msjse", "mbcv", "adaptive")
 LENGTHS = {f"10^{power} draws": (4, 10**power // 4, 1) for power in range(3, 8)}
 BATCHES = {f"{count:,} variables": (4, 1000, count) for count in (1, 10, 100, 1000, 10_000)}
 JOBS = LENGTHS | BATCHES | {"1,024 x 50": (1024, 50, 1)}
-PEER_VARIABLES = 100  # peers loop over variables, so their time for more is scaled from this many
+PEER_VARIABLES = 20  # peers loop over variables, so their time for more is scaled from this many
 
 
 @jax.jit
@@ -64,11 +64,13 @@ def warm_times(shape):
     for name, peer in PEERS.items():
         if name != "JAX" or columns[0].size <= 10**5:  # it makes an array of draws by points
             jobs[name] = partial(each_variable, peer, columns)
-    rounds, turn = (7, 9) if draws.size <= 10**5 else (5, 3) if draws.size <= 10**6 else (3, 1)
     times = {name: [] for name in jobs}
-    for _ in range(rounds):
+    for _ in range(5 if draws.size <= 10**6 else 3):
         for name, job in jobs.items():
-            times[name] += [seconds(job) for _ in range(turn)]
+            turn = [seconds(job)]
+            while sum(turn) < 0.25:
+                turn.append(seconds(job))
+            times[name].append(np.median(turn))
     scale = dict.fromkeys(PEERS, shape[2] / len(columns))
     return {name: np.median(found) * scale.get(name, 1) for name, found in times.items()}
 

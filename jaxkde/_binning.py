@@ -4,7 +4,6 @@ A draw adds one complex number to its cell. The real part is its weight, and the
 the share of that weight which belongs to the cell's right node.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,6 +14,7 @@ from jax import Array, lax
 from jaxkde._grid import Grid
 from jaxkde._plan import BLOCKS, Plan, blocks_per_chain
 from jaxkde._probe import Chains, in_support, is_finite, on_host, wrap
+from jaxkde._staging import stage
 
 COARSENING = 8  # cells of the pooled histogram in one cell of a block's
 _SLICE = 2**16  # draws binned at a time, so that temporaries stay small
@@ -64,7 +64,7 @@ def _empty(size: int, like: Array) -> Array:
     return jnp.zeros(size, jnp.result_type(like.dtype, jnp.complex64))
 
 
-@partial(jax.jit, static_argnames=("cells", "periodic", "independent"))
+@stage("cells", "periodic", "independent", hot_loop=True)
 def _count_few(chains: Chains, plan: Plan, cells: int, periodic: bool, independent: bool) -> Counts:
     """One scatter for each table: the tables are small, and the draws are few."""
     u, block, weight, inside, finite = _placed(
@@ -82,7 +82,7 @@ def _count_few(chains: Chains, plan: Plan, cells: int, periodic: bool, independe
     return Counts(pooled, blocks, squares)
 
 
-@partial(jax.jit, static_argnames=("cells", "periodic"))
+@stage("cells", "periodic", hot_loop=True)
 def _count_many(chains: Chains, plan: Plan, cells: int, periodic: bool) -> list[Array]:
     """One scatter into a fine table for every block, which also keeps float32 counts small."""
     count, length = chains.values.shape
@@ -106,7 +106,7 @@ def coarsened(table: Array) -> Array:
     return lax.complex(sum(part.real for part in parts), right)
 
 
-@partial(jax.jit, static_argnames="independent")
+@stage("independent", hot_loop=True)
 def _fold(tables: list[Array], independent: bool) -> Counts:
     by_block, *squares = (table[:-2].reshape(BLOCKS, -1) for table in tables)
     return Counts(
@@ -139,7 +139,7 @@ def count(chains: Chains, plan: Plan, *, cells: int, periodic: bool, independent
     return _count_few(chains, plan, cells, periodic, independent)
 
 
-@partial(jax.jit, static_argnames="step")
+@stage("step", hot_loop=True)
 def thinned(chains: Chains, step: int) -> Chains:
     """Every `step`-th draw; rows with repeat counts are thinned as if written out."""
     if chains.weights is None:

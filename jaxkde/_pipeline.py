@@ -3,14 +3,13 @@
 Only the probe and the binning see the number of draws, so a new length compiles nothing else.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxkde._autocorr import Series
 from jaxkde._binning import Counts, count, thinned
 from jaxkde._estimate import Fit, analyse, estimate
+from jaxkde._grid import Reach
 from jaxkde._options import THINNED, Settings
 from jaxkde._plan import Plan, make_plan
 from jaxkde._probe import Chains, Probe, in_value_order, probe
@@ -23,9 +22,19 @@ _KERNEL_REACH = 4.5  # bandwidths
 
 
 @stage("reach", "cells", "periodic", "independent")
-def _plan(looked: Probe, support: Array, h: Array, **static: Any) -> Plan:
+def _plan(
+    looked: Probe,
+    support: Array,
+    h: Array,
+    reach: Reach,
+    cells: int,
+    periodic: bool,
+    independent: bool,
+) -> Plan:
     room = jnp.where((h > 0) & (h < jnp.inf), _KERNEL_REACH * h, 0)
-    return make_plan(looked, support, room, **static)
+    return make_plan(
+        looked, support, room, reach=reach, cells=cells, periodic=periodic, independent=independent
+    )
 
 
 def plan_for(chains: Chains, h: Array, settings: Settings) -> Plan:

@@ -2,6 +2,7 @@
 
 import sys
 import time
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -22,7 +23,8 @@ def with_progress(steps: Sequence[Any], unit: str) -> Iterator[Any]:
 def bar(steps: Sequence[Any], unit: str, done: int = 0) -> Iterator[Any]:
     """The steps after the first `done`, with a bar on a terminal or in a notebook."""
     try:
-        from tqdm.auto import tqdm
+        with warnings.catch_warnings(action="ignore"):  # in a notebook without widgets
+            from tqdm.auto import tqdm
     except ImportError:  # a bar is a courtesy, and the work goes on without it
         return iter(steps[done:])
     hidden = not (sys.stderr.isatty() or "ipykernel" in sys.modules)

@@ -1,6 +1,7 @@
 """`jit` for the pipeline's stages, which are many small operations and so slow to compile."""
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -14,19 +15,24 @@ _OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 
 with jax.ensure_compile_time_eval():
     _UNTRACED = get_opaque_trace_state()
 
+# Set by the command line, to run stages from disk: (jitted, static names, args, kwargs) -> result.
+runner: ContextVar[Callable[..., Any] | None] = ContextVar("runner", default=None)
 
-def stage(*static: str) -> Callable[[Function], Function]:
-    """Compile with these arguments static. Compiler options are allowed only at the top level."""
+
+def stage(*static: str, hot_loop: bool = False) -> Callable[[Function], Function]:
+    """Compile with these arguments static. A `hot_loop` keeps XLA's best code generator."""
 
     def decorate(function: Function) -> Function:
-        nested = jax.jit(function, static_argnames=static)
-        if _OPTIONS is None:
-            return cast(Function, nested)
-        outermost = jax.jit(function, static_argnames=static, compiler_options=_OPTIONS)
+        nested = outermost = jax.jit(function, static_argnames=static)
+        if _OPTIONS and not hot_loop:  # only an outermost jit may have compiler options
+            outermost = jax.jit(function, static_argnames=static, compiler_options=_OPTIONS)
 
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            return (outermost if get_opaque_trace_state() == _UNTRACED else nested)(*args, **kwargs)
+            if get_opaque_trace_state() != _UNTRACED:
+                return nested(*args, **kwargs)
+            run = runner.get()
+            return run(outermost, static, args, kwargs) if run else outermost(*args, **kwargs)
 
         return cast(Function, call)
 

@@ -8,7 +8,6 @@ True
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -170,14 +169,17 @@ def target_bandwidth(draws: Array, target: Target) -> Array:
     return _least_error(_error_curve(jnp.asarray(draws), truth, limits), limits)
 
 
-@stage()
-@partial(jax.vmap, in_axes=(0, None, None))
 def _score(draws: Array, truth: Array, limits: Array) -> Outcome:
     error = _error_curve(draws, truth, limits)
     h, status = _pipeline.every_selector(jnp.atleast_2d(draws))
     h["target"] = _least_error(error, limits)
     errors = jax.vmap(error)(jnp.stack(list(h.values())))
     return Outcome(h, dict(zip(h, errors, strict=True)), status)
+
+
+@stage()
+def _scores(draws: Array, truth: Array, limits: Array) -> Outcome:
+    return jax.vmap(_score, (0, None, None))(draws, truth, limits)
 
 
 def run(
@@ -195,4 +197,4 @@ def run(
     if n < 10 or replicates < 1:
         raise ValueError(f"n must be at least 10 and replicates at least 1, not {n}, {replicates}")
     simulate = jax.jit(jax.vmap(lambda key: sampler(key, target, n)))
-    return _score(simulate(jax.random.split(key, replicates)), *_tabulated(target))
+    return _scores(simulate(jax.random.split(key, replicates)), *_tabulated(target))

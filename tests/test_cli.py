@@ -1,5 +1,8 @@
 import csv
 import json
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -99,3 +102,19 @@ def test_demo(folder, capsys):
     (row,) = (line.split() for line in capsys.readouterr().out.splitlines() if line[:4] == "SJse")
     assert float(row[4]) < float(row[2])
     assert (folder / "jaxkde-demo.png").exists()
+
+
+@pytest.mark.slow
+def test_kept_programs_give_the_same_answer_and_survive_damage(folder):
+    env = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    env["XDG_CACHE_HOME"] = str(folder)
+
+    def run():
+        command = [sys.executable, "-m", "jaxkde", "fit", "out*.csv", "--var", "a.1", "--json"]
+        printed = subprocess.check_output(command, env=env)
+        return printed, {path: path.stat().st_mtime_ns for path in folder.glob("jaxkde/*")}
+
+    first, kept = run()
+    assert kept and run() == (first, kept)
+    min(kept).write_bytes(b"damaged")
+    assert run()[0] == first

@@ -92,6 +92,16 @@ def test_doubt_names_the_file_the_line_and_the_cause(read, content, message):
         read(content)
 
 
+def test_a_long_file_is_read_exactly_and_its_faults_are_placed(read, rng):
+    values = rng.normal(size=(90_000, 8))
+    lines = ["a,b,c,d,e,f,g,h", *(",".join(map(repr, row)) for row in values.tolist())]
+    lines.insert(50_000, "# a comment")
+    np.testing.assert_equal(read("\n".join(lines))["h"][0], values[:, 7])
+    lines[85_000] += ",1"
+    with pytest.raises(ValueError, match="line 85001: expected 8 cells"):
+        read("\n".join(lines))
+
+
 def test_limits_on_size(read, monkeypatch):
     with pytest.raises(ValueError, match="unpacks to over 200 times"):
         read(gzip.compress(b"0\n" * 2**22) * 500)

@@ -5,13 +5,11 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NoReturn
-
-import jax
 
 from jaxkde import __version__
 from jaxkde._cli import demo, fit, study
+from jaxkde._cli.cache import kept_programs
 from jaxkde._tables import printable
 
 
@@ -32,19 +30,6 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _keep_compiled_programs() -> None:
-    """The process is ours here, so JAX's configuration is too, unless the user has set it."""
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxkde"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):  # with nowhere to keep them, each run compiles again
-        return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
 def _note(message: Warning | str, *_: Any, **__: Any) -> None:
     for line in str(message).splitlines():
         print(f"note: {printable(line)}", file=sys.stderr)
@@ -52,11 +37,10 @@ def _note(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
-    _keep_compiled_programs()
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings(action="always", category=UserWarning):
+        with kept_programs(), warnings.catch_warnings(action="always", category=UserWarning):
             warnings.showwarning = _note
             arguments.run(arguments)
             sys.stdout.flush()

@@ -26,7 +26,7 @@ def check_destinations(outputs: Sequence[str | None], inputs: Sequence[str] = ()
 
 
 @contextmanager
-def _replacing(name: str) -> Iterator[Path]:
+def replacing(name: str) -> Iterator[Path]:
     path = Path(name).resolve()
     draft = path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
@@ -40,7 +40,7 @@ def _replacing(name: str) -> Iterator[Path]:
 
 def write_csv(name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Text that a spreadsheet would evaluate gets a leading apostrophe."""
-    with _replacing(name) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+    with replacing(name) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(header)
         for row in rows:
@@ -59,6 +59,6 @@ def pyplot_for(name: str) -> ModuleType:
 
 
 def write_figure(name: str, figure: Any) -> None:
-    with _replacing(name) as draft:
+    with replacing(name) as draft:
         figure.savefig(draft, format=Path(name).suffix[1:].lower(), dpi=120)
     pyplot_for(name).close(figure)

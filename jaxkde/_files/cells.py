@@ -2,6 +2,7 @@
 
 import csv
 import re
+from contextlib import suppress
 
 import numpy as np
 
@@ -44,3 +45,27 @@ def number(cell: str) -> float | None:
 
 def is_number(cell: str) -> bool:
     return cell != "" and number(cell) is not None
+
+
+def _by_arrow(lines: list[str], delimiter: str, width: int) -> np.ndarray:
+    import pyarrow
+    from pyarrow import compute
+
+    rows = compute.split_pattern(pyarrow.array(lines, pyarrow.string()), delimiter)
+    if (np.diff(rows.offsets) != width).any():
+        raise ValueError("the rows differ in width")
+    return np.array(rows.values.cast(pyarrow.float64())).reshape(-1, width)
+
+
+def numbers(lines: list[str], delimiter: str | None, width: int, many: bool) -> np.ndarray | None:
+    """Lines that are all `width` plain numbers, or None. Arrow gives the same values, sooner."""
+    if many and delimiter:
+        with suppress(ImportError, ValueError):
+            return _by_arrow(lines, delimiter, width)
+    if not lines[0].strip():
+        return None
+    try:
+        block = np.loadtxt(lines, delimiter=delimiter, comments=None, ndmin=2)
+    except ValueError:
+        return None
+    return block if block.shape == (len(lines), width) else None

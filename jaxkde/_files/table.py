@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxkde._files.cells import is_comment, is_empty, number, split
+from jaxkde._files.cells import is_comment, is_empty, number, numbers, split
 from jaxkde._files.layout import Layout, Line, find_layout
 from jaxkde._files.source import Source, from_code_page
 
 MOST_VALUES = 2**29
+_WORTH_ARROW = 2**19  # numbers; a smaller file is read before Arrow is imported
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _OPEN_QUOTE = re.compile(r'(^|[,;\t])"[^"]*$')
 _STARTS_A_NUMBER = frozenset("0123456789-+.")
@@ -56,6 +57,7 @@ class _Parser:
     source: Source
     layout: Layout
     rows: int = 0
+    blocks: list[np.ndarray] = field(default_factory=list)
     words: dict[int, dict[int, Line]] = field(default_factory=lambda: defaultdict(dict))
     marks: dict[str, int] = field(default_factory=dict)  # the first line with each decimal mark
     short: tuple[int, int] | None = None
@@ -63,22 +65,27 @@ class _Parser:
     def _too_wide_or_short(self, line: int, cells: int) -> Exception:
         return self.source.error(f"expected {self.layout.width} cells, but found {cells}", line)
 
+    def whole(self, first: int, texts: list[str]) -> np.ndarray | None:
+        """The rows, if every line is a full row of plain numbers."""
+        if self.short:
+            return None
+        many = self.rows * self.layout.width > _WORTH_ARROW
+        block = numbers(texts, self.layout.delimiter, self.layout.width, many)
+        if block is not None and "." not in self.marks and any("." in text for text in texts):
+            self.marks["."] = first + next(i for i, text in enumerate(texts) if "." in text)
+        return block
+
     def parse(self, lines: list[Line]) -> np.ndarray:
         if self.short:
             raise self._too_wide_or_short(*self.short)
-        texts = [line for _, line in lines]
-        try:
-            block = np.loadtxt(texts, delimiter=self.layout.delimiter, comments=None, ndmin=2)
-        except ValueError:
-            block = None
-        if block is None or block.shape != (len(lines), self.layout.width):
-            block = self._by_cell(lines)
-        elif "." not in self.marks:
-            self.marks.update([(".", n) for n, line in lines if "." in line][:1])
+        block = self.whole(lines[0][0], [text for _, text in lines])
+        return self._by_cell(lines) if block is None else block
+
+    def keep(self, block: np.ndarray) -> None:
+        self.blocks.append(block)
         self.rows += len(block)
         if self.rows * self.layout.width > MOST_VALUES:
             raise self.source.error(f"is over the limit of {MOST_VALUES:,} numbers for one file")
-        return block
 
     def _by_cell(self, lines: list[Line]) -> np.ndarray:
         width = self.layout.width
@@ -171,8 +178,15 @@ def _records(source: Source, lines: Iterator[Line]) -> Iterator[Line]:
 
 def read_table(source: Source) -> Table:
     layout = find_layout(source)
-    parser, blocks, comments, unended = _Parser(source, layout), [], [], None
+    parser, comments, unended = _Parser(source, layout), [], None
     for first, lines, ended in source.chunks():
+        if (
+            first > layout.first_line
+            and ended
+            and (block := parser.whole(first, lines)) is not None
+        ):
+            parser.keep(block)
+            continue
         rows: list[Line] = []
         for line in _records(source, enumerate(lines, first)):
             plain = line[1][:1] in _STARTS_A_NUMBER
@@ -181,13 +195,13 @@ def read_table(source: Source) -> Table:
             elif line[0] >= layout.first_line and (plain or not is_empty(line[1])):
                 rows.append(line)
         if rows:
-            blocks.append(parser.parse(rows))
+            parser.keep(parser.parse(rows))
             unended = None if ended or rows[-1][0] < first + len(lines) - 1 else rows[-1][0]
     parser.check_marks()
     if not parser.rows:
         raise source.error("holds no draws")
-    values = np.concatenate(blocks)
-    del blocks
+    values = np.concatenate(parser.blocks)
+    parser.blocks.clear()
     names = _names(source, layout, values, set(parser.words))
     text = parser.text_columns(values, [name or "the row names" for name in names])
     kept = [i for i, name in enumerate(names) if name]
