@@ -123,7 +123,9 @@ def fit(
     power = (spectrum.real**2 + spectrum.imag**2) / 2
     noise = dependence.inflation(len(power)) * jnp.maximum(1 - power / 2, 0) / n
     # Chains that never meet make everything look like noise; a cap still lets their modes show.
-    noise = jnp.minimum(noise, 0.005 + 50 * dependence.block_to_block())
+    # It stays above the noise of a sticky chain, whose few distinct values make a rough histogram.
+    roughness = power[len(power) // 4 : len(power) // 2].mean()
+    noise = jnp.minimum(noise, 0.005 + 50 * dependence.block_to_block() + 5 * roughness)
     floor = jnp.maximum(least, NARROWEST)
     search = _ladder(floor, 2.5 * scale, 32)
     pilot_width = _pilot_width(smoother, power - _CAUTION[method] * noise, noise, search)
