@@ -75,16 +75,22 @@ def test_gradients_agree_with_differences(rng, method):
         assert (jacobian * direction).sum(axis=(1, 2)) == approx(expected, rel=0.1, abs=0.01)
 
 
-def test_nothing_compiles_twice(rng, caplog):
-    def compiled(draws):
-        caplog.clear()
-        with jax.log_compiles():
-            jaxkde.kde(draws, bandwidth="msjse").pdf(X)
-        return re.findall(r"Compiling (?:jit\()?(\w+)", caplog.text)
+def test_nothing_compiles_twice(rng):
+    names = []
 
+    def record(event, seconds, fun_name=None, **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    def compiled(draws):
+        names.clear()
+        jaxkde.kde(draws, bandwidth="msjse").pdf(X)
+        return names
+
+    jax.monitoring.register_event_duration_secs_listener(record)
     compiled(rng.normal(size=SHAPE))
     assert compiled(rng.gamma(9, size=SHAPE)) == []
-    assert compiled(rng.normal(size=(4, 9001))) == ["_count_few"]
+    assert compiled(rng.normal(size=(4, 9001))) == ["jit(_count_few)"]
 
 
 @pytest.mark.parametrize("method", [*METHODS, 0.3])

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
 SCRIPT = [sys.executable, str(Path(__file__).with_name("sharded.py"))]
 
 
@@ -13,7 +14,6 @@ def test_four_devices_agree_with_one_and_draws_stay_put():
     assert "agreed" in subprocess.check_output(SCRIPT, text=True, timeout=500)
 
 
-@pytest.mark.slow
 def test_two_processes_agree_with_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
