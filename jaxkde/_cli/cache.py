@@ -44,9 +44,9 @@ class _Store:
 
     def _load(self, key: str) -> Any:
         with suppress(Exception):  # whatever is wrong with the file, compiling again cures it
-            parts = pickle.loads((self.folder / f"{key}.program").read_bytes())
+            code, takes, gives = pickle.loads((self.folder / f"{key}.program").read_bytes())
             return serialize_executable.deserialize_and_load(
-                *parts, execution_devices=jax.devices()[:1]
+                code, takes, gives, execution_devices=jax.devices()[:1]
             )
         return None
 
