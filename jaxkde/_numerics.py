@@ -77,6 +77,15 @@ def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def fetch(x: Any) -> np.ndarray:
+    """An array on the host. If it is spread over processes, they must all make this call."""
+    if isinstance(x, Array) and not (x.is_fully_addressable or x.is_fully_replicated):
+        from jax.experimental.multihost_utils import process_allgather
+
+        x = process_allgather(x, tiled=True)
+    return np.asarray(x)
+
+
 def as_columns(
     x: Array, batch: tuple[int, ...], point_axes: int = 0
 ) -> tuple[Array, Callable[[Array], Array]]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkde._numerics import is_traced
+from jaxkde._numerics import fetch, is_traced
 from jaxkde._plan import FAR
 
 
@@ -43,7 +43,7 @@ def host_origin(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 
 def total(origin: Any) -> np.ndarray:
-    return np.asarray(origin, np.float64).sum(axis=-1)
+    return fetch(origin).sum(axis=-1, dtype=np.float64)
 
 
 def as_pair(x: Any, dtype: np.dtype, name: str) -> Any:
@@ -78,5 +78,5 @@ def restore(local: Array, origin: Array) -> Any:
     offset = total(origin)
     if not offset.any():
         return local
-    precise = np.asarray(local, np.float64) + offset
+    precise = fetch(local).astype(np.float64) + offset
     return jnp.asarray(precise) if local.dtype == np.float64 else precise

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxkde import _origin
-from jaxkde._numerics import is_traced
+from jaxkde._numerics import fetch, is_traced
 from jaxkde._run import Coords, element_names
 from jaxkde._status import ADVICE, JaxKDEError, JaxKDEWarning, Status
 
@@ -34,9 +34,9 @@ def _round_number(edge: float, tolerance: float) -> str:
 
 
 def _suggestion(finding: Finding, element: int) -> str:
-    edges = np.asarray(finding.edges, np.float64).reshape(-1, 2)[element]
+    edges = fetch(finding.edges).astype(np.float64).reshape(-1, 2)[element]
     edges = edges + _origin.total(finding.origin).ravel()[element]
-    tolerance = 0.25 * float(np.ravel(finding.h)[element])
+    tolerance = 0.25 * float(fetch(finding.h).ravel()[element])
     low, high = ("None" if np.isnan(e) else _round_number(float(e), tolerance) for e in edges)
     return f" (try bounds=({low}, {high}))"
 
@@ -45,7 +45,7 @@ def describe(findings: Iterable[Finding]) -> list[str]:
     """One line for each flag that is set: the variables, and what to do."""
     flagged: dict[Status, list[str]] = {}
     for finding in findings:
-        status = np.asarray(finding.status)
+        status = fetch(finding.status)
         if not status.any():
             continue
         names = element_names(finding.name, status.shape, finding.coords)
