@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._dependence import Dependence
-from jaxkde._numerics import matmul, root, stretch
+from jaxkde._numerics import column_sums, decay, matmul, outer, ramp, root, stretch
 from jaxkde._smoothing import NARROWEST, NOISE_FLOOR, Smoother, without_noise
 
 _RUNGS = 6
@@ -27,65 +27,57 @@ _WINDOW = 0.4  # risks are averaged over this much of the draws' spread
 
 class Local(NamedTuple):
     density: Array
-    variance: Array
-    width: Array  # a typical one
-    plain_width: Array  # the best single Gaussian bandwidth
+    variance: Array | None  # for "adaptive" only
+    width: Array  # a typical one, or for "auto" the best single Gaussian bandwidth
     unresolved: Array
 
 
 def _ladder(low: Array, high: Array, rungs: int) -> Array:
-    return low * (jnp.maximum(high, low) / low) ** jnp.linspace(0, 1, rungs, dtype=low.dtype)
+    return low * (jnp.maximum(high, low) / low) ** ramp(rungs, 1, low.dtype)
 
 
 def _soft_best(widths: Array, loss: Array) -> Array:
     """The width of least loss, between the rungs and smooth in the draws."""
-    return jnp.exp((jax.nn.softmax(-loss) * jnp.log(widths)).sum())
+    return jnp.exp(matmul(jax.nn.softmax(-loss), jnp.log(widths)))
 
 
 def _candidates(smoother: Smoother, mass: Array, widths: Array) -> Array:
-    """`(width, 2, node)`: the two corrected estimators of a histogram, each of unit mass."""
+    """`(2, width, node)`: the two corrected estimators of a histogram, each of unit mass."""
     extended, nodes = smoother.extend(mass), len(mass)
-    spectrum = jnp.fft.rfft(extended)
-
-    def at(h: Array) -> Array:
-        kernel, hw = smoother.kernel(h), h * smoother.frequencies
-        moments = jnp.stack([kernel, 1j * hw * kernel, (1 - hw**2) * kernel])
-        plain, first, second = jnp.fft.irfft(spectrum[None] * moments)
-        floor = 2 * NOISE_FLOOR * lax.stop_gradient(plain.max())
-        plain = jnp.maximum(plain, 0)
-        # Jones, Linton and Nielsen: smooth what the plain estimate missed, as a ratio.
-        missed = jnp.fft.irfft(jnp.fft.rfft(extended / (plain + floor)) * kernel)
-        plain, first, second, missed = (a[:nodes] for a in (plain, first, second, missed))
-        # Local log-quadratic likelihood: the normal curve that has these local moments.
-        mean = first / (plain + floor)
-        variance = jnp.clip((second + floor) / (plain + floor) - mean**2, 0.12, 20)
-        quadratic = lax.rsqrt(variance) * jnp.exp(-jnp.minimum(mean**2 / (2 * variance), 30))
-        both = plain[None] * jnp.stack([jnp.maximum(missed, 0), quadratic])
-        return both / (both * smoother.node_lengths[None]).sum(axis=1, keepdims=True)
-
-    return jax.vmap(at)(widths)
+    kernel, hw = smoother.kernel(widths), outer(widths, smoother.frequencies)
+    smoothed = jnp.fft.rfft(extended)[None] * kernel
+    plain = jnp.maximum(jnp.fft.irfft(smoothed), 0)
+    first, second = (jnp.fft.irfft(smoothed * factor)[:, :nodes] for factor in (1j * hw, 1 - hw**2))
+    floor = 2 * NOISE_FLOOR * lax.stop_gradient(plain.max(axis=1, keepdims=True))
+    inverse = 1 / (plain + floor)
+    # Jones, Linton and Nielsen: smooth what the plain estimate missed, as a ratio.
+    missed = jnp.fft.irfft(jnp.fft.rfft(extended[None] * inverse) * kernel)[:, :nodes]
+    plain, inverse = plain[:, :nodes], inverse[:, :nodes]
+    # Local log-quadratic likelihood: the normal curve that has these local moments.
+    offset = (first * inverse) ** 2
+    variance = jnp.clip((second + floor) * inverse - offset, 0.12, 20)
+    quadratic = decay(-0.5 * offset / variance) / jnp.sqrt(variance)
+    both = plain[None] * jnp.stack([jnp.maximum(missed, 0), quadratic])
+    return both * (1 / matmul(both, smoother.node_lengths))[..., None]
 
 
-def _responses(smoother: Smoother, h: Array) -> Array:
-    """The two estimators' frequency responses, to first order."""
-    kernel = smoother.kernel(h)
-    return jnp.stack([kernel * (2 - kernel), kernel * (1 + (h * smoother.frequencies) ** 2 / 2)])
+def _responses(smoother: Smoother, widths: Array) -> Array:
+    """`(2, width, frequency)`: the two estimators' responses, to first order."""
+    kernel = smoother.kernel(widths)
+    curvature = outer(widths**2, smoother.frequencies**2 / 2)
+    return kernel[None] * jnp.stack([2 - kernel, 1 + curvature])
 
 
 def _pilot_width(smoother: Smoother, signal: Array, noise: Array, widths: Array) -> Array:
     """The width at which the multiplicative estimator has the least estimated error."""
-
-    def error(h: Array) -> Array:
-        k = _responses(smoother, h)[0]
-        return jnp.stack([(k**2 - 2 * k) * signal, k**2 * noise])[:, 1:].sum(axis=1)
-
-    bias, variance = jax.vmap(error, out_axes=1)(widths)
-    total = bias + variance
-    return _soft_best(widths, (total - total.min()) / (0.2 * variance[jnp.argmin(total)] + 1e-20))
+    lost = (1 - smoother.kernel(widths)) ** 2
+    variance = matmul(((1 - lost) ** 2)[:, 1:], noise[1:])
+    total = matmul(lost**2, signal) + variance
+    return _soft_best(widths, (total - total.min()) / (0.2 * variance[total.argmin()] + 1e-20))
 
 
 def _by_patch(values: Array) -> Array:
-    return values[..., :-1].reshape(*values.shape[:-1], _PATCHES, -1).mean(axis=-1)
+    return values[..., :-1].reshape(*values.shape[:-1], _PATCHES, -1).sum(axis=-1)
 
 
 def _weights(smoother: Smoother, risk: Array, window: Array) -> Array:
@@ -99,14 +91,11 @@ def _weights(smoother: Smoother, risk: Array, window: Array) -> Array:
 
 def _plain_width(smoother: Smoother, density: Array, noise: Array, widths: Array) -> Array:
     """The Gaussian KDE's width of least error, if the adaptive density were the truth."""
+    kernels = smoother.kernel(widths)
     spectrum = jnp.fft.rfft(smoother.extend(density * smoother.node_lengths))
-
-    def error(h: Array) -> Array:
-        kernel = smoother.kernel(h)
-        bias = jnp.fft.irfft(spectrum * kernel)[: len(density)] - density
-        return (bias**2).sum() + (kernel**2 * noise).sum() / smoother.cells
-
-    return _soft_best(widths, 40 * jnp.log(jax.vmap(error)(widths) + 1e-20))
+    bias = jnp.fft.irfft(spectrum[None] * kernels)[:, : len(density)] - density[None]
+    error = (bias**2).sum(axis=1) + matmul(kernels**2, noise) / smoother.cells
+    return _soft_best(widths, 40 * jnp.log(error + 1e-20))
 
 
 def fit(
@@ -130,36 +119,32 @@ def fit(
     search = _ladder(floor, 2.5 * scale, 32)
     pilot_width = _pilot_width(smoother, power - _CAUTION[method] * noise, noise, search)
     ess = n / dependence.zeta(pilot_width)
+    unresolved = (pilot_width < 1.5 * NARROWEST) & (least < NARROWEST)
 
     smoother = smoother.tilted(mass, pilot_width, ess)
     narrowest = jnp.maximum(0.4 * pilot_width, floor)
     widths = _ladder(narrowest, jnp.minimum(3 * scale, 16 * pilot_width), _RUNGS)
-    estimates = _candidates(smoother, mass, jnp.append(widths, pilot_width))
-    pilot = (estimates[-1, 0] + estimates[-1, 1]) / 2
-    estimates = estimates[:-1].reshape(2 * _RUNGS, -1)
+    estimates = _candidates(smoother, mass, jnp.concatenate([widths, pilot_width[None]]))
+    pilot = (estimates[0, -1] + estimates[1, -1]) / 2
+    estimates = estimates[:, :-1].reshape(2 * _RUNGS, -1)
     smoothed = _candidates(smoother, pilot * smoother.node_lengths, widths)
-    bias = smoothed.reshape(2 * _RUNGS, -1) - pilot[None]
+    squared_bias = (smoothed.reshape(2 * _RUNGS, -1) - pilot[None]) ** 2
 
     # A candidate's variance is this times the density. At any width it still fits a mean and a
     # spread, which the first-order response misses; the second term stands for them.
-    responses = jax.vmap(lambda h: _responses(smoother, h))(widths).reshape(2 * _RUNGS, -1)
-    variance = (responses**2 * noise[None]).sum(axis=1) / smoother.cells
+    variance = matmul(_responses(smoother, widths) ** 2, noise).ravel() / smoother.cells
     variance += 0.09 * dependence.zeta(scale) / (n * scale)
-    risk = 0.85 * _by_patch(bias**2) + variance[:, None] * _by_patch(pilot)[None]
-    shares = _weights(smoother, risk, _WINDOW * scale)
+    risk = 0.85 * _by_patch(squared_bias) + outer(variance, _by_patch(pilot))
+    weights = stretch(_weights(smoother, risk, _WINDOW * scale), smoother.cells)
+    density = without_noise(column_sums(weights * estimates))
+    if method == "auto":
+        return Local(density, None, _plain_width(smoother, density, noise, search), unresolved)
 
-    weights = stretch(shares, smoother.cells)
-    density = without_noise((weights * estimates).sum(axis=0))
-    per_candidate = jnp.stack([root(variance), jnp.repeat(jnp.log(widths), 2)])
+    per_candidate = jnp.stack([root(variance), jnp.concatenate([jnp.log(widths)] * 2)])
     spread, log_width = matmul(per_candidate, weights)
     # These estimators resolve about as much as a plain kernel of half their width.
     local = dependence.profile(pilot_width / 2) * smoother.crowding(pilot_width / 2)
     # With few effective draws the shares are noisy too. This allowance is fitted to coverage.
     local *= 1 + 1.3 / (1 + (ess / 300) ** 2)
-    return Local(
-        density=density,
-        variance=spread**2 * density * local + (weights * bias**2).sum(axis=0) * (density > 0),
-        width=jnp.exp((mass * log_width).sum()),
-        plain_width=_plain_width(smoother, density, noise, search),
-        unresolved=(pilot_width < 1.5 * NARROWEST) & (least < NARROWEST),
-    )
+    variance = spread**2 * density * local + column_sums(weights * squared_bias) * (density > 0)
+    return Local(density, variance, jnp.exp(matmul(mass, log_width)), unresolved)

@@ -46,6 +46,10 @@ def _from_host(job: Job, whole: Chains, origin: np.ndarray, extra: Any, size: in
     offset = _origin.total(origin)[:, None, None]
     support = _shifted(whole.support, origin, values.dtype, dtype)
     run = job if size == 1 else jax.vmap(job, (_BY_VARIABLE, 0))
+    # Draws that reach a job as NumPy arrays tell it that NumPy may work on all of its arguments.
+    traced = is_traced(whole, extra)
+    if not traced:
+        whole, extra = jax.tree.map(np.asarray, (whole, extra))
 
     results = []
     for start in with_progress(range(0, len(values), size), "chunk"):
@@ -54,7 +58,7 @@ def _from_host(job: Job, whole: Chains, origin: np.ndarray, extra: Any, size: in
         if offset[rows].any():
             part = np.subtract(part, offset[rows], out=np.empty(part.shape, dtype))
         part = np.ascontiguousarray(part, dtype)
-        chunk = whole._replace(values=part, support=support[rows])
+        chunk = whole._replace(values=jnp.asarray(part) if traced else part, support=support[rows])
         results.append(run(chunk, extra[rows]))
         if len(results) > 2 and not is_traced(results[-3]):
             jax.block_until_ready(results[-3])  # else every chunk's input would wait in memory
@@ -127,7 +131,7 @@ def _on_devices(job: Job, whole: Chains, extra: Any, size: int) -> Any:
         return jax.sharding.auto_axes(automatic, out_sharding=by_variable.spec)(whole, extra)
 
 
-def _on_host(values: Any) -> bool:
+def _in_host_memory(values: Any) -> bool:
     if not isinstance(values, Array):
         return True
     return not is_traced(values) and [device.platform for device in values.devices()] == ["cpu"]
@@ -136,7 +140,7 @@ def _on_host(values: Any) -> bool:
 def origin_of(draws: Draws) -> np.ndarray:
     """`(variable, 2)`: what `run` takes off the draws before they reach a job."""
     dtype = _origin.working_dtype(draws.values)
-    if _on_host(draws.values):
+    if _in_host_memory(draws.values):
         return _origin.host_origin(np.asarray(draws.values), dtype)
     return np.zeros((draws.values.shape[2], 2), dtype)
 
@@ -150,12 +154,13 @@ def run(
     """
     values, dtype, origin = draws.values, _origin.working_dtype(draws.values), origin_of(draws)
     size, shape = _chunk_size(draws, exact), draws.shape
-    with np.errstate(over="ignore"):  # draws too large for float32 are flagged as infinite
+    # As in JAX, an overflow or a NaN is either discarded by `where` or ends in a flag.
+    with np.errstate(all="ignore"):
         weights, repeats, extra = (
             None if a is None else a.astype(dtype) for a in (weights, repeats, extra)
         )
         whole = Chains(values, draws.lengths, weights, repeats, support)  # type: ignore[arg-type]
-        if _on_host(values):
+        if _in_host_memory(values):
             results = _from_host(job, whole, origin, extra, size)
             return _joined(results, size, len(origin), shape), origin.reshape(*shape, 2)
         whole = whole._replace(values=values.astype(dtype), support=support.astype(dtype))

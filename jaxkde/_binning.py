@@ -11,28 +11,51 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxkde._arrays import namespace
 from jaxkde._grid import Grid
 from jaxkde._plan import BLOCKS, Plan, blocks_per_chain
-from jaxkde._probe import Chains, in_support, is_finite, on_host, wrap
+from jaxkde._probe import Chains, in_support, is_finite, wrap
 from jaxkde._staging import stage
 
 COARSENING = 8  # cells of the pooled histogram in one cell of a block's
 _SLICE = 2**16  # draws binned at a time, so that temporaries stay small
-_PAD_BELOW = 2**15  # draws: short chains are padded a little, so that near lengths share a program
+FEW_DRAWS = 2 * _SLICE  # these are binned in one go
 
 
 class Counts(NamedTuple):
-    pooled: Array  # (cells + 2,): the last two count draws not finite, and out of bounds
-    blocks: Array | None  # (block, coarse cell), by time; None for independent draws
-    squares: Array | None  # (coarse cell,): squared weights, if there are weights
+    """The weight on each node."""
+
+    pooled: Array  # (cells + 1,)
+    left_out: Array  # (2,): draws that are not finite, and draws out of bounds
+    blocks: Array | None  # (block, coarse node), by time; None for independent draws
+    squares: Array | None  # (coarse node,): squared weights, if there are weights
+
+    @classmethod
+    def of(cls, pooled: Array, blocks: Array | None, squares: Array | None) -> "Counts":
+        """From complex tables, of which `pooled` ends with the two counts of what was left out."""
+        coarse = jax.tree.map(on_nodes, (blocks, squares))
+        return cls(on_nodes(pooled[:-2]), pooled[-2:].real, *coarse)
+
+
+def on_nodes(table: Array) -> Array:
+    """The weight on each node, from what each cell gives its left and its right node."""
+    keep = [(0, 0)] * (table.ndim - 1)
+    return jnp.pad(table.real - table.imag, [*keep, (0, 1)]) + jnp.pad(table.imag, [*keep, (1, 0)])
 
 
 def locate(grid: Grid, values: Array, cells: int, periodic: bool) -> Array:
     """The cell number of each finite value, from 0 to just under `cells`."""
-    x = values - grid.origin
+    xp, x = namespace(values), values - grid.origin
     u = grid.to_cells(wrap(x, *grid.extent) if periodic else x)
     top = np.nextafter(cells, 0, dtype=u.dtype)
-    return jnp.where(u > 0, jnp.where(u < top, u, top), 0)
+    return xp.where(u > 0, xp.where(u < top, u, top), 0)
+
+
+def block_of(time: Array, lengths: Array, dtype: np.dtype) -> Array:
+    """Which of its chain's blocks each time falls in."""
+    xp, each = namespace(time), blocks_per_chain(len(lengths))
+    rate = xp.minimum(each / xp.maximum(lengths, 1).astype(dtype), 1)[:, None]
+    return xp.minimum(((time.astype(dtype) + 0.5) * rate).astype(np.int32), each - 1)
 
 
 def deposit(table: Array, index: Array, u: Array, weight: Array) -> Array:
@@ -45,8 +68,6 @@ def _placed(
 ) -> tuple[Array, Array, Array, Array, Array]:
     """For a slice of time: each draw's cell number, block, weight, usability and finiteness."""
     count, dtype = len(chains.values), chains.values.dtype
-    each = blocks_per_chain(count)
-    rate = jnp.minimum(each / jnp.maximum(chains.lengths, 1).astype(dtype), 1)[:, None]
     # The last slice steps back to fit, and skips the draws that it sees again.
     start = jnp.minimum(begin, chains.values.shape[1] - width).astype(jnp.int32)
     time = start + lax.broadcasted_iota(jnp.int32, (count, width), 1)
@@ -56,8 +77,8 @@ def _placed(
         weight *= lax.dynamic_slice_in_dim(chains.weights, start, width, axis=1)
     inside = in_support(values, chains.support, periodic)
     u = locate(plan.grid, jnp.where(inside, values, 0), cells, periodic)
-    block = jnp.minimum(((time.astype(dtype) + 0.5) * rate).astype(jnp.int32), each - 1)
-    return u, plan.first_block[:, None] + block, weight, inside, is_finite(values)
+    block = plan.first_block[:, None] + block_of(time, chains.lengths, dtype)
+    return u, block, weight, inside, is_finite(values)
 
 
 def _empty(size: int, like: Array) -> Array:
@@ -79,7 +100,7 @@ def _count_few(chains: Chains, plan: Plan, cells: int, periodic: bool, independe
         blocks = blocks.reshape(BLOCKS, cells)
     if chains.weights is not None:
         squares = deposit(_empty(cells, u), index, u, weight**2)
-    return Counts(pooled, blocks, squares)
+    return Counts.of(pooled, blocks, squares)
 
 
 @stage("cells", "periodic", hot_loop=True)
@@ -98,7 +119,7 @@ def _count_many(chains: Chains, plan: Plan, cells: int, periodic: bool) -> list[
     return lax.scan(add_slice, tables, jnp.arange(0, length, width, dtype=jnp.int32))[0]
 
 
-def coarsened(table: Array) -> Array:
+def _coarsened(table: Array) -> Array:
     """The table that binning the same draws in coarse cells would give."""
     groups = table.reshape(*table.shape[:-1], -1, COARSENING)
     parts = [groups[..., offset] for offset in range(COARSENING)]
@@ -109,44 +130,28 @@ def coarsened(table: Array) -> Array:
 @stage("independent", hot_loop=True)
 def _fold(tables: list[Array], independent: bool) -> Counts:
     by_block, *squares = (table[:-2].reshape(BLOCKS, -1) for table in tables)
-    return Counts(
+    return Counts.of(
         pooled=jnp.concatenate([by_block.sum(axis=0), tables[0][-2:]]),
-        blocks=None if independent else coarsened(by_block),
-        squares=coarsened(squares[0].sum(axis=0)) if squares else None,
+        blocks=None if independent else _coarsened(by_block),
+        squares=_coarsened(squares[0].sum(axis=0)) if squares else None,
     )
 
 
-def _padded(chains: Chains) -> Chains:
-    count, length = chains.values.shape
-
-    unit = max(1 << max((length - 1).bit_length() - 3, 0), 1024 // count, 1)
-
-    def pad(array: Array) -> np.ndarray:
-        result = np.zeros((count, length + -length % unit), array.dtype)
-        result[:, :length] = array
-        return result
-
-    values, weights = jax.tree.map(pad, (chains.values, chains.weights))
-    return chains._replace(values=values, weights=weights)
-
-
-def count(chains: Chains, plan: Plan, *, cells: int, periodic: bool, independent: bool) -> Counts:
+def count(chains: Chains, plan: Plan, cells: int, periodic: bool, independent: bool) -> Counts:
     """This and the probe are all that is compiled again for a new number of draws."""
-    if chains.values.size > 2 * _SLICE:
+    if chains.values.size > FEW_DRAWS:
         return _fold(_count_many(chains, plan, cells, periodic), independent)
-    if chains.values.size <= _PAD_BELOW and on_host(chains):
-        chains = _padded(chains)
     return _count_few(chains, plan, cells, periodic, independent)
 
 
-@stage("step", hot_loop=True)
 def thinned(chains: Chains, step: int) -> Chains:
     """Every `step`-th draw; rows with repeat counts are thinned as if written out."""
     if chains.weights is None:
         return chains._replace(values=chains.values[:, ::step], lengths=-(-chains.lengths // step))
+    xp = namespace(chains.weights)
     counted = chains.repeats > 0
-    counts = jnp.where(counted, jnp.round(chains.weights * chains.repeats), 1).astype(jnp.int32)
-    through = jnp.cumsum(counts % step, axis=1) + step - 1
+    counts = xp.where(counted, xp.round(chains.weights * chains.repeats), 1).astype(np.int32)
+    through = xp.cumsum(counts % step, axis=1) + step - 1
     kept = counts // step + through // step - (through - counts % step) // step
-    unit = jnp.where(counted, 1 / jnp.maximum(chains.repeats, 1), chains.weights)
+    unit = xp.where(counted, 1 / xp.maximum(chains.repeats, 1), chains.weights)
     return chains._replace(weights=kept.astype(unit.dtype) * unit)

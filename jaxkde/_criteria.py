@@ -2,6 +2,7 @@
 
 Each criterion takes zeta as an argument: 1 gives the standard one, and zeta(h) the modified one.
 Lengths are in grid cells, and every double sum over draws is a dot product with their spectrum.
+A width may be one number or a vector.
 """
 
 from typing import NamedTuple
@@ -10,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkde._numerics import matmul
+from jaxkde._dependence import binning_power
+from jaxkde._numerics import decay, matmul, outer
 
 R_K = 1 / (2 * np.pi**0.5)  # R(K)
 _DERIVATIVE_AT_ZERO = {4: 3 / (2 * np.pi) ** 0.5, 6: 15 / (2 * np.pi) ** 0.5}  # in magnitude
@@ -31,20 +33,19 @@ class Pairs(NamedTuple):
             mass = mass[:-1].at[0].add(mass[-1])
         spectrum = jnp.fft.rfft(mass, length)
         w = np.linspace(0, np.pi, len(spectrum))
-        own = jnp.asarray((2 + np.cos(w)) / 3, mass.dtype) / n
         unbin = jnp.asarray(2 / length / np.sinc(w / (2 * np.pi)) ** 4, mass.dtype)
-        power = (spectrum.real**2 + spectrum.imag**2 - own) * unbin
+        power = (spectrum.real**2 + spectrum.imag**2 - binning_power(w, mass.dtype) / n) * unbin
         return cls(jnp.asarray(w, mass.dtype), power, n)
 
     def mean(self, order: int, g: Array) -> Array:
         """(-1)^(r/2) / (n^2 g) times the sum over i != j of phi^(r)((Y_i - Y_j) / g)."""
-        squared = (g * self.w) ** 2
-        return matmul(squared ** (order // 2) * jnp.exp(-squared / 2), self.power)
+        squared = outer(g, self.w) ** 2
+        return matmul(squared ** (order // 2) * decay(-squared / 2), self.power)
 
 
 def _log_roughness(pairs: Pairs, order: int, g: Array) -> Array:
     n = pairs.n
-    total = (pairs.mean(order, g) + _DERIVATIVE_AT_ZERO[order] / (n * g)) * n / (n - 1)
+    total = (pairs.mean(order, g) + _DERIVATIVE_AT_ZERO[order] / (n * g)) * (n / (n - 1))
     return jnp.log(jnp.maximum(total, 1e-20)) - order * jnp.log(g)
 
 
@@ -78,12 +79,8 @@ def bcv(pairs: Pairs, h: Array, zeta: Array) -> Array:
     return integrated_variance(pairs.n, h, zeta) + pairs.mean(4, 2**0.5 * h) / 16
 
 
-def sj(pairs: Pairs, pilot: Array, h: Array, zeta: Array) -> Array:
-    """SJ(h) or mSJ(h)."""
-    squared_bias = jnp.exp(4 * jnp.log(h) + log_s(pairs, g_hat(pilot, h))) / 4
-    return integrated_variance(pairs.n, h, zeta) + squared_bias
-
-
-def sj_equation(pairs: Pairs, pilot: Array, h: Array, zeta: Array) -> Array:
-    """log h less the log of the solve-the-equation's right side."""
-    return jnp.log(h) - (jnp.log(R_K * zeta / pairs.n) - log_s(pairs, g_hat(pilot, h))) / 5
+def sj(pairs: Pairs, pilot: Array, h: Array, zeta: Array) -> tuple[Array, Array]:
+    """SJ(h) or mSJ(h), and log h less the log of the solve-the-equation's right side."""
+    log_h, log_roughness = jnp.log(h), log_s(pairs, g_hat(pilot, h))
+    objective = integrated_variance(pairs.n, h, zeta) + jnp.exp(4 * log_h + log_roughness) / 4
+    return objective, log_h - (jnp.log(R_K * zeta / pairs.n) - log_roughness) / 5

@@ -194,7 +194,7 @@ def estimate(
             smoother, summary.mass, seen.n, seen.scale, least, seen.dependence, settings.method
         )
         status |= flag(local.unresolved, Status.COARSE_GRID)
-        width = local.width if settings.method == "adaptive" else local.plain_width
+        width = local.width
     status |= flag(width < NARROWEST, Status.COARSE_GRID)
 
     h = given if settings.method == FIXED else width * seen.cell
@@ -215,7 +215,7 @@ def estimate(
 
     curve = None
     if settings.curve:
-        if local is not None and settings.method == "adaptive":
+        if local is not None and local.variance is not None:
             density, variance = local.density, local.variance
         else:
             density, variance = gaussian_kde(smoother, summary.mass, width, ess, seen.scale)

@@ -8,17 +8,18 @@ grid is even and the FFT applies.
 
 from typing import Literal, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxkde._numerics import IQR_PER_SD, divide, sums, take
+from jaxkde._arrays import namespace
+from jaxkde._numerics import IQR_PER_SD
 
 CELLS = 1024
 KNOTS = 129  # the quantiles that a grid is laid out from
 MAX_CORES = 6
 _CORE_RADIUS = 14  # in units of a cluster's sharpest scale
 _MAX_RATIO = 1e30  # keeps distance / cell finite in float32
+_KNOT_INDEX = np.arange(KNOTS, dtype=np.int32)
 
 # How far kernels reach, and so what must stay even: for "local" widths each cluster has its own
 # cells, for one "shared" width all have the same, and "global" pilots also span the gaps.
@@ -39,45 +40,39 @@ class Grid(NamedTuple):
     cell: Array  # (core,): the width of a cell
     growth: Array  # the width that a cell gains per unit of distance from its core
 
-    def _core(self, at: Array, cuts: Array, *fields: Array) -> list[Array]:
-        # Selects fuse into one vectorised loop over the draws; a gather would not.
-        chosen = [lax.full_like(at, 0) + lax.index_in_dim(f, 0, keepdims=False) for f in fields]
-        for core in range(1, len(cuts)):
-            inside = at > lax.index_in_dim(cuts, core, keepdims=False)
-            chosen = [
-                lax.select(inside, lax.broadcast(lax.index_in_dim(f, core, 0, False), at.shape), c)
-                for f, c in zip(fields, chosen, strict=True)
-            ]
-        return chosen
-
     def to_cells(self, x: Array) -> Array:
+        xp = namespace(x)
         fields = (self.start, self.end, self.start_cell, 1 / self.cell)
-        start, end, start_cell, per_unit = self._core(x, self.cuts, *fields)
-        nearest = jnp.where(x < start, start, jnp.where(x > end, end, x))
-        beyond = jnp.minimum(jnp.abs(x - nearest) * per_unit, _MAX_RATIO)
-        tail = jnp.log(1 + self.growth * beyond) * (1 / self.growth)
-        return start_cell + (nearest - start) * per_unit + jnp.where(x < start, -tail, tail)
+        start, end, start_cell, per_unit = xp.by_interval(x, self.cuts, fields)
+        nearest = xp.where(x < start, start, xp.where(x > end, end, x))
+        beyond = xp.minimum(abs(x - nearest) * per_unit, _MAX_RATIO)
+        tail = xp.log(1 + self.growth * beyond) * (1 / self.growth)
+        return start_cell + (nearest - start) * per_unit + xp.where(x < start, -tail, tail)
 
     def from_cells(self, u: Array) -> tuple[Array, Array]:
         """The position of cell number `u`, and the width of a cell there."""
+        xp = namespace(u)
         fields = (self.start, self.end, self.start_cell, self.cell)
-        start, end, start_cell, cell = self._core(u, self.cut_cells, *fields)
+        start, end, start_cell, cell = xp.by_interval(u, self.cut_cells, fields)
         offset, length = u - start_cell, (end - start) / cell
-        nearest = jnp.where(offset < 0, 0, jnp.where(offset > length, length, offset))
-        gain = jnp.expm1(self.growth * jnp.abs(offset - nearest))
-        tail = jnp.sign(offset - nearest) * gain / self.growth
-        return start + cell * (nearest + tail), cell * (1 + gain)
+        nearest = xp.where(offset < 0, 0, xp.where(offset > length, length, offset))
+        beyond = offset - nearest
+        gain = xp.expm1(self.growth * abs(beyond))
+        return start + cell * (nearest + xp.sign(beyond) * gain / self.growth), cell * (1 + gain)
 
     def nodes(self, cells: int) -> tuple[Array, Array]:
         """All `cells + 1` nodes, ending exactly on the extent, and the cell widths."""
-        u = jnp.arange(cells + 1, dtype=self.cell.dtype)
-        x, width = self.from_cells(u)
-        low, high = self.extent
-        return jnp.where(u == 0, low, jnp.where(u == cells, high, jnp.clip(x, low, high))), width
+        xp, extent = namespace(self.cell), self.extent
+        x, width = self.from_cells(xp.arange(cells + 1, dtype=self.cell.dtype))
+        inner = xp.clip(x[1:-1], extent[0], extent[1])
+        return xp.concatenate([extent[:1], inner, extent[1:]]), width
 
 
 class Clusters(NamedTuple):
-    """Groups of draws with wide gaps between them; unused entries repeat the last knot."""
+    """Groups of draws with wide gaps between them; unused entries repeat the last knot.
+
+    JAX keeps room for `MAX_CORES`. NumPy keeps those in use, and no axis at all for a single one.
+    """
 
     used: Array
     first: Array  # the range, less a little at the two outer ends
@@ -87,48 +82,64 @@ class Clusters(NamedTuple):
     spread: Array  # IQR / 1.349
 
 
-def _cluster_starts(knots: Array, sharpness: Array) -> Array:
-    """The knots that follow a gap: one of the widest intervals, if it dwarfs its neighbours."""
-    widths = knots[1:] - knots[:-1]
-    padded = jnp.pad(widths, 1, constant_values=jnp.inf)
-    before, after = padded[:-2], padded[2:]
-    wide = (widths > 10 * sharpness) & (widths > 3 * jnp.minimum(before, after))
-    score = jnp.where(wide & (widths > before) & (widths >= after), widths, 0)
-    score, index = lax.top_k(score, MAX_CORES - 1)
-    return lax.sort(jnp.where(score > 0, index + 1, KNOTS), is_stable=False)
+def _cluster_ranks(knots: Array, sharpness: Array) -> tuple[Array, Array]:
+    """Each cluster's first knot, and the one after its last.
+
+    Clusters end at a gap: one of the widest intervals, if it dwarfs its neighbours.
+    """
+    xp = namespace(knots)
+    widths, open_end = knots[1:] - knots[:-1], np.array([np.inf], knots.dtype)
+    before, after = xp.concatenate([open_end, widths[:-1]]), xp.concatenate([widths[1:], open_end])
+    wide = (widths > 10 * sharpness) & (widths > 3 * xp.minimum(before, after))
+    gaps = xp.best(xp.where(wide & (widths > before) & (widths >= after), widths, 0), MAX_CORES - 1)
+    if not len(gaps):
+        return _KNOT_INDEX[0], _KNOT_INDEX[-1] + 1
+    edges = xp.concatenate([_KNOT_INDEX[:1], gaps + 1, _KNOT_INDEX[-1:] + 1]).astype(np.int32)
+    return edges[:-1], edges[1:]
 
 
 def _clusters(knots: Array, finest: Array, step: Array, fallback: Array) -> Clusters:
-    index = np.arange(KNOTS, dtype=np.int32)
-    edges = jnp.concatenate([index[:1], _cluster_starts(knots, finest), index[-1:] + 1])
-    begin, span = edges[:-1], jnp.maximum(jnp.diff(edges) - 1, 0)
-    picks = jnp.stack([begin, begin + span // 4, begin + span - span // 4, begin + span])
-    first, lower, upper, last = take(knots, jnp.clip(picks, 1, KNOTS - 2))
+    xp = namespace(knots)
 
-    window = jnp.maximum(span // 6, 1)
-    ahead = index[None, :] + window[:, None]
-    inside = (index[None, :] >= begin[:, None]) & (ahead <= (begin + span)[:, None])
-    widths = jnp.where(inside, take(knots, ahead) - knots[None, :], jnp.inf)
-    shortest, peak = widths.min(axis=1), take(knots, widths.argmin(axis=1))
-    measured = (span > 0) & (shortest > 0)
+    def measure(begin: Array, stop: Array) -> tuple[Array, ...]:
+        span = xp.maximum(stop - begin - 1, 0)
+        picks = (begin, begin + span // 4, begin + span - span // 4, begin + span)
+        first, lower, upper, last = xp.take(knots, xp.clip(xp.stack(picks), 1, KNOTS - 2))
+        window = xp.maximum(span // 6, 1)
+        inside = (begin <= _KNOT_INDEX) & (begin + span - window >= _KNOT_INDEX)
+        widths = xp.where(inside, xp.ahead(knots, window) - knots, np.inf)
+        densest = widths.argmin()
+        shortest = xp.take(widths, densest)
+        measured = (span > 0) & (shortest > 0)
+        peak = xp.where(measured, xp.take(knots, densest) + shortest / 2, (first + last) / 2)
+        sharpness = xp.where(measured, 0.4 * shortest * (span / window).astype(knots.dtype), 0)
+        spread = xp.where(measured, (upper - lower) / IQR_PER_SD, (last - first) / 4)
+        return stop > begin, first, last, peak, sharpness, spread
 
+    *places, sharpness, spread = xp.each(measure, *_cluster_ranks(knots, finest))
     # Ties can shrink the quartiles, or a whole cluster, to a point.
-    spread = jnp.where(measured, (upper - lower) / IQR_PER_SD, (last - first) / 4)
-    spread = jnp.where(spread > 0, spread, jnp.where(spread.max() > 0, spread.max(), fallback))
-    spread = jnp.maximum(spread, jnp.maximum(step, finest / 2))
-    sharpness = jnp.where(measured, 0.4 * shortest * span / window, spread)
-    return Clusters(
-        used=edges[1:] > begin,
-        first=first,
-        last=last,
-        peak=jnp.where(measured, peak + shortest / 2, (first + last) / 2),
-        sharpness=jnp.maximum(sharpness, finest),
-        spread=spread,
-    )
+    widest = spread.max()
+    spread = xp.where(spread > 0, spread, xp.where(widest > 0, widest, fallback))
+    spread = xp.maximum(spread, xp.maximum(step, finest / 2))
+    sharpness = xp.maximum(xp.where(sharpness > 0, sharpness, spread), finest)
+    return Clusters._make([*places, sharpness, spread])
+
+
+def _first(values: Array) -> Array:
+    return values[0] if values.ndim else values
 
 
 def _following(values: Array, final: Array) -> Array:
-    return jnp.concatenate([values[1:], final[None]])
+    """Each core's next neighbour's value."""
+    return namespace(values).concatenate([values[1:], final[None]]) if values.ndim else final
+
+
+def _preceding(values: Array, initial: Array) -> Array:
+    return namespace(values).concatenate([initial[None], values[:-1]]) if values.ndim else initial
+
+
+def _total(values: Array) -> Array:
+    return values.sum() if values.ndim else values
 
 
 def lay_out(
@@ -158,63 +169,64 @@ def lay_out(
         cells: how many cells.
         fill: cover the whole support, as for a period.
     """
+    xp = namespace(knots)
     whole = extremes[1] - extremes[0]
-    fallback = jnp.where(whole > 0, whole / 4, jnp.where(room > 0, room, 1))
-    found = _clusters(knots, jnp.maximum(finest, step), step, fallback)
+    fallback = xp.where(whole > 0, whole / 4, xp.where(room > 0, room, 1))
+    found = _clusters(knots, xp.maximum(finest, step), step, fallback)
     spread, sharpness = found.spread, found.sharpness
     if reach == "global":
-        spread = jnp.maximum(spread, (knots[3 * KNOTS // 4] - knots[KNOTS // 4]) / IQR_PER_SD)
+        spread = xp.maximum(spread, (knots[3 * KNOTS // 4] - knots[KNOTS // 4]) / IQR_PER_SD)
     if reach != "local":
-        sharpness = jnp.maximum(sharpness, spread / 2)
-    margin = 3 * spread * jnp.minimum(1.5, (1000 / size) ** 0.2)
-    margin = jnp.maximum(margin, jnp.maximum(room, 4 * step))
+        sharpness = xp.maximum(sharpness, spread / 2)
+    margin = 3 * spread * xp.minimum(1.5, (1000 / size) ** 0.2)
+    margin = xp.maximum(margin, xp.maximum(room, 4 * step))
 
-    continues = _following(found.used, jnp.array(False))
-    outer = jnp.where(found.used & ~continues, margin, 0).max()
-    low = support[0] if fill else jnp.maximum(extremes[0] - margin[0], support[0])
-    high = support[1] if fill else jnp.minimum(extremes[1] + outer, support[1])
+    continues = _following(found.used, xp.asarray(False)[()])
+    outer = xp.where(found.used & ~continues, margin, 0).max()
+    low = support[0] if fill else xp.maximum(extremes[0] - _first(margin), support[0])
+    high = support[1] if fill else xp.minimum(extremes[1] + outer, support[1])
 
     def territories(borders: Array) -> tuple[Array, Array]:
-        upper = jnp.where(continues, borders, high)
-        return jnp.concatenate([low[None], upper[:-1]]), upper
+        upper = xp.where(continues, borders, high)
+        return _preceding(upper, low), upper
 
     lower, upper = territories((found.last + _following(found.first, high)) / 2)
     detail = cells // CELLS  # a finer grid spends its cells on longer cores
     slack = margin + detail * (found.last - found.first) / 4
     radius = margin + detail * _CORE_RADIUS * sharpness
-    start = jnp.clip(jnp.maximum(found.first - slack, found.peak - radius), lower, upper)
-    end = jnp.clip(jnp.minimum(found.last + slack, found.peak + radius), lower, upper)
+    start = xp.clip(xp.maximum(found.first - slack, found.peak - radius), lower, upper)
+    end = xp.clip(xp.minimum(found.last + slack, found.peak + radius), lower, upper)
     length = end - start
-    unit = jnp.where(length > 0, length, length.sum())
+    unit = xp.where(length > 0, length, _total(length))
     if reach != "local":
-        unit = jnp.full_like(length, length.sum())
+        unit = 0 * length + _total(length)
 
     def e_folds(distance: Array, softness: Array | float) -> Array:
-        return jnp.log1p(jnp.minimum(distance / unit / softness, _MAX_RATIO))
+        return xp.log1p(xp.minimum(distance / unit / softness, _MAX_RATIO))
 
     # Tails and gaps get more of the cells when they hold more of the draws.
-    covered = (knots[None, :] >= start[:, None]) & (knots[None, :] <= end[:, None])
-    stray = 1 - sums(covered.any(axis=0).astype(knots.dtype))[0] / KNOTS
-    folds = (e_folds(start - lower, 0.05) + e_folds(upper - end, 0.05)).sum()
-    softness = jnp.minimum(0.5, divide((length / unit).sum() * (0.4 + 6 * stray), folds, 0.5))
+    covered = xp.each(lambda a, b: (knots >= a) & (knots <= b), start, end).reshape(-1, KNOTS)
+    stray = 1 - xp.sums(covered.any(axis=0))[0].astype(knots.dtype) / KNOTS
+    folds = _total(e_folds(start - lower, 0.05) + e_folds(upper - end, 0.05))
+    softness = xp.minimum(0.5, xp.divide(_total(length / unit) * (0.4 + 6 * stray), folds, 0.5))
 
     # Neighbours meet where their cells are equally wide.
     next_start = _following(start, high)
-    meeting = (end + next_start + softness * (_following(unit, unit[-1]) - unit)) / 2
-    lower, upper = territories(jnp.clip(meeting, end, next_start))
+    meeting = (end + next_start + softness * (_following(unit, high) - unit)) / 2
+    lower, upper = territories(xp.clip(meeting, end, next_start))
     lead = softness * e_folds(start - lower, softness)
     shares = lead + length / unit + softness * e_folds(upper - end, softness)
-    per_cell = shares.sum() / cells
-    cut_cells = jnp.where(np.tri(MAX_CORES, k=-1, dtype=bool), shares[None, :], 0).sum(axis=1)
-    return Grid(
-        origin=jnp.zeros_like(low),
-        extent=jnp.stack([low, high]),
-        walls=jnp.stack([low <= support[0], high >= support[1]]),
-        cuts=jnp.where(found.used, lower, jnp.inf),
-        cut_cells=jnp.where(found.used, cut_cells / per_cell, jnp.inf),
-        start=start,
-        end=end,
-        start_cell=(cut_cells + lead) / per_cell,
-        cell=unit * per_cell,
-        growth=per_cell / softness,
+    per_cell = _total(shares) / cells
+    cut_cells = _preceding(shares.cumsum() if shares.ndim else shares, 0 * low)
+    cores = (
+        lower,
+        cut_cells / per_cell,
+        start,
+        end,
+        (cut_cells + lead) / per_cell,
+        unit * per_cell,
     )
+    table = xp.widened(xp.stack(cores), MAX_CORES)
+    cuts = xp.where(_KNOT_INDEX[None, :MAX_CORES] < _total(found.used), table[:2], np.inf)
+    ends, walls = xp.stack([low, high]), xp.stack([low <= support[0], high >= support[1]])
+    return Grid._make([0 * low, ends, walls, *cuts, *table[2:], per_cell / softness])

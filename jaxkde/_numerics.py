@@ -13,6 +13,11 @@ from jax.typing import ArrayLike
 IQR_PER_SD = 1.349
 
 
+def ramp(count: int, end: float, dtype: np.dtype) -> Array:
+    """`count` even steps from 0 to `end`, as a constant of the program."""
+    return jnp.asarray(np.linspace(0, end, count), dtype)
+
+
 def divide(top: ArrayLike, bottom: ArrayLike, otherwise: ArrayLike = 0.0) -> Array:
     """top / bottom where bottom is positive, with no NaN in the gradient elsewhere."""
     positive = jnp.greater(bottom, 0)
@@ -24,7 +29,18 @@ def root(x: Array) -> Array:
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
 
 
-def matmul(a: Array, b: Array) -> Array:
+def decay(exponent: Array) -> Array:
+    """exp, cut to 0 early so that its products stay clear of slow subnormal numbers."""
+    return jnp.where(exponent > -40, jnp.exp(exponent), 0)
+
+
+def outer(a: Array, b: ArrayLike) -> Array:
+    """Every product, in the shape `(*a.shape, *b.shape)`."""
+    after = tuple(range(a.ndim, a.ndim + jnp.ndim(b)))
+    return jnp.expand_dims(a, after) * jnp.expand_dims(b, tuple(range(a.ndim)))
+
+
+def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     """A matrix product at full precision, which GPUs and TPUs do not give by default."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
@@ -37,6 +53,7 @@ def column_sums(table: Array) -> Array:
 @jax.custom_jvp
 def sums(*terms: Array) -> tuple[Array, ...]:
     """The sums of a few short vectors in one loop; XLA compiles three loops for each `.sum()`."""
+    terms = tuple(term.astype(jnp.int32) if term.dtype == bool else term for term in terms)
     zeros = tuple(np.zeros((), term.dtype) for term in terms)
     return lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), [0])
 
@@ -59,17 +76,6 @@ def stretch(patches: Array, cells: int) -> Array:
     along = (np.arange(each) / each).astype(patches.dtype).reshape((1,) * patches.ndim + (-1,))
     fine = padded[..., :-1, None] * (1 - along) + padded[..., 1:, None] * along
     return fine.reshape(*patches.shape[:-1], -1)[..., each // 2 : each // 2 + cells + 1]
-
-
-def sort(x: Array) -> Array:
-    """Sort floats by their bits, which XLA does six times faster. Not differentiable."""
-    integer = jnp.int64 if x.dtype.itemsize == 8 else jnp.int32
-
-    def flip_negatives(bits: Array) -> Array:
-        return jnp.where(bits < 0, bits ^ jnp.iinfo(integer).max, bits)
-
-    keys = lax.sort(flip_negatives(lax.bitcast_convert_type(x, integer)), is_stable=False)
-    return lax.bitcast_convert_type(flip_negatives(keys), x.dtype)
 
 
 def is_traced(*trees: object) -> bool:

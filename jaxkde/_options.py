@@ -1,5 +1,6 @@
 """Checks on the options, and the static settings that one compiled estimator is made for."""
 
+import math
 import numbers
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -90,7 +91,7 @@ def per_variable(value: Any, shape: tuple[int, ...], argument: str) -> Any:
 def interval(pair: Any, shape: tuple[int, ...], argument: str) -> Any:
     """(low, high) as an array `(variable, 2)`. Only bounds may have an open end."""
     if pair is None:
-        return np.tile([-np.inf, np.inf], (int(np.prod(shape)), 1))
+        return np.array([[-np.inf, np.inf]]).repeat(math.prod(shape), axis=0)
     if isinstance(pair, str | Mapping) or not hasattr(pair, "__len__") or len(pair) != 2:
         raise ValueError(f"{argument} must be a pair (low, high), not {pair!r}")
     ends = [

@@ -67,15 +67,18 @@ def subtract(pair: Array, origin: Array | np.ndarray) -> Array:
     return (pair[..., 0] - origin[..., 0]) + rest
 
 
-def restore(local: Array, origin: Array) -> Any:
-    """Add an origin `(*batch, 2)` back to positions whose last axes are the batch.
+def restore(local: Array, origin: Array, own_axes: int = 0) -> Any:
+    """Add an origin `(*batch, 2)` back to positions `(..., *batch, *own axes)`.
 
     Outside `jit`, far-away positions come back as NumPy float64, since float32 cannot hold them.
     """
+    shape = origin.shape[:-1] + (1,) * own_axes
     if is_traced(local, origin):
-        leading, rest = (jnp.broadcast_to(origin[..., part], local.shape) for part in (0, 1))
+        leading, rest = (
+            jnp.broadcast_to(origin[..., i].reshape(shape), local.shape) for i in (0, 1)
+        )
         return leading + (rest + local)
-    offset = total(origin)
+    offset = total(origin).reshape(shape)
     if not offset.any():
         return local
     precise = fetch(local).astype(np.float64) + offset

@@ -1,15 +1,18 @@
-"""The stages from one variable's draws to its fit, each compiled on its own.
+"""The stages from one variable's draws to its fit: probe, plan, count and finish.
 
-Only the probe and the binning see the number of draws, so a new length compiles nothing else.
+NumPy runs the first three on draws in host memory. Otherwise each is compiled on its own, and only
+the probe and the count see the number of draws, so a new length compiles nothing else.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxkde._arrays import namespace, on_host
 from jaxkde._autocorr import Series
-from jaxkde._binning import Counts, count, thinned
+from jaxkde._binning import FEW_DRAWS, Counts, count, thinned
 from jaxkde._estimate import Fit, analyse, estimate
 from jaxkde._grid import Reach
+from jaxkde._host_binning import count_on_host
 from jaxkde._options import THINNED, Settings
 from jaxkde._plan import Plan, make_plan
 from jaxkde._probe import Chains, Probe, in_value_order, probe
@@ -21,7 +24,6 @@ from jaxkde._summary import summarise
 _KERNEL_REACH = 4.5  # bandwidths
 
 
-@stage("reach", "cells", "periodic", "independent")
 def _plan(
     looked: Probe,
     support: Array,
@@ -31,16 +33,25 @@ def _plan(
     periodic: bool,
     independent: bool,
 ) -> Plan:
-    room = jnp.where((h > 0) & (h < jnp.inf), _KERNEL_REACH * h, 0)
+    room = namespace(looked.sample).where((h > 0) & (h < jnp.inf), _KERNEL_REACH * h, 0)
     return make_plan(
         looked, support, room, reach=reach, cells=cells, periodic=periodic, independent=independent
     )
 
 
+_compiled_plan = stage("reach", "cells", "periodic", "independent")(_plan)
+
+
+def counts_for(chains: Chains, plan: Plan, settings: Settings) -> Counts:
+    by_numpy = on_host(chains.values) and chains.values.size <= FEW_DRAWS
+    return (count_on_host if by_numpy else count)(chains, plan, **settings.binning)
+
+
 def plan_for(chains: Chains, h: Array, settings: Settings) -> Plan:
     """`h` is the widest kernel that the grid must hold, or 0 if the draws decide."""
     looked = probe(chains, settings.periodic)
-    return _plan(looked, chains.support, h, reach=settings.reach, **settings.binning)
+    lay_out = _plan if on_host(chains.values) else _compiled_plan
+    return lay_out(looked, chains.support, h, reach=settings.reach, **settings.binning)
 
 
 @stage("settings")
@@ -70,7 +81,7 @@ def fit(chains: Chains, h: Array, settings: Settings) -> Fit:
     plan = plan_for(chains, h, settings)
 
     def conclude(chains: Chains, h: Array, settings: Settings) -> Fit:
-        counts = count(chains, plan, **settings.binning)
+        counts = counts_for(chains, plan, settings)
         exact = chains if settings.exact else None
         return finish(plan, counts, chains.repeats, h, exact, settings)
 
@@ -89,7 +100,7 @@ def every_selector(values: Array) -> tuple[dict[str, Array], dict[str, Array]]:
     chains = Chains(values, lengths, None, zero, jnp.array([-jnp.inf, jnp.inf], values.dtype))
     plan = plan_for(chains, zero, settings)
     full, thin = (
-        summarise(plan, count(part, plan, **settings.binning), zero)
+        summarise(plan, counts_for(part, plan, settings), zero)
         for part in (chains, thinned(chains, settings.thin))
     )
     seen = analyse(full, settings)

@@ -1,18 +1,20 @@
 """From a probe to a plan for binning: the grid, the time blocks, and flags on the sample."""
 
+from functools import cache
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxkde._arrays import namespace
 from jaxkde._grid import KNOTS, Grid, Reach, lay_out
-from jaxkde._numerics import IQR_PER_SD, divide, sort, sums, take
+from jaxkde._numerics import IQR_PER_SD
 from jaxkde._probe import Probe, wrap
 from jaxkde._status import Status, flag
 
 BLOCKS = 128
 FAR = 256  # draws this many of their own widths from 0 are centred before any arithmetic
+_LOWER_KNOTS = np.arange(KNOTS // 2 + 1, dtype=np.int32)
 
 
 class Plan(NamedTuple):
@@ -30,72 +32,85 @@ def blocks_per_chain(chains: int) -> int:
     return max(BLOCKS // chains, 1)
 
 
-def _assign_blocks(sample: Array) -> tuple[Array, Array]:
-    chains = sample.shape[0]
+@cache
+def _dealt(chains: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each chain's first block, and each block's label. Spare chains are dealt at random."""
     each = blocks_per_chain(chains)
-    labels = jnp.arange(BLOCKS, dtype=jnp.int32) // each
-    if chains <= BLOCKS:
-        return jnp.arange(chains, dtype=jnp.int32) * each, labels
-    # Deal whole chains into blocks at random, but by content, so that their order has no say.
-    order = jnp.argsort(jnp.abs(sample[:, -1] - sample[:, 0]))
-    deal = np.random.default_rng(0).permutation(chains).astype(np.int32) % BLOCKS
-    return jnp.zeros(chains, jnp.int32).at[order].set(deal), labels
+    order = np.arange(chains) if chains <= BLOCKS else np.random.default_rng(0).permutation(chains)
+    return (order * each % BLOCKS).astype(np.int32), np.arange(BLOCKS, dtype=np.int32) // each
+
+
+def _assign_blocks(sample: Array) -> tuple[Array, Array]:
+    xp = namespace(sample)
+    first, labels = map(xp.asarray, _dealt(len(sample)))
+    if len(sample) <= BLOCKS:
+        return first, labels
+    # Chains are dealt by content, so that their order has no say.
+    return first[abs(sample[:, -1] - sample[:, 0]).argsort(stable=True).argsort()], labels
 
 
 def _facing_the_draws(sample: Array, period: Array) -> Array:
     """The turn of the circle whose seam is opposite the draws' circular mean."""
-    radians = 2 * jnp.pi / (period[1] - period[0])
-    angle = jnp.where(jnp.isnan(sample), 0, jnp.exp(1j * radians * (sample - period[0]))).sum()
-    centre = period[0] + jnp.mod(jnp.angle(angle), 2 * jnp.pi) / radians
-    return jnp.stack([centre - jnp.pi / radians, centre + jnp.pi / radians])
+    xp = namespace(sample)
+    radians = 2 * np.pi / (period[1] - period[0])
+    angle = xp.where(xp.isnan(sample), 0, xp.exp(1j * radians * (sample - period[0]))).sum()
+    centre = period[0] + xp.mod(xp.angle(angle), 2 * np.pi) / radians
+    return xp.stack([centre - np.pi / radians, centre + np.pi / radians])
 
 
-def _step(probe: Probe, ordered: Array, independent: bool) -> tuple[Array, Array]:
+def _step(probe: Probe, ordered: Array, gaps: Array, independent: bool) -> tuple[Array, Array]:
     """The typical spacing of discrete draws (else 0), and whether they are integers.
 
     A Metropolis chain repeats a value but never comes back to it; a discrete one does.
     """
-    gaps = ordered[1:] - ordered[:-1]
+    xp = namespace(ordered)
     apart = gaps > 0
     marks = probe.rows if independent else probe.sample
-    moved = (marks[:, 1:] != marks[:, :-1]) & ~jnp.isnan(probe.sample[:, 1:])
-    moved = jnp.pad(moved, [(0, 0), (1, 0)], constant_values=True).ravel()[1:]
-    fractional = (ordered != jnp.round(ordered)) | (jnp.abs(ordered) > 2**22)
-    terms = [apart, moved, fractional[1:], gaps == 1, jnp.log(jnp.where(apart, gaps, 1))]
-    changes, moves, fractions, unit_gaps, logs = sums(*(t.astype(gaps.dtype) for t in terms))
-    integers = (fractions == 0) & (unit_gaps > 0)
-    discrete = (changes > 0) & (integers | (changes + 1 < 0.5 * (moves + 1)))
-    return jnp.where(discrete, jnp.exp(divide(logs, changes)), 0), integers
+    moved = (marks[:, 1:] != marks[:, :-1]) & ~xp.isnan(probe.sample[:, 1:])
+    visits = xp.count_nonzero(moved) + len(moved)
+    changes, unit_gaps = xp.sums(apart, gaps == 1)
+    returning, integers = 2 * (changes + 1) < visits, unit_gaps > 0
+    if xp.surely(~(returning | integers)):
+        return 0 * gaps[0], integers
+    fractional = (ordered[1:] != xp.round(ordered[1:])) | (abs(ordered[1:]) > 2**22)
+    fractions, logs = xp.sums(fractional, xp.log(xp.where(apart, gaps, 1)))
+    integers &= fractions == 0
+    typical = xp.exp(xp.divide(logs, changes.astype(logs.dtype)))
+    return xp.where((changes > 0) & (integers | returning), typical, 0), integers
 
 
-def _finest(ordered: Array) -> Array:
+def _finest(ordered: Array, gaps: Array) -> Array:
     """The sharpest scale among the distinct values, which a sticky chain's repeats cannot fake."""
-    last = jnp.pad(ordered[1:], (0, 1), constant_values=jnp.inf) > ordered
-    distinct = sort(jnp.where(last, ordered, jnp.inf))
-    count = jnp.argmax(jnp.where(distinct < jnp.inf, distinct, -jnp.inf)).astype(jnp.int32) + 1
-    window = jnp.minimum(count // 8 + 8, count - 1)
-    ahead = lax.dynamic_slice_in_dim(
-        jnp.pad(distinct, (0, len(distinct)), constant_values=jnp.inf), window, len(distinct)
-    )
-    shortest = jnp.where(jnp.isfinite(ahead), ahead - distinct, jnp.inf).min()
-    return 0.4 * shortest * count / jnp.maximum(window, 1)
+    xp = namespace(ordered)
+    distinct = xp.concatenate([ordered[:1], xp.sort(xp.where(gaps > 0, ordered[1:], np.inf))])
+    count = xp.sums(distinct < np.inf)[0]
+    window = xp.minimum(count // 8 + 8, count - 1)
+    shortest = xp.nanmin(xp.ahead(distinct, window) - distinct)
+    return 0.4 * shortest * (count / xp.maximum(window, 1)).astype(shortest.dtype)
 
 
-def _drifting(sample: Array) -> Array:
+def _drifting(sample: Array, present: Array) -> Array:
     """Whether chains start far from where they all spend their second half."""
-    chains, k = sample.shape
-    present = ~jnp.isnan(sample)
-    time = np.arange(k)[None]
+    xp = namespace(sample)
+    time = np.arange(sample.shape[1])[None]
     length = present.sum(axis=1, keepdims=True)
-    late = present & (2 * time >= length)
-    high, low = jnp.where(late[None], jnp.stack([sample, -sample]), -jnp.inf).max(axis=(1, 2))
+    late = xp.where(2 * time >= length, sample, np.nan)
+    low, high = xp.nanmin(late), xp.nanmax(late)
     # In units where the late draws fill [-1, 1].
-    place = (2 * sample - (high - low)) / (high + low)
-    opening = (jnp.abs(place[:, 0]) > 2) & (jnp.abs(place[:, 1]) > 1.5)
-    early = present & (10 * time < length)
-    outside = (early & (jnp.abs(place) > 1)).sum(axis=1)
-    lingering = (outside >= 3) & (20 * outside > length[:, 0]) & (jnp.abs(place[:, 0]) > 1.3)
-    return ((opening | lingering).sum() > chains // 16) & (length.sum() >= 40) & (high + low > 0)
+    distance = abs(sample - (high + low) / 2) * (2 / (high - low))
+    if xp.surely(distance[:, 0] <= 1.3):
+        return np.False_  # type: ignore[return-value]
+    opening = (distance[:, 0] > 2) & (distance[:, 1] > 1.5)
+    outside = ((10 * time < length) & (distance > 1)).sum(axis=1)
+    lingering = (outside >= 3) & (20 * outside > length[:, 0]) & (distance[:, 0] > 1.3)
+    return ((opening | lingering).sum() > len(sample) // 16) & (length.sum() >= 40) & (high > low)
+
+
+def _knots(ordered: Array, final: Array) -> Array:
+    xp = namespace(ordered)
+    # Rounding ranks towards the middle makes the knots of -x mirror those of x.
+    inward = (_LOWER_KNOTS * final + KNOTS // 2) // (KNOTS - 1)
+    return xp.take(ordered, xp.concatenate([inward[:-1], final - inward[::-1]]))
 
 
 def make_plan(
@@ -113,41 +128,42 @@ def make_plan(
 
     `room` is the least margin to leave around the draws, and `fill` covers the whole support.
     """
-    probe, support, room = lax.stop_gradient((probe, support, room))
-    ordered_support = (support[0] < support[1]) & (jnp.isfinite(support).all() | (not periodic))
-    support = jnp.where(ordered_support, support, jnp.array([0, 1], support.dtype))
+    xp = namespace(probe.sample)
+    probe, support, room = xp.stop_gradient((probe, support, room))
+    valid = support[0] < support[1]
+    if periodic:
+        valid &= xp.isfinite(support).all()
+    support = xp.where(valid, support, np.array([0, 1], support.dtype))
     low, high = probe.low.min(), probe.high.max()
     empty, constant = low > high, low == high
-    anywhere = jnp.clip(0, support[0], support[1])
-    low, high = jnp.where(empty, anywhere, low), jnp.where(empty, anywhere, high)
+    anywhere = xp.clip(0, support[0], support[1])
+    low, high = xp.where(empty, anywhere, low), xp.where(empty, anywhere, high)
     sample, window = probe.sample, support
     if periodic:
         window = _facing_the_draws(sample, support)
         sample = wrap(sample, *window)
         centre = window.mean()
-        low, high = jnp.where(constant, centre, window[0]), jnp.where(constant, centre, window[1])
+        low, high = xp.where(constant, centre, window[0]), xp.where(constant, centre, window[1])
 
-    count = (~jnp.isnan(sample)).sum(dtype=jnp.int32)
-    ordered = jnp.clip(sort(jnp.where(jnp.isnan(sample), jnp.inf, sample).ravel()), low, high)
-    final = jnp.maximum(count - 1, 0)
-    ordered = jnp.minimum(ordered, take(ordered, final))
-    # Rounding ranks towards the middle makes the knots of -x mirror those of x.
-    rank = np.arange(KNOTS, dtype=np.int32)
-    inward = (np.minimum(rank, KNOTS - 1 - rank) * final + KNOTS // 2) // (KNOTS - 1)
-    knots = take(ordered, jnp.where(rank < KNOTS // 2, inward, final - inward))
+    present = ~xp.isnan(sample)
+    count = xp.sums(present.ravel())[0]
+    final = xp.maximum(count - 1, 0)
+    ordered = xp.sort(xp.where(present, sample, np.inf).ravel())
+    ordered = xp.clip(ordered, low, xp.clip(xp.take(ordered, final), low, high))
+    knots, gaps = _knots(ordered, final), ordered[1:] - ordered[:-1]
     middle, iqr = knots[KNOTS // 2], knots[3 * KNOTS // 4] - knots[KNOTS // 4]
-    far = jnp.abs(middle) > FAR * (knots[-2] - knots[1]) / 4
-    origin = jnp.where(far & (not periodic), middle, 0)
+    far = abs(middle) > FAR * (knots[-2] - knots[1]) / 4
+    origin = xp.where(far & (not periodic), middle, 0)
 
-    step, integers = _step(probe, ordered, independent)
-    extremes = jnp.stack([low, high]) - origin
-    rows = jnp.maximum(probe.lengths.astype(knots.dtype).sum(), 1)
+    step, integers = _step(probe, ordered, gaps, independent)
+    extremes = xp.stack([low - origin, high - origin])
+    rows = xp.maximum(probe.lengths.sum(dtype=knots.dtype), 1)
     grid = lay_out(
         knots - origin,
         extremes,
         window - origin,
         size=rows,
-        finest=_finest(ordered),
+        finest=_finest(ordered, gaps),
         step=step,
         room=room,
         reach=reach,
@@ -156,7 +172,7 @@ def make_plan(
     )
 
     fifth = KNOTS // 5
-    tied = (knots[fifth:] == knots[:-fifth]).any() & (count >= 10)
+    tied = (xp.count_nonzero(knots[fifth:] == knots[:-fifth]) > 0) & (count >= 10)
     discrete = integers | (step > 0.08 * iqr / IQR_PER_SD)
     stuck = ((probe.low == probe.high) & (probe.lengths >= 100)).any()
     shape = (
@@ -165,8 +181,8 @@ def make_plan(
         | flag(stuck, Status.NOT_MIXED)
     )
     if not independent:
-        shape |= flag(_drifting(sample), Status.DRIFTING)
-    status = jnp.where(constant | empty, flag(constant, Status.CONSTANT), shape)
+        shape |= flag(_drifting(sample, present), Status.DRIFTING)
+    status = xp.where(constant | empty, flag(constant, Status.CONSTANT), shape)
     return Plan(
         grid._replace(origin=origin, walls=grid.walls & (not periodic)),
         support - origin,
@@ -174,5 +190,5 @@ def make_plan(
         step,
         rows,
         *_assign_blocks(sample),
-        status | flag(~ordered_support, Status.BAD_OPTION),
+        status | flag(~valid, Status.BAD_OPTION),
     )

@@ -3,15 +3,14 @@
 The grid is laid out from this sample, so the draws themselves are never sorted.
 """
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._numerics import divide
+from jaxkde._arrays import namespace, on_host
 from jaxkde._staging import stage
 
 SAMPLE_SIZE = 1024
@@ -36,12 +35,13 @@ class Probe(NamedTuple):
     lengths: Array
 
 
+@cache
 def _largest(dtype: np.dtype) -> float:
     return float(np.finfo(dtype).max) / 256  # leaves room for a grid's margins
 
 
 def is_finite(values: Array) -> Array:
-    return jnp.abs(values) < _largest(values.dtype)
+    return abs(values) < _largest(values.dtype)
 
 
 def in_support(values: Array, support: Array, periodic: bool) -> Array:
@@ -51,14 +51,14 @@ def in_support(values: Array, support: Array, periodic: bool) -> Array:
 
 def usable(chains: Chains, periodic: bool) -> Array:
     """Which entries are draws that count."""
-    time = lax.broadcasted_iota(jnp.int32, chains.values.shape, 1)
+    time = namespace(chains.values).arange(chains.values.shape[1], dtype=np.int32)[None]
     keep = (time < chains.lengths[:, None]) & in_support(chains.values, chains.support, periodic)
     return keep if chains.weights is None else keep & (chains.weights > 0)
 
 
 def wrap(values: Array, low: Array, high: Array) -> Array:
     """Angles moved by whole turns into [low, high); those inside are untouched."""
-    return values - (high - low) * jnp.floor((values - low) / (high - low))
+    return values - (high - low) * namespace(values).floor((values - low) / (high - low))
 
 
 def _sorted_on_host(chains: Chains) -> Chains:
@@ -82,14 +82,9 @@ def _sorted(chains: Chains) -> Chains:
     return chains._replace(values=values, lengths=lengths, weights=weights)
 
 
-def on_host(chains: Chains) -> bool:
-    """Whether NumPy can do the work, which spares a compilation for each shape of draws."""
-    return all(isinstance(part, np.ndarray | np.generic | None) for part in chains)
-
-
 def in_value_order(chains: Chains) -> Chains:
     """One sorted chain: the form of independent draws in which row order has no trace."""
-    return _sorted_on_host(chains) if on_host(chains) else _sorted(chains)
+    return _sorted_on_host(chains) if on_host(chains.values) else _sorted(chains)
 
 
 @cache
@@ -99,43 +94,55 @@ def _times(chains: int, dtype: np.dtype) -> np.ndarray:
     return ((steps + steps * _GOLDEN % 1) / steps.size).astype(dtype)
 
 
-def _rows(xp: Any, times: np.ndarray, lengths: Any) -> Any:
+def _even_rows(lengths: Array, times: np.ndarray) -> Array:
+    xp = namespace(lengths)
     rows = xp.minimum((times * lengths.astype(times.dtype)).astype(np.int32), lengths - 1)
     return xp.where(lengths > times.size, rows, np.arange(times.size, dtype=np.int32)[None])
 
 
-@stage("periodic")
 def _probe(chains: Chains, periodic: bool) -> Probe:
-    chains = lax.stop_gradient(chains)
+    xp = namespace(chains.values)
+    chains = xp.stop_gradient(chains)
     values, lengths = chains.values, chains.lengths[:, None]
     keep, times = usable(chains, periodic), _times(len(values), values.dtype)
     if chains.weights is None:
-        rows = _rows(jnp, times, lengths)
+        rows = _even_rows(lengths, times)
     else:
-        mass = jnp.cumsum(jnp.where(keep, chains.weights, 0), axis=1)
-        search = jax.vmap(lambda share: jnp.searchsorted(share, times[0], side="right"))
-        rows = search(divide(mass, mass[:, -1:])).astype(jnp.int32)
-    sample = jnp.take_along_axis(values, rows, axis=1, mode="clip")
+        # NumPy adds in sequence, and needs float64 for it.
+        mass = xp.cumsum(xp.where(keep, chains.weights, 0).astype(float), axis=1)
+        shares = xp.divide(mass, mass[:, -1:])
+        rows = xp.each(lambda s: s.searchsorted(times[0], side="right"), shares).astype(np.int32)
+    sample = xp.take_along_axis(values, xp.minimum(rows, values.shape[1] - 1), axis=1)
     present = (rows < lengths) & in_support(sample, chains.support, periodic)
     return Probe(
-        sample=jnp.where(present, sample, jnp.nan),
+        sample=xp.where(present, sample, np.nan),
         rows=rows,
-        low=jnp.where(keep, values, jnp.inf).min(axis=1),
-        high=jnp.where(keep, values, -jnp.inf).max(axis=1),
+        low=xp.where(keep, values, np.inf).min(axis=1),
+        high=xp.where(keep, values, -np.inf).max(axis=1),
         lengths=chains.lengths,
     )
 
 
+_compiled_probe = stage("periodic")(_probe)
+
+
+@lru_cache(maxsize=16)
+def _rows_of_whole_chains(chains: int, length: int, dtype: np.dtype) -> Any:
+    return _even_rows(np.full((chains, 1), length, np.int32), _times(chains, dtype))  # type: ignore[arg-type]
+
+
 def probe(chains: Chains, periodic: bool) -> Probe:
     """Sample each chain at the same relative times, so that their order does not matter."""
-    values, lengths = chains.values, chains.lengths[:, None]
-    if on_host(chains) and chains.weights is None and lengths.min() == values.shape[1]:
+    if not on_host(chains.values):
+        return _compiled_probe(chains, periodic)
+    values, length = chains.values, chains.values.shape[1]
+    if chains.weights is None and chains.lengths.min() == length:
         low, high = values.min(axis=1), values.max(axis=1)
-        least, most = float(low.min()), float(high.max())
-        finite = max(-least, most) < _largest(values.dtype)
-        if finite and chains.support[0] <= least <= most <= chains.support[1]:
-            rows = _rows(np, _times(len(values), values.dtype), lengths)
-            sample: Any = values.take(rows + values.shape[1] * np.c_[: len(values)], mode="clip")
-            sample[rows >= lengths] = np.nan
+        least, most = low.min(), high.max()
+        if in_support(least, chains.support, periodic) & in_support(most, chains.support, periodic):
+            # Every draw counts, so no mask is needed.
+            rows = _rows_of_whole_chains(*values.shape, values.dtype)
+            sample: Any = values.take(rows[0], axis=1, mode="clip")
+            sample[:, length:] = np.nan
             return Probe(sample, rows, low, high, chains.lengths)
     return _probe(chains, periodic)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxkde import _batching, _criteria, _options, _origin, _pipeline
 from jaxkde._autocorr import Series, geyer_time, kernel_time
-from jaxkde._binning import Counts, count
+from jaxkde._binning import Counts
 from jaxkde._draws import ChainAxis, Default, Draws
 from jaxkde._estimate import analyse
 from jaxkde._inputs import gather_inputs
@@ -63,7 +63,7 @@ class _AtBandwidths:
     def __call__(self, chains: Chains, h: Array) -> tuple[Array, Array]:
         settings = self.settings._replace(sweep=True)
         plan = _pipeline.plan_for(chains, h.max() / 2, settings)  # padding doubles the margin
-        counts = count(chains, plan, **settings.binning)
+        counts = _pipeline.counts_for(chains, plan, settings)
         return _evaluate(plan, counts, chains if settings.exact else None, h, *settings.split())
 
 

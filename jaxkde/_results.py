@@ -147,7 +147,7 @@ class Density(_Estimate):
     @property
     def grid(self) -> Array:
         """`(*batch_shape, points)`, rising; spaced more widely in long tails and gaps."""
-        return _origin.restore(self._curve.nodes, self._origin[..., None, :])
+        return _origin.restore(self._curve.nodes, self._origin, own_axes=1)
 
     @property
     def values(self) -> Array:
@@ -240,4 +240,4 @@ class Density(_Estimate):
         if trim:
             rows = np.isfinite(np.asarray(intervals)[..., 0]).sum(axis=-1).max(initial=1)
             intervals = intervals[..., :rows, :]
-        return _origin.restore(intervals, self._origin[..., None, None, :])
+        return _origin.restore(intervals, self._origin, own_axes=2)

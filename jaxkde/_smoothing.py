@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._criteria import R_K
-from jaxkde._numerics import divide
+from jaxkde._numerics import decay, divide, matmul, outer, ramp
 
 NARROWEST = 0.8  # below this a Gaussian is not resolved by the grid
 NOISE_FLOOR = 1e-6  # of the peak: the round-off of a float32 FFT
@@ -26,25 +26,30 @@ def _boundary_slope(mass: Array, window: Array, ess: Array) -> Array:
 
     It is shrunk towards 0 by its standard error, so that a level density pays little for it.
     """
-    t = jnp.arange(len(mass), dtype=mass.dtype) / window
-    seen = (mass + 0.3 / (ess * window)) * jnp.exp(-(t**2) / 2)  # a flat prior of a third of a draw
+    t = ramp(len(mass), len(mass) - 1, mass.dtype) / window
+    seen = (mass + 0.3 / (ess * window)) * decay(-(t**2) / 2)  # a flat prior of a third of a draw
     weight, first, second = jnp.stack([seen, seen * t, seen * t**2]).sum(axis=1)
-    t = jnp.minimum(t[-1], 5) * (jnp.arange(32, dtype=mass.dtype) + 0.5) / 32
-    powers = jnp.stack([t, t**2, t**3, t**4])
+    t = jnp.minimum(t[-1], 5) * (ramp(32, 31, mass.dtype) + 0.5) / 32
+    powers, taper = jnp.stack([t, t**2, t**3, t**4]), jnp.exp(-(t**2) / 2)
 
-    def newton(theta: Array, _: None) -> tuple[Array, Array]:
-        p = jax.nn.softmax(theta[0] * t + theta[1] * t**2)
-        m1, m2, m3, m4 = (powers * p[None]).sum(axis=1)
+    def newton(_step: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        slope, bend, _ = state
+        p = jax.nn.softmax(slope * t + bend * powers[1])
+        m1, m2, m3, m4 = matmul(powers, p)
         a, b, c = m2 - m1**2 + 1e-4, m3 - m1 * m2, m4 - m2**2 + 1e-3
-        inverse = jnp.array([[c, -b], [-b, a]]) / jnp.maximum(a * c - b**2, 1e-8)
-        score = jnp.stack([first / weight - m1, second / weight - m2])
-        step = (inverse * score[None]).sum(axis=1)
-        influence = inverse[0, 0] * (t - m1) + inverse[0, 1] * (t**2 - m2)
-        variance = (p * jnp.exp(-(t**2) / 2) * influence**2).sum() / (ess * weight)
-        return theta + step * lax.rsqrt(jnp.maximum((step * score).sum(), 1)), variance
+        determinant = jnp.maximum(a * c - b**2, 1e-8)
+        score = first / weight - m1, second / weight - m2
+        step = (
+            (c * score[0] - b * score[1]) / determinant,
+            (a * score[1] - b * score[0]) / determinant,
+        )
+        damping = jnp.maximum(step[0] * score[0] + step[1] * score[1], 1) ** -0.5
+        influence = (c * (t - m1) - b * (powers[1] - m2)) / determinant
+        variance = matmul(p * taper, influence**2) / (ess * weight)
+        return slope + damping * step[0], bend + damping * step[1], variance
 
-    (slope, _), variances = lax.scan(newton, jnp.array([0, -0.5], mass.dtype), length=6)
-    return jnp.clip(slope * divide(slope**2, slope**2 + 4 * variances[-1]), -8, 20) / window
+    slope, _, variance = lax.fori_loop(0, 6, newton, (0 * weight, 0 * weight - 0.5, 0 * weight))
+    return jnp.clip(slope * divide(slope**2, slope**2 + 4 * variance), -8, 20) / window
 
 
 class Smoother(NamedTuple):
@@ -57,11 +62,11 @@ class Smoother(NamedTuple):
 
     @classmethod
     def plain(cls, walls: Array | None, mass: Array, periodic: bool) -> "Smoother":
-        return cls(walls, len(mass) - 1, periodic, jnp.ones_like(mass))
+        return cls(walls, len(mass) - 1, periodic, jnp.ones(len(mass), mass.dtype))
 
     @property
     def frequencies(self) -> Array:
-        return jnp.asarray(np.linspace(0, np.pi, self.cells + 1), self.mirror.dtype)
+        return ramp(self.cells + 1, np.pi, self.mirror.dtype)
 
     @property
     def node_lengths(self) -> Array:
@@ -83,12 +88,12 @@ class Smoother(NamedTuple):
         slope, distance = self._by_end(slopes)
         return self._replace(mirror=jnp.exp(jnp.clip(-2 * slope * distance, -30, _MOST_TILT)))
 
-    def crowding(self, h: Array) -> Array:
+    def crowding(self, h: Array) -> Array | float:
         """The factor on the variance near a bound, where a draw and its image both count."""
         if self.walls is None:
-            return jnp.ones_like(self.mirror)
+            return 1.0
         wall, distance = self._by_end(self.walls)
-        return 1 + jnp.where(wall, jnp.exp(-((distance / h) ** 2)), 0)
+        return 1 + wall * decay(-((distance / h) ** 2))
 
     def extend(self, mass: Array) -> Array:
         """Node masses continued round the circle."""
@@ -98,8 +103,8 @@ class Smoother(NamedTuple):
         return jnp.concatenate([mass / self.node_lengths, image[-2:0:-1]])
 
     def kernel(self, h: Array) -> Array:
-        # The cap keeps products clear of subnormal numbers, which are slow.
-        return jnp.exp(-jnp.minimum((h * self.frequencies) ** 2 / 2, 40))
+        """The frequency response of one width, or of each of several."""
+        return decay(outer(h**2, -(self.frequencies**2) / 2))
 
 
 def without_noise(density: Array) -> Array:
@@ -114,8 +119,8 @@ def gaussian_kde(
     h = jnp.sqrt(jnp.maximum(h, NARROWEST) ** 2 - 1 / 6)
     reach = jnp.maximum(h, scale * ess**-0.2)  # a narrow kernel sees too few draws for a slope
     spectrum = jnp.fft.rfft(smoother.tilted(mass, reach, ess).extend(mass))
-    kernels = jnp.stack([smoother.kernel(h), smoother.kernel(h / 2**0.5)])
+    kernels = smoother.kernel(jnp.stack([h, h / 2**0.5]))
     density, narrower = jnp.fft.irfft(spectrum[None] * kernels)[:, : len(mass)]
     density = without_noise(density)
-    variance = (R_K / h * narrower * smoother.crowding(h) - density**2) / ess
+    variance = (R_K / h * smoother.crowding(h) * narrower - density**2) / ess
     return density, jnp.where(density > 0, variance, 0)

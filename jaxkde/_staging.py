@@ -10,8 +10,10 @@ from jax.extend.core import get_opaque_trace_state
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# JAX 0.10 still has XLA's earlier CPU code generator, which takes half the time on these stages.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+# On a CPU, LLVM's first level gives these stages all their speed, and compiles a third sooner.
+_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
+if jax.__version_info__ < (0, 11):  # XLA's earlier CPU code generator takes half the time
+    _OPTIONS["xla_cpu_use_fusion_emitters"] = False
 with jax.ensure_compile_time_eval():
     _UNTRACED = get_opaque_trace_state()
 
@@ -24,7 +26,7 @@ def stage(*static: str, hot_loop: bool = False) -> Callable[[Function], Function
 
     def decorate(function: Function) -> Function:
         nested = outermost = jax.jit(function, static_argnames=static)
-        if _OPTIONS and not hot_loop:  # only an outermost jit may have compiler options
+        if not hot_loop:  # only an outermost jit may have compiler options
             outermost = jax.jit(function, static_argnames=static, compiler_options=_OPTIONS)
 
         @wraps(function)

@@ -3,6 +3,7 @@
 import enum
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -84,6 +85,8 @@ ADVICE = {
 
 def flag(condition: ArrayLike, status: Status) -> Array:
     """`status` where the condition holds and 0 elsewhere."""
+    if isinstance(condition, np.bool_):
+        return np.int32(status.value if condition else 0)  # type: ignore[return-value]
     return jnp.where(condition, jnp.int32(status.value), jnp.int32(0))
 
 

@@ -30,16 +30,10 @@ class Summary(NamedTuple):
         return len(self.mass) - 1
 
 
-def on_nodes(table: Array) -> Array:
-    """The weight on each node, from what each cell gives its left and its right node."""
-    keep = [(0, 0)] * (table.ndim - 1)
-    return jnp.pad(table.real - table.imag, [*keep, (0, 1)]) + jnp.pad(table.imag, [*keep, (1, 0)])
-
-
 def summarise(plan: Plan, counts: Counts, repeats: Array) -> Summary:
     """`repeats` is how many draws a weight of 1 stands for, or 0 if weights are not counts."""
-    pooled, (not_finite, outside) = counts.pooled[:-2], counts.pooled[-2:].real
-    size = total = sums(pooled.real)[0]
+    not_finite, outside = counts.left_out
+    size = total = sums(counts.pooled)[0]
     status = (
         plan.status
         | flag(not_finite > 0, Status.NONFINITE)
@@ -48,7 +42,7 @@ def summarise(plan: Plan, counts: Counts, repeats: Array) -> Summary:
     )
     squares = None
     if counts.squares is not None:
-        squares = divide(on_nodes(counts.squares), total**2)
+        squares = divide(counts.squares, total**2)
         kish = divide(1, squares.sum())
         size = jnp.where(repeats > 0, total * repeats, kish)
         uneven = (kish < 50) & (4 * kish < plan.rows) & (total > 0)
@@ -59,8 +53,8 @@ def summarise(plan: Plan, counts: Counts, repeats: Array) -> Summary:
         support=plan.support,
         extremes=plan.extremes,
         step=plan.step,
-        mass=divide(on_nodes(pooled), total, 1 / (len(pooled) + 1)),
-        blocks=None if counts.blocks is None else on_nodes(counts.blocks) * divide(1, total),
+        mass=divide(counts.pooled, total, 1 / len(counts.pooled)),
+        blocks=None if counts.blocks is None else counts.blocks * divide(1, total),
         block_chain=plan.block_chain,
         squares=squares if counts.blocks is None else None,
         size=size,

@@ -92,7 +92,7 @@ class Tally(NamedTuple):
             | flag(low == high, Status.CONSTANT)
             | flag(self.out_of_range > 0, Status.OUT_OF_RANGE),
         )
-        return plan, Counts(self.pooled.table()[:-1], blocks, None)
+        return plan, Counts.of(self.pooled.table()[:-1], blocks, None)
 
 
 def blocks_for(chains: int) -> int:

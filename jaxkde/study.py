@@ -17,10 +17,9 @@ from jax import Array, lax
 from jax.scipy.stats import norm
 
 from jaxkde import _pipeline
-from jaxkde._binning import deposit
+from jaxkde._binning import deposit, on_nodes
 from jaxkde._solvers import lowest_minimum
 from jaxkde._staging import stage
-from jaxkde._summary import on_nodes
 
 __all__ = [
     "LOG_NORMAL",

@@ -90,7 +90,9 @@ def test_nothing_compiles_twice(rng):
     jax.monitoring.register_event_duration_secs_listener(record)
     compiled(rng.normal(size=SHAPE))
     assert compiled(rng.gamma(9, size=SHAPE)) == []
-    assert compiled(rng.normal(size=(4, 9001))) == ["jit(_count_few)"]
+    assert compiled(rng.normal(size=(4, 9001))) == []
+    compiled(rng.normal(size=(4, 40_000)))
+    assert compiled(rng.normal(size=(4, 40_001))) == ["jit(_count_many)"]
 
 
 @pytest.mark.parametrize("method", [*METHODS, 0.3])

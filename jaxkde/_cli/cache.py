@@ -26,7 +26,7 @@ class _Store:
         self.folder, self.programs = folder, dict[str, Any]()
         device, package = jax.devices()[0], Path(_staging.__file__).parent
         settings = sorted(item for item in os.environ.items() if item[0][:4] in ("JAX_", "XLA_"))
-        code = [path.read_bytes() for path in sorted(package.glob("*.py"))]
+        code = [path.read_bytes() for path in sorted(package.rglob("*.py"))]
         machine = platform.uname(), device.device_kind, _cpu_features()
         versions = jax.__version__, device.client.platform_version, platform.python_version()
         self.stamp = _digest((code, settings, machine, versions))
