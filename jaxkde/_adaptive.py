@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxkde._dependence import Dependence
 from jaxkde._numerics import column_sums, decay, matmul, outer, ramp, root, stretch
 from jaxkde._smoothing import NARROWEST, NOISE_FLOOR, Smoother, without_noise
+from jaxkde._vanishing import pressed
 
 _RUNGS = 6
 _PATCHES = 64  # risks are compared on this many stretches of the grid
@@ -147,4 +148,8 @@ def fit(
     # With few effective draws the shares are noisy too. This allowance is fitted to coverage.
     local *= 1 + 1.3 / (1 + (ess / 300) ** 2)
     variance = spread**2 * density * local + column_sums(weights * squared_bias) * (density > 0)
+    if smoother.walls is not None:
+        factors = pressed(density * smoother.node_lengths, mass, pilot_width, n, dependence)
+        low, high = jnp.where(smoother.walls[:, None], factors, 1)
+        density, variance = density * low * high, variance * low * high
     return Local(density, variance, jnp.exp(matmul(mass, log_width)), unresolved)
