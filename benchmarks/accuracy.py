@@ -1,6 +1,6 @@
 """Integrated squared error against the oracle, for jaxkde and its peers on the same draws.
 
-python benchmarks/accuracy.py [--seed 0] [--replicates 20] [--length 2500] [--figure FILE]
+python benchmarks/accuracy.py [--seed 0] [--replicates 100] [--length 2500] [--figure FILE]
 """
 
 import argparse
@@ -119,7 +119,7 @@ def figure(table, path):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--replicates", type=int, default=20)
+    parser.add_argument("--replicates", type=int, default=100)
     parser.add_argument("--length", type=int, default=2500, help="draws in each of 4 chains")
     parser.add_argument("--figure", default="accuracy.png")
     parser.add_argument("--csv", help="write every cell here")

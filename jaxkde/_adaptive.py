@@ -21,7 +21,7 @@ _RUNGS = 6
 _PATCHES = 64  # risks are compared on this many stretches of the grid
 # Power counts as signal for the pilot only above this many times the noise. A single bandwidth
 # suffers more from a missed feature than from a false one, so its bar is lower.
-_CAUTION = {"adaptive": 2.6, "auto": 1.8}
+_CAUTION = {"adaptive": 2.6, "auto": 1.6}
 _GREED = 10  # a candidate's share goes as its risk to minus this power
 _WINDOW = 0.4  # risks are averaged over this much of the draws' spread
 
@@ -90,6 +90,15 @@ def _weights(smoother: Smoother, risk: Array, window: Array) -> Array:
     return jax.nn.softmax(-_GREED * jnp.log(risk + 1e-15), axis=0)
 
 
+def _credence(smoother: Smoother, signal: Array, scale: Array, pilot_width: Array) -> Array:
+    """How far "auto" believes the pilot's features: less, if the density spans few of its widths.
+
+    One chance bump then makes up most of the estimated bias, and would narrow the whole kernel.
+    """
+    height = matmul(jnp.maximum(signal, 0), smoother.kernel(0.42 * scale)) / smoother.cells
+    return jnp.clip(1 / (20 * pilot_width * height + 1e-6), 0.3, 1)
+
+
 def _plain_width(smoother: Smoother, density: Array, noise: Array, widths: Array) -> Array:
     """The Gaussian KDE's width of least error, if the adaptive density were the truth."""
     kernels = smoother.kernel(widths)
@@ -135,7 +144,8 @@ def fit(
     # spread, which the first-order response misses; the second term stands for them.
     variance = matmul(_responses(smoother, widths) ** 2, noise).ravel() / smoother.cells
     variance += 0.09 * dependence.zeta(scale) / (n * scale)
-    risk = 0.85 * _by_patch(squared_bias) + outer(variance, _by_patch(pilot))
+    credence = _credence(smoother, power - noise, scale, pilot_width) if method == "auto" else 1
+    risk = 0.85 * credence * _by_patch(squared_bias) + outer(variance, _by_patch(pilot))
     weights = stretch(_weights(smoother, risk, _WINDOW * scale), smoother.cells)
     density = without_noise(column_sums(weights * estimates))
     if method == "auto":

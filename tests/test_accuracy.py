@@ -68,6 +68,14 @@ def test_height_and_slope_at_a_bound(rng, method):
     assert (inside - edge) / 0.1 == approx(-0.95, abs=0.4)
 
 
+@pytest.mark.parametrize("side", [0, 1])
+def test_a_density_that_vanishes_at_a_bound_reaches_zero(rng, side):
+    truth = stats.beta(*(2, 5)[:: 1 - 2 * side])
+    density = quiet_kde(truth.rvs((*SHAPE, 12), random_state=rng), bounds=(0, 1))
+    x = abs(side - np.array([0, 0.02, 0.05, 0.1]))
+    assert np.mean(np.asarray(density.pdf(x[:, None])), axis=1) == approx(truth.pdf(x), abs=0.1)
+
+
 def test_a_far_bound_changes_nothing(rng):
     draws, x = ar1(rng, 0.5), np.linspace(-3, 3, 20)
     assert jaxkde.kde(draws, bounds=(-50, 1e9)).pdf(x) == approx(jaxkde.kde(draws).pdf(x), rel=1e-4)
