@@ -15,16 +15,15 @@ def chains_disagree(summary: Summary) -> Array:
     """A rank-based R-hat above about 1.05, for location or for scale."""
     if summary.blocks is None:
         return jnp.array(False)
-    blocks = summary.blocks
-    pooled = blocks.sum(axis=0)
+    by_chain = matmul(jnp.ones(summary.blocks.shape[1], summary.mass.dtype), summary.blocks)
+    pooled = by_chain.sum(axis=0)
     rank = jnp.cumsum(pooled) - pooled / 2 - 0.5
     scores = jnp.stack([rank, jnp.abs(rank) - (pooled * jnp.abs(rank)).sum(), jnp.ones_like(rank)])
-    member = summary.block_chain[None, :] == np.arange(len(blocks))[:, None]
-    sums = matmul(member.astype(blocks.dtype), matmul(blocks, scores.T))
+    sums = matmul(by_chain, scores.T)
     between = divide(sums[:, :2] ** 2, sums[:, 2:]).sum(axis=0)
     total = (pooled[None] * scores[:2] ** 2).sum(axis=1)
     # Many short chains differ by chance, and pooling them is the point.
-    chains = (sums[:, 2] > 0).sum().astype(blocks.dtype)
+    chains = (sums[:, 2] > 0).sum().astype(pooled.dtype)
     allowed = jnp.clip(chains / 80, 0.1, 0.5) + 4 * chains / summary.size
     return (between > allowed * total + 1e-4).any()
 

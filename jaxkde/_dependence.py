@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from jaxkde._autocorr import TAU_FLOOR
 from jaxkde._binning import COARSENING
-from jaxkde._numerics import column_sums, decay, divide, matmul, outer, stretch
+from jaxkde._numerics import column_sums, decay, divide, matmul, outer, stretch, take
+from jaxkde._plan import BLOCKS
 from jaxkde._summary import Summary
 
 _PROFILE_POINTS = 64
@@ -32,10 +33,16 @@ def _frequencies(count: int) -> np.ndarray:
     return np.pi * np.arange(count) / count
 
 
+def _long_run(window: Array, series: Array) -> Array:
+    """The variance of the sum over blocks and chains, for each entry of the last axis."""
+    neighbours = matmul(window, series.reshape(len(window), -1)).reshape(series.shape)
+    return column_sums((series * neighbours).reshape(-1, series.shape[-1]))
+
+
 class Dependence(NamedTuple):
     pooled: Array  # the coarse histogram
-    residuals: Array | None  # (block, node): each block's departure from it
-    window: Array | None  # (block, block): the lags that Geyer's rule keeps
+    residuals: Array | None  # (block, chain, node): each block's departure from it
+    window: Array | None  # (block, block): the lags along a chain that Geyer's rule keeps
     squares: Array | None  # independent draws' squared weights
     # (2, frequency): n V(w), with V the long-run variance, and the same for independent draws
     variances: Array
@@ -63,8 +70,8 @@ class Dependence(NamedTuple):
         """The noise power that neighbouring blocks show, which leaves out all slow change."""
         if self.residuals is None:
             return np.inf
-        steps = (self.residuals[1:] - self.residuals[:-1]).ravel()
-        return matmul(steps, steps) / 2
+        in_order = self.residuals.swapaxes(0, 1).reshape(-1, len(self.pooled))
+        return column_sums((in_order[1:] - in_order[:-1]) ** 2).sum() / 2
 
     def profile(self, h: Array) -> Array:
         """tau(K_{h,x}) / zeta(h) at every node of the pooled grid."""
@@ -75,8 +82,7 @@ class Dependence(NamedTuple):
         kernels = _gaussians(np.arange(0, cells + 1, COARSENING), points, width)
         expected = matmul(self.pooled, kernels**2)
         if self.residuals is not None and self.window is not None:
-            smoothed = matmul(self.residuals, kernels)
-            actual = column_sums(smoothed * matmul(self.window, smoothed))
+            actual = _long_run(self.window, matmul(self.residuals, kernels))
             expected -= matmul(self.pooled, kernels) ** 2
         elif self.squares is not None:
             actual = matmul(self.squares, kernels**2)
@@ -89,28 +95,29 @@ class Dependence(NamedTuple):
         return stretch(actual / expected, cells)
 
 
-def _lag_window(features: Array, chain: Array) -> Array:
-    """The weight of each pair of blocks in the long-run variance.
+def _lag_window(features: Array) -> Array:
+    """The weight of each pair of a chain's blocks, from features `(block, chain, feature)`.
 
     This is Geyer's rule, softened: a pair of lags counts by how far it stands above its own
     noise. Blocks are mostly far longer than the chain's memory, and lags would add only noise.
     """
-    count = len(chain)
-    index = np.arange(count)
-    same_chain = chain[:, None] == chain[None, :]
-    gram = matmul(features, features.T)
+    count, index = len(features), np.arange(len(features))
+    if count == 1:
+        return jnp.ones((1, 1), features.dtype)
+    in_time, pooled = features.reshape(count, -1), features.reshape(-1, features.shape[-1])
     # Reshaping with one column more turns the diagonals into columns.
-    upper = jnp.pad(jnp.where(same_chain, gram, 0).ravel(), (0, count)).reshape(count, count + 1)
-    covariance = column_sums(upper * (index[:, None] + np.arange(count + 1) < count))[:-1]
-    rho = divide(covariance, covariance[0])
-    scatter = matmul(gram.ravel(), gram.ravel())
-    noise = jnp.minimum(jnp.sqrt(divide(scatter, covariance[0] ** 2, 1.0) / count), 0.05)
+    upper = jnp.pad(matmul(in_time, in_time.T).ravel(), (0, count)).reshape(count, count + 1)
+    covariance = column_sums(upper * (index[:, None] + np.arange(count + 1) < count))
+    rho = divide(covariance, covariance[0])[: count + count % 2]
+    products = matmul(pooled.T, pooled).ravel()
+    scatter = divide(matmul(products, products), covariance[0] ** 2, 1.0)
+    noise = jnp.minimum(jnp.sqrt(scatter / BLOCKS), 0.05)
 
     first = jnp.clip(jnp.abs(rho[1:2]) / noise / 3, 0.3, 1)
     kept = jnp.concatenate([first, jnp.clip((rho[2::2] + rho[3::2]) / noise - 1.5, 0, 1)])
-    kept = jnp.where(np.tri(count // 2, dtype=bool), kept[None, :], 1).min(axis=1)
-    by_lag = jnp.where(index > 0, jnp.repeat(kept, 2), 1)
-    return jnp.where(same_chain, by_lag[np.abs(index[:, None] - index[None, :])], 0)
+    kept = jnp.where(np.tri(len(kept), dtype=bool), kept[None, :], 1).min(axis=1)
+    lag = np.abs(index[:, None] - index[None, :])
+    return jnp.where(lag > 0, take(kept, lag // 2), 1)
 
 
 def _coarsened(mass: Array) -> Array:
@@ -126,21 +133,24 @@ def measure(summary: Summary, width: Array) -> Dependence:
         ones = jnp.ones((2, len(w)), dtype)
         return Dependence(_coarsened(summary.mass), None, None, summary.squares, ones)
 
-    pooled, share = column_sums(summary.blocks), summary.blocks.sum(axis=1)
-    residuals = summary.blocks - outer(share, pooled)
+    blocks = summary.blocks.swapaxes(0, 1)
+    rows = blocks.reshape(-1, blocks.shape[-1])
+    pooled, share = column_sums(rows), rows.sum(axis=1)
+    residuals = rows - outer(share, pooled)
     # The two end nodes are joined. Only ratios use these spectra, so they need no padding.
     both = jnp.concatenate([residuals, pooled[None]])
     both = jnp.fft.rfft(both[:, :-1] + both[:, -1:] * np.eye(1, len(pooled) - 1, dtype=bool))
     whole, spectra = both[-1, :-1], both[:-1, :-1]
-    parts = jnp.stack([spectra.real, spectra.imag], axis=-1).reshape(len(spectra), -1)
-    low = jnp.asarray(w[: 3 * len(w) // 8].repeat(2) / COARSENING, dtype)
-    features = parts[:, : len(low)] * decay(-0.5 * (width * low) ** 2)[None]
-    window = _lag_window(lax.stop_gradient(features), summary.block_chain)
+    parts = jnp.stack([spectra.real, spectra.imag], axis=-1).reshape(*blocks.shape[:2], -1)
+    low = jnp.asarray(w[None, None, : 3 * len(w) // 8].repeat(2, axis=2) / COARSENING, dtype)
+    features = parts[..., : low.size] * decay(-0.5 * (width * low) ** 2)
+    window = _lag_window(lax.stop_gradient(features))
 
     # Centring on the pooled histogram takes this share of the variance away.
-    lost = jnp.minimum(matmul(share, matmul(window, share)), 0.5)
-    by_part = column_sums(parts * matmul(window, parts))
+    lost = jnp.minimum(_long_run(window, share.reshape(len(window), -1, 1))[0], 0.5)
+    by_part = _long_run(window, parts)
     variance = (by_part[::2] + by_part[1::2]) * (summary.size / (1 - lost))
     baseline = jnp.maximum(binning_power(w, dtype) - whole.real**2 - whole.imag**2, 0)
     floor = jnp.clip(divide(20, summary.size), TAU_FLOOR, 1)  # a few draws cannot show antithesis
-    return Dependence(pooled, residuals, window, None, jnp.stack([variance, baseline]), floor)
+    variances = jnp.stack([variance, baseline])
+    return Dependence(pooled, residuals.reshape(blocks.shape), window, None, variances, floor)

@@ -24,7 +24,7 @@ class Plan(NamedTuple):
     step: Array  # the spacing of discrete draws, or 0
     rows: Array
     first_block: Array  # (chain,)
-    block_chain: Array  # (block,): lags join only blocks with the same label
+    block_chain: Array  # (block,): follows from the last; it stays so that saved streams load
     status: Array
 
 

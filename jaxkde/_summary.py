@@ -9,7 +9,7 @@ from jax import Array
 from jaxkde._binning import Counts
 from jaxkde._grid import Grid
 from jaxkde._numerics import divide, sums, take
-from jaxkde._plan import Plan
+from jaxkde._plan import BLOCKS, Plan, blocks_per_chain
 from jaxkde._status import Status, flag
 
 
@@ -19,8 +19,7 @@ class Summary(NamedTuple):
     extremes: Array
     step: Array
     mass: Array  # (cells + 1,): the share of the draws at each node
-    blocks: Array | None  # (block, coarse cells + 1): the same, by time
-    block_chain: Array
+    blocks: Array | None  # (chain, block, coarse cells + 1): the same, by time
     squares: Array | None  # (coarse cells + 1,): squared shares of weighted, independent draws
     size: Array  # the paper's n: draws, repeat counts, or Kish's size for other weights
     status: Array
@@ -28,6 +27,11 @@ class Summary(NamedTuple):
     @property
     def cells(self) -> int:
         return len(self.mass) - 1
+
+
+def _by_chain(plan: Plan, blocks: Array) -> Array:
+    each = blocks_per_chain(len(plan.first_block))
+    return blocks[: BLOCKS // each * each].reshape(-1, each, blocks.shape[-1])
 
 
 def summarise(plan: Plan, counts: Counts, repeats: Array) -> Summary:
@@ -54,8 +58,7 @@ def summarise(plan: Plan, counts: Counts, repeats: Array) -> Summary:
         extremes=plan.extremes,
         step=plan.step,
         mass=divide(counts.pooled, total, 1 / len(counts.pooled)),
-        blocks=None if counts.blocks is None else counts.blocks * divide(1, total),
-        block_chain=plan.block_chain,
+        blocks=None if counts.blocks is None else _by_chain(plan, counts.blocks * divide(1, total)),
         squares=squares if counts.blocks is None else None,
         size=size,
         status=status,
@@ -66,5 +69,5 @@ def quantile_cells(mass: Array, probabilities: np.ndarray) -> Array:
     """Quantiles of a histogram, in cell numbers, with each node's mass spread over its cell."""
     through = jnp.cumsum(mass)
     p = jnp.asarray(probabilities, mass.dtype)
-    node = jnp.argmax(through[None] >= p[:, None], axis=1)
+    node = (through[None] < p[:, None]).sum(axis=1, dtype=jnp.int32)
     return node.astype(mass.dtype) + 0.5 - divide(take(through, node) - p, take(mass, node))

@@ -87,7 +87,7 @@ class Tally(NamedTuple):
         low, high = self.extremes
         plan = self.plan._replace(
             extremes=jnp.where(low <= high, self.extremes - self.plan.grid.origin, 0),
-            block_chain=jnp.arange(BLOCKS, dtype=jnp.int32) // each,
+            first_block=jnp.arange(0, BLOCKS, each, dtype=jnp.int32),
             status=self.plan.status
             | flag(low == high, Status.CONSTANT)
             | flag(self.out_of_range > 0, Status.OUT_OF_RANGE),
