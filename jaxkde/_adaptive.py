@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._dependence import Dependence
-from jaxkde._numerics import column_sums, decay, matmul, outer, ramp, root, stretch
+from jaxkde._numerics import column_sums, decay, matmul, outer, pile, ramp, root, stretch
 from jaxkde._smoothing import NARROWEST, NOISE_FLOOR, Smoother, without_noise
 from jaxkde._vanishing import pressed
 
@@ -58,7 +58,7 @@ def _candidates(smoother: Smoother, mass: Array, widths: Array) -> Array:
     offset = (first * inverse) ** 2
     variance = jnp.clip((second + floor) * inverse - offset, 0.12, 20)
     quadratic = decay(-0.5 * offset / variance) / jnp.sqrt(variance)
-    both = plain[None] * jnp.stack([jnp.maximum(missed, 0), quadratic])
+    both = plain[None] * pile(jnp.maximum(missed, 0), quadratic)
     return both * (1 / matmul(both, smoother.node_lengths))[..., None]
 
 
@@ -66,7 +66,7 @@ def _responses(smoother: Smoother, widths: Array) -> Array:
     """`(2, width, frequency)`: the two estimators' responses, to first order."""
     kernel = smoother.kernel(widths)
     curvature = outer(widths**2, smoother.frequencies**2 / 2)
-    return kernel[None] * jnp.stack([2 - kernel, 1 + curvature])
+    return kernel[None] * pile(2 - kernel, 1 + curvature)
 
 
 def _pilot_width(smoother: Smoother, signal: Array, noise: Array, widths: Array) -> Array:

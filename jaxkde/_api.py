@@ -41,7 +41,7 @@ def package(
     fit: Fit, origin: Any, name: str, coords: Coords | None, periodic: bool
 ) -> tuple[Selection | Density, Finding]:
     """A batch of fits as a result. `origin` was taken off the draws before they were fitted."""
-    untouched = isinstance(origin, np.ndarray) and not origin.any()
+    untouched = isinstance(origin, np.ndarray) and not np.count_nonzero(origin)
     origin = fit.origin if untouched else _moved(origin, fit.origin)
     head = (fit.h, fit.zeta, fit.ess, fit.status, coords)
     result = Selection(*head) if fit.curve is None else Density(*head, fit.curve, origin, periodic)
@@ -55,9 +55,9 @@ def _fit_variable(
     support = _options.support(variable.name, draws.shape, bounds, period)
     if period is not None:
         settings = settings._replace(periodic=True, bounded=False)
-    if not math.prod(draws.shape):
+    if not (count := math.prod(draws.shape)):
         raise ValueError(f"{variable.name} has no elements: its shape is {draws.shape}")
-    widths = _options.per_variable(np.zeros(()) if h is None else h, draws.shape, "bandwidth")
+    widths = np.zeros(count) if h is None else _options.per_variable(h, draws.shape, "bandwidth")
     repeats = np.zeros(())
     if weights is not None:
         weights, repeats = arrange_weights(weights, draws, settings.independent)

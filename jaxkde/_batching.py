@@ -33,6 +33,8 @@ def _chunk_size(draws: Draws, exact: bool) -> int:
 
 
 def _shifted(support: Any, origin: np.ndarray, source: np.dtype, dtype: np.dtype) -> Any:
+    if not np.count_nonzero(origin):
+        return support.astype(dtype)
     if is_traced(support):
         return _origin.subtract(_origin.as_pair(support, dtype, "bounds"), origin[:, None])
     # Rounded like the draws, so that a draw on a bound stays on it.
@@ -40,26 +42,29 @@ def _shifted(support: Any, origin: np.ndarray, source: np.dtype, dtype: np.dtype
     return (rounded - _origin.total(origin)[:, None]).astype(dtype)
 
 
+def _centred(values: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    """Draws `(..., chain, draw)` less their origin `(..., 2)`, in its type."""
+    if not np.count_nonzero(origin):
+        return np.ascontiguousarray(values, origin.dtype)
+    offset = _origin.total(origin)[..., None, None]
+    return np.subtract(values, offset, out=np.empty(values.shape, origin.dtype))
+
+
 def _from_host(job: Job, whole: Chains, origin: np.ndarray, extra: Any, size: int) -> list[Any]:
     """One result for each chunk or, if `size` is 1, for each variable."""
-    values, dtype = np.asarray(whole.values).transpose(2, 0, 1), origin.dtype
-    offset = _origin.total(origin)[:, None, None]
-    support = _shifted(whole.support, origin, values.dtype, dtype)
+    values = np.asarray(whole.values).transpose(2, 0, 1)
+    support = _shifted(whole.support, origin, values.dtype, origin.dtype)
     run = job if size == 1 else jax.vmap(job, (_BY_VARIABLE, 0))
     # Draws that reach a job as NumPy arrays tell it that NumPy may work on all of its arguments.
-    traced = is_traced(whole, extra)
-    if not traced:
-        whole, extra = jax.tree.map(np.asarray, (whole, extra))
+    convert: Any = jnp.asarray if is_traced(whole, extra) else np.asarray
+    lengths, repeats, extra = whole.lengths, convert(whole.repeats), convert(extra)
+    weights = None if whole.weights is None else convert(whole.weights)
 
     results = []
     for start in with_progress(range(0, len(values), size), "chunk"):
         rows = start if size == 1 else np.minimum(np.arange(start, start + size), len(values) - 1)
-        part: Any = values[rows]
-        if offset[rows].any():
-            part = np.subtract(part, offset[rows], out=np.empty(part.shape, dtype))
-        part = np.ascontiguousarray(part, dtype)
-        chunk = whole._replace(values=jnp.asarray(part) if traced else part, support=support[rows])
-        results.append(run(chunk, extra[rows]))
+        part = convert(_centred(values[rows], origin[rows]))
+        results.append(run(Chains(part, lengths, weights, repeats, support[rows]), extra[rows]))
         if len(results) > 2 and not is_traced(results[-3]):
             jax.block_until_ready(results[-3])  # else every chunk's input would wait in memory
     return results
@@ -132,7 +137,7 @@ def _on_devices(job: Job, whole: Chains, extra: Any, size: int) -> Any:
 
 
 def _in_host_memory(values: Any) -> bool:
-    if not isinstance(values, Array):
+    if isinstance(values, np.ndarray):
         return True
     return not is_traced(values) and [device.platform for device in values.devices()] == ["cpu"]
 
@@ -152,8 +157,8 @@ def run(
 
     `job` must be hashable; `support` and `extra` have a leading axis of variables.
     """
-    values, dtype, origin = draws.values, _origin.working_dtype(draws.values), origin_of(draws)
-    size, shape = _chunk_size(draws, exact), draws.shape
+    values, origin, shape = draws.values, origin_of(draws), draws.shape
+    size, dtype = _chunk_size(draws, exact), origin.dtype
     # As in JAX, an overflow or a NaN is either discarded by `where` or ends in a flag.
     with np.errstate(all="ignore"):
         weights, repeats, extra = (

@@ -39,8 +39,8 @@ class Pairs(NamedTuple):
 
     def mean(self, order: int, g: Array) -> Array:
         """(-1)^(r/2) / (n^2 g) times the sum over i != j of phi^(r)((Y_i - Y_j) / g)."""
-        squared = outer(g, self.w) ** 2
-        return matmul(squared ** (order // 2) * decay(-squared / 2), self.power)
+        kernel = decay(outer(g**2, -(self.w**2) / 2))
+        return g**order * matmul(kernel, self.w**order * self.power)
 
 
 def _log_roughness(pairs: Pairs, order: int, g: Array) -> Array:

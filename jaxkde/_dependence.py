@@ -115,9 +115,8 @@ def _lag_window(features: Array) -> Array:
 
     first = jnp.clip(jnp.abs(rho[1:2]) / noise / 3, 0.3, 1)
     kept = jnp.concatenate([first, jnp.clip((rho[2::2] + rho[3::2]) / noise - 1.5, 0, 1)])
-    kept = jnp.where(np.tri(len(kept), dtype=bool), kept[None, :], 1).min(axis=1)
     lag = np.abs(index[:, None] - index[None, :])
-    return jnp.where(lag > 0, take(kept, lag // 2), 1)
+    return jnp.where(lag > 0, take(lax.cummin(kept), lag // 2), 1)
 
 
 def _coarsened(mass: Array) -> Array:

@@ -28,19 +28,22 @@ def _locate(grid: Any, x: Any, ends: Any, cells: int, periodic: bool) -> Any:
 
 def _on_nodes(u: Any, row_start: Any, weights: Any, nodes: int) -> np.ndarray:
     """Linear binning of cell numbers into a flat table."""
-    cell = np.floor(u)
-    index = (cell.astype(np.int32) + row_start).ravel().astype(np.intp)
-    share = (u - cell).ravel()
-    right = np.bincount(index, share if weights is None else share * weights, nodes).astype(u.dtype)
-    table = np.bincount(index, weights, nodes).astype(u.dtype) - right
-    table[1:] += right[:-1]
+    cell, table = np.floor(u), np.zeros(nodes, u.dtype)
+    index = (cell if row_start is None else cell + row_start).astype(np.intp)
+    right = u - cell if weights is None else (u - cell) * weights
+    np.add.at(table, index, (1 if weights is None else weights) - right)
+    np.add.at(table[1:], index, right)
     return table
 
 
-@lru_cache(maxsize=4)  # the variables of a run share their lengths
-def _blocks_in_time(lengths: tuple[int, ...], width: int, dtype: np.dtype) -> Any:
+@lru_cache(maxsize=4)  # the variables of a run share their layout
+def _row_starts(
+    lengths: tuple[int, ...], first: tuple[int, ...], width: int, nodes: int, dtype: np.dtype
+) -> Any:
+    """Where each draw's block begins in the flat table of all blocks."""
     time: Any = np.arange(width, dtype=np.int32)[None]
-    return block_of(time, np.array(lengths), dtype)  # type: ignore[arg-type]
+    block = np.array(first)[:, None] + block_of(time, np.array(lengths), dtype)  # type: ignore[arg-type]
+    return (nodes * block).astype(dtype).ravel()
 
 
 def count_on_host(chains: Any, plan: Any, cells: int, periodic: bool, independent: bool) -> Counts:
@@ -56,12 +59,12 @@ def count_on_host(chains: Any, plan: Any, cells: int, periodic: bool, independen
         ends = values.min(), values.max()
     weights = None if weights is None else weights.ravel()
 
-    u, nodes = _locate(plan.grid, values, ends, cells, periodic), cells // COARSENING + 1
-    pooled, coarse = _on_nodes(u, 0, weights, cells + 1), u * (1 / COARSENING)
+    u, nodes = _locate(plan.grid, values.ravel(), ends, cells, periodic), cells // COARSENING + 1
+    pooled, coarse = _on_nodes(u, None, weights, cells + 1), u * (1 / COARSENING)
     blocks = squares = None
     if not independent:
-        block = plan.first_block[:, None] + _blocks_in_time(lengths, width, dtype)
-        blocks = _on_nodes(coarse, nodes * block, weights, BLOCKS * nodes).reshape(BLOCKS, nodes)
+        starts = _row_starts(lengths, tuple(plan.first_block.tolist()), width, nodes, dtype)
+        blocks = _on_nodes(coarse, starts, weights, BLOCKS * nodes).reshape(BLOCKS, nodes)
     if weights is not None and chains.weights is not None:
-        squares = _on_nodes(coarse, 0, weights**2, nodes)
+        squares = _on_nodes(coarse, None, weights**2, nodes)
     return Counts._make([pooled, left_out, blocks, squares])

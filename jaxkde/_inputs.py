@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxkde._containers import as_run
 from jaxkde._draws import ChainAxis, Default, Draws, arrange, is_leaf
 from jaxkde._run import Coords, Run
 
 UNNAMED = "draws"
+_NOTHING_KNOWN = Run({})
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,10 @@ class Inputs:
 
     def supports(self, bounds: Any, period: Any) -> list[tuple[Any, Any]]:
         """Each variable's (bounds, period). Either one from the user replaces both of the run's."""
+        if bounds is None and period is None:
+            return [
+                (self.run.bounds.get(v.name), self.run.period.get(v.name)) for v in self.variables
+            ]
         own = zip(self.by_name(bounds, "bounds"), self.by_name(period, "period"), strict=True)
         known = zip(
             self.by_name(bounds, "bounds", self.run.bounds),
@@ -84,6 +91,9 @@ def in_order(tree: Any, like: Any) -> Any:
 
 
 def gather_inputs(data: Any, chain_axis: ChainAxis, draw_axis: int | None) -> Inputs:
+    if isinstance(data, np.ndarray | jax.Array):
+        variable = Variable(UNNAMED, arrange(data, chain_axis, draw_axis, UNNAMED), None)
+        return Inputs([variable], itemgetter(0), _NOTHING_KNOWN)
     run, single = as_run(data)
     if run is None:
         data = dict(data) if isinstance(data, Mapping) and not isinstance(data, dict) else data
@@ -93,7 +103,9 @@ def gather_inputs(data: Any, chain_axis: ChainAxis, draw_axis: int | None) -> In
             for path, leaf in leaves
         ]
         inputs = Inputs(
-            variables, lambda results: in_order(jax.tree.unflatten(tree, results), data), Run({})
+            variables,
+            lambda results: in_order(jax.tree.unflatten(tree, results), data),
+            _NOTHING_KNOWN,
         )
     else:
         if not isinstance(chain_axis, Default) or draw_axis is not None:

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.core import Tracer
+from jax.tree_util import tree_leaves
 from jax.typing import ArrayLike
 
 IQR_PER_SD = 1.349
@@ -45,6 +47,15 @@ def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def pile(*layers: ArrayLike) -> Array:
+    """`jnp.stack` with broadcasting, as selects, which a CPU fuses into one vectorised loop."""
+    *lower, piled = (layer[None] for layer in jnp.broadcast_arrays(*layers))
+    index = np.arange(len(layers)).reshape((-1,) + (1,) * (piled.ndim - 1))
+    for level, layer in enumerate(lower):
+        piled = jnp.where(index == level, layer, piled)
+    return piled
+
+
 def column_sums(table: Array) -> Array:
     """table.sum(axis=0), which a CPU does ten times faster as a matrix product."""
     return matmul(jnp.ones(len(table), table.dtype), table)
@@ -73,19 +84,20 @@ def stretch(patches: Array, cells: int) -> Array:
     count = patches.shape[-1]
     padded = jnp.concatenate([patches[..., :1], patches, patches[..., -1:]], axis=-1)
     each = cells // count
-    along = (np.arange(each) / each).astype(patches.dtype).reshape((1,) * patches.ndim + (-1,))
-    fine = padded[..., :-1, None] * (1 - along) + padded[..., 1:, None] * along
+    along = (np.arange(each) / each).astype(patches.dtype)
+    ends = pile(padded[..., :-1].ravel(), padded[..., 1:].ravel())
+    fine = matmul(ends.T, np.stack([1 - along, along]))
     return fine.reshape(*patches.shape[:-1], -1)[..., each // 2 : each // 2 + cells + 1]
 
 
 def is_traced(*trees: object) -> bool:
     """Whether any leaf is inside `jit`, `vmap` or `grad`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(isinstance(leaf, Tracer) for leaf in tree_leaves(trees))
 
 
 def fetch(x: Any) -> np.ndarray:
     """An array on the host. If it is spread over processes, they must all make this call."""
-    if isinstance(x, Array) and not (x.is_fully_addressable or x.is_fully_replicated):
+    if not (getattr(x, "is_fully_addressable", True) or x.is_fully_replicated):
         from jax.experimental.multihost_utils import process_allgather
 
         x = process_allgather(x, tiled=True)

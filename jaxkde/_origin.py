@@ -14,10 +14,12 @@ from jax import Array
 from jaxkde._numerics import fetch, is_traced
 from jaxkde._plan import FAR
 
+_LEVELS = (0.1, 0.5, 0.9)
 
-def working_dtype(*arrays: Any) -> np.dtype:
-    """float64 if JAX has it enabled and no array asks for less; otherwise float32."""
-    narrow = any(jnp.issubdtype(a.dtype, jnp.floating) and a.dtype.itemsize < 8 for a in arrays)
+
+def working_dtype(values: Any) -> np.dtype:
+    """float64 if JAX has it enabled and the values do not ask for less; otherwise float32."""
+    narrow = values.dtype.itemsize < 8 and jnp.issubdtype(values.dtype, jnp.floating)
     return np.dtype(np.float32 if narrow else jax.dtypes.canonicalize_dtype(np.float64))
 
 
@@ -34,12 +36,19 @@ def host_origin(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """The origin `(variable, 2)` of draws `(chain, draw, variable)`: 0 unless they are far away."""
     chains, draws, variables = values.shape
     few = values[:: -(-chains // 16), :: -(-draws * min(chains, 16) // 128)]
-    few = np.sort(few.reshape(-1, variables).astype(np.float64), axis=0)  # NaN sorts last
-    ranks = (np.maximum((few == few).sum(axis=0), 1) - 1) * np.array([[0.1], [0.5], [0.9]])
-    low, middle, high = few[np.rint(ranks).astype(int), np.arange(variables)]
+    few = few.reshape(-1, variables).astype(np.float64)
+    few.sort(axis=0)  # NaN sorts last
+    if np.count_nonzero(np.isnan(few[-1])):
+        final = np.maximum((few == few).sum(axis=0), 1) - 1
+        ranks = np.rint(final * np.array(_LEVELS)[:, None]).astype(int)
+        low, middle, high = np.take_along_axis(few, ranks, axis=0)
+    else:
+        low, middle, high = (few[round((len(few) - 1) * level)] for level in _LEVELS)
     with np.errstate(over="ignore", invalid="ignore"):
-        far = (np.abs(middle) > FAR * (high - low)) & (np.abs(middle) < np.finfo(dtype).max)
-    return split(np.where(far, middle, 0), dtype) if far.any() else np.zeros((variables, 2), dtype)
+        far = abs(middle) > FAR * (high - low)
+    if not np.count_nonzero(far):
+        return np.zeros((variables, 2), dtype)
+    return split(np.where(far & (abs(middle) < np.finfo(dtype).max), middle, 0), dtype)
 
 
 def total(origin: Any) -> np.ndarray:
@@ -78,8 +87,7 @@ def restore(local: Array, origin: Array, own_axes: int = 0) -> Any:
             jnp.broadcast_to(origin[..., i].reshape(shape), local.shape) for i in (0, 1)
         )
         return leading + (rest + local)
-    offset = total(origin).reshape(shape)
-    if not offset.any():
+    if not np.count_nonzero(pair := fetch(origin)):
         return local
-    precise = fetch(local).astype(np.float64) + offset
+    precise = fetch(local).astype(np.float64) + total(pair).reshape(shape)
     return jnp.asarray(precise) if local.dtype == np.float64 else precise

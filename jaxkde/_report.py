@@ -46,7 +46,7 @@ def describe(findings: Iterable[Finding]) -> list[str]:
     flagged: dict[Status, list[str]] = {}
     for finding in findings:
         status = fetch(finding.status)
-        if not status.any():
+        if not np.count_nonzero(status):
             continue
         names = element_names(finding.name, status.shape, finding.coords)
         for element in np.flatnonzero(status):
