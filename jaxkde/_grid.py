@@ -89,8 +89,11 @@ def _cluster_ranks(knots: Array, sharpness: Array) -> tuple[Array, Array]:
     """
     xp = namespace(knots)
     widths, open_end = knots[1:] - knots[:-1], np.array([np.inf], knots.dtype)
+    long = widths > 10 * sharpness
+    if xp.surely(~long):
+        return _KNOT_INDEX[0], _KNOT_INDEX[-1] + 1
     before, after = xp.concatenate([open_end, widths[:-1]]), xp.concatenate([widths[1:], open_end])
-    wide = (widths > 10 * sharpness) & (widths > 3 * xp.minimum(before, after))
+    wide = long & (widths > 3 * xp.minimum(before, after))
     gaps = xp.best(xp.where(wide & (widths > before) & (widths >= after), widths, 0), MAX_CORES - 1)
     if not len(gaps):
         return _KNOT_INDEX[0], _KNOT_INDEX[-1] + 1

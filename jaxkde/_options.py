@@ -72,7 +72,7 @@ def bandwidth_option(bandwidth: Any) -> tuple[str, Any]:
 
 
 def thinning(thin: Any) -> int:
-    if not isinstance(thin, numbers.Integral) or int(thin) < 1:
+    if not isinstance(thin, int | numbers.Integral) or int(thin) < 1:
         raise ValueError(f"thin must be a whole number of at least 1, not {thin!r}")
     return int(thin)
 

@@ -4,6 +4,8 @@ NumPy runs the first three on draws in host memory. Otherwise each is compiled o
 the probe and the count see the number of draws, so a new length compiles nothing else.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,9 +16,10 @@ from jaxkde._estimate import Fit, analyse, estimate
 from jaxkde._grid import Reach
 from jaxkde._host_binning import count_on_host
 from jaxkde._options import THINNED, Settings
+from jaxkde._parcel import Parcel, opened
 from jaxkde._plan import Plan, make_plan
 from jaxkde._probe import Chains, Probe, in_value_order, probe
-from jaxkde._selectors import SELECTORS, Selector
+from jaxkde._selectors import SELECTORS
 from jaxkde._staging import stage
 from jaxkde._status import Status
 from jaxkde._summary import summarise
@@ -55,15 +58,8 @@ def plan_for(chains: Chains, h: Array, settings: Settings) -> Plan:
 
 
 @stage("settings")
-def _finish(
-    plan: Plan,
-    counts: Counts,
-    repeats: Array,
-    h: Array,
-    exact: Chains | None,
-    selector: Selector | None,
-    settings: Settings,
-) -> Fit:
+def _finish(small: Any, counts: Counts, h: Array, exact: Chains | None, settings: Settings) -> Fit:
+    plan, repeats, selector = opened(small)
     series = None if exact is None else Series.of(exact, settings.periodic)
     return estimate(summarise(plan, counts, repeats), settings, h, selector, series)
 
@@ -71,7 +67,11 @@ def _finish(
 def finish(
     plan: Plan, counts: Counts, repeats: Array, h: Array, exact: Chains | None, settings: Settings
 ) -> Fit:
-    return _finish(plan, counts, repeats, h, exact, *settings.split())
+    selector, settings = settings.split()
+    small: Any = plan, repeats, selector
+    if on_host(plan.step):
+        small = Parcel.of(small, plan.step.dtype)
+    return _finish(small, counts, h, exact, settings)
 
 
 def fit(chains: Chains, h: Array, settings: Settings) -> Fit:

@@ -14,6 +14,7 @@ from jaxkde._status import Status, flag
 
 BLOCKS = 128
 FAR = 256  # draws this many of their own widths from 0 are centred before any arithmetic
+_FIRST = np.ones(1, bool)
 _LOWER_KNOTS = np.arange(KNOTS // 2 + 1, dtype=np.int32)
 
 
@@ -65,13 +66,13 @@ def _step(probe: Probe, ordered: Array, gaps: Array, independent: bool) -> tuple
     """
     xp = namespace(ordered)
     apart = gaps > 0
+    changes, unit_gaps = xp.sums(apart, gaps == 1)
+    integers = unit_gaps > 0
+    if xp.surely((2 * (changes + 1) >= len(ordered)) & ~integers):
+        return 0 * gaps[0], integers
     marks = probe.rows if independent else probe.sample
     moved = (marks[:, 1:] != marks[:, :-1]) & ~xp.isnan(probe.sample[:, 1:])
-    visits = xp.count_nonzero(moved) + len(moved)
-    changes, unit_gaps = xp.sums(apart, gaps == 1)
-    returning, integers = 2 * (changes + 1) < visits, unit_gaps > 0
-    if xp.surely(~(returning | integers)):
-        return 0 * gaps[0], integers
+    returning = 2 * (changes + 1) < xp.count_nonzero(moved) + len(moved)
     fractional = (ordered[1:] != xp.round(ordered[1:])) | (abs(ordered[1:]) > 2**22)
     fractions, logs = xp.sums(fractional, xp.log(xp.where(apart, gaps, 1)))
     integers &= fractions == 0
@@ -82,24 +83,24 @@ def _step(probe: Probe, ordered: Array, gaps: Array, independent: bool) -> tuple
 def _finest(ordered: Array, gaps: Array) -> Array:
     """The sharpest scale among the distinct values, which a sticky chain's repeats cannot fake."""
     xp = namespace(ordered)
-    distinct = xp.concatenate([ordered[:1], xp.sort(xp.where(gaps > 0, ordered[1:], np.inf))])
-    count = xp.sums(distinct < np.inf)[0]
+    distinct, count = xp.only(ordered, xp.concatenate([_FIRST, gaps > 0]))
     window = xp.minimum(count // 8 + 8, count - 1)
     shortest = xp.nanmin(xp.ahead(distinct, window) - distinct)
     return 0.4 * shortest * (count / xp.maximum(window, 1)).astype(shortest.dtype)
 
 
-def _drifting(sample: Array, present: Array) -> Array:
+def _drifting(sample: Array) -> Array:
     """Whether chains start far from where they all spend their second half."""
     xp = namespace(sample)
+    first, surely_late = sample[:, 0], sample[:, -(sample.shape[1] // 2) :]
+    if xp.surely((xp.nanmin(surely_late) <= first) & (first <= xp.nanmax(surely_late))):
+        return np.False_  # type: ignore[return-value]
     time = np.arange(sample.shape[1])[None]
-    length = present.sum(axis=1, keepdims=True)
+    length = (~xp.isnan(sample)).sum(axis=1, keepdims=True)
     late = xp.where(2 * time >= length, sample, np.nan)
     low, high = xp.nanmin(late), xp.nanmax(late)
     # In units where the late draws fill [-1, 1].
     distance = abs(sample - (high + low) / 2) * (2 / (high - low))
-    if xp.surely(distance[:, 0] <= 1.3):
-        return np.False_  # type: ignore[return-value]
     opening = (distance[:, 0] > 2) & (distance[:, 1] > 1.5)
     outside = ((10 * time < length) & (distance > 1)).sum(axis=1)
     lingering = (outside >= 3) & (20 * outside > length[:, 0]) & (distance[:, 0] > 1.3)
@@ -145,10 +146,8 @@ def make_plan(
         centre = window.mean()
         low, high = xp.where(constant, centre, window[0]), xp.where(constant, centre, window[1])
 
-    present = ~xp.isnan(sample)
-    count = xp.sums(present.ravel())[0]
+    ordered, count = xp.in_order(sample.ravel())
     final = xp.maximum(count - 1, 0)
-    ordered = xp.sort(xp.where(present, sample, np.inf).ravel())
     ordered = xp.clip(ordered, low, xp.clip(xp.take(ordered, final), low, high))
     knots, gaps = _knots(ordered, final), ordered[1:] - ordered[:-1]
     middle, iqr = knots[KNOTS // 2], knots[3 * KNOTS // 4] - knots[KNOTS // 4]
@@ -181,7 +180,7 @@ def make_plan(
         | flag(stuck, Status.NOT_MIXED)
     )
     if not independent:
-        shape |= flag(_drifting(sample, present), Status.DRIFTING)
+        shape |= flag(_drifting(sample), Status.DRIFTING)
     status = xp.where(constant | empty, flag(constant, Status.CONSTANT), shape)
     return Plan(
         grid._replace(origin=origin, walls=grid.walls & (not periodic)),

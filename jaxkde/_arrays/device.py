@@ -56,7 +56,17 @@ def by_interval(at: Array, cuts: Array, fields: Sequence[Array]) -> list[Array]:
     return chosen
 
 
-def sort(x: Array) -> Array:
+def in_order(x: Array) -> tuple[Array, Array]:
+    """x sorted, with infinity in place of NaN, and how many numbers it holds."""
+    return only(x, ~jnp.isnan(x))
+
+
+def only(ordered: Array, keep: Array) -> tuple[Array, Array]:
+    """Some entries of a sorted vector, and their number. JAX fills the rest with infinity."""
+    return _sort(jnp.where(keep, ordered, jnp.inf)), sums(keep)[0]
+
+
+def _sort(x: Array) -> Array:
     """Sort floats by their bits, which XLA does six times faster. Not differentiable."""
     integer = jnp.int64 if x.dtype.itemsize == 8 else jnp.int32
 

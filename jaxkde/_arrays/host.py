@@ -95,6 +95,19 @@ def by_interval(at: Any, cuts: Any, fields: Sequence[Any]) -> Sequence[Any]:
     return [field.take(index) for field in fields]
 
 
+def in_order(x: ndarray) -> tuple[ndarray, Any]:
+    ordered = x.copy()
+    ordered.sort()
+    count = ordered.searchsorted(x.dtype.type(np.nan))
+    ordered[count:] = np.inf
+    return ordered, np.int32(count)
+
+
+def only(ordered: ndarray, keep: ndarray) -> tuple[ndarray, Any]:
+    kept = ordered[keep]
+    return kept, np.int32(len(kept))
+
+
 def nanmin(x: ndarray) -> Any:
     return np.fmin.reduce(x, None)  # `np.nanmin` warns if there is nothing but NaN
 
