@@ -128,7 +128,8 @@ def _coarsened(table: Array) -> Array:
 
 
 @stage("independent", hot_loop=True)
-def _fold(tables: list[Array], independent: bool) -> Counts:
+def fold(tables: list[Array], independent: bool) -> Counts:
+    """Counts from flat tables `(block, cell)`, which end with what was left out."""
     by_block, *squares = (table[:-2].reshape(BLOCKS, -1) for table in tables)
     return Counts.of(
         pooled=jnp.concatenate([by_block.sum(axis=0), tables[0][-2:]]),
@@ -140,7 +141,7 @@ def _fold(tables: list[Array], independent: bool) -> Counts:
 def count(chains: Chains, plan: Plan, cells: int, periodic: bool, independent: bool) -> Counts:
     """This and the probe are all that is compiled again for a new number of draws."""
     if chains.values.size > FEW_DRAWS:
-        return _fold(_count_many(chains, plan, cells, periodic), independent)
+        return fold(_count_many(chains, plan, cells, periodic), independent)
     return _count_few(chains, plan, cells, periodic, independent)
 
 

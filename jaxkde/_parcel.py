@@ -1,4 +1,4 @@
-"""Many small host arrays as one argument, since JAX sends each argument to the device on its own."""
+"""Many small host arrays as one argument, since JAX sends each argument on its own."""
 
 import math
 from dataclasses import dataclass, field

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxkde._arrays import namespace, on_host
 from jaxkde._autocorr import Series
-from jaxkde._binning import FEW_DRAWS, Counts, count, thinned
+from jaxkde._binning import Counts, count, thinned
 from jaxkde._estimate import Fit, analyse, estimate
 from jaxkde._grid import Reach
 from jaxkde._host_binning import count_on_host
@@ -46,8 +46,8 @@ _compiled_plan = stage("reach", "cells", "periodic", "independent")(_plan)
 
 
 def counts_for(chains: Chains, plan: Plan, settings: Settings) -> Counts:
-    by_numpy = on_host(chains.values) and chains.values.size <= FEW_DRAWS
-    return (count_on_host if by_numpy else count)(chains, plan, **settings.binning)
+    counter = count_on_host if on_host(chains.values) else count
+    return counter(chains, plan, **settings.binning)
 
 
 def plan_for(chains: Chains, h: Array, settings: Settings) -> Plan:

@@ -21,13 +21,19 @@ with jax.ensure_compile_time_eval():
 runner: ContextVar[Callable[..., Any] | None] = ContextVar("runner", default=None)
 
 
-def stage(*static: str, hot_loop: bool = False) -> Callable[[Function], Function]:
+def stage(
+    *static: str, hot_loop: bool = False, donate: str | None = None
+) -> Callable[[Function], Function]:
     """Compile with these arguments static. A `hot_loop` keeps XLA's best code generator."""
 
     def decorate(function: Function) -> Function:
-        nested = outermost = jax.jit(function, static_argnames=static)
-        if not hot_loop:  # only an outermost jit may have compiler options
-            outermost = jax.jit(function, static_argnames=static, compiler_options=_OPTIONS)
+        nested = jax.jit(function, static_argnames=static)
+        outermost = jax.jit(  # only an outermost jit may have compiler options
+            function,
+            static_argnames=static,
+            donate_argnames=donate,
+            compiler_options=None if hot_loop else _OPTIONS,
+        )
 
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:

@@ -92,7 +92,7 @@ def test_nothing_compiles_twice(rng):
     assert compiled(rng.gamma(9, size=SHAPE)) == []
     assert compiled(rng.normal(size=(4, 9001))) == []
     compiled(rng.normal(size=(4, 40_000)))
-    assert compiled(rng.normal(size=(4, 40_001))) == ["jit(_count_many)"]
+    assert compiled(rng.normal(size=(4, 40_001))) == []
 
 
 @pytest.mark.parametrize("method", [*METHODS, 0.3])
