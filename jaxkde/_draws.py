@@ -49,6 +49,8 @@ def is_leaf(node: Any) -> bool:
 
 def real_array(data: Any, name: str) -> Any:
     """A NumPy or JAX array of real numbers; masked entries become NaN."""
+    if type(data) is np.ndarray and data.dtype.kind in "biuf":
+        return data
     if isinstance(data, jax.Array) or (isinstance(data, list | tuple) and is_traced(data)):
         array: Any = jnp.asarray(data)
     elif isinstance(data, np.ma.MaskedArray) and data.dtype.kind in "biuf":
@@ -89,7 +91,7 @@ def _pad_chains(data: list[Any], name: str) -> tuple[Any, np.ndarray]:
 
 
 def _axis(axis: Any, array: Any, name: str) -> int:
-    if not isinstance(axis, numbers.Integral) or not -array.ndim <= int(axis) < array.ndim:
+    if not isinstance(axis, int | numbers.Integral) or not -array.ndim <= int(axis) < array.ndim:
         raise ValueError(f"{name}={axis!r} is not an axis of draws with shape {array.shape}")
     return int(axis) % array.ndim
 

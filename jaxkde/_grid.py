@@ -121,7 +121,7 @@ def _clusters(knots: Array, finest: Array, step: Array, fallback: Array) -> Clus
 
     *places, sharpness, spread = xp.each(measure, *_cluster_ranks(knots, finest))
     # Ties can shrink the quartiles, or a whole cluster, to a point.
-    widest = spread.max()
+    widest = _largest(spread)
     spread = xp.where(spread > 0, spread, xp.where(widest > 0, widest, fallback))
     spread = xp.maximum(spread, xp.maximum(step, finest / 2))
     sharpness = xp.maximum(xp.where(sharpness > 0, sharpness, spread), finest)
@@ -143,6 +143,10 @@ def _preceding(values: Array, initial: Array) -> Array:
 
 def _total(values: Array) -> Array:
     return values.sum() if values.ndim else values
+
+
+def _largest(values: Array) -> Array:
+    return values.max() if values.ndim else values
 
 
 def lay_out(
@@ -185,7 +189,7 @@ def lay_out(
     margin = xp.maximum(margin, xp.maximum(room, 4 * step))
 
     continues = _following(found.used, xp.asarray(False)[()])
-    outer = xp.where(found.used & ~continues, margin, 0).max()
+    outer = _largest(xp.where(found.used & ~continues, margin, 0))
     low = support[0] if fill else xp.maximum(extremes[0] - _first(margin), support[0])
     high = support[1] if fill else xp.minimum(extremes[1] + outer, support[1])
 
@@ -208,8 +212,9 @@ def lay_out(
         return xp.log1p(xp.minimum(distance / unit / softness, _MAX_RATIO))
 
     # Tails and gaps get more of the cells when they hold more of the draws.
-    covered = xp.each(lambda a, b: (knots >= a) & (knots <= b), start, end).reshape(-1, KNOTS)
-    stray = 1 - xp.sums(covered.any(axis=0))[0].astype(knots.dtype) / KNOTS
+    covered = xp.each(lambda a, b: (knots >= a) & (knots <= b), start, end)
+    covered = covered.any(axis=0) if start.ndim else covered
+    stray = 1 - xp.sums(covered)[0].astype(knots.dtype) / KNOTS
     folds = _total(e_folds(start - lower, 0.05) + e_folds(upper - end, 0.05))
     softness = xp.minimum(0.5, xp.divide(_total(length / unit) * (0.4 + 6 * stray), folds, 0.5))
 

@@ -41,14 +41,14 @@ def host_origin(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     if np.count_nonzero(np.isnan(few[-1])):
         final = np.maximum((few == few).sum(axis=0), 1) - 1
         ranks = np.rint(final * np.array(_LEVELS)[:, None]).astype(int)
-        low, middle, high = np.take_along_axis(few, ranks, axis=0)
+        levels = np.take_along_axis(few, ranks, axis=0).tolist()
     else:
-        low, middle, high = (few[round((len(few) - 1) * level)] for level in _LEVELS)
-    with np.errstate(over="ignore", invalid="ignore"):
-        far = abs(middle) > FAR * (high - low)
-    if not np.count_nonzero(far):
-        return np.zeros((variables, 2), dtype)
-    return split(np.where(far & (abs(middle) < np.finfo(dtype).max), middle, 0), dtype)
+        levels = [few[round((len(few) - 1) * level)].tolist() for level in _LEVELS]
+    far = [
+        middle if FAR * (high - low) < abs(middle) < float(np.finfo(dtype).max) else 0
+        for low, middle, high in zip(*levels, strict=True)
+    ]
+    return split(far, dtype) if any(far) else np.zeros((variables, 2), dtype)
 
 
 def total(origin: Any) -> np.ndarray:
