@@ -63,7 +63,8 @@ def pilot_factor(pairs: Pairs, iqr: Array) -> Array:
     """1.357 (S(a) / T(b))^(1/7), the part of g(h) that does not depend on h."""
     a = 0.920 * iqr * pairs.n ** (-1 / 7)
     b = 0.912 * iqr * pairs.n ** (-1 / 9)
-    return 1.357 * jnp.exp((log_s(pairs, a) - log_t(pairs, b)) / 7)
+    both = jnp.stack([a, b])  # one table of kernels serves the two
+    return 1.357 * jnp.exp((log_s(pairs, both)[0] - log_t(pairs, both)[1]) / 7)
 
 
 def g_hat(pilot: Array, h: Array) -> Array:

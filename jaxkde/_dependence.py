@@ -15,7 +15,7 @@ from jaxkde._numerics import column_sums, decay, divide, gram, matmul, outer, st
 from jaxkde._plan import BLOCKS
 from jaxkde._summary import Summary
 
-_PROFILE_POINTS = 64
+_PROFILE_POINTS = 32
 
 
 def _gaussians(x: np.ndarray, centres: np.ndarray, width: Array) -> Array:
@@ -78,7 +78,7 @@ class Dependence(NamedTuple):
         cells = COARSENING * (len(self.pooled) - 1)
         spacing = cells / _PROFILE_POINTS
         points = (np.arange(_PROFILE_POINTS) + 0.5) * spacing
-        width = jnp.maximum(h, COARSENING)
+        width = jnp.maximum(h, spacing / 2)
         kernels = _gaussians(np.arange(0, cells + 1, COARSENING), points, width)
         expected = matmul(self.pooled, kernels**2)
         if self.residuals is not None and self.window is not None:

@@ -19,7 +19,7 @@ KNOTS = 129  # the quantiles that a grid is laid out from
 MAX_CORES = 6
 _CORE_RADIUS = 14  # in units of a cluster's sharpest scale
 _MAX_RATIO = 1e30  # keeps distance / cell finite in float32
-_KNOT_INDEX = np.arange(KNOTS, dtype=np.int32)
+KNOT_INDEX = np.arange(KNOTS, dtype=np.int32)
 
 # How far kernels reach, and so what must stay even: for "local" widths each cluster has its own
 # cells, for one "shared" width all have the same, and "global" pilots also span the gaps.
@@ -91,13 +91,13 @@ def _cluster_ranks(knots: Array, sharpness: Array) -> tuple[Array, Array]:
     widths, open_end = knots[1:] - knots[:-1], np.array([np.inf], knots.dtype)
     long = widths > 10 * sharpness
     if xp.surely(~long):
-        return _KNOT_INDEX[0], _KNOT_INDEX[-1] + 1
+        return KNOT_INDEX[0], KNOT_INDEX[-1] + 1
     before, after = xp.concatenate([open_end, widths[:-1]]), xp.concatenate([widths[1:], open_end])
     wide = long & (widths > 3 * xp.minimum(before, after))
     gaps = xp.best(xp.where(wide & (widths > before) & (widths >= after), widths, 0), MAX_CORES - 1)
     if not len(gaps):
-        return _KNOT_INDEX[0], _KNOT_INDEX[-1] + 1
-    edges = xp.concatenate([_KNOT_INDEX[:1], gaps + 1, _KNOT_INDEX[-1:] + 1]).astype(np.int32)
+        return KNOT_INDEX[0], KNOT_INDEX[-1] + 1
+    edges = xp.concatenate([KNOT_INDEX[:1], gaps + 1, KNOT_INDEX[-1:] + 1]).astype(np.int32)
     return edges[:-1], edges[1:]
 
 
@@ -109,7 +109,7 @@ def _clusters(knots: Array, finest: Array, step: Array, fallback: Array) -> Clus
         picks = (begin, begin + span // 4, begin + span - span // 4, begin + span)
         first, lower, upper, last = xp.take(knots, xp.clip(xp.stack(picks), 1, KNOTS - 2))
         window = xp.maximum(span // 6, 1)
-        inside = (begin <= _KNOT_INDEX) & (begin + span - window >= _KNOT_INDEX)
+        inside = (begin <= KNOT_INDEX) & (begin + span - window >= KNOT_INDEX)
         widths = xp.where(inside, xp.ahead(knots, window) - knots, np.inf)
         densest = widths.argmin()
         shortest = xp.take(widths, densest)
@@ -235,6 +235,6 @@ def lay_out(
         unit * per_cell,
     )
     table = xp.widened(xp.stack(cores), MAX_CORES)
-    cuts = xp.where(_KNOT_INDEX[None, :MAX_CORES] < _total(found.used), table[:2], np.inf)
+    cuts = xp.where(KNOT_INDEX[None, :MAX_CORES] < _total(found.used), table[:2], np.inf)
     ends, walls = xp.stack([low, high]), xp.stack([low <= support[0], high >= support[1]])
     return Grid._make([0 * low, ends, walls, *cuts, *table[2:], per_cell / softness])

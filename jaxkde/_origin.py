@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 
 from jaxkde._numerics import fetch, is_traced
 from jaxkde._plan import FAR
@@ -82,7 +83,7 @@ def restore(local: Array, origin: Array, own_axes: int = 0) -> Any:
     Outside `jit`, far-away positions come back as NumPy float64, since float32 cannot hold them.
     """
     shape = origin.shape[:-1] + (1,) * own_axes
-    if is_traced(local, origin):
+    if isinstance(local, Tracer) or isinstance(origin, Tracer):
         leading, rest = (
             jnp.broadcast_to(origin[..., i].reshape(shape), local.shape) for i in (0, 1)
         )

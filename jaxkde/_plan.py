@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxkde._arrays import namespace
-from jaxkde._grid import KNOTS, Grid, Reach, lay_out
+from jaxkde._grid import KNOT_INDEX, KNOTS, Grid, Reach, lay_out
 from jaxkde._numerics import IQR_PER_SD
 from jaxkde._probe import Probe, wrap
 from jaxkde._status import Status, flag
@@ -15,7 +15,8 @@ from jaxkde._status import Status, flag
 BLOCKS = 128
 FAR = 256  # draws this many of their own widths from 0 are centred before any arithmetic
 _FIRST = np.ones(1, bool)
-_LOWER_KNOTS = np.arange(KNOTS // 2 + 1, dtype=np.int32)
+# Rounding ranks towards the middle makes the knots of -x mirror those of x.
+_INWARD = np.int32(KNOTS // 2) - (KNOT_INDEX >= KNOTS // 2)
 
 
 class Plan(NamedTuple):
@@ -107,13 +108,6 @@ def _drifting(sample: Array) -> Array:
     return ((opening | lingering).sum() > len(sample) // 16) & (length.sum() >= 40) & (high > low)
 
 
-def _knots(ordered: Array, final: Array) -> Array:
-    xp = namespace(ordered)
-    # Rounding ranks towards the middle makes the knots of -x mirror those of x.
-    inward = (_LOWER_KNOTS * final + KNOTS // 2) // (KNOTS - 1)
-    return xp.take(ordered, xp.concatenate([inward[:-1], final - inward[::-1]]))
-
-
 def make_plan(
     probe: Probe,
     support: Array,
@@ -149,7 +143,8 @@ def make_plan(
     ordered, count = xp.in_order(sample.ravel())
     final = xp.maximum(count - 1, 0)
     ordered = xp.clip(ordered, low, xp.clip(xp.take(ordered, final), low, high))
-    knots, gaps = _knots(ordered, final), ordered[1:] - ordered[:-1]
+    knots = xp.take(ordered, (KNOT_INDEX * final + _INWARD) // (KNOTS - 1))
+    gaps = ordered[1:] - ordered[:-1]
     middle, iqr = knots[KNOTS // 2], knots[3 * KNOTS // 4] - knots[KNOTS // 4]
     far = abs(middle) > FAR * (knots[-2] - knots[1]) / 4
     origin = xp.where(far & (not periodic), middle, 0)
@@ -173,7 +168,7 @@ def make_plan(
     fifth = KNOTS // 5
     tied = (xp.count_nonzero(knots[fifth:] == knots[:-fifth]) > 0) & (count >= 10)
     discrete = integers | (step > 0.08 * iqr / IQR_PER_SD)
-    stuck = ((probe.low == probe.high) & (probe.lengths >= 100)).any()
+    stuck = xp.sums((probe.low == probe.high) & (probe.lengths >= 100))[0] > 0
     shape = (
         flag(discrete, Status.DISCRETE)
         | flag((tied & ~discrete) | (iqr == 0), Status.POINT_MASS)

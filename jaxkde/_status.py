@@ -86,7 +86,7 @@ ADVICE = {
 def flag(condition: ArrayLike, status: Status) -> Array:
     """`status` where the condition holds and 0 elsewhere."""
     if isinstance(condition, np.bool_):
-        return np.int32(status.value if condition else 0)  # type: ignore[return-value]
+        return np.int32(status if condition else 0)  # type: ignore[return-value]
     return jnp.where(condition, jnp.int32(status.value), jnp.int32(0))
 
 
