@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxkde._autocorr import TAU_FLOOR
 from jaxkde._binning import COARSENING
-from jaxkde._numerics import column_sums, decay, divide, gram, matmul, outer, stretch, take
+from jaxkde._numerics import column_sums, decay, divide, matmul, outer, stretch, take
 from jaxkde._plan import BLOCKS
 from jaxkde._summary import Summary
 
@@ -106,10 +106,10 @@ def _lag_window(features: Array) -> Array:
         return jnp.ones((1, 1), features.dtype)
     in_time, pooled = features.reshape(count, -1), features.reshape(-1, features.shape[-1])
     # Reshaping with one column more turns the diagonals into columns.
-    upper = jnp.pad(gram(in_time).ravel(), (0, count)).reshape(count, count + 1)
+    upper = jnp.pad(matmul(in_time, in_time.T).ravel(), (0, count)).reshape(count, count + 1)
     covariance = column_sums(upper * (index[:, None] + np.arange(count + 1) < count))
     rho = divide(covariance, covariance[0])[: count + count % 2]
-    products = gram(pooled.T).ravel()
+    products = matmul(pooled.T, pooled).ravel()
     scatter = divide(matmul(products, products), covariance[0] ** 2, 1.0)
     noise = jnp.minimum(jnp.sqrt(scatter / BLOCKS), 0.05)
 

@@ -47,11 +47,6 @@ def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def gram(rows: Array) -> Array:
-    """rows @ rows.T, with both factors written out; a CPU is slow to transpose as it multiplies."""
-    return matmul(*lax.optimization_barrier((rows, rows.T)))
-
-
 def pile(*layers: ArrayLike) -> Array:
     """`jnp.stack` with broadcasting, as selects, which a CPU fuses into one vectorised loop."""
     *lower, piled = (layer[None] for layer in jnp.broadcast_arrays(*layers))
