@@ -157,7 +157,8 @@ def fit(
     local = dependence.profile(pilot_width / 2) * smoother.crowding(pilot_width / 2)
     # With few effective draws the shares are noisy too. This allowance is fitted to coverage.
     local *= 1 + 1.3 / (1 + (ess / 300) ** 2)
-    variance = spread**2 * density * local + column_sums(weights * squared_bias) * (density > 0)
+    variance = smoother.with_slope_noise(spread**2 * density * local, density, 0.75 * pilot_width)
+    variance += column_sums(weights * squared_bias) * (density > 0)
     if smoother.walls is not None:
         factors = pressed(density * smoother.node_lengths, mass, pilot_width, n, dependence)
         low, high = jnp.where(smoother.walls[:, None], factors, 1)

@@ -13,18 +13,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._criteria import R_K
-from jaxkde._numerics import decay, divide, matmul, outer, ramp
+from jaxkde._numerics import decay, divide, matmul, outer, ramp, root
 
 NARROWEST = 0.8  # below this a Gaussian is not resolved by the grid
 NOISE_FLOOR = 1e-6  # of the peak: the round-off of a float32 FFT
 _SLOPE_WINDOW = 4.5  # in bandwidths
 _MOST_TILT = 5  # e-folds
+_CORRELATION = 0.7  # of an estimate at a bound with its fitted slope
 
 
-def _boundary_slope(mass: Array, window: Array, ess: Array) -> Array:
-    """The slope of the log density at node 0, by local log-quadratic likelihood.
+def _boundary_slope(mass: Array, window: Array, ess: Array) -> tuple[Array, Array]:
+    """The log density's slope at node 0, by local log-quadratic likelihood, and its standard error.
 
-    It is shrunk towards 0 by its standard error, so that a level density pays little for it.
+    It is shrunk towards 0 by that error, so that a level density pays little for it.
     """
     t = ramp(len(mass), len(mass) - 1, mass.dtype) / window
     seen = (mass + 0.3 / (ess * window)) * decay(-(t**2) / 2)  # a flat prior of a third of a draw
@@ -49,7 +50,10 @@ def _boundary_slope(mass: Array, window: Array, ess: Array) -> Array:
         return slope + damping * step[0], bend + damping * step[1], variance
 
     slope, _, variance = lax.fori_loop(0, 6, newton, (0 * weight, 0 * weight - 0.5, 0 * weight))
-    return jnp.clip(slope * divide(slope**2, slope**2 + 4 * variance), -8, 20) / window
+    shrink = divide(slope**2, slope**2 + 4 * variance)
+    # Shrinking leaves about 0.4 of the noise in a slope that is truly 0.
+    error = (0.4 + 0.6 * shrink) * root(variance)
+    return jnp.clip(slope * shrink, -8, 20) / window, jnp.minimum(error, 8) / window
 
 
 class Smoother(NamedTuple):
@@ -59,6 +63,7 @@ class Smoother(NamedTuple):
     cells: int
     periodic: bool
     mirror: Array  # (cells + 1,): the weight of each node's image in the nearer end
+    slope_errors: Array | None = None  # (2,): 0 at an open end
 
     @classmethod
     def plain(cls, walls: Array | None, mass: Array, periodic: bool) -> "Smoother":
@@ -80,13 +85,16 @@ class Smoother(NamedTuple):
 
     def tilted(self, mass: Array, h: Array, ess: Array) -> "Smoother":
         """A smoother for these draws. An open end mirrors only an outlier that sits right at it."""
-        slopes = jnp.full(2, 32 / self.cells, mass.dtype)
+        slopes, errors = jnp.full(2, 32 / self.cells, mass.dtype), None
         if self.walls is not None:
             both = jnp.stack([mass, mass[::-1]])
             fitted = jax.vmap(_boundary_slope, (0, None, None))(both, _SLOPE_WINDOW * h, ess)
-            slopes = jnp.where(self.walls, fitted, slopes)
+            slopes = jnp.where(self.walls, fitted[0], slopes)
+            # An error counts by the weight of the images that it tilts.
+            errors = jnp.where(self.walls, fitted[1], 0) * jnp.exp(jnp.minimum(-slopes * h, 0.5))
         slope, distance = self._by_end(slopes)
-        return self._replace(mirror=jnp.exp(jnp.clip(-2 * slope * distance, -30, _MOST_TILT)))
+        mirror = jnp.exp(jnp.clip(-2 * slope * distance, -30, _MOST_TILT))
+        return self._replace(mirror=mirror, slope_errors=errors)
 
     def crowding(self, h: Array) -> Array | float:
         """The factor on the variance near a bound, where a draw and its image both count."""
@@ -94,6 +102,17 @@ class Smoother(NamedTuple):
             return 1.0
         wall, distance = self._by_end(self.walls)
         return 1 + wall * decay(-((distance / h) ** 2))
+
+    def with_slope_noise(self, variance: Array, density: Array, h: Array) -> Array:
+        """An estimate's variance, allowing for the noise in the slopes that tilt its images."""
+        if self.slope_errors is None:
+            return variance
+        error, distance = self._by_end(self.slope_errors)
+        # The estimate's derivative in the slope: 2 f h (phi(t) - t Phi(-t)), nearly.
+        t = distance / h
+        added = error * 0.8 * density * h * decay(-t * (1.25 + 0.25 * t))
+        # The draws that raise the estimate also steepen the slope.
+        return jnp.maximum(variance, 0) + added * (added + 2 * _CORRELATION * root(variance))
 
     def extend(self, mass: Array) -> Array:
         """Node masses continued round the circle."""
@@ -118,9 +137,10 @@ def gaussian_kde(
     # Linear binning has already smoothed by a variance of 1/6.
     h = jnp.sqrt(jnp.maximum(h, NARROWEST) ** 2 - 1 / 6)
     reach = jnp.maximum(h, scale * ess**-0.2)  # a narrow kernel sees too few draws for a slope
-    spectrum = jnp.fft.rfft(smoother.tilted(mass, reach, ess).extend(mass))
+    smoother = smoother.tilted(mass, reach, ess)
+    spectrum = jnp.fft.rfft(smoother.extend(mass))
     kernels = smoother.kernel(jnp.stack([h, h / 2**0.5]))
     density, narrower = jnp.fft.irfft(spectrum[None] * kernels)[:, : len(mass)]
     density = without_noise(density)
     variance = (R_K / h * smoother.crowding(h) * narrower - density**2) / ess
-    return density, jnp.where(density > 0, variance, 0)
+    return density, jnp.where(density > 0, smoother.with_slope_noise(variance, density, h), 0)

@@ -44,6 +44,15 @@ def test_mcse_matches_the_spread_across_replicates(sampler):
     assert typical == approx(np.std(np.asarray(density.pdf(x)), axis=1), rel=0.2)
 
 
+@pytest.mark.parametrize("name", ["half-normal", "Beta(1, 3)", "exponential"])
+def test_mcse_matches_the_spread_at_a_bound(name):
+    draws, x = targets.draw(name, "AR(1)", 3, 250, SHAPE[1]), np.array([[0], [0.5], [1]])
+    h, bounds = 0.2 * draws.std(), targets.TARGETS[name].bounds
+    density = quiet_kde(draws, bandwidth=h, bounds=bounds, **REPLICATES)
+    typical = np.sqrt(np.mean(np.asarray(density.mcse(h * x)) ** 2, axis=1))
+    assert typical == approx(np.std(np.asarray(density.pdf(h * x)), axis=1), rel=0.2)
+
+
 @pytest.mark.parametrize("method", ["adaptive", "auto"])
 def test_resolution_follows_the_data(rng, method):
     z = rng.normal(size=SHAPE)
