@@ -98,8 +98,14 @@ def cold(name):
     """What only a new process can show."""
     rng = np.random.default_rng(0)
     job = partial(ours, name) if name in OURS else PEERS[name]
-    first, other = (seconds(partial(job, rng.normal(size=(4, n, 1)))) for n in (2500, 3700))
-    found = {"first call (s)": first, "new length (s)": other}
+
+    def once(job, length):
+        return seconds(partial(job, rng.normal(size=(4, length, 1))))
+
+    found = {"first call (s)": once(job, 2500), "new length (s)": once(job, 3700)}
+    if name in OURS:
+        found["10^6 next (s)"] = once(job, 250_000)
+        found["under jit (s)"] = once(jax.jit(job), 2500)
     if name != "JAX":
         draws, curves = rng.standard_normal((4, 10**7, 1), np.float32), []
         found["memory / input"] = extra_memory(lambda: curves.append(job(draws))) / draws.nbytes
@@ -147,7 +153,7 @@ def figure(table, device, path):
 def main(arguments):
     # First, while this process has not yet claimed an accelerator.
     fresh = pd.DataFrame({name: in_new_process(name) for name in (*OURS, *PEERS)}).T
-    print(f"New processes; memory is at 4 x 10^7 float32 draws\n{fresh.round(3)}")
+    print(f"New processes; memory is at 4 x 10^7 float32 draws\n{fresh.round(3).to_string()}")
     command_line()
     device = f"{jax.devices()[0].device_kind} ({os.cpu_count()} cores)"
     print(f"\nDevice: {device}; JAX {jax.__version__}, Python {platform.python_version()}")
