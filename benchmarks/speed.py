@@ -65,10 +65,11 @@ def warm_times(shape):
         if name != "JAX" or columns[0].size <= 10**5:  # it makes an array of draws by points
             jobs[name] = partial(each_variable, peer, columns)
     times = {name: [] for name in jobs}
-    for _ in range(5 if draws.size <= 10**6 else 3):
+    rounds = 25 if draws.size <= 10**4 else 7 if draws.size <= 10**6 else 3
+    for _ in range(rounds):
         for name, job in jobs.items():
             turn = [seconds(job)]
-            while sum(turn) < 0.25:
+            while sum(turn) < 2 / rounds:
                 turn.append(seconds(job))
             times[name].append(np.median(turn))
     scale = dict.fromkeys(PEERS, shape[2] / len(columns))
@@ -152,7 +153,8 @@ def figure(table, device, path):
 
 def main(arguments):
     # First, while this process has not yet claimed an accelerator.
-    fresh = pd.DataFrame({name: in_new_process(name) for name in (*OURS, *PEERS)}).T
+    names = [*OURS * 3, *PEERS]
+    fresh = pd.DataFrame(map(in_new_process, names), names).groupby(level=0, sort=False).median()
     print(f"New processes; memory is at 4 x 10^7 float32 draws\n{fresh.round(3).to_string()}")
     command_line()
     device = f"{jax.devices()[0].device_kind} ({os.cpu_count()} cores)"
