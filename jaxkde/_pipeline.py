@@ -58,8 +58,8 @@ def plan_for(chains: Chains, h: Array, settings: Settings) -> Plan:
 
 
 @stage("settings")
-def _finish(small: Any, counts: Counts, h: Array, exact: Chains | None, settings: Settings) -> Fit:
-    plan, repeats, selector = opened(small)
+def _finish(known: Any, exact: Chains | None, settings: Settings) -> Fit:
+    plan, counts, repeats, h, selector = opened(known)
     series = None if exact is None else Series.of(exact, settings.periodic)
     return estimate(summarise(plan, counts, repeats), settings, h, selector, series)
 
@@ -68,10 +68,10 @@ def finish(
     plan: Plan, counts: Counts, repeats: Array, h: Array, exact: Chains | None, settings: Settings
 ) -> Fit:
     selector, settings = settings.split()
-    small: Any = plan, repeats, selector
-    if on_host(plan.step):
-        small = Parcel.of(small, plan.step.dtype)
-    return _finish(small, counts, h, exact, settings)
+    known: Any = plan, counts, repeats, h, selector
+    return _finish(
+        Parcel.of(known, plan.step.dtype) if on_host(plan.step) else known, exact, settings
+    )
 
 
 def fit(chains: Chains, h: Array, settings: Settings) -> Fit:
