@@ -62,14 +62,6 @@ def _candidates(smoother: Smoother, mass: Array, widths: Array) -> Array:
     return both * (1 / matmul(both, smoother.node_lengths))[..., None]
 
 
-def _squared_bias(smoother: Smoother, pilot: Array, widths: Array) -> Array:
-    """Each candidate's squared error on the pilot, at every second node, since that is smooth."""
-    coarse, pilot = smoother.halved(), pilot[::2]
-    mass = pilot * coarse.node_lengths
-    smoothed = _candidates(coarse, mass, widths / 2) * mass.sum()
-    return (smoothed.reshape(-1, len(pilot)) - pilot[None]) ** 2
-
-
 def _responses(smoother: Smoother, widths: Array) -> Array:
     """`(2, width, frequency)`: the two estimators' responses, to first order."""
     kernel = smoother.kernel(widths)
@@ -145,14 +137,15 @@ def fit(
     estimates = _candidates(smoother, mass, jnp.concatenate([widths, pilot_width[None]]))
     pilot = (estimates[0, -1] + estimates[1, -1]) / 2
     estimates = estimates[:, :-1].reshape(2 * _RUNGS, -1)
-    squared_bias = _squared_bias(smoother, pilot, widths)
+    smoothed = _candidates(smoother, pilot * smoother.node_lengths, widths)
+    squared_bias = (smoothed.reshape(2 * _RUNGS, -1) - pilot[None]) ** 2
 
     # A candidate's variance is this times the density. At any width it still fits a mean and a
     # spread, which the first-order response misses; the second term stands for them.
     variance = matmul(_responses(smoother, widths) ** 2, noise).ravel() / smoother.cells
     variance += 0.09 * dependence.zeta(scale) / (n * scale)
     credence = _credence(smoother, power - noise, scale, pilot_width) if method == "auto" else 1
-    risk = 0.85 * credence * _by_patch(squared_bias) + outer(variance, _by_patch(pilot[::2]))
+    risk = 0.85 * credence * _by_patch(squared_bias) + outer(variance, _by_patch(pilot))
     weights = stretch(_weights(smoother, risk, _WINDOW * scale), smoother.cells)
     density = without_noise(column_sums(weights * estimates))
     if method == "auto":
@@ -165,8 +158,7 @@ def fit(
     # With few effective draws the shares are noisy too. This allowance is fitted to coverage.
     local *= 1 + 1.3 / (1 + (ess / 300) ** 2)
     variance = smoother.with_slope_noise(spread**2 * density * local, density, 0.75 * pilot_width)
-    bias = jnp.repeat(column_sums(weights[:, ::2] * squared_bias), 2)
-    variance += (bias[:-1] + bias[1:]) / 2 * (density > 0)
+    variance += column_sums(weights * squared_bias) * (density > 0)
     if smoother.walls is not None:
         factors = pressed(density * smoother.node_lengths, mass, pilot_width, n, dependence)
         low, high = jnp.where(smoother.walls[:, None], factors, 1)

@@ -78,10 +78,6 @@ class Smoother(NamedTuple):
         """The length that each node stands for; times a density, it gives a mass."""
         return jnp.asarray(np.r_[0.5, np.ones(self.cells - 1), 0.5], self.mirror.dtype)
 
-    def halved(self) -> "Smoother":
-        """The same on every second node."""
-        return Smoother(self.walls, self.cells // 2, self.periodic, self.mirror[::2])
-
     def _by_end(self, values: Array) -> tuple[Array, Array]:
         """The nearer end's value at each node, and the distance to that end."""
         u = jnp.arange(self.cells + 1, dtype=self.mirror.dtype)
