@@ -47,8 +47,10 @@ def _candidates(smoother: Smoother, mass: Array, widths: Array) -> Array:
     extended, nodes = smoother.extend(mass), len(mass)
     kernel, hw = smoother.kernel(widths), outer(widths, smoother.frequencies)
     smoothed = jnp.fft.rfft(extended)[None] * kernel
-    plain = jnp.maximum(jnp.fft.irfft(smoothed), 0)
-    first, second = (jnp.fft.irfft(smoothed * factor)[:, :nodes] for factor in (1j * hw, 1 - hw**2))
+    # The first three local moments, in one transform because each call has a fixed cost.
+    moments = lax.complex(pile(1.0, 0.0, 1 - hw**2), pile(0.0, hw, 0.0))
+    plain, first, second = jnp.fft.irfft(smoothed[None] * moments)
+    plain, first, second = jnp.maximum(plain, 0), first[:, :nodes], second[:, :nodes]
     floor = 2 * NOISE_FLOOR * lax.stop_gradient(plain.max(axis=1, keepdims=True))
     inverse = 1 / (plain + floor)
     # Jones, Linton and Nielsen: smooth what the plain estimate missed, as a ratio.
