@@ -1,15 +1,22 @@
 """Fast, accurate density estimates for MCMC draws, in JAX."""
 
-from jaxkde import plot, study
-from jaxkde._api import kde, select_bandwidth
-from jaxkde._files import read
-from jaxkde._quantities import autocorr_time, kernel_autocorr_time, objective, zeta
-from jaxkde._results import Density, Selection
-from jaxkde._run import Run
-from jaxkde._status import JaxKDEError, JaxKDEWarning, Status
-from jaxkde._stream import Stream
-from jaxkde._tables import summary
-from jaxkde._uses import savage_dickey, to_numpyro
+from jaxkde import _released, plot, study
+from jaxkde._api import (
+    Density,
+    Selection,
+    Stream,
+    autocorr_time,
+    kde,
+    kernel_autocorr_time,
+    objective,
+    select_bandwidth,
+    zeta,
+)
+from jaxkde._base import JaxKDEError, JaxKDEWarning, Status
+from jaxkde._inputs import Run, read
+from jaxkde._output import savage_dickey, summary, to_numpyro
+
+_released.register_old_modules()
 
 __version__ = "0.1.0"
 

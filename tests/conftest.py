@@ -8,8 +8,10 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["MPLBACKEND"] = "agg"
 
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from helpers import MARKUP, SHAPE, quiet_kde
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
@@ -44,3 +46,19 @@ def sampler_output():
     if not folder.is_dir():
         pytest.skip("no real sampler output here; set JAXKDE_SAMPLER_OUTPUT to its folder")
     return folder
+
+
+@pytest.fixture
+def densities(rng):
+    draws = {
+        MARKUP: rng.normal(size=SHAPE),
+        "one": np.full(SHAPE, 2.5),
+        "none": np.full(SHAPE, np.nan),
+    }
+    return quiet_kde(draws)
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    plt.close("all")

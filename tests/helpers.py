@@ -11,6 +11,7 @@ import jaxkde
 from jaxkde import Status
 
 SHAPE = (4, 1000)
+MARKUP = r"<b>$\oops{$</b>" + "\x1b[2J"
 PAPER = ("bcv", "sjse", "sjmin", "mbcv", "msjse", "msjmin")
 METHODS = ("adaptive", "auto", *PAPER, "thin")
 

@@ -6,6 +6,7 @@ import pkgutil
 import re
 from pathlib import Path
 
+import jax
 import nbclient
 import nbformat
 import numpy as np
@@ -35,16 +36,20 @@ def test_examples(page, tmp_path, monkeypatch, rng):
 
 
 @pytest.mark.slow
-def test_docstrings():
+def test_docstrings(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     names = [
         m.name for m in pkgutil.walk_packages(jaxkde.__path__, "jaxkde.") if "__" not in m.name
     ]
-    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    usual = {"jax": jax, "jnp": jax.numpy, "np": np, "jaxkde": jaxkde}
+    results = [doctest.testmod(importlib.import_module(name), globs=dict(usual)) for name in names]
     assert sum(r.attempted for r in results) > 0 == sum(r.failed for r in results)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("docs/notebooks/*.ipynb")), ids=lambda path: path.name
+)
 def test_notebooks(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbclient.execute(nbformat.read(path, 4), cwd=tmp_path, timeout=600)
@@ -53,5 +58,5 @@ def test_notebooks(path, tmp_path, monkeypatch):
 
 def test_the_manual_covers_every_name_and_flag():
     api, status = ((ROOT / "docs" / name).read_text() for name in ("api.md", "status.md"))
-    assert [name for name in jaxkde.__all__ if f"`{name}" not in api] == []
+    assert [name for name in jaxkde.__all__ if not re.search(rf"jaxkde\.{name}\b", api)] == []
     assert [flag for flag in jaxkde.Status if f"`{flag.name}` | {flag.value} |" not in status] == []

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 from jaxkde import __version__
 from jaxkde._cli import demo, fit, study
 from jaxkde._cli.cache import kept_programs
-from jaxkde._tables import printable
+from jaxkde._output import printable
 
 
 class _Parser(argparse.ArgumentParser):

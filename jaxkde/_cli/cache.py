@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-from jaxkde import _staging
+from jaxkde._base import runner
 from jaxkde._cli.output import replacing
 
 _MOST_FILES = 200
@@ -24,7 +24,7 @@ _MOST_FILES = 200
 class _Store:
     def __init__(self, folder: Path) -> None:
         self.folder, self.programs = folder, dict[str, Any]()
-        device, package = jax.devices()[0], Path(_staging.__file__).parent
+        device, package = jax.devices()[0], Path(__file__).parents[1]
         settings = sorted(item for item in os.environ.items() if item[0][:4] in ("JAX_", "XLA_"))
         code = [path.read_bytes() for path in sorted(package.rglob("*.py"))]
         machine = platform.uname(), device.device_kind, _cpu_features()
@@ -84,8 +84,8 @@ def _private_folder() -> Path | None:
 def kept_programs() -> Iterator[None]:
     """A user who has set up JAX's compilation cache gets that one alone."""
     folder = None if jax.config.values["jax_compilation_cache_dir"] else _private_folder()
-    token = _staging.runner.set(_Store(folder) if folder else None)
+    token = runner.set(_Store(folder) if folder else None)
     try:
         yield
     finally:
-        _staging.runner.reset(token)
+        runner.reset(token)

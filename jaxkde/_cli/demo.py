@@ -6,11 +6,10 @@ import jax
 import numpy as np
 
 from jaxkde import plot, study
-from jaxkde._api import kde
+from jaxkde._api import every_selector, kde
+from jaxkde._base import stage
 from jaxkde._cli import output
-from jaxkde._pipeline import every_selector
-from jaxkde._staging import stage
-from jaxkde._tables import text_table
+from jaxkde._output import text_table
 
 _DRAWS = 10_000
 

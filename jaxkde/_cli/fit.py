@@ -11,21 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxkde import _options, plot
-from jaxkde._api import fit_all
+from jaxkde import plot
+from jaxkde._api import Density, announce, fit_all
 from jaxkde._cli import output
-from jaxkde._files import input_files, read
-from jaxkde._report import announce
-from jaxkde._results import Density
-from jaxkde._run import Interval, Run, element_names
-from jaxkde._tables import Table, summary
+from jaxkde._density import BANDWIDTH_NAMES, Settings, bandwidth_option
+from jaxkde._inputs import Interval, Run, element_names, input_files, read
+from jaxkde._output import Table, summary
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("files", nargs="+", metavar="FILE", help="the files of one run; - is standard input")
     add("--var", nargs="+", action="extend", metavar="NAME", help="such as theta or 'theta[1]'")
-    methods = ", ".join(_options.BANDWIDTH_NAMES)
+    methods = ", ".join(BANDWIDTH_NAMES)
     add("--bandwidth", default="adaptive", metavar="METHOD", help=f"{methods}, or a number")
     add("--burn-in", type=float, metavar="N|FRACTION", help="rows to drop from each chain")
     limits: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME=LOW:HIGH"}
@@ -84,7 +82,7 @@ def _intervals(given: list[str], members: dict[str, list[str]], option: str) -> 
 
 def _bandwidth(text: str) -> tuple[str, Any]:
     is_number = re.fullmatch(r"[+-]?[\d.]+([eE][+-]?\d+)?", text)
-    return _options.bandwidth_option(float(text) if is_number else text)
+    return bandwidth_option(float(text) if is_number else text)
 
 
 def _curve_rows(densities: dict[str, Density]) -> Iterator[tuple[Any, ...]]:
@@ -116,7 +114,7 @@ def run(arguments: argparse.Namespace) -> None:
         {name: ends for name, ends in _intervals(given, members, option).items() if name in chosen}
         for option, given in (("--bounds", arguments.bounds), ("--period", arguments.period))
     )
-    settings = _options.Settings(method, curve=True, independent=arguments.independent)
+    settings = Settings(method, curve=True, independent=arguments.independent)
     densities, findings = fit_all(chosen, settings, h=h, bounds=bounds, period=period)
 
     if arguments.curves:

@@ -1,0 +1,95 @@
+"""The stages from one variable's draws to its fit: probe, plan, count and finish.
+
+Each is compiled on its own. Only the probe and the count see the shape of the draws, so a new size
+of run compiles nothing else.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxkde._bandwidth import SELECTORS, Selector, Series
+from jaxkde._base import Status, stage
+from jaxkde._density import THINNED, Fit, Settings, analyse, estimate
+from jaxkde._summary import (
+    Chains,
+    Counts,
+    Plan,
+    count_draws,
+    in_value_order,
+    make_plan,
+    summarise,
+    take_probe,
+    thinned,
+)
+
+
+def counts_for(chains: Chains, plan: Plan, settings: Settings) -> Counts:
+    return count_draws(chains, plan, settings.cells, settings.periodic, settings.independent)
+
+
+def plan_for(chains: Chains, h: Array, settings: Settings) -> Plan:
+    """`h` is the widest kernel that the grid must hold, or 0 if the draws decide."""
+    probe = take_probe(chains, settings.periodic, settings.independent)
+    return make_plan(
+        probe,
+        chains.support,
+        h,
+        reach=settings.reach,
+        cells=settings.cells,
+        periodic=settings.periodic,
+    )
+
+
+@stage("settings")
+def _finish(
+    plan: Plan,
+    counts: Counts,
+    repeats: Array,
+    h: Array,
+    exact: Chains | None,
+    selector: Selector | None,
+    settings: Settings,
+) -> Fit:
+    series = None if exact is None else Series.of(exact, settings.periodic)
+    return estimate(summarise(plan, counts, repeats), settings, h, selector, series)
+
+
+def finish(
+    plan: Plan, counts: Counts, repeats: Array, h: Array, exact: Chains | None, settings: Settings
+) -> Fit:
+    return _finish(plan, counts, repeats, h, exact, *settings.split())
+
+
+def fit_variable(chains: Chains, h: Array, settings: Settings) -> Fit:
+    """`h` is the bandwidth if the method is `FIXED`, and otherwise 0."""
+    if settings.independent:
+        chains = in_value_order(chains)
+    plan = plan_for(chains, h, settings)
+
+    def conclude(chains: Chains, h: Array, settings: Settings) -> Fit:
+        counts = counts_for(chains, plan, settings)
+        exact = chains if settings.exact else None
+        return finish(plan, counts, chains.repeats, h, exact, settings)
+
+    if settings.method != "thin":
+        return conclude(chains, h, settings)
+    chosen = conclude(thinned(chains, settings.thin), h, settings._replace(method="sjse"))
+    final = conclude(chains, chosen.h, settings._replace(method=THINNED))
+    searched = Status.AT_EDGE | Status.DISCRETE | Status.COARSE_GRID
+    return final._replace(status=final.status | (chosen.status & int(searched)))
+
+
+def every_selector(values: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The h and the status of the paper's seven selectors on `(chain, draw)`, in one program."""
+    settings, zero = Settings("sjse", curve=False), jnp.zeros((), values.dtype)
+    lengths = jnp.full(len(values), values.shape[1], jnp.int32)
+    chains = Chains(values, lengths, None, zero, jnp.array([-jnp.inf, jnp.inf], values.dtype))
+    plan = plan_for(chains, zero, settings)
+    full, thin = (
+        summarise(plan, counts_for(part, plan, settings), zero)
+        for part in (chains, thinned(chains, settings.thin))
+    )
+    seen = analyse(full, settings)
+    fits = {name: estimate(full, settings, zero, SELECTORS[name], seen=seen) for name in SELECTORS}
+    fits["thin"] = estimate(thin._replace(blocks=None), settings, zero, SELECTORS["sjse"])
+    return {k: fit.h for k, fit in fits.items()}, {k: fit.status for k, fit in fits.items()}

@@ -1,0 +1,293 @@
+"""`Stream`: a density from a sampler that keeps no draws."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxkde._api.batching import run_batch
+from jaxkde._api.estimators import package
+from jaxkde._api.pipeline import finish
+from jaxkde._api.report import announce
+from jaxkde._base import Numbers, PyTree, Status, flag, stage
+from jaxkde._density import SELECTOR_NAMES, Fit, Settings, bandwidth_option
+from jaxkde._inputs import (
+    ChainAxis,
+    Default,
+    Draws,
+    Interval,
+    Supports,
+    as_pair,
+    checked_interval,
+    checked_support,
+    gather_inputs,
+    is_leaf,
+    less_origin,
+    method_name,
+    path_name,
+    per_variable,
+    real_array,
+)
+from jaxkde._summary import (
+    CELLS,
+    Bins,
+    Chains,
+    Plan,
+    Tally,
+    blocks_for,
+    halved,
+    make_plan,
+    merged,
+    take_probe,
+)
+
+_HEADROOM = 10  # times the warm-up's range, on each side; far cells are wide, so this is cheap
+_KEPT_FLAGS = Status.DISCRETE | Status.BAD_OPTION  # the rest would describe only the warm-up
+
+
+class StreamLayout(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+    bounded: bool
+    periodic: bool
+
+
+@stage("periodic")
+def _lay_out(chains: Chains, headroom: Array, periodic: bool) -> tuple[Plan, Array, Array]:
+    probe, support = take_probe(chains, periodic, independent=False), chains.support
+    low, high = probe.extremes
+    reach = headroom * jnp.where(high > low, high - low, jnp.maximum(jnp.abs(low), 1))
+    limits = jnp.clip(jnp.stack([low - reach, high + reach]), support[0], support[1])
+    # A stream may run long, so leave the narrow margins that many draws need.
+    probe = probe._replace(extremes=limits, rows=jnp.full_like(low, 1e6))
+    no_kernel = jnp.zeros_like(low)
+    plan = make_plan(probe, support, no_kernel, reach="shared", cells=CELLS, periodic=periodic)
+    measured = headroom > 0  # else the draws only stand in for a given range
+    status = plan.status & jnp.where(measured, int(_KEPT_FLAGS), int(Status.BAD_OPTION))
+    status |= flag(~(limits[0] < limits[1]), Status.BAD_OPTION)
+    return plan._replace(status=status, step=jnp.where(measured, plan.step, 0)), support, limits
+
+
+_JOBS = {periodic: partial(_lay_out, periodic=periodic) for periodic in (False, True)}
+
+
+def _start(
+    name: str,
+    draws: Draws,
+    headroom: float,
+    chains: int,
+    bounds: Interval | None,
+    period: Interval | None,
+) -> tuple[Tally, StreamLayout]:
+    if not isinstance(chains, int) or chains < 1:
+        raise ValueError(f"chains must be a whole number of at least 1, not {chains!r}")
+    support, periodic = checked_support(name, draws.shape, bounds, period), period is not None
+    flat, room = replace(draws, shape=(len(support),)), np.full(len(support), headroom)
+    (plan, *ends), origin = run_batch(
+        _JOBS[periodic], flat, support, None, np.zeros(()), room, exact=False
+    )
+    tally = jax.vmap(partial(Tally.empty, chains=chains))(plan, origin, *ends)
+    return tally, StreamLayout(name, draws.shape, bounds is not None, periodic)
+
+
+@stage("settings")
+def _finish(tally: Tally, h: Array, settings: Settings) -> Fit:
+    def one(variable: tuple[Tally, Array]) -> Fit:
+        tally, h = variable
+        return finish(*tally.settle(), jnp.zeros_like(h), h, None, settings)
+
+    return lax.map(one, (tally, h))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Stream:
+    """A state of fixed size that takes draws as they come; a pytree, for the carry of a scan.
+
+    >>> stream = jaxkde.Stream.from_range(-6, 6)
+    >>> draws = jax.random.normal(jax.random.key(0), (5000,))
+    >>> stream, _ = jax.lax.scan(lambda s, x: (s.update(x), None), stream, draws)
+    >>> round(float(stream.kde().pdf(0.0)), 1)
+    0.4
+
+    Attributes:
+        count: `(chain,)`, the draws that each chain has given.
+    """
+
+    count: Array
+    _span: Array  # (chain,): draws in a block
+    _tallies: tuple[Tally, ...]  # each with a leading axis of elements
+    _layouts: tuple[StreamLayout, ...] = field(metadata={"static": True})
+    _tree: PyTree = field(metadata={"static": True})
+
+    @classmethod
+    def _of(cls, started: list[tuple[Tally, StreamLayout]], tree: PyTree, chains: int) -> Self:
+        tallies, layouts = zip(*started, strict=True)
+        return cls(
+            jnp.zeros(chains, jnp.int32), jnp.ones(chains, jnp.int32), tallies, layouts, tree
+        )
+
+    @classmethod
+    def from_warmup(
+        cls,
+        draws: PyTree,
+        *,
+        chains: int | None = None,
+        bounds: Supports = None,
+        period: Supports = None,
+        chain_axis: ChainAxis = Default.AXIS,
+        draw_axis: int | None = None,
+    ) -> Self:
+        """An empty stream, whose range passes the warm-up's by ten times its width each way.
+
+        `draws` is an array or a pytree, as for `kde`, and is not counted. The stream takes
+        `chains` chains at once; by default, as many as the warm-up has.
+        """
+        inputs = gather_inputs(draws, chain_axis, draw_axis)
+        chains = len(inputs.variables[0].draws.lengths) if chains is None else chains
+        started = {
+            variable.name: _start(variable.name, variable.draws, _HEADROOM, chains, *support)
+            for variable, support in zip(
+                inputs.variables, inputs.supports(bounds, period), strict=True
+            )
+        }
+        names, tree = jax.tree.flatten(inputs.rebuild(list(started)))
+        return cls._of([started[name] for name in names], tree, chains)
+
+    @classmethod
+    def from_range(
+        cls,
+        low: ArrayLike,
+        high: ArrayLike,
+        *,
+        shape: tuple[int, ...] | None = None,
+        chains: int = 1,
+        bounds: Interval | None = None,
+        period: Interval | None = None,
+    ) -> Self:
+        """An empty stream for one variable of `shape` (by default, that of `low` and `high`).
+
+        The range is cut into about 750 equal cells, so make it no wider than it needs to be.
+        """
+        shape = np.broadcast_shapes(np.shape(low), np.shape(high)) if shape is None else shape
+        ends = checked_interval((low, high), tuple(shape), "the range")
+        along = np.linspace(0, 1, 256)[None, :, None]
+        even = ends[None, None, :, 0] * (1 - along) + ends[None, None, :, 1] * along
+        draws = Draws(even, np.array([256], np.int32), tuple(shape))
+        started = _start(path_name(()), draws, 0, chains, bounds, period)
+        return cls._of([started], jax.tree.structure(0), chains)
+
+    def __repr__(self) -> str:
+        names = ", ".join(layout.name for layout in self._layouts)
+        return f"Stream({names}; count={self.count})"
+
+    @property
+    def out_of_range(self) -> PyTree:
+        """How many draws of each variable fell beyond the range, and were left out."""
+        pairs = zip(self._tallies, self._layouts, strict=True)
+        return self._tree.unflatten([t.out_of_range.reshape(layout.shape) for t, layout in pairs])
+
+    def update(self, draw: PyTree) -> Self:
+        """Take one draw from each chain: `(chain, *shape)`, or `shape` if there is one chain."""
+        return self._take(draw, draw_axes=0)
+
+    def extend(self, draws: PyTree) -> Self:
+        """Take the next draws: `(chain, draw, *shape)`, or `(draw, *shape)` for one chain."""
+        return self._take(draws, draw_axes=1)
+
+    def _take(self, draws: PyTree, draw_axes: int) -> Self:
+        if self.count.ndim > 1:
+            raise ValueError("this stream was stacked by vmap; call merge() first")
+        leaves, tree = jax.tree.flatten(draws, is_leaf=is_leaf)
+        if tree != self._tree:
+            raise ValueError(f"the stream was started for {self._tree}, but was given {tree}")
+        chains, parts = len(self.count), []
+        for leaf, tally, layout in zip(leaves, self._tallies, self._layouts, strict=True):
+            x = real_array(leaf, layout.name)
+            x = x[None] if chains == 1 and x.ndim == draw_axes + len(layout.shape) else x
+            if x.ndim <= draw_axes or (len(x), x.shape[1 + draw_axes :]) != (chains, layout.shape):
+                wanted = ", ".join(map(str, (chains, *["draw"] * draw_axes, *layout.shape)))
+                raise ValueError(f"{layout.name} must have shape ({wanted}), not {np.shape(leaf)}")
+            x = x.reshape(chains, x.shape[1] if draw_axes else 1, math.prod(layout.shape))
+            parts.append(as_pair(x, tally.limits.dtype, layout.name))
+        if len({part.shape[1] for part in parts}) > 1:
+            raise ValueError("every variable must bring the same number of draws")
+        return self._added(parts) if parts[0].size else self
+
+    @jax.jit
+    def _added(self, parts: list[Array]) -> Self:
+        time = self.count[:, None] + jnp.arange(parts[0].shape[1], dtype=jnp.int32)[None]
+
+        def full(span: Array) -> Array:
+            return time[:, -1] // span >= blocks_for(len(span))
+
+        def make_room(state: tuple[Array, list[Bins]]) -> tuple[Array, list[Bins]]:
+            span, blocks = state
+            blocks = jax.tree.map(lambda table: halved(table, full(span)), blocks)
+            return jnp.where(full(span), 2 * span, span), blocks
+
+        start = (self._span, [tally.blocks for tally in self._tallies])
+        span, blocks = lax.while_loop(lambda state: full(state[0]).any(), make_room, start)
+
+        def add(tally: Tally, pairs: Array, periodic: bool) -> Tally:
+            values = less_origin(lax.stop_gradient(pairs), tally.origin[None, None])
+            return tally.add(values, time // span[:, None], periodic)
+
+        tallies = tuple(
+            jax.vmap(partial(add, periodic=layout.periodic), (0, 2))(tally._replace(blocks=b), part)
+            for tally, b, part, layout in zip(
+                self._tallies, blocks, parts, self._layouts, strict=True
+            )
+        )
+        return replace(self, count=time[:, -1] + 1, _span=span, _tallies=tallies)
+
+    def merge(self, *others: Self) -> Self:
+        """One stream of all the chains, from streams that share one start.
+
+        Streams that were stacked by `vmap` are merged along that axis too.
+        """
+        streams = [part for stream in (self, *others) for part in stream._unstacked()]
+        if any((s._layouts, s._tree) != (self._layouts, self._tree) for s in streams):
+            raise ValueError("only streams of the same variables, with the same options, can merge")
+        count = jnp.concatenate([stream.count for stream in streams])
+        factors = [blocks_for(len(s.count)) // blocks_for(len(count)) for s in streams]
+        span = jnp.concatenate([s._span * k for s, k in zip(streams, factors, strict=True)])
+        by_variable = zip(*(stream._tallies for stream in streams), strict=True)
+        tallies = tuple(merged(group, factors) for group in by_variable)
+        return replace(self, count=count, _span=span, _tallies=tallies)
+
+    def _unstacked(self) -> list[Self]:
+        if self.count.ndim == 1:
+            return [self]
+        rows = (jax.tree.map(lambda a, i=i: a[i], self) for i in range(len(self.count)))
+        return [stream for row in rows for stream in row._unstacked()]
+
+    def kde(self, *, bandwidth: str | ArrayLike = "adaptive", strict: bool = False) -> PyTree:
+        """The `Density` of the draws so far, by any method of `jaxkde.kde` but `"thin"`."""
+        method, h = bandwidth_option(bandwidth)
+        return self._estimate(Settings(method, curve=True), h, strict)
+
+    def select_bandwidth(self, method: str = "auto", *, strict: bool = False) -> PyTree:
+        """The `Selection` for the draws so far, by any method but `"thin"`."""
+        method = method_name(method, SELECTOR_NAMES, "method")
+        return self._estimate(Settings(method, curve=False), None, strict)
+
+    def _estimate(self, settings: Settings, h: Numbers | None, strict: bool) -> PyTree:
+        if settings.method == "thin":
+            raise ValueError('"thin" needs the draws, which a stream does not keep; use "msjse"')
+        results = []
+        tallies = (self.merge() if self.count.ndim > 1 else self)._tallies
+        for tally, (name, shape, bounded, periodic) in zip(tallies, self._layouts, strict=True):
+            widths = per_variable(0 if h is None else h, shape, "bandwidth")
+            own = settings._replace(bounded=bounded, periodic=periodic)
+            flat = _finish(tally, widths.astype(tally.limits.dtype), own), tally.origin
+            fit, origin = jax.tree.map(lambda a, shape=shape: a.reshape(shape + a.shape[1:]), flat)
+            results.append(package(fit, origin, name, None, periodic))
+        announce([finding for _, finding in results], strict, stacklevel=3)
+        return self._tree.unflatten([result for result, _ in results])

@@ -1,0 +1,87 @@
+"""The equations of Kim, MacEachern and Jung (2016), for a Gaussian kernel.
+
+Each criterion takes zeta as an argument: 1 gives the standard one, and zeta(h) the modified one.
+Lengths are in grid cells, and every double sum over draws is a dot product with their spectrum.
+A width may be one number or a vector.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxkde._bandwidth.dependence import binning_power
+from jaxkde._base import decay, matmul, outer
+
+R_K = 1 / (2 * np.pi**0.5)  # R(K)
+_DERIVATIVE_AT_ZERO = {4: 3 / (2 * np.pi) ** 0.5, 6: 15 / (2 * np.pi) ** 0.5}  # in magnitude
+
+
+class Distances(NamedTuple):
+    """The distances between distinct draws, as a spectrum."""
+
+    w: Array
+    power: Array  # includes the weights of the inverse transform
+    n: Array
+
+    @classmethod
+    def of(cls, mass: Array, n: Array, periodic: bool, padding: int) -> "Distances":
+        cells = len(mass) - 1
+        length = cells if periodic else padding * cells
+        if periodic:
+            mass = mass[:-1].at[0].add(mass[-1])
+        spectrum = jnp.fft.rfft(mass, length)
+        w = np.linspace(0, np.pi, len(spectrum))
+        unbin = jnp.asarray(2 / length / np.sinc(w / (2 * np.pi)) ** 4, mass.dtype)
+        power = (spectrum.real**2 + spectrum.imag**2 - binning_power(w, mass.dtype) / n) * unbin
+        return cls(jnp.asarray(w, mass.dtype), power, n)
+
+    def mean(self, order: int, g: Array) -> Array:
+        """(-1)^(r/2) / (n^2 g) times the sum over i != j of phi^(r)((Y_i - Y_j) / g)."""
+        kernel = decay(outer(g**2, -(self.w**2) / 2))
+        return g**order * matmul(kernel, self.w**order * self.power)
+
+
+def _log_roughness(distances: Distances, order: int, g: Array) -> Array:
+    n = distances.n
+    total = (distances.mean(order, g) + _DERIVATIVE_AT_ZERO[order] / (n * g)) * (n / (n - 1))
+    return jnp.log(jnp.maximum(total, 1e-20)) - order * jnp.log(g)
+
+
+def log_s(distances: Distances, g: Array) -> Array:
+    """log S(g), the estimate of R(f''). Logarithms keep g^-7 inside float32."""
+    return _log_roughness(distances, 4, g)
+
+
+def log_t(distances: Distances, b: Array) -> Array:
+    """log T(b), the estimate of R(f''')."""
+    return _log_roughness(distances, 6, b)
+
+
+def pilot_factor(distances: Distances, iqr: Array) -> Array:
+    """1.357 (S(a) / T(b))^(1/7), the part of g(h) that does not depend on h."""
+    a = 0.920 * iqr * distances.n ** (-1 / 7)
+    b = 0.912 * iqr * distances.n ** (-1 / 9)
+    both = jnp.stack([a, b])  # one table of kernels serves the two
+    return 1.357 * jnp.exp((log_s(distances, both)[0] - log_t(distances, both)[1]) / 7)
+
+
+def g_hat(pilot: Array, h: Array) -> Array:
+    return pilot * h ** (5 / 7)
+
+
+def integrated_variance(n: Array, h: Array, zeta: Array) -> Array:
+    return R_K * zeta / (n * h)
+
+
+def bcv(distances: Distances, h: Array, zeta: Array) -> Array:
+    """BCV(h) or mBCV(h). Leaving out i = j is the paper's subtraction of R(K'') / (n h^5)."""
+    return integrated_variance(distances.n, h, zeta) + distances.mean(4, 2**0.5 * h) / 16
+
+
+def sj(distances: Distances, pilot: Array, h: Array, zeta: Array) -> tuple[Array, Array]:
+    """SJ(h) or mSJ(h), and log h less the log of the solve-the-equation's right side."""
+    log_h, log_roughness = jnp.log(h), log_s(distances, g_hat(pilot, h))
+    objective = integrated_variance(distances.n, h, zeta) + jnp.exp(4 * log_h + log_roughness) / 4
+    return objective, log_h - (jnp.log(R_K * zeta / distances.n) - log_roughness) / 5

@@ -1,0 +1,174 @@
+"""The fast path's measure of dependence: how much the time blocks' histograms vary.
+
+Widths are in cells of the pooled grid throughout.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._bandwidth.autocorr import TAU_FLOOR
+from jaxkde._base import column_sums, decay, divide, matmul, outer, stretch
+from jaxkde._summary import BLOCKS, COARSENING, Summary
+
+_PROFILE_POINTS = 32
+_PROFILE_PRIOR = 0.02  # of the variance: where there is less, too few draws tell, and tau is zeta
+_MOST_LAG_NOISE = 0.05  # the sd of a lag's correlation, however few features there are
+_ANTITHETIC_DRAWS = 20  # n draws cannot show a zeta below this over n
+
+
+def _gaussians(x: np.ndarray, centres: np.ndarray, width: Array) -> Array:
+    squared = jnp.asarray((x[:, None] - centres[None]) ** 2 / 2, width.dtype)
+    return jnp.exp(-jnp.minimum(squared * (1 / width**2), 25))
+
+
+def binning_power(w: np.ndarray, dtype: np.dtype) -> Array:
+    """The mean power of one linearly binned draw."""
+    return jnp.asarray((2 + np.cos(w)) / 3, dtype)
+
+
+def _frequencies(count: int) -> np.ndarray:
+    """Those of a coarse histogram, in radians for each of its cells, short of pi."""
+    return np.pi * np.arange(count) / count
+
+
+def _long_run(window: Array, series: Array) -> Array:
+    """The variance of the sum over blocks, for each column of `series`."""
+    return column_sums(series * matmul(window, series))
+
+
+class Dependence(NamedTuple):
+    pooled: Array  # the coarse histogram
+    residuals: Array | None  # (block, node): each block's departure from it
+    window: Array | None  # (block, block): the pairs, along a chain, that Geyer's rule keeps
+    squares: Array | None  # independent draws' squared weights
+    # (2, frequency): n V(w), with V the long-run variance, and the same for independent draws
+    variances: Array
+    floor: Array | float = TAU_FLOOR
+    # The noise power that neighbouring blocks show, which leaves out all slow change.
+    block_to_block: Array | float = np.inf
+
+    def zeta(self, h: Array) -> Array:
+        """The KDE's integrated variance over its value for independent draws, at one h or many."""
+        w = _frequencies(self.variances.shape[1])[1:] / COARSENING
+        # Relative to the first frequency, so that a very wide kernel does not underflow.
+        kernel = decay(outer(h**2, jnp.asarray(w[0] ** 2 - w**2, h.dtype)))
+        top, bottom = matmul(self.variances[:, 1:], kernel.T)
+        return jnp.maximum(divide(top, bottom, 1.0), self.floor)
+
+    def inflation(self, count: int) -> Array:
+        """V(w) over its value for independent draws, at `count` frequencies from 0 to pi."""
+        index = np.arange(self.variances.shape[1])
+        near = np.abs(index[:, None] - index[None, :]) <= 2
+        # The last row averages the top frequencies, and stands for all that the blocks cannot see.
+        near[-1] = index > len(index) // 2
+        both = matmul(self.variances, near.T.astype(self.variances.dtype))
+        ratio = jnp.maximum(divide(both[0], both[1], 1.0), self.floor)
+        return jnp.pad(jnp.repeat(ratio, 2), (0, count - 2 * len(ratio)), "edge")
+
+    def profile(self, h: Array) -> Array:
+        """tau(K_{h,x}) / zeta(h) at every node of the pooled grid."""
+        cells = COARSENING * (len(self.pooled) - 1)
+        spacing = cells / _PROFILE_POINTS
+        points = (np.arange(_PROFILE_POINTS) + 0.5) * spacing
+        width = jnp.maximum(h, spacing / 2)
+        kernels = _gaussians(np.arange(0, cells + 1, COARSENING), points, width)
+        expected = matmul(self.pooled, kernels**2)
+        if self.residuals is not None and self.window is not None:
+            actual = _long_run(self.window, matmul(self.residuals, kernels))
+            expected -= matmul(self.pooled, kernels) ** 2
+        elif self.squares is not None:
+            actual = matmul(self.squares, kernels**2)
+        else:
+            return jnp.ones(cells + 1, h.dtype)
+        blur = _gaussians(points, points, width)
+        both = matmul(jnp.maximum(jnp.stack([actual, expected]), 0), blur)
+        actual, expected = (
+            divide(both, both.sum(axis=1, keepdims=True)) + _PROFILE_PRIOR / _PROFILE_POINTS
+        )
+        return stretch(actual / expected, cells)
+
+
+def _lag_correlations(features: Array, same_chain: Array) -> tuple[Array, Array]:
+    """The correlation of features `(block, feature)` at each lag, and the sd of its noise."""
+    products, index = jnp.where(same_chain, matmul(features, features.T), 0), np.arange(BLOCKS)
+    # Reshaping with one column more turns the diagonals into columns.
+    skewed = jnp.pad(products.ravel(), (0, BLOCKS)).reshape(BLOCKS, BLOCKS + 1)[:, :-1]
+    covariance = column_sums(skewed * (index[:, None] + index[None] < BLOCKS))
+    across = matmul(features.T, features).ravel()
+    scatter = divide(matmul(across, across), covariance[0] ** 2, 1.0)
+    noise = jnp.minimum(jnp.sqrt(scatter / BLOCKS), _MOST_LAG_NOISE)
+    return divide(covariance, covariance[0]), noise
+
+
+def _lag_window(features: Array, block_chain: Array) -> Array:
+    """The weight of each pair of blocks, which is 0 unless they are of one chain.
+
+    This is Geyer's rule, softened: a pair of lags counts by how far it stands above its own
+    noise. Blocks are mostly far longer than the chain's memory, and lags would add only noise.
+    """
+    same_chain = block_chain[:, None] == block_chain[None]
+    rho, noise = _lag_correlations(features, same_chain)
+    # Lag 1 always counts a little, and fully at 3 sds. Later pairs count from 1.5 to 2.5 sds.
+    first = jnp.clip(jnp.abs(rho[1:2]) / noise / 3, 0.3, 1)
+    kept = jnp.concatenate([first, jnp.clip((rho[2::2] + rho[3::2]) / noise - 1.5, 0, 1)])
+    by_lag = jnp.repeat(lax.cummin(kept), 2).at[0].set(1)
+    return jnp.where(same_chain, _toeplitz(by_lag), 0)
+
+
+def _toeplitz(by_lag: Array) -> Array:
+    """The table of by_lag[|i - j|]. Rows one entry shorter than a cycle each slip by one."""
+    count = len(by_lag)
+    cycle = jnp.concatenate([by_lag, by_lag[:1], by_lag[:0:-1]])
+    return jnp.tile(cycle, count)[: count * (2 * count - 1)].reshape(count, -1)[:, :count]
+
+
+def _coarsened(mass: Array) -> Array:
+    along = np.arange(COARSENING, dtype=mass.dtype) / COARSENING
+    left, right = matmul(np.stack([1 - along, along]), mass[:-1].reshape(-1, COARSENING).T)
+    return jnp.append(left, mass[-1]) + jnp.pad(right, (1, 0))
+
+
+def _spectra(histograms: Array) -> Array:
+    """Each row's Fourier coefficients at `_frequencies`, real and imaginary parts in turn.
+
+    Only ratios use these, so they need no padding. At this size a product is as quick as an FFT.
+    """
+    nodes = histograms.shape[1]
+    angle = np.arange(nodes)[:, None] * _frequencies((nodes - 1) // 2)[None]
+    waves = np.stack([np.cos(angle), -np.sin(angle)], axis=-1).reshape(nodes, -1)
+    return matmul(histograms, waves.astype(histograms.dtype))
+
+
+def measure_dependence(summary: Summary, width: Array) -> Dependence:
+    """Measure dependence, with lags cut once for a kernel of this width so that h stays smooth."""
+    dtype, w = summary.mass.dtype, _frequencies(summary.cells // COARSENING // 2)
+    if summary.blocks is None:
+        ones = jnp.ones((2, len(w)), dtype)
+        return Dependence(_coarsened(summary.mass), None, None, summary.squares, ones)
+
+    pooled, share = column_sums(summary.blocks), summary.blocks.sum(axis=1)
+    residuals = summary.blocks - outer(share, pooled)
+    spectra = _spectra(jnp.concatenate([residuals, pooled[None]]))
+    whole, parts = spectra[-1], spectra[:-1]
+    low = jnp.asarray(w[None, : 3 * len(w) // 8].repeat(2, axis=1) / COARSENING, dtype)
+    features = parts[:, : low.size] * decay(-0.5 * (width * low) ** 2)
+    window = _lag_window(lax.stop_gradient(features), summary.block_chain)
+
+    # Centring on the pooled histogram takes this share of the variance away.
+    lost = jnp.minimum(matmul(share, matmul(window, share)), 0.5)
+    by_part = _long_run(window, parts)
+    variance = (by_part[::2] + by_part[1::2]) * (summary.size / (1 - lost))
+    baseline = jnp.maximum(binning_power(w, dtype) - whole[::2] ** 2 - whole[1::2] ** 2, 0)
+    steps = jnp.where(summary.block_chain[1:, None] < 0, 0, residuals[1:] - residuals[:-1])
+    return Dependence(
+        pooled=pooled,
+        residuals=residuals,
+        window=window,
+        squares=None,
+        variances=jnp.stack([variance, baseline]),
+        floor=jnp.clip(divide(_ANTITHETIC_DRAWS, summary.size), TAU_FLOOR, 1),
+        block_to_block=column_sums(steps**2).sum() / 2,
+    )

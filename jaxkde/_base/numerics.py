@@ -1,0 +1,136 @@
+"""Small array helpers shared by the numerical layers."""
+
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.core import Tracer
+from jax.tree_util import tree_leaves
+from jax.typing import ArrayLike
+
+IQR_PER_SD = 1.349
+FAR = 256  # draws this many of their own widths from 0 are centred before any arithmetic
+
+
+def ramp(count: int, end: float, dtype: np.dtype) -> Array:
+    """`count` even steps from 0 to `end`, as a constant of the program."""
+    return jnp.asarray(np.linspace(0, end, count), dtype)
+
+
+def divide(top: ArrayLike, bottom: ArrayLike, otherwise: ArrayLike = 0.0) -> Array:
+    """top / bottom where bottom is positive, with no NaN in the gradient elsewhere."""
+    positive = jnp.greater(bottom, 0)
+    return jnp.where(positive, top / jnp.where(positive, bottom, 1), otherwise)
+
+
+def root(x: Array) -> Array:
+    """The square root of the positive part, with a finite gradient at 0."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
+
+
+def decay(exponent: Array) -> Array:
+    """exp, cut to 0 early so that its products stay clear of slow subnormal numbers."""
+    return jnp.where(exponent > -40, jnp.exp(exponent), 0)
+
+
+def outer(a: Array, b: ArrayLike) -> Array:
+    """Every product, in the shape `(*a.shape, *b.shape)`."""
+    after = tuple(range(a.ndim, a.ndim + jnp.ndim(b)))
+    return jnp.expand_dims(a, after) * jnp.expand_dims(b, tuple(range(a.ndim)))
+
+
+def matmul(a: ArrayLike, b: ArrayLike) -> Array:
+    """A matrix product at full precision, which GPUs and TPUs do not give by default."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def pile(*layers: ArrayLike) -> Array:
+    """`jnp.stack` with broadcasting, as selects, which a CPU fuses into one vectorised loop."""
+    *lower, piled = (layer[None] for layer in jnp.broadcast_arrays(*layers))
+    index = np.arange(len(layers)).reshape((-1,) + (1,) * (piled.ndim - 1))
+    for level, layer in enumerate(lower):
+        piled = jnp.where(index == level, layer, piled)
+    return piled
+
+
+def column_sums(table: Array) -> Array:
+    """table.sum(axis=0), which a CPU does ten times faster as a matrix product."""
+    return matmul(jnp.ones(len(table), table.dtype), table)
+
+
+@jax.custom_jvp
+def sums(*terms: Array) -> tuple[Array, ...]:
+    """The sums of a few short vectors in one loop; XLA compiles three loops for each `.sum()`."""
+    terms = tuple(term.astype(jnp.int32) if term.dtype == bool else term for term in terms)
+    zeros = tuple(np.zeros((), term.dtype) for term in terms)
+    return lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), [0])
+
+
+@sums.defjvp
+def _sums_jvp(
+    terms: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[tuple[Array, ...], ...]:
+    return sums(*terms), tuple(tangent.sum() for tangent in tangents)
+
+
+def take(table: Array, index: ArrayLike) -> Array:
+    """table[index] for non-negative indices, clipped; cheaper to compile than indexing."""
+    return table.at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def stretch(patches: Array, cells: int) -> Array:
+    """Values at the middles of equal patches, interpolated to the `cells + 1` nodes."""
+    count = patches.shape[-1]
+    padded = jnp.concatenate([patches[..., :1], patches, patches[..., -1:]], axis=-1)
+    each = cells // count
+    along = (np.arange(each) / each).astype(patches.dtype)
+    ends = pile(padded[..., :-1].ravel(), padded[..., 1:].ravel())
+    fine = matmul(ends.T, np.stack([1 - along, along]))
+    return fine.reshape(*patches.shape[:-1], -1)[..., each // 2 : each // 2 + cells + 1]
+
+
+def is_traced(*trees: object) -> bool:
+    """Whether any leaf is inside `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, Tracer) for leaf in tree_leaves(trees))
+
+
+def fetch(x: ArrayLike) -> np.ndarray:
+    """An array on the host. If it is spread over processes, they must all make this call."""
+    if isinstance(x, Array) and not (x.is_fully_addressable or x.is_fully_replicated):
+        from jax.experimental.multihost_utils import process_allgather
+
+        x = process_allgather(x, tiled=True)
+    return np.asarray(x)
+
+
+def wrap(values: Array, low: Array, high: Array) -> Array:
+    """Angles moved by whole turns into [low, high); those inside are untouched."""
+    return values - (high - low) * jnp.floor((values - low) / (high - low))
+
+
+def quick_sort(x: Array) -> Array:
+    """Sort floats by their bits, which XLA does six times faster. Not differentiable."""
+    integer = jnp.int64 if x.dtype.itemsize == 8 else jnp.int32
+
+    def flip_negatives(bits: Array) -> Array:
+        return jnp.where(bits < 0, bits ^ jnp.iinfo(integer).max, bits)
+
+    keys = lax.sort(flip_negatives(lax.bitcast_convert_type(x, integer)), is_stable=False)
+    return lax.bitcast_convert_type(flip_negatives(keys), x.dtype)
+
+
+def sorted_where(x: Array, keep: Array) -> tuple[Array, Array]:
+    """The kept entries of a vector in order, followed by infinities, and how many they are."""
+    return quick_sort(jnp.where(keep, x, jnp.inf)), sums(keep)[0]
+
+
+def ahead(x: Array, steps: Array) -> Array:
+    """x[i + steps] at each i, and infinity beyond the end."""
+    return lax.dynamic_slice_in_dim(jnp.pad(x, (0, len(x)), constant_values=jnp.inf), steps, len(x))
+
+
+def library_for(*inputs: object) -> ModuleType:
+    """For checking and padding what users hand us: NumPy, which compiles nothing, unless traced."""
+    return jnp if is_traced(inputs) else np

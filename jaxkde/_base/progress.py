@@ -1,0 +1,34 @@
+"""A progress bar that appears only for long work, and only where someone is watching."""
+
+import sys
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import TypeVar
+
+Step = TypeVar("Step")
+
+_PATIENCE = 2.0  # seconds of work left that earn a bar
+
+
+def with_progress(steps: Sequence[Step], unit: str) -> Iterator[Step]:
+    started = time.monotonic()
+    for done, step in enumerate(steps):
+        yield step
+        if done == 0:  # the first step compiles
+            started = time.monotonic()
+        elif (time.monotonic() - started) / done * (len(steps) - done) > _PATIENCE:
+            yield from bar(steps, unit, done + 1)
+            return
+
+
+def bar(steps: Sequence[Step], unit: str, done: int = 0) -> Iterator[Step]:
+    """The steps after the first `done`, with a bar on a terminal or in a notebook."""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # in a notebook without widgets
+            from tqdm.auto import tqdm
+    except ImportError:  # a bar is a courtesy, and the work goes on without it
+        return iter(steps[done:])
+    hidden = not (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    rest = steps[done:]
+    return iter(tqdm(rest, initial=done, total=len(steps), unit=unit, leave=False, disable=hidden))

@@ -1,0 +1,93 @@
+"""Status flags, and what a user can do about each."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class JaxKDEWarning(UserWarning):
+    """A result carries a status flag, or the input looks like a mistake."""
+
+
+class JaxKDEError(ValueError):
+    """A result carries a status flag and `strict=True` was given."""
+
+
+class Status(enum.IntFlag):
+    """What to know about one variable's estimate; 0 when all is well.
+
+    >>> Status = jaxkde.Status
+    >>> Status(int(Status.LOW_ESS | Status.NONFINITE)).names
+    ['NONFINITE', 'LOW_ESS']
+    """
+
+    OK = 0
+    NONFINITE = enum.auto()
+    OUT_OF_BOUNDS = enum.auto()
+    NO_DRAWS = enum.auto()
+    CONSTANT = enum.auto()
+    POINT_MASS = enum.auto()
+    DISCRETE = enum.auto()
+    LOW_ESS = enum.auto()
+    NOT_MIXED = enum.auto()
+    DRIFTING = enum.auto()
+    UNDECLARED_BOUND = enum.auto()
+    AT_EDGE = enum.auto()
+    FLAT_OBJECTIVE = enum.auto()
+    COARSE_GRID = enum.auto()
+    BAD_WEIGHTS = enum.auto()
+    UNEVEN_WEIGHTS = enum.auto()
+    OUT_OF_RANGE = enum.auto()
+    BAD_OPTION = enum.auto()
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the flags that are set."""
+        return [str(flag.name) for flag in self]
+
+
+NO_ESTIMATE = Status.NO_DRAWS | Status.BAD_WEIGHTS | Status.BAD_OPTION
+
+ADVICE = {
+    Status.NONFINITE: "NaN or infinite draws (or ones too large for float32) were left out; "
+    "find out why the sampler made them",
+    Status.OUT_OF_BOUNDS: "draws outside the bounds were left out; check the bounds",
+    Status.NO_DRAWS: "no usable draw is left, so there is no estimate",
+    Status.CONSTANT: "every draw has the same value, so there is no density; report the value",
+    Status.POINT_MASS: "one value holds a fifth or more of the draws, and no density can show "
+    "that; estimate its share and the rest apart",
+    Status.DISCRETE: "the draws are integers or coarsely rounded, and were smoothed across the "
+    "steps; a bar chart may serve better",
+    Status.LOW_ESS: "the effective sample size is under 50, so do not trust the curve; "
+    "run the sampler for longer",
+    Status.NOT_MIXED: "the chains disagree or one is stuck, so do not trust the curve; "
+    "look at the traces",
+    Status.DRIFTING: "a chain is still drifting at its start; drop the first draws "
+    "(--burn-in on the command line)",
+    Status.UNDECLARED_BOUND: "the draws pile against an edge, where the curve is too low; "
+    "declare it with bounds= (--bounds on the command line)",
+    Status.AT_EDGE: "the criterion has no optimum inside the search range, so h is on its edge; "
+    'use "auto" or "adaptive"',
+    Status.FLAT_OBJECTIVE: "the objective is nearly flat, so its h means little; "
+    'use "auto" or "adaptive"',
+    Status.COARSE_GRID: "the draws have detail finer than the grid; use exact=True, "
+    "or transform the variable",
+    Status.BAD_WEIGHTS: "the weights are negative, not finite or all zero, so there is no estimate",
+    Status.UNEVEN_WEIGHTS: "a few draws hold nearly all the weights, so do not trust the curve",
+    Status.OUT_OF_RANGE: "draws beyond the stream's range were counted and left out; "
+    "start it with a wider range",
+    Status.BAD_OPTION: "the bandwidth is not positive, or the bounds, period or range are "
+    "reversed or NaN, so there is no estimate",
+}
+
+
+def flag(condition: ArrayLike, status: Status) -> Array:
+    """`status` where the condition holds and 0 elsewhere."""
+    return jnp.where(condition, jnp.int32(status.value), jnp.int32(0))
+
+
+def has(status: Array, flags: Status) -> Array:
+    """Whether any of `flags` is set."""
+    return (status & flags.value) != 0

@@ -1,0 +1,109 @@
+"""What every method needs to know of a summary: its scale, its dependence, and its faults."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._bandwidth import (
+    ZETA_POINTS,
+    Dependence,
+    Distances,
+    Series,
+    Zeta,
+    exact_zeta,
+    measure_dependence,
+)
+from jaxkde._base import IQR_PER_SD, Status, flag, has, root, sums, take, wrap
+from jaxkde._density.checks import EDGE_PROBABILITIES, chains_disagree, piled_up
+from jaxkde._density.settings import Settings
+from jaxkde._summary import LEAST_ESS, Summary, quantile_cells
+
+_PROBABILITIES = np.r_[0.25, 0.75, EDGE_PROBABILITIES, 1 - EDGE_PROBABILITIES]
+_LAG_WIDTH = 0.4  # of the scale: the kernel for which the lags are cut
+_TRUST_WIDTH = 0.5  # of the scale: a narrow kernel hides slow mixing, so trust takes a wide one
+
+
+class Analysis(NamedTuple):
+    """What every method needs from a summary. Lengths are in cells."""
+
+    n: Array
+    cell: Array  # its width where the draws are
+    iqr: Array
+    scale: Array
+    dependence: Dependence
+    zeta: Zeta
+    piled: Array  # (2,)
+    status: Array
+
+    def distances(self, summary: Summary, settings: Settings) -> Distances:
+        return Distances.of(summary.mass, self.n, settings.periodic, 4 if settings.exact else 2)
+
+
+def _exact_iqr(series: Series, summary: Summary, periodic: bool) -> Array:
+    values = series.values - summary.grid.origin
+    values = wrap(values, *summary.grid.extent) if periodic else values
+    keyed = jnp.where(series.weights > 0, values, summary.grid.extent[1]).ravel()
+    order = jnp.argsort(lax.stop_gradient(keyed))
+    # Ranks as NumPy and R count them; in units of draws, the sum is exact where it can be.
+    ranks = jnp.cumsum(series.weights.ravel()[order] / series.weights.max())
+    unit = ranks[-1] / jnp.maximum(summary.size, 1)
+    position = jnp.array([0.25, 0.75], keyed.dtype) * (summary.size - 1)
+    whole = jnp.floor(position)
+    below, above = (
+        take(keyed[order], jnp.searchsorted(ranks, (whole + offset) * unit))
+        for offset in (0.5, 1.5)
+    )
+    quartiles = below + (position - whole) * (above - below)
+    return quartiles[1] - quartiles[0]
+
+
+def _zeta_from_draws(series: Series, summary: Summary, periodic: bool) -> Zeta:
+    grid, cell = summary.grid, summary.grid.cell[0]
+    first, last = grid.to_cells(summary.extremes)
+    even = jnp.linspace(first, last, ZETA_POINTS, endpoint=not periodic)
+    # Where the draws crowd into a small part of their range, put the points where they are.
+    levels = (np.arange(ZETA_POINTS) + 0.5) / ZETA_POINTS
+    crowded = lax.stop_gradient(quantile_cells(summary.mass, levels))
+    sparse = jnp.median(jnp.diff(crowded)) * 12 < even[1] - even[0]
+    x, widths = grid.from_cells(jnp.where(sparse, crowded, even))
+    series = series._replace(values=series.values - grid.origin)
+    period = grid.extent[1] - grid.extent[0] if periodic else None
+    return lambda h: exact_zeta(series, x, widths / cell, sparse, h * cell, period)
+
+
+def _spread(summary: Summary, quartiles: Array, iqr: Array) -> tuple[Array, Array]:
+    """The IQR for the paper's pilots, and a robust scale. The sd stands in for a point mass."""
+    u = jnp.arange(summary.cells + 1, dtype=summary.mass.dtype) - quartiles[0]
+    first, second = sums(u * summary.mass, u**2 * summary.mass)
+    sd = jnp.maximum(root(second - first**2), 1)
+    spanned = quartiles[1] - quartiles[0]
+    collapsed = (spanned < 2) & has(summary.status, Status.POINT_MASS | Status.CONSTANT)
+    iqr = jnp.where(collapsed | (iqr <= 0), IQR_PER_SD * sd, iqr)
+    return iqr, jnp.where(collapsed, sd, jnp.clip(spanned / IQR_PER_SD, 1, sd))
+
+
+def analyse(summary: Summary, settings: Settings, series: Series | None = None) -> Analysis:
+    """`series` replaces the blocks and the binned quartiles with exact ones."""
+    grid, cell = summary.grid, summary.grid.cell[0]
+    quantiles = quantile_cells(summary.mass, _PROBABILITIES)
+    x, _ = grid.from_cells(quantiles)
+    iqr = x[1] - x[0] if series is None else _exact_iqr(series, summary, settings.periodic)
+    iqr, scale = _spread(summary, quantiles[:2], iqr / cell)
+    dependence = measure_dependence(summary, _LAG_WIDTH * scale)
+    zeta: Zeta = dependence.zeta
+    if series is not None and not settings.independent:
+        zeta = _zeta_from_draws(series, summary, settings.periodic)
+
+    ess = summary.size / dependence.zeta(_TRUST_WIDTH * scale)
+    distances = jnp.abs(x[2:].reshape(2, -1) - summary.extremes[:, None])
+    smooth = ~has(summary.status, Status.POINT_MASS | Status.DISCRETE | Status.CONSTANT)
+    testable = smooth & (ess > 4 * LEAST_ESS) & (not settings.periodic)
+    piled = piled_up(distances) & ~grid.walls & testable
+    status = (
+        flag(jnp.minimum(ess, summary.size) < LEAST_ESS, Status.LOW_ESS)
+        | flag(chains_disagree(summary), Status.NOT_MIXED)
+        | flag(piled.any(), Status.UNDECLARED_BOUND)
+    )
+    return Analysis(jnp.maximum(summary.size, 2), cell, iqr, scale, dependence, zeta, piled, status)

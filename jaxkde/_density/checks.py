@@ -1,0 +1,36 @@
+"""Flags that can be read off a summary."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxkde._base import column_sums, divide, matmul
+from jaxkde._summary import BLOCKS, Summary
+
+EDGE_PROBABILITIES = np.array([0.04, 0.08, 0.16])
+
+
+def chains_disagree(summary: Summary) -> Array:
+    """A rank-based R-hat above about 1.05, for location or for scale."""
+    if summary.blocks is None:
+        return jnp.array(False)
+    pooled = column_sums(summary.blocks)
+    rank = jnp.cumsum(pooled) - pooled / 2 - 0.5
+    scores = jnp.stack([rank, jnp.abs(rank) - (pooled * jnp.abs(rank)).sum(), jnp.ones_like(rank)])
+    member = (summary.block_chain[None] == np.arange(BLOCKS)[:, None]).astype(pooled.dtype)
+    sums = matmul(member, matmul(summary.blocks, scores.T))
+    between = divide(sums[:, :2] ** 2, sums[:, 2:]).sum(axis=0)
+    total = (pooled[None] * scores[:2] ** 2).sum(axis=1)
+    # Many short chains differ by chance, and pooling them is the point.
+    chains = (sums[:, 2] > 0).sum().astype(pooled.dtype)
+    allowed = jnp.clip(chains / 80, 0.1, 0.5) + 4 * chains / summary.size
+    return (between > allowed * total + 1e-4).any()
+
+
+def piled_up(distances: Array) -> Array:
+    """Whether the density is about level, or still rising, at the extreme draw.
+
+    `distances` holds, on its last axis, how far the `EDGE_PROBABILITIES` quantiles lie from it.
+    """
+    near, middle, far = jnp.moveaxis(distances, -1, 0)
+    return (near < 0.5 * (far - near)) & (near < 1.6 * (middle - near))

@@ -1,0 +1,53 @@
+"""Anything that a user hands us, from an array to a file, as checked draws with their options."""
+
+from jaxkde._inputs.draws import ChainAxis, Default, Draws, arrange_weights, is_leaf, real_array
+from jaxkde._inputs.files import input_files, read
+from jaxkde._inputs.options import (
+    checked_interval,
+    checked_positive,
+    checked_support,
+    checked_thin,
+    method_name,
+    per_variable,
+)
+from jaxkde._inputs.origin import (
+    as_pair,
+    host_origin,
+    less_origin,
+    origin_total,
+    plus_origin,
+    working_dtype,
+)
+from jaxkde._inputs.run import Coords, Interval, Run, element_names
+from jaxkde._inputs.variables import Supports, Variable, gather_inputs, path_name
+
+__all__ = [
+    "ChainAxis",
+    "Coords",
+    "Default",
+    "Draws",
+    "Interval",
+    "Run",
+    "Supports",
+    "Variable",
+    "arrange_weights",
+    "as_pair",
+    "checked_interval",
+    "checked_positive",
+    "checked_support",
+    "checked_thin",
+    "element_names",
+    "gather_inputs",
+    "host_origin",
+    "input_files",
+    "is_leaf",
+    "less_origin",
+    "method_name",
+    "origin_total",
+    "path_name",
+    "per_variable",
+    "plus_origin",
+    "read",
+    "real_array",
+    "working_dtype",
+]

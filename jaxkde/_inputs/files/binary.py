@@ -1,0 +1,93 @@
+"""ArviZ netCDF, and NumPy's .npy and .npz, which are never unpickled."""
+
+import math
+import zipfile
+import zlib
+from typing import IO
+
+import numpy as np
+from numpy.lib import format as npy
+
+from jaxkde._base import Foreign, require
+from jaxkde._inputs.containers import from_dataset
+from jaxkde._inputs.containers.tidy import from_columns
+from jaxkde._inputs.files.source import ReadError, Source
+from jaxkde._inputs.run import Run
+
+_HDF5, _NETCDF3, _NPY, _ZIP = b"\x89HDF", (b"CDF\x01", b"CDF\x02"), b"\x93NUMPY", b"PK\x03\x04"
+
+
+def is_binary(source: Source) -> bool:
+    return source.start.startswith((_HDF5, *_NETCDF3, _NPY, _ZIP))
+
+
+def _read_netcdf(source: Source, stream: IO[bytes]) -> Run:
+    xarray = require("xarray", "files")
+    options: dict[str, Foreign] = {"engine": "scipy"}
+    if source.start.startswith(_HDF5):
+        with require("h5py", "files").File(stream) as file:
+            group, groups = ("posterior" if "posterior" in file else None), ", ".join(file)
+            if group is None and "draw" not in file:
+                raise source.error(f"has no posterior group, only: {groups}")
+            parts = file[group or "/"].values()
+            source.check_size(size := sum(getattr(part, "nbytes", 0) for part in parts), size)
+        require("h5netcdf", "files")
+        options = {"engine": "h5netcdf", "group": group}
+    with xarray.open_dataset(stream, decode_times=False, **options) as dataset:
+        return from_dataset(dataset.load())
+
+
+def _array(source: Source, stream: IO[bytes]) -> np.ndarray:
+    old = npy.read_magic(stream) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
+    if dtype.hasobject:
+        raise source.error("holds pickled objects, which are never loaded; save plain arrays")
+    source.check_size(size := math.prod(shape) * dtype.itemsize, size)
+    stream.seek(0)
+    array = npy.read_array(stream, allow_pickle=False)
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def _from_arrays(arrays: dict[str, np.ndarray]) -> Run:
+    first = next(iter(arrays.values()))
+    if len(arrays) == 1 and first.dtype.names and first.ndim == 1:
+        return from_columns([(name, first[name]) for name in first.dtype.names])
+    usable = {k: a for k, a in arrays.items() if a.dtype.kind in "biuf" and a.ndim and a.size}
+    if not usable:
+        raise ValueError("it holds no array of real numbers")
+    notes = [
+        f"skipped {k}, which is not an array of real numbers" for k in arrays if k not in usable
+    ]
+    lengths = {len(array) for array in usable.values() if array.ndim == 1}
+    draws = {}
+    for name, array in usable.items():
+        flat = array.ndim > 1 and (array.shape[0] > array.shape[1] or len(array) in lengths)
+        if flat:
+            notes.append(
+                f"read {name}, of shape {array.shape}, as one chain of {len(array)} draws; if "
+                "those are chains, load it with NumPy and pass chain_axis=0"
+            )
+        draws[name] = array[None] if flat or array.ndim == 1 else array
+    return Run(draws, notes=tuple(notes))
+
+
+def _read_npz(source: Source, stream: IO[bytes]) -> Run:
+    with zipfile.ZipFile(stream) as archive:
+        members = archive.infolist()
+        if not members or not all(member.filename.endswith(".npy") for member in members):
+            raise source.error("is a zip archive or a workbook, not .npz; export the draws as CSV")
+        source.check_size(sum(m.file_size for m in members), sum(m.compress_size for m in members))
+        return _from_arrays({m.filename[:-4]: _array(source, archive.open(m)) for m in members})
+
+
+def read_binary(source: Source) -> Run:
+    try:
+        with source.bytes() as stream:
+            if source.start.startswith(_NPY):
+                name = "draws"  # not the file's name, so that several files are chains of one run
+                return _from_arrays({name: _array(source, stream)})
+            return (_read_npz if source.start.startswith(_ZIP) else _read_netcdf)(source, stream)
+    except ReadError:
+        raise
+    except (ValueError, OSError, EOFError, KeyError, zipfile.BadZipFile, zlib.error) as error:
+        raise source.error(f"cannot be read: {error}") from None

@@ -1,0 +1,43 @@
+"""Tables with a column for each variable: plain ones, and the trace logs of BEAST and MrBayes."""
+
+import re
+
+import numpy as np
+
+from jaxkde._inputs.containers.tidy import from_columns
+from jaxkde._inputs.files.coda import lacks_its_index
+from jaxkde._inputs.files.table import Table
+from jaxkde._inputs.run import Run
+
+
+def _is_trace_log(table: Table) -> bool:
+    counter = table.values[:, 0]
+    rising = (np.diff(counter) > 0).all() and (counter == np.round(counter)).all()
+    return table.names[0].lower() in ("sample", "state", "gen") and bool(rising)
+
+
+def _looks_weighted(table: Table) -> bool:
+    numbered = re.search(r"[._]\d+\.txt$", table.source.path.name)
+    first = table.values[:, 0]
+    counts = ((first >= 1) & (first == np.round(first))).all()
+    return bool(numbered and counts and not table.named and len(table.names) > 2)
+
+
+def read_plain(table: Table) -> Run:
+    columns = table.columns()
+    if lacks_its_index(table):
+        raise table.source.error("looks like a CODA chain; give its index file with it")
+    if _is_trace_log(table):
+        columns = columns[1:]
+        table.forgive_cut()
+    elif table.cut_line:
+        raise table.source.error("the last row is cut short", table.cut_line)
+    if _looks_weighted(table):
+        table.notes.append("read without weights; a GetDist chain needs its .paramnames beside it")
+    if "lp__" in table.names:  # a Stan run, tidied by R's posterior or by CmdStanPy
+        index = ("chain__", "iter__", "draw__")
+        columns = [c for c in columns if not c[0].endswith("__") or c[0] in index]
+    try:
+        return from_columns(columns)
+    except ValueError as error:
+        raise table.source.error(str(error)) from None

@@ -1,0 +1,123 @@
+"""A file's bytes and lines, whatever its compression and encoding, within limits on size."""
+
+import codecs
+import gzip
+import io
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+from jaxkde._base import Foreign
+
+MOST_BYTES = 2**32  # in one file, unpacked
+MOST_LINE = 2**25  # characters
+MOST_EXPANSION = 200  # sampler output packs 3 to 10 times, and a bomb 1,000 times
+HARMLESS_BYTES = 2**25  # below this, any expansion is allowed
+_CHUNK = 2**20
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+class ReadError(ValueError):
+    """A file cannot be read as draws. The message names the file and the cause."""
+
+
+def _encoding(start: bytes) -> str | None:
+    """None for a file that is not text."""
+    for mark, name in _MARKS:
+        if start.startswith(mark):
+            return name
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 3 and min(even, odd) < len(start) / 20:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None if even + odd else "utf-8-sig"
+
+
+def from_code_page(name: str) -> str:
+    """Bytes that were not UTF-8, as Windows-1252."""
+    raw = name.encode("utf-8", "surrogateescape")
+    return name if raw.decode("utf-8", "replace") == name else raw.decode("cp1252", "replace")
+
+
+class Source:
+    """A path, or standard input if the path is `-`. It can be read more than once."""
+
+    def __init__(self, path: str) -> None:
+        self.path = Path(path)
+        self.name = "standard input" if path == "-" else path
+        self._held = None
+        if path == "-":
+            self._held = sys.stdin.buffer.read(MOST_BYTES + 1)
+        elif self.path.is_dir():
+            raise self.error("is a folder; name the files in it")
+        elif not self.path.is_file():  # a pipe, or nothing at all
+            with self.path.open("rb") as pipe:
+                self._held = pipe.read(MOST_BYTES + 1)
+        size = self.path.stat().st_size if self._held is None else len(self._held)
+        self.check_size(size, size)
+        with self._raw() as raw:
+            self._packed = raw.read(2) == b"\x1f\x8b"
+        if self._packed:
+            self._check_gzip()
+        with self.bytes() as stream:
+            self.start = stream.read(4096)
+
+    def error(self, cause: str, line: int | None = None) -> ReadError:
+        return ReadError(f"{self.name}{'' if line is None else f', line {line}'}: {cause}")
+
+    def check_size(self, unpacked: int, packed: int) -> None:
+        if unpacked > MOST_BYTES:
+            raise self.error(f"is over the limit of {MOST_BYTES / 2**30:g} GiB for one file")
+        if unpacked > max(HARMLESS_BYTES, MOST_EXPANSION * packed):
+            raise self.error(
+                f"unpacks to over {MOST_EXPANSION} times its size, which is the limit; "
+                "if you trust it, unpack it first"
+            )
+
+    def _raw(self) -> IO[bytes]:
+        return self.path.open("rb") if self._held is None else io.BytesIO(self._held)
+
+    def _check_gzip(self) -> None:
+        with self._raw() as raw, gzip.open(raw) as stream:
+            try:
+                while stream.read(_CHUNK):
+                    self.check_size(stream.tell(), raw.tell())
+            except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+                raise self.error(f"the gzip data is damaged or cut short ({error})") from None
+
+    @contextmanager
+    def bytes(self) -> Iterator[Foreign]:
+        with self._raw() as raw:
+            yield gzip.open(raw) if self._packed else raw  # noqa: SIM115 (closed with `raw`)
+
+    def chunks(self) -> Iterator[tuple[int, list[str], bool]]:
+        """Runs of lines: the first one's number, the lines, and whether the last has an ending."""
+        encoding, number = _encoding(self.start), 1
+        if encoding is None:
+            raise self.error("is not text, netCDF, .npy or .npz; export the draws as CSV")
+        with self.bytes() as stream:
+            text = io.TextIOWrapper(stream, encoding, "surrogateescape")
+            try:
+                while chunk := text.read(_CHUNK):
+                    rest = text.readline(MOST_LINE)
+                    lines = (chunk + rest).split("\n")
+                    if len(rest) == MOST_LINE:
+                        cause = f"is over the limit of {MOST_LINE:,} characters"
+                        raise self.error(cause, number + len(lines) - 1)
+                    ended = not lines[-1]
+                    yield number, lines[:-1] if ended else lines, ended
+                    number += len(lines) - 1
+            except UnicodeError:
+                raise self.error(f"is not valid {encoding} text") from None
+
+    def lines(self) -> Iterator[tuple[int, str]]:
+        for first, lines, _ in self.chunks():
+            yield from enumerate(lines, first)

@@ -1,0 +1,97 @@
+"""Named draws with what is known about them: the form that files and containers are read into."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxkde._base import Foreign, Numbers
+
+Interval = tuple[ArrayLike | None, ArrayLike | None]
+ByChain = Numbers | list[np.ndarray]  # a list where the chains differ in length
+Coords = tuple[tuple[str, ...], ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run(Mapping[str, ByChain]):
+    """A sampler's output, as `read` returns it: a mapping from names to draws.
+
+    `kde(run)` uses the run's weights, bounds and periods unless you give your own.
+
+    Attributes:
+        draws: by name, an array `(chain, draw, *shape)`; if the chains differ in length, a list
+            of arrays `(draw, *shape)`.
+        weights: laid out like a scalar variable, or None.
+        bounds: `(low, high)` by name.
+        period: `(low, high)` by name.
+        coords: by name, the labels along each axis of `shape`.
+        independent: whether row order carries no dependence.
+        notes: what was left out while reading, and why.
+    """
+
+    draws: Mapping[str, ByChain]
+    weights: ByChain | None = None
+    bounds: Mapping[str, Interval] = field(default_factory=dict)
+    period: Mapping[str, Interval] = field(default_factory=dict)
+    coords: Mapping[str, Coords] = field(default_factory=dict)
+    independent: bool = False
+    notes: tuple[str, ...] = ()
+
+    def __getitem__(self, name: str) -> ByChain:
+        return self.draws[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.draws)
+
+    def __len__(self) -> int:
+        return len(self.draws)
+
+    def __repr__(self) -> str:
+        names = ", ".join(list(self)[:8]) + (", ..." if len(self) > 8 else "")
+        weighted = "" if self.weights is None else ", weighted"
+        return f"Run({len(self.lengths)} chains, {sum(self.lengths)} draws{weighted}: {names})"
+
+    @property
+    def lengths(self) -> list[int]:
+        """The number of rows in each chain."""
+        return [len(chain) for chain in next(iter(self.values()), [])]
+
+    def burn_in(self, amount: float) -> "Run":
+        """The run without the start of each chain: a number of rows, or a fraction below 1."""
+        if not (0 <= amount < 1 or (amount >= 1 and float(amount).is_integer())):
+            raise ValueError(f"burn-in must be a whole number or a fraction below 1, not {amount}")
+
+        def rest(chain: Foreign) -> Foreign:
+            if amount >= max(len(chain), 1):
+                raise ValueError(f"a burn-in of {amount:g} leaves no draws of {len(chain)}")
+            return chain[int(amount * len(chain) if amount < 1 else amount) :]
+
+        def trim(chains: ByChain) -> ByChain:
+            if isinstance(chains, list):
+                return [rest(chain) for chain in chains]
+            return rest(chains.swapaxes(0, 1)).swapaxes(0, 1)
+
+        return replace(
+            self,
+            draws={name: trim(chains) for name, chains in self.items()},
+            weights=None if self.weights is None else trim(self.weights),
+        )
+
+
+def stack_chains(chains: Sequence[np.ndarray]) -> np.ndarray | list[np.ndarray]:
+    """Chains as one array if their lengths agree, else as a list."""
+    if len(chains) == 1:
+        return chains[0][None]
+    return np.stack(chains) if len({len(chain) for chain in chains}) == 1 else list(chains)
+
+
+def element_names(name: str, shape: tuple[int, ...], coords: Coords | None) -> list[str]:
+    """Names such as `theta[Choate]` or `Z[0, 2]`, in row-major order."""
+    if not shape:
+        return [name]
+    axes = coords or tuple(tuple(map(str, range(size))) for size in shape)
+    return [
+        f"{name}[{','.join(axis[i] for axis, i in zip(axes, index, strict=True))}]"
+        for index in np.ndindex(shape)
+    ]

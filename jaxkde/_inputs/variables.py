@@ -1,0 +1,134 @@
+"""Any input, from an array to a sampler object, as a list of named variables with their options."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from operator import itemgetter
+from typing import TypeAlias
+
+import jax
+import numpy as np
+
+from jaxkde._base import Foreign, PyTree
+from jaxkde._inputs.containers import as_run
+from jaxkde._inputs.draws import ChainAxis, Default, Draws, arrange, is_leaf
+from jaxkde._inputs.run import Coords, Interval, Run
+
+# Bounds or a period: one for all variables, or some by name.
+Supports: TypeAlias = Interval | Mapping[str, PyTree] | None
+
+UNNAMED = "draws"
+_NOTHING_KNOWN = Run({})
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    draws: Draws
+    coords: Coords | None
+
+
+@dataclass(frozen=True)
+class Inputs:
+    variables: list[Variable]
+    rebuild: Callable[
+        [list[PyTree]], PyTree
+    ]  # puts one result per variable into the input's structure
+    run: Run
+
+    def by_name(
+        self, option: Supports, argument: str, known: Mapping[str, Interval] | None = None
+    ) -> list[Interval | None]:
+        """An option's value for each variable. A dict sets it by name, over what the run knows."""
+        names = [variable.name for variable in self.variables]
+        if option is not None and not isinstance(option, Mapping):
+            return [option] * len(names)
+        given = _flat(option or {})
+        for key in given:
+            if not any(name == key or name.startswith(f"{key}.") for name in names):
+                raise ValueError(
+                    f"{argument} names {key!r}, which is not one of the variables: "
+                    + ", ".join(names[:20])
+                )
+        merged = {**(known or {}), **given}
+
+        def closest(name: str) -> Interval | None:
+            keys = [key for key in given if name.startswith(f"{key}.") and key not in names]
+            return merged.get(name, given[max(keys, key=len)] if keys else None)
+
+        return [closest(name) for name in names]
+
+    def supports(
+        self, bounds: Supports, period: Supports
+    ) -> list[tuple[Interval | None, Interval | None]]:
+        """Each variable's (bounds, period). Either one from the user replaces both of the run's."""
+        if bounds is None and period is None:
+            return [
+                (self.run.bounds.get(v.name), self.run.period.get(v.name)) for v in self.variables
+            ]
+        own = zip(self.by_name(bounds, "bounds"), self.by_name(period, "period"), strict=True)
+        known = zip(
+            self.by_name(bounds, "bounds", self.run.bounds),
+            self.by_name(period, "period", self.run.period),
+            strict=True,
+        )
+        return [
+            mine if any(part is not None for part in mine) else theirs
+            for mine, theirs in zip(own, known, strict=True)
+        ]
+
+
+def _flat(option: Mapping[str, PyTree], prefix: str = "") -> dict[str, Interval]:
+    flat = {}
+    for key, value in option.items():
+        if isinstance(value, Mapping):
+            flat.update(_flat(value, f"{prefix}{key}."))
+        else:
+            flat[f"{prefix}{key}"] = value
+    return flat
+
+
+def path_name(path: jax.tree_util.KeyPath) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".") or UNNAMED
+
+
+def in_order(tree: PyTree, like: PyTree) -> PyTree:
+    """JAX sorts a dict's keys; put them back as the user wrote them."""
+    if type(like) is dict and type(tree) is dict:
+        return {key: in_order(tree[key], value) for key, value in like.items()}
+    return tree
+
+
+def gather_inputs(data: Foreign, chain_axis: ChainAxis, draw_axis: int | None) -> Inputs:
+    if isinstance(data, np.ndarray | jax.Array):
+        variable = Variable(UNNAMED, arrange(data, chain_axis, draw_axis, UNNAMED), None)
+        return Inputs([variable], itemgetter(0), _NOTHING_KNOWN)
+    run, single = as_run(data)
+    if run is None:
+        data = dict(data) if isinstance(data, Mapping) and not isinstance(data, dict) else data
+        leaves, tree = jax.tree.flatten_with_path(data, is_leaf=is_leaf)
+        variables = [
+            Variable(path_name(path), arrange(leaf, chain_axis, draw_axis, path_name(path)), None)
+            for path, leaf in leaves
+        ]
+        inputs = Inputs(
+            variables,
+            lambda results: in_order(jax.tree.unflatten(tree, results), data),
+            _NOTHING_KNOWN,
+        )
+    else:
+        if not isinstance(chain_axis, Default) or draw_axis is not None:
+            raise ValueError(
+                f"a {type(data).__name__} names its own axes: leave out chain_axis and draw_axis"
+            )
+        variables = [
+            Variable(name, arrange(values, 0, 1, name), run.coords.get(name))
+            for name, values in run.items()
+        ]
+        inputs = Inputs(
+            variables,
+            lambda results: results[0] if single else dict(zip(run, results, strict=True)),
+            run,
+        )
+    if not variables:
+        raise ValueError("draws holds no variables")
+    return inputs

@@ -1,0 +1,61 @@
+"""What a posterior density can be used for next: a prior, or a Bayes factor."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxkde._api import Density
+from jaxkde._base import Foreign, is_traced, require
+
+
+class Ratio(NamedTuple):
+    """A Bayes factor in favour of the point null, and its Monte Carlo standard error."""
+
+    ratio: Array
+    mcse: Array
+
+
+def _check(density: object) -> None:
+    if not isinstance(density, Density):
+        raise TypeError(f"expected one Density, such as kde(draws), not a {type(density).__name__}")
+    if not is_traced(density.h) and not np.all(np.asarray(density.h) > 0):
+        raise ValueError("a variable is constant or has no estimate, and so has no density")
+
+
+def to_numpyro(density: Density) -> Foreign:
+    """The density as a NumPyro distribution, to use as a prior; a batch stays independent.
+
+    Call it outside `jit`, or on a density made outside it, so that NumPyro learns the bounds.
+    """
+    _check(density)
+    require("numpyro", "numpyro")
+    from jaxkde._output.prior import DensityDistribution
+
+    return DensityDistribution(density)
+
+
+def savage_dickey(posterior: Density, prior: Foreign, at: ArrayLike = 0.0) -> Ratio:
+    """The posterior density at a point over the prior density there.
+
+    Args:
+        posterior: the parameter's density under the larger model.
+        prior: its prior density at the point; or a NumPyro or SciPy distribution; or a `Density`
+            of prior draws, whose own error is then included.
+        at: the value that the null hypothesis fixes.
+
+    Far in a tail, where no draws fall, the ratio is 0 and its error infinite.
+    """
+    _check(posterior)
+    if hasattr(prior, "log_prob"):
+        below = jnp.exp(prior.log_prob(at))
+    else:
+        below = jnp.asarray(prior.pdf(at) if hasattr(prior, "pdf") else prior)
+    if not is_traced(below) and not np.all((np.asarray(below) > 0) & np.isfinite(below)):
+        raise ValueError(f"the prior density at {at} must be positive and finite, not {below}")
+    ratio = posterior.pdf(at) / below
+    from_prior = ratio * prior.mcse(at) if isinstance(prior, Density) else 0
+    error = jnp.hypot(posterior.mcse(at), from_prior) / below
+    return Ratio(ratio, jnp.where(ratio == 0, jnp.inf, error))

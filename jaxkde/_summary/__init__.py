@@ -1,0 +1,39 @@
+"""One pass over a variable's draws, to histograms of a fixed shape."""
+
+from jaxkde._summary.binning import COARSENING, Counts, count_draws, deposit, on_nodes
+from jaxkde._summary.blocks import BLOCKS
+from jaxkde._summary.chains import Chains, in_value_order, thinned, usable
+from jaxkde._summary.grid import CELLS, Grid
+from jaxkde._summary.layout import Reach
+from jaxkde._summary.plan import Plan, make_plan
+from jaxkde._summary.probe import take_probe
+from jaxkde._summary.summary import LEAST_ESS, Summary, quantile_cells, summarise
+from jaxkde._summary.tally import Bins, Tally, blocks_for, halved, merged
+
+__all__ = [
+    "BLOCKS",
+    "CELLS",
+    "COARSENING",
+    "LEAST_ESS",
+    "Bins",
+    "Chains",
+    "Counts",
+    "Grid",
+    "Plan",
+    "Reach",
+    "Summary",
+    "Tally",
+    "blocks_for",
+    "count_draws",
+    "deposit",
+    "halved",
+    "in_value_order",
+    "make_plan",
+    "merged",
+    "on_nodes",
+    "quantile_cells",
+    "summarise",
+    "take_probe",
+    "thinned",
+    "usable",
+]

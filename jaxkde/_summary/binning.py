@@ -1,0 +1,154 @@
+"""The one pass over the draws: linear binning into tables of a fixed shape, which add up.
+
+A draw adds one complex number to its cell. The real part is its weight, and the imaginary part is
+the share of that weight which belongs to the cell's right node.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._base import stage, wrap
+from jaxkde._summary.blocks import (
+    BLOCKS,
+    block_of,
+    blocks_per_chain,
+    chain_of_each_block,
+    first_blocks,
+)
+from jaxkde._summary.chains import Chains, in_support, is_finite
+from jaxkde._summary.grid import Grid
+from jaxkde._summary.plan import Plan
+
+COARSENING = 8  # cells of the pooled histogram in one cell of a block's
+_SLICE = 2**16  # draws binned at a time, so that temporaries stay small
+FEW_DRAWS = 2 * _SLICE  # these are binned in one go
+
+
+class Counts(NamedTuple):
+    """The weight on each node."""
+
+    pooled: Array  # (cells + 1,)
+    left_out: Array  # (2,): draws that are not finite, and draws out of bounds
+    blocks: Array | None  # (block, coarse node), by time; None for independent draws
+    squares: Array | None  # (coarse node,): squared weights, if there are weights
+    block_chain: Array  # (block,): see `chain_of_each_block`
+
+    @classmethod
+    def of(cls, pooled: Array, blocks: Array | None, squares: Array | None, each: int) -> "Counts":
+        """From complex tables, of which `pooled` ends with the two counts of what was left out."""
+        coarse = jax.tree.map(on_nodes, (blocks, squares))
+        return cls(
+            on_nodes(pooled[:-2]), pooled[-2:].real, *coarse, jnp.asarray(chain_of_each_block(each))
+        )
+
+
+def on_nodes(table: Array) -> Array:
+    """The weight on each node, from what each cell gives its left and its right node."""
+    keep = [(0, 0)] * (table.ndim - 1)
+    return jnp.pad(table.real - table.imag, [*keep, (0, 1)]) + jnp.pad(table.imag, [*keep, (1, 0)])
+
+
+def locate(grid: Grid, values: Array, cells: int, periodic: bool) -> Array:
+    """The cell number of each finite value, from 0 to just under `cells`."""
+    x = values - grid.origin
+    u = grid.to_cells(wrap(x, *grid.extent) if periodic else x)
+    top = np.nextafter(cells, 0, dtype=u.dtype)
+    return jnp.where(u > 0, jnp.where(u < top, u, top), 0)
+
+
+def deposit(table: Array, index: Array, u: Array, weight: Array) -> Array:
+    entries = lax.complex(weight, weight * (u - lax.stop_gradient(jnp.floor(u))))
+    return table.at[index].add(entries, mode="drop", wrap_negative_indices=False)
+
+
+def _placed(
+    chains: Chains, plan: Plan, begin: Array | int, width: int, cells: int, periodic: bool
+) -> tuple[Array, Array, Array, Array, Array]:
+    """For a slice of time: each draw's cell number, block, weight, usability and finiteness."""
+    count, dtype = len(chains.values), chains.values.dtype
+    # The last slice steps back to fit, and skips the draws that it sees again.
+    start = jnp.minimum(begin, chains.values.shape[1] - width).astype(jnp.int32)
+    time = start + lax.broadcasted_iota(jnp.int32, (count, width), 1)
+    values = lax.dynamic_slice_in_dim(chains.values, start, width, axis=1)
+    weight = ((time >= begin) & (time < chains.lengths[:, None])).astype(dtype)
+    if chains.weights is not None:
+        weight *= lax.dynamic_slice_in_dim(chains.weights, start, width, axis=1)
+    inside = in_support(values, chains.support, periodic)
+    u = locate(plan.grid, jnp.where(inside, values, 0), cells, periodic)
+    block = first_blocks(chains.values, chains.lengths)[:, None] + block_of(
+        time, chains.lengths, dtype
+    )
+    return u, block, weight, inside, is_finite(values)
+
+
+def _empty(size: int, like: Array) -> Array:
+    return jnp.zeros(size, jnp.result_type(like.dtype, jnp.complex64))
+
+
+def _count_few(chains: Chains, plan: Plan, cells: int, periodic: bool, independent: bool) -> Counts:
+    """One scatter for each table: the tables are small, and the draws are few."""
+    u, block, weight, inside, finite = _placed(
+        chains, plan, 0, chains.values.shape[1], cells, periodic
+    )
+    index = jnp.where(inside, u.astype(jnp.int32), cells + finite)
+    pooled = deposit(_empty(cells + 2, u), index, u, weight)
+    cells, u, weight = cells // COARSENING, u / COARSENING, jnp.where(inside, weight, 0)
+    index, blocks, squares = u.astype(jnp.int32), None, None
+    if not independent:
+        blocks = deposit(_empty(BLOCKS * cells, u), block * cells + index, u, weight)
+        blocks = blocks.reshape(BLOCKS, cells)
+    if chains.weights is not None:
+        squares = deposit(_empty(cells, u), index, u, weight**2)
+    return Counts.of(pooled, blocks, squares, blocks_per_chain(len(chains.values)))
+
+
+def _count_many(chains: Chains, plan: Plan, cells: int, periodic: bool) -> list[Array]:
+    """One scatter into a fine table for every block, which also keeps float32 counts small."""
+    count, length = chains.values.shape
+    width = min(length, max(_SLICE // count, 1))
+
+    def add_slice(tables: list[Array], begin: Array) -> tuple[list[Array], None]:
+        u, block, weight, inside, finite = _placed(chains, plan, begin, width, cells, periodic)
+        index = jnp.where(inside, block * cells + u.astype(jnp.int32), BLOCKS * cells + finite)
+        weights = (weight, weight**2)
+        return [deposit(t, index, u, w) for t, w in zip(tables, weights, strict=False)], None
+
+    tables = [_empty(BLOCKS * cells + 2, chains.values)] * (1 if chains.weights is None else 2)
+    return lax.scan(add_slice, tables, jnp.arange(0, length, width, dtype=jnp.int32))[0]
+
+
+def _coarsened(table: Array) -> Array:
+    """The table that binning the same draws in coarse cells would give."""
+    groups = table.reshape(*table.shape[:-1], -1, COARSENING)
+    parts = [groups[..., offset] for offset in range(COARSENING)]
+    right = sum(part.real * offset + part.imag for offset, part in enumerate(parts)) / COARSENING
+    return lax.complex(sum(part.real for part in parts), right)
+
+
+def _folded(tables: list[Array], each: int, independent: bool) -> Counts:
+    """Counts from flat tables `(block, cell)`, which end with what was left out."""
+    by_block, *squares = (table[:-2].reshape(BLOCKS, -1) for table in tables)
+    return Counts.of(
+        pooled=jnp.concatenate([by_block.sum(axis=0), tables[0][-2:]]),
+        blocks=None if independent else _coarsened(by_block),
+        squares=_coarsened(squares[0].sum(axis=0)) if squares else None,
+        each=each,
+    )
+
+
+@stage("cells", "periodic", "independent", hot_loop=True)
+def count_draws(
+    chains: Chains, plan: Plan, cells: int, periodic: bool, independent: bool
+) -> Counts:
+    """This and the probe are all that is compiled again for a new number of draws."""
+    if chains.values.size > FEW_DRAWS:
+        return _folded(
+            _count_many(chains, plan, cells, periodic),
+            blocks_per_chain(len(chains.values)),
+            independent,
+        )
+    return _count_few(chains, plan, cells, periodic, independent)

@@ -1,0 +1,69 @@
+"""A grid whose resolution follows the draws.
+
+Cells have one width across each *core*, a stretch that holds a cluster of draws and the reach
+of their kernels. Away from a core they widen in proportion to the distance, so that a heavy
+tail or a gap costs cells only by its logarithm. Later layers work in cell numbers, where the
+grid is even and the FFT applies.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+CELLS = 1024
+MAX_RATIO = 1e30  # keeps distance / cell finite in float32
+
+
+def _by_interval(at: Array, cuts: Array, fields: Sequence[Array]) -> list[Array]:
+    """Each field's entry for the interval of each point; `cuts` are where intervals begin."""
+    # Selects fuse into one vectorised loop over the points; a gather would not.
+    chosen = [lax.full_like(at, 0) + lax.index_in_dim(f, 0, keepdims=False) for f in fields]
+    for index in range(1, len(cuts)):
+        inside = at > lax.index_in_dim(cuts, index, keepdims=False)
+        chosen = [
+            lax.select(inside, lax.broadcast(lax.index_in_dim(f, index, 0, False), at.shape), c)
+            for f, c in zip(fields, chosen, strict=True)
+        ]
+    return chosen
+
+
+class Grid(NamedTuple):
+    """A monotone map between the draws' units, less `origin`, and cell numbers."""
+
+    origin: Array
+    extent: Array  # (2,): the first and the last node
+    walls: Array  # (2,): whether each end is a declared bound
+    cuts: Array  # (core,): where each core's territory begins
+    cut_cells: Array
+    start: Array  # (core,)
+    end: Array
+    start_cell: Array
+    cell: Array  # (core,): the width of a cell
+    growth: Array  # the width that a cell gains per unit of distance from its core
+
+    def to_cells(self, x: Array) -> Array:
+        fields = (self.start, self.end, self.start_cell, 1 / self.cell)
+        start, end, start_cell, per_unit = _by_interval(x, self.cuts, fields)
+        nearest = jnp.where(x < start, start, jnp.where(x > end, end, x))
+        beyond = jnp.minimum(abs(x - nearest) * per_unit, MAX_RATIO)
+        tail = jnp.log(1 + self.growth * beyond) * (1 / self.growth)
+        return start_cell + (nearest - start) * per_unit + jnp.where(x < start, -tail, tail)
+
+    def from_cells(self, u: Array) -> tuple[Array, Array]:
+        """The position of cell number `u`, and the width of a cell there."""
+        fields = (self.start, self.end, self.start_cell, self.cell)
+        start, end, start_cell, cell = _by_interval(u, self.cut_cells, fields)
+        offset, length = u - start_cell, (end - start) / cell
+        nearest = jnp.where(offset < 0, 0, jnp.where(offset > length, length, offset))
+        beyond = offset - nearest
+        gain = jnp.expm1(self.growth * abs(beyond))
+        return start + cell * (nearest + jnp.sign(beyond) * gain / self.growth), cell * (1 + gain)
+
+    def nodes(self, cells: int) -> tuple[Array, Array]:
+        """All `cells + 1` nodes, ending exactly on the extent, and the cell widths."""
+        extent = self.extent
+        x, width = self.from_cells(jnp.arange(cells + 1, dtype=self.cell.dtype))
+        inner = jnp.clip(x[1:-1], extent[0], extent[1])
+        return jnp.concatenate([extent[:1], inner, extent[1:]]), width

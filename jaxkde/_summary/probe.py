@@ -1,0 +1,122 @@
+"""A first look at one variable: its extremes, a small sample, and what time order shows.
+
+The grid is laid out from this sample, so the draws themselves are never sorted. A probe's shape
+does not depend on the draws', and so nothing that reads it is compiled for them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._base import Status, divide, flag, stage, wrap
+from jaxkde._summary.chains import Chains, in_support, usable
+
+SAMPLE_SIZE = 1024
+GOLDEN = (5**0.5 - 1) / 2
+_STUCK_LENGTH = 100  # a chain this long that never moves is stuck, and not unlucky
+_LEAST_FOR_DRIFT = 40  # sampled draws
+
+
+class Probe(NamedTuple):
+    sample: Array  # (SAMPLE_SIZE,), NaN where there is no usable draw
+    extremes: Array  # (2,): the least and the greatest draw; reversed infinities if there is none
+    window: Array  # (2,): the bounds, or the turn of the circle that holds the sample
+    rows: Array  # in all the chains
+    moves: Array  # how many distinct values the sample would have if it never came back to one
+    status: Array
+
+
+def _sampling_times(chains: int, dtype: np.dtype) -> np.ndarray:
+    """Relative times, jittered because an even stride sees only one phase of a periodic chain."""
+    steps = np.arange(max(SAMPLE_SIZE // chains, 4))
+    return ((steps + steps * GOLDEN % 1) / steps.size).astype(dtype)
+
+
+def _sampled_rows(chains: Chains, keep: Array) -> Array:
+    """The same relative times in each chain, so that the chains' order does not matter."""
+    times = _sampling_times(len(chains.values), chains.values.dtype)
+    if chains.weights is not None:
+        mass = jnp.cumsum(jnp.where(keep, chains.weights, 0), axis=1)
+        shares = divide(mass, mass[:, -1:])
+        return jax.vmap(lambda row: row.searchsorted(times, side="right"))(shares).astype(jnp.int32)
+    lengths = chains.lengths[:, None]
+    spread = jnp.minimum((times[None] * lengths.astype(times.dtype)).astype(jnp.int32), lengths - 1)
+    return jnp.where(lengths > len(times), spread, np.arange(len(times), dtype=np.int32)[None])
+
+
+def _facing_the_draws(sample: Array, period: Array) -> Array:
+    """The turn of the circle whose seam is opposite the draws' circular mean."""
+    radians = 2 * np.pi / (period[1] - period[0])
+    angle = jnp.where(jnp.isnan(sample), 0, jnp.exp(1j * radians * (sample - period[0]))).sum()
+    centre = period[0] + jnp.mod(jnp.angle(angle), 2 * np.pi) / radians
+    return jnp.stack([centre - np.pi / radians, centre + np.pi / radians])
+
+
+def _drifting(sample: Array) -> Array:
+    """Whether chains start far from where they all spend their second half."""
+    time = np.arange(sample.shape[1])[None]
+    length = (~jnp.isnan(sample)).sum(axis=1, keepdims=True)
+    late = (2 * time >= length) & ~jnp.isnan(sample)
+    low, high = jnp.where(late, sample, np.inf).min(), jnp.where(late, sample, -np.inf).max()
+    # In units where the late draws fill [-1, 1].
+    distance = abs(sample - (high + low) / 2) * (2 / (high - low))
+    starts_far_out = (distance[:, 0] > 2) & (distance[:, 1] > 1.5)
+    # A slower drift starts just outside, and stays out for half of the first tenth.
+    outside = ((10 * time < length) & (distance > 1)).sum(axis=1)
+    lingers = (outside >= 3) & (20 * outside > length[:, 0]) & (distance[:, 0] > 1.3)
+    by_chance = len(sample) // 16
+    enough = (length.sum() >= _LEAST_FOR_DRIFT) & (high > low)
+    return ((starts_far_out | lingers).sum() > by_chance) & enough
+
+
+def _flattened(sample: Array) -> Array:
+    """Exactly `SAMPLE_SIZE` entries. Very many chains give more, which are thinned by rank."""
+    flat = sample.ravel()
+    if len(flat) <= SAMPLE_SIZE:
+        return jnp.pad(flat, (0, SAMPLE_SIZE - len(flat)), constant_values=np.nan)
+    return jnp.sort(flat)[(2 * np.arange(SAMPLE_SIZE) + 1) * len(flat) // (2 * SAMPLE_SIZE)]
+
+
+def is_valid_support(support: Array, periodic: bool) -> Array:
+    ordered = support[0] < support[1]
+    return ordered & jnp.isfinite(support).all() if periodic else ordered
+
+
+def or_unit_interval(support: Array, periodic: bool) -> Array:
+    """A traced support cannot raise an error, so a bad one is replaced, and flagged."""
+    return jnp.where(is_valid_support(support, periodic), support, np.array([0, 1], support.dtype))
+
+
+@stage("periodic", "independent")
+def take_probe(chains: Chains, periodic: bool, independent: bool) -> Probe:
+    chains = lax.stop_gradient(chains)
+    values, keep = chains.values, usable(chains, periodic)
+    rows = _sampled_rows(chains, keep)
+    sample = jnp.take_along_axis(values, rows, axis=1, mode="clip")
+    present = (rows < chains.lengths[:, None]) & in_support(sample, chains.support, periodic)
+    sample = jnp.where(present, sample, np.nan)
+
+    # Independent draws come sorted, so there it is a new row that counts as a move.
+    marks = rows if independent else sample
+    moves = ((marks[:, 1:] != marks[:, :-1]) & present[:, 1:]).sum() + len(sample)
+    window = or_unit_interval(chains.support, periodic)
+    if periodic:
+        window = _facing_the_draws(sample, window)
+        sample = wrap(sample, *window)
+
+    low = jnp.where(keep, values, np.inf).min(axis=1)
+    high = jnp.where(keep, values, -np.inf).max(axis=1)
+    status = flag(((low == high) & (chains.lengths >= _STUCK_LENGTH)).any(), Status.NOT_MIXED)
+    if not independent:
+        status |= flag(_drifting(sample), Status.DRIFTING)
+    return Probe(
+        sample=_flattened(sample),
+        extremes=jnp.stack([low.min(), high.max()]),
+        window=window,
+        rows=jnp.maximum(chains.lengths.sum(dtype=values.dtype), 1),
+        moves=moves.astype(values.dtype) * min(SAMPLE_SIZE / sample.size, 1),
+        status=status,
+    )

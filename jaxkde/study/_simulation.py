@@ -1,0 +1,179 @@
+"""Known densities, samplers for them, and each selector's error on their draws."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.stats import norm
+
+from jaxkde._api import every_selector
+from jaxkde._bandwidth import lowest_minimum
+from jaxkde._base import stage
+from jaxkde._summary import deposit, on_nodes
+
+_POINTS = 4096
+_ACCEPTANCE = 0.225
+
+
+@dataclass(frozen=True)
+class Target:
+    """A known density.
+
+    Attributes:
+        logpdf: the normalised log density, elementwise.
+        sample: `(key, shape)` to independent draws.
+        limits: a range that holds all but a negligible part of the mass.
+        step: the sd of the Metropolis proposal; None to have it tuned.
+    """
+
+    logpdf: Callable[[Array], Array]
+    sample: Callable[[Array, tuple[int, ...]], Array]
+    limits: tuple[float, float]
+    step: float | None = None
+
+
+class Outcome(NamedTuple):
+    """Arrays over replicates, by selector name; `"target"` is the bandwidth of least ISE."""
+
+    h: dict[str, Array]
+    ise: dict[str, Array]
+    status: dict[str, Array]
+
+
+def _sample_mixture(key: Array, shape: tuple[int, ...]) -> Array:
+    which, noise = jax.random.split(key)
+    return 4 * jax.random.bernoulli(which, 0.3, shape) + jax.random.normal(noise, shape)
+
+
+def _log_normal(x: Array) -> Array:
+    log_x = jnp.log(jnp.where(x > 0, x, 1))
+    return jnp.where(x > 0, norm.logpdf(log_x, 1, 0.3) - log_x, -jnp.inf)
+
+
+NORMAL = Target(
+    lambda x: norm.logpdf(x, 3, 2),
+    lambda key, shape: 3 + 2 * jax.random.normal(key, shape),
+    limits=(-9, 15),
+    step=10.8,
+)
+MIXTURE = Target(
+    lambda x: jnp.logaddexp(np.log(0.7) + norm.logpdf(x), np.log(0.3) + norm.logpdf(x, 4)),
+    _sample_mixture,
+    limits=(-6, 10),
+    step=9.6,
+)
+LOG_NORMAL = Target(
+    _log_normal,
+    lambda key, shape: jnp.exp(1 + 0.3 * jax.random.normal(key, shape)),
+    limits=(0, 15),
+    step=4.4,
+)
+
+
+def independent(key: Array, target: Target, n: int) -> Array:
+    """`n` independent draws."""
+    return target.sample(key, (n,))
+
+
+def tune_step(key: Array, target: Target) -> Array:
+    """The proposal sd at which random-walk Metropolis accepts 22.5% of its proposals."""
+    start, noise = jax.random.split(key)
+    x, jumps = target.sample(start, (4096,)), jax.random.normal(noise, (4096,))
+
+    def acceptance(log_step: Array) -> Array:
+        ratio = target.logpdf(x + jnp.exp(log_step) * jumps) - target.logpdf(x)
+        return jnp.nan_to_num(jnp.exp(jnp.minimum(ratio, 0))).mean()
+
+    log_steps = jnp.log(x.std()) + jnp.linspace(4, -6, 41)
+    return jnp.exp(jnp.interp(_ACCEPTANCE, jax.vmap(acceptance)(log_steps), log_steps))
+
+
+def metropolis(key: Array, target: Target, n: int) -> Array:
+    """A random-walk Metropolis chain of `n` draws, started in the target."""
+    start, noise, luck, tuning = jax.random.split(key, 4)
+    step = tune_step(tuning, target) if target.step is None else target.step
+
+    def move(x: Array, randomness: tuple[Array, Array]) -> tuple[Array, Array]:
+        jump, threshold = randomness
+        x = jnp.where(target.logpdf(x + jump) - target.logpdf(x) > threshold, x + jump, x)
+        return x, x
+
+    randomness = step * jax.random.normal(noise, (n,)), -jax.random.exponential(luck, (n,))
+    return lax.scan(move, target.sample(start, ()), randomness)[1]
+
+
+def _error_curve(draws: Array, truth: Array, limits: Array) -> Callable[[Array], Array]:
+    """h -> ISE, by Parseval's identity on a grid that is padded against wrapping."""
+    cell = (limits[1] - limits[0]) / _POINTS
+    u = (draws.ravel() - limits[0]) / cell
+    index = jnp.where(u >= 0, u, _POINTS).astype(jnp.int32)
+    table = deposit(jnp.zeros(_POINTS, u.dtype) + 0j, index, u, jnp.full_like(u, 1 / u.size))
+    w = jnp.linspace(0, np.pi, _POINTS + 1, dtype=u.dtype)
+    observed = jnp.fft.rfft(on_nodes(table), 2 * _POINTS) / jnp.sinc(w / (2 * np.pi)) ** 2
+    expected = jnp.fft.rfft(truth * cell, 2 * _POINTS)
+
+    def error(h: Array) -> Array:
+        miss = observed * jnp.exp(-jnp.minimum((h / cell * w) ** 2 / 2, 30)) - expected
+        return (miss.real**2 + miss.imag**2).sum() / (_POINTS * cell)
+
+    return error
+
+
+def _tabulated(target: Target) -> tuple[Array, Array]:
+    limits = jnp.asarray(target.limits, float)
+    return jnp.exp(target.logpdf(jnp.linspace(limits[0], limits[1], _POINTS + 1))), limits
+
+
+def _least_error(error: Callable[[Array], Array], limits: Array) -> Array:
+    def criterion(log_h: Array) -> Array:
+        return jnp.log(error(jnp.exp(log_h)))
+
+    scan = jnp.log(limits[1] - limits[0]) + jnp.linspace(np.log(1 / _POINTS), np.log(1 / 4), 32)
+    values = jax.vmap(criterion)(scan)
+    return jnp.exp(lowest_minimum(criterion, scan, values, jnp.ones(32, bool)).x)
+
+
+def ise(draws: Array, h: Array | float, target: Target) -> Array:
+    """The integrated squared error of the draws' Gaussian KDE, at each bandwidth `h`."""
+    return jnp.vectorize(_error_curve(jnp.asarray(draws), *_tabulated(target)))(h)
+
+
+def target_bandwidth(draws: Array, target: Target) -> Array:
+    """The bandwidth of least `ise`, which only a simulation can know."""
+    truth, limits = _tabulated(target)
+    return _least_error(_error_curve(jnp.asarray(draws), truth, limits), limits)
+
+
+def _score(draws: Array, truth: Array, limits: Array) -> Outcome:
+    error = _error_curve(draws, truth, limits)
+    h, status = every_selector(jnp.atleast_2d(draws))
+    h["target"] = _least_error(error, limits)
+    errors = jax.vmap(error)(jnp.stack(list(h.values())))
+    return Outcome(h, dict(zip(h, errors, strict=True)), status)
+
+
+@stage()
+def _scores(draws: Array, truth: Array, limits: Array) -> Outcome:
+    return jax.vmap(_score, (0, None, None))(draws, truth, limits)
+
+
+def run(
+    key: Array,
+    target: Target,
+    sampler: Callable[[Array, Target, int], Array] = metropolis,
+    *,
+    n: int = 10_000,
+    replicates: int = 50,
+) -> Outcome:
+    """One row of the study: every selector's bandwidth and error on each replicate.
+
+    `sampler(key, target, n)` gives `(draw,)` or `(chain, draw)`, and must work under `vmap`.
+    """
+    if n < 10 or replicates < 1:
+        raise ValueError(f"n must be at least 10 and replicates at least 1, not {n}, {replicates}")
+    simulate = jax.jit(jax.vmap(lambda key: sampler(key, target, n)))
+    return _scores(simulate(jax.random.split(key, replicates)), *_tabulated(target))
