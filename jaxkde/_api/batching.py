@@ -7,7 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import Numbers, PyTree, is_traced, library_for, stage, with_progress
+from jaxkde._base import (
+    Numbers,
+    PyTree,
+    in_host_memory,
+    is_traced,
+    library_for,
+    stage,
+    with_progress,
+)
 from jaxkde._inputs import Draws, as_pair, host_origin, less_origin, origin_total, working_dtype
 from jaxkde._summary import Chains
 
@@ -149,17 +157,15 @@ def _on_devices(job: Job, whole: Chains, extra: Numbers, size: int) -> PyTree:
         return jax.sharding.auto_axes(automatic, out_sharding=by_variable.spec)(whole, extra)
 
 
-def _in_host_memory(values: Numbers) -> bool:
-    if isinstance(values, np.ndarray):
-        return True
-    return not is_traced(values) and [device.platform for device in values.devices()] == ["cpu"]
-
-
-def origin_of(draws: Draws) -> np.ndarray:
+def origin_of(draws: Draws, support: Numbers | None = None) -> np.ndarray:
     """`(variable, 2)`: what `run` takes off the draws before they reach a job."""
     dtype = working_dtype(draws.values)
-    if _in_host_memory(draws.values):
-        return host_origin(np.asarray(draws.values), dtype)
+    if in_host_memory(draws.values):
+        # Draws in float32 have no digits to save near a bound.
+        precise = support is not None and not is_traced(support) and draws.values.dtype != dtype
+        return host_origin(
+            np.asarray(draws.values), dtype, np.asarray(support) if precise else None
+        )
     return np.zeros((draws.values.shape[2], 2), dtype)
 
 
@@ -176,7 +182,7 @@ def run_batch(
 
     `job` must be hashable; `support` and `extra` have a leading axis of variables.
     """
-    values, origin, shape = draws.values, origin_of(draws), draws.shape
+    values, origin, shape = draws.values, origin_of(draws, support), draws.shape
     size, dtype = _chunk_size(draws, exact), origin.dtype
     # As in JAX, an overflow or a NaN is either discarded by `where` or ends in a flag.
     with np.errstate(all="ignore"):
@@ -184,7 +190,7 @@ def run_batch(
             None if a is None else a.astype(dtype) for a in (weights, repeats, extra)
         )
         whole = Chains(values, draws.lengths, weights, repeats, support)  # type: ignore[arg-type]
-        if _in_host_memory(values):
+        if in_host_memory(values):
             results = _from_host(job, whole, origin, extra, size)
             return _joined(results, size, len(origin), shape), origin.reshape(*shape, 2)
         whole = whole._replace(values=values.astype(dtype), support=support.astype(dtype))

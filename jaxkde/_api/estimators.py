@@ -1,118 +1,24 @@
 """`kde` and `select_bandwidth`."""
 
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Unpack, overload
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxkde._api.batching import run_batch
-from jaxkde._api.pipeline import fit_variable
-from jaxkde._api.report import Finding, announce
-from jaxkde._api.results import Density, Selection
+from jaxkde._api.density import Density
+from jaxkde._api.problems import fit_all
+from jaxkde._api.report import announce
+from jaxkde._api.results import Selection
 from jaxkde._api.signatures import ArrayDraws, DensityOptions, Key, Options, Weights
-from jaxkde._base import Foreign, Numbers, PyTree, with_progress
-from jaxkde._density import SELECTOR_NAMES, Fit, Settings, bandwidth_option
+from jaxkde._base import Foreign, PyTree
+from jaxkde._density import SELECTOR_NAMES
 from jaxkde._inputs import (
     ChainAxis,
-    Coords,
     Default,
-    Interval,
     Run,
     Supports,
-    Variable,
-    arrange_weights,
-    checked_support,
-    checked_thin,
-    gather_inputs,
     method_name,
-    per_variable,
 )
-from jaxkde._summary import Chains
-
-
-@dataclass(frozen=True)
-class _FitJob:
-    settings: Settings
-
-    def __call__(self, chains: Chains, h: Array) -> Fit:
-        return fit_variable(chains, h, self.settings)
-
-
-@jax.jit
-def _moved(origin: Array, shift: Array) -> Array:
-    """An origin's two parts after a further shift, with no digit lost."""
-    leading = origin[..., 0] + shift[..., 0]
-    lost = shift[..., 0] - (lax.optimization_barrier(leading) - origin[..., 0])
-    return jnp.stack([leading, origin[..., 1] + jnp.where(origin[..., 0] == 0, 0, lost)], axis=-1)
-
-
-def package(
-    fit: Fit, origin: Numbers, name: str, coords: Coords | None, periodic: bool
-) -> tuple[Selection | Density, Finding]:
-    """A batch of fits as a result. `origin` was taken off the draws before they were fitted."""
-    untouched = isinstance(origin, np.ndarray) and not np.count_nonzero(origin)
-    origin = fit.origin if untouched else _moved(origin, fit.origin)
-    head = (fit.h, fit.zeta, fit.ess, fit.status, coords)
-    result = Selection(*head) if fit.curve is None else Density(*head, fit.curve, origin, periodic)
-    return result, Finding(name, coords, fit.status, fit.h, fit.edges, origin)
-
-
-def _fit_array(
-    variable: Variable,
-    settings: Settings,
-    h: Numbers | None,
-    bounds: Interval | None,
-    period: Interval | None,
-    weights: Foreign,
-) -> tuple[Selection | Density, Finding]:
-    draws = variable.draws
-    support = checked_support(variable.name, draws.shape, bounds, period)
-    if period is not None:
-        settings = settings._replace(periodic=True, bounded=False)
-    if not (count := math.prod(draws.shape)):
-        raise ValueError(f"{variable.name} has no elements: its shape is {draws.shape}")
-    widths = np.zeros(count) if h is None else per_variable(h, draws.shape, "bandwidth")
-    repeats = np.zeros(())
-    if weights is not None:
-        weights, repeats = arrange_weights(weights, draws, settings.independent)
-    fit, origin = run_batch(
-        _FitJob(settings), draws, support, weights, repeats, widths, settings.exact
-    )
-    return package(fit, origin, variable.name, variable.coords, settings.periodic)
-
-
-def fit_all(
-    draws: Foreign,
-    settings: Settings,
-    *,
-    h: Numbers | None = None,
-    bounds: Supports = None,
-    period: Supports = None,
-    weights: Weights | None = None,
-    chain_axis: ChainAxis = Default.AXIS,
-    draw_axis: int | None = None,
-) -> tuple[PyTree, list[Finding]]:
-    """The results in the structure of the input, and their flags."""
-    inputs = gather_inputs(draws, chain_axis, draw_axis)
-    run = inputs.run
-    supports = inputs.supports(bounds, period)
-    settings = settings._replace(
-        independent=bool(settings.independent or run.independent),
-        bounded=any(limits is not None for limits, _ in supports),
-    )
-    weights = run.weights if weights is None else weights
-    jobs = list(zip(inputs.variables, supports, strict=True))
-    fitted = [
-        _fit_array(variable, settings, h, support[0], support[1], weights)
-        for variable, support in with_progress(jobs, "variable")
-    ]
-    return inputs.rebuild([result for result, _ in fitted]), [finding for _, finding in fitted]
 
 
 @overload
@@ -129,9 +35,11 @@ def kde(
     draws: Foreign,
     *,
     bandwidth: str | ArrayLike = "adaptive",
+    transform: str | Mapping[str, str] = "auto",
     bounds: Supports = None,
     period: Supports = None,
-    weights: Weights | None = None,
+    weights: Weights | str | None = None,
+    log_weights: Weights | str | None = None,
     independent: bool = False,
     exact: bool = False,
     strict: bool = False,
@@ -143,12 +51,19 @@ def kde(
 
     Args:
         draws: `(draw,)`, `(chain, draw, *shape)`, a list of chains, a pytree of these, the
-            result of `read`, or a NumPyro, ArviZ, xarray, pandas or emcee container.
+            result of `read`, a data frame, or a sampler's own result, as the recipes list.
         bandwidth: `"adaptive"`, our most accurate curve; any method of `select_bandwidth`;
             or the standard deviation of a Gaussian kernel, in the draws' units.
-        bounds: `(low, high)`, with None for an open end, or a dict of them by name.
+        transform: the coordinate in which to smooth, or a dict of them by name: `"linear"`,
+            `"log"` (of the distance from the bound) or `"logit"`. `"auto"` chooses from the draws
+            for `"adaptive"`, and is `"linear"` for other methods, whose `h` is in the coordinate.
+            The result is always a density in the draws' own units.
+        bounds: `(low, high)`, with None for an open end, or a dict of them by name. `"auto"`
+            adopts those that `UNDECLARED_BOUND` would suggest.
         period: `(low, high)` for an angle in any unit, or a dict of them by name.
         weights: `(draw,)` or `(chain, draw)`. Whole numbers count as repeats of a row.
+            For a data frame or a dict, also the name of the column that holds them.
+        log_weights: their logarithms, in place of `weights`, with any offset.
         independent: row order carries no dependence, as in importance or nested sampling.
         exact: take zeta and the quartiles from the draws themselves, on a grid 16 times finer.
         strict: outside `jit`, raise `JaxKDEError` rather than warn of a status flag.
@@ -164,14 +79,20 @@ def kde(
     >>> round(float(jaxkde.kde(draws).pdf(0.0)), 1)
     0.4
     """
-    method, h = bandwidth_option(bandwidth)
-    settings = Settings(
-        method, curve=True, independent=independent, exact=bool(exact), thin=checked_thin(thin)
-    )
-    options = {"bounds": bounds, "period": period, "weights": weights}
-    result, findings = fit_all(
-        draws, settings, h=h, chain_axis=chain_axis, draw_axis=draw_axis, **options
-    )
+    options: DensityOptions = {
+        "bandwidth": bandwidth,
+        "transform": transform,
+        "bounds": bounds,
+        "period": period,
+        "weights": weights,
+        "log_weights": log_weights,
+        "independent": independent,
+        "exact": exact,
+        "thin": thin,
+        "chain_axis": chain_axis,
+        "draw_axis": draw_axis,
+    }
+    result, findings = fit_all(draws, options)
     announce(findings, strict, stacklevel=2)
     return result
 
@@ -196,7 +117,8 @@ def select_bandwidth(
     *,
     bounds: Supports = None,
     period: Supports = None,
-    weights: Weights | None = None,
+    weights: Weights | str | None = None,
+    log_weights: Weights | str | None = None,
     independent: bool = False,
     exact: bool = False,
     strict: bool = False,
@@ -219,17 +141,18 @@ def select_bandwidth(
     >>> round(float(jaxkde.select_bandwidth(draws, "mSJse").zeta))
     5
     """
-    method = method_name(method, SELECTOR_NAMES, "method")
-    settings = Settings(
-        method,
-        curve=False,
-        independent=independent,
-        exact=bool(exact),
-        thin=checked_thin(thin),
-    )
-    options = {"bounds": bounds, "period": period, "weights": weights}
-    result, findings = fit_all(
-        draws, settings, chain_axis=chain_axis, draw_axis=draw_axis, **options
-    )
+    options: DensityOptions = {
+        "bandwidth": method_name(method, SELECTOR_NAMES, "method"),
+        "bounds": bounds,
+        "period": period,
+        "weights": weights,
+        "log_weights": log_weights,
+        "independent": independent,
+        "exact": exact,
+        "thin": thin,
+        "chain_axis": chain_axis,
+        "draw_axis": draw_axis,
+    }
+    result, findings = fit_all(draws, options, curve=False)
     announce(findings, strict, stacklevel=2)
     return result

@@ -24,7 +24,7 @@ from jaxkde._summary import (
 
 
 def counts_for(chains: Chains, plan: Plan, settings: Settings) -> Counts:
-    return count_draws(chains, plan, settings.cells, settings.periodic, settings.independent)
+    return count_draws(chains, plan, settings.binning)
 
 
 def plan_for(chains: Chains, h: Array, settings: Settings) -> Plan:
@@ -34,6 +34,7 @@ def plan_for(chains: Chains, h: Array, settings: Settings) -> Plan:
         probe,
         chains.support,
         h,
+        transform=settings.transform,
         reach=settings.reach,
         cells=settings.cells,
         periodic=settings.periodic,
@@ -51,6 +52,8 @@ def _finish(
     settings: Settings,
 ) -> Fit:
     series = None if exact is None else Series.of(exact, settings.periodic)
+    if series is not None and settings.transform != "linear":
+        series = series._replace(values=plan.coordinate.forward(series.values))
     return estimate(summarise(plan, counts, repeats), settings, h, selector, series)
 
 

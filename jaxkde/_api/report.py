@@ -1,6 +1,5 @@
 """Turning status flags into one warning, or one error."""
 
-import math
 import warnings
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -8,63 +7,73 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxkde._api.suggestion import suggested_bounds
 from jaxkde._base import ADVICE, JaxKDEError, JaxKDEWarning, Status, fetch, is_traced
-from jaxkde._inputs import Coords, element_names, origin_total
+from jaxkde._density import Edges
+from jaxkde._inputs import Coords, element_names
 
 _MOST_NAMES = 6
+_OF_CHAINS = (Status.LOW_ESS, Status.NOT_MIXED, Status.DRIFTING)
+_NESTED_ADVICE = (
+    "the weighted rows seem to be in order of likelihood, as a nested sampler writes them, and "
+    "were read as a chain; pass independent=True (--independent on the command line)"
+)
 
 
 class Finding(NamedTuple):
     name: str
     coords: Coords | None
     status: Array
-    h: Array | None = None
-    edges: Array | None = None  # (*batch, 2): where draws pile up, less the origin
+    edges: Edges | None = None
     origin: Array | None = None
-
-
-def _round_number(edge: float, tolerance: float) -> str:
-    """The simplest number near an extreme draw, which is usually the true bound."""
-    if abs(edge) <= tolerance or not tolerance > 0:
-        return "0" if abs(edge) <= tolerance else f"{edge:g}"
-    coarsest = -math.floor(math.log10(abs(edge))) - 1
-    rounded = (round(edge, digits) for digits in range(coarsest, coarsest + 18))
-    return f"{next((r for r in rounded if abs(r - edge) <= tolerance), edge):.15g}"
+    by_likelihood: bool = False  # whether the rows look like a nested sampler's
 
 
 def _suggestion(finding: Finding, element: int) -> str:
-    if finding.edges is None or finding.origin is None or finding.h is None:
+    if finding.edges is None or finding.origin is None:
         return ""
-    edges = fetch(finding.edges).astype(np.float64).reshape(-1, 2)[element]
-    edges = edges + origin_total(finding.origin).ravel()[element]
-    tolerance = 0.25 * float(fetch(finding.h).ravel()[element])
-    low, high = ("None" if np.isnan(e) else _round_number(float(e), tolerance) for e in edges)
+    ends = suggested_bounds(finding.edges, finding.origin).reshape(-1, 2)[element]
+    low, high = (f"{end:.15g}" if np.isfinite(end) else "None" for end in ends)
     return f" (try bounds=({low}, {high}))"
+
+
+def _listed(names: list[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
+    return ", ".join(names[:_MOST_NAMES]) + more
 
 
 def describe(findings: Iterable[Finding]) -> list[str]:
     """One line for each flag that is set: the variables, and what to do."""
     flagged: dict[Status, list[str]] = {}
+    nested: set[str] = set()
     for finding in findings:
         status = fetch(finding.status)
         if not np.count_nonzero(status):
             continue
         names = element_names(finding.name, status.shape, finding.coords)
+        nested.update(names if finding.by_likelihood else ())
         for element in np.flatnonzero(status):
             for flag in Status(int(status.flat[element])):
                 hinted = flag is Status.UNDECLARED_BOUND
                 hint = _suggestion(finding, int(element)) if hinted else ""
                 flagged.setdefault(flag, []).append(names[element] + hint)
     lines = []
-    for flag, names in sorted(flagged.items()):
-        more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-        lines.append(f"{flag.name} in {', '.join(names[:_MOST_NAMES])}{more}: {ADVICE[flag]}.")
+    misread = {
+        flag: [name for name in flagged.get(flag, []) if name in nested] for flag in _OF_CHAINS
+    }
+    if names := list(dict.fromkeys(name for group in misread.values() for name in group)):
+        flags = ", ".join(str(flag.name) for flag, group in misread.items() if group)
+        lines.append(f"{flags} in {_listed(names)}: {_NESTED_ADVICE}.")
+        for flag in _OF_CHAINS:
+            flagged[flag] = [name for name in flagged.get(flag, []) if name not in nested]
+    for flag, names in sorted(item for item in flagged.items() if item[1]):
+        lines.append(f"{flag.name} in {_listed(names)}: {ADVICE[flag]}.")
     return lines
 
 
 def announce(findings: list[Finding], strict: bool, stacklevel: int) -> None:
     """Warn of the flags, or raise. A traced status can only be read by the caller, afterwards."""
-    lines = describe(f for f in findings if not is_traced(f.status, f.h, f.edges, f.origin))
+    lines = describe(f for f in findings if not is_traced(f.status, f.edges, f.origin))
     if lines and strict:
         raise JaxKDEError("\n".join(lines))
     if lines:

@@ -1,6 +1,6 @@
 """The types of the estimators' arguments, so that an editor can check and complete them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TypeAlias, TypedDict, TypeVar
 
 import numpy as np
@@ -21,7 +21,8 @@ class Options(TypedDict, total=False):
 
     bounds: Supports
     period: Supports
-    weights: Weights | None
+    weights: Weights | str | None
+    log_weights: Weights | str | None
     independent: bool
     exact: bool
     strict: bool
@@ -32,3 +33,4 @@ class Options(TypedDict, total=False):
 
 class DensityOptions(Options, total=False):
     bandwidth: str | ArrayLike
+    transform: str | Mapping[str, str]

@@ -1,9 +1,10 @@
 """`Stream`: a density from a sampler that keeps no draws."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +12,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxkde._api.batching import run_batch
-from jaxkde._api.estimators import package
 from jaxkde._api.pipeline import finish
+from jaxkde._api.problems import package, pose
 from jaxkde._api.report import announce
-from jaxkde._base import Numbers, PyTree, Status, flag, stage
+from jaxkde._api.signatures import DensityOptions
+from jaxkde._api.stream_start import HEADROOM, StreamLayout, start_variable
+from jaxkde._base import Numbers, PyTree, Tree, stage
 from jaxkde._density import SELECTOR_NAMES, Fit, Settings, bandwidth_option
 from jaxkde._inputs import (
     ChainAxis,
@@ -25,7 +27,6 @@ from jaxkde._inputs import (
     Supports,
     as_pair,
     checked_interval,
-    checked_support,
     gather_inputs,
     is_leaf,
     less_origin,
@@ -35,65 +36,12 @@ from jaxkde._inputs import (
     real_array,
 )
 from jaxkde._summary import (
-    CELLS,
     Bins,
-    Chains,
-    Plan,
     Tally,
     blocks_for,
     halved,
-    make_plan,
     merged,
-    take_probe,
 )
-
-_HEADROOM = 10  # times the warm-up's range, on each side; far cells are wide, so this is cheap
-_KEPT_FLAGS = Status.DISCRETE | Status.BAD_OPTION  # the rest would describe only the warm-up
-
-
-class StreamLayout(NamedTuple):
-    name: str
-    shape: tuple[int, ...]
-    bounded: bool
-    periodic: bool
-
-
-@stage("periodic")
-def _lay_out(chains: Chains, headroom: Array, periodic: bool) -> tuple[Plan, Array, Array]:
-    probe, support = take_probe(chains, periodic, independent=False), chains.support
-    low, high = probe.extremes
-    reach = headroom * jnp.where(high > low, high - low, jnp.maximum(jnp.abs(low), 1))
-    limits = jnp.clip(jnp.stack([low - reach, high + reach]), support[0], support[1])
-    # A stream may run long, so leave the narrow margins that many draws need.
-    probe = probe._replace(extremes=limits, rows=jnp.full_like(low, 1e6))
-    no_kernel = jnp.zeros_like(low)
-    plan = make_plan(probe, support, no_kernel, reach="shared", cells=CELLS, periodic=periodic)
-    measured = headroom > 0  # else the draws only stand in for a given range
-    status = plan.status & jnp.where(measured, int(_KEPT_FLAGS), int(Status.BAD_OPTION))
-    status |= flag(~(limits[0] < limits[1]), Status.BAD_OPTION)
-    return plan._replace(status=status, step=jnp.where(measured, plan.step, 0)), support, limits
-
-
-_JOBS = {periodic: partial(_lay_out, periodic=periodic) for periodic in (False, True)}
-
-
-def _start(
-    name: str,
-    draws: Draws,
-    headroom: float,
-    chains: int,
-    bounds: Interval | None,
-    period: Interval | None,
-) -> tuple[Tally, StreamLayout]:
-    if not isinstance(chains, int) or chains < 1:
-        raise ValueError(f"chains must be a whole number of at least 1, not {chains!r}")
-    support, periodic = checked_support(name, draws.shape, bounds, period), period is not None
-    flat, room = replace(draws, shape=(len(support),)), np.full(len(support), headroom)
-    (plan, *ends), origin = run_batch(
-        _JOBS[periodic], flat, support, None, np.zeros(()), room, exact=False
-    )
-    tally = jax.vmap(partial(Tally.empty, chains=chains))(plan, origin, *ends)
-    return tally, StreamLayout(name, draws.shape, bounds is not None, periodic)
 
 
 @stage("settings")
@@ -103,6 +51,11 @@ def _finish(tally: Tally, h: Array, settings: Settings) -> Fit:
         return finish(*tally.settle(), jnp.zeros_like(h), h, None, settings)
 
     return lax.map(one, (tally, h))
+
+
+@stage("shape")
+def _shaped(flat: Tree, shape: tuple[int, ...]) -> Tree:
+    return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), flat)
 
 
 @jax.tree_util.register_dataclass
@@ -125,12 +78,25 @@ class Stream:
     _tallies: tuple[Tally, ...]  # each with a leading axis of elements
     _layouts: tuple[StreamLayout, ...] = field(metadata={"static": True})
     _tree: PyTree = field(metadata={"static": True})
+    # By a variable's position: a second tally, in the coordinate that "adaptive" chose for it.
+    _warped: dict[int, Tally] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"_warped": {}} | state)  # a pickle of release 0.1 has none
 
     @classmethod
-    def _of(cls, started: list[tuple[Tally, StreamLayout]], tree: PyTree, chains: int) -> Self:
-        tallies, layouts = zip(*started, strict=True)
+    def _of(
+        cls, started: list[tuple[Tally, Tally | None, StreamLayout]], tree: PyTree, chains: int
+    ) -> Self:
+        tallies, second, layouts = zip(*started, strict=True)
+        warped = {index: tally for index, tally in enumerate(second) if tally is not None}
         return cls(
-            jnp.zeros(chains, jnp.int32), jnp.ones(chains, jnp.int32), tallies, layouts, tree
+            jnp.zeros(chains, jnp.int32),
+            jnp.ones(chains, jnp.int32),
+            tallies,
+            layouts,
+            tree,
+            warped,
         )
 
     @classmethod
@@ -141,21 +107,32 @@ class Stream:
         chains: int | None = None,
         bounds: Supports = None,
         period: Supports = None,
+        transform: str | Mapping[str, str] = "auto",
         chain_axis: ChainAxis = Default.AXIS,
         draw_axis: int | None = None,
     ) -> Self:
         """An empty stream, whose range passes the warm-up's by ten times its width each way.
 
-        `draws` is an array or a pytree, as for `kde`, and is not counted. The stream takes
-        `chains` chains at once; by default, as many as the warm-up has.
+        Args:
+            draws: an array or a pytree, as for `kde`. They are not counted.
+            chains: how many the stream takes at once; by default, as many as the warm-up has.
+            bounds: as in `kde`. `"auto"` and `transform` are settled on the warm-up.
+            period: as in `kde`.
+            transform: as in `kde`.
+            chain_axis: as in `kde`.
+            draw_axis: as in `kde`.
         """
         inputs = gather_inputs(draws, chain_axis, draw_axis)
         chains = len(inputs.variables[0].draws.lengths) if chains is None else chains
+        supports = inputs.supports(bounds, period)
+        if any(isinstance(ends[0], str) for ends in supports):
+            axes: DensityOptions = {"chain_axis": chain_axis, "draw_axis": draw_axis}
+            problems = pose(draws, {"bounds": bounds, "period": period, **axes})[1]
+            supports = [problem.ends() for problem in problems]
+        transforms = inputs.by_name(transform, "transform")
         started = {
-            variable.name: _start(variable.name, variable.draws, _HEADROOM, chains, *support)
-            for variable, support in zip(
-                inputs.variables, inputs.supports(bounds, period), strict=True
-            )
+            variable.name: start_variable(variable.name, variable.draws, HEADROOM, chains, *options)
+            for variable, *options in zip(inputs.variables, supports, transforms, strict=True)
         }
         names, tree = jax.tree.flatten(inputs.rebuild(list(started)))
         return cls._of([started[name] for name in names], tree, chains)
@@ -180,7 +157,7 @@ class Stream:
         along = np.linspace(0, 1, 256)[None, :, None]
         even = ends[None, None, :, 0] * (1 - along) + ends[None, None, :, 1] * along
         draws = Draws(even, np.array([256], np.int32), tuple(shape))
-        started = _start(path_name(()), draws, 0, chains, bounds, period)
+        started = start_variable(path_name(()), draws, 0, chains, (bounds, period), "linear")
         return cls._of([started], jax.tree.structure(0), chains)
 
     def __repr__(self) -> str:
@@ -190,8 +167,12 @@ class Stream:
     @property
     def out_of_range(self) -> PyTree:
         """How many draws of each variable fell beyond the range, and were left out."""
-        pairs = zip(self._tallies, self._layouts, strict=True)
+        pairs = zip(self._tallies_for("adaptive"), self._layouts, strict=True)
         return self._tree.unflatten([t.out_of_range.reshape(layout.shape) for t, layout in pairs])
+
+    def _tallies_for(self, method: str) -> list[Tally]:
+        warped = self._warped if method == "adaptive" else {}
+        return [warped.get(index, tally) for index, tally in enumerate(self._tallies)]
 
     def update(self, draw: PyTree) -> Self:
         """Take one draw from each chain: `(chain, *shape)`, or `shape` if there is one chain."""
@@ -232,20 +213,23 @@ class Stream:
             blocks = jax.tree.map(lambda table: halved(table, full(span)), blocks)
             return jnp.where(full(span), 2 * span, span), blocks
 
-        start = (self._span, [tally.blocks for tally in self._tallies])
+        jobs = [*enumerate(self._tallies), *self._warped.items()]
+        start = (self._span, [tally.blocks for _, tally in jobs])
         span, blocks = lax.while_loop(lambda state: full(state[0]).any(), make_room, start)
 
         def add(tally: Tally, pairs: Array, periodic: bool) -> Tally:
             values = less_origin(lax.stop_gradient(pairs), tally.origin[None, None])
-            return tally.add(values, time // span[:, None], periodic)
+            return tally.add(values, time, span, periodic)
 
-        tallies = tuple(
-            jax.vmap(partial(add, periodic=layout.periodic), (0, 2))(tally._replace(blocks=b), part)
-            for tally, b, part, layout in zip(
-                self._tallies, blocks, parts, self._layouts, strict=True
+        added = [
+            jax.vmap(partial(add, periodic=self._layouts[index].periodic), (0, 2))(
+                tally._replace(blocks=own), parts[index]
             )
-        )
-        return replace(self, count=time[:, -1] + 1, _span=span, _tallies=tallies)
+            for (index, tally), own in zip(jobs, blocks, strict=True)
+        ]
+        tallies, second = tuple(added[: len(parts)]), added[len(parts) :]
+        warped = dict(zip(self._warped, second, strict=True))
+        return replace(self, count=time[:, -1] + 1, _span=span, _tallies=tallies, _warped=warped)
 
     def merge(self, *others: Self) -> Self:
         """One stream of all the chains, from streams that share one start.
@@ -255,12 +239,19 @@ class Stream:
         streams = [part for stream in (self, *others) for part in stream._unstacked()]
         if any((s._layouts, s._tree) != (self._layouts, self._tree) for s in streams):
             raise ValueError("only streams of the same variables, with the same options, can merge")
+        if any(stream._warped.keys() != self._warped.keys() for stream in streams):
+            raise ValueError(
+                "streams must have one range to merge: start them from the same stream"
+            )
         count = jnp.concatenate([stream.count for stream in streams])
         factors = [blocks_for(len(s.count)) // blocks_for(len(count)) for s in streams]
         span = jnp.concatenate([s._span * k for s, k in zip(streams, factors, strict=True)])
         by_variable = zip(*(stream._tallies for stream in streams), strict=True)
         tallies = tuple(merged(group, factors) for group in by_variable)
-        return replace(self, count=count, _span=span, _tallies=tallies)
+        warped = {
+            i: merged([stream._warped[i] for stream in streams], factors) for i in self._warped
+        }
+        return replace(self, count=count, _span=span, _tallies=tallies, _warped=warped)
 
     def _unstacked(self) -> list[Self]:
         if self.count.ndim == 1:
@@ -282,12 +273,12 @@ class Stream:
         if settings.method == "thin":
             raise ValueError('"thin" needs the draws, which a stream does not keep; use "msjse"')
         results = []
-        tallies = (self.merge() if self.count.ndim > 1 else self)._tallies
+        tallies = (self.merge() if self.count.ndim > 1 else self)._tallies_for(settings.method)
         for tally, (name, shape, bounded, periodic) in zip(tallies, self._layouts, strict=True):
             widths = per_variable(0 if h is None else h, shape, "bandwidth")
             own = settings._replace(bounded=bounded, periodic=periodic)
-            flat = _finish(tally, widths.astype(tally.limits.dtype), own), tally.origin
-            fit, origin = jax.tree.map(lambda a, shape=shape: a.reshape(shape + a.shape[1:]), flat)
+            fit = _finish(tally, widths.astype(tally.limits.dtype), own)
+            fit, origin = _shaped((fit, tally.origin), shape)
             results.append(package(fit, origin, name, None, periodic))
         announce([finding for _, finding in results], strict, stacklevel=3)
         return self._tree.unflatten([result for result, _ in results])

@@ -1,6 +1,6 @@
 """Safe arithmetic, status flags, compilation and optional imports: what every layer uses."""
 
-from jaxkde._base.broadcasting import as_columns, map_points
+from jaxkde._base.broadcasting import as_columns, as_shape, map_points
 from jaxkde._base.numerics import (
     FAR,
     IQR_PER_SD,
@@ -9,13 +9,19 @@ from jaxkde._base.numerics import (
     decay,
     divide,
     fetch,
+    in_host_memory,
     is_traced,
     library_for,
+    masked_mean,
     matmul,
+    open_uniform,
     outer,
     pile,
     ramp,
     root,
+    safe_log,
+    scattered,
+    smoothstep,
     sorted_where,
     stretch,
     sums,
@@ -26,7 +32,7 @@ from jaxkde._base.optional import require
 from jaxkde._base.progress import bar, with_progress
 from jaxkde._base.staging import runner, stage
 from jaxkde._base.status import ADVICE, NO_ESTIMATE, JaxKDEError, JaxKDEWarning, Status, flag, has
-from jaxkde._base.types import Foreign, Numbers, PyTree
+from jaxkde._base.types import Foreign, Numbers, PyTree, Tree
 
 __all__ = [
     "ADVICE",
@@ -39,8 +45,10 @@ __all__ = [
     "Numbers",
     "PyTree",
     "Status",
+    "Tree",
     "ahead",
     "as_columns",
+    "as_shape",
     "bar",
     "column_sums",
     "decay",
@@ -48,16 +56,22 @@ __all__ = [
     "fetch",
     "flag",
     "has",
+    "in_host_memory",
     "is_traced",
     "library_for",
     "map_points",
+    "masked_mean",
     "matmul",
+    "open_uniform",
     "outer",
     "pile",
     "ramp",
     "require",
     "root",
     "runner",
+    "safe_log",
+    "scattered",
+    "smoothstep",
     "sorted_where",
     "stage",
     "stretch",

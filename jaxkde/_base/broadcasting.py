@@ -1,7 +1,7 @@
 """Points against a batch of variables, as in NumPy, without copying a variable for each point."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -49,3 +49,7 @@ def map_points(
     columns, back = as_columns(x, batch, point_axes)
     flat = jax.tree.map(lambda a: a.reshape(len(columns), *a.shape[len(batch) :]), tree)
     return back(jax.vmap(f)(flat, columns))
+
+
+def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
+    return tuple(shape) if isinstance(shape, Sequence) else (int(shape),)

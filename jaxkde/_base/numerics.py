@@ -10,6 +10,8 @@ from jax.core import Tracer
 from jax.tree_util import tree_leaves
 from jax.typing import ArrayLike
 
+from jaxkde._base.types import Numbers
+
 IQR_PER_SD = 1.349
 FAR = 256  # draws this many of their own widths from 0 are centred before any arithmetic
 
@@ -71,7 +73,7 @@ def sums(*terms: Array) -> tuple[Array, ...]:
 @sums.defjvp
 def _sums_jvp(
     terms: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[tuple[Array, ...], ...]:
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     return sums(*terms), tuple(tangent.sum() for tangent in tangents)
 
 
@@ -134,3 +136,38 @@ def ahead(x: Array, steps: Array) -> Array:
 def library_for(*inputs: object) -> ModuleType:
     """For checking and padding what users hand us: NumPy, which compiles nothing, unless traced."""
     return jnp if is_traced(inputs) else np
+
+
+def safe_log(x: Array) -> Array:
+    """The logarithm, held finite at 0 and below, where its gradient is 0."""
+    tiny = jnp.finfo(x.dtype).tiny
+    return jnp.log(jnp.where(x > tiny, x, tiny))
+
+
+def smoothstep(x: Array) -> Array:
+    """0 up to x = 0 and 1 from x = 1, with a continuous slope."""
+    x = jnp.clip(x, 0, 1)
+    return x * x * (3 - 2 * x)
+
+
+def scattered(index: Array, dtype: np.dtype) -> Array:
+    """Numbers that fill (0, 1) evenly along any run of indices: the golden-ratio sequence."""
+    bits = (index.astype(jnp.uint32) * np.uint32(2654435769)) >> 9
+    return (bits.astype(dtype) + 0.5) / 2**23
+
+
+def masked_mean(values: Array, keep: Array) -> Array:
+    """The mean of some entries of a vector, or 0 if there are none. The others may be NaN."""
+    share = divide(1, sums(keep)[0].astype(values.dtype))
+    return sums(jnp.where(keep, values, 0) * share)[0]
+
+
+def in_host_memory(values: Numbers) -> bool:
+    if not isinstance(values, Array | Tracer):
+        return True
+    return not is_traced(values) and [device.platform for device in values.devices()] == ["cpu"]
+
+
+def open_uniform(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """Uniform numbers that are never 0, at which a quantile would be the very end of a tail."""
+    return jnp.maximum(jax.random.uniform(key, shape, dtype), jnp.finfo(dtype).eps / 4)

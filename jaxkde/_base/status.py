@@ -41,6 +41,7 @@ class Status(enum.IntFlag):
     UNEVEN_WEIGHTS = enum.auto()
     OUT_OF_RANGE = enum.auto()
     BAD_OPTION = enum.auto()
+    POOR_FIT = enum.auto()
 
     @property
     def names(self) -> list[str]:
@@ -60,26 +61,29 @@ ADVICE = {
     "that; estimate its share and the rest apart",
     Status.DISCRETE: "the draws are integers or coarsely rounded, and were smoothed across the "
     "steps; a bar chart may serve better",
-    Status.LOW_ESS: "the effective sample size is under 50, so do not trust the curve; "
+    Status.LOW_ESS: "the draws are worth fewer than 50 independent ones, at the scale of the kernel or "
+    "of the whole curve, so do not trust it; "
     "run the sampler for longer",
     Status.NOT_MIXED: "the chains disagree or one is stuck, so do not trust the curve; "
     "look at the traces",
     Status.DRIFTING: "a chain is still drifting at its start; drop the first draws "
     "(--burn-in on the command line)",
     Status.UNDECLARED_BOUND: "the draws pile against an edge, where the curve is too low; "
-    "declare it with bounds= (--bounds on the command line)",
+    'declare it with bounds=, or pass bounds="auto" (--bounds on the command line)',
     Status.AT_EDGE: "the criterion has no optimum inside the search range, so h is on its edge; "
     'use "auto" or "adaptive"',
     Status.FLAT_OBJECTIVE: "the objective is nearly flat, so its h means little; "
     'use "auto" or "adaptive"',
-    Status.COARSE_GRID: "the draws have detail finer than the grid; use exact=True, "
-    "or transform the variable",
+    Status.COARSE_GRID: "the draws have detail finer than the grid; use the default bandwidth and "
+    "transform with any bounds declared, and failing that exact=True",
     Status.BAD_WEIGHTS: "the weights are negative, not finite or all zero, so there is no estimate",
     Status.UNEVEN_WEIGHTS: "a few draws hold nearly all the weights, so do not trust the curve",
     Status.OUT_OF_RANGE: "draws beyond the stream's range were counted and left out; "
     "start it with a wider range",
     Status.BAD_OPTION: "the bandwidth is not positive, or the bounds, period or range are "
-    "reversed or NaN, so there is no estimate",
+    "reversed or NaN, or the transform lacks its bounds, so there is no estimate",
+    Status.POOR_FIT: "the curve puts mass where the draws have none; use the default bandwidth "
+    'and transform, and declare any bounds (bounds="auto" finds them)',
 }
 
 

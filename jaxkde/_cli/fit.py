@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 from jaxkde import plot
-from jaxkde._api import Density, announce, fit_all
+from jaxkde._api import Density, DensityOptions, announce, fit_all
 from jaxkde._cli import output
-from jaxkde._density import BANDWIDTH_NAMES, Settings, bandwidth_option
+from jaxkde._density import BANDWIDTH_NAMES, bandwidth_option
 from jaxkde._inputs import Interval, Run, element_names, input_files, read
-from jaxkde._output import Table, summary
+from jaxkde._output import summary
+from jaxkde._summary import TRANSFORMS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,7 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--bandwidth", default="adaptive", metavar="METHOD", help=f"{methods}, or a number")
     add("--burn-in", type=float, metavar="N|FRACTION", help="rows to drop from each chain")
     limits: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME=LOW:HIGH"}
-    add("--bounds", **limits, help="an empty end is open, as in tau=0:")
+    add("--bounds", **limits, help="an empty end is open, as in tau=0:; or auto, to find them")
+    add("--transform", default="auto", choices=TRANSFORMS, help="the coordinate to smooth in")
     add("--period", **limits, help="for an angle")
     add("--independent", action="store_true", help="row order carries no dependence")
     add("--plot", metavar="FILE", help="write a picture: .png, .pdf or .svg")
@@ -69,6 +71,8 @@ def _matching(wanted: str, members: dict[str, list[str]], option: str) -> list[s
 def _intervals(given: list[str], members: dict[str, list[str]], option: str) -> dict[str, Interval]:
     intervals: dict[str, Interval] = {}
     for text in given:
+        if text == "auto" and option == "--bounds":
+            continue
         name, _, ends = text.rpartition("=")
         try:
             low, high = (
@@ -80,9 +84,10 @@ def _intervals(given: list[str], members: dict[str, list[str]], option: str) -> 
     return intervals
 
 
-def _bandwidth(text: str) -> tuple[str, Any]:
-    is_number = re.fullmatch(r"[+-]?[\d.]+([eE][+-]?\d+)?", text)
-    return bandwidth_option(float(text) if is_number else text)
+def _bandwidth(text: str) -> str | float:
+    bandwidth = float(text) if re.fullmatch(r"[+-]?[\d.]+([eE][+-]?\d+)?", text) else text
+    bandwidth_option(bandwidth)  # a mistake is told before any file is read
+    return bandwidth
 
 
 def _curve_rows(densities: dict[str, Density]) -> Iterator[tuple[Any, ...]]:
@@ -102,7 +107,7 @@ def _json(rows: list[dict[str, Any]]) -> str:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    method, h = _bandwidth(arguments.bandwidth)
+    bandwidth = _bandwidth(arguments.bandwidth)
     output.check_destinations([arguments.plot, arguments.curves], input_files(arguments.files))
     if arguments.plot:
         output.pyplot_for(arguments.plot)
@@ -114,8 +119,14 @@ def run(arguments: argparse.Namespace) -> None:
         {name: ends for name, ends in _intervals(given, members, option).items() if name in chosen}
         for option, given in (("--bounds", arguments.bounds), ("--period", arguments.period))
     )
-    settings = Settings(method, curve=True, independent=arguments.independent)
-    densities, findings = fit_all(chosen, settings, h=h, bounds=bounds, period=period)
+    options: DensityOptions = {
+        "bandwidth": bandwidth,
+        "transform": arguments.transform,
+        "independent": arguments.independent,
+        "bounds": dict.fromkeys(chosen if "auto" in arguments.bounds else (), "auto") | bounds,
+        "period": period,
+    }
+    densities, findings = fit_all(chosen, options)
 
     if arguments.curves:
         output.write_csv(arguments.curves, ("name", "x", "density", "mcse"), _curve_rows(densities))
@@ -126,6 +137,6 @@ def run(arguments: argparse.Namespace) -> None:
         {"name": name, "chains": len(chosen[name]), "draws": sum(map(len, chosen[name]))} | row
         for name, row in zip(densities, table.rows, strict=True)
     ]
-    print(_json(rows) if arguments.json else Table(rows, table.prob))
+    print(_json(rows) if arguments.json else replace(table, rows=rows))
     sys.stdout.flush()
     announce(findings, strict=False, stacklevel=1)

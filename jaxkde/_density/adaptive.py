@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxkde._bandwidth import Dependence
 from jaxkde._base import column_sums, decay, matmul, outer, pile, ramp, root, stretch
+from jaxkde._density.slope import adaptive_slope
 from jaxkde._density.smoothing import NARROWEST, NOISE_FLOOR, Smoother, without_noise
 from jaxkde._density.vanishing import pressed
 
@@ -178,7 +179,10 @@ def _blend(
     credence: Array | float,
 ) -> _Blend:
     """Average the candidates by their risks, believing the pilot as far as `credence`."""
-    smoother = smoother.tilted(mass, pilot.width, n / dependence.zeta(pilot.width))
+    smoother = smoother.tilted(mass, pilot.width, n / dependence.zeta(pilot.width), adaptive_slope)
+    # A slope that the grid cannot resolve is a spike, and images tilted by it would outweigh it.
+    untilted = jnp.where(pilot.unresolved, jnp.minimum(smoother.mirror, 1), smoother.mirror)
+    smoother = smoother._replace(mirror=untilted)
     narrowest = jnp.maximum(_NARROWEST_RUNG * pilot.width, pilot.floor)
     widest = jnp.minimum(_WIDEST_IN_SPREADS * scale, _WIDEST_RUNG * pilot.width)
     widths = _ladder(narrowest, widest, _RUNGS)

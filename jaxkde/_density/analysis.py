@@ -25,6 +25,13 @@ _LAG_WIDTH = 0.4  # of the scale: the kernel for which the lags are cut
 _TRUST_WIDTH = 0.5  # of the scale: a narrow kernel hides slow mixing, so trust takes a wide one
 
 
+class Edges(NamedTuple):
+    """Bounds that the draws show and no one declared. Each field has an entry for each end."""
+
+    place: Array  # the extreme draw, or NaN at an end that shows none
+    leeway: Array  # how far beyond it the bound may lie
+
+
 class Analysis(NamedTuple):
     """What every method needs from a summary. Lengths are in cells."""
 
@@ -34,7 +41,8 @@ class Analysis(NamedTuple):
     scale: Array
     dependence: Dependence
     zeta: Zeta
-    piled: Array  # (2,)
+    ess: Array  # for the curve as a whole
+    edges: Edges
     status: Array
 
     def distances(self, summary: Summary, settings: Settings) -> Distances:
@@ -61,7 +69,7 @@ def _exact_iqr(series: Series, summary: Summary, periodic: bool) -> Array:
 
 def _zeta_from_draws(series: Series, summary: Summary, periodic: bool) -> Zeta:
     grid, cell = summary.grid, summary.grid.cell[0]
-    first, last = grid.to_cells(summary.extremes)
+    first, last = lax.stop_gradient(grid.to_cells(summary.coordinate.forward(summary.extremes)))
     even = jnp.linspace(first, last, ZETA_POINTS, endpoint=not periodic)
     # Where the draws crowd into a small part of their range, put the points where they are.
     levels = (np.arange(ZETA_POINTS) + 0.5) / ZETA_POINTS
@@ -84,6 +92,25 @@ def _spread(summary: Summary, quartiles: Array, iqr: Array) -> tuple[Array, Arra
     return iqr, jnp.where(collapsed, sd, jnp.clip(spanned / IQR_PER_SD, 1, sd))
 
 
+def _undeclared_edges(
+    summary: Summary, near_ends: Array, ess: Array, periodic: bool
+) -> tuple[Edges, Array]:
+    """The edges that the draws pile against, and whether the curve is the worse for any of them.
+
+    `near_ends` holds the quantiles at `EDGE_PROBABILITIES` from each end.
+    """
+    coordinate = summary.coordinate
+    distances = jnp.abs(coordinate.inverse(near_ends) - summary.extremes[:, None])
+    smooth = ~has(summary.status, Status.POINT_MASS | Status.DISCRETE | Status.CONSTANT)
+    testable = smooth & (ess > 4 * LEAST_ESS) & (not periodic)
+    at_pole = coordinate.at_pole(summary.support)
+    piled = piled_up(distances) & ~summary.grid.walls & ~at_pole & testable
+    assumed = at_pole & jnp.isinf(summary.support)  # the coordinate already keeps to this one
+    edges = jnp.where(assumed, coordinate.poles, jnp.where(piled, summary.extremes, jnp.nan))
+    leeway = jnp.where(assumed, 0, distances[:, 0] / 2)
+    return lax.stop_gradient(Edges(edges, leeway)), piled.any()
+
+
 def analyse(summary: Summary, settings: Settings, series: Series | None = None) -> Analysis:
     """`series` replaces the blocks and the binned quartiles with exact ones."""
     grid, cell = summary.grid, summary.grid.cell[0]
@@ -97,13 +124,11 @@ def analyse(summary: Summary, settings: Settings, series: Series | None = None) 
         zeta = _zeta_from_draws(series, summary, settings.periodic)
 
     ess = summary.size / dependence.zeta(_TRUST_WIDTH * scale)
-    distances = jnp.abs(x[2:].reshape(2, -1) - summary.extremes[:, None])
-    smooth = ~has(summary.status, Status.POINT_MASS | Status.DISCRETE | Status.CONSTANT)
-    testable = smooth & (ess > 4 * LEAST_ESS) & (not settings.periodic)
-    piled = piled_up(distances) & ~grid.walls & testable
+    edges, piled = _undeclared_edges(summary, x[2:].reshape(2, -1), ess, settings.periodic)
     status = (
         flag(jnp.minimum(ess, summary.size) < LEAST_ESS, Status.LOW_ESS)
         | flag(chains_disagree(summary), Status.NOT_MIXED)
-        | flag(piled.any(), Status.UNDECLARED_BOUND)
+        | flag(piled, Status.UNDECLARED_BOUND)
     )
-    return Analysis(jnp.maximum(summary.size, 2), cell, iqr, scale, dependence, zeta, piled, status)
+    n = jnp.maximum(summary.size, 2)
+    return Analysis(n, cell, iqr, scale, dependence, zeta, ess, edges, status)

@@ -4,10 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkde._base import column_sums, divide, matmul
+from jaxkde._base import Status, column_sums, divide, has, matmul
 from jaxkde._summary import BLOCKS, Summary
 
 EDGE_PROBABILITIES = np.array([0.04, 0.08, 0.16])
+_KOLMOGOROV = 1.63  # the 1% point of sqrt(n) times the greatest gap between two cdfs
+_HARMLESS_GAP = 0.01  # of the mass: smoothing may move this much, however many the draws
 
 
 def chains_disagree(summary: Summary) -> Array:
@@ -34,3 +36,12 @@ def piled_up(distances: Array) -> Array:
     """
     near, middle, far = jnp.moveaxis(distances, -1, 0)
     return (near < 0.5 * (far - near)) & (near < 1.6 * (middle - near))
+
+
+def fits_poorly(summary: Summary, cdf: Array, ess: Array) -> Array:
+    """Whether a cdf at the nodes is further from the draws' than Monte Carlo error allows."""
+    empirical = jnp.cumsum(summary.mass) - summary.mass / 2
+    allowed = _KOLMOGOROV / jnp.sqrt(jnp.minimum(ess, summary.size)) + _HARMLESS_GAP
+    # No curve can follow a cdf with jumps, and those have flags of their own.
+    jumps = has(summary.status, Status.POINT_MASS | Status.DISCRETE)
+    return (jnp.abs(cdf - empirical).max() > allowed) & ~jumps

@@ -1,158 +1,226 @@
-"""One density as a piecewise linear curve, and what can be read off it."""
+"""One density as a curve with two tails, and its distribution functions.
+
+The body is linear between nodes in the variable's coordinate y. Every function here takes and gives
+positions x, relative to the density's origin.
+"""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import ndtri
 
-from jaxkde._base import divide, root, wrap
+from jaxkde._base import divide, root, safe_log, take
+from jaxkde._density.tails import Tail
+from jaxkde._summary import OUTWARD, Coordinate
 
-_TAIL_SLOPE = 4  # e-folds per bandwidth: a kernel's slope where it sinks into round-off
+_GAP_SLOPE = 4  # e-folds per bandwidth, by which `logpdf` falls into a gap between the draws
+_RAREST = 1e-12  # quantiles go no further into a tail than this share of it, and so stay finite
 
 
 class Curve(NamedTuple):
-    """Positions are relative to the density's origin. The trapezoids sum to 1."""
+    """The body's trapezoids and the tails sum to 1."""
 
-    nodes: Array
-    values: Array
-    errors: Array  # Monte Carlo standard errors
+    nodes: Array  # in y
+    values: Array  # the density of y
+    errors: Array  # its Monte Carlo standard errors
+    grid: Array  # the nodes in x
+    heights: Array  # the density of x
+    coordinate: Coordinate
+    tails: Tail
     support: Array  # (2,): the bounds or the period
-    h: Array
+    h: Array  # in y; 0 for a constant, and NaN where there is no estimate
+    mean: Array  # of the draws, as is the sd
+    sd: Array
 
-    def _segment(self, x: Array) -> tuple[Array, Array]:
-        """The segment that holds x, and how far along it x lies."""
-        index = jnp.clip(jnp.searchsorted(self.nodes, x, side="right") - 1, 0, len(self.nodes) - 2)
-        left, right = self.nodes[index], self.nodes[index + 1]
-        inside = jnp.where(x < left, left, jnp.where(x > right, right, x))
-        return index, divide(inside - left, right - left)
+    @property
+    def domain(self) -> Array:
+        return self.coordinate.domain(self.support)
 
-    def _read(self, table: Array, x: Array) -> Array:
-        index, along = self._segment(x)
-        return table[index] * (1 - along) + table[index + 1] * along
+    @property
+    def body(self) -> Array:
+        """`(2,)`: the nodes at which the tails take over."""
+        return jnp.stack([len(self.nodes) - 1 - self.tails.node[0], self.tails.node[1]])
 
-    def _on_grid(self, table: Array, x: Array) -> Array:
-        return jnp.where((x < self.nodes[0]) | (x > self.nodes[-1]), 0, self._read(table, x))
+    def _tail_starts(self) -> tuple[Array, Array, Array]:
+        """Each tail's reach, its log density there along the reach, and the share cut off by a bound."""
+        at_pole, y = self.coordinate.at_pole(self.support), take(self.nodes, self.body)
+        reach = OUTWARD * jnp.where(at_pole, y, take(self.grid, self.body))
+        log_height = safe_log(take(self.values, self.body))
+        log_height += jnp.where(at_pole, 0, self.coordinate.log_slope(y))
+        open_ended = at_pole | jnp.isinf(self.support)
+        room = jnp.maximum(jnp.where(open_ended, 0, OUTWARD * self.support - reach), 0)
+        return reach, log_height, jnp.where(open_ended, 0, jnp.exp(self.tails.log_survival(room)))
 
-    def _cumulative(self) -> Array:
+    def tail_masses(self) -> tuple[Array, Array]:
+        """The mass that each tail would have with no bound, and the share that its bound cuts off."""
+        _, log_height, cut_off = self._tail_starts()
+        whole = jnp.exp(log_height + jnp.log(self.tails.scale))
+        return jnp.where(take(self.values, self.body) > 0, whole, 0), cut_off
+
+    def _masses(self) -> Array:
+        """Those of the lower tail, of each segment of the body, and of the upper tail."""
+        whole, cut_off = self.tail_masses()
+        lower, upper = whole * (1 - cut_off)
+        segment = jnp.arange(len(self.nodes) - 1)
         areas = jnp.diff(self.nodes) * (self.values[:-1] + self.values[1:]) / 2
-        return jnp.pad(divide(jnp.cumsum(areas), areas.sum()), (1, 0))
+        areas = jnp.where((segment >= self.body[0]) & (segment < self.body[1]), areas, 0)
+        return jnp.concatenate([lower[None], areas, upper[None]])
+
+    def total_mass(self) -> Array:
+        return self._masses().sum()
+
+    def masses_below(self) -> Array:
+        """The mass below each node of the body, and then all the mass."""
+        return jnp.cumsum(self._masses())
+
+    def _place(self, x: Array) -> tuple[Array, Array, Array]:
+        """y; the body's segment that is nearest to it; and how far along that segment it lies."""
+        y = self.coordinate.forward(jnp.where(jnp.isfinite(x), x, 0))
+        index = jnp.searchsorted(self.nodes, y, side="right") - 1
+        index = jnp.clip(index, self.body[0], jnp.maximum(self.body[1] - 1, 0))
+        left, right = take(self.nodes, index), take(self.nodes, index + 1)
+        inside = jnp.where(y < left, left, jnp.where(y > right, right, y))
+        return y, index, divide(inside - left, right - left)
+
+    def _in_tails(self, x: Array, y: Array) -> list[tuple[Array, Array, Array]]:
+        """For each end: whether x is in its tail, the log density, and the log survival there."""
+        (starts, log_heights, cut_off), found = self._tail_starts(), []
+        at_pole, x = self.coordinate.at_pole(self.support), jnp.where(jnp.isfinite(x), x, 0)
+        for end, tail in enumerate(map(Tail._make, zip(*self.tails, strict=True))):
+            excess = int(OUTWARD[end]) * jnp.where(at_pole[end], y, x) - starts[end]
+            inside = (excess > 0) & (cut_off[end] < 1)
+            excess = jnp.where(inside, excess, 0)
+            log_density = log_heights[end] + tail.log_fall(excess)
+            log_density += jnp.where(at_pole[end], self.coordinate.log_slope(y), 0)
+            found.append((inside, log_density, tail.log_survival(excess)))
+        return found
+
+    def _impossible(self, x: Array) -> Array:
+        low, high = self.domain
+        return (x < low) | (x > high) | jnp.isinf(x) | (self.h == 0)
 
     def _or_nan(self, result: Array, x: Array) -> Array:
         return jnp.where(jnp.isnan(x) | jnp.isnan(self.h), jnp.nan, result)
 
     def pdf(self, x: Array) -> Array:
-        return self._or_nan(self._on_grid(self.values, x), x)
+        y, index, along = self._place(x)
+        height = _between(self.values, index, along) * jnp.exp(self.coordinate.log_slope(y))
+        for inside, log_density, _ in self._in_tails(x, y):
+            height = jnp.where(inside, jnp.exp(log_density), height)
+        return self._or_nan(jnp.where(self._impossible(x), 0, height), x)
 
     def mcse(self, x: Array) -> Array:
-        return self._or_nan(self._on_grid(self.errors, x), x)
+        """Beyond the grid, the error keeps the ratio to the density that it has at the end."""
+        y = self._place(x)[0]
+        error, height = (jnp.interp(y, self.nodes, table) for table in (self.errors, self.values))
+        return self.pdf(x) * divide(error, height)
+
+    def _log_values(self) -> Array:
+        """The log density of y at each node. In a gap it falls away from both sides."""
+        index, alive = jnp.arange(len(self.nodes)), self.values > 0
+        logs = safe_log(self.values)
+        before = lax.cummax(jnp.where(alive, index, 0))
+        after = lax.cummin(jnp.where(alive, index, len(index) - 1), reverse=True)
+
+        def falling_from(node: Array) -> Array:
+            apart = jnp.minimum(jnp.abs(self.nodes - take(self.nodes, node)), 1e30 * self.h)
+            return take(logs, node) - _GAP_SLOPE * divide(apart, self.h)
+
+        return jnp.where(alive, logs, jnp.maximum(falling_from(before), falling_from(after)))
+
+    def _log_slopes(self, logs: Array) -> Array:
+        """The slopes of a monotone cubic through `logs`, which meets each tail without a kink."""
+        secants = jnp.pad(divide(jnp.diff(logs), jnp.diff(self.nodes)), 1, "edge")
+        left, right = secants[:-1], secants[1:]
+        slopes = 2 * left * divide(abs(right), abs(left) + abs(right))
+        slopes = jnp.where(jnp.sign(left) == jnp.sign(right), slopes, 0)
+
+        y = take(self.nodes, self.body)
+        log_slope, bend = jax.jvp(self.coordinate.log_slope, (y,), (jnp.ones_like(y),))
+        in_reach = -OUTWARD * (1 + self.tails.shape) / self.tails.scale
+        at_pole = self.coordinate.at_pole(self.support)
+        in_y = jnp.where(at_pole, in_reach, in_reach * jnp.exp(-log_slope) - bend)
+        has_tail = self._tail_starts()[2] < 1
+        return slopes.at[self.body].set(jnp.where(has_tail, in_y, take(slopes, self.body)))
 
     def logpdf(self, x: Array) -> Array:
-        """log pdf, continued by exponential tails from the nearest node where it is positive."""
-        index = jnp.arange(len(self.nodes))
-        alive = self.values > 0
-        logs = jnp.log(jnp.where(alive, self.values, 1))
-        segment, _ = self._segment(x)
-        before = lax.cummax(jnp.where(alive, index, -1))[segment]
-        after = lax.cummin(jnp.where(alive, index, len(index)), reverse=True)[segment + 1]
-        before = jnp.where(before < 0, after, before)
-        after = jnp.where(after == len(index), before, after)
-        before, after = (
-            jnp.where(alive[-1] & (x > self.nodes[-1]), -1, i) for i in (before, after)
-        )
-        before, after = (jnp.where(alive[0] & (x < self.nodes[0]), 0, i) for i in (before, after))
-
-        def tail(node: Array) -> Array:
-            reach = jnp.minimum(jnp.abs(x - self.nodes[node]), 1e30 * self.h)
-            return logs[node] - _TAIL_SLOPE * divide(reach, self.h)
-
-        height = self._on_grid(self.values, x)
-        direct = alive[segment] & alive[segment + 1] & (height > 0)
-        result = jnp.where(
-            direct, jnp.log(jnp.where(direct, height, 1)), jnp.maximum(tail(before), tail(after))
-        )
-        impossible = (x < self.support[0]) | (x > self.support[1]) | jnp.isinf(x) | ~alive.any()
-        return self._or_nan(jnp.where(impossible, -jnp.inf, result), x)
+        """A cubic through the nodes' logarithms, so that the gradient is continuous."""
+        y, index, t = self._place(x)
+        logs = self._log_values()
+        slopes = self._log_slopes(logs)
+        rise = take(logs, index + 1) - take(logs, index)
+        width = take(self.nodes, index + 1) - take(self.nodes, index)
+        first, second = (width * take(slopes, index + step) - rise for step in (0, 1))
+        result = _between(logs, index, t) + t * (1 - t) * (first * (1 - t) - second * t)
+        result += self.coordinate.log_slope(y)
+        for inside, log_density, _ in self._in_tails(x, y):
+            result = jnp.where(inside, log_density, result)
+        return self._or_nan(jnp.where(self._impossible(x), -jnp.inf, result), x)
 
     def cdf(self, x: Array) -> Array:
-        index, along = self._segment(x)
-        cumulative, left, right = self._cumulative(), self.values[index], self.values[index + 1]
+        y, index, along = self._place(x)
+        below, left, right = (
+            self.masses_below(),
+            take(self.values, index),
+            take(self.values, index + 1),
+        )
         share = divide(along * (2 * left + along * (right - left)), left + right)
-        inside = cumulative[index] + share * (cumulative[index + 1] - cumulative[index])
-        return self._or_nan(jnp.where(x >= self.nodes[-1], 1, jnp.minimum(inside, 1)), x)
+        mass = _between(below, index, share)
+        whole, cut_off = self.tail_masses()
+        for end, (inside, _, log_survival) in enumerate(self._in_tails(x, y)):
+            beyond = whole[end] * jnp.maximum(jnp.exp(log_survival) - cut_off[end], 0)
+            mass = jnp.where(inside, below[-1] - beyond if end else beyond, mass)
+        low, high = self.domain
+        p = jnp.where(self.h == 0, x >= self.grid[0], jnp.minimum(divide(mass, below[-1]), 1))
+        return self._or_nan(jnp.where(x >= high, 1, jnp.where((x <= low) & (self.h > 0), 0, p)), x)
 
-    def quantile(self, p: Array) -> Array:
-        cumulative = self._cumulative()
-        target = jnp.clip(p * cumulative[-1], jnp.finfo(p.dtype).tiny, None)
-        index = jnp.clip(jnp.searchsorted(cumulative, target) - 1, 0, len(self.nodes) - 2)
-        share = divide(target - cumulative[index], cumulative[index + 1] - cumulative[index])
-        left = divide(self.values[index], self.values[index] + self.values[index + 1])
+    def _body_quantile(self, target: Array, below: Array) -> Array:
+        index = jnp.searchsorted(below, target) - 1
+        index = jnp.clip(index, self.body[0], jnp.maximum(self.body[1] - 1, 0))
+        start, stop = take(below, index), take(below, index + 1)
+        share = jnp.clip(divide(target - start, stop - start), 0, 1)
+        left = divide(
+            take(self.values, index), take(self.values, index) + take(self.values, index + 1)
+        )
         # The root of `cdf`'s quadratic, in the form that is stable on a level segment.
         along = jnp.minimum(divide(share, left + root(left**2 + share * (1 - 2 * left))), 1)
-        x = self.nodes[index] + along * (self.nodes[index + 1] - self.nodes[index])
-        x = jnp.where(x > self.nodes[-1], self.nodes[-1], jnp.where(p == 0, self.nodes[index], x))
-        return jnp.where((p >= 0) & (p <= 1), x, jnp.nan)
+        node = take(self.nodes, index)
+        return node + along * (take(self.nodes, index + 1) - node)
 
-    def mean(self, periodic: bool) -> Array:
-        left, right, width = self.values[:-1], self.values[1:], jnp.diff(self.nodes)
-        areas = width * (left + right) / 2
-        centres = self.nodes[:-1] + width * divide(left + 2 * right, 3 * (left + right))
-        if not periodic:
-            return divide((areas * centres).sum(), areas.sum(), self.nodes[0])
-        low, high = self.support
-        radians = 2 * jnp.pi / (high - low)
-        angle = jnp.angle((areas * jnp.exp(1j * radians * (centres - low))).sum())
-        return jnp.where(self.h == 0, self.nodes[0], wrap(low + angle / radians, low, high))
+    def quantile_pair(self, p: Array, q: Array | None = None) -> tuple[Array, Array]:
+        """The quantile in x and in y. `q` is 1 - p, for callers who know it to more digits."""
+        below, (whole, cut_off) = self.masses_below(), self.tail_masses()
+        y = self._body_quantile(p * below[-1], below)
+        x, starts = self.coordinate.inverse(y), self._tail_starts()[0]
+        at_pole, domain = self.coordinate.at_pole(self.support), self.domain
+        for end, tail in enumerate(map(Tail._make, zip(*self.tails, strict=True))):
+            beyond = (1 - p if q is None else q) if end else p
+            survival = divide(beyond * below[-1], whole[end], 1.0) + cut_off[end]
+            inside = survival < 1
+            reach = starts[end] + tail.excess(jnp.clip(survival, _RAREST, 1))
+            place = int(OUTWARD[end]) * reach
+            y = jnp.where(inside, jnp.where(at_pole[end], place, self.coordinate.forward(place)), y)
+            x = jnp.where(inside, jnp.where(at_pole[end], self.coordinate.inverse(place), place), x)
+            closed = (at_pole[end] | (cut_off[end] > _RAREST)) & (self.h > 0)
+            x = jnp.where(closed & (beyond <= 0), domain[end], x)
+        x = jnp.where(x < domain[0], domain[0], jnp.where(x > domain[1], domain[1], x))
+        return jnp.where((p >= 0) & (p <= 1), x, jnp.nan), y
 
-    def mode(self) -> Array:
-        """The highest node, moved to the top of the parabola through its neighbours."""
-        top = jnp.argmax(self.values)
-        around = jnp.clip(top + jnp.arange(-1, 2), 0, len(self.nodes) - 1)
-        (left, middle, right), x = self.values[around], self.nodes[around]
-        interior = (top > 0) & (top < len(self.nodes) - 1)
-        shift = jnp.where(interior, divide(right - left, 2 * middle - left - right), 0)
-        return x[1] + shift * (x[2] - x[0]) / 4
+    def median(self, below: Array) -> Array:
+        """Given `masses_below`. It lies in the body, and so is quicker to compile than `quantile`."""
+        return self.coordinate.inverse(self._body_quantile(below[-1] / 2, below))
 
-    def hdi(self, prob: Array, periodic: bool) -> Array:
-        """The shortest interval that holds `prob`; on a circle it may pass the seam."""
-        turn = self.support[1] - self.support[0]
+    def quantile(self, p: Array) -> Array:
+        return self.quantile_pair(p)[0]
 
-        def ends(below: Array) -> tuple[Array, Array, Array]:
-            passes = (below + prob > 1) & periodic
-            upper = self.quantile(jnp.where(passes, below + prob - 1, jnp.minimum(below + prob, 1)))
-            lower = self.quantile(below)
-            return lower, upper, upper - lower + jnp.where(passes & (self.h > 0), turn, 0)
 
-        most = jnp.ones_like(prob) if periodic else 1 - prob
-        steps = jnp.linspace(0, 1, 257, dtype=prob.dtype)
-        below = most * steps
-        best = below[jnp.argmin(ends(below)[2])]
-        # The width is flat at its minimum, so finish on its slope: equal heights at both ends.
-        below = jnp.clip(best + most * (2 * steps - 1) / 256, 0, most)
-        lower, upper, _ = ends(below)
-        wider = self._read(self.values, lower) > self._read(self.values, upper)
-        best = below[jnp.where(wider.any(), jnp.argmax(wider), -1)]
-        return jnp.where((prob > 0) & (prob <= 1), jnp.stack(ends(best)[:2]), jnp.nan)
+def _between(table: Array, index: Array, along: Array) -> Array:
+    return take(table, index) * (1 - along) + take(table, index + 1) * along
 
-    def _mass_above(self, level: Array) -> Array:
-        left, right = self.values[:-1], self.values[1:]
-        low, high = jnp.minimum(left, right), jnp.maximum(left, right)
-        share = jnp.clip(divide(high - level, high - low, high > level), 0, 1)
-        return (jnp.diff(self.nodes) * share * (high + jnp.maximum(low, level)) / 2).sum()
 
-    def hdr(self, prob: Array, most: int) -> Array:
-        """`(most, 2)`: where the curve is above the level that encloses `prob`, then NaN."""
-
-        def halve(_: int, bracket: Array) -> Array:
-            middle = bracket.mean()
-            return bracket.at[jnp.where(self._mass_above(middle) >= prob, 0, 1)].set(middle)
-
-        level = lax.fori_loop(0, 32, halve, jnp.array([0, 1], prob.dtype) * self.values.max())[0]
-        above = jnp.pad((self.values > level) | (self.h == 0), 1)
-        nodes, values = jnp.pad(self.nodes, 1, "edge"), jnp.pad(self.values, 1, "edge")
-        along = divide(jnp.abs(level - values[:-1]), jnp.abs(jnp.diff(values)))
-        crossings = nodes[:-1] + jnp.minimum(along, 1) * jnp.diff(nodes)
-        rises, falls = ~above[:-1] & above[1:], above[:-1] & ~above[1:]
-        starts, ends = (crossings[jnp.nonzero(turns, size=most)[0]] for turns in (rises, falls))
-        ends = ends.at[-1].set(jnp.where(falls, crossings, -jnp.inf).max())
-        found = (jnp.arange(most) < rises.sum()) & (prob > 0) & (prob <= 1)
-        return jnp.where(found[:, None], jnp.stack([starts, ends], axis=-1), jnp.nan)
+def band_around(height: Array, error: Array, prob: Array) -> tuple[Array, Array]:
+    """A band that is even in the density's square root, whose variance is nearly constant."""
+    reach = ndtri((1 + prob) / 2) * divide(error, 2 * height)
+    return height * jnp.maximum(1 - reach, 0) ** 2, height * (1 + reach) ** 2

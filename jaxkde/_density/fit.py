@@ -6,9 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxkde._bandwidth import Selector, Series, select_width
-from jaxkde._base import NO_ESTIMATE, Status, divide, flag, has, root, wrap
+from jaxkde._base import NO_ESTIMATE, Status, flag, has, matmul, root, wrap
 from jaxkde._density.adaptive import Local, fit_adaptive, fit_auto
-from jaxkde._density.analysis import Analysis, analyse
+from jaxkde._density.analysis import Analysis, Edges, analyse
+from jaxkde._density.assembly import assemble, blanked
+from jaxkde._density.checks import fits_poorly
 from jaxkde._density.curve import Curve
 from jaxkde._density.settings import FIXED, THINNED, Settings
 from jaxkde._density.smoothing import NARROWEST, Smoother, gaussian_kde
@@ -22,47 +24,9 @@ class Fit(NamedTuple):
     zeta: Array
     ess: Array
     status: Array
-    origin: Array  # (2,): see `_origin`
-    edges: Array  # (2,): an extreme draw where the draws pile against it, else NaN
+    origin: Array  # (2,): see `_inputs/origin.py`
+    edges: Edges
     curve: Curve | None
-
-
-def _unroll(curve: Curve) -> Curve:
-    """Turn a periodic curve, whose seam is opposite the draws, to start at its period's low end."""
-    low, high = curve.support
-    nodes = wrap(curve.nodes[:-1], low, high)
-    order = (jnp.arange(len(nodes)) + jnp.argmin(nodes)) % len(nodes)
-    nodes = jnp.clip(nodes[order], low, high)
-    along = divide(high - nodes[-1], high - nodes[-1] + nodes[0] - low)
-
-    def closed(values: Array) -> Array:
-        values = values[order]
-        seam = values[-1:] * (1 - along) + values[:1] * along
-        return jnp.concatenate([seam, values, seam])
-
-    nodes = jnp.concatenate([low[None], nodes, high[None]])
-    return curve._replace(nodes=nodes, values=closed(curve.values), errors=closed(curve.errors))
-
-
-def _curve(
-    summary: Summary, settings: Settings, density: Array, error: Array, h: Array, point: Array
-) -> Curve:
-    """Move a density from cells to the draws' units. `point` marks a constant variable."""
-    nodes, widths = summary.grid.nodes(summary.cells)
-    heights = density / (widths / summary.grid.cell[0])
-    area = (jnp.diff(nodes) / summary.grid.cell[0] * (heights[:-1] + heights[1:])).sum() / 2
-    values, errors = (divide(a, area) / widths for a in (density, error))
-    curve = Curve(nodes, values, errors, summary.support, h)
-    value = summary.extremes[0]
-    if settings.periodic:
-        curve, value = _unroll(curve), wrap(value, *summary.support)
-    blank = jnp.where(point, 0, jnp.nan).astype(h.dtype)
-    missing = point | jnp.isnan(h)
-    return curve._replace(
-        nodes=jnp.where(missing, value + blank, curve.nodes),
-        values=jnp.where(missing, blank, curve.values),
-        errors=jnp.where(missing, blank, curve.errors),
-    )
 
 
 def _choose_width(
@@ -92,13 +56,37 @@ def _choose_width(
     return local.width, flag(local.unresolved, Status.COARSE_GRID), local
 
 
-def _in_own_units(summary: Summary, settings: Settings, width: Array) -> Array:
-    """A width in cells as a bandwidth. An adaptive one takes the typical draw's cell."""
+def _in_own_units(summary: Summary, settings: Settings, width: Array) -> tuple[Array, Array]:
+    """A width in cells as a bandwidth in y, and as the one to report.
+
+    A plain KDE reports its kernel, in y. The adaptive width is a typical draw's, in x.
+    """
     cell = summary.grid.cell[0]
     if settings.method != "adaptive":
-        return width * cell
-    widening = jnp.log(summary.grid.nodes(summary.cells)[1] / cell)
-    return width * cell * jnp.exp((summary.mass * widening).sum())
+        return width * cell, width * cell
+    nodes, widths = summary.grid.nodes(summary.cells)
+    widening = jnp.log(widths / cell)
+    in_y = width * cell * jnp.exp(matmul(summary.mass, widening))
+    return in_y, in_y * jnp.exp(-matmul(summary.mass, summary.coordinate.log_slope(nodes)))
+
+
+def _where_there_is_one(fit: Fit, summary: Summary, settings: Settings) -> Fit:
+    """The fit, blanked for a constant or unusable variable, of which its flags say nothing."""
+    failed = has(summary.status | fit.status, NO_ESTIMATE)
+    constant = has(summary.status, Status.CONSTANT)
+    own_flags = jnp.where(failed | constant, fit.status & int(Status.BAD_OPTION), fit.status)
+    point = constant & ~failed & (settings.method != FIXED)
+    value = (
+        wrap(summary.extremes[0], *summary.support) if settings.periodic else summary.extremes[0]
+    )
+    zeta = jnp.where(failed, jnp.nan, jnp.where(constant, 1, fit.zeta))
+    return fit._replace(
+        h=jnp.where(failed, jnp.nan, jnp.where(point, 0, fit.h)),
+        zeta=zeta,
+        ess=summary.size / zeta,
+        status=summary.status | own_flags,
+        curve=None if fit.curve is None else blanked(fit.curve, value, point, failed),
+    )
 
 
 def estimate(
@@ -111,22 +99,15 @@ def estimate(
 ) -> Fit:
     """`given` is the bandwidth if the method is `FIXED` or `THINNED`."""
     seen = seen or analyse(summary, settings, series)
-    walls = summary.grid.walls if settings.bounded else None
-    smoother = Smoother.plain(walls, summary.mass, settings.periodic)
+    smoother = Smoother.plain(summary, settings)
     width, status, local = _choose_width(summary, seen, smoother, settings, given, selector)
-    h = given if settings.method == FIXED else _in_own_units(summary, settings, width)
+    in_y, h = (
+        (given, given) if settings.method == FIXED else _in_own_units(summary, settings, width)
+    )
     zeta = seen.zeta(width)
     ess = seen.n / zeta
     status |= seen.status | flag(width < NARROWEST, Status.COARSE_GRID)
     status |= flag(ess < LEAST_ESS, Status.LOW_ESS)
-
-    # Flags on an estimate say nothing where there is none.
-    failed = has(summary.status | status, NO_ESTIMATE)
-    constant = has(summary.status, Status.CONSTANT)
-    status = summary.status | jnp.where(failed | constant, status & int(Status.BAD_OPTION), status)
-    point = constant & ~failed & (settings.method != FIXED)
-    h = jnp.where(failed, jnp.nan, jnp.where(point, 0, h))
-    zeta = jnp.where(failed, jnp.nan, jnp.where(constant, 1, zeta))
 
     curve = None
     if settings.curve:
@@ -135,7 +116,8 @@ def estimate(
         else:
             density, variance = gaussian_kde(smoother, summary.mass, width, ess, seen.scale)
             variance *= seen.dependence.profile(width)
-        curve = _curve(summary, settings, density, root(variance), h, point)
-    edges = jnp.where(seen.piled, summary.extremes, jnp.nan)
+        curve, cdf = assemble(summary, settings, density, root(variance), in_y, seen.ess)
+        status |= flag(fits_poorly(summary, cdf, seen.ess), Status.POOR_FIT)
     origin = jnp.pad(summary.grid.origin[None], (0, 1))
-    return Fit(h, zeta, summary.size / zeta, status, origin, edges, curve)
+    fit = Fit(h, zeta, summary.size / zeta, status, origin, seen.edges, curve)
+    return _where_there_is_one(fit, summary, settings)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jaxkde._bandwidth import SELECTORS, Selector
 from jaxkde._base import Numbers
 from jaxkde._inputs import checked_positive, method_name
-from jaxkde._summary import CELLS, Reach
+from jaxkde._summary import CELLS, Binning, Reach, Transform
 
 SELECTOR_NAMES = ("auto", *SELECTORS, "thin")
 BANDWIDTH_NAMES = ("adaptive", *SELECTOR_NAMES)
@@ -22,16 +22,23 @@ class Settings(NamedTuple):
     exact: bool = False
     thin: int = 5
     sweep: bool = False
+    transform: Transform = "linear"
 
     def split(self) -> tuple[Selector | None, "Settings"]:
         """The selector, which is data, and the least that a program must be compiled for."""
         selector = SELECTORS.get(self.method)
-        return selector, self._replace(method="selector" if selector else self.method, thin=1)
+        method = "selector" if selector else self.method
+        transform: Transform = "linear" if self.transform == "linear" else "auto"
+        return selector, self._replace(method=method, thin=1, transform=transform)
 
     @property
     def cells(self) -> int:
         # A range of h, as `objective` takes, needs more cells than one selection.
         return CELLS * (16 if self.exact else 4 if self.sweep else 1)
+
+    @property
+    def binning(self) -> Binning:
+        return Binning(self.cells, self.periodic, self.independent, self.transform != "linear")
 
     @property
     def reach(self) -> Reach:

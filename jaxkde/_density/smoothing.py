@@ -5,55 +5,28 @@ slope of the log density at the bound. That continues any truncated normal or ex
 exactly, so the estimate has the right height and slope there and is never negative.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.scipy.special import ndtr
 
 from jaxkde._bandwidth import R_K
-from jaxkde._base import decay, divide, matmul, outer, ramp, root
+from jaxkde._base import decay, matmul, outer, ramp, root
+from jaxkde._density.settings import Settings
+from jaxkde._density.slope import steady_slope
+from jaxkde._summary import Summary
 
 NARROWEST = 0.8  # below this a Gaussian is not resolved by the grid
 NOISE_FLOOR = 1e-6  # of the peak: the round-off of a float32 FFT
-_SLOPE_WINDOW = 4.5  # in bandwidths
+_MOST_GAIN = 0.03  # of the mass
 _MOST_TILT = 5  # e-folds
 _CORRELATION = 0.7  # of an estimate at a bound with its fitted slope
 
-
-def _boundary_slope(mass: Array, window: Array, ess: Array) -> tuple[Array, Array]:
-    """The log density's slope at node 0, by local log-quadratic likelihood, and its standard error.
-
-    It is shrunk towards 0 by that error, so that a level density pays little for it.
-    """
-    t = ramp(len(mass), len(mass) - 1, mass.dtype) / window
-    seen = (mass + 0.3 / (ess * window)) * decay(-(t**2) / 2)  # a flat prior of a third of a draw
-    weight, first, second = jnp.stack([seen, seen * t, seen * t**2]).sum(axis=1)
-    t = jnp.minimum(t[-1], 5) * (ramp(32, 31, mass.dtype) + 0.5) / 32
-    powers, taper = jnp.stack([t, t**2, t**3, t**4]), jnp.exp(-(t**2) / 2)
-
-    def newton(_step: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        slope, bend, _ = state
-        p = jax.nn.softmax(slope * t + bend * powers[1])
-        m1, m2, m3, m4 = matmul(powers, p)
-        a, b, c = m2 - m1**2 + 1e-4, m3 - m1 * m2, m4 - m2**2 + 1e-3
-        determinant = jnp.maximum(a * c - b**2, 1e-8)
-        score = first / weight - m1, second / weight - m2
-        step = (
-            (c * score[0] - b * score[1]) / determinant,
-            (a * score[1] - b * score[0]) / determinant,
-        )
-        damping = jnp.maximum(step[0] * score[0] + step[1] * score[1], 1) ** -0.5
-        influence = (c * (t - m1) - b * (powers[1] - m2)) / determinant
-        variance = matmul(p * taper, influence**2) / (ess * weight)
-        return slope + damping * step[0], bend + damping * step[1], variance
-
-    slope, _, variance = lax.fori_loop(0, 6, newton, (0 * weight, 0 * weight - 0.5, 0 * weight))
-    shrink = divide(slope**2, slope**2 + 4 * variance)
-    # Shrinking leaves about 0.4 of the noise in a slope that is truly 0.
-    error = (0.4 + 0.6 * shrink) * root(variance)
-    return jnp.clip(slope * shrink, -8, 20) / window, jnp.minimum(error, 8) / window
+SlopeFit = Callable[[Array, Array, Array, Array], tuple[Array, Array]]
 
 
 class Smoother(NamedTuple):
@@ -63,11 +36,16 @@ class Smoother(NamedTuple):
     cells: int
     periodic: bool
     mirror: Array  # (cells + 1,): the weight of each node's image in the nearer end
+    level_slopes: Array  # (2,): the slope, inwards from each end, of a density that is level in x
     slope_errors: Array | None = None  # (2,): 0 at an open end
 
     @classmethod
-    def plain(cls, walls: Array | None, mass: Array, periodic: bool) -> "Smoother":
-        return cls(walls, len(mass) - 1, periodic, jnp.ones(len(mass), mass.dtype))
+    def plain(cls, summary: Summary, settings: Settings) -> "Smoother":
+        walls = summary.grid.walls if settings.bounded else None
+        cells, dtype = summary.cells, summary.mass.dtype
+        y, widths = summary.grid.from_cells(jnp.array([[0, cells], [1, cells - 1]], dtype))
+        at_end, next_in = jnp.log(widths) - summary.coordinate.log_slope(y)
+        return cls(walls, cells, settings.periodic, jnp.ones(cells + 1, dtype), next_in - at_end)
 
     @property
     def frequencies(self) -> Array:
@@ -83,18 +61,32 @@ class Smoother(NamedTuple):
         u = jnp.arange(self.cells + 1, dtype=self.mirror.dtype)
         return jnp.where(2 * u < self.cells, values[0], values[1]), jnp.minimum(u, self.cells - u)
 
-    def tilted(self, mass: Array, h: Array, ess: Array) -> "Smoother":
+    def tilted(self, mass: Array, h: Array, ess: Array, fit_slope: SlopeFit) -> "Smoother":
         """A smoother for these draws. An open end mirrors only an outlier that sits right at it."""
         slopes, errors = jnp.full(2, 32 / self.cells, mass.dtype), None
         if self.walls is not None:
             both = jnp.stack([mass, mass[::-1]])
-            fitted = jax.vmap(_boundary_slope, (0, None, None))(both, _SLOPE_WINDOW * h, ess)
+            fitted = jax.vmap(fit_slope, (0, None, None, 0))(both, h, ess, self.level_slopes)
             slopes = jnp.where(self.walls, fitted[0], slopes)
             # An error counts by the weight of the images that it tilts.
             errors = jnp.where(self.walls, fitted[1], 0) * jnp.exp(jnp.minimum(-slopes * h, 0.5))
         slope, distance = self._by_end(slopes)
         mirror = jnp.exp(jnp.clip(-2 * slope * distance, -30, _MOST_TILT))
         return self._replace(mirror=mirror, slope_errors=errors)
+
+    def conserving(self, mass: Array, h: Array) -> "Smoother":
+        """With the tilt weakened until it adds little mass to what a kernel of width h returns.
+
+        On a spike at a bound the images would outweigh the draws, and take mass from all the rest.
+        """
+        if self.walls is None:
+            return self
+        distance = self._by_end(self.walls)[1]
+        gained = matmul(mass * (self.mirror - 1), ndtr(-distance / h))
+        kept = _MOST_GAIN / jnp.maximum(gained, _MOST_GAIN)
+        return self._replace(
+            mirror=jnp.where(self.mirror > 1, 1 + kept * (self.mirror - 1), self.mirror)
+        )
 
     def crowding(self, h: Array) -> Array | float:
         """The factor on the variance near a bound, where a draw and its image both count."""
@@ -137,7 +129,7 @@ def gaussian_kde(
     # Linear binning has already smoothed by a variance of 1/6.
     h = jnp.sqrt(jnp.maximum(h, NARROWEST) ** 2 - 1 / 6)
     reach = jnp.maximum(h, scale * ess**-0.2)  # a narrow kernel sees too few draws for a slope
-    smoother = smoother.tilted(mass, reach, ess)
+    smoother = smoother.tilted(mass, reach, ess, steady_slope).conserving(mass, h)
     spectrum = jnp.fft.rfft(smoother.extend(mass))
     kernels = smoother.kernel(jnp.stack([h, h / 2**0.5]))
     density, narrower = jnp.fft.irfft(spectrum[None] * kernels)[:, : len(mass)]

@@ -1,6 +1,6 @@
 """Anything that a user hands us, from an array to a file, as checked draws with their options."""
 
-from jaxkde._inputs.draws import ChainAxis, Default, Draws, arrange_weights, is_leaf, real_array
+from jaxkde._inputs.draws import ChainAxis, Default, Draws, is_leaf, real_array
 from jaxkde._inputs.files import input_files, read
 from jaxkde._inputs.options import (
     checked_interval,
@@ -18,18 +18,28 @@ from jaxkde._inputs.origin import (
     plus_origin,
     working_dtype,
 )
-from jaxkde._inputs.run import Coords, Interval, Run, element_names
-from jaxkde._inputs.variables import Supports, Variable, gather_inputs, path_name
+from jaxkde._inputs.run import Coords, Interval, Run, element_names, elements_called
+from jaxkde._inputs.variables import (
+    Inputs,
+    Supports,
+    Variable,
+    gather_inputs,
+    is_part_of,
+    path_name,
+)
+from jaxkde._inputs.weights import Weighting, arrange_weights, in_likelihood_order
 
 __all__ = [
     "ChainAxis",
     "Coords",
     "Default",
     "Draws",
+    "Inputs",
     "Interval",
     "Run",
     "Supports",
     "Variable",
+    "Weighting",
     "arrange_weights",
     "as_pair",
     "checked_interval",
@@ -37,10 +47,13 @@ __all__ = [
     "checked_support",
     "checked_thin",
     "element_names",
+    "elements_called",
     "gather_inputs",
     "host_origin",
+    "in_likelihood_order",
     "input_files",
     "is_leaf",
+    "is_part_of",
     "less_origin",
     "method_name",
     "origin_total",

@@ -12,8 +12,6 @@ import numpy as np
 
 from jaxkde._base import Foreign, JaxKDEWarning, Numbers, is_traced, library_for
 
-_MOST_REPEATS = 2**24  # above this, every float32 is a whole number
-
 
 class Default(enum.Enum):
     """Marks an axis that the caller did not give, since None means no chain axis."""
@@ -66,11 +64,11 @@ def real_array(data: Foreign, name: str) -> Numbers:
     return array
 
 
-def _is_list_of_chains(data: Foreign) -> bool:
+def is_list_of_chains(data: Foreign) -> bool:
     return isinstance(data, list) and bool(data) and np.ndim(data[0]) > 0
 
 
-def _pad_chains(data: list[Foreign], name: str) -> tuple[Numbers, np.ndarray]:
+def pad_chains(data: list[Foreign], name: str) -> tuple[Numbers, np.ndarray]:
     chains = [real_array(chain, name) for chain in data]
     if any(chain.ndim == 0 for chain in chains) or len({c.shape[1:] for c in chains}) > 1:
         raise ValueError(f"the chains of {name} must have one shape after their draw axis")
@@ -109,8 +107,8 @@ def _axes(array: Numbers, chain_axis: ChainAxis, draw_axis: int | None) -> tuple
 def arrange(data: Foreign, chain_axis: ChainAxis, draw_axis: int | None, name: str) -> Draws:
     guessed = isinstance(chain_axis, Default) and draw_axis is None
     lengths = None
-    if _is_list_of_chains(data) and (guessed or (chain_axis, draw_axis) == (0, 1)):
-        array, lengths = _pad_chains(data, name)
+    if is_list_of_chains(data) and (guessed or (chain_axis, draw_axis) == (0, 1)):
+        array, lengths = pad_chains(data, name)
     else:
         array = real_array(data, name)
         if array.ndim == 0:
@@ -134,38 +132,4 @@ def arrange(data: Foreign, chain_axis: ChainAxis, draw_axis: int | None, name: s
         values=array.reshape(chains, draws, math.prod(shape)),
         lengths=np.full(chains, draws, np.int32) if lengths is None else lengths,
         shape=tuple(shape),
-    )
-
-
-def arrange_weights(weights: Foreign, draws: Draws, independent: bool) -> tuple[Numbers, Numbers]:
-    """Weights `(chain, draw)` scaled to at most 1, and the scale if they are repeat counts.
-
-    Traced weights cannot raise an error, so bad ones become all 0, which is flagged later.
-    """
-    layout = draws.values.shape[:2]
-    if _is_list_of_chains(weights):
-        array, lengths = _pad_chains(weights, "weights")
-        if not np.array_equal(lengths, draws.lengths):
-            raise ValueError(
-                f"weights has chains of length {lengths.tolist()}, "
-                f"but the draws have {draws.lengths.tolist()}"
-            )
-    else:
-        array = real_array(weights, "weights")
-    if array.shape not in (layout, layout[1:]):
-        raise ValueError(
-            f"weights must have shape (draw,) = {layout[1:]} or (chain, draw) = {layout}, "
-            f"not {array.shape}"
-        )
-    library = jnp if isinstance(array, jax.Array) else np
-    array = library.broadcast_to(array.astype(float), layout)
-    top = array.max()
-    valid = (array.min() >= 0) & (top > 0) & (top < np.inf)
-    if not is_traced(valid) and not valid:
-        raise ValueError("weights must be finite, not negative, and not all zero")
-    counts = (
-        valid & (array == library.round(array)).all() & (top < _MOST_REPEATS) & (not independent)
-    )
-    return library.where(valid, array, 0) / library.where(valid, top, 1), library.where(
-        counts, top, 0
     )

@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 from jaxkde._base import FAR, Numbers, fetch, is_traced
 
 _LEVELS = (0.1, 0.5, 0.9)
+_CROWDED = 4096  # a tenth of the draws agree with a bound to one part in this many
 
 
 def working_dtype(values: Numbers) -> np.dtype:
@@ -34,8 +35,22 @@ def split_digits(x: ArrayLike | Sequence[float], dtype: np.dtype) -> np.ndarray:
     return np.stack([leading, rest], axis=-1)
 
 
-def host_origin(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """The origin `(variable, 2)` of draws `(chain, draw, variable)`: 0 unless they are far away."""
+def _best_origin(levels: Sequence[float], bounds: Sequence[float], largest: float) -> float:
+    """A bound that the draws crowd against; else their middle, if that is far away; else 0."""
+    low, middle, high = levels
+    gaps = low - bounds[0], bounds[1] - high
+    if 0 <= gaps[0] * _CROWDED < abs(bounds[0]) < largest:
+        return bounds[0]
+    needs_zero = abs(low) * _CROWDED < abs(bounds[1])  # as when there is a spike at 0 as well
+    if 0 <= gaps[1] * _CROWDED < abs(bounds[1]) < largest and not needs_zero:
+        return bounds[1]
+    return middle if FAR * (high - low) < abs(middle) < largest else 0
+
+
+def host_origin(
+    values: np.ndarray, dtype: np.dtype, bounds: np.ndarray | None = None
+) -> np.ndarray:
+    """The origin `(variable, 2)` of draws `(chain, draw, variable)`, which is usually 0."""
     chains, draws, variables = values.shape
     few = values[:: -(-chains // 16), :: -(-draws * min(chains, 16) // 128)]
     few = few.reshape(-1, variables).astype(np.float64)
@@ -46,9 +61,10 @@ def host_origin(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
         levels = np.take_along_axis(few, ranks, axis=0).tolist()
     else:
         levels = [few[round((len(few) - 1) * level)].tolist() for level in _LEVELS]
+    limits = [(-np.inf, np.inf)] * variables if bounds is None else bounds.tolist()
+    largest = float(np.finfo(dtype).max)
     far = [
-        middle if FAR * (high - low) < abs(middle) < float(np.finfo(dtype).max) else 0
-        for low, middle, high in zip(*levels, strict=True)
+        _best_origin(*pair, largest) for pair in zip(zip(*levels, strict=True), limits, strict=True)
     ]
     return split_digits(far, dtype) if any(far) else np.zeros((variables, 2), dtype)
 
@@ -72,7 +88,7 @@ def as_pair(x: ArrayLike, dtype: np.dtype, name: str) -> Numbers:
     return jnp.stack([leading, rest], axis=-1)
 
 
-def less_origin(pair: Array, origin: Array | np.ndarray) -> Array:
+def less_origin(pair: Numbers, origin: Array | np.ndarray) -> Array:
     # With no origin, round x as the bounds were rounded, so that a point on a bound is inside.
     rest = jnp.where(origin[..., 0] == 0, 0, pair[..., 1] - origin[..., 1])
     return (pair[..., 0] - origin[..., 0]) + rest

@@ -28,6 +28,7 @@ class Run(Mapping[str, ByChain]):
         coords: by name, the labels along each axis of `shape`.
         independent: whether row order carries no dependence.
         notes: what was left out while reading, and why.
+        labels: by name, LaTeX (without dollar signs) for plots and tables.
     """
 
     draws: Mapping[str, ByChain]
@@ -37,6 +38,10 @@ class Run(Mapping[str, ByChain]):
     coords: Mapping[str, Coords] = field(default_factory=dict)
     independent: bool = False
     notes: tuple[str, ...] = ()
+    labels: Mapping[str, str] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"labels": {}} | state)  # a pickle of release 0.1 has none
 
     def __getitem__(self, name: str) -> ByChain:
         return self.draws[name]
@@ -95,3 +100,14 @@ def element_names(name: str, shape: tuple[int, ...], coords: Coords | None) -> l
         f"{name}[{','.join(axis[i] for axis, i in zip(axes, index, strict=True))}]"
         for index in np.ndindex(shape)
     ]
+
+
+def elements_called(key: str, elements: Sequence[str], argument: str) -> list[str]:
+    """The elements that a name stands for: itself, or those of an array or a tree."""
+    plain = str(key).replace(", ", ",")
+    found = [e for e in elements if e in (key, plain)]
+    found = found or [e for e in elements if e.startswith((f"{key}[", f"{key}."))]
+    if not found:
+        known = ", ".join(elements[:20]) + (", ..." if len(elements) > 20 else "")
+        raise ValueError(f"{argument} names {key!r}, but the variables are: {known}")
+    return found

@@ -1,9 +1,9 @@
 """Any input, from an array to a sampler object, as a list of named variables with their options."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import itemgetter
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import jax
 import numpy as np
@@ -12,9 +12,10 @@ from jaxkde._base import Foreign, PyTree
 from jaxkde._inputs.containers import as_run
 from jaxkde._inputs.draws import ChainAxis, Default, Draws, arrange, is_leaf
 from jaxkde._inputs.run import Coords, Interval, Run
+from jaxkde._inputs.weights import UNWEIGHTED, Weighting
 
 # Bounds or a period: one for all variables, or some by name.
-Supports: TypeAlias = Interval | Mapping[str, PyTree] | None
+Supports: TypeAlias = Interval | Literal["auto"] | Mapping[str, PyTree] | None
 
 UNNAMED = "draws"
 _NOTHING_KNOWN = Run({})
@@ -25,6 +26,7 @@ class Variable:
     name: str
     draws: Draws
     coords: Coords | None
+    label: str | None = None  # in LaTeX
 
 
 @dataclass(frozen=True)
@@ -34,10 +36,11 @@ class Inputs:
         [list[PyTree]], PyTree
     ]  # puts one result per variable into the input's structure
     run: Run
+    weights: tuple[Foreign, Foreign] = (None, None)  # weights or log-weights, as given
 
     def by_name(
-        self, option: Supports, argument: str, known: Mapping[str, Interval] | None = None
-    ) -> list[Interval | None]:
+        self, option: PyTree, argument: str, known: Mapping[str, Interval] | None = None
+    ) -> list[PyTree]:
         """An option's value for each variable. A dict sets it by name, over what the run knows."""
         names = [variable.name for variable in self.variables]
         if option is not None and not isinstance(option, Mapping):
@@ -71,10 +74,20 @@ class Inputs:
             self.by_name(period, "period", self.run.period),
             strict=True,
         )
-        return [
-            mine if any(part is not None for part in mine) else theirs
-            for mine, theirs in zip(own, known, strict=True)
-        ]
+        return [_overriding(mine, theirs) for mine, theirs in zip(own, known, strict=True)]
+
+
+def _overriding(
+    mine: tuple[PyTree, PyTree], theirs: tuple[PyTree, PyTree]
+) -> tuple[PyTree, PyTree]:
+    if isinstance(mine[0], str):  # "auto" looks for bounds, and leaves an angle an angle
+        return mine[0], theirs[1]
+    return mine if any(part is not None for part in mine) else theirs
+
+
+def is_part_of(element: str, name: str) -> bool:
+    """Whether a name such as `theta[0]` or `site.a` is this variable, a part of it, or holds it."""
+    return element == name or element.startswith(f"{name}[") or name.startswith(f"{element}.")
 
 
 def _flat(option: Mapping[str, PyTree], prefix: str = "") -> dict[str, Interval]:
@@ -98,37 +111,48 @@ def in_order(tree: PyTree, like: PyTree) -> PyTree:
     return tree
 
 
-def gather_inputs(data: Foreign, chain_axis: ChainAxis, draw_axis: int | None) -> Inputs:
-    if isinstance(data, np.ndarray | jax.Array):
+def _from_tree(data: PyTree, chain_axis: ChainAxis, draw_axis: int | None) -> Inputs:
+    data = dict(data) if isinstance(data, Mapping) and not isinstance(data, dict) else data
+    leaves, tree = jax.tree.flatten_with_path(data, is_leaf=is_leaf)
+    variables = [
+        Variable(path_name(path), arrange(leaf, chain_axis, draw_axis, path_name(path)), None)
+        for path, leaf in leaves
+    ]
+    return Inputs(
+        variables, lambda results: in_order(tree.unflatten(results), data), _NOTHING_KNOWN
+    )
+
+
+def _from_run(run: Run, single: bool) -> Inputs:
+    variables = [
+        Variable(name, arrange(values, 0, 1, name), run.coords.get(name), run.labels.get(name))
+        for name, values in run.items()
+    ]
+    return Inputs(
+        variables,
+        lambda results: results[0] if single else dict(zip(run, results, strict=True)),
+        run,
+    )
+
+
+def gather_inputs(
+    data: Foreign, chain_axis: ChainAxis, draw_axis: int | None, weighting: Weighting = UNWEIGHTED
+) -> Inputs:
+    """Weights that the user gives take the place of any that come with the draws."""
+    if isinstance(data, np.ndarray | jax.Array) and weighting.column is None:
         variable = Variable(UNNAMED, arrange(data, chain_axis, draw_axis, UNNAMED), None)
-        return Inputs([variable], itemgetter(0), _NOTHING_KNOWN)
-    run, single = as_run(data)
-    if run is None:
-        data = dict(data) if isinstance(data, Mapping) and not isinstance(data, dict) else data
-        leaves, tree = jax.tree.flatten_with_path(data, is_leaf=is_leaf)
-        variables = [
-            Variable(path_name(path), arrange(leaf, chain_axis, draw_axis, path_name(path)), None)
-            for path, leaf in leaves
-        ]
-        inputs = Inputs(
-            variables,
-            lambda results: in_order(jax.tree.unflatten(tree, results), data),
-            _NOTHING_KNOWN,
+        return Inputs([variable], itemgetter(0), _NOTHING_KNOWN, weighting.pair())
+    run, single = as_run(data, weighting)
+    if run is not None and (not isinstance(chain_axis, Default) or draw_axis is not None):
+        raise ValueError(
+            f"a {type(data).__name__} names its own axes: leave out chain_axis and draw_axis"
         )
-    else:
-        if not isinstance(chain_axis, Default) or draw_axis is not None:
-            raise ValueError(
-                f"a {type(data).__name__} names its own axes: leave out chain_axis and draw_axis"
-            )
-        variables = [
-            Variable(name, arrange(values, 0, 1, name), run.coords.get(name))
-            for name, values in run.items()
-        ]
-        inputs = Inputs(
-            variables,
-            lambda results: results[0] if single else dict(zip(run, results, strict=True)),
-            run,
-        )
-    if not variables:
+    if weighting.column is not None:
+        named = data if run is None else run
+        weighting, data = weighting.taken_from(named)
+        run = None if run is None else replace(run, draws=data)
+    inputs = _from_tree(data, chain_axis, draw_axis) if run is None else _from_run(run, single)
+    if not inputs.variables:
         raise ValueError("draws holds no variables")
-    return inputs
+    own = (inputs.run.weights, None)
+    return replace(inputs, weights=own if weighting.given is None else weighting.pair())

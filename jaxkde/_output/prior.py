@@ -1,5 +1,6 @@
 """A `Density` as a NumPyro distribution. Importing this module imports NumPyro."""
 
+import jax
 import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, constraints
@@ -7,13 +8,19 @@ from numpyro.distributions import Distribution, constraints
 from jaxkde._api import Density
 from jaxkde._base import Foreign, is_traced
 from jaxkde._inputs import origin_total
+from jaxkde._summary import OUTWARD
 
 
 def _constraint(density: Density) -> Foreign:
     """What every element's support has in common. `log_prob` keeps to any other bound."""
-    if is_traced(density._curve.support, density._origin):
+    if is_traced(density._curve, density._origin):
         return constraints.real
-    ends = np.asarray(density._curve.support) + origin_total(density._origin)[..., None]
+    curve = jax.tree.map(np.asarray, density._curve)
+    poles, support = curve.coordinate.poles, curve.support
+    implied = curve.coordinate.logged & (OUTWARD * poles <= OUTWARD * support)
+    ends = np.where(implied, poles, support) + origin_total(density._origin)[..., None]
+    if density._periodic and np.allclose(ends, [-np.pi, np.pi]):
+        return constraints.circular
     low, high = np.moveaxis(ends.astype(density.h.dtype), -1, 0)
     if np.isfinite(low).all():
         closed = np.isfinite(high).all()
@@ -51,3 +58,7 @@ class DensityDistribution(Distribution):
     @property
     def mean(self) -> Array:
         return self.density.mean()
+
+    @property
+    def variance(self) -> Array:
+        return self.density._curve.sd**2

@@ -1,53 +1,23 @@
 """Results as a table with a row for each scalar variable."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias, Unpack
+from typing import NamedTuple, TypeAlias, Unpack
 
-import jax
-import numpy as np
-
-from jaxkde._api import Density, DensityOptions, Selection, kde
-from jaxkde._base import Foreign, PyTree, Status, require
-from jaxkde._inputs import element_names, path_name
+from jaxkde._api import Density, DensityOptions, Selection, read_out
+from jaxkde._base import Foreign, PyTree, Status, fetch, require
+from jaxkde._output.markup import Entry, latex_table, markdown_table
+from jaxkde._output.naming import as_results, element_labels, printable
+from jaxkde._output.rounding import Quote, position, quote
 
 Row: TypeAlias = dict[str, PyTree]
 
 
-def _is_result(node: object) -> bool:
-    return isinstance(node, Density | Selection)
-
-
-def named_results(tree: PyTree, prefix: str = "") -> list[tuple[str, Density | Selection]]:
-    """The results in a tree, in the user's order; none if it holds anything else."""
-    if type(tree) is dict:
-        groups = [named_results(value, f"{prefix}{key}.") for key, value in tree.items()]
-        return [entry for group in groups for entry in group] if all(groups) else []
-    if isinstance(tree, list) and not (tree and _is_result(tree[0])):
-        return []
-    leaves = jax.tree.flatten_with_path(tree, is_leaf=_is_result)[0]
-    if not all(_is_result(leaf) for _, leaf in leaves):
-        return []
-    return [(prefix[:-1] if prefix and not p else prefix + path_name(p), r) for p, r in leaves]
-
-
-def as_results(data: Foreign, options: DensityOptions) -> list[tuple[str, Density | Selection]]:
-    """Results by name, estimated first if `data` is draws."""
-    results = named_results(data)
-    if results and options:
-        raise TypeError(f"{', '.join(options)} can only be given with draws, not with a result")
-    return results or named_results(kde(data, **options))
-
-
-def printable(name: str) -> str:
-    """A name with its control characters spelled out, so that a terminal cannot obey them."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in name)
-
-
 def render(rows: Sequence[Sequence[str]], header: Sequence[str], style: str = "simple") -> str:
     """Text on the left and figures on the right. The `"html"` style escapes every cell."""
-    align = ["left" if name in ("name", "status", "") else "right" for name in header]
+    align = ["left" if name in ("name", "run", "status", "") else "right" for name in header]
     tabulate = require("tabulate", "display").tabulate
     return str(tabulate(rows, header, tablefmt=style, disable_numparse=True, colalign=align))
 
@@ -61,14 +31,10 @@ def text_table(rows: Sequence[Sequence[str]], header: Sequence[str]) -> str:
         )
 
 
-def position(x: float, h: float) -> str:
-    """A position with the digits that a curve of width h can resolve."""
-    if not (math.isfinite(x) and h > 0):
-        return "-" if math.isnan(x) else f"{x:.7g}"
-    decimals = 2 - math.floor(math.log10(h))
-    if decimals <= 8 and abs(x) < 1e12:
-        return f"{x:z.{max(decimals, 0)}f}"
-    return f"{x:.{min(max(math.floor(math.log10(abs(x) or h)) + decimals, 1), 15)}e}"
+class _Detail(NamedTuple):
+    label: str | None
+    quote: Quote | None
+    widths: dict[str, float]  # the kernel's, near each of the row's positions
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,24 +44,65 @@ class Table:
     Attributes:
         rows: a dict for each scalar variable: `name`, `h`, `ess`, `status` (a list of flag
             names) and, for a density, `mode`, `hdi_low` and `hdi_high`.
+            With several runs, each row also has its `run`.
         prob: the mass of the HDI.
     """
 
     rows: list[Row]
     prob: float
+    _details: tuple[_Detail, ...] = ()  # for each row; a table pickled by release 0.1 has none
 
     def _cells(self) -> tuple[list[list[str]], list[str]]:
-        def cell(row: Row, key: str) -> str:
+        def cell(row: Row, detail: _Detail, key: str) -> str:
             value = row.get(key, math.nan)
-            if key in ("name", "status"):
-                return printable(value) if key == "name" else ", ".join(value) or "ok"
+            if key in ("name", "run", "status"):
+                return ", ".join(value) or "ok" if key == "status" else printable(value)
             if key in ("mode", "hdi_low", "hdi_high") or math.isnan(value):
-                return position(value, row["h"])
+                return position(value, detail.widths.get(key, row["h"]))
             return f"{value:.3g}" if key == "h" else f"{value:.0f}"
 
         keys = [*max(self.rows, key=len)]
         titles = {"hdi_low": f"{100 * self.prob:g}% HDI from", "hdi_high": "to"}
-        return [[cell(row, k) for k in keys] for row in self.rows], [titles.get(k, k) for k in keys]
+        cells = [[cell(*row, key) for key in keys] for row in self._detailed()]
+        return cells, [titles.get(key, key) for key in keys]
+
+    def _detailed(self) -> Iterator[tuple[Row, _Detail]]:
+        return zip(
+            self.rows, self._details or itertools.repeat(_Detail(None, None, {})), strict=False
+        )
+
+    def _entries(self) -> tuple[list[Entry], list[str]]:
+        if not any(detail.quote for detail in self._details):
+            raise ValueError(
+                "only densities have limits to quote; pass draws or kde's result to summary"
+            )
+        runs = list(dict.fromkeys(row.get("run", "") for row in self.rows))
+        quotes = {
+            (row["name"], row.get("run", "")): detail.quote for row, detail in self._detailed()
+        }
+        labels: dict[str, str | None] = {}
+        for row, detail in self._detailed():
+            labels[row["name"]] = labels.get(row["name"]) or detail.label
+        entries: list[Entry] = [
+            (name, label, [quotes.get((name, run)) for run in runs])
+            for name, label in labels.items()
+        ]
+        share = f"{100 * self.prob:g}%"
+        return entries, [
+            "Parameter",
+            *(f"{run} ({share})" if run else f"{share} limits" for run in runs),
+        ]
+
+    def to_latex(self) -> str:
+        """A `tabular` of medians and `Density.limits`, with a column for each run.
+
+        Errors get two figures, and values the same decimals. It needs no LaTeX package.
+        """
+        return latex_table(*self._entries())
+
+    def to_markdown(self) -> str:
+        """The same table as `to_latex`, in Markdown."""
+        return markdown_table(*self._entries())
 
     def __repr__(self) -> str:
         return text_table(*self._cells())
@@ -108,22 +115,70 @@ class Table:
         return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
 
 
-def _rows(name: str, result: Density | Selection, prob: float) -> Iterator[Row]:
-    columns = {"h": result.h, "ess": result.ess}
-    if isinstance(result, Density):
-        low, high = result.hdi(prob)
-        columns |= {"mode": result.mode(), "hdi_low": low, "hdi_high": high}
-    flat = {key: np.ravel(column).tolist() for key, column in columns.items()}
-    status = np.ravel(result.status).tolist()
-    for i, label in enumerate(element_names(name, result.batch_shape, result._coords)):
-        values = {key: column[i] for key, column in flat.items()}
-        yield {"name": label, **values, "status": Status(status[i]).names}
+def _rows(name: str, result: Density | Selection, prob: float) -> Iterator[tuple[Row, _Detail]]:
+    h, ess, status = (fetch(a).ravel().tolist() for a in (result.h, result.ess, result.status))
+    readouts = read_out(result, prob) if isinstance(result, Density) else itertools.repeat(None)
+    for i, ((element, label), readout) in enumerate(
+        zip(element_labels(name, result), readouts, strict=False)
+    ):
+        places, detail = {}, _Detail(label, None, {})
+        if readout is not None:
+            places = {"mode": readout.mode, "hdi_low": readout.hdi[0], "hdi_high": readout.hdi[1]}
+            detail = _Detail(
+                label, quote(readout), {k: readout.width_at(x) for k, x in places.items()}
+            )
+        yield (
+            {
+                "name": element,
+                "h": h[i],
+                "ess": ess[i],
+                **places,
+                "status": Status(status[i]).names,
+            },
+            detail,
+        )
 
 
-def summary(data: Foreign, *, prob: float = 0.9, **options: Unpack[DensityOptions]) -> Table:
-    """A table of h, ess, mode, HDI and status, for a terminal or a notebook.
+def run_names(names: Sequence[str] | None, count: int) -> list[str]:
+    if names is None:
+        return [f"run {number}" for number in range(1, count + 1)]
+    names = [names] if isinstance(names, str) else list(map(str, names))
+    if len(names) != count or len(set(names)) != count:
+        raise ValueError(
+            f"names must hold a different name for each of the {count} runs, not {names}"
+        )
+    return names
 
-    `data` is a result, a tree of results, or draws, to which `kde` is applied with `options`.
+
+def summary(
+    data: Foreign,
+    *others: Foreign,
+    prob: float = 0.9,
+    names: Sequence[str] | None = None,
+    **options: Unpack[DensityOptions],
+) -> Table:
+    """A table of h, ess, mode, HDI and status, for a terminal, a notebook or a paper.
+
+    Args:
+        data: a result, a tree of results, or draws, to which `kde` is applied with `options`.
+        *others: further runs, to set beside the first.
+        prob: the mass of the HDI, and of the limits that `to_latex` and `to_markdown` quote.
+        names: a name for each run.
+        **options: those of `kde`.
+
+    Returns:
+        A `Table`, which prints itself.
+
+    >>> draws = {"mu": 3 + jax.random.normal(jax.random.key(0), (4, 1000))}
+    >>> print(jaxkde.summary(draws, prob=0.95).to_markdown())
+    | Parameter | 95% limits |
+    | --- | --- |
+    | mu | 3.0 ± 2.0 |
     """
-    results = as_results(data, options)
-    return Table([row for name, result in results for row in _rows(name, result, prob)], prob)
+    rows, details = [], []
+    for run, title in zip((data, *others), run_names(names, 1 + len(others)), strict=True):
+        for name, result in as_results(run, options):
+            for row, detail in _rows(name, result, prob):
+                rows.append({"name": row["name"], "run": title} | row if others or names else row)
+                details.append(detail)
+    return Table(rows, prob, tuple(details))

@@ -1,5 +1,6 @@
 """What a posterior density can be used for next: a prior, or a Bayes factor."""
 
+import copy
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -29,12 +30,34 @@ def to_numpyro(density: Density) -> Foreign:
     """The density as a NumPyro distribution, to use as a prior; a batch stays independent.
 
     Call it outside `jit`, or on a density made outside it, so that NumPyro learns the bounds.
+
+    Args:
+        density: one `Density`. To keep the correlations between variables, see `joint`.
+
+    Returns:
+        A distribution with the density's batch shape. An angle on (-pi, pi) is circular.
+
+    >>> prior = jaxkde.to_numpyro(jaxkde.kde(jax.random.normal(jax.random.key(0), (4, 1000))))
+    >>> round(float(prior.variance))
+    1
     """
     _check(density)
     require("numpyro", "numpyro")
     from jaxkde._output.prior import DensityDistribution
 
     return DensityDistribution(density)
+
+
+def _density_of(prior: Foreign, at: ArrayLike) -> Array:
+    """NumPyro's supports are open, so on a bound its density is taken as the limit from inside."""
+    unchecked = copy.copy(prior)
+    unchecked._validate_args = False
+    height, point = jnp.exp(unchecked.log_prob(at)), jnp.asarray(at, float)
+    if not hasattr(prior, "support") or not callable(prior.support):
+        return height
+    step = jnp.maximum(abs(point) * 1e-6, 1e-30)
+    touches = prior.support(point) | prior.support(point - step) | prior.support(point + step)
+    return jnp.where(touches, height, 0)
 
 
 def savage_dickey(posterior: Density, prior: Foreign, at: ArrayLike = 0.0) -> Ratio:
@@ -46,11 +69,17 @@ def savage_dickey(posterior: Density, prior: Foreign, at: ArrayLike = 0.0) -> Ra
             of prior draws, whose own error is then included.
         at: the value that the null hypothesis fixes.
 
-    Far in a tail, where no draws fall, the ratio is 0 and its error infinite.
+    Returns:
+        `(ratio, mcse)`: the Bayes factor in favour of the null, and its Monte Carlo error. Far in
+        a tail, where no draws fall, that error is as large as the ratio, or infinite.
+
+    >>> posterior = jaxkde.kde(0.5 * jax.random.normal(jax.random.key(0), (4, 1000)))
+    >>> round(float(jaxkde.savage_dickey(posterior, 0.2, at=0.0).ratio))
+    4
     """
     _check(posterior)
     if hasattr(prior, "log_prob"):
-        below = jnp.exp(prior.log_prob(at))
+        below = _density_of(prior, at)
     else:
         below = jnp.asarray(prior.pdf(at) if hasattr(prior, "pdf") else prior)
     if not is_traced(below) and not np.all((np.asarray(below) > 0) & np.isfinite(below)):
@@ -58,4 +87,4 @@ def savage_dickey(posterior: Density, prior: Foreign, at: ArrayLike = 0.0) -> Ra
     ratio = posterior.pdf(at) / below
     from_prior = ratio * prior.mcse(at) if isinstance(prior, Density) else 0
     error = jnp.hypot(posterior.mcse(at), from_prior) / below
-    return Ratio(ratio, jnp.where(ratio == 0, jnp.inf, error))
+    return Ratio(ratio, jnp.where((ratio == 0) | (error == 0), jnp.inf, error))

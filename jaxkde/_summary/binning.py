@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import stage, wrap
+from jaxkde._base import scattered, stage, wrap
 from jaxkde._summary.blocks import (
     BLOCKS,
     block_of,
@@ -20,7 +20,6 @@ from jaxkde._summary.blocks import (
     first_blocks,
 )
 from jaxkde._summary.chains import Chains, in_support, is_finite
-from jaxkde._summary.grid import Grid
 from jaxkde._summary.plan import Plan
 
 COARSENING = 8  # cells of the pooled histogram in one cell of a block's
@@ -40,9 +39,13 @@ class Counts(NamedTuple):
     @classmethod
     def of(cls, pooled: Array, blocks: Array | None, squares: Array | None, each: int) -> "Counts":
         """From complex tables, of which `pooled` ends with the two counts of what was left out."""
-        coarse = jax.tree.map(on_nodes, (blocks, squares))
+        blocks, squares = jax.tree.map(on_nodes, (blocks, squares))
         return cls(
-            on_nodes(pooled[:-2]), pooled[-2:].real, *coarse, jnp.asarray(chain_of_each_block(each))
+            on_nodes(pooled[:-2]),
+            pooled[-2:].real,
+            blocks,
+            squares,
+            jnp.asarray(chain_of_each_block(each)),
         )
 
 
@@ -52,11 +55,31 @@ def on_nodes(table: Array) -> Array:
     return jnp.pad(table.real - table.imag, [*keep, (0, 1)]) + jnp.pad(table.imag, [*keep, (1, 0)])
 
 
-def locate(grid: Grid, values: Array, cells: int, periodic: bool) -> Array:
-    """The cell number of each finite value, from 0 to just under `cells`."""
-    x = values - grid.origin
-    u = grid.to_cells(wrap(x, *grid.extent) if periodic else x)
-    top = np.nextafter(cells, 0, dtype=u.dtype)
+class Binning(NamedTuple):
+    """What a count is compiled for."""
+
+    cells: int
+    periodic: bool
+    independent: bool
+    warped: bool  # whether the plan's coordinate may be other than linear
+
+
+def locate(plan: Plan, values: Array, serial: Array, binning: Binning) -> Array:
+    """The cell number of each finite value, from 0 to just under the number of cells.
+
+    `serial` tells draws apart, for the sake of those that were rounded onto a pole.
+    """
+    coordinate, grid = plan.coordinate, plan.grid
+    if binning.warped:
+        values = lax.cond(
+            coordinate.logged.any(),
+            lambda x: coordinate.forward(x, scattered(serial, x.dtype)),
+            lambda x: x,
+            values,
+        )
+    y = values - grid.origin
+    u = grid.to_cells(wrap(y, *grid.extent) if binning.periodic else y)
+    top = np.nextafter(binning.cells, 0, dtype=u.dtype)
     return jnp.where(u > 0, jnp.where(u < top, u, top), 0)
 
 
@@ -66,7 +89,7 @@ def deposit(table: Array, index: Array, u: Array, weight: Array) -> Array:
 
 
 def _placed(
-    chains: Chains, plan: Plan, begin: Array | int, width: int, cells: int, periodic: bool
+    chains: Chains, plan: Plan, begin: Array | int, width: int, binning: Binning
 ) -> tuple[Array, Array, Array, Array, Array]:
     """For a slice of time: each draw's cell number, block, weight, usability and finiteness."""
     count, dtype = len(chains.values), chains.values.dtype
@@ -77,8 +100,8 @@ def _placed(
     weight = ((time >= begin) & (time < chains.lengths[:, None])).astype(dtype)
     if chains.weights is not None:
         weight *= lax.dynamic_slice_in_dim(chains.weights, start, width, axis=1)
-    inside = in_support(values, chains.support, periodic)
-    u = locate(plan.grid, jnp.where(inside, values, 0), cells, periodic)
+    inside = in_support(values, chains.support, binning.periodic)
+    u = locate(plan, jnp.where(inside, values, 0), time, binning)
     block = first_blocks(chains.values, chains.lengths)[:, None] + block_of(
         time, chains.lengths, dtype
     )
@@ -89,16 +112,15 @@ def _empty(size: int, like: Array) -> Array:
     return jnp.zeros(size, jnp.result_type(like.dtype, jnp.complex64))
 
 
-def _count_few(chains: Chains, plan: Plan, cells: int, periodic: bool, independent: bool) -> Counts:
+def _count_few(chains: Chains, plan: Plan, binning: Binning) -> Counts:
     """One scatter for each table: the tables are small, and the draws are few."""
-    u, block, weight, inside, finite = _placed(
-        chains, plan, 0, chains.values.shape[1], cells, periodic
-    )
+    u, block, weight, inside, finite = _placed(chains, plan, 0, chains.values.shape[1], binning)
+    cells = binning.cells
     index = jnp.where(inside, u.astype(jnp.int32), cells + finite)
     pooled = deposit(_empty(cells + 2, u), index, u, weight)
     cells, u, weight = cells // COARSENING, u / COARSENING, jnp.where(inside, weight, 0)
     index, blocks, squares = u.astype(jnp.int32), None, None
-    if not independent:
+    if not binning.independent:
         blocks = deposit(_empty(BLOCKS * cells, u), block * cells + index, u, weight)
         blocks = blocks.reshape(BLOCKS, cells)
     if chains.weights is not None:
@@ -106,13 +128,13 @@ def _count_few(chains: Chains, plan: Plan, cells: int, periodic: bool, independe
     return Counts.of(pooled, blocks, squares, blocks_per_chain(len(chains.values)))
 
 
-def _count_many(chains: Chains, plan: Plan, cells: int, periodic: bool) -> list[Array]:
+def _count_many(chains: Chains, plan: Plan, binning: Binning) -> list[Array]:
     """One scatter into a fine table for every block, which also keeps float32 counts small."""
-    count, length = chains.values.shape
+    (count, length), cells = chains.values.shape, binning.cells
     width = min(length, max(_SLICE // count, 1))
 
     def add_slice(tables: list[Array], begin: Array) -> tuple[list[Array], None]:
-        u, block, weight, inside, finite = _placed(chains, plan, begin, width, cells, periodic)
+        u, block, weight, inside, finite = _placed(chains, plan, begin, width, binning)
         index = jnp.where(inside, block * cells + u.astype(jnp.int32), BLOCKS * cells + finite)
         weights = (weight, weight**2)
         return [deposit(t, index, u, w) for t, w in zip(tables, weights, strict=False)], None
@@ -140,15 +162,13 @@ def _folded(tables: list[Array], each: int, independent: bool) -> Counts:
     )
 
 
-@stage("cells", "periodic", "independent", hot_loop=True)
-def count_draws(
-    chains: Chains, plan: Plan, cells: int, periodic: bool, independent: bool
-) -> Counts:
+@stage("binning", hot_loop=True)
+def count_draws(chains: Chains, plan: Plan, binning: Binning) -> Counts:
     """This and the probe are all that is compiled again for a new number of draws."""
     if chains.values.size > FEW_DRAWS:
         return _folded(
-            _count_many(chains, plan, cells, periodic),
+            _count_many(chains, plan, binning),
             blocks_per_chain(len(chains.values)),
-            independent,
+            binning.independent,
         )
-    return _count_few(chains, plan, cells, periodic, independent)
+    return _count_few(chains, plan, binning)

@@ -15,7 +15,7 @@ from jaxkde._base import Status, divide, flag, stage, wrap
 from jaxkde._summary.chains import Chains, in_support, usable
 
 SAMPLE_SIZE = 1024
-GOLDEN = (5**0.5 - 1) / 2
+_GOLDEN = (5**0.5 - 1) / 2
 _STUCK_LENGTH = 100  # a chain this long that never moves is stuck, and not unlucky
 _LEAST_FOR_DRIFT = 40  # sampled draws
 
@@ -32,7 +32,7 @@ class Probe(NamedTuple):
 def _sampling_times(chains: int, dtype: np.dtype) -> np.ndarray:
     """Relative times, jittered because an even stride sees only one phase of a periodic chain."""
     steps = np.arange(max(SAMPLE_SIZE // chains, 4))
-    return ((steps + steps * GOLDEN % 1) / steps.size).astype(dtype)
+    return ((steps + steps * _GOLDEN % 1) / steps.size).astype(dtype)
 
 
 def _sampled_rows(chains: Chains, keep: Array) -> Array:
@@ -50,8 +50,9 @@ def _sampled_rows(chains: Chains, keep: Array) -> Array:
 def _facing_the_draws(sample: Array, period: Array) -> Array:
     """The turn of the circle whose seam is opposite the draws' circular mean."""
     radians = 2 * np.pi / (period[1] - period[0])
-    angle = jnp.where(jnp.isnan(sample), 0, jnp.exp(1j * radians * (sample - period[0]))).sum()
-    centre = period[0] + jnp.mod(jnp.angle(angle), 2 * np.pi) / radians
+    phase = radians * (jnp.where(jnp.isnan(sample), 0, sample) - period[0])
+    pull = jnp.where(jnp.isnan(sample), 0, jnp.exp(1j * phase)).sum()
+    centre = period[0] + jnp.mod(jnp.angle(jnp.where(pull == 0, 1, pull)), 2 * np.pi) / radians
     return jnp.stack([centre - np.pi / radians, centre + np.pi / radians])
 
 
@@ -92,9 +93,8 @@ def or_unit_interval(support: Array, periodic: bool) -> Array:
 
 @stage("periodic", "independent")
 def take_probe(chains: Chains, periodic: bool, independent: bool) -> Probe:
-    chains = lax.stop_gradient(chains)
     values, keep = chains.values, usable(chains, periodic)
-    rows = _sampled_rows(chains, keep)
+    rows = _sampled_rows(lax.stop_gradient(chains), keep)
     sample = jnp.take_along_axis(values, rows, axis=1, mode="clip")
     present = (rows < chains.lengths[:, None]) & in_support(sample, chains.support, periodic)
     sample = jnp.where(present, sample, np.nan)
@@ -105,8 +105,9 @@ def take_probe(chains: Chains, periodic: bool, independent: bool) -> Probe:
     window = or_unit_interval(chains.support, periodic)
     if periodic:
         window = _facing_the_draws(sample, window)
-        sample = wrap(sample, *window)
+        sample = jnp.where(present, wrap(jnp.where(present, sample, 0), *window), np.nan)
 
+    values = lax.stop_gradient(values)
     low = jnp.where(keep, values, np.inf).min(axis=1)
     high = jnp.where(keep, values, -np.inf).max(axis=1)
     status = flag(((low == high) & (chains.lengths >= _STUCK_LENGTH)).any(), Status.NOT_MIXED)

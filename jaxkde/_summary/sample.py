@@ -17,8 +17,8 @@ _POINT_MASS = KNOTS // 5  # knots
 
 
 class Sample(NamedTuple):
-    ordered: Array  # rising; entries past `count` repeat the greatest
-    count: Array
+    ordered: Array  # rising; entries past `size` repeat the greatest
+    size: Array
 
     @classmethod
     def of(cls, values: Array, low: Array, high: Array) -> "Sample":
@@ -33,7 +33,7 @@ class Sample(NamedTuple):
 
     def knots(self) -> Array:
         """`KNOTS` evenly spaced quantiles."""
-        final = jnp.maximum(self.count - 1, 0)
+        final = jnp.maximum(self.size - 1, 0)
         return take(self.ordered, (KNOT_INDEX * final + _INWARD) // (KNOTS - 1))
 
     def step(self, moves: Array) -> tuple[Array, Array]:
@@ -51,16 +51,20 @@ class Sample(NamedTuple):
         typical = jnp.exp(divide(logs, changes.astype(logs.dtype)))
         return jnp.where((changes > 0) & (integers | returning), typical, 0), integers
 
+    def distinct(self) -> tuple[Array, Array]:
+        """Each value once, in order and followed by infinities, and how many they are."""
+        return sorted_where(self.ordered, jnp.append(True, self.gaps > 0))
+
     def finest(self) -> Array:
         """The sharpest scale among distinct values, which a sticky chain's repeats cannot fake."""
-        distinct, count = sorted_where(self.ordered, jnp.append(True, self.gaps > 0))
+        distinct, count = self.distinct()
         window = jnp.minimum(count // 8 + 8, count - 1)  # an eighth of them, and never a handful
         shortest = jnp.nanmin(ahead(distinct, window) - distinct)
         return NORMAL_PEAK * shortest * (count / jnp.maximum(window, 1)).astype(shortest.dtype)
 
     def flags(self, knots: Array, step: Array, integers: Array) -> Array:
         iqr = knots[3 * KNOTS // 4] - knots[KNOTS // 4]
-        tied = (knots[_POINT_MASS:] == knots[:-_POINT_MASS]).any() & (self.count >= 10)
+        tied = (knots[_POINT_MASS:] == knots[:-_POINT_MASS]).any() & (self.size >= 10)
         discrete = integers | (step > _COARSE_STEP * iqr / IQR_PER_SD)
         point_mass = (tied & ~discrete) | (iqr == 0)
         return flag(discrete, Status.DISCRETE) | flag(point_mass, Status.POINT_MASS)

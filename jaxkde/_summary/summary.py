@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxkde._base import Status, divide, flag, sums, take
 from jaxkde._summary.binning import Counts
+from jaxkde._summary.coordinate import Coordinate
 from jaxkde._summary.grid import Grid
 from jaxkde._summary.plan import Plan
 
@@ -15,6 +16,7 @@ LEAST_ESS = 50  # with fewer effective draws, a curve is not to be trusted
 
 
 class Summary(NamedTuple):
+    coordinate: Coordinate
     grid: Grid
     support: Array
     extremes: Array
@@ -50,6 +52,7 @@ def summarise(plan: Plan, counts: Counts, repeats: Array) -> Summary:
         status |= flag(uneven, Status.UNEVEN_WEIGHTS)
         status |= flag(total + not_finite + outside == 0, Status.BAD_WEIGHTS)
     return Summary(
+        coordinate=plan.coordinate,
         grid=plan.grid,
         support=plan.support,
         extremes=plan.extremes,

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._base import Status, flag, is_traced
-from jaxkde._summary.binning import COARSENING, Counts, locate
+from jaxkde._summary.binning import COARSENING, Binning, Counts, locate
 from jaxkde._summary.blocks import BLOCKS, blocks_per_chain
 from jaxkde._summary.chains import in_support, is_finite
 from jaxkde._summary.grid import CELLS
@@ -66,11 +66,12 @@ class Tally(NamedTuple):
     def out_of_range(self) -> Array:
         return self.pooled.draws[..., _OUT_OF_RANGE]
 
-    def add(self, values: Array, block: Array, periodic: bool) -> "Tally":
-        """`values` and `block` have shape `(chain, draw)`."""
+    def add(self, values: Array, time: Array, span: Array, periodic: bool) -> "Tally":
+        """`values` and `time` have shape `(chain, draw)`; `span` is each chain's block length."""
         allowed = in_support(values, self.support, periodic)
         kept = allowed & in_support(values, self.limits, periodic)
-        u = locate(self.plan.grid, jnp.where(kept, values, 0), CELLS, periodic)
+        binning = Binning(CELLS, periodic, independent=False, warped=not periodic)
+        u = locate(self.plan, jnp.where(kept, values, 0), time, binning)
         cell = jnp.where(kept, u.astype(jnp.int32), _NOT_FINITE + is_finite(values) + allowed)
         chain = lax.broadcasted_iota(jnp.int32, values.shape, 0)
         low = jnp.minimum(self.extremes[0], jnp.where(kept, values, jnp.inf).min())
@@ -78,7 +79,9 @@ class Tally(NamedTuple):
         return self._replace(
             extremes=jnp.stack([low, high]),
             pooled=self.pooled.add((cell,), u),
-            blocks=self.blocks.add((chain, block, cell // COARSENING), u / COARSENING),
+            blocks=self.blocks.add(
+                (chain, time // span[:, None], cell // COARSENING), u / COARSENING
+            ),
         )
 
     def settle(self) -> tuple[Plan, Counts]:
@@ -116,7 +119,9 @@ def halved(blocks: Array, full: Array) -> Array:
 def merged(tallies: Sequence[Tally], factors: Sequence[int]) -> Tally:
     """Tallies of separate chains as one, with blocks joined by `factors`; each is a batch."""
     first = tallies[0]
-    starts = jax.tree.map(lambda *a: jnp.stack(a), *((t.plan.grid, t.origin) for t in tallies))
+    starts = jax.tree.map(
+        lambda *a: jnp.stack(a), *((t.plan.coordinate, t.plan.grid, t.origin) for t in tallies)
+    )
     differences = ((a != a[:1]).reshape(*a.shape[:2], -1) for a in jax.tree.leaves(starts))
     differ = jnp.concatenate(list(differences), axis=-1).any(axis=(0, 2))
     if not is_traced(differ) and differ.any():

@@ -9,6 +9,7 @@ import numpy as np
 from jaxkde._base import Foreign, JaxKDEWarning
 from jaxkde._inputs.containers.tidy import from_columns
 from jaxkde._inputs.run import Run
+from jaxkde._inputs.weights import Weighting
 
 _CHAIN_NAMES = ("chain", "walker")
 
@@ -110,7 +111,7 @@ def _converter(data: Foreign) -> tuple[Callable[[Foreign], Run] | None, bool]:
     return None, False
 
 
-def as_run(data: Foreign) -> tuple[Run | None, bool]:
+def as_run(data: Foreign, weighting: Weighting) -> tuple[Run | None, bool]:
     """The run in a container (None for plain arrays), and whether it is a single variable."""
     if isinstance(data, Run):
         return data, False

@@ -1,0 +1,220 @@
+"""Draws and options as checked problems, one for each named variable, and their solutions."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._api.batching import run_batch
+from jaxkde._api.density import Density
+from jaxkde._api.pipeline import fit_variable
+from jaxkde._api.report import Finding
+from jaxkde._api.results import Selection
+from jaxkde._api.signatures import DensityOptions
+from jaxkde._api.suggestion import suggested_bounds
+from jaxkde._base import Foreign, Numbers, PyTree, fetch, is_traced, library_for, with_progress
+from jaxkde._density import Fit, Settings, bandwidth_option
+from jaxkde._inputs import (
+    Coords,
+    Default,
+    Inputs,
+    Interval,
+    Variable,
+    Weighting,
+    arrange_weights,
+    checked_support,
+    checked_thin,
+    gather_inputs,
+    in_likelihood_order,
+    is_part_of,
+    method_name,
+    per_variable,
+)
+from jaxkde._summary import TRANSFORMS, Chains, Transform
+
+AUTO = "auto"
+
+
+@dataclass(frozen=True)
+class Problem:
+    variable: Variable
+    settings: Settings
+    support: Numbers  # (element, 2)
+    widths: Numbers  # (element,): a fixed bandwidth, or 0
+    weights: Numbers | None
+    repeats: Numbers
+
+    def of_chain(self, chain: int) -> "Problem":
+        draws, one = self.variable.draws, slice(chain, chain + 1)
+        alone = replace(draws, values=draws.values[one], lengths=draws.lengths[one])
+        weights = None if self.weights is None else self.weights[one]
+        return replace(self, variable=replace(self.variable, draws=alone), weights=weights)
+
+    def ends(self) -> tuple[Interval | None, Interval | None]:
+        """The support again as the options `(bounds, period)`."""
+        shape = self.variable.draws.shape
+        interval = self.support[:, 0].reshape(shape), self.support[:, 1].reshape(shape)
+        return (None, interval) if self.settings.periodic else (interval, None)
+
+
+@dataclass(frozen=True)
+class _FitJob:
+    settings: Settings
+
+    def __call__(self, chains: Chains, h: Array) -> Fit:
+        return fit_variable(chains, h, self.settings)
+
+
+@jax.jit
+def _moved(origin: Array, shift: Array) -> Array:
+    """An origin's two parts after a further shift, with no digit lost."""
+    leading = origin[..., 0] + shift[..., 0]
+    lost = shift[..., 0] - (lax.optimization_barrier(leading) - origin[..., 0])
+    return jnp.stack([leading, origin[..., 1] + jnp.where(origin[..., 0] == 0, 0, lost)], axis=-1)
+
+
+def package(
+    fit: Fit,
+    origin: Numbers,
+    name: str,
+    coords: Coords | None,
+    periodic: bool,
+    label: str | None = None,
+) -> tuple[Selection | Density, Finding]:
+    """A batch of fits as a result. `origin` was taken off the draws before they were fitted."""
+    untouched = isinstance(origin, np.ndarray) and not np.count_nonzero(origin)
+    whole = fit.origin if untouched else _moved(origin, fit.origin)
+    head = (fit.h, fit.zeta, fit.ess, fit.status, coords)
+    result = (
+        Selection(*head) if fit.curve is None else Density(*head, fit.curve, whole, periodic, label)
+    )
+    return result, Finding(name, coords, fit.status, fit.edges, whole)
+
+
+def solve(problem: Problem) -> tuple[Selection | Density, Finding]:
+    variable, settings = problem.variable, problem.settings
+    draws, weights, repeats = variable.draws, problem.weights, problem.repeats
+    fit, origin = run_batch(
+        _FitJob(settings), draws, problem.support, weights, repeats, problem.widths, settings.exact
+    )
+    result, finding = package(
+        fit, origin, variable.name, variable.coords, settings.periodic, variable.label
+    )
+    nested = not settings.independent and in_likelihood_order(weights, repeats, draws.lengths[0])
+    return result, finding._replace(by_likelihood=nested)
+
+
+def _with_suggested_bounds(problem: Problem) -> Problem:
+    """The problem with the bounds that a first fit suggests, beside those that it had."""
+    transform: Transform = "linear" if problem.settings.transform == "linear" else "auto"
+    finding = solve(replace(problem, settings=problem.settings._replace(transform=transform)))[1]
+    assert finding.edges is not None and finding.origin is not None
+    found = suggested_bounds(finding.edges, finding.origin).reshape(-1, 2)
+    library = library_for(found, problem.support)
+    known = library.isfinite(problem.support)
+    return replace(problem, support=library.where(known, problem.support, found))
+
+
+def resolved_transform(transform: object, method: str, periodic: bool, name: str) -> Transform:
+    chosen = cast(
+        Transform, method_name(AUTO if transform is None else transform, TRANSFORMS, "transform")
+    )
+    if periodic and chosen in ("log", "logit"):
+        raise ValueError(f"{name} is an angle, and cannot be smoothed in its {chosen}")
+    return "linear" if periodic or (chosen == AUTO and method != "adaptive") else chosen
+
+
+def support_for(transform: Transform, support: Numbers, name: str, values: Numbers) -> Numbers:
+    """The bounds that a log or a logit is measured from. A log with none is that of x itself."""
+    if transform not in ("log", "logit") or is_traced(support):
+        return support
+    finite = np.isfinite(support)
+    if transform == "logit" and not finite.all():
+        raise ValueError(f'transform="logit" needs a lower and an upper bound for {name}')
+    open_ended = ~finite.any(axis=1)
+    if open_ended.any() and not is_traced(values) and (fetch(values)[..., open_ended] < 0).any():
+        raise ValueError(f'transform="log" needs a bound for {name}, since it has negative draws')
+    return np.where(open_ended[:, None], [0, np.inf], support)
+
+
+def _problem(
+    variable: Variable,
+    settings: Settings,
+    h: Numbers | None,
+    ends: tuple[Foreign, Interval | None],
+    transform: object,
+    weights: tuple[Foreign, Foreign],
+    known_bounds: Interval | None,
+) -> Problem:
+    name, draws, (bounds, period) = variable.name, variable.draws, ends
+    if not (count := math.prod(draws.shape)):
+        raise ValueError(f"{name} has no elements: its shape is {draws.shape}")
+    suggest = isinstance(bounds, str) and bounds == AUTO
+    if suggest:
+        bounds = known_bounds if period is None else None
+    chosen = resolved_transform(transform, settings.method, period is not None, name)
+    settings = settings._replace(
+        transform=chosen,
+        periodic=period is not None,
+        bounded=period is None and (settings.bounded or chosen == "log"),
+    )
+    problem = Problem(
+        variable,
+        settings,
+        checked_support(name, draws.shape, bounds, period),
+        np.zeros(count) if h is None else per_variable(h, draws.shape, "bandwidth"),
+        *arrange_weights(*weights, draws, settings.independent),
+    )
+    if suggest and period is None:
+        problem = _with_suggested_bounds(problem)
+    return replace(problem, support=support_for(chosen, problem.support, name, draws.values))
+
+
+def pose(
+    draws: Foreign,
+    options: DensityOptions,
+    *,
+    curve: bool = True,
+    wanted: Sequence[str] | None = None,
+) -> tuple[Inputs, list[Problem]]:
+    """The input's structure, and a problem for each of its variables, or for those `wanted`."""
+    if unknown := sorted(options.keys() - DensityOptions.__optional_keys__):
+        raise TypeError(f"{unknown[0]!r} is not an option of kde")
+    method, h = bandwidth_option(options.get("bandwidth", "adaptive"))
+    inputs = gather_inputs(
+        draws,
+        options.get("chain_axis", Default.AXIS),
+        options.get("draw_axis"),
+        Weighting.of(options.get("weights"), options.get("log_weights")),
+    )
+    run, supports = inputs.run, inputs.supports(options.get("bounds"), options.get("period"))
+    settings = Settings(
+        method,
+        curve=curve,
+        bounded=any(bounds is not None for bounds, _ in supports),
+        independent=bool(options.get("independent") or run.independent),
+        exact=bool(options.get("exact")),
+        thin=checked_thin(options.get("thin", 5)),
+    )
+    transforms = inputs.by_name(options.get("transform"), "transform")
+    return inputs, [
+        _problem(
+            variable, settings, h, ends, transform, inputs.weights, run.bounds.get(variable.name)
+        )
+        for variable, ends, transform in zip(inputs.variables, supports, transforms, strict=True)
+        if wanted is None or any(is_part_of(name, variable.name) for name in wanted)
+    ]
+
+
+def fit_all(
+    draws: Foreign, options: DensityOptions, *, curve: bool = True
+) -> tuple[PyTree, list[Finding]]:
+    """The results in the structure of the input, and their flags."""
+    inputs, problems = pose(draws, options, curve=curve)
+    results, findings = zip(*map(solve, with_progress(problems, "variable")), strict=True)
+    return inputs.rebuild(list(results)), list(findings)

@@ -1,0 +1,110 @@
+"""From a density on a summary's cells to a `Curve` in the draws' units, with its tails."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._base import Status, divide, has, matmul, root, take, wrap
+from jaxkde._density.curve import Curve
+from jaxkde._density.settings import Settings
+from jaxkde._density.tails import Side, Tail, kernel_tail, pareto_tail, sides, towards_each_end
+from jaxkde._summary import Summary
+
+
+def _unrolled(nodes: Array, tables: Array, period: Array) -> tuple[Array, Array]:
+    """Turn a periodic curve, whose seam is opposite the draws, to start at its period's low end."""
+    low, high = period
+    nodes = wrap(nodes[:-1], low, high)
+    order = (jnp.arange(len(nodes)) + jnp.argmin(nodes)) % len(nodes)
+    nodes, tables = jnp.clip(nodes[order], low, high), tables[:, order]
+    along = divide(high - nodes[-1], high - nodes[-1] + nodes[0] - low)
+    seam = tables[:, -1:] * (1 - along) + tables[:, :1] * along
+    return jnp.concatenate([low[None], nodes, high[None]]), jnp.hstack([seam, tables, seam])
+
+
+def moments(grid: Array, mass: Array, period: Array | None) -> tuple[Array, Array]:
+    """The mean and the sd of masses on a grid; for an angle, about the circular mean."""
+    centre = take(grid, jnp.argmax(mass))
+    offsets = jnp.where(mass > 0, grid - centre, 0)
+    if period is None:
+        mean = centre + matmul(mass, offsets)
+        offsets = jnp.where(mass > 0, grid - mean, 0)
+    else:
+        turn = period[1] - period[0]
+        pull = matmul(mass + 0j, jnp.exp(2j * np.pi * offsets / turn))
+        mean = wrap(centre + jnp.angle(pull) * turn / (2 * np.pi), *period)
+        offsets = wrap(grid - mean, -turn / 2, turn / 2)
+    unit = lax.stop_gradient(abs(offsets).max())  # squares of the offsets themselves may overflow
+    return mean, unit * root(matmul(mass, divide(offsets, unit) ** 2))
+
+
+def _positions(summary: Summary, nodes: Array) -> Array:
+    """The nodes in x, ending exactly on any bound that the grid reaches."""
+    grid, ends = summary.coordinate.inverse(nodes), np.array([0, -1])
+    return grid.at[ends].set(jnp.where(summary.grid.walls, summary.support, grid[ends]))
+
+
+def _with_fitted_tails(
+    summary: Summary, ends: Side, tables: Array, tails: Tail, ess: Array
+) -> tuple[Array, Tail]:
+    """Values and errors `(2, node)`, handed over to a Pareto law at each end where one fits."""
+    smooth = ~has(summary.status, Status.POINT_MASS | Status.DISCRETE)
+    tails, *by_end = jax.vmap(pareto_tail, (0, 0, 0, None, 0))(
+        ends,
+        towards_each_end(tables[0]),
+        towards_each_end(summary.mass),
+        jnp.where(smooth, ess, 0),
+        tails,
+    )
+    lower, upper = jnp.stack(by_end, axis=1)
+    for weight, *law in (lower[:, ::-1], upper):
+        tables = (1 - weight)[None] * tables + weight[None] * jnp.stack(law)
+    return tables, tails
+
+
+def assemble(
+    summary: Summary, settings: Settings, density: Array, error: Array, h: Array, ess: Array
+) -> tuple[Curve, Array]:
+    """The curve, and its cdf at the summary's nodes. `h` is in y, and `ess` is the whole curve's."""
+    coordinate, cell = summary.coordinate, summary.grid.cell[0]
+    nodes, widths = summary.grid.nodes(summary.cells)
+    grid = _positions(summary, nodes)
+    mean, sd = moments(grid, summary.mass, summary.support if settings.periodic else None)
+
+    def areas(values: Array) -> Array:
+        return jnp.diff(nodes) / cell * (values[:-1] + values[1:]) * (cell / 2)
+
+    # Where two cores of very different scales meet, a cell's width jumps. The node there must be
+    # spread over the gap that it borders, or its trapezoid would take mass from all the rest.
+    gaps = jnp.pad(jnp.diff(nodes), 1, "edge")
+    spacing = gaps[:-1] / 2 + gaps[1:] / 2
+    widths = jnp.where(spacing > 1.05 * widths, spacing, widths)
+    tables = jnp.stack([density, error]) / widths[None]
+    tables *= divide(1, areas(tables[0]).sum())
+    cdf = jnp.pad(jnp.cumsum(areas(tables[0])), (1, 0))
+    if settings.periodic:
+        nodes, tables = _unrolled(nodes, tables, summary.support)
+        grid = nodes
+    ends = sides(coordinate, nodes, grid, summary.support)
+    tails = jax.vmap(kernel_tail, (0, 0, None))(ends, towards_each_end(tables[0]), h)
+    if settings.method == "adaptive" and not settings.periodic:
+        tables, tails = _with_fitted_tails(summary, ends, tables, tails, ess)
+
+    curve = Curve(nodes, *tables, grid, tables[0], coordinate, tails, summary.support, h, mean, sd)
+    values, errors = tables * divide(1, curve.total_mass())
+    heights = jnp.minimum(values * jnp.exp(coordinate.log_slope(nodes)), jnp.finfo(h.dtype).max)
+    return curve._replace(values=values, errors=errors, heights=heights), cdf
+
+
+def blanked(curve: Curve, value: Array, point: Array, failed: Array) -> Curve:
+    """The curve, or none at all: for a `point`, all at one value; where the fit `failed`, NaN."""
+    blank, missing = jnp.where(point, 0, jnp.nan).astype(value.dtype), point | failed
+    places = {name: value + blank for name in ("nodes", "grid", "mean")}
+    sizes = dict.fromkeys(("values", "errors", "heights", "h", "sd"), blank)
+    return curve._replace(
+        **{
+            name: jnp.where(missing, new, getattr(curve, name))
+            for name, new in (places | sizes).items()
+        }
+    )

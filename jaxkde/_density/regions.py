@@ -1,0 +1,116 @@
+"""Where a curve is high: its mode, and its highest-density intervals and regions."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from jaxkde._base import divide, safe_log
+from jaxkde._density.curve import Curve
+
+_HDI_STEPS = 257
+
+
+def _log_heights(curve: Curve) -> Array:
+    """The log density of x at the nodes, which near a pole is beyond float32's range."""
+    logs = safe_log(curve.values) + curve.coordinate.log_slope(curve.nodes)
+    return jnp.where(curve.values > 0, logs, -1e30)
+
+
+def _reaching_the_poles(curve: Curve) -> Array:
+    """The grid, with an end that stops just short of a pole moved onto it."""
+    at_pole, ends = curve.coordinate.at_pole(curve.support), np.array([0, -1])
+    return curve.grid.at[ends].set(jnp.where(at_pole, curve.domain, curve.grid[ends]))
+
+
+def curve_mode(curve: Curve) -> Array:
+    """The highest node, moved to the top of the parabola through its neighbours."""
+    logs, last = _log_heights(curve), len(curve.nodes) - 1
+    top = jnp.argmax(logs)
+    around = jnp.clip(top + jnp.arange(-1, 2), 0, last)
+    (left, middle, right), x = jnp.exp(logs[around] - logs[top]), curve.grid[around]
+    shift = jnp.where((top > 0) & (top < last), divide(right - left, 2 * middle - left - right), 0)
+    mode = x[1] + shift * (x[2] - x[0]) / 4
+    # A density that keeps rising towards a pole is highest on it.
+    outermost = (top == np.array([0, last])) | curve.coordinate.unresolved(curve.nodes[top])
+    on_pole = curve.coordinate.at_pole(curve.support) & outermost
+    return jnp.where(on_pole.any(), curve.domain[on_pole.argmax()], mode)
+
+
+def curve_hdi(curve: Curve, prob: Array, periodic: bool) -> Array:
+    """The shortest interval that holds `prob`; on a circle it may pass the seam."""
+    coordinate, turn = curve.coordinate, curve.support[1] - curve.support[0]
+    most = jnp.ones_like(prob) if periodic else 1 - prob
+
+    def interval(below: Array) -> tuple[Array, Array]:
+        """The ends `(2, ...)` of the intervals with this mass below them, and how wide they are."""
+        passes = (below + prob > 1) & periodic
+        through = jnp.where(passes, below + prob - 1, jnp.minimum(below + prob, 1))
+        above = 1 - through if periodic else most - below
+        x, y = curve.quantile_pair(jnp.stack([below, through]), jnp.stack([1 - below, above]))
+        width = x[1] - x[0] + jnp.where(passes & (curve.h > 0), turn, 0)
+        # Between two spikes, widths differ by less than float32 can show; what is left out does not.
+        left_out = coordinate.distances(y[0])[0] + coordinate.distances(y[1])[1]
+        return x, jnp.where(coordinate.logged.all(), -left_out, width)
+
+    steps = jnp.linspace(0, 1, _HDI_STEPS, dtype=prob.dtype)
+    best = (most * steps)[jnp.argmin(interval(most * steps)[1])]
+    # The width is flat at its minimum, so finish on its slope: equal heights at both ends.
+    below = jnp.clip(best + most * (2 * steps - 1) / (_HDI_STEPS - 1), 0, most)
+    ends = interval(below)[0]
+    lower, upper = curve.pdf(ends)
+    wider = lower > upper
+    chosen = ends[:, jnp.where(wider.any(), jnp.argmax(wider), -1)]
+    return jnp.where((prob > 0) & (prob <= 1), chosen, jnp.nan)
+
+
+def curve_limits(curve: Curve, prob: Array, periodic: bool, hdi: Array | None = None) -> Array:
+    """The HDI, with NaN for an end that rails against a bound, and for both if all is allowed."""
+    hdi = curve_hdi(curve, prob, periodic) if hdi is None else hdi
+    logs, below = _log_heights(curve), curve.masses_below()[:-1]
+    # A spike would make any height look small, so the peak is taken away from the ends.
+    peak = jnp.where((below > 0.05) & (below < 0.95), logs, -1e30).max()
+    high_enough = logs > peak - ndtri((1 + prob) / 2) ** 2 / 2
+    if periodic:
+        return jnp.where(high_enough.all() & (curve.h > 0), jnp.nan, hdi)
+    coordinate, ends = curve.coordinate, np.array([0, -1])
+    rising = coordinate.at_pole(curve.support) & (curve.tails.scale > 1)
+    open_at_bound = rising | (
+        high_enough[ends] & (_reaching_the_poles(curve)[ends] == curve.domain)
+    )
+    rails = (hdi == curve.domain) | open_at_bound.all()
+    return jnp.where(rails & (curve.h > 0), jnp.nan, hdi)
+
+
+def _crossings(logs: Array, level: Array) -> Array:
+    """How far along each segment the height meets exp(level), if it does."""
+    ratio = jnp.exp(jnp.clip(logs - level, -60, 60))
+    return jnp.minimum(divide(abs(1 - ratio[:-1]), abs(jnp.diff(ratio))), 1)
+
+
+def _share_above(curve: Curve, logs: Array, level: Array) -> Array:
+    left, right, above = curve.values[:-1], curve.values[1:], logs > level
+    along = _crossings(logs, level)
+    start, stop = jnp.where(above[:-1], 0, along), jnp.where(above[1:], 1, along)
+    areas = jnp.diff(curve.nodes) * (stop - start) * (left + (right - left) * (start + stop) / 2)
+    return divide(areas.sum(), (jnp.diff(curve.nodes) * (left + right) / 2).sum())
+
+
+def curve_hdr(curve: Curve, prob: Array, most: int) -> Array:
+    """`(most, 2)`: where the curve is above the level that encloses `prob`, then NaN."""
+    logs = _log_heights(curve)
+
+    def halve(_: int, bracket: Array) -> Array:
+        middle = bracket.mean()
+        return bracket.at[jnp.where(_share_above(curve, logs, middle) >= prob, 0, 1)].set(middle)
+
+    lowest = jnp.where(curve.values > 0, logs, np.inf).min() - 1
+    level = lax.fori_loop(0, 32, halve, jnp.stack([jnp.minimum(lowest, logs.max()), logs.max()]))[0]
+    above = jnp.pad((logs > level) | (curve.h == 0), 1)
+    grid = jnp.pad(_reaching_the_poles(curve), 1, "edge")
+    crossings = grid[:-1] + _crossings(jnp.pad(logs, 1, "edge"), level) * jnp.diff(grid)
+    rises, falls = ~above[:-1] & above[1:], above[:-1] & ~above[1:]
+    starts, ends = (crossings[jnp.nonzero(turns, size=most)[0]] for turns in (rises, falls))
+    ends = ends.at[-1].set(jnp.where(falls, crossings, -jnp.inf).max())
+    found = (jnp.arange(most) < rises.sum()) & (prob > 0) & (prob <= 1)
+    return jnp.where(found[:, None], jnp.stack([starts, ends], axis=-1), jnp.nan)

@@ -1,0 +1,155 @@
+"""Tails fitted to the draws' own: a generalised Pareto law beyond the last few draws.
+
+A kernel estimate ends with the draws, in bumps and then a cliff. So the outermost draws at each end
+are fitted by a law that goes on, and the curve is handed over to it where few draws are left.
+
+Each end is seen as an upper one, along its *reach*: x itself, or y where the end is a pole. There
+an exponential tail in y is a power of the distance from the bound.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxkde._base import divide, matmul, outer, safe_log, smoothstep, take
+from jaxkde._summary import OUTWARD, Coordinate
+
+LEAST_SHAPE = 1e-3  # never a tail that stops, and so near an exponential as to need no other case
+_POINTS = 32  # the quantiles that stand for a tail's draws
+_LEVELS = 1 - (np.arange(_POINTS) + 0.5) / _POINTS  # the share of the tail beyond each
+# A tail is the outer 3 sqrt(ess) effective draws or, if the law does not fit those, a fifth of them.
+_TAIL_DRAWS, _FRACTIONS, _MOST_SHARE = 3, np.array([1, 0.2]), 0.2
+_LEAST_DRAWS = 8
+_WORST_FIT = 1.3  # sqrt(draws) times the greatest gap between the two cdfs
+_LEAST_ROOM = 5  # scales; a tail that is cut off by a bound sooner is left to the kernel
+_HAND_OVER = 0.08, 0.02  # the shares of the tail at which the law begins to count, and is all
+_STRAY = 5.0, 8.0  # log ratios of kernel estimate to law at which a far draw keeps its own bump
+_KERNEL_MASS = 1e-4  # the most in such a tail, for an estimate that the grid has cut short
+_KERNEL_SLOPE = 4  # e-folds per bandwidth: a kernel's slope where it sinks into round-off
+
+
+class Tail(NamedTuple):
+    """What lies beyond a node. In a `Curve`, each field has an entry for each end."""
+
+    node: Array  # counted from the opposite end
+    scale: Array
+    shape: Array
+
+    def log_survival(self, excess: Array) -> Array:
+        """The log of the share of the tail that lies further out than `excess`."""
+        ratio = jnp.minimum(excess / self.scale, 1e30)
+        return -jnp.log1p(self.shape * ratio) / self.shape
+
+    def log_fall(self, excess: Array) -> Array:
+        """The log density there, over its value at the start."""
+        return (1 + self.shape) * self.log_survival(excess)
+
+    def excess(self, survival: Array) -> Array:
+        return self.scale * jnp.expm1(jnp.minimum(-self.shape * jnp.log(survival), 70)) / self.shape
+
+
+class Side(NamedTuple):
+    """The grid as seen from one end, with the nodes in order towards it."""
+
+    reach: Array  # (node,)
+    per_reach: Array  # (node,): d(reach) / dy
+    limit: Array  # the reach of the bound, or infinity
+    at_pole: Array
+
+
+def towards_each_end(values: Array) -> Array:
+    return jnp.stack([values[::-1], values])
+
+
+def sides(coordinate: Coordinate, nodes: Array, grid: Array, support: Array) -> Side:
+    """Both ends, from the nodes in y and in x."""
+    at_pole = coordinate.at_pole(support)
+    in_y = at_pole[:, None]
+    reach = jnp.where(in_y, towards_each_end(nodes), towards_each_end(grid)) * OUTWARD[:, None]
+    per_reach = jnp.where(in_y, 1, towards_each_end(jnp.exp(-coordinate.log_slope(nodes))))
+    return Side(reach, per_reach, jnp.where(at_pole, np.inf, OUTWARD * support), at_pole)
+
+
+def _last(condition: Array) -> Array:
+    return jnp.where(condition, jnp.arange(len(condition), dtype=jnp.int32), 0).max()
+
+
+def kernel_tail(side: Side, values: Array, width: Array) -> Tail:
+    """A steep exponential from where the estimate sinks into round-off; `width` is in y."""
+    node = _last(values > 0)
+    scale = jnp.minimum(width / _KERNEL_SLOPE, divide(_KERNEL_MASS, take(values, node), 1.0))
+    scale *= take(side.per_reach, node)
+    return Tail(node, jnp.where(scale > 0, scale, 1), jnp.full_like(scale, LEAST_SHAPE))
+
+
+def _pareto(excess: Array, draws: Array, exponential: Array) -> Tail:
+    """Zhang and Stephens's (2009) estimate: the likelihood's mean of shape / scale, on a grid."""
+    steps = (np.sqrt(24 / (np.arange(24) + 0.5)) - 1).astype(excess.dtype)
+    unit = jnp.maximum(excess[_POINTS // 4], 1e-6 * excess[-1])
+    e = jnp.maximum(divide(excess, unit, 1.0), 1e-6)
+    ratios = steps / 3 - 1 / e[-1]
+    ratios = jnp.where(abs(ratios) < 1e-5, 1e-5, ratios)
+    shapes = jnp.log1p(outer(ratios, e)).mean(axis=1)
+    # Past a few hundred draws the likelihood would be sharper than the grid.
+    weights = jax.nn.softmax(jnp.minimum(draws, 300) * (jnp.log(ratios / shapes) - shapes))
+    ratio = jnp.maximum(jnp.where(exponential, 0, matmul(weights, ratios)), LEAST_SHAPE / e.mean())
+    shape = jnp.log1p(ratio * e).mean()
+    return Tail(jnp.int32(0), jnp.where(unit > 0, unit, 1) * shape / ratio, shape)
+
+
+def _law(side: Side, beyond: Array, share: Array, ess: Array) -> tuple[Tail, Array, Array]:
+    """The law of the outer `share` of the draws, the reach at which it starts, and if it fits."""
+    levels = share * np.append(1, _LEVELS).astype(beyond.dtype)
+    inner = jnp.clip((beyond[None] > levels[:, None]).sum(axis=1) - 1, 0, len(beyond) - 2)
+    (left, right), (near, far) = (
+        take(v, jnp.stack([inner, inner + 1])) for v in (beyond, side.reach)
+    )
+    quantiles = near + (far - near) * jnp.clip(divide(left - levels, left - right), 0, 1)
+    start, excess = quantiles[0], quantiles[1:] - quantiles[0]
+    draws = share * ess
+    law = _pareto(excess, draws, side.at_pole)
+    gap = abs(jnp.exp(law.log_survival(excess)) - _LEVELS.astype(excess.dtype)).max()
+    fits = (gap * jnp.sqrt(jnp.minimum(draws, 400)) < _WORST_FIT) & (draws >= _LEAST_DRAWS)
+    return law, start, fits & (excess[-1] > 0) & (side.limit - start > _LEAST_ROOM * law.scale)
+
+
+def _relative_error(depth: Array, draws: Array) -> Array:
+    """The sd of the law's log density, `depth` e-folds out, from its mass, scale and shape."""
+    variance = 1 + (depth - 1) ** 2 + (depth**2 / 2 - 2 * depth + 1) ** 2
+    return jnp.sqrt(variance / jnp.maximum(draws, 1))
+
+
+def pareto_tail(
+    side: Side, values: Array, mass: Array, ess: Array, fallback: Tail
+) -> tuple[Tail, Array, Array, Array]:
+    """The tail; and at each node the law's weight, its density in y, and that density's error.
+
+    `values` is the kernel estimate in y, and `mass` the draws' share at each node.
+    """
+    beyond = jnp.cumsum(mass[::-1])[::-1] - mass / 2
+    widest = jnp.minimum(_TAIL_DRAWS / jnp.sqrt(jnp.maximum(ess, 1)), _MOST_SHARE)
+    shares = widest * _FRACTIONS.astype(mass.dtype)
+    found = jax.vmap(_law, (None, None, 0, None))(side, beyond, shares, ess)
+    (law, start, fits), share = jax.tree.map(
+        lambda both: jnp.where(found[2][0], both[0], both[1]), (found, shares)
+    )
+
+    excess = jnp.maximum(side.reach - start, 0)
+    depth = -law.log_survival(excess)
+    log_law = safe_log(share * side.per_reach) - jnp.log(law.scale) + law.log_fall(excess)
+    begins, ends = -np.log(_HAND_OVER).astype(mass.dtype)
+    weight = smoothstep((depth - begins) / (ends - begins))
+    stray = smoothstep((safe_log(values) - log_law - _STRAY[0]) / (_STRAY[1] - _STRAY[0]))
+    weight = jnp.where(fits, weight * jnp.where(values > 0, 1 - stray, 1), 0)
+
+    density = jnp.exp(jnp.minimum(log_law, 80))
+    node = jnp.minimum(_last(weight < 1) + 1, len(mass) - 1)
+    fitted = Tail(node, law.scale + law.shape * take(excess, node), law.shape)
+    # Past a stray draw the law may have sunk to nothing, and the kernel's own tail serves.
+    usable = fits & (take(log_law, node) > jnp.log(jnp.finfo(mass.dtype).tiny) + 10)
+    tail = jax.tree.map(lambda a, b: jnp.where(usable, a, b), fitted, fallback)
+    error = density * jnp.minimum(_relative_error(jnp.minimum(depth, 100), share * ess), 3)
+    return tail, weight, density, error

@@ -1,0 +1,121 @@
+"""Weights and log-weights as users give them, checked and scaled."""
+
+from collections.abc import Mapping
+from types import ModuleType
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxkde._base import Foreign, Numbers, fetch, is_traced, library_for
+from jaxkde._inputs.draws import Draws, is_list_of_chains, pad_chains, real_array
+
+_MOST_REPEATS = 2**24  # above this, every float32 is a whole number
+_TREND_PARTS = 20
+_TREND_RANGE = 50  # the heaviest stretch of a nested run outweighs the lightest by far more
+
+
+class Weighting(NamedTuple):
+    """The user's `weights` or `log_weights`: numbers, the name of a column, or None."""
+
+    given: Foreign = None
+    logarithms: bool = False
+
+    @classmethod
+    def of(cls, weights: Foreign, log_weights: Foreign) -> "Weighting":
+        if weights is not None and log_weights is not None:
+            raise ValueError("give weights or log_weights, not both")
+        return cls(weights) if log_weights is None else cls(log_weights, logarithms=True)
+
+    @property
+    def column(self) -> str | None:
+        return self.given if isinstance(self.given, str) else None
+
+    def pair(self) -> tuple[Foreign, Foreign]:
+        return (None, self.given) if self.logarithms else (self.given, None)
+
+    def taken_from(self, named: object) -> tuple["Weighting", dict[str, Foreign]]:
+        """The named column's numbers, and the other columns."""
+        argument = "log_weights" if self.logarithms else "weights"
+        if not isinstance(named, Mapping):
+            raise ValueError(
+                f"{argument}={self.given!r} names a column, but the draws have no names"
+            )
+        if self.given not in named:
+            known = ", ".join(map(str, list(named)[:20]))
+            raise ValueError(
+                f"{argument} names {self.given!r}, but the columns of numbers are: {known}"
+            )
+        rest = {name: values for name, values in named.items() if name != self.given}
+        return self._replace(given=named[self.given]), rest
+
+
+UNWEIGHTED = Weighting()
+
+
+def _laid_out(weights: Foreign, draws: Draws, argument: str, padding: float) -> Numbers:
+    layout = draws.values.shape[:2]
+    if is_list_of_chains(weights):
+        array, lengths = pad_chains(weights, argument)
+        if not np.array_equal(lengths, draws.lengths):
+            raise ValueError(
+                f"{argument} has chains of length {lengths.tolist()}, "
+                f"but the draws have {draws.lengths.tolist()}"
+            )
+    else:
+        array = real_array(weights, argument)
+    if array.shape not in (layout, layout[1:]):
+        raise ValueError(
+            f"{argument} must have shape (draw,) = {layout[1:]} or (chain, draw) = {layout}, "
+            f"not {array.shape}"
+        )
+    library = _library(array)
+    present = np.arange(layout[1])[None] < draws.lengths[:, None]
+    return library.where(present, library.broadcast_to(array, layout).astype(float), padding)
+
+
+def _library(array: Numbers) -> ModuleType:
+    """JAX for an array that may be spread over devices; else as `library_for`."""
+    spread = isinstance(array, Array) and not is_traced(array) and len(array.devices()) > 1
+    return jnp if spread else library_for(array)
+
+
+def from_logs(log_weights: Numbers) -> Numbers:
+    """Weights of at most 1. Traced log-weights with a NaN or +inf give NaN, which is flagged."""
+    top = log_weights.max()
+    if not is_traced(top) and not np.isfinite(top):
+        raise ValueError("log_weights must not be NaN or +inf, and not all -inf")
+    return _library(log_weights).exp(log_weights - top)
+
+
+def arrange_weights(
+    weights: Foreign, log_weights: Foreign, draws: Draws, independent: bool
+) -> tuple[Numbers | None, Numbers]:
+    """Weights `(chain, draw)` scaled to at most 1, and the scale if they are repeat counts.
+
+    Traced weights cannot raise an error, so bad ones become all 0, which is flagged later.
+    """
+    if weights is None and log_weights is None:
+        return None, np.zeros(())
+    if log_weights is None:
+        array = _laid_out(weights, draws, "weights", 0)
+    else:
+        array = from_logs(_laid_out(log_weights, draws, "log_weights", -np.inf))
+    library, top = _library(array), array.max()
+    valid = (array.min() >= 0) & (top > 0) & (top < np.inf)
+    if not is_traced(valid) and not valid:
+        hint = "; if they are logarithms, pass them as log_weights" if (array < 0).any() else ""
+        raise ValueError(f"weights must be finite, not negative, and not all zero{hint}")
+    whole = valid & (array == library.round(array)).all() & (top < _MOST_REPEATS)
+    counts = whole & (not independent) & (log_weights is None)
+    scaled = library.where(valid, array, 0) / library.where(valid, top, 1)
+    return scaled, library.where(counts, top, 0)
+
+
+def in_likelihood_order(weights: Numbers | None, repeats: Numbers, length: int) -> bool:
+    """Whether the first chain's weights rise or fall by orders of magnitude along its rows."""
+    if weights is None or is_traced(weights) or repeats > 0 or length < 5 * _TREND_PARTS:
+        return False
+    by_part = [np.median(part) for part in np.array_split(fetch(weights)[0, :length], _TREND_PARTS)]
+    return bool(max(by_part) > _TREND_RANGE * min(by_part[0], by_part[-1]))

@@ -1,0 +1,55 @@
+"""Figures, their panels, and the text on them."""
+
+import math
+import re
+import textwrap
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxkde._base import Foreign, require
+from jaxkde._output import printable
+
+
+def panels_for(count: int, ax: Foreign, size: tuple[float, float]) -> np.ndarray:
+    if ax is not None:
+        axes = np.ravel(np.asarray(ax, object))
+        if len(axes) < count:
+            raise ValueError(f"ax holds {len(axes)} axes, but there are {count} variables to draw")
+        return axes[:count]
+    pyplot = require("matplotlib.pyplot", "plot")
+    columns = count if count <= 3 else min(math.ceil(count**0.5), 5)
+    rows = math.ceil(count / columns)
+    inches = (columns * size[0], rows * size[1])
+    _, grid = pyplot.subplots(rows, columns, figsize=inches, layout="constrained", squeeze=False)
+    for spare in grid.flat[count:]:
+        spare.remove()
+    for used in grid.flat[:count]:
+        used.spines[["top", "right"]].set_visible(False)
+    return grid.ravel()[:count]
+
+
+def typeset(label: str | None) -> str | None:
+    """A LaTeX label as matplotlib's mathematics, or None if it is broken."""
+    if not label:
+        return None
+    # Files written for LaTeX use a few old commands that matplotlib lacks.
+    text = label if "$" in label else f"${label}$"
+    text = re.sub(
+        r"\\(?:textrm|mbox)\b", r"\\mathrm", re.sub(r"\\(?:ensuremath|displaystyle)\b", "", text)
+    )
+    try:
+        require("matplotlib.mathtext", "plot").MathTextParser("path").parse(text)
+    except (ValueError, RecursionError):
+        return None
+    return text if text.count("$") % 2 == 0 else None
+
+
+def set_label(
+    setter: Callable[..., object], name: str, label: str | None, width: int = 34, **style: Foreign
+) -> None:
+    """A variable's LaTeX label if it has a sound one, and else its name, as plain text."""
+    if math_text := typeset(label):
+        setter(math_text, **style)
+    else:
+        setter(textwrap.fill(printable(name), width), parse_math=False, usetex=False, **style)

@@ -1,0 +1,181 @@
+"""A variable's axis: linear, or logarithmic in the distance from one bound or from both."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxkde._api import Readout
+from jaxkde._base import Foreign
+from jaxkde._inputs import elements_called, method_name
+from jaxkde._summary import OUTWARD
+
+SCALES = ("auto", "linear", "log", "logit")
+# A linear axis cannot be read once a tenth of the draws lie within this share of the range.
+_CROWDED = 0.03
+_RESOLVED = 1e-14  # of a pole: float64 cannot draw a point nearer to it
+
+
+class Scale(NamedTuple):
+    """The axis is log10(x - low) - log10(high - x), less any term whose pole is infinite."""
+
+    low: float = -math.inf
+    high: float = math.inf
+
+    @property
+    def linear(self) -> bool:
+        return math.isinf(self.low) and math.isinf(self.high)
+
+    def _distances(self, x: np.ndarray) -> list[tuple[int, np.ndarray]]:
+        poles = [
+            (sign, pole) for sign, pole in ((1, self.low), (-1, self.high)) if math.isfinite(pole)
+        ]
+        return [
+            (sign, np.maximum(sign * (x - pole), max(_RESOLVED * abs(pole), 1e-300)))
+            for sign, pole in poles
+        ]
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        x = np.asarray(x, float)
+        return (
+            x
+            if self.linear
+            else np.sum([sign * np.log10(d) for sign, d in self._distances(x)], axis=0)
+        )
+
+    def inverse(self, t: np.ndarray) -> np.ndarray:
+        t = np.asarray(t, float)
+        if self.linear:
+            return t
+        t = np.clip(t, -300, 300)
+        if math.isinf(self.low) or math.isinf(self.high):
+            return self.low + 10**t if math.isinf(self.high) else self.high - 10**-t
+        return self.low + (self.high - self.low) / (1 + 10**-t)
+
+    def stretch(self, x: np.ndarray) -> np.ndarray:
+        """dx over the axis's unit: what turns a density of x into one for this axis."""
+        return (
+            np.ones_like(x)
+            if self.linear
+            else np.log(10) / sum(1 / d for _, d in self._distances(x))
+        )
+
+    def drawable(self, x: np.ndarray) -> np.ndarray:
+        """Which points can be told from the poles."""
+        inner = [
+            pole + sign * _RESOLVED * abs(pole) if math.isfinite(pole) else pole
+            for sign, pole in ((1, self.low), (-1, self.high))
+        ]
+        return (x > inner[0]) & (x < inner[1])
+
+    def _tick(self, t: int) -> tuple[float, str]:
+        both, span = math.isfinite(self.low) and math.isfinite(self.high), self.high - self.low
+        if both and t == 0:
+            return self.low + span / 2, f"${self.low + span / 2:.10g}$"
+        from_low = math.isinf(self.high) or (both and t < 0)
+        power = (t if from_low else -t) + (math.ceil(math.log10(span)) if both else 0)
+        pole, sign = (self.low, "+") if from_low else (self.high, "-")
+        start = f"{pole:.10g}{{{sign}}}" if pole else sign.strip("+")
+        return pole + float(f"{sign}1e{power}"), f"${start}10^{{{power}}}$"
+
+    def ticks(self, view: tuple[float, float], most: int) -> tuple[list[float], list[str]] | None:
+        """Powers of ten from the poles, if at least two are in view."""
+        first, last = self.forward(np.array(view))
+        if any(math.isfinite(pole) and pole for pole in self):  # these labels are twice as long
+            most -= 1
+        step = next(
+            step for step in (1, 2, 3, 5, 10, 20, 50, 100, 1000) if last - first <= step * most
+        )
+        ticks = [
+            self._tick(t) for t in range(math.floor(first / step) * step, math.ceil(last) + 1, step)
+        ]
+        inside = [(x, label) for x, label in ticks if view[0] <= x <= view[1]]
+        return ([x for x, _ in inside], [label for _, label in inside]) if len(inside) > 1 else None
+
+    def apply(self, ax: Foreign, which: str) -> None:
+        setter = getattr(ax, f"set_{which}scale")
+        if self == (0, math.inf):
+            setter("log")
+        elif self == (0, 1):
+            setter("logit")
+        elif not self.linear:
+            setter("function", functions=(self.forward, self.inverse))
+
+
+def _simplified(pole: float) -> float:
+    """A pole without the noise of float32, if that is all that keeps it from being round."""
+    short = float(f"{pole:.6g}")
+    return short if abs(short - pole) <= 1e-7 * abs(pole) else pole
+
+
+def _crowded_pole(pole: float, bound: float, near: float, far: float) -> float | None:
+    """The point that a log axis should be measured from, if the draws crowd against this end."""
+    if math.isinf(pole):
+        return None
+    # A pole beyond its bound means a finite height there, which a linear axis shows best.
+    pole, limit = (pole, _CROWDED) if pole in (bound, 0) else (bound, _CROWDED / 2)
+    return pole if abs(near - pole) < limit * abs(far - pole) else None
+
+
+def choose_scale(readout: Readout, wanted: str, name: str) -> Scale:
+    """`wanted` is one of `SCALES`. A logarithm is of the distance from the bound, or else from 0."""
+    wanted = method_name(wanted, SCALES, "scale")
+    if wanted == "linear" or not readout.h > 0 or (readout.periodic and wanted == "auto"):
+        return Scale()
+    (low, high), poles = map(_simplified, readout.domain), list(map(_simplified, readout.poles))
+    if wanted == "auto":
+        tenth, ninth = readout.quantiles([0.1, 0.9])
+        lower, upper = (
+            _crowded_pole(poles[0], low, tenth, ninth),
+            _crowded_pole(poles[1], high, ninth, tenth),
+        )
+        if upper is not None and math.isfinite(low):
+            return Scale(low if lower is None else lower, upper)
+        return Scale(-math.inf if lower is None else lower, math.inf if upper is None else upper)
+    if wanted == "logit" and math.isfinite(low) and math.isfinite(high):
+        return Scale(low, high)
+    if wanted == "log" and (low >= 0 or (math.isinf(low) and readout.quantiles([0.001])[0] > 0)):
+        return Scale(low if low > 0 and poles[0] == low else 0)
+    if wanted == "log" and (math.isfinite(low) or math.isfinite(high)):
+        return Scale(low) if math.isfinite(low) else Scale(high=high)
+    needs = "positive draws or a bound" if wanted == "log" else "two bounds"
+    raise ValueError(f"a {wanted} axis for {name} needs {needs}")
+
+
+def on_scale(readout: Readout, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
+    """The points that can be drawn, and the density and its band `(3, point)` for that axis."""
+    keep = scale.drawable(readout.x)
+    return readout.x[keep], readout.heights[:, keep] * scale.stretch(readout.x[keep])
+
+
+def peak(readout: Readout, scale: Scale) -> float:
+    """The top of the curve, but for the last 2% of the mass in a spike that has no top."""
+    heights = readout.heights[0] * scale.stretch(readout.x)
+    inner = heights[(readout.cdf > 0.02) & (readout.cdf < 0.98)]
+    return float(min(heights.max(), 2 * inner.max()) if inner.size else heights.max())
+
+
+def view_of(readout: Readout, scale: Scale) -> tuple[float, float]:
+    """Where the curve can be seen, which leaves out the far end of a heavy tail."""
+    x, (heights, *_) = on_scale(readout, scale)
+    low, inner_low, inner_high, high = np.clip(
+        readout.quantiles([0.0005, 0.06, 0.94, 0.9995]), x[0], x[-1]
+    )
+    seen = x[(heights > 0.01 * peak(readout, scale)) & (x >= low) & (x <= high)]
+    first, last = scale.forward(
+        np.array([seen.min(initial=inner_low), seen.max(initial=inner_high)])
+    )
+    padded = scale.inverse(np.array([first, last]) + 0.06 * (last - first) * OUTWARD)
+    low, high = max(padded[0], x[0]), min(padded[1], x[-1])
+    return (low, high) if low < high else (x[0], x[-1])
+
+
+def scales_by_name(scale: str | Mapping[str, str], names: Sequence[str]) -> dict[str, str]:
+    """The scale that is asked for each element. A variable's name stands for all of its own."""
+    if isinstance(scale, str):
+        return dict.fromkeys(names, scale)
+    wanted = dict.fromkeys(names, "auto")
+    for key, value in scale.items():
+        wanted |= dict.fromkeys(elements_called(key, names, "scale"), value)
+    return wanted
