@@ -24,7 +24,7 @@ Job = Callable[[Chains, Array], PyTree]
 _CHUNK_DRAWS = 2**23
 _SHORTEST_CLASS = 64
 _FINER_CLASSES_FROM = 2**16
-_BY_VARIABLE = Chains(0, None, None, None, 0)  # type: ignore[arg-type]
+_BY_VARIABLE = Chains(0, None, None, None, 0, 0)  # type: ignore[arg-type]
 
 
 def _chunk_size(draws: Draws, exact: bool) -> int:
@@ -69,6 +69,12 @@ def _prepared(values: np.ndarray, origin: np.ndarray, length: int) -> np.ndarray
     return padded
 
 
+def _rounding_of(values: Numbers) -> float:
+    """That of float32 for narrower types, since a sampler seldom computes in those."""
+    floating = jnp.issubdtype(values.dtype, jnp.floating)
+    return float(np.finfo(np.float64 if values.dtype.itemsize >= 8 else np.float32).eps) * floating
+
+
 def _from_host(
     job: Job, whole: Chains, origin: np.ndarray, extra: Numbers, size: int
 ) -> list[PyTree]:
@@ -80,12 +86,17 @@ def _from_host(
     if weights is not None:
         weights = library_for(weights).pad(weights, [(0, 0), (0, length - values.shape[2])])
     lengths, repeats = whole.lengths, whole.repeats
+    grain = np.stack(
+        np.broadcast_arrays(_rounding_of(values), abs(origin[:, 0])), axis=-1, dtype=origin.dtype
+    )
 
     results = []
     for start in with_progress(range(0, len(values), size), "chunk"):
         rows = start if size == 1 else np.minimum(np.arange(start, start + size), len(values) - 1)
         part = jax.device_put(_prepared(values[rows], origin[rows], length))
-        results.append(run(Chains(part, lengths, weights, repeats, support[rows]), extra[rows]))
+        results.append(
+            run(Chains(part, lengths, weights, repeats, support[rows], grain[rows]), extra[rows])
+        )
         if len(results) > 2 and not is_traced(results[-3]):
             jax.block_until_ready(results[-3])  # else every chunk's input would wait in memory
     return results
@@ -193,6 +204,10 @@ def run_batch(
         if in_host_memory(values):
             results = _from_host(job, whole, origin, extra, size)
             return _joined(results, size, len(origin), shape), origin.reshape(*shape, 2)
-        whole = whole._replace(values=values.astype(dtype), support=support.astype(dtype))
+        whole = whole._replace(
+            values=values.astype(dtype),
+            support=support.astype(dtype),
+            grain=np.array([_rounding_of(values), 0], dtype),
+        )
     result = _on_devices(job, whole, extra, size if exact else max(size, min(len(origin), 32)))
     return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), result), origin.reshape(*shape, 2)

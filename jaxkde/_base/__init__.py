@@ -30,7 +30,7 @@ from jaxkde._base.numerics import (
 )
 from jaxkde._base.optional import require
 from jaxkde._base.progress import bar, with_progress
-from jaxkde._base.staging import runner, stage
+from jaxkde._base.staging import stage
 from jaxkde._base.status import ADVICE, NO_ESTIMATE, JaxKDEError, JaxKDEWarning, Status, flag, has
 from jaxkde._base.types import Foreign, Numbers, PyTree, Tree
 
@@ -68,7 +68,6 @@ __all__ = [
     "ramp",
     "require",
     "root",
-    "runner",
     "safe_log",
     "scattered",
     "smoothstep",

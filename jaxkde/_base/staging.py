@@ -1,46 +1,49 @@
-"""`jit` for the pipeline's stages, which are many small operations and so slow to compile."""
+"""`jit` for the pipeline's stages, which are many small operations and so slow to compile.
+
+This is the one place that uses unstable parts of JAX. If one goes, compilation is only slower.
+"""
 
 from collections.abc import Callable
-from contextvars import ContextVar
-from functools import wraps
-from typing import Any, TypeVar, cast
+from functools import cache, wraps
+from typing import TypeVar, cast
 
 import jax
-from jax.extend.core import get_opaque_trace_state
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., object])
 
 # On a CPU, LLVM's first level gives these stages all their speed, and compiles a third sooner.
-_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
+_OPTIONS: dict[str, int | bool] = {"xla_backend_optimization_level": 1}
 if jax.__version_info__ < (0, 11):  # XLA's earlier CPU code generator takes half the time
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
-with jax.ensure_compile_time_eval():
-    _UNTRACED = get_opaque_trace_state()
-
-# Set by the command line, to run stages from disk: (jitted, static names, args, kwargs) -> result.
-runner: ContextVar[Callable[..., Any] | None] = ContextVar("runner", default=None)
 
 
-def stage(
-    *static: str, hot_loop: bool = False, donate: str | None = None
-) -> Callable[[Function], Function]:
+@cache
+def _outside_any_trace() -> Callable[[], bool]:
+    """A test for when a stage may have compiler options, as only an outermost `jit` can."""
+    try:
+        from jax.extend.core import get_opaque_trace_state
+
+        with jax.core.eval_context():
+            untraced = get_opaque_trace_state()
+            jax.jit(lambda: 0, compiler_options=_OPTIONS).lower().compile()
+    except Exception:  # whatever has changed, plain `jit` still works
+        return lambda: False
+    return lambda: get_opaque_trace_state() == untraced
+
+
+def stage(*static: str, hot_loop: bool = False) -> Callable[[Function], Function]:
     """Compile with these arguments static. A `hot_loop` keeps XLA's best code generator."""
 
     def decorate(function: Function) -> Function:
-        nested = jax.jit(function, static_argnames=static)
-        outermost = jax.jit(  # only an outermost jit may have compiler options
-            function,
-            static_argnames=static,
-            donate_argnames=donate,
-            compiler_options=None if hot_loop else _OPTIONS,
-        )
+        plain = jax.jit(function, static_argnames=static)
+        if hot_loop:
+            return cast(Function, plain)
+        outermost = jax.jit(function, static_argnames=static, compiler_options=_OPTIONS)
 
         @wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Any:
-            if get_opaque_trace_state() != _UNTRACED:
-                return nested(*args, **kwargs)
-            run = runner.get()
-            return run(outermost, static, args, kwargs) if run else outermost(*args, **kwargs)
+        def call(*args: object, **kwargs: object) -> object:
+            quick = jax.default_backend() == "cpu" and _outside_any_trace()()
+            return (outermost if quick else plain)(*args, **kwargs)
 
         return cast(Function, call)
 

@@ -15,14 +15,19 @@ from jaxkde import plot
 from jaxkde._api import Density, DensityOptions, announce, fit_all
 from jaxkde._cli import output
 from jaxkde._density import BANDWIDTH_NAMES, bandwidth_option
-from jaxkde._inputs import Interval, Run, element_names, input_files, read
+from jaxkde._inputs import Interval, Run, element_names, input_files, read, unstarred
 from jaxkde._output import summary
 from jaxkde._summary import TRANSFORMS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("files", nargs="+", metavar="FILE", help="the files of one run; - is standard input")
+    add(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="the files of one run, or its root; - is standard input",
+    )
     add("--var", nargs="+", action="extend", metavar="NAME", help="such as theta or 'theta[1]'")
     methods = ", ".join(BANDWIDTH_NAMES)
     add("--bandwidth", default="adaptive", metavar="METHOD", help=f"{methods}, or a number")
@@ -31,6 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--bounds", **limits, help="an empty end is open, as in tau=0:; or auto, to find them")
     add("--transform", default="auto", choices=TRANSFORMS, help="the coordinate to smooth in")
     add("--period", **limits, help="for an angle")
+    add("--weights", metavar="NAME", help="the column that holds the rows' weights")
+    add("--log-weights", metavar="NAME", help="the column that holds their logarithms")
     add("--independent", action="store_true", help="row order carries no dependence")
     add("--plot", metavar="FILE", help="write a picture: .png, .pdf or .svg")
     add("--curves", metavar="FILE.csv", help="write each curve, with its Monte Carlo error")
@@ -57,6 +64,7 @@ def _matching(wanted: str, members: dict[str, list[str]], option: str) -> list[s
     def plain(label: str) -> str:  # theta[1, 2] and Stan's theta.1.2 are the same
         return re.sub(r"[\[,]\s*", ".", label).removesuffix("]")
 
+    wanted = unstarred(wanted, members)
     if wanted in members:
         return members[wanted]
     labels = [label for group in members.values() for label in group]
@@ -111,7 +119,7 @@ def run(arguments: argparse.Namespace) -> None:
     output.check_destinations([arguments.plot, arguments.curves], input_files(arguments.files))
     if arguments.plot:
         output.pyplot_for(arguments.plot)
-    whole = read(arguments.files)
+    whole = read(arguments.files, weights=arguments.weights, log_weights=arguments.log_weights)
     whole, members = _scalars(whole.burn_in(arguments.burn_in) if arguments.burn_in else whole)
     names = [x for name in arguments.var or members for x in _matching(name, members, "--var")]
     chosen = replace(whole, draws={name: whole[name] for name in names})

@@ -19,7 +19,8 @@ from jaxkde._summary import OUTWARD, Coordinate
 
 LEAST_SHAPE = 1e-3  # never a tail that stops, and so near an exponential as to need no other case
 _POINTS = 32  # the quantiles that stand for a tail's draws
-_LEVELS = 1 - (np.arange(_POINTS) + 0.5) / _POINTS  # the share of the tail beyond each
+_CUTS = np.linspace(1, 0, _POINTS + 1) ** 1.6  # closer far out, where the draws tell the shape
+_LEVELS, _SHARES = (_CUTS[:-1] + _CUTS[1:]) / 2, -np.diff(_CUTS)  # beyond each, and stood for by it
 # A tail is the outer 3 sqrt(ess) effective draws or, if the law does not fit those, a fifth of them.
 _TAIL_DRAWS, _FRACTIONS, _MOST_SHARE = 3, np.array([1, 0.2]), 0.2
 _LEAST_DRAWS = 8
@@ -88,15 +89,18 @@ def kernel_tail(side: Side, values: Array, width: Array) -> Tail:
 def _pareto(excess: Array, draws: Array, exponential: Array) -> Tail:
     """Zhang and Stephens's (2009) estimate: the likelihood's mean of shape / scale, on a grid."""
     steps = (np.sqrt(24 / (np.arange(24) + 0.5)) - 1).astype(excess.dtype)
-    unit = jnp.maximum(excess[_POINTS // 4], 1e-6 * excess[-1])
+    unit = jnp.maximum(excess[np.argmax(_LEVELS < 0.75)], 1e-6 * excess[-1])
     e = jnp.maximum(divide(excess, unit, 1.0), 1e-6)
     ratios = steps / 3 - 1 / e[-1]
     ratios = jnp.where(abs(ratios) < 1e-5, 1e-5, ratios)
-    shapes = jnp.log1p(outer(ratios, e)).mean(axis=1)
+    shares = _SHARES.astype(e.dtype)
+    shapes = matmul(jnp.log1p(outer(ratios, e)), shares)
     # Past a few hundred draws the likelihood would be sharper than the grid.
     weights = jax.nn.softmax(jnp.minimum(draws, 300) * (jnp.log(ratios / shapes) - shapes))
-    ratio = jnp.maximum(jnp.where(exponential, 0, matmul(weights, ratios)), LEAST_SHAPE / e.mean())
-    shape = jnp.log1p(ratio * e).mean()
+    ratio = jnp.maximum(
+        jnp.where(exponential, 0, matmul(weights, ratios)), LEAST_SHAPE / matmul(e, shares)
+    )
+    shape = matmul(jnp.log1p(ratio * e), shares)
     return Tail(jnp.int32(0), jnp.where(unit > 0, unit, 1) * shape / ratio, shape)
 
 

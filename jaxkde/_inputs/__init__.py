@@ -1,7 +1,8 @@
 """Anything that a user hands us, from an array to a file, as checked draws with their options."""
 
 from jaxkde._inputs.draws import ChainAxis, Default, Draws, is_leaf, real_array
-from jaxkde._inputs.files import input_files, read
+from jaxkde._inputs.files import read
+from jaxkde._inputs.files.paths import input_files
 from jaxkde._inputs.options import (
     checked_interval,
     checked_positive,
@@ -18,15 +19,17 @@ from jaxkde._inputs.origin import (
     plus_origin,
     working_dtype,
 )
-from jaxkde._inputs.run import Coords, Interval, Run, element_names, elements_called
-from jaxkde._inputs.variables import (
-    Inputs,
-    Supports,
-    Variable,
-    gather_inputs,
-    is_part_of,
+from jaxkde._inputs.run import (
+    Coords,
+    Interval,
+    Run,
+    StarredNames,
+    element_names,
+    elements_called,
     path_name,
+    unstarred,
 )
+from jaxkde._inputs.variables import Inputs, Supports, Variable, gather_inputs, is_part_of
 from jaxkde._inputs.weights import Weighting, arrange_weights, in_likelihood_order
 
 __all__ = [
@@ -37,6 +40,7 @@ __all__ = [
     "Inputs",
     "Interval",
     "Run",
+    "StarredNames",
     "Supports",
     "Variable",
     "Weighting",
@@ -62,5 +66,6 @@ __all__ = [
     "plus_origin",
     "read",
     "real_array",
+    "unstarred",
     "working_dtype",
 ]

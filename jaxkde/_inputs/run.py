@@ -1,16 +1,46 @@
 """Named draws with what is known about them: the form that files and containers are read into."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import math
+import numbers
+import warnings
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxkde._base import Foreign, Numbers
+from jaxkde._base import Foreign, JaxKDEWarning, Numbers, PyTree, Tree
 
 Interval = tuple[ArrayLike | None, ArrayLike | None]
 ByChain = Numbers | list[np.ndarray]  # a list where the chains differ in length
 Coords = tuple[tuple[str, ...], ...]
+
+UNNAMED = "draws"
+
+
+def unstarred(name: str, known: Container[str]) -> str:
+    """GetDist marks a derived variable with a star, which is no part of its name."""
+    return name if name in known or not isinstance(name, str) else name.removesuffix("*")
+
+
+class StarredNames(dict[str, Tree]):
+    """Results by name, in which `b*` finds `b` too."""
+
+    def __missing__(self, name: str) -> Tree:
+        if unstarred(name, self) not in self:
+            raise KeyError(name)
+        return self[unstarred(name, self)]
+
+
+jax.tree_util.register_pytree_with_keys(
+    StarredNames,
+    lambda named: (
+        [(jax.tree_util.DictKey(key), value) for key, value in named.items()],
+        tuple(named),
+    ),
+    lambda keys, values: StarredNames(zip(keys, values, strict=True)),
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,6 +59,11 @@ class Run(Mapping[str, ByChain]):
         independent: whether row order carries no dependence.
         notes: what was left out while reading, and why.
         labels: by name, LaTeX (without dollar signs) for plots and tables.
+        burn_removed: whether the files say that burn-in has been dropped already.
+
+    >>> run = jaxkde.Run({"x": np.zeros((4, 1000))}, bounds={"x": (0, None)})
+    >>> run.burn_in(0.1).lengths
+    [900, 900, 900, 900]
     """
 
     draws: Mapping[str, ByChain]
@@ -39,12 +74,14 @@ class Run(Mapping[str, ByChain]):
     independent: bool = False
     notes: tuple[str, ...] = ()
     labels: Mapping[str, str] = field(default_factory=dict)
+    burn_removed: bool = False
+    _starred: bool = False  # whether the file's header marked derived variables with a star
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({"labels": {}} | state)  # a pickle of release 0.1 has none
 
     def __getitem__(self, name: str) -> ByChain:
-        return self.draws[name]
+        return self.draws[unstarred(name, self.draws)]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.draws)
@@ -66,6 +103,14 @@ class Run(Mapping[str, ByChain]):
         """The run without the start of each chain: a number of rows, or a fraction below 1."""
         if not (0 <= amount < 1 or (amount >= 1 and float(amount).is_integer())):
             raise ValueError(f"burn-in must be a whole number or a fraction below 1, not {amount}")
+
+        if amount and (self.burn_removed or (self.independent and self.weights is not None)):
+            cause = (
+                "has been removed already"
+                if self.burn_removed
+                else "is no part of a weighted, independent run"
+            )
+            warnings.warn(f"burn-in {cause}, so this drops good draws", JaxKDEWarning, stacklevel=2)
 
         def rest(chain: Foreign) -> Foreign:
             if amount >= max(len(chain), 1):
@@ -104,10 +149,36 @@ def element_names(name: str, shape: tuple[int, ...], coords: Coords | None) -> l
 
 def elements_called(key: str, elements: Sequence[str], argument: str) -> list[str]:
     """The elements that a name stands for: itself, or those of an array or a tree."""
-    plain = str(key).replace(", ", ",")
+    plain = unstarred(str(key), elements).replace(", ", ",")
     found = [e for e in elements if e in (key, plain)]
     found = found or [e for e in elements if e.startswith((f"{key}[", f"{key}."))]
     if not found:
         known = ", ".join(elements[:20]) + (", ..." if len(elements) > 20 else "")
         raise ValueError(f"{argument} names {key!r}, but the variables are: {known}")
     return found
+
+
+def path_name(path: jax.tree_util.KeyPath) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".") or UNNAMED
+
+
+def named_leaves(tree: PyTree) -> dict[str, PyTree]:
+    return {path_name(path): leaf for path, leaf in jax.tree.flatten_with_path(tree)[0]}
+
+
+def sorted_ranges(
+    ranges: Iterable[tuple[str, object, object, bool]],
+) -> tuple[dict[str, Interval], dict[str, Interval]]:
+    """Bounds and periods by name, from `(name, low, high, periodic)`.
+
+    An end that is no finite number is open, and equal ends mark a fixed parameter.
+    """
+    bounds: dict[str, Interval] = {}
+    periods: dict[str, Interval] = {}
+    for name, *ends, periodic in ranges:
+        low, high = (
+            float(e) if isinstance(e, numbers.Real) and math.isfinite(e) else None for e in ends
+        )
+        if low != high:
+            (periods if periodic and None not in (low, high) else bounds)[name] = (low, high)
+    return bounds, periods

@@ -9,15 +9,15 @@ import jax
 import numpy as np
 
 from jaxkde._base import Foreign, PyTree
-from jaxkde._inputs.containers import as_run
+from jaxkde._inputs.containers import as_run, is_container
+from jaxkde._inputs.containers.kinds import check_is_array
 from jaxkde._inputs.draws import ChainAxis, Default, Draws, arrange, is_leaf
-from jaxkde._inputs.run import Coords, Interval, Run
+from jaxkde._inputs.run import UNNAMED, Coords, Interval, Run, StarredNames, path_name, unstarred
 from jaxkde._inputs.weights import UNWEIGHTED, Weighting
 
 # Bounds or a period: one for all variables, or some by name.
 Supports: TypeAlias = Interval | Literal["auto"] | Mapping[str, PyTree] | None
 
-UNNAMED = "draws"
 _NOTHING_KNOWN = Run({})
 
 
@@ -45,7 +45,7 @@ class Inputs:
         names = [variable.name for variable in self.variables]
         if option is not None and not isinstance(option, Mapping):
             return [option] * len(names)
-        given = _flat(option or {})
+        given = {unstarred(key, names): value for key, value in _flat(option or {}).items()}
         for key in given:
             if not any(name == key or name.startswith(f"{key}.") for name in names):
                 raise ValueError(
@@ -100,10 +100,6 @@ def _flat(option: Mapping[str, PyTree], prefix: str = "") -> dict[str, Interval]
     return flat
 
 
-def path_name(path: jax.tree_util.KeyPath) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".") or UNNAMED
-
-
 def in_order(tree: PyTree, like: PyTree) -> PyTree:
     """JAX sorts a dict's keys; put them back as the user wrote them."""
     if type(like) is dict and type(tree) is dict:
@@ -113,7 +109,11 @@ def in_order(tree: PyTree, like: PyTree) -> PyTree:
 
 def _from_tree(data: PyTree, chain_axis: ChainAxis, draw_axis: int | None) -> Inputs:
     data = dict(data) if isinstance(data, Mapping) and not isinstance(data, dict) else data
-    leaves, tree = jax.tree.flatten_with_path(data, is_leaf=is_leaf)
+    leaves, tree = jax.tree.flatten_with_path(
+        data, is_leaf=lambda node: is_leaf(node) or is_container(node)
+    )
+    for path, leaf in leaves:
+        check_is_array(leaf, path_name(path))
     variables = [
         Variable(path_name(path), arrange(leaf, chain_axis, draw_axis, path_name(path)), None)
         for path, leaf in leaves
@@ -124,13 +124,14 @@ def _from_tree(data: PyTree, chain_axis: ChainAxis, draw_axis: int | None) -> In
 
 
 def _from_run(run: Run, single: bool) -> Inputs:
+    named = StarredNames if run._starred else dict
     variables = [
         Variable(name, arrange(values, 0, 1, name), run.coords.get(name), run.labels.get(name))
         for name, values in run.items()
     ]
     return Inputs(
         variables,
-        lambda results: results[0] if single else dict(zip(run, results, strict=True)),
+        lambda results: results[0] if single else named(zip(run, results, strict=True)),
         run,
     )
 
@@ -148,8 +149,7 @@ def gather_inputs(
             f"a {type(data).__name__} names its own axes: leave out chain_axis and draw_axis"
         )
     if weighting.column is not None:
-        named = data if run is None else run
-        weighting, data = weighting.taken_from(named)
+        weighting, data = weighting.taken_from(data if run is None else run)
         run = None if run is None else replace(run, draws=data)
     inputs = _from_tree(data, chain_axis, draw_axis) if run is None else _from_run(run, single)
     if not inputs.variables:

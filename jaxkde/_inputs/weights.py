@@ -1,6 +1,8 @@
 """Weights and log-weights as users give them, checked and scaled."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from types import ModuleType
 from typing import NamedTuple
 
@@ -10,8 +12,13 @@ from jax import Array
 
 from jaxkde._base import Foreign, Numbers, fetch, is_traced, library_for
 from jaxkde._inputs.draws import Draws, is_list_of_chains, pad_chains, real_array
+from jaxkde._inputs.run import Run, stack_chains
 
 _MOST_REPEATS = 2**24  # above this, every float32 is a whole number
+_LEADING_COLUMNS = ("weight", "weights", "column1")
+_LIKE_WEIGHTS = re.compile(
+    r"(?i)(?P<log>(log|ln)[_. ]?)?((sample|importance)_)?(weights?|wts?|(?(log)w|(?!)))"
+)
 _TREND_PARTS = 20
 _TREND_RANGE = 50  # the heaviest stretch of a nested run outweighs the lightest by far more
 
@@ -42,6 +49,9 @@ class Weighting(NamedTuple):
             raise ValueError(
                 f"{argument}={self.given!r} names a column, but the draws have no names"
             )
+        taken = isinstance(named, Run) and named.weights is not None and not self.logarithms
+        if self.given not in named and taken and self.given.lower() in _LEADING_COLUMNS:
+            return UNWEIGHTED, dict(named)  # the run has made that column its weights already
         if self.given not in named:
             known = ", ".join(map(str, list(named)[:20]))
             raise ValueError(
@@ -119,3 +129,34 @@ def in_likelihood_order(weights: Numbers | None, repeats: Numbers, length: int) 
         return False
     by_part = [np.median(part) for part in np.array_split(fetch(weights)[0, :length], _TREND_PARTS)]
     return bool(max(by_part) > _TREND_RANGE * min(by_part[0], by_part[-1]))
+
+
+def unused_weights_note(names: Iterable[str]) -> tuple[str, ...]:
+    """How to use a column that is named like weights, though it may be a variable."""
+    for name in names:
+        if found := _LIKE_WEIGHTS.fullmatch(name):
+            option = "log_weights" if found["log"] else "weights"
+            return (
+                f"the column {name} is read as a variable; if it holds the rows' weights, pass "
+                f"{option}={name!r} (--{option.replace('_', '-')} {name} on the command line)",
+            )
+    return ()
+
+
+def weighted_by(run: Run, weighting: Weighting) -> Run:
+    """The run with one of its variables made its weights."""
+    taken, draws = weighting.taken_from(run)
+    if taken.given is None:
+        return run
+    chains = [np.asarray(chain, np.float64) for chain in taken.given]
+    if chains[0].ndim > 1 or not draws:
+        raise ValueError(f"{weighting.given} must be one column of weights, beside the variables")
+    if taken.logarithms:
+        chains = np.split(from_logs(np.concatenate(chains)), np.cumsum(run.lengths)[:-1])
+    elif not all(((chain >= 0) & (chain < np.inf)).all() for chain in chains):
+        raise ValueError(
+            f"the weights in {weighting.given} must be finite and not negative; if they are "
+            "logarithms, pass them as log_weights (--log-weights on the command line)"
+        )
+    replaced = () if run.weights is None else (f"{weighting.given} replaces the run's own weights",)
+    return replace(run, draws=draws, weights=stack_chains(chains), notes=run.notes + replaced)

@@ -4,7 +4,7 @@ import jax
 
 from jaxkde._api import Density, DensityOptions, Selection, kde
 from jaxkde._base import Foreign, PyTree
-from jaxkde._inputs import element_names, path_name
+from jaxkde._inputs import StarredNames, element_names, path_name
 
 
 def _is_result(node: object) -> bool:
@@ -13,7 +13,7 @@ def _is_result(node: object) -> bool:
 
 def named_results(tree: PyTree, prefix: str = "") -> list[tuple[str, Density | Selection]]:
     """The results in a tree, in the user's order; none if it holds anything else."""
-    if type(tree) is dict:
+    if type(tree) in (dict, StarredNames):
         groups = [named_results(value, f"{prefix}{key}.") for key, value in tree.items()]
         return [entry for group in groups for entry in group] if all(groups) else []
     if isinstance(tree, list) and not (tree and _is_result(tree[0])):

@@ -96,7 +96,7 @@ def _placed(
     # The last slice steps back to fit, and skips the draws that it sees again.
     start = jnp.minimum(begin, chains.values.shape[1] - width).astype(jnp.int32)
     time = start + lax.broadcasted_iota(jnp.int32, (count, width), 1)
-    values = lax.dynamic_slice_in_dim(chains.values, start, width, axis=1)
+    values = chains.snapped(lax.dynamic_slice_in_dim(chains.values, start, width, axis=1))
     weight = ((time >= begin) & (time < chains.lengths[:, None])).astype(dtype)
     if chains.weights is not None:
         weight *= lax.dynamic_slice_in_dim(chains.weights, start, width, axis=1)

@@ -8,6 +8,8 @@ from jax import Array, lax
 
 from jaxkde._base import stage
 
+_ROUNDINGS = 4
+
 
 class Chains(NamedTuple):
     """The draws of one scalar variable."""
@@ -17,6 +19,24 @@ class Chains(NamedTuple):
     weights: Array | None  # (chain, draw), at most 1
     repeats: Array  # draws that a weight of 1 stands for; 0 unless the weights are counts
     support: Array  # (2,): the bounds or the period
+    # (2,): the relative rounding of the draws as they were given, and the size of the origin that
+    # has been taken off them since. None if they are exact.
+    grain: Array | None = None
+
+    def rounding(self, x: Array) -> Array:
+        """How far a few operations could have moved a value of this size."""
+        if self.grain is None:
+            return jnp.zeros_like(x)
+        return lax.stop_gradient(_ROUNDINGS * self.grain[0] * (abs(x) + self.grain[1]))
+
+    def snapped(self, values: Array) -> Array:
+        """Some of the values, with any that rounding has put just past a bound moved onto it."""
+        low, high = self.support
+        typical = jnp.nan_to_num(abs(self.values[:, :8]).min(), posinf=0)
+        size = jnp.where(jnp.isfinite(self.support), abs(self.support), 0).max()
+        slack = self.rounding(jnp.maximum(size, typical))
+        values = jnp.where((values < low) & (values >= low - slack), low, values)
+        return jnp.where((values > high) & (values <= high + slack), high, values)
 
 
 def is_finite(values: Array) -> Array:
@@ -32,7 +52,9 @@ def in_support(values: Array, support: Array, periodic: bool) -> Array:
 def usable(chains: Chains, periodic: bool) -> Array:
     """Which entries are draws that count."""
     time = lax.broadcasted_iota(jnp.int32, chains.values.shape, 1)
-    keep = (time < chains.lengths[:, None]) & in_support(chains.values, chains.support, periodic)
+    keep = (time < chains.lengths[:, None]) & in_support(
+        chains.snapped(chains.values), chains.support, periodic
+    )
     return keep if chains.weights is None else keep & (chains.weights > 0)
 
 

@@ -93,7 +93,7 @@ def or_unit_interval(support: Array, periodic: bool) -> Array:
 
 @stage("periodic", "independent")
 def take_probe(chains: Chains, periodic: bool, independent: bool) -> Probe:
-    values, keep = chains.values, usable(chains, periodic)
+    values, keep = chains.snapped(chains.values), usable(chains, periodic)
     rows = _sampled_rows(lax.stop_gradient(chains), keep)
     sample = jnp.take_along_axis(values, rows, axis=1, mode="clip")
     present = (rows < chains.lengths[:, None]) & in_support(sample, chains.support, periodic)
@@ -113,9 +113,11 @@ def take_probe(chains: Chains, periodic: bool, independent: bool) -> Probe:
     status = flag(((low == high) & (chains.lengths >= _STUCK_LENGTH)).any(), Status.NOT_MIXED)
     if not independent:
         status |= flag(_drifting(sample), Status.DRIFTING)
+    least, most = low.min(), high.max()
+    constant = (most >= least) & (most - least <= 2 * chains.rounding(most))
     return Probe(
         sample=_flattened(sample),
-        extremes=jnp.stack([low.min(), high.max()]),
+        extremes=jnp.where(constant, least + (most - least) / 2, jnp.stack([least, most])),
         window=window,
         rows=jnp.maximum(chains.lengths.sum(dtype=values.dtype), 1),
         moves=moves.astype(values.dtype) * min(SAMPLE_SIZE / sample.size, 1),

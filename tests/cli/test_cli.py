@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from helpers import SHAPE, approx
 
-from jaxkde._cli import main, output
+from jaxkde._cli import cache, main, output
 
 
 @pytest.fixture
@@ -118,3 +118,21 @@ def test_kept_programs_give_the_same_answer_and_survive_damage(folder):
     assert kept and run() == (first, kept)
     min(kept).write_bytes(b"damaged")
     assert run()[0] == first
+
+
+def test_found_bounds_and_named_weights(folder, capsys, rng):
+    rows, notes = fit(capsys, "out*.csv", "--var", "a", "--bounds", "auto")
+    assert rows["a[2]"]["hdi_low"] == 0 and not notes
+    x = rng.normal(0, 2, 4000)
+    np.savetxt("w.csv", np.c_[x, x**2 / 8 - 2 * (x - 1) ** 2], header="x lw", comments="")
+    rows, _ = fit(capsys, "w.csv", "--log-weights", "lw", "--independent")
+    assert [(row["hdi_low"], row["hdi_high"]) for row in rows.values()] == approx(
+        [(0.18, 1.82)], abs=0.05
+    )
+
+
+def test_a_relative_cache_folder_is_ignored(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.setenv("XDG_CACHE_HOME", "here")
+    assert cache._private_folder() == tmp_path / "home/.cache/jaxkde"

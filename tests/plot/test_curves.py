@@ -5,7 +5,8 @@ import sys
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import SHAPE, approx, metropolis
+from helpers import SHAPE, approx, metropolis, quiet_kde
+from scipy import stats
 
 import jaxkde
 
@@ -39,3 +40,29 @@ def test_a_missing_library_names_its_extra(densities, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="'plot' extra"):
         jaxkde.plot.density(densities)
+
+
+@pytest.mark.parametrize(
+    ("law", "scale"),
+    [
+        (stats.gamma(0.2), "log"),
+        (stats.beta(0.2, 0.2), "logit"),
+        (stats.gamma(0.2, 5), "function"),
+        (stats.halfnorm(), "linear"),
+    ],
+)
+def test_a_spike_gets_an_axis_on_which_it_can_be_seen(rng, law, scale):
+    draws = law.rvs(SHAPE, rng)
+    ax = jaxkde.plot.density(quiet_kde(draws, bounds=law.support()))
+    assert ax.get_xscale() == scale
+    along, height = ax.transScale.transform(ax.lines[0].get_xydata()).T
+    assert np.trapezoid(height, along) == approx(1, abs=0.01)  # a density for that axis
+    points = ax.transLimits.transform(np.c_[along, height])
+    assert np.mean(np.interp(np.linspace(0, 1, 2000), *points.T) > 0.01) > 0.3
+
+
+def test_the_axis_can_be_chosen(rng):
+    density = jaxkde.kde(rng.gamma(3, size=SHAPE), bounds=(0, None))
+    assert jaxkde.plot.density(density, scale="log").get_xscale() == "log"
+    with pytest.raises(ValueError, match="two bounds"):
+        jaxkde.plot.density(density, scale="logit")

@@ -1,14 +1,24 @@
-"""A NumPyro run as a `Run`, with the bounds and periods that its model declares."""
+"""A NumPyro run as a `Run`, with the bounds and periods that its model surely declares."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
-from jaxkde._base import Foreign, is_traced
-from jaxkde._inputs.run import Interval, Run
+from jaxkde._base import Foreign, PyTree, is_traced
+from jaxkde._inputs.containers.kinds import is_a
+from jaxkde._inputs.run import Interval, Run, named_leaves
 
 _TURN = (-np.pi, np.pi)
+
+
+class _Supports(NamedTuple):
+    bounds: dict[str, Interval]
+    periods: dict[str, Interval]
+    varying: list[str]  # sites with a bound that depends on another parameter
 
 
 def _elementwise(support: Foreign) -> Foreign:
@@ -17,68 +27,103 @@ def _elementwise(support: Foreign) -> Foreign:
     return support
 
 
-def _bounds(support: Foreign, shape: tuple[int, ...]) -> Interval:
-    from numpyro.distributions import constraints
+def _joined(support: Foreign, shape: tuple[int, ...], varying: Callable[[], None]) -> Interval:
+    """The bounds of `constraints.cat`, which has a constraint for each slice."""
+    slices = []
+    for part, length in zip(support.cseq, support.lengths, strict=True):
+        own = list(shape)
+        own[support.dim] = length
+        ends = zip(_bounds(_elementwise(part), tuple(own), varying), (-np.inf, np.inf), strict=True)
+        slices.append(
+            [np.broadcast_to(default if end is None else end, own) for end, default in ends]
+        )
+    low, high = (np.concatenate(ends, support.dim) for ends in zip(*slices, strict=True))
+    return low, high
 
-    def among(*kinds: Foreign) -> bool:
-        return isinstance(support, tuple(map(type, kinds)))
 
+def _bounds(support: Foreign, shape: tuple[int, ...], varying: Callable[[], None]) -> Interval:
+    """`varying` is called if a bound is traced, and so is no bound of the marginal."""
+
+    def among(*kinds: str) -> bool:
+        return is_a(support, "numpyro", *(f"_{kind}" for kind in kinds))
+
+    if among("Cat"):
+        return _joined(support, shape, varying)
     if getattr(support, "is_discrete", False):
         return None, None
-    if among(constraints.simplex):
+    if among("Simplex"):
         return 0.0, 1.0
-    if among(constraints.positive_ordered_vector):
+    if among("PositiveOrderedVector"):
         return 0.0, None
-    if among(constraints.corr_matrix, constraints.sphere, constraints.l1_ball):
+    if among("CorrMatrix", "Sphere", "L1Ball"):
         return -1.0, 1.0
-    if among(constraints.corr_cholesky):
+    if among("CorrCholesky"):
         return np.eye(shape[-1]) - 1, 1.0
-    if among(constraints.positive_definite, constraints.lower_cholesky):
+    if among("PositiveDefinite", "PositiveSemiDefinite", "LowerCholesky"):
         return np.where(np.eye(shape[-1]), 0, -np.inf), None
-    # A bound that depends on another parameter is traced, and is no bound of the marginal.
-    ends = (getattr(support, end, None) for end in ("lower_bound", "upper_bound"))
+    ends = [getattr(support, end, None) for end in ("lower_bound", "upper_bound")]
+    if is_traced(ends):
+        varying()
     low, high = (None if end is None or is_traced(end) else np.asarray(end) for end in ends)
     return low, high
 
 
-def _supports(
-    mcmc: Foreign, draws: Mapping[str, Foreign]
-) -> tuple[dict[str, Foreign], dict[str, Foreign]]:
+def _is_reparameterised_angle(name: str, sites: Mapping[str, Foreign]) -> bool:
+    """Whether `CircularReparam` made this site, and not a user who chose a similar name."""
+    unwrapped = sites.get(f"{name}_unwrapped", {}).get("fn")
+    unwrapped = getattr(unwrapped, "base_dist", unwrapped)  # as expanded by a plate
+    return is_a(unwrapped, "numpyro", "ImproperUniform") and f"{name}_factor" in sites
+
+
+def _supports(mcmc: Foreign, draws: Mapping[str, PyTree]) -> _Supports:
     from numpyro import handlers
-    from numpyro.distributions import constraints
 
-    bounds, periods = {}, {}
+    found = _Supports({}, {}, [])
 
-    def inspect(values: dict[str, Foreign]) -> None:
-        model = handlers.substitute(handlers.seed(mcmc.sampler.model, 0), values)
+    def inspect(key: Array, values: dict[str, PyTree]) -> None:
+        model = handlers.substitute(handlers.seed(mcmc.sampler.model, key), values)
         sites = handlers.trace(model).get_trace(*mcmc._args, **mcmc._kwargs)
-        for name, value in values.items():
-            if f"{name}_unwrapped" in sites:  # made by CircularReparam
-                periods[name] = periods[f"{name}_unwrapped"] = _TURN
-            elif sites.get(name, {}).get("type") == "sample":
-                support = _elementwise(sites[name]["fn"].support)
-                ends = _bounds(support, value.shape)
-                if (
-                    isinstance(support, type(constraints.circular))
-                    and support == constraints.circular
-                ):
-                    periods[name] = _TURN
-                elif any(end is not None for end in ends):
-                    bounds[name] = ends
+        for name, site in sites.items():
+            if _is_reparameterised_angle(name, sites):
+                found.periods[name] = found.periods[f"{name}_unwrapped"] = _TURN
+            elif name in values and site["type"] == "sample":
+                support = _elementwise(site["fn"].support)
+                if is_a(support, "numpyro", "_Circular"):
+                    found.periods[name] = _TURN
+                    continue
+                ends = _bounds(support, values[name].shape, partial(found.varying.append, name))
+                if any(end is not None for end in ends):
+                    found.bounds[name] = ends
 
-    with jax.ensure_compile_time_eval():
-        jax.vmap(inspect)({name: value[0, :1] for name, value in draws.items()})
-    return bounds, periods
+    def with_constants_known(key: Array, values: dict[str, PyTree]) -> None:
+        with jax.ensure_compile_time_eval():
+            inspect(key, values)
+
+    # The key is traced too, so that a site that was not kept cannot pass for a constant.
+    one_draw = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[2:], a.dtype), dict(draws))
+    jax.eval_shape(with_constants_known, jax.random.PRNGKey(0), one_draw)
+    return found
 
 
 def from_mcmc(mcmc: Foreign) -> Run:
     if getattr(mcmc, "_states", None) is None:
         raise ValueError("this MCMC object has no draws yet; call its run method first")
-    draws = mcmc.get_samples(group_by_chain=True)
+    samples = mcmc.get_samples(group_by_chain=True)
+    draws = named_leaves(samples)
     if getattr(mcmc.sampler, "model", None) is None:  # a potential function declares no supports
-        leaves = jax.tree.flatten_with_path(draws)[0]
+        return Run(draws)
+    try:
+        bounds, periods, varying = _supports(mcmc, samples)
+    except Exception as error:  # the model is the user's code, and can fail in any way
+        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0][:100]}"
         return Run(
-            {jax.tree_util.keystr(p, simple=True, separator=".") or "draws": a for p, a in leaves}
+            draws,
+            notes=(
+                f"the model could not be inspected ({cause}), so no bounds are used; give them with bounds=",
+            ),
         )
-    bounds, periods = _supports(mcmc, draws)
-    return Run(draws, bounds=bounds, period=periods)
+    names = ", ".join(dict.fromkeys(varying))
+    notes = (f"a bound of {names} is not known to be constant, and is not used",) if varying else ()
+    return Run(
+        draws, bounds=bounds, period={k: v for k, v in periods.items() if k in draws}, notes=notes
+    )

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxkde._inputs.run import Run, stack_chains
+from jaxkde._inputs.run import ByChain, Run, stack_chains
+from jaxkde._inputs.weights import Weighting, weighted_by
 
 CHAIN = ("chain", ".chain", "chain__")
 # In order of preference: `.draw` counts through all the chains, and `.iteration` within each.
@@ -18,7 +19,7 @@ def _labels(name: str, values: np.ndarray) -> np.ndarray:
     return values if values.dtype.kind in "biuf" else values.astype(str)
 
 
-def _chain_rows(columns: dict[str, np.ndarray], count: int) -> list[np.ndarray] | None:
+def chain_rows(columns: dict[str, np.ndarray], count: int) -> list[np.ndarray] | None:
     """The rows of each chain in time order, or None if that is all the rows as they stand."""
     chain = next((_labels(name, columns[name]) for name in CHAIN if name in columns), None)
     draw = next((_labels(name, columns[name]) for name in DRAW if name in columns), None)
@@ -43,21 +44,36 @@ def _chain_rows(columns: dict[str, np.ndarray], count: int) -> list[np.ndarray] 
     return np.split(order, np.flatnonzero(np.diff(label[order])) + 1)
 
 
-def from_columns(columns: Sequence[tuple[str, np.ndarray]]) -> Run:
+def _is_index(name: str, values: np.ndarray) -> bool:
+    """A column of fractions is a variable, even if it is called `chain`."""
+    if name.lower() in CHAIN and values.dtype.kind == "f":
+        return not (np.nan_to_num(values) % 1).any() or 2 * len(np.unique(values)) <= len(values)
+    return name.lower() in CHAIN + DRAW
+
+
+def from_columns(
+    columns: Sequence[tuple[str, np.ndarray]], weights: np.ndarray | None = None
+) -> Run:
     repeated = [name for name, count in Counter(name for name, _ in columns).items() if count > 1]
     if repeated:
         raise ValueError(f"two columns are named {repeated[0]!r}")
-    index = {name.lower(): values for name, values in columns if name.lower() in CHAIN + DRAW}
+    index = {name.lower(): values for name, values in columns if _is_index(name, values)}
     rest = {name: values for name, values in columns if name.lower() not in index}
     text = [name for name, values in rest.items() if values.dtype.kind not in "biuf"]
     numbers = {name: values for name, values in rest.items() if name not in text}
     if not numbers:
         raise ValueError("no column holds draws: real numbers are needed")
-    rows = _chain_rows(index, len(columns[0][1]))
-    return Run(
-        {
-            name: stack_chains([values] if rows is None else [values[chain] for chain in rows])
-            for name, values in numbers.items()
-        },
+    rows = chain_rows(index, len(columns[0][1]))
+
+    def by_chain(values: np.ndarray) -> ByChain:
+        return stack_chains([values] if rows is None else [values[chain] for chain in rows])
+
+    run = Run(
+        {name: by_chain(values) for name, values in numbers.items()},
+        weights=None if weights is None else by_chain(weights),
         notes=(f"skipped columns that are not numbers: {', '.join(text)}",) if text else (),
+    )
+    # R's posterior package reserves this name.
+    return (
+        weighted_by(run, Weighting(".log_weight", logarithms=True)) if ".log_weight" in run else run
     )

@@ -9,32 +9,20 @@ from pathlib import Path
 
 from jaxkde._base import JaxKDEWarning
 from jaxkde._inputs.files import binary, coda, cosmology, plain, stan
+from jaxkde._inputs.files.bilby import is_json, read_bilby
+from jaxkde._inputs.files.paths import PathLike, expand
+from jaxkde._inputs.files.plain import UNWEIGHTED_NOTE
 from jaxkde._inputs.files.source import ReadError, Source
 from jaxkde._inputs.files.table import read_table
 from jaxkde._inputs.run import Run, stack_chains
-
-PathLike = str | os.PathLike[str]
-
-
-def expand(paths: PathLike | Iterable[PathLike]) -> list[str]:
-    """The files that paths and patterns name."""
-    names = []
-    for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
-        path = os.path.expanduser(path)
-        names += [path] if os.path.exists(path) else sorted(glob.glob(path)) or [path]
-    if len({Path(name).resolve() for name in names}) < len(names):
-        raise ReadError("a file is given twice, which would count its draws twice")
-    return names
+from jaxkde._inputs.weights import Weighting, unused_weights_note, weighted_by
 
 
-def input_files(paths: Iterable[PathLike]) -> list[str]:
-    """Every file that reading these may open."""
-    names = expand(paths)
-    beside = (cosmology.beside(Path(name), end) for name in names for end in cosmology.SIDECARS)
-    return names + [str(path) for path in beside if path]
-
-
-def _read_text(source: Source) -> Run:
+def _read_file(source: Source) -> Run:
+    if binary.is_binary(source):
+        return binary.read_binary(source)
+    if is_json(source):
+        return read_bilby(source)
     table = read_table(source)
     if stan.is_stan(table):
         run = stan.read_stan(table)
@@ -76,13 +64,21 @@ def _merged(sources: Sequence[Source], runs: Sequence[Run]) -> Run:
     )
 
 
-def read(paths: PathLike | Iterable[PathLike]) -> Run:
+def read(
+    paths: PathLike | Iterable[PathLike],
+    *,
+    weights: str | None = None,
+    log_weights: str | None = None,
+) -> Run:
     """Read a sampler's output, working out its format.
 
     Args:
-        paths: a file, a pattern such as `"output_*.csv"`, `"-"` for standard input, or several
-            of these. Their chains make up one run. The formats are Stan CSV, ArviZ netCDF, CODA,
-            GetDist, Cobaya, CosmoMC, MontePython, BEAST, MrBayes, `.npy`, `.npz` and plain tables.
+        paths: a file, a pattern such as `"output_*.csv"`, a GetDist run's root, `"-"` for standard
+            input, or several of these. Their chains make up one run. The formats are Stan CSV,
+            ArviZ netCDF, CODA, GetDist, Cobaya, CosmoMC, MontePython, MultiNest, PolyChord,
+            UltraNest, bilby JSON, BEAST, MrBayes, `.npy`, `.npz`, Parquet and plain tables.
+        weights: the name of a column that holds the rows' weights.
+        log_weights: the name of one that holds their logarithms.
 
     Returns:
         A `Run`, which `kde` takes with its weights and bounds. Only warm-up that a file marks is
@@ -90,18 +86,33 @@ def read(paths: PathLike | Iterable[PathLike]) -> Run:
 
     Raises:
         ValueError: naming the file, the line and the cause, if it cannot be read for certain.
+
+    >>> np.savetxt("draws.csv", np.ones((5, 2)), delimiter=",", header="x,w", comments="")
+    >>> jaxkde.read("draws.csv", weights="w")
+    Run(1 chains, 5 draws, weighted: x)
     """
-    sources = [Source(name) for name in expand(paths) if not name.endswith(cosmology.SIDECARS)]
+    weighting = Weighting.of(weights, log_weights)
+    if weighting.given is not None and weighting.column is None:
+        raise TypeError("read takes the name of a column of weights; give an array of them to kde")
+    sources = [Source(name) for name in expand(paths)]
     if not sources:
         raise ReadError("no file of draws was given")
-    found = [(s, None if binary.is_binary(s) else coda.read_index(s)) for s in sources]
+    found = [
+        (s, None if binary.is_binary(s) or is_json(s) else coda.read_index(s)) for s in sources
+    ]
     indexes = [(source, index) for source, index in found if index]
     sources = [source for source, index in found if not index]
     if indexes:
         runs = coda.read_coda(indexes, sources)
     else:
-        runs = [binary.read_binary(s) if binary.is_binary(s) else _read_text(s) for s in sources]
+        runs = [_read_file(source) for source in sources]
     run = _merged(sources, runs)
+    if weighting.given is not None:
+        run = weighted_by(
+            replace(run, notes=tuple(n for n in run.notes if UNWEIGHTED_NOTE not in n)), weighting
+        )
+    elif run.weights is None:
+        run = replace(run, notes=run.notes + unused_weights_note(run))
     if run.notes:
         warnings.warn("\n".join(run.notes), JaxKDEWarning, stacklevel=2)
     return run

@@ -1,4 +1,4 @@
-"""ArviZ netCDF, and NumPy's .npy and .npz, which are never unpickled."""
+"""ArviZ netCDF, Parquet, and NumPy's .npy and .npz, which are never unpickled."""
 
 import math
 import zipfile
@@ -9,16 +9,18 @@ import numpy as np
 from numpy.lib import format as npy
 
 from jaxkde._base import Foreign, require
-from jaxkde._inputs.containers import from_dataset
+from jaxkde._inputs.containers.frames import from_any_frame
+from jaxkde._inputs.containers.labelled import from_dataset
 from jaxkde._inputs.containers.tidy import from_columns
 from jaxkde._inputs.files.source import ReadError, Source
 from jaxkde._inputs.run import Run
 
 _HDF5, _NETCDF3, _NPY, _ZIP = b"\x89HDF", (b"CDF\x01", b"CDF\x02"), b"\x93NUMPY", b"PK\x03\x04"
+_PARQUET = b"PAR1\x15"
 
 
 def is_binary(source: Source) -> bool:
-    return source.start.startswith((_HDF5, *_NETCDF3, _NPY, _ZIP))
+    return source.start.startswith((_HDF5, *_NETCDF3, _NPY, _ZIP, _PARQUET))
 
 
 def _read_netcdf(source: Source, stream: IO[bytes]) -> Run:
@@ -35,6 +37,15 @@ def _read_netcdf(source: Source, stream: IO[bytes]) -> Run:
         options = {"engine": "h5netcdf", "group": group}
     with xarray.open_dataset(stream, decode_times=False, **options) as dataset:
         return from_dataset(dataset.load())
+
+
+def _read_parquet(source: Source, stream: IO[bytes]) -> Run:
+    file = require("pyarrow.parquet", "files").ParquetFile(stream)
+    numbers = file.metadata.num_rows * file.metadata.num_columns
+    source.check_numbers(numbers)
+    groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
+    source.check_size(max(sum(group.total_byte_size for group in groups), numbers), source.size)
+    return from_any_frame(file.read())
 
 
 def _array(source: Source, stream: IO[bytes]) -> np.ndarray:
@@ -86,6 +97,8 @@ def read_binary(source: Source) -> Run:
             if source.start.startswith(_NPY):
                 name = "draws"  # not the file's name, so that several files are chains of one run
                 return _from_arrays({name: _array(source, stream)})
+            if source.start.startswith(_PARQUET):
+                return _read_parquet(source, stream)
             return (_read_npz if source.start.startswith(_ZIP) else _read_netcdf)(source, stream)
     except ReadError:
         raise

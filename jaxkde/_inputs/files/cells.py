@@ -11,7 +11,10 @@ _WORDS = {"true": 1.0, "false": 0.0, "1.#inf": np.inf, "-1.#inf": -np.inf, "-1.#
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf|infinity)", re.ASCII)
 # Spreadsheets quote a comment that holds a comma, and MrBayes writes its own in brackets.
 _COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|//|% |\[ID:|\[ )')
-_EMPTY = re.compile(r'[\s,;|"\x1a]*')
+# Markdown's fences and rules hold nothing either.
+_EMPTY = re.compile(r'[\s,;|"\x1a]*|\s*(```|~~~)\w*\s*|[\s|:]*---[\s|:-]*')
+# No-break and thin spaces, the first also as Windows-1252 has it, are only ever thousands marks.
+_GROUPING = re.compile("(?<=\\d)[\u00a0\u202f\u2009\udca0](?=\\d{3}(?!\\d))")
 
 
 def is_comment(line: str) -> bool:
@@ -24,6 +27,7 @@ def is_empty(line: str) -> bool:
 
 def split(line: str, delimiter: str | None) -> list[str]:
     """A delimiter of None is any run of spaces and tabs."""
+    line = line if line.isascii() else _GROUPING.sub("", line)
     if '"' not in line:
         return [cell.strip() for cell in line.split(delimiter)]
     if delimiter is None:

@@ -1,85 +1,115 @@
-"""GetDist, Cobaya, CosmoMC and MontePython chains: a weight, a log posterior, then parameters."""
+"""Tables of a weight, a log posterior or likelihood, and then the parameters.
 
-import re
-from pathlib import Path
+GetDist, Cobaya, CosmoMC, MontePython, MultiNest, PolyChord and UltraNest all write them.
+"""
 
 import numpy as np
 
-from jaxkde._inputs.files.cells import is_comment, number
-from jaxkde._inputs.files.source import Source, from_code_page
+from jaxkde._inputs.files.sidecars import (
+    LOG_PARAM,
+    Metadata,
+    beside,
+    read_metadata,
+    read_paramnames,
+)
+from jaxkde._inputs.files.source import ReadError
 from jaxkde._inputs.files.table import Table
-from jaxkde._inputs.run import Interval, Run
+from jaxkde._inputs.run import Run, sorted_ranges
 
-SIDECARS = (".paramnames", ".ranges")
+_SECOND_COLUMNS = ("minuslogpost", "like", "minusloglike", "logl", "loglike")
+_LEAST_NESTED_ROWS = 30
+_IN_ORDER = 0.75  # of a nested run's rows; its last live points come in any order
 
 
-def beside(path: Path, suffix: str) -> Path | None:
-    stem = re.sub(r"(\.txt)?(\.gz)?$", "", path.name, count=1, flags=re.IGNORECASE)
-    roots = (stem, re.sub(r"[._]\d+$", "", stem), re.sub(r"_+\d+$", "", stem))
-    candidates = (path.parent / (root + suffix) for root in roots)
-    return next((candidate for candidate in candidates if candidate.is_file()), None)
+def _has_weight_header(table: Table) -> bool:
+    leading = [name.lower() for name in table.names[:2]]
+    return len(leading) == 2 and leading[0] == "weight" and leading[1] in _SECOND_COLUMNS
+
+
+def _is_nested(table: Table) -> bool:
+    """Whether rows with fractional weights are in order of likelihood, as no chain's are."""
+    if len(table.values) < _LEAST_NESTED_ROWS or len(table.names) < 3:
+        return False
+    weights, steps = table.values[:, 0], np.diff(table.values[:, 1])
+    rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+    ordered = max(rises, falls) > max(_IN_ORDER * (rises + falls), len(steps) / 2)
+    return bool(ordered and (weights >= 0).all() and (weights % 1).any())
+
+
+def are_normalised(weights: np.ndarray) -> bool:
+    return bool((weights >= 0).all() and abs(weights.sum() - 1) < 2e-3 and len(weights) > 2)
 
 
 def is_cosmology(table: Table) -> bool:
-    leading = [name.lower() for name in table.names[:2]]
-    if leading in (["weight", "minuslogpost"], ["weight", "like"], ["weight", "minusloglike"]):
+    path = table.source.path
+    if _has_weight_header(table):
         return True
-    return not table.named and any(beside(table.source.path, suffix) for suffix in SIDECARS)
+    if table.named:  # a comment may only look like a header, and the names beside it know better
+        names = beside(path, ".paramnames") if table.commented else None
+        return names is not None and [name for name, _ in read_paramnames(names)] != table.names
+    if any(beside(path, suffix) for suffix in (".paramnames", ".ranges", LOG_PARAM)):
+        return True
+    return _is_nested(table) and (
+        are_normalised(table.values[:, 0]) or table.values[:, 0].max() == 1
+    )
 
 
-def _entries(source: Source) -> list[tuple[int, list[str]]]:
-    lines = ((n, line) for n, line in source.lines() if line.strip() and not is_comment(line))
-    return [(n, from_code_page(line).split()) for n, line in lines]
-
-
-def _names(table: Table) -> list[str]:
+def _parameters(table: Table, known: Metadata, columns: list[str]) -> list[tuple[str, str]]:
+    """The names and labels of the parameters, whose columns the table itself calls `columns`."""
+    own = [(name.rstrip("*"), "") for name in columns]
     path = beside(table.source.path, ".paramnames")
-    if table.named or path is None:
-        return table.names[2:]
-    source = Source(str(path))
-    names = [words[0].rstrip("*") for _, words in _entries(source)]  # a star marks a derived one
-    if len(set(names)) != len(names) or len(names) != len(table.names) - 2:
-        raise source.error(
-            f"has {len(set(names))} different names, "
-            f"but {table.source.name} has {len(table.names) - 2} parameters"
-        )
-    return names
-
-
-def _ranges(path: Path | None) -> tuple[dict[str, Interval], dict[str, Interval]]:
-    """Bounds and periods by name."""
-    bounds: dict[str, Interval] = {}
-    periods: dict[str, Interval] = {}
     if path is None:
-        return bounds, periods
-    source = Source(str(path))
-    for line, (name, *words) in _entries(source):
-        ends = [
-            infinity if word.lower() in ("n", "none") else number(word)
-            for word, infinity in zip(words, (-np.inf, np.inf), strict=False)
-        ]
-        if len(ends) < 2 or ends[0] is None or ends[1] is None or not ends[0] <= ends[1]:
-            raise source.error("expected `name low high`, with low below high", line)
-        if ends[0] < ends[1]:  # equal ends mark a fixed parameter
-            periodic = [word.lower() for word in words[2:3]] in (["t"], ["true"], ["periodic"])
-            finite = tuple(end if end is not None and np.isfinite(end) else None for end in ends)
-            (periods if periodic else bounds)[name.rstrip("*")] = (finite[0], finite[1])
-    return bounds, periods
+        listed = not table.named and len(known.order) == len(columns)
+        return [(name, "") for name in known.order] if listed else own
+    entries = read_paramnames(path)
+    if _has_weight_header(table):
+        return [(name, dict(entries).get(name, "")) for name, _ in own]
+    if len(dict(entries)) != len(entries) or len(entries) != len(columns):
+        raise ReadError(
+            f"{path}: has {len(dict(entries))} different names, "
+            f"but {table.source.name} has {len(columns)} parameters"
+        )
+    return entries
+
+
+def _described(table: Table, columns: slice, weights: np.ndarray | None, independent: bool) -> Run:
+    known = read_metadata(table.source.path)
+    parameters = dict(_parameters(table, known, table.names[columns]))
+    if len(parameters) != len(table.names[columns]):
+        raise table.source.error("two columns have the same name, but for a star")
+    bounds, periods = sorted_ranges(
+        known.ranges[name] for name in parameters if name in known.ranges
+    )
+    labels = {name: label or known.labels.get(name) for name, label in parameters.items()}
+    return Run(
+        dict(zip(parameters, table.values[:, columns].T[:, None], strict=True)),
+        weights=None if weights is None else weights[None],
+        bounds=bounds,
+        period=periods,
+        independent=independent or known.independent,
+        notes=tuple(known.notes),
+        labels={name: label for name, label in labels.items() if label},
+        burn_removed=known.burn_removed,
+        _starred=_has_weight_header(table) and any(name.endswith("*") for name in table.names),
+    )
 
 
 def read_cosmology(table: Table) -> Run:
     table.require_numbers()
     table.forgive_cut()
+    name = table.source.path.name
+    if "post_equal_weights" in name:  # MultiNest's: the parameters, and then the log likelihood
+        return _described(table, slice(-1), None, independent=True)
     if len(table.names) < 3:
         raise table.source.error("has a weight and a log posterior, but no parameters")
-    names, weights = _names(table), table.values[:, 0]
+    weights = table.values[:, 0]
     bad = ~(np.isfinite(weights) & (weights >= 0))
     if bad.any():
         raise table.source.error(f"the weight of row {bad.argmax() + 1} is {weights[bad][0]}")
-    bounds, periods = _ranges(beside(table.source.path, ".ranges"))
-    return Run(
-        {name: table.values[None, :, column] for column, name in enumerate(names, 2)},
-        weights=weights[None],
-        bounds={name: bounds[name] for name in names if name in bounds},
-        period={name: periods[name] for name in names if name in periods},
+    from_ultranest = table.names[1] == "logl" and are_normalised(weights)
+    return _described(
+        table,
+        slice(2, None),
+        weights,
+        from_ultranest or _is_nested(table) or "equal_weight" in name,
     )

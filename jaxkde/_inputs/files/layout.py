@@ -11,6 +11,13 @@ _DELIMITERS = ("\t", ";", ",", None, "|")
 _SAMPLE_LINES = 100
 _SAMPLE_CHARACTERS = 2**16
 _COMMA_DECIMAL = re.compile(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?")
+_UNIT = (
+    r"[kMGTcmunp\N{MICRO SIGN}\N{GREEK SMALL LETTER MU}]?(m|s|g|Hz|eV|pc|yr|K|J|W|V|N|Pa|mol|L|Jy)"
+    r"|deg|rad|mag|mas|arcsec|arcmin|dex|sec|min|hr?|hours?|days?|years?|AU|au|M_?sun|dB|ppm|USD|EUR"
+    r"|units?|unitless|dimensionless|none|%|\N{DEGREE SIGN}[CF]?"
+)
+_POWER = r"(\^?-?\d|\N{SUPERSCRIPT TWO}|\N{SUPERSCRIPT THREE})?"
+_UNITS = re.compile(rf"[\[(].*[\])]|(1/)?({_UNIT}){_POWER}([/* ]({_UNIT}){_POWER})*")
 
 Line = tuple[int, str]
 
@@ -21,6 +28,8 @@ class Layout(NamedTuple):
     first_line: int
     header: list[str] | None
     titles: list[int]  # lines above the table that are neither comments nor its header
+    commented: bool  # whether the header is a comment
+    units: int | None  # the line of units under the header
 
 
 def _opening(source: Source) -> tuple[list[Line], list[Line]]:
@@ -97,6 +106,19 @@ def _commented_header(comments: list[Line], delimiter: str | None, width: int) -
     return None
 
 
+def _are_units(cells: list[str], names: list[str], width: int) -> bool:
+    """Whether the row above the numbers holds units, and the row above that their names."""
+    units = [cell for cell in cells if cell not in ("", "-")]
+    names_fit = width - 1 <= len(_trimmed(names)) <= width and len(_trimmed(names)) >= len(
+        _trimmed(cells)
+    )
+    # Short names such as m1 and s look like units too, so most must be, and none may count.
+    known = sum(
+        bool(_UNITS.fullmatch(unit)) and not re.fullmatch(r"[a-zA-Z][01]", unit) for unit in units
+    )
+    return names_fit and len(set(names)) == len(names) and 2 * known > len(units)
+
+
 def find_layout(source: Source) -> Layout:
     lines, comments = _opening(source)
     if not lines:
@@ -110,16 +132,22 @@ def find_layout(source: Source) -> Layout:
         raise source.error("holds no draws: no row of numbers was found")
     filled = max(len(_trimmed(row)) for row in rows[first:])
     titles, header = [number for number, _ in lines[:first]], None
-    if first:
-        cells = _trimmed(rows[first - 1])
+    units = None
+    if first > 1 and _are_units(rows[first - 1], rows[first - 2], filled):
+        units = titles.pop()
+    if titles:
+        cells = _trimmed(rows[len(titles) - 1])
         if delimiter == "\t" and len(cells) == 1 < filled:
-            cells = split(lines[first - 1][1], None)
+            cells = split(lines[len(titles) - 1][1], None)
         if filled - 1 <= len(cells) <= width:
             header, titles = cells, titles[:-1]
         elif len(cells) > 1:
             cause = f"the header has {len(cells)} names, but the rows below have {filled} cells"
             raise source.error(cause, titles[-1])
+    commented = header is None
     if header is None:
         above = [comment for comment in comments if comment[0] < lines[first][0]]
         header = _commented_header(above, delimiter, filled)
-    return Layout(delimiter, width, lines[first][0], header, titles)
+    return Layout(
+        delimiter, width, lines[first][0], header, titles, commented and header is not None, units
+    )

@@ -1,18 +1,24 @@
 """Tables with a column for each variable: plain ones, and the trace logs of BEAST and MrBayes."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from jaxkde._inputs.containers.tidy import from_columns
 from jaxkde._inputs.files.coda import lacks_its_index
+from jaxkde._inputs.files.cosmology import are_normalised
 from jaxkde._inputs.files.table import Table
 from jaxkde._inputs.run import Run
+
+UNWEIGHTED_NOTE = "read without weights"
 
 
 def _is_trace_log(table: Table) -> bool:
     counter = table.values[:, 0]
-    rising = (np.diff(counter) > 0).all() and (counter == np.round(counter)).all()
+    steps = np.diff(counter)  # a run that was resumed repeats a state, or goes back a few
+    rising = 2 * (steps > 0).sum() >= len(steps) and 10 * (steps < 0).sum() <= len(steps)
+    rising = rising and (counter == np.round(counter)).all()
     return table.names[0].lower() in ("sample", "state", "gen") and bool(rising)
 
 
@@ -20,7 +26,11 @@ def _looks_weighted(table: Table) -> bool:
     numbered = re.search(r"[._]\d+\.txt$", table.source.path.name)
     first = table.values[:, 0]
     counts = ((first >= 1) & (first == np.round(first))).all()
-    return bool(numbered and counts and not table.named and len(table.names) > 2)
+    unnamed = not table.named or table.commented
+    return bool(
+        len(table.names) > 2
+        and ((numbered and counts and not table.named) or (unnamed and are_normalised(first)))
+    )
 
 
 def read_plain(table: Table) -> Run:
@@ -33,11 +43,16 @@ def read_plain(table: Table) -> Run:
     elif table.cut_line:
         raise table.source.error("the last row is cut short", table.cut_line)
     if _looks_weighted(table):
-        table.notes.append("read without weights; a GetDist chain needs its .paramnames beside it")
+        table.notes.append(
+            f"{UNWEIGHTED_NOTE}; if the first column holds them, pass weights={table.names[0]!r} "
+            f"(--weights {table.names[0]}), or put a GetDist chain's .paramnames beside it"
+        )
     if "lp__" in table.names:  # a Stan run, tidied by R's posterior or by CmdStanPy
         index = ("chain__", "iter__", "draw__")
         columns = [c for c in columns if not c[0].endswith("__") or c[0] in index]
     try:
-        return from_columns(columns)
+        run = from_columns(columns)
     except ValueError as error:
         raise table.source.error(str(error)) from None
+    # MultiNest and UltraNest also write their draws resampled to equal weights.
+    return replace(run, independent="equal_weight" in table.source.path.name)

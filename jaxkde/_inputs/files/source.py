@@ -3,20 +3,29 @@
 import codecs
 import gzip
 import io
+import itertools
+import os
 import sys
+import tempfile
+import weakref
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import IO
+
+import numpy as np
 
 from jaxkde._base import Foreign
 
 MOST_BYTES = 2**32  # in one file, unpacked
+MOST_VALUES = 2**29  # in one table
 MOST_LINE = 2**25  # characters
 MOST_EXPANSION = 200  # sampler output packs 3 to 10 times, and a bomb 1,000 times
 HARMLESS_BYTES = 2**25  # below this, any expansion is allowed
 _CHUNK = 2**20
+_MOST_HELD = 2**25  # bytes of a pipe
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -53,22 +62,59 @@ class Source:
     def __init__(self, path: str) -> None:
         self.path = Path(path)
         self.name = "standard input" if path == "-" else path
-        self._held = None
+        self._held: bytes | None = None  # a short stream; a long one is copied to `self._file`
+        self._file = self.path
         if path == "-":
-            self._held = sys.stdin.buffer.read(MOST_BYTES + 1)
+            self._take_in(sys.stdin.buffer)
         elif self.path.is_dir():
             raise self.error("is a folder; name the files in it")
         elif not self.path.is_file():  # a pipe, or nothing at all
             with self.path.open("rb") as pipe:
-                self._held = pipe.read(MOST_BYTES + 1)
-        size = self.path.stat().st_size if self._held is None else len(self._held)
-        self.check_size(size, size)
+                self._take_in(pipe)
+        self.size = self._file.stat().st_size if self._held is None else len(self._held)
+        self.check_size(self.size, self.size)
         with self._raw() as raw:
             self._packed = raw.read(2) == b"\x1f\x8b"
-        if self._packed:
-            self._check_gzip()
+        self._unpacked_size = self._check_gzip() if self._packed else self.size
         with self.bytes() as stream:
             self.start = stream.read(4096)
+
+    def _take_in(self, pipe: IO[bytes]) -> None:
+        """A pipe can be read only once. It is kept in memory if short, and else on disk."""
+        chunks: list[bytes] = []
+        while len(chunks) * _CHUNK < _MOST_HELD and (chunk := pipe.read(_CHUNK)):
+            chunks.append(chunk)
+        if not chunk:
+            self._held = b"".join(chunks)
+            return
+        handle, name = tempfile.mkstemp(prefix="jaxkde-")
+        self._file = Path(name)
+        weakref.finalize(self, os.unlink, name)
+        plain, unbroken = chunks[0][:4096].isascii() and b"\0" not in chunks[0][:4096], 0
+        with open(handle, "wb") as copy:
+            for chunk in itertools.chain(chunks, iter(partial(pipe.read, _CHUNK), b"")):
+                copy.write(chunk)
+                self.check_size(copy.tell(), copy.tell())
+                unbroken = 0 if b"\n" in chunk or b"\r" in chunk else unbroken + len(chunk)
+                if plain and unbroken > 4 * MOST_LINE:  # a character has at most four bytes
+                    raise self.error(f"has a line over the limit of {MOST_LINE:,} characters")
+
+    def check_numbers(self, count: int) -> None:
+        if count > MOST_VALUES:
+            raise self.error(f"is over the limit of {MOST_VALUES:,} numbers for one file")
+
+    def check_rows(self, width: int) -> None:
+        """Refuse a table that is too long by counting its line ends, before any of it is held."""
+        if self._unpacked_size <= MOST_VALUES:
+            return
+        ending, rows = b"\n" if b"\n" in self.start or b"\r" not in self.start else b"\r", 0
+        with self.bytes() as stream:
+            while chunk := stream.read(_CHUNK):
+                text = np.frombuffer(chunk, np.uint8)
+                first = text[1:]
+                starts_a_row = (first != ord("#")) & (first != ord("\n")) & (first != ord("\r"))
+                rows += int(np.count_nonzero((text[:-1] == ord(ending)) & starts_a_row))
+                self.check_numbers(rows * width)
 
     def error(self, cause: str, line: int | None = None) -> ReadError:
         return ReadError(f"{self.name}{'' if line is None else f', line {line}'}: {cause}")
@@ -83,15 +129,17 @@ class Source:
             )
 
     def _raw(self) -> IO[bytes]:
-        return self.path.open("rb") if self._held is None else io.BytesIO(self._held)
+        return self._file.open("rb") if self._held is None else io.BytesIO(self._held)
 
-    def _check_gzip(self) -> None:
+    def _check_gzip(self) -> int:
+        """The size unpacked."""
         with self._raw() as raw, gzip.open(raw) as stream:
             try:
                 while stream.read(_CHUNK):
                     self.check_size(stream.tell(), raw.tell())
             except (EOFError, gzip.BadGzipFile, zlib.error) as error:
                 raise self.error(f"the gzip data is damaged or cut short ({error})") from None
+            return stream.tell()
 
     @contextmanager
     def bytes(self) -> Iterator[Foreign]:
@@ -102,16 +150,17 @@ class Source:
         """Runs of lines: the first one's number, the lines, and whether the last has an ending."""
         encoding, number = _encoding(self.start), 1
         if encoding is None:
-            raise self.error("is not text, netCDF, .npy or .npz; export the draws as CSV")
+            raise self.error("is not text, netCDF, Parquet, .npy or .npz; export the draws as CSV")
         with self.bytes() as stream:
             text = io.TextIOWrapper(stream, encoding, "surrogateescape")
             try:
                 while chunk := text.read(_CHUNK):
-                    rest = text.readline(MOST_LINE)
+                    rest = text.readline(MOST_LINE + 1)
                     lines = (chunk + rest).split("\n")
-                    if len(rest) == MOST_LINE:
+                    last = len(lines) - 1 - (not lines[-1])  # only it can be longer than a chunk
+                    if len(lines[last]) > MOST_LINE:
                         cause = f"is over the limit of {MOST_LINE:,} characters"
-                        raise self.error(cause, number + len(lines) - 1)
+                        raise self.error(cause, number + last)
                     ended = not lines[-1]
                     yield number, lines[:-1] if ended else lines, ended
                     number += len(lines) - 1

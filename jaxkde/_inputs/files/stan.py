@@ -21,8 +21,13 @@ def _settings(table: Table) -> dict[str, str]:
 
 
 def is_stan(table: Table) -> bool:
+    """A table with a column of chains was tidied from Stan's, unless Stan's comments head it."""
     one_chain = not any(name.lower() in CHAIN for name in table.names)
-    return one_chain and ("lp__" in table.names or "stan_version_major" in _settings(table))
+    adapted = any("Adaptation terminated" in comment for _, comment in table.comments)
+    by_stan = "stan_version_major" in _settings(table)
+    if one_chain:
+        return by_stan or "lp__" in table.names
+    return (by_stan or adapted) and table.names[0] == "lp__"
 
 
 def _method(table: Table, settings: dict[str, str]) -> str:

@@ -11,7 +11,6 @@ from jaxkde._inputs.files.cells import is_comment, is_empty, number, numbers, sp
 from jaxkde._inputs.files.layout import Layout, Line, find_layout
 from jaxkde._inputs.files.source import Source, from_code_page
 
-MOST_VALUES = 2**29
 _WORTH_ARROW = 2**19  # numbers; a smaller file is read before Arrow is imported
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _OPEN_QUOTE = re.compile(r'(^|[,;\t])"[^"]*$')
@@ -23,6 +22,7 @@ class Table:
     source: Source
     names: list[str]
     named: bool
+    commented: bool  # whether the names came from a comment
     values: np.ndarray  # (row, column), NaN in the columns of text
     text: dict[int, np.ndarray]
     comments: list[tuple[int, str]]  # each with the number of rows above it
@@ -84,8 +84,7 @@ class _Parser:
     def keep(self, block: np.ndarray) -> None:
         self.blocks.append(block)
         self.rows += len(block)
-        if self.rows * self.layout.width > MOST_VALUES:
-            raise self.source.error(f"is over the limit of {MOST_VALUES:,} numbers for one file")
+        self.source.check_numbers(self.rows * self.layout.width)
 
     def _by_cell(self, lines: list[Line]) -> np.ndarray:
         width = self.layout.width
@@ -124,7 +123,7 @@ class _Parser:
         for column, words in self.words.items():
             line, word = next(iter(words.values()))
             like_numbers = re.fullmatch(
-                r"[+-]?\d+([.,' ]\d{3})+[.,]\d+", word
+                r"[+-]?\d+(([.,' ]\d{3})+[.,]\d+|([' ]\d{3})+)", word
             )  # grouped in thousands
             if like_numbers or len(words) <= np.count_nonzero(~np.isnan(values[:, column])):
                 raise self.source.error(f"{word[:40]!r} in {names[column]} is not a number", line)
@@ -178,6 +177,7 @@ def _records(source: Source, lines: Iterator[Line]) -> Iterator[Line]:
 
 def read_table(source: Source) -> Table:
     layout = find_layout(source)
+    source.check_rows(layout.width)
     parser, comments, unended = _Parser(source, layout), [], None
     for first, lines, ended in source.chunks():
         if (
@@ -189,7 +189,7 @@ def read_table(source: Source) -> Table:
             continue
         rows: list[Line] = []
         for line in _records(source, enumerate(lines, first)):
-            plain = line[1][:1] in _STARTS_A_NUMBER
+            plain = line[1][:1] in _STARTS_A_NUMBER and not line[1].startswith("---")
             if not plain and is_comment(line[1]):
                 comments.append((parser.rows + len(rows), line[1]))
             elif line[0] >= layout.first_line and (plain or not is_empty(line[1])):
@@ -208,12 +208,15 @@ def read_table(source: Source) -> Table:
     if not kept:
         raise source.error("holds no draws")
     notes = [f"skipped line {line}, above the table" for line in layout.titles]
+    if layout.units:
+        notes.append(f"skipped line {layout.units}, which holds units")
     if any(from_code_page(name) != name for name in layout.header or []):
         notes.append("the names are not UTF-8, and were read as Windows-1252")
     return Table(
         source,
         names=[names[i] for i in kept],
         named=layout.header is not None,
+        commented=layout.commented,
         values=values if len(kept) == len(names) else values[:, kept],
         text={new: text[old] for new, old in enumerate(kept) if old in text},
         comments=comments,

@@ -1,0 +1,70 @@
+"""xarray's and ArviZ's labelled arrays."""
+
+import jax
+import numpy as np
+
+from jaxkde._base import Foreign
+from jaxkde._inputs.containers.tidy import chain_rows
+from jaxkde._inputs.run import ByChain, Run, stack_chains
+
+_CHAIN_NAMES = ("chain", "walker")
+
+
+def _stacked_rows(array: Foreign) -> tuple[list[np.ndarray] | None, bool]:
+    """Each chain's rows along a `sample` dimension, as `arviz.extract` makes; and if resampled."""
+    if "sample" not in array.dims or "draw" in array.dims or "draw" not in array.coords:
+        return None, False
+    index = {
+        name: np.broadcast_to(array[name].to_numpy(), array.sizes["sample"])
+        for name in ("chain", "draw")
+        if name in array.coords
+    }
+    if len(set(zip(*index.values(), strict=True))) < array.sizes["sample"]:
+        return None, True
+    return chain_rows(index, array.sizes["sample"]), False
+
+
+def _chain_and_draw(array: Foreign) -> Foreign:
+    """An xarray variable with dimensions (chain, draw, ...), or None if it has no draws."""
+    dims = {str(dim).lower(): dim for dim in array.dims}
+    draw = dims.get("draw", dims.get("sample"))
+    if draw is None:
+        return None
+    chain = next((dims[name] for name in _CHAIN_NAMES if name in dims), None)
+    if chain is None:
+        array, chain = array.drop_vars("chain", errors="ignore").expand_dims("chain"), "chain"
+    return array.transpose(chain, draw, ...)
+
+
+def from_dataset(dataset: Foreign) -> Run:
+    draws: dict[str, ByChain] = {}
+    coords, notes, independent = {}, [], False
+    for key, variable in dataset.items():
+        array, name = _chain_and_draw(variable), str(key)
+        if array is None or array.dtype.kind not in "biuf":
+            notes.append(f"left out {name}: it is not numbers with a 'draw' dimension")
+            continue
+        draws[name] = array.data if isinstance(array.data, jax.Array) else array.to_numpy()
+        rows, resampled = _stacked_rows(variable)
+        if rows is not None:
+            draws[name] = stack_chains([draws[name][0][chain] for chain in rows])
+        independent |= resampled
+        coords[name] = tuple(
+            tuple(v.decode() if isinstance(v, bytes) else str(v) for v in array[dim].to_numpy())
+            for dim in array.dims[2:]
+        )
+    if not draws:
+        raise ValueError("no variable has a dimension named 'draw'; rename the dimension of draws")
+    return Run(draws, coords=coords, independent=independent, notes=tuple(notes))
+
+
+def from_groups(data: Foreign) -> Run:
+    """The posterior of an `InferenceData` or a `DataTree`, or the tree's own variables."""
+    is_tree = hasattr(data, "children")
+    groups = list(data.children if is_tree else data.groups())
+    if "posterior" in groups:
+        posterior = data["posterior"]
+        return from_dataset(posterior.to_dataset() if is_tree else posterior)
+    if is_tree and data.data_vars:
+        return from_dataset(data.to_dataset())
+    raise ValueError(f"there is no posterior group; pass one of these itself: {', '.join(groups)}")

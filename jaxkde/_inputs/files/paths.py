@@ -1,0 +1,80 @@
+"""From paths, patterns and a run's root to the files that hold its draws."""
+
+import glob
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from jaxkde._inputs.files.sidecars import LOG_PARAM, SIDECARS, beside
+from jaxkde._inputs.files.source import ReadError
+
+PathLike = str | os.PathLike[str]
+
+# What samplers leave beside their chains, which a pattern such as `run.*` picks up too.
+_BYPRODUCTS = (
+    ".yaml",
+    ".covmat",
+    ".checkpoint",
+    ".progress",
+    ".stats",
+    ".resume",
+    ".bestfit",
+    ".locked",
+    ".dill_pickle",
+    ".minimum",
+)
+_UNWEIGHTED_DEAD_POINTS = re.compile(
+    r"(dead|phys_live)(-birth)?\.txt$|(^|[-_.])ev\.dat$|live\.points$"
+)
+
+
+def _of_root(root: str) -> list[str]:
+    """GetDist's way to name a run: `root_1.txt`, `root.1.txt` and so on, or else `root.txt`."""
+    numbered = re.compile(re.escape(os.path.basename(root)) + r"(?:\.|__?)(\d+)\.txt(\.gz)?")
+    found = (
+        (numbered.fullmatch(os.path.basename(n)), n) for n in glob.glob(f"{glob.escape(root)}*")
+    )
+    chains = [name for _, name in sorted((int(match[1]), name) for match, name in found if match)]
+    # PolyChord numbers the files of its clusters, which repeat the draws of the whole.
+    whole = [f"{root}.txt"] if os.path.isfile(f"{root}.txt") else []
+    return whole if whole and (not chains or os.path.exists(f"{root}.stats")) else chains
+
+
+def _named_by(path: str) -> list[str]:
+    if os.path.isfile(path) or path == "-":
+        return [path]
+    if os.path.exists(path):  # a pipe, or a folder that shares its name with a run
+        return (_of_root(path) if os.path.isdir(path) else []) or [path]
+    return sorted(glob.glob(path)) or _of_root(path) or [path]
+
+
+def _is_about_draws(name: str) -> bool:
+    return name.endswith(SIDECARS + _BYPRODUCTS) or os.path.basename(name) == LOG_PARAM
+
+
+def expand(paths: PathLike | Iterable[PathLike]) -> list[str]:
+    """The files that paths, patterns and roots name, without those that only describe them."""
+    given = [paths] if isinstance(paths, str | os.PathLike) else paths
+    names = [name for path in given for name in _named_by(os.path.expanduser(path))]
+    if len({Path(name).resolve() for name in names}) < len(names):
+        raise ReadError("a file is given twice, which would count its draws twice")
+    names = [name for name in names if not _is_about_draws(name)]
+    for name in names:
+        if _UNWEIGHTED_DEAD_POINTS.search(name):
+            raise ReadError(
+                f"{name}: holds a nested sampler's dead or live points, which have no weights; give "
+                "its weighted file, ROOT.txt, or pass anesthetic's reading of these to kde"
+            )
+        if (
+            weighted := re.sub(r"_equal_weights\.txt$", ".txt", name)
+        ) != name and weighted in names:
+            raise ReadError(f"{name}: repeats the draws of {weighted}; give one of them")
+    return names
+
+
+def input_files(paths: Iterable[PathLike]) -> list[str]:
+    """Every file that reading these may open."""
+    names = expand(paths)
+    sidecars = (beside(Path(name), end) for name in names for end in (*SIDECARS, LOG_PARAM))
+    return names + [str(path) for path in sidecars if path]

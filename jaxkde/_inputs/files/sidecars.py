@@ -1,0 +1,207 @@
+"""What lies beside a chain: names, labels, limits, periods, and the kind of sampler.
+
+Nothing here is executed. YAML goes through a safe loader, and `log.param` is only parsed.
+"""
+
+import ast
+import re
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from jaxkde._base import Foreign, require
+from jaxkde._inputs.files.cells import is_comment, number
+from jaxkde._inputs.files.source import Source, from_code_page
+
+SIDECARS = (".paramnames", ".ranges", ".properties.ini", ".updated.yaml", "__full.yaml")
+LOG_PARAM = "log.param"
+_NESTED_SAMPLERS = (
+    "nested",
+    "uncorrelated",
+    "polychord",
+    "multinest",
+    "nautilus",
+    "ultranest",
+    "dynesty",
+)
+_PARAMETER = re.compile(r"""\s*data\.parameters\[['"](.+?)['"]\]\s*=\s*(\[.*?\])""")
+_MOST_YAML = 2**22  # characters
+_ENDINGS = r"[._]\d+|_+\d+|_equal_weights|post_equal_weights\.dat|post_separate\.dat"
+
+Range = tuple[str, object, object, bool]  # a name, its two ends, and whether it is periodic
+
+
+@dataclass
+class Metadata:
+    ranges: dict[str, Range] = field(default_factory=dict)
+    labels: dict[str, str] = field(default_factory=dict)
+    order: list[str] = field(default_factory=list)  # of the columns, by `log.param`
+    independent: bool = False
+    burn_removed: bool = False
+    notes: list[str] = field(default_factory=list)
+
+    def heed_temperature(self, temperature: object) -> None:
+        if isinstance(temperature, float) and temperature != 1:
+            self.notes.append(
+                f"the chain was run at a temperature of {temperature:g}, and is not cooled"
+            )
+
+
+def beside(path: Path, suffix: str) -> Path | None:
+    if suffix == LOG_PARAM:
+        candidates = [path.parent / LOG_PARAM] if re.search(r"__\d+\.txt", path.name) else []
+    else:
+        stem = re.sub(r"(\.txt)?(\.gz)?$", "", path.name, count=1, flags=re.IGNORECASE)
+        roots = [stem, *(re.sub(f"({ending})$", "", stem) for ending in _ENDINGS.split("|"))]
+        candidates = [path.parent / (root + suffix) for root in roots]
+    return next((candidate for candidate in candidates if candidate.is_file()), None)
+
+
+def _entries(source: Source) -> list[tuple[int, str]]:
+    lines = ((n, line) for n, line in source.lines() if line.strip() and not is_comment(line))
+    return [(n, from_code_page(line).strip()) for n, line in lines]
+
+
+def read_paramnames(path: Path) -> list[tuple[str, str]]:
+    """Each name, without the star that marks a derived one, and its label."""
+    entries = ([*line.split(None, 1), ""] for _, line in _entries(Source(str(path))))
+    # GetDist lets "!" stand for a backslash, and starts a comment with "#".
+    return [
+        (name.rstrip("*"), label.partition("#")[0].strip().replace("!", "\\"))
+        for name, label, *_ in entries
+    ]
+
+
+def _read_ranges(source: Source, found: Metadata) -> None:
+    for line, text in _entries(source):
+        name, *words = text.split()
+        if len(words) < 2:
+            found.notes.append(
+                f"skipped line {line} of {source.path.name}, which has no two limits"
+            )
+            continue
+        low, high = (
+            infinity if word.lower() in ("n", "none") else number(word)
+            for word, infinity in zip(words, (-np.inf, np.inf), strict=False)
+        )
+        if low is None or high is None or not low <= high:
+            raise source.error("expected `name low high`, with low below high", line)
+        periodic = [word.lower() for word in words[2:3]] in (["t"], ["true"], ["periodic"])
+        found.ranges[name.rstrip("*")] = (name.rstrip("*"), low, high, periodic)
+
+
+def _read_properties(source: Source, found: Metadata) -> None:
+    pairs = (text.partition("=") for _, text in _entries(source))
+    settings = {key.strip().lower(): value.strip().lower() for key, _, value in pairs}
+    found.independent |= settings.get("sampler") in _NESTED_SAMPLERS
+    found.burn_removed |= settings.get("burn_removed") in ("t", "true")
+    found.heed_temperature(number(settings.get("temperature") or "1"))
+
+
+def _read_log_param(source: Source, found: Metadata) -> None:
+    """Lines such as `data.parameters['h'] = [mean, low, high, step, scale, 'cosmo']`."""
+    derived = []
+    for line, text in _entries(source):
+        if not (match := _PARAMETER.match(text)):
+            continue
+        try:
+            _, low, high, step, scale, role, *_ = ast.literal_eval(match[2])
+        except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+            found.notes.append(
+                f"skipped line {line} of {LOG_PARAM}, which is not a list of plain values"
+            )
+            continue
+        name, sampled = match[1], role not in ("derived", "derived_lkl")
+        if sampled and step:
+            found.order.append(name)
+            # MontePython writes the integer -1 for no limit, and holds no derived value to its own.
+            ends = (None if isinstance(end, int) and end == -1 else end for end in (low, high))
+            found.ranges[name] = (name, next(ends), next(ends), False)
+        derived += [] if sampled else [name]
+        if scale != 1 and (step or not sampled):
+            found.notes.append(f"{name} and its limits are in units of {scale}, as in the chain")
+    found.order += derived
+
+
+def _mapping(node: object) -> dict[str, Foreign]:
+    return node if isinstance(node, dict) else {}
+
+
+def _real(value: object) -> float | None:
+    """YAML 1.1 takes 1e-3 for text."""
+    return number(str(value)) if isinstance(value, int | float | str) else None
+
+
+def _cobaya_range(name: str, parameter: dict[str, Foreign]) -> Range:
+    prior = parameter.get("prior", parameter)  # a derived parameter holds its limits itself
+    prior = (
+        dict(zip(("min", "max"), prior, strict=False))
+        if isinstance(prior, list)
+        else _mapping(prior)
+    )
+    periodic = bool(parameter.get("periodic") or prior.get("periodic"))
+    low, high = _real(prior.get("min")), _real(prior.get("max"))
+    if low is None and high is None and prior is not parameter:
+        from scipy import stats  # JAX depends on it, and Cobaya's priors are its distributions
+
+        law = getattr(stats, str(prior.get("dist", "uniform")), None)
+        arguments = {
+            key: _real(value) for key, value in prior.items() if key not in ("dist", "periodic")
+        }
+        if isinstance(law, stats.rv_continuous) and arguments:
+            with suppress(TypeError):
+                low, high = law.support(**arguments)
+    return name, low, high, periodic
+
+
+def _load_yaml(source: Source) -> dict[str, Foreign]:
+    yaml = require("yaml", "files")
+    loader: Foreign = type("Loader", (yaml.SafeLoader,), {})
+    loader.add_multi_constructor("", lambda *_: None)  # Cobaya also writes Python objects
+    if source.size > _MOST_YAML:
+        raise source.error(f"is over the limit of {_MOST_YAML:,} bytes for YAML")
+    try:
+        return _mapping(
+            yaml.load("\n".join(from_code_page(line) for _, line in source.lines()), loader)
+        )
+    except (yaml.YAMLError, RecursionError) as error:
+        raise source.error(f"is not valid YAML: {' '.join(str(error).split())[:200]}") from None
+
+
+def _read_cobaya(source: Source, found: Metadata) -> None:
+    try:
+        info = _load_yaml(source)
+    except ImportError as error:
+        found.notes.append(f"the limits in {source.path.name} are not used: {error}")
+        return
+    post = _mapping(info.get("post"))
+    added = _mapping(_mapping(post.get("add")).get("params"))
+    for name, parameter in [*_mapping(info.get("params")).items(), *added.items()]:
+        parameter = {"prior": parameter} if isinstance(parameter, list) else _mapping(parameter)
+        if {"prior", "min", "max"} & parameter.keys():
+            found.ranges[str(name)] = _cobaya_range(str(name), parameter)
+        if isinstance(parameter.get("latex"), str):
+            found.labels[str(name)] = parameter["latex"]
+    for name, options in _mapping(info.get("sampler")).items():
+        kinds = str(name).lower().rpartition(".")[2], _mapping(options).get("sampler_type")
+        found.independent |= any(kind in _NESTED_SAMPLERS for kind in kinds)
+        found.heed_temperature(None if post else _real(_mapping(options).get("temperature")))
+    found.burn_removed |= bool(post.get("skip"))
+
+
+def read_metadata(chain: Path) -> Metadata:
+    """All that the files beside a chain say. Where they differ, `.ranges` has the last word."""
+    found = Metadata()
+    readers = {
+        LOG_PARAM: _read_log_param,
+        "__full.yaml": _read_cobaya,
+        ".updated.yaml": _read_cobaya,
+        ".properties.ini": _read_properties,
+        ".ranges": _read_ranges,
+    }
+    for suffix, reader in readers.items():
+        if path := beside(chain, suffix):
+            reader(Source(str(path)), found)
+    return found
