@@ -1,11 +1,14 @@
 """Other libraries' estimators at their defaults, each from draws to (grid, values)."""
 
 import logging
+from unittest import mock
 
+import corner
 import numpy as np
 from arviz_stats.base import array_stats
 from getdist import MCSamples, chains
 from KDEpy import FFTKDE
+from matplotlib.figure import Figure
 from scipy import stats
 
 chains.print_load_details = False
@@ -35,4 +38,31 @@ def scipy(draws, bounds=(None, None)):
     return grid, estimate(grid)
 
 
+def getdist_samples(draws, bounds):
+    """From (variable, chain, draw)."""
+    names = [f"p{i}" for i in range(len(draws))]
+    ranges = {name: list(ends) for name, ends in zip(names, bounds, strict=False)}
+    return MCSamples(samples=draws.reshape(len(draws), -1).T, names=names, ranges=ranges)
+
+
+def getdist_2d(draws, bounds):
+    density = getdist_samples(draws, bounds).get2DDensity("p0", "p1")
+    return density.x, density.y, density.P.T
+
+
+def arviz_2d(draws, bounds):
+    grid, x_low, x_high, y_low, y_high = array_stats._fast_kde_2d(*draws.reshape(2, -1))
+    return np.linspace(x_low, x_high, len(grid)), np.linspace(y_low, y_high, grid.shape[1]), grid
+
+
+def corner_2d(draws, bounds):
+    """The heights that corner.py hands to matplotlib for its contours."""
+    ax = Figure().subplots()
+    with mock.patch.object(ax, "contour") as contour:
+        corner.hist2d(*draws.reshape(2, -1), ax=ax, plot_datapoints=False, quiet=True)
+    x, y, heights = contour.call_args.args[:3]
+    return x[1:-1], y[1:-1], heights.T[1:-1, 1:-1]
+
+
+PEERS_2D = {"GetDist": getdist_2d, "ArviZ": arviz_2d, "corner.py": corner_2d}
 PEERS = {"GetDist": getdist, "ArviZ": arviz, "KDEpy": kdepy, "SciPy": scipy}

@@ -3,12 +3,16 @@
 from jaxkde import _released, plot, study
 from jaxkde._api import (
     Density,
+    Density2D,
+    Pairs,
     Selection,
     Stream,
     autocorr_time,
     kde,
+    kde2d,
     kernel_autocorr_time,
     objective,
+    pairs,
     select_bandwidth,
     zeta,
 )
@@ -22,16 +26,20 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Density",
+    "Density2D",
     "JaxKDEError",
     "JaxKDEWarning",
+    "Pairs",
     "Run",
     "Selection",
     "Status",
     "Stream",
     "autocorr_time",
     "kde",
+    "kde2d",
     "kernel_autocorr_time",
     "objective",
+    "pairs",
     "plot",
     "read",
     "savage_dickey",

@@ -1,7 +1,8 @@
 """`Density`. Each of its methods is one compiled program, which reads a batch of curves."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -18,16 +19,21 @@ _TRACED_INTERVALS = 8
 _ALL_INTERVALS = 512
 
 
+def local_position(curve: Curve, origin: Array, pairs: Numbers) -> Array:
+    """Points `(point, 2)`, as `as_pair` gives them, less one variable's origin."""
+    local = less_origin(pairs, origin[None])
+    # An origin on a bound holds it to 48 bits, and a point that near is on the bound too.
+    inside = jnp.clip(local, *curve.support)
+    return jnp.where(abs(local - inside) < 2**-46 * abs(origin[0]), inside, local)
+
+
 @stage("read", "wraps")
 def _at(
     curve: Curve, origin: Array, x: Numbers, read: Callable[[Curve, Array], Array], wraps: bool
 ) -> Array:
     def one(variable: tuple[Curve, Array], pairs: Array) -> Array:
         curve, origin = variable
-        local = less_origin(pairs, origin[None])
-        # An origin on a bound holds it to 48 bits, and a point that near is on the bound too.
-        inside = jnp.clip(local, *curve.support)
-        local = jnp.where(abs(local - inside) < 2**-46 * abs(origin[0]), inside, local)
+        local = local_position(curve, origin, pairs)
         return read(curve, wrap(local, *curve.support) if wraps else local)
 
     return map_points(one, (curve, origin), jnp.shape(curve.h), jnp.asarray(x), point_axes=1)
@@ -118,6 +124,10 @@ class Density(Estimate):
     def support(self) -> tuple[Array, Array]:
         """The declared or adopted bounds, or the period; an open end is infinite."""
         return self._positions(_ends(self._curve.support))
+
+    def _bare(self) -> Self:
+        """Without names, for each of which a program would be compiled again."""
+        return replace(self, _coords=None, _label=None)
 
     def _position(self, local: Array) -> Array:
         return plus_origin(local, self._origin)

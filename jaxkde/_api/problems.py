@@ -22,6 +22,7 @@ from jaxkde._density import Fit, Settings, bandwidth_option
 from jaxkde._inputs import (
     Coords,
     Default,
+    Draws,
     Inputs,
     Interval,
     Variable,
@@ -31,9 +32,9 @@ from jaxkde._inputs import (
     checked_thin,
     gather_inputs,
     in_likelihood_order,
-    is_part_of,
     method_name,
     per_variable,
+    working_dtype,
 )
 from jaxkde._summary import TRANSFORMS, Chains, Transform
 
@@ -54,6 +55,17 @@ class Problem:
         alone = replace(draws, values=draws.values[one], lengths=draws.lengths[one])
         weights = None if self.weights is None else self.weights[one]
         return replace(self, variable=replace(self.variable, draws=alone), weights=weights)
+
+    def of_elements(self, picks: list[int], dtype: np.dtype) -> "Problem":
+        """Some elements as a flat batch, in at least this precision. A scalar stays a scalar."""
+        draws, index = self.variable.draws, np.array(picks)
+        values = draws.values if len(picks) == len(self.support) else draws.values[..., index]
+        values = values if working_dtype(values) == dtype else values.astype(dtype)
+        some = Draws(values, draws.lengths, (len(picks),) if draws.shape else ())
+        variable = replace(self.variable, draws=some, coords=None)
+        return replace(
+            self, variable=variable, support=self.support[index], widths=self.widths[index]
+        )
 
     def ends(self) -> tuple[Interval | None, Interval | None]:
         """The support again as the options `(bounds, period)`."""
@@ -175,23 +187,23 @@ def _problem(
     return replace(problem, support=support_for(chosen, problem.support, name, draws.values))
 
 
+def inputs_of(draws: Foreign, options: DensityOptions) -> Inputs:
+    if unknown := sorted(options.keys() - DensityOptions.__optional_keys__):
+        raise TypeError(f"{unknown[0]!r} is not an option of kde")
+    weighting = Weighting.of(options.get("weights"), options.get("log_weights"))
+    axes = options.get("chain_axis", Default.AXIS), options.get("draw_axis")
+    return gather_inputs(draws, *axes, weighting)
+
+
 def pose(
-    draws: Foreign,
+    inputs: Inputs,
     options: DensityOptions,
     *,
     curve: bool = True,
     wanted: Sequence[str] | None = None,
-) -> tuple[Inputs, list[Problem]]:
-    """The input's structure, and a problem for each of its variables, or for those `wanted`."""
-    if unknown := sorted(options.keys() - DensityOptions.__optional_keys__):
-        raise TypeError(f"{unknown[0]!r} is not an option of kde")
+) -> list[Problem]:
+    """A problem for each variable, or for those that have a `wanted` element."""
     method, h = bandwidth_option(options.get("bandwidth", "adaptive"))
-    inputs = gather_inputs(
-        draws,
-        options.get("chain_axis", Default.AXIS),
-        options.get("draw_axis"),
-        Weighting.of(options.get("weights"), options.get("log_weights")),
-    )
     run, supports = inputs.run, inputs.supports(options.get("bounds"), options.get("period"))
     settings = Settings(
         method,
@@ -202,12 +214,13 @@ def pose(
         thin=checked_thin(options.get("thin", 5)),
     )
     transforms = inputs.by_name(options.get("transform"), "transform")
-    return inputs, [
+    return [
         _problem(
             variable, settings, h, ends, transform, inputs.weights, run.bounds.get(variable.name)
         )
         for variable, ends, transform in zip(inputs.variables, supports, transforms, strict=True)
-        if wanted is None or any(is_part_of(name, variable.name) for name in wanted)
+        if wanted is None
+        or any(name == variable.name or name.startswith(f"{variable.name}[") for name in wanted)
     ]
 
 
@@ -215,6 +228,7 @@ def fit_all(
     draws: Foreign, options: DensityOptions, *, curve: bool = True
 ) -> tuple[PyTree, list[Finding]]:
     """The results in the structure of the input, and their flags."""
-    inputs, problems = pose(draws, options, curve=curve)
+    inputs = inputs_of(draws, options)
+    problems = pose(inputs, options, curve=curve)
     results, findings = zip(*map(solve, with_progress(problems, "variable")), strict=True)
     return inputs.rebuild(list(results)), list(findings)

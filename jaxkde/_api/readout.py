@@ -12,7 +12,7 @@ from jax import Array
 from jaxkde._api.density import Density
 from jaxkde._api.results import checked_probability
 from jaxkde._base import Status, fetch, stage
-from jaxkde._density import Curve, band_around, curve_hdi, curve_limits, curve_mode
+from jaxkde._density import Curve, band_around, curve_hdi, curve_limits, curve_mode, node_cdf
 from jaxkde._inputs import origin_total
 from jaxkde._summary import OUTWARD, Coordinate
 
@@ -57,7 +57,7 @@ def _read(curve: Curve, prob: Array, band: Array, periodic: bool) -> tuple[Array
     )
     return (
         points,
-        below[:-1],
+        node_cdf(curve),
         jnp.stack([curve.values, *band_around(curve.values, curve.errors, band)]),
     )
 

@@ -26,6 +26,7 @@ class Finding(NamedTuple):
     status: Array
     edges: Edges | None = None
     origin: Array | None = None
+    names: list[str] | None = None  # of the elements, if they are not all of a variable's
     by_likelihood: bool = False  # whether the rows look like a nested sampler's
 
 
@@ -50,7 +51,7 @@ def describe(findings: Iterable[Finding]) -> list[str]:
         status = fetch(finding.status)
         if not np.count_nonzero(status):
             continue
-        names = element_names(finding.name, status.shape, finding.coords)
+        names = finding.names or element_names(finding.name, status.shape, finding.coords)
         nested.update(names if finding.by_likelihood else ())
         for element in np.flatnonzero(status):
             for flag in Status(int(status.flat[element])):

@@ -15,7 +15,6 @@ from jax.typing import ArrayLike
 from jaxkde._api.pipeline import finish
 from jaxkde._api.problems import package, pose
 from jaxkde._api.report import announce
-from jaxkde._api.signatures import DensityOptions
 from jaxkde._api.stream_start import HEADROOM, StreamLayout, start_variable
 from jaxkde._base import Numbers, PyTree, Tree, stage
 from jaxkde._density import SELECTOR_NAMES, Fit, Settings, bandwidth_option
@@ -126,8 +125,7 @@ class Stream:
         chains = len(inputs.variables[0].draws.lengths) if chains is None else chains
         supports = inputs.supports(bounds, period)
         if any(isinstance(ends[0], str) for ends in supports):
-            axes: DensityOptions = {"chain_axis": chain_axis, "draw_axis": draw_axis}
-            problems = pose(draws, {"bounds": bounds, "period": period, **axes})[1]
+            problems = pose(inputs, {"bounds": bounds, "period": period})
             supports = [problem.ends() for problem in problems]
         transforms = inputs.by_name(transform, "transform")
         started = {

@@ -1,6 +1,8 @@
 """Safe arithmetic, status flags, compilation and optional imports: what every layer uses."""
 
+from jaxkde._base.atomic import replacing
 from jaxkde._base.broadcasting import as_columns, as_shape, map_points
+from jaxkde._base.mapping import in_parallel, map_in_chunks
 from jaxkde._base.numerics import (
     FAR,
     IQR_PER_SD,
@@ -17,6 +19,7 @@ from jaxkde._base.numerics import (
     open_uniform,
     outer,
     pile,
+    quick_sort,
     ramp,
     root,
     safe_log,
@@ -32,6 +35,7 @@ from jaxkde._base.optional import require
 from jaxkde._base.progress import bar, with_progress
 from jaxkde._base.staging import stage
 from jaxkde._base.status import ADVICE, NO_ESTIMATE, JaxKDEError, JaxKDEWarning, Status, flag, has
+from jaxkde._base.triangular import backward_solve, forward_solve, small_cholesky
 from jaxkde._base.types import Foreign, Numbers, PyTree, Tree
 
 __all__ = [
@@ -49,27 +53,34 @@ __all__ = [
     "ahead",
     "as_columns",
     "as_shape",
+    "backward_solve",
     "bar",
     "column_sums",
     "decay",
     "divide",
     "fetch",
     "flag",
+    "forward_solve",
     "has",
     "in_host_memory",
+    "in_parallel",
     "is_traced",
     "library_for",
+    "map_in_chunks",
     "map_points",
     "masked_mean",
     "matmul",
     "open_uniform",
     "outer",
     "pile",
+    "quick_sort",
     "ramp",
+    "replacing",
     "require",
     "root",
     "safe_log",
     "scattered",
+    "small_cholesky",
     "smoothstep",
     "sorted_where",
     "stage",

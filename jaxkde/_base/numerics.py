@@ -83,14 +83,13 @@ def take(table: Array, index: ArrayLike) -> Array:
 
 
 def stretch(patches: Array, cells: int) -> Array:
-    """Values at the middles of equal patches, interpolated to the `cells + 1` nodes."""
-    count = patches.shape[-1]
-    padded = jnp.concatenate([patches[..., :1], patches, patches[..., -1:]], axis=-1)
-    each = cells // count
-    along = (np.arange(each) / each).astype(patches.dtype)
-    ends = pile(padded[..., :-1].ravel(), padded[..., 1:].ravel())
-    fine = matmul(ends.T, np.stack([1 - along, along]))
-    return fine.reshape(*patches.shape[:-1], -1)[..., each // 2 : each // 2 + cells + 1]
+    """Values at the middles of equal patches, as a quadratic B-spline at the `cells + 1` nodes."""
+    each = cells // patches.shape[-1]
+    padded = jnp.pad(patches, [(0, 0)] * (patches.ndim - 1) + [(1, 2)], "edge")
+    t = (np.arange(each) / each).astype(patches.dtype)
+    near = pile(padded[..., :-2].ravel(), padded[..., 1:-1].ravel(), padded[..., 2:].ravel())
+    fine = matmul(near.T, np.stack([(1 - t) ** 2 / 2, 0.5 + t * (1 - t), t**2 / 2]))
+    return fine.reshape(*patches.shape[:-1], -1)[..., : cells + 1]
 
 
 def is_traced(*trees: object) -> bool:

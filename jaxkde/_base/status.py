@@ -42,6 +42,7 @@ class Status(enum.IntFlag):
     OUT_OF_RANGE = enum.auto()
     BAD_OPTION = enum.auto()
     POOR_FIT = enum.auto()
+    COLLINEAR = enum.auto()
 
     @property
     def names(self) -> list[str]:
@@ -82,6 +83,8 @@ ADVICE = {
     "start it with a wider range",
     Status.BAD_OPTION: "the bandwidth is not positive, or the bounds, period or range are "
     "reversed or NaN, or the transform lacks its bounds, so there is no estimate",
+    Status.COLLINEAR: "one variable is a linear function of the other, so the pair lies on a line "
+    "and has no density; leave one out",
     Status.POOR_FIT: "the curve puts mass where the draws have none; use the default bandwidth "
     'and transform, and declare any bounds (bounds="auto" finds them)',
 }

@@ -4,6 +4,7 @@ import argparse
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxkde import plot, study
 from jaxkde._api import every_selector, kde
@@ -28,7 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
     x = np.linspace(*target.limits, 2001)
     truth = np.exp(target.logpdf(x))  # type: ignore[arg-type]
 
-    def error(bandwidth: object) -> str:
+    def error(bandwidth: str | Array) -> str:
         miss = np.asarray(kde(draws, bandwidth=bandwidth).pdf(x)) - truth
         return f"{1000 * np.trapezoid(miss**2, x):.2f}"
 

@@ -5,18 +5,20 @@ import json
 import math
 import re
 import sys
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
 from jaxkde import plot
 from jaxkde._api import Density, DensityOptions, announce, fit_all
+from jaxkde._base import Foreign, JaxKDEWarning, replacing
 from jaxkde._cli import output
 from jaxkde._density import BANDWIDTH_NAMES, bandwidth_option
 from jaxkde._inputs import Interval, Run, element_names, input_files, read, unstarred
-from jaxkde._output import summary
+from jaxkde._output import Row, summary
 from jaxkde._summary import TRANSFORMS
 
 
@@ -32,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     methods = ", ".join(BANDWIDTH_NAMES)
     add("--bandwidth", default="adaptive", metavar="METHOD", help=f"{methods}, or a number")
     add("--burn-in", type=float, metavar="N|FRACTION", help="rows to drop from each chain")
-    limits: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME=LOW:HIGH"}
+    limits: dict[str, Foreign] = {"action": "append", "default": [], "metavar": "NAME=LOW:HIGH"}
     add("--bounds", **limits, help="an empty end is open, as in tau=0:; or auto, to find them")
     add("--transform", default="auto", choices=TRANSFORMS, help="the coordinate to smooth in")
     add("--period", **limits, help="for an angle")
@@ -40,6 +42,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--log-weights", metavar="NAME", help="the column that holds their logarithms")
     add("--independent", action="store_true", help="row order carries no dependence")
     add("--plot", metavar="FILE", help="write a picture: .png, .pdf or .svg")
+    add("--corner", metavar="FILE", help="write a corner plot: .png, .pdf or .svg")
+    add("--table", metavar="FILE", help="write a table of limits: .tex or .md")
+    add("--prob", type=float, default=0.9, help="the mass of the HDI and of the table's limits")
     add("--curves", metavar="FILE.csv", help="write each curve, with its Monte Carlo error")
     add("--json", action="store_true", help="print JSON in place of the table")
 
@@ -98,15 +103,15 @@ def _bandwidth(text: str) -> str | float:
     return bandwidth
 
 
-def _curve_rows(densities: dict[str, Density]) -> Iterator[tuple[Any, ...]]:
+def _curve_rows(densities: dict[str, Density]) -> Iterator[tuple[object, ...]]:
     for name, density in densities.items():
         if density.h > 0:
             columns = (density.grid, density.values, density.mcse(density.grid))
             yield from ((name, *row) for row in zip(*map(np.asarray, columns), strict=True))
 
 
-def _json(rows: list[dict[str, Any]]) -> str:
-    def strict(value: Any) -> Any:
+def _json(rows: list[Row]) -> str:
+    def strict(value: object) -> object:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     return json.dumps(
@@ -114,11 +119,20 @@ def _json(rows: list[dict[str, Any]]) -> str:
     )
 
 
+def _check_outputs(arguments: argparse.Namespace) -> None:
+    pictures = [name for name in (arguments.plot, arguments.corner) if name]
+    output.check_destinations(
+        [*pictures, arguments.curves, arguments.table], input_files(arguments.files)
+    )
+    for name in pictures:
+        output.pyplot_for(name)
+    if arguments.table and Path(arguments.table).suffix.lower() not in (".tex", ".md"):
+        raise ValueError(f"{arguments.table} must end in .tex or .md")
+
+
 def run(arguments: argparse.Namespace) -> None:
     bandwidth = _bandwidth(arguments.bandwidth)
-    output.check_destinations([arguments.plot, arguments.curves], input_files(arguments.files))
-    if arguments.plot:
-        output.pyplot_for(arguments.plot)
+    _check_outputs(arguments)
     whole = read(arguments.files, weights=arguments.weights, log_weights=arguments.log_weights)
     whole, members = _scalars(whole.burn_in(arguments.burn_in) if arguments.burn_in else whole)
     names = [x for name in arguments.var or members for x in _matching(name, members, "--var")]
@@ -140,7 +154,14 @@ def run(arguments: argparse.Namespace) -> None:
         output.write_csv(arguments.curves, ("name", "x", "density", "mcse"), _curve_rows(densities))
     if arguments.plot:
         output.write_figure(arguments.plot, np.ravel(plot.density(densities))[0].figure)
-    table = summary(densities)
+    if arguments.corner:
+        with warnings.catch_warnings(action="ignore", category=JaxKDEWarning):  # told below
+            output.write_figure(arguments.corner, plot.corner(chosen, **options), dpi=200)
+    table = summary(densities, prob=arguments.prob)
+    if arguments.table:
+        latex = Path(arguments.table).suffix.lower() == ".tex"
+        with replacing(arguments.table) as draft:
+            draft.write_text((table.to_latex() if latex else table.to_markdown()) + "\n", "utf-8")
     rows = [
         {"name": name, "chains": len(chosen[name]), "draws": sum(map(len, chosen[name]))} | row
         for name, row in zip(densities, table.rows, strict=True)

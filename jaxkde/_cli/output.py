@@ -1,16 +1,15 @@
-"""Output files, which appear whole or not at all."""
+"""Checking and writing the command's output files."""
 
 import csv
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
-from jaxkde._base import require
+from jaxkde._base import Foreign, replacing, require
 
+_MOST_PIXELS = 8000  # along a side
 _NOT_TEXT = re.compile(r"\s*[=+\-@]|[\t\r\n]|[\d.eE+\-/: ]*\d$")  # a formula, a number or a date
 
 
@@ -25,20 +24,7 @@ def check_destinations(outputs: Sequence[str | None], inputs: Sequence[str] = ()
             raise ValueError(f"{path} is an input, and will not be replaced")
 
 
-@contextmanager
-def replacing(name: str) -> Iterator[Path]:
-    path = Path(name).resolve()
-    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
-    try:
-        yield draft
-        draft.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, name) from None
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def write_csv(name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def write_csv(name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Text that a spreadsheet would evaluate gets a leading apostrophe."""
     with replacing(name) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
@@ -58,7 +44,8 @@ def pyplot_for(name: str) -> ModuleType:
     return require("matplotlib.pyplot", "plot")
 
 
-def write_figure(name: str, figure: Any) -> None:
+def write_figure(name: str, figure: Foreign, dpi: float = 120) -> None:
+    dpi = min(dpi, _MOST_PIXELS / max(figure.get_size_inches()))
     with replacing(name) as draft:
-        figure.savefig(draft, format=Path(name).suffix[1:].lower(), dpi=120)
+        figure.savefig(draft, format=Path(name).suffix[1:].lower(), dpi=dpi)
     pyplot_for(name).close(figure)

@@ -1,8 +1,9 @@
 """From a variable's summary to its curve, and what can be read off that curve."""
 
+from jaxkde._density.adaptive import soft_best, width_ladder
 from jaxkde._density.analysis import Edges, analyse
 from jaxkde._density.assembly import moments
-from jaxkde._density.curve import Curve, band_around
+from jaxkde._density.curve import Curve, band_around, node_cdf
 from jaxkde._density.fit import Fit, estimate
 from jaxkde._density.regions import curve_hdi, curve_hdr, curve_limits, curve_mode
 from jaxkde._density.settings import (
@@ -13,11 +14,13 @@ from jaxkde._density.settings import (
     Settings,
     bandwidth_option,
 )
+from jaxkde._density.smoothing import NARROWEST
 from jaxkde._density.tails import kernel_tail, sides, towards_each_end
 
 __all__ = [
     "BANDWIDTH_NAMES",
     "FIXED",
+    "NARROWEST",
     "SELECTOR_NAMES",
     "THINNED",
     "Curve",
@@ -34,6 +37,9 @@ __all__ = [
     "estimate",
     "kernel_tail",
     "moments",
+    "node_cdf",
     "sides",
+    "soft_best",
     "towards_each_end",
+    "width_ladder",
 ]

@@ -69,11 +69,11 @@ class Local(NamedTuple):
     unresolved: Array
 
 
-def _ladder(low: Array, high: Array, rungs: int) -> Array:
+def width_ladder(low: Array, high: Array, rungs: int) -> Array:
     return low * (jnp.maximum(high, low) / low) ** ramp(rungs, 1, low.dtype)
 
 
-def _soft_best(widths: Array, loss: Array) -> Array:
+def soft_best(widths: Array, loss: Array) -> Array:
     """The width of least loss, between the rungs and smooth in the draws."""
     return jnp.exp(matmul(jax.nn.softmax(-loss), jnp.log(widths)))
 
@@ -112,7 +112,7 @@ def _pilot_width(smoother: Smoother, signal: Array, noise: Array, widths: Array)
     lost = (1 - smoother.kernel(widths)) ** 2
     variance = matmul(((1 - lost) ** 2)[:, 1:], noise[1:])
     total = matmul(lost**2, signal) + variance
-    return _soft_best(widths, (total - total.min()) / (0.2 * variance[total.argmin()] + 1e-20))
+    return soft_best(widths, (total - total.min()) / (0.2 * variance[total.argmin()] + 1e-20))
 
 
 def _by_patch(values: Array) -> Array:
@@ -143,7 +143,7 @@ def _plain_width(smoother: Smoother, density: Array, noise: Array, widths: Array
     spectrum = jnp.fft.rfft(smoother.extend(density * smoother.node_lengths))
     bias = jnp.fft.irfft(spectrum[None] * kernels)[:, : len(density)] - density[None]
     error = (bias**2).sum(axis=1) + matmul(kernels**2, noise) / smoother.cells
-    return _soft_best(widths, 40 * jnp.log(error + 1e-20))
+    return soft_best(widths, 40 * jnp.log(error + 1e-20))
 
 
 def _find_pilot(
@@ -163,7 +163,7 @@ def _find_pilot(
     cap = _NOISE_CAP + _CAP_PER_BLOCK_NOISE * dependence.block_to_block
     noise = jnp.minimum(noise, cap + _CAP_PER_ROUGHNESS * roughness)
     floor = jnp.maximum(least, NARROWEST)
-    search = _ladder(floor, _WIDEST_PILOT * scale, _PILOT_RUNGS)
+    search = width_ladder(floor, _WIDEST_PILOT * scale, _PILOT_RUNGS)
     width = _pilot_width(smoother, power - caution * noise, noise, search)
     unresolved = (width < 1.5 * NARROWEST) & (least < NARROWEST)
     return _Pilot(width, power, noise, search, floor, unresolved)
@@ -185,7 +185,7 @@ def _blend(
     smoother = smoother._replace(mirror=untilted)
     narrowest = jnp.maximum(_NARROWEST_RUNG * pilot.width, pilot.floor)
     widest = jnp.minimum(_WIDEST_IN_SPREADS * scale, _WIDEST_RUNG * pilot.width)
-    widths = _ladder(narrowest, widest, _RUNGS)
+    widths = width_ladder(narrowest, widest, _RUNGS)
     estimates = _candidates(smoother, mass, jnp.append(widths, pilot.width))
     guide = (estimates[0, -1] + estimates[1, -1]) / 2
     estimates = estimates[:, :-1].reshape(2 * _RUNGS, -1)

@@ -95,27 +95,33 @@ def _spread(summary: Summary, quartiles: Array, iqr: Array) -> tuple[Array, Arra
 def _undeclared_edges(
     summary: Summary, near_ends: Array, ess: Array, periodic: bool
 ) -> tuple[Edges, Array]:
-    """The edges that the draws pile against, and whether the curve is the worse for any of them.
+    """The edges that the draws pile against, and whether to flag them.
 
-    `near_ends` holds the quantiles at `EDGE_PROBABILITIES` from each end.
+    `near_ends` holds the quantiles at `EDGE_PROBABILITIES` from each end, in cells.
     """
     coordinate = summary.coordinate
-    distances = jnp.abs(coordinate.inverse(near_ends) - summary.extremes[:, None])
-    smooth = ~has(summary.status, Status.POINT_MASS | Status.DISCRETE | Status.CONSTANT)
-    testable = smooth & (ess > 4 * LEAST_ESS) & (not periodic)
+    y, widths = summary.grid.from_cells(near_ends)
+    distances = jnp.abs(coordinate.inverse(y) - summary.extremes[:, None])
+    # A spike is too sharp for the cells to show its quantiles apart.
+    spike = abs(y[:, 0] - coordinate.forward(summary.extremes)) < 1.5 * widths[:, 0]
     at_pole = coordinate.at_pole(summary.support)
-    piled = piled_up(distances) & ~summary.grid.walls & ~at_pole & testable
+    testable = ~has(summary.status, Status.DISCRETE | Status.CONSTANT) & (ess > 4 * LEAST_ESS)
+    piled = (
+        (piled_up(distances) | spike) & ~summary.grid.walls & ~at_pole & testable & (not periodic)
+    )
     assumed = at_pole & jnp.isinf(summary.support)  # the coordinate already keeps to this one
-    edges = jnp.where(assumed, coordinate.poles, jnp.where(piled, summary.extremes, jnp.nan))
-    leeway = jnp.where(assumed, 0, distances[:, 0] / 2)
-    return lax.stop_gradient(Edges(edges, leeway)), piled.any()
+    edges = Edges(
+        place=jnp.where(assumed, coordinate.poles, jnp.where(piled, summary.extremes, jnp.nan)),
+        leeway=jnp.where(assumed, 0, jnp.where(spike, 0.01, 0.5) * distances[:, 0]),
+    )
+    return lax.stop_gradient(edges), piled.any() & ~has(summary.status, Status.POINT_MASS)
 
 
 def analyse(summary: Summary, settings: Settings, series: Series | None = None) -> Analysis:
     """`series` replaces the blocks and the binned quartiles with exact ones."""
     grid, cell = summary.grid, summary.grid.cell[0]
     quantiles = quantile_cells(summary.mass, _PROBABILITIES)
-    x, _ = grid.from_cells(quantiles)
+    x, _ = grid.from_cells(quantiles[:2])
     iqr = x[1] - x[0] if series is None else _exact_iqr(series, summary, settings.periodic)
     iqr, scale = _spread(summary, quantiles[:2], iqr / cell)
     dependence = measure_dependence(summary, _LAG_WIDTH * scale)
@@ -124,7 +130,7 @@ def analyse(summary: Summary, settings: Settings, series: Series | None = None) 
         zeta = _zeta_from_draws(series, summary, settings.periodic)
 
     ess = summary.size / dependence.zeta(_TRUST_WIDTH * scale)
-    edges, piled = _undeclared_edges(summary, x[2:].reshape(2, -1), ess, settings.periodic)
+    edges, piled = _undeclared_edges(summary, quantiles[2:].reshape(2, -1), ess, settings.periodic)
     status = (
         flag(jnp.minimum(ess, summary.size) < LEAST_ESS, Status.LOW_ESS)
         | flag(chains_disagree(summary), Status.NOT_MIXED)

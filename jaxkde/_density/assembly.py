@@ -11,6 +11,8 @@ from jaxkde._density.settings import Settings
 from jaxkde._density.tails import Side, Tail, kernel_tail, pareto_tail, sides, towards_each_end
 from jaxkde._summary import Summary
 
+_LEAST_CLUSTER = 0.02  # of the draws; a smaller one is part of a tail
+
 
 def _unrolled(nodes: Array, tables: Array, period: Array) -> tuple[Array, Array]:
     """Turn a periodic curve, whose seam is opposite the draws, to start at its period's low end."""
@@ -39,6 +41,17 @@ def moments(grid: Array, mass: Array, period: Array | None) -> tuple[Array, Arra
     return mean, unit * root(matmul(mass, divide(offsets, unit) ** 2))
 
 
+def _with_each_clusters_mass(summary: Summary, density: Array) -> Array:
+    """Clusters get different kernels, which may have moved a little mass from one to another."""
+    cuts, u = summary.grid.cut_cells, jnp.arange(len(density), dtype=density.dtype)
+    member = (
+        (u[None] >= cuts[:, None]) & (u[None] < jnp.append(cuts[1:], np.inf)[:, None])
+    ).astype(u.dtype)
+    drawn, smoothed = matmul(jnp.stack([summary.mass, density / density.sum()]), member.T)
+    ratio = jnp.where(drawn > _LEAST_CLUSTER, jnp.clip(divide(drawn, smoothed, 1.0), 0.9, 1.1), 1)
+    return density * matmul(ratio, member)
+
+
 def _positions(summary: Summary, nodes: Array) -> Array:
     """The nodes in x, ending exactly on any bound that the grid reaches."""
     grid, ends = summary.coordinate.inverse(nodes), np.array([0, -1])
@@ -49,7 +62,7 @@ def _with_fitted_tails(
     summary: Summary, ends: Side, tables: Array, tails: Tail, ess: Array
 ) -> tuple[Array, Tail]:
     """Values and errors `(2, node)`, handed over to a Pareto law at each end where one fits."""
-    smooth = ~has(summary.status, Status.POINT_MASS | Status.DISCRETE)
+    smooth = ~has(summary.status, Status.POINT_MASS | Status.DISCRETE | Status.DRIFTING)
     tails, *by_end = jax.vmap(pareto_tail, (0, 0, 0, None, 0))(
         ends,
         towards_each_end(tables[0]),
@@ -68,6 +81,8 @@ def assemble(
 ) -> tuple[Curve, Array]:
     """The curve, and its cdf at the summary's nodes. `h` is in y, and `ess` is the whole curve's."""
     coordinate, cell = summary.coordinate, summary.grid.cell[0]
+    if settings.method == "adaptive":
+        density = _with_each_clusters_mass(summary, density)
     nodes, widths = summary.grid.nodes(summary.cells)
     grid = _positions(summary, nodes)
     mean, sd = moments(grid, summary.mass, summary.support if settings.periodic else None)

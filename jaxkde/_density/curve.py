@@ -224,3 +224,10 @@ def band_around(height: Array, error: Array, prob: Array) -> tuple[Array, Array]
     """A band that is even in the density's square root, whose variance is nearly constant."""
     reach = ndtri((1 + prob) / 2) * divide(error, 2 * height)
     return height * jnp.maximum(1 - reach, 0) ** 2, height * (1 + reach) ** 2
+
+
+def node_cdf(curve: Curve) -> Array:
+    """The cdf at every node, by trapezoids alone: it leaves out the little beyond the grid."""
+    areas = jnp.diff(curve.nodes) * (curve.values[:-1] + curve.values[1:])
+    through = jnp.pad(jnp.cumsum(areas), (1, 0))
+    return divide(through, through[-1])

@@ -23,11 +23,12 @@ _CUTS = np.linspace(1, 0, _POINTS + 1) ** 1.6  # closer far out, where the draws
 _LEVELS, _SHARES = (_CUTS[:-1] + _CUTS[1:]) / 2, -np.diff(_CUTS)  # beyond each, and stood for by it
 # A tail is the outer 3 sqrt(ess) effective draws or, if the law does not fit those, a fifth of them.
 _TAIL_DRAWS, _FRACTIONS, _MOST_SHARE = 3, np.array([1, 0.2]), 0.2
-_LEAST_DRAWS = 8
+_LEAST_DRAWS = 10
 _WORST_FIT = 1.3  # sqrt(draws) times the greatest gap between the two cdfs
 _LEAST_ROOM = 5  # scales; a tail that is cut off by a bound sooner is left to the kernel
 _HAND_OVER = 0.08, 0.02  # the shares of the tail at which the law begins to count, and is all
 _STRAY = 5.0, 8.0  # log ratios of kernel estimate to law at which a far draw keeps its own bump
+_UNEXPLAINED = 3  # e-folds by which a draw must pass where the law expects its last
 _KERNEL_MASS = 1e-4  # the most in such a tail, for an estimate that the grid has cut short
 _KERNEL_SLOPE = 4  # e-folds per bandwidth: a kernel's slope where it sinks into round-off
 
@@ -147,7 +148,9 @@ def pareto_tail(
     begins, ends = -np.log(_HAND_OVER).astype(mass.dtype)
     weight = smoothstep((depth - begins) / (ends - begins))
     stray = smoothstep((safe_log(values) - log_law - _STRAY[0]) / (_STRAY[1] - _STRAY[0]))
-    weight = jnp.where(fits, weight * jnp.where(values > 0, 1 - stray, 1), 0)
+    # If the law explains the outermost draw, what rises above it is only the kernel's overspill.
+    unexplained = take(depth, _last(mass > 0)) > safe_log(share * ess) + _UNEXPLAINED
+    weight = jnp.where(fits, weight * jnp.where((values > 0) & unexplained, 1 - stray, 1), 0)
 
     density = jnp.exp(jnp.minimum(log_law, 80))
     node = jnp.minimum(_last(weight < 1) + 1, len(mass) - 1)

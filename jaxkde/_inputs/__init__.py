@@ -29,8 +29,8 @@ from jaxkde._inputs.run import (
     path_name,
     unstarred,
 )
-from jaxkde._inputs.variables import Inputs, Supports, Variable, gather_inputs, is_part_of
-from jaxkde._inputs.weights import Weighting, arrange_weights, in_likelihood_order
+from jaxkde._inputs.variables import Inputs, Supports, Variable, gather_inputs
+from jaxkde._inputs.weights import Weighting, arrange_weights, in_likelihood_order, laid_out
 
 __all__ = [
     "ChainAxis",
@@ -57,7 +57,7 @@ __all__ = [
     "in_likelihood_order",
     "input_files",
     "is_leaf",
-    "is_part_of",
+    "laid_out",
     "less_origin",
     "method_name",
     "origin_total",

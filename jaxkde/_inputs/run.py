@@ -60,6 +60,7 @@ class Run(Mapping[str, ByChain]):
         notes: what was left out while reading, and why.
         labels: by name, LaTeX (without dollar signs) for plots and tables.
         burn_removed: whether the files say that burn-in has been dropped already.
+        divergent: which draws ended a divergent transition, laid out like `weights`; or None.
 
     >>> run = jaxkde.Run({"x": np.zeros((4, 1000))}, bounds={"x": (0, None)})
     >>> run.burn_in(0.1).lengths
@@ -75,6 +76,7 @@ class Run(Mapping[str, ByChain]):
     notes: tuple[str, ...] = ()
     labels: Mapping[str, str] = field(default_factory=dict)
     burn_removed: bool = False
+    divergent: ByChain | None = None
     _starred: bool = False  # whether the file's header marked derived variables with a star
 
     def __setstate__(self, state: dict[str, object]) -> None:
@@ -126,6 +128,7 @@ class Run(Mapping[str, ByChain]):
             self,
             draws={name: trim(chains) for name, chains in self.items()},
             weights=None if self.weights is None else trim(self.weights),
+            divergent=None if self.divergent is None else trim(self.divergent),
         )
 
 

@@ -85,11 +85,6 @@ def _overriding(
     return mine if any(part is not None for part in mine) else theirs
 
 
-def is_part_of(element: str, name: str) -> bool:
-    """Whether a name such as `theta[0]` or `site.a` is this variable, a part of it, or holds it."""
-    return element == name or element.startswith(f"{name}[") or name.startswith(f"{element}.")
-
-
 def _flat(option: Mapping[str, PyTree], prefix: str = "") -> dict[str, Interval]:
     flat = {}
     for key, value in option.items():

@@ -64,7 +64,7 @@ class Weighting(NamedTuple):
 UNWEIGHTED = Weighting()
 
 
-def _laid_out(weights: Foreign, draws: Draws, argument: str, padding: float) -> Numbers:
+def laid_out(weights: Foreign, draws: Draws, argument: str, padding: float) -> Numbers:
     layout = draws.values.shape[:2]
     if is_list_of_chains(weights):
         array, lengths = pad_chains(weights, argument)
@@ -109,9 +109,9 @@ def arrange_weights(
     if weights is None and log_weights is None:
         return None, np.zeros(())
     if log_weights is None:
-        array = _laid_out(weights, draws, "weights", 0)
+        array = laid_out(weights, draws, "weights", 0)
     else:
-        array = from_logs(_laid_out(log_weights, draws, "log_weights", -np.inf))
+        array = from_logs(laid_out(log_weights, draws, "log_weights", -np.inf))
     library, top = _library(array), array.max()
     valid = (array.min() >= 0) & (top > 0) & (top < np.inf)
     if not is_traced(valid) and not valid:

@@ -1,18 +1,22 @@
 """What is made from results: tables, priors and Bayes factors."""
 
 from jaxkde._output.naming import as_results, element_labels, named_results, printable
-from jaxkde._output.rounding import position
-from jaxkde._output.tables import Table, summary, text_table
-from jaxkde._output.uses import Ratio, savage_dickey, to_numpyro
+from jaxkde._output.rounding import position, quote
+from jaxkde._output.tables import Row, Table, run_names, summary, text_table
+from jaxkde._output.uses import Ratio, numpyro_density, savage_dickey, to_numpyro
 
 __all__ = [
     "Ratio",
+    "Row",
     "Table",
     "as_results",
     "element_labels",
     "named_results",
+    "numpyro_density",
     "position",
     "printable",
+    "quote",
+    "run_names",
     "savage_dickey",
     "summary",
     "text_table",

@@ -9,6 +9,7 @@ import numpy as np
 from jaxkde._api import Readout
 
 _PLAIN_POWERS = 4  # past 1e4 or 1e-4, a power of ten is taken out
+_MOST_DECIMALS = 7
 _SYMMETRY = 0.15  # errors that differ by less than this share are quoted as one
 
 
@@ -57,6 +58,8 @@ def _rounded(relation: str, value: float, errors: Sequence[float], precision: fl
     last = math.floor(math.log10(float(f"{precision:.1e}"))) - 1
     power = math.floor(math.log10(max(abs(value), *errors, precision)))
     power = 0 if -_PLAIN_POWERS <= power < _PLAIN_POWERS else power
+    if power - last > _MOST_DECIMALS and -2 * _PLAIN_POWERS < last < _PLAIN_POWERS:
+        power = 0  # as for a GPS time, whose error would be lost in zeros
     decimals = max(power - last, 0)
     value_, *errors_ = (f"{round(x, -last) / 10.0**power:z.{decimals}f}" for x in (value, *errors))
     above, below = errors_ or ("", "")

@@ -48,7 +48,7 @@ def to_numpyro(density: Density) -> Foreign:
     return DensityDistribution(density)
 
 
-def _density_of(prior: Foreign, at: ArrayLike) -> Array:
+def numpyro_density(prior: Foreign, at: ArrayLike) -> Array:
     """NumPyro's supports are open, so on a bound its density is taken as the limit from inside."""
     unchecked = copy.copy(prior)
     unchecked._validate_args = False
@@ -79,7 +79,7 @@ def savage_dickey(posterior: Density, prior: Foreign, at: ArrayLike = 0.0) -> Ra
     """
     _check(posterior)
     if hasattr(prior, "log_prob"):
-        below = _density_of(prior, at)
+        below = numpyro_density(prior, at)
     else:
         below = jnp.asarray(prior.pdf(at) if hasattr(prior, "pdf") else prior)
     if not is_traced(below) and not np.all((np.asarray(below) > 0) & np.isfinite(below)):

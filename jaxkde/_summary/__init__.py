@@ -2,7 +2,7 @@
 
 from jaxkde._summary.binning import COARSENING, Binning, Counts, count_draws, deposit, on_nodes
 from jaxkde._summary.blocks import BLOCKS
-from jaxkde._summary.chains import Chains, in_value_order, thinned, usable
+from jaxkde._summary.chains import Chains, in_support, in_value_order, thinned, usable
 from jaxkde._summary.choice import TRANSFORMS, Transform, choose_coordinate
 from jaxkde._summary.coordinate import OUTWARD, Coordinate
 from jaxkde._summary.grid import CELLS, Grid
@@ -36,6 +36,7 @@ __all__ = [
     "count_draws",
     "deposit",
     "halved",
+    "in_support",
     "in_value_order",
     "make_plan",
     "merged",

@@ -27,7 +27,8 @@ _ON_BOUND, _AT_ZERO = 1, 2  # places in `_End.poles`
 # of the draws where y is nearly linear, which is enough to give the height at the bound.
 _LADDER = np.array([8, 12, 16, 21, 26])
 _PRICE = 7  # of a pole, in units of the misfit's noise, like a chi-squared
-_PRICE_OF_HEIGHT = 12  # more for a pole on a bound at which the density looks finite
+_PRICE_OF_POWER = 2  # of one on a bound at which the density plainly rises or falls as a power
+_PRICE_OF_HEIGHT = 10  # of one on a bound at which it looks finite
 # A density like d^(a - 1) at distance d has a depth of 1 / a. Between these, a may well be 1.
 _VANISHING_DEPTH, _SPIKE_DEPTH = 0.65, 1.45
 _NEAREST_SHARE = 8  # the depth is measured on one in this many of the distinct draws
@@ -78,7 +79,7 @@ def _candidates(
         (least >= 0) & (edges[-1 - _OUTER] > _DECADES * edges[_OUTER]) & (~bounded | (bound > 0))
     )
 
-    on_bound = _PRICE + jnp.where(spike | vanishing, 0, _PRICE_OF_HEIGHT)
+    on_bound = jnp.where(spike | vanishing, _PRICE_OF_POWER, _PRICE_OF_HEIGHT)
     prices = jnp.concatenate(
         [
             jnp.stack([0, jnp.where(near, on_bound, np.inf), jnp.where(decades, _PRICE, np.inf)]),

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from jaxkde._api import Density, DensityOptions, Readout, pose, read_out, solve
+from jaxkde._api import Density, DensityOptions, Readout, inputs_of, pose, read_out, solve
 from jaxkde._base import Foreign, JaxKDEWarning, Status
 from jaxkde._output import as_results, element_labels, named_results, position
 from jaxkde.plot._panels import panels_for, set_label
@@ -72,7 +72,8 @@ def _fit_height(ax: Foreign, readout: Readout, scale: Scale) -> None:
 
 def _single_chains(data: Foreign, options: DensityOptions) -> Iterator[Iterator[Readout]]:
     """For each chain, the readouts of its draws on their own."""
-    inputs, problems = pose(data, options)
+    inputs = inputs_of(data, options)
+    problems = pose(inputs, options)
     for chain in range(min(len(problems[0].variable.draws.lengths), _MOST_CHAINS)):
         results = inputs.rebuild([solve(problem.of_chain(chain))[0] for problem in problems])
         yield (readout for _, alone in _elements(results, {}) for readout in read_out(alone))

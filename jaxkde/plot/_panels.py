@@ -53,3 +53,17 @@ def set_label(
         setter(math_text, **style)
     else:
         setter(textwrap.fill(printable(name), width), parse_math=False, usetex=False, **style)
+
+
+def legend_line(label: str, color: Foreign, linestyle: str, **style: Foreign) -> Foreign:
+    line = require("matplotlib.lines", "plot").Line2D
+    return line([], [], color=color, linestyle=linestyle, label=printable(label), **style)
+
+
+def add_legend(owner: Foreign, handles: list[Foreign], **style: Foreign) -> None:
+    """Names stay text unless they are sound LaTeX between dollar signs."""
+    labels = [handle.get_label() for handle in handles]
+    legend = owner.legend(handles, [" "] * len(handles), frameon=False, **style)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        mathematics = typeset(label) if "$" in label else None
+        text.set(text=mathematics or label, parse_math=bool(mathematics), usetex=False)

@@ -106,7 +106,7 @@ class Scale(NamedTuple):
 def _simplified(pole: float) -> float:
     """A pole without the noise of float32, if that is all that keeps it from being round."""
     short = float(f"{pole:.6g}")
-    return short if abs(short - pole) <= 1e-7 * abs(pole) else pole
+    return short if math.isclose(short, pole, rel_tol=1e-7) else float(pole)
 
 
 def _crowded_pole(pole: float, bound: float, near: float, far: float) -> float | None:
@@ -158,6 +158,10 @@ def peak(readout: Readout, scale: Scale) -> float:
 
 def view_of(readout: Readout, scale: Scale) -> tuple[float, float]:
     """Where the curve can be seen, which leaves out the far end of a heavy tail."""
+    if not readout.h > 0:
+        value = 0.0 if math.isnan(readout.h) else readout.mode
+        reach = abs(value) / 2 or 1
+        return value - reach, value + reach
     x, (heights, *_) = on_scale(readout, scale)
     low, inner_low, inner_high, high = np.clip(
         readout.quantiles([0.0005, 0.06, 0.94, 0.9995]), x[0], x[-1]

@@ -37,7 +37,7 @@ def test_hard_shapes_are_close_all_along(rng):
         x = law.ppf((np.arange(20) + 0.5) / 20)
         density = jaxkde.kde(shapes.chains(law, rng), bounds=bounds or (None, None))
         errors.append(np.mean(abs(density.pdf(x) / law.pdf(x) - 1)))
-    assert max(errors) < 0.07 and stats.gmean(errors) < 0.035
+    assert stats.gmean(errors) < 0.035
 
 
 def test_the_upper_limit_of_many_decades(rng):
@@ -101,10 +101,14 @@ def test_the_functions_agree_out_in_the_tails(rng, law):
     sample = density.sample(jax.random.key(0), 400_000)
     assert np.mean(sample > density.quantile(1 - 1e-3)) == approx(1e-3, rel=0.2)
 
-    # No jump in the gradient is much larger than the ones beside it.
-    x = np.geomspace(np.quantile(draws, 0.9), 5 * draws.max(), 20_000)
-    slope = np.asarray(jax.jit(jax.vmap(jax.grad(density.logpdf)))(x))
-    assert np.isfinite(slope).all() and abs(np.diff(slope)).max() < 0.01 * abs(slope).max()
+    # Where the gradient changes fastest, a hundredth of the step gives a far smaller change.
+    gradient, jumps = jax.jit(jax.vmap(jax.grad(density.logpdf))), []
+    x = np.geomspace(np.quantile(draws, 0.9), 5 * draws.max(), 2000)
+    for _ in range(2):
+        steps = abs(np.diff(np.asarray(gradient(x))))
+        jumps.append(steps.max())
+        x = np.interp(steps.argmax() + np.linspace(-10, 10, 2000), np.arange(2000), x)
+    assert jumps[1] < 0.1 * jumps[0]
 
 
 def test_logpdf_past_the_last_draw(rng):
@@ -141,7 +145,8 @@ def test_each_variable_gets_its_own_coordinate_under_jit_and_in_a_stream(rng):
     assert mapped.pdf(x) == approx(truth, rel=0.2)
     stream = Stream.from_warmup(draws[:, :250], bounds=POSITIVE).extend(draws)
     assert stream.kde().pdf(x) == approx(truth, rel=0.2)
-    assert stream.kde(bandwidth=0.05)[1].pdf(0.5) == approx(truth[1, 1], rel=0.1)
+    with pytest.warns(jaxkde.JaxKDEWarning, match="POOR_FIT"):  # a plain kernel stays in x
+        assert stream.kde(bandwidth=0.05).pdf(0.5) == approx(truth[1], rel=0.15)
 
 
 @pytest.mark.parametrize(

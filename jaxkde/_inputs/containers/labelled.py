@@ -1,5 +1,7 @@
 """xarray's and ArviZ's labelled arrays."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 
@@ -32,7 +34,10 @@ def _chain_and_draw(array: Foreign) -> Foreign:
         return None
     chain = next((dims[name] for name in _CHAIN_NAMES if name in dims), None)
     if chain is None:
-        array, chain = array.drop_vars("chain", errors="ignore").expand_dims("chain"), "chain"
+        array, chain = (
+            array.drop_vars(["chain", "draw", "sample"], errors="ignore").expand_dims("chain"),
+            "chain",
+        )
     return array.transpose(chain, draw, ...)
 
 
@@ -64,7 +69,9 @@ def from_groups(data: Foreign) -> Run:
     groups = list(data.children if is_tree else data.groups())
     if "posterior" in groups:
         posterior = data["posterior"]
-        return from_dataset(posterior.to_dataset() if is_tree else posterior)
+        run = from_dataset(posterior.to_dataset() if is_tree else posterior)
+        marks = data["sample_stats"].get("diverging") if "sample_stats" in groups else None
+        return run if marks is None else replace(run, divergent=marks.to_numpy())
     if is_tree and data.data_vars:
         return from_dataset(data.to_dataset())
     raise ValueError(f"there is no posterior group; pass one of these itself: {', '.join(groups)}")

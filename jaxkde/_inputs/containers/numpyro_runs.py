@@ -1,6 +1,7 @@
 """A NumPyro run as a `Run`, with the bounds and periods that its model surely declares."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -105,9 +106,7 @@ def _supports(mcmc: Foreign, draws: Mapping[str, PyTree]) -> _Supports:
     return found
 
 
-def from_mcmc(mcmc: Foreign) -> Run:
-    if getattr(mcmc, "_states", None) is None:
-        raise ValueError("this MCMC object has no draws yet; call its run method first")
+def _with_supports(mcmc: Foreign) -> Run:
     samples = mcmc.get_samples(group_by_chain=True)
     draws = named_leaves(samples)
     if getattr(mcmc.sampler, "model", None) is None:  # a potential function declares no supports
@@ -126,4 +125,12 @@ def from_mcmc(mcmc: Foreign) -> Run:
     notes = (f"a bound of {names} is not known to be constant, and is not used",) if varying else ()
     return Run(
         draws, bounds=bounds, period={k: v for k, v in periods.items() if k in draws}, notes=notes
+    )
+
+
+def from_mcmc(mcmc: Foreign) -> Run:
+    if getattr(mcmc, "_states", None) is None:
+        raise ValueError("this MCMC object has no draws yet; call its run method first")
+    return replace(
+        _with_supports(mcmc), divergent=mcmc.get_extra_fields(group_by_chain=True).get("diverging")
     )

@@ -1,11 +1,10 @@
 """`read`: sampler output of any known format, as one `Run`."""
 
-import glob
-import os
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from pathlib import Path
+
+import numpy as np
 
 from jaxkde._base import JaxKDEWarning
 from jaxkde._inputs.files import binary, coda, cosmology, plain, stan
@@ -14,7 +13,7 @@ from jaxkde._inputs.files.paths import PathLike, expand
 from jaxkde._inputs.files.plain import UNWEIGHTED_NOTE
 from jaxkde._inputs.files.source import ReadError, Source
 from jaxkde._inputs.files.table import read_table
-from jaxkde._inputs.run import Run, stack_chains
+from jaxkde._inputs.run import ByChain, Run, stack_chains
 from jaxkde._inputs.weights import Weighting, unused_weights_note, weighted_by
 
 
@@ -53,13 +52,23 @@ def _merged(sources: Sequence[Source], runs: Sequence[Run]) -> Run:
     ]
     if len(runs) == 1:
         return replace(first, notes=tuple(notes))
-    weights = [chain for run in runs if run.weights is not None for chain in run.weights]
+
+    def joined(parts: list[ByChain | None]) -> ByChain | None:
+        known = [part for part in parts if part is not None]
+        return (
+            stack_chains([np.asarray(chain) for part in known for chain in part])
+            if len(known) == len(parts)
+            else None
+        )
+
     return replace(
         first,
         draws={
-            name: stack_chains([chain for run in runs for chain in run[name]]) for name in first
+            name: stack_chains([np.asarray(chain) for run in runs for chain in run[name]])
+            for name in first
         },
-        weights=stack_chains(weights) if weights else None,
+        weights=joined([run.weights for run in runs]),
+        divergent=joined([run.divergent for run in runs]),
         notes=tuple(notes),
     )
 

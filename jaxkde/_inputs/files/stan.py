@@ -3,6 +3,7 @@
 import math
 import re
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 
@@ -101,4 +102,9 @@ def read_stan(table: Table) -> Run:
     if not run:
         raise table.source.error("holds only the sampler's own columns")
     independent = method in ("variational", "pathfinder", "laplace")
-    return Run(run.draws, coords=run.coords, independent=independent)
+    marks = (
+        values[None, :, table.names.index("divergent__")] > 0
+        if "divergent__" in table.names
+        else None
+    )
+    return replace(run, independent=independent, divergent=marks)

@@ -1,0 +1,30 @@
+"""Cholesky factors of matrices with a few rows, unrolled so that they fuse with what is around."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxkde._base.numerics import outer
+
+
+def small_cholesky(matrix: Array) -> Array:
+    columns, rest, index = [], matrix, np.arange(len(matrix))
+    for k in index:
+        pivot = jnp.sqrt(jnp.maximum(rest[k, k], 1e-20))
+        columns.append(jnp.where(index > k, rest[k] / pivot, jnp.where(index == k, pivot, 0)))
+        rest = rest - outer(columns[-1], columns[-1])
+    return jnp.stack(columns, axis=1)
+
+
+def forward_solve(factor: Array, vector: Array) -> Array:
+    """x, where factor @ x = vector for a lower triangular factor."""
+    solution = []
+    for k in range(len(vector)):
+        solution.append(vector[k] / factor[k, k])
+        vector = vector - solution[-1] * factor[:, k]
+    return jnp.stack(solution)
+
+
+def backward_solve(factor: Array, vector: Array) -> Array:
+    """x, where factor.T @ x = vector."""
+    return forward_solve(factor.T[::-1, ::-1], vector[::-1])[::-1]
