@@ -4,10 +4,12 @@ from jaxkde import _released, plot, study
 from jaxkde._api import (
     Density,
     Density2D,
+    Joint,
     Pairs,
     Selection,
     Stream,
     autocorr_time,
+    joint,
     kde,
     kde2d,
     kernel_autocorr_time,
@@ -18,7 +20,7 @@ from jaxkde._api import (
 )
 from jaxkde._base import JaxKDEError, JaxKDEWarning, Status
 from jaxkde._inputs import Run, read
-from jaxkde._output import savage_dickey, summary, to_numpyro
+from jaxkde._output import load, sample_prior, savage_dickey, save, summary, to_numpyro
 
 _released.register_old_modules()
 
@@ -29,20 +31,25 @@ __all__ = [
     "Density2D",
     "JaxKDEError",
     "JaxKDEWarning",
+    "Joint",
     "Pairs",
     "Run",
     "Selection",
     "Status",
     "Stream",
     "autocorr_time",
+    "joint",
     "kde",
     "kde2d",
     "kernel_autocorr_time",
+    "load",
     "objective",
     "pairs",
     "plot",
     "read",
+    "sample_prior",
     "savage_dickey",
+    "save",
     "select_bandwidth",
     "study",
     "summary",

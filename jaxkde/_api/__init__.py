@@ -4,6 +4,8 @@ from jaxkde._api.columns import Variables, chosen_names, scalar_names
 from jaxkde._api.density import Density
 from jaxkde._api.density2d import Density2D, copula_mesh
 from jaxkde._api.estimators import kde, select_bandwidth
+from jaxkde._api.joint_density import Joint, JointLayout, from_free
+from jaxkde._api.jointly import joint
 from jaxkde._api.pairwise import Pairs, fit_pairs, kde2d, pairs
 from jaxkde._api.pipeline import every_selector
 from jaxkde._api.problems import fit_all, inputs_of, pose, solve
@@ -20,6 +22,8 @@ __all__ = [
     "Density2D",
     "DensityOptions",
     "Finding",
+    "Joint",
+    "JointLayout",
     "Pairs",
     "Readout",
     "Selection",
@@ -34,7 +38,9 @@ __all__ = [
     "every_selector",
     "fit_all",
     "fit_pairs",
+    "from_free",
     "inputs_of",
+    "joint",
     "kde",
     "kde2d",
     "kernel_autocorr_time",

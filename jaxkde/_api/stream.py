@@ -30,6 +30,7 @@ from jaxkde._inputs import (
     is_leaf,
     less_origin,
     method_name,
+    named_leaves,
     path_name,
     per_variable,
     real_array,
@@ -50,6 +51,11 @@ def _finish(tally: Tally, h: Array, settings: Settings) -> Fit:
         return finish(*tally.settle(), jnp.zeros_like(h), h, None, settings)
 
     return lax.map(one, (tally, h))
+
+
+def _paths(tree: PyTree) -> list[str]:
+    """A loaded stream knows a user's named tuple only by its fields."""
+    return list(named_leaves(tree.unflatten(range(tree.num_leaves))))
 
 
 @stage("shape")
@@ -184,7 +190,7 @@ class Stream:
         if self.count.ndim > 1:
             raise ValueError("this stream was stacked by vmap; call merge() first")
         leaves, tree = jax.tree.flatten(draws, is_leaf=is_leaf)
-        if tree != self._tree:
+        if tree != self._tree and _paths(tree) != _paths(self._tree):
             raise ValueError(f"the stream was started for {self._tree}, but was given {tree}")
         chains, parts = len(self.count), []
         for leaf, tally, layout in zip(leaves, self._tallies, self._layouts, strict=True):
@@ -235,7 +241,9 @@ class Stream:
         Streams that were stacked by `vmap` are merged along that axis too.
         """
         streams = [part for stream in (self, *others) for part in stream._unstacked()]
-        if any((s._layouts, s._tree) != (self._layouts, self._tree) for s in streams):
+        if any(
+            (s._layouts, _paths(s._tree)) != (self._layouts, _paths(self._tree)) for s in streams
+        ):
             raise ValueError("only streams of the same variables, with the same options, can merge")
         if any(stream._warped.keys() != self._warped.keys() for stream in streams):
             raise ValueError(

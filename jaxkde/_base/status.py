@@ -83,10 +83,11 @@ ADVICE = {
     "start it with a wider range",
     Status.BAD_OPTION: "the bandwidth is not positive, or the bounds, period or range are "
     "reversed or NaN, or the transform lacks its bounds, so there is no estimate",
-    Status.COLLINEAR: "one variable is a linear function of the other, so the pair lies on a line "
-    "and has no density; leave one out",
+    Status.COLLINEAR: "one variable is a linear function of the others, so together they have no "
+    "density; leave it out",
     Status.POOR_FIT: "the curve puts mass where the draws have none; use the default bandwidth "
-    'and transform, and declare any bounds (bounds="auto" finds them)',
+    'and transform, and declare any bounds (bounds="auto" finds them); for a joint '
+    "density, use more draws, fewer variables, or the model's non-centred ones",
 }
 
 

@@ -15,7 +15,7 @@ from jaxkde._density.settings import (
     bandwidth_option,
 )
 from jaxkde._density.smoothing import NARROWEST
-from jaxkde._density.tails import kernel_tail, sides, towards_each_end
+from jaxkde._density.tails import Tail, kernel_tail, sides, towards_each_end
 
 __all__ = [
     "BANDWIDTH_NAMES",
@@ -27,6 +27,7 @@ __all__ = [
     "Edges",
     "Fit",
     "Settings",
+    "Tail",
     "analyse",
     "band_around",
     "bandwidth_option",

@@ -1,7 +1,9 @@
 """Anything that a user hands us, from an array to a file, as checked draws with their options."""
 
+from jaxkde._inputs.constraints import determined_scalars
 from jaxkde._inputs.draws import ChainAxis, Default, Draws, is_leaf, real_array
 from jaxkde._inputs.files import read
+from jaxkde._inputs.files.binary import SAVED_MARK
 from jaxkde._inputs.files.paths import input_files
 from jaxkde._inputs.options import (
     checked_interval,
@@ -26,6 +28,7 @@ from jaxkde._inputs.run import (
     StarredNames,
     element_names,
     elements_called,
+    named_leaves,
     path_name,
     unstarred,
 )
@@ -33,6 +36,7 @@ from jaxkde._inputs.variables import Inputs, Supports, Variable, gather_inputs
 from jaxkde._inputs.weights import Weighting, arrange_weights, in_likelihood_order, laid_out
 
 __all__ = [
+    "SAVED_MARK",
     "ChainAxis",
     "Coords",
     "Default",
@@ -50,6 +54,7 @@ __all__ = [
     "checked_positive",
     "checked_support",
     "checked_thin",
+    "determined_scalars",
     "element_names",
     "elements_called",
     "gather_inputs",
@@ -60,6 +65,7 @@ __all__ = [
     "laid_out",
     "less_origin",
     "method_name",
+    "named_leaves",
     "origin_total",
     "path_name",
     "per_variable",

@@ -61,6 +61,7 @@ class Run(Mapping[str, ByChain]):
         labels: by name, LaTeX (without dollar signs) for plots and tables.
         burn_removed: whether the files say that burn-in has been dropped already.
         divergent: which draws ended a divergent transition, laid out like `weights`; or None.
+        deterministic: the variables that the model computes from the others.
 
     >>> run = jaxkde.Run({"x": np.zeros((4, 1000))}, bounds={"x": (0, None)})
     >>> run.burn_in(0.1).lengths
@@ -77,6 +78,7 @@ class Run(Mapping[str, ByChain]):
     labels: Mapping[str, str] = field(default_factory=dict)
     burn_removed: bool = False
     divergent: ByChain | None = None
+    deterministic: tuple[str, ...] = ()
     _starred: bool = False  # whether the file's header marked derived variables with a star
 
     def __setstate__(self, state: dict[str, object]) -> None:

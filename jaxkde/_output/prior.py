@@ -1,13 +1,17 @@
-"""A `Density` as a NumPyro distribution. Importing this module imports NumPyro."""
+"""A `Density` or a `Joint` as a NumPyro distribution. Importing this module imports NumPyro."""
+
+import math
+from collections.abc import Callable
 
 import jax
 import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
-from jaxkde._api import Density
-from jaxkde._base import Foreign, is_traced
-from jaxkde._inputs import origin_total
+from jaxkde._api import Density, Joint, from_free
+from jaxkde._base import Foreign, Numbers, PyTree, fetch, is_traced
+from jaxkde._inputs import Interval, origin_total
+from jaxkde._joint import Mixture, from_latent, to_latent
 from jaxkde._summary import OUTWARD
 
 
@@ -62,3 +66,52 @@ class DensityDistribution(Distribution):
     @property
     def variance(self) -> Array:
         return self.density._curve.sd**2
+
+
+class JointLatent(Distribution):
+    """A `Joint`, in coordinates in which it is nearly a standard normal."""
+
+    pytree_data_fields = ("joint",)
+    support = constraints.real_vector
+
+    def __init__(self, joint: Joint) -> None:
+        self.joint = joint
+        super().__init__(event_shape=(len(joint.names),))
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return self.joint._layout.keys
+
+    def supports(self) -> dict[str, tuple[Interval, bool]]:
+        """Each variable's bounds or period, and which it is: for the next stage's `kde` or `joint`."""
+        if is_traced(self.joint):
+            return {}
+        charts, layout = self.joint._fit.charts, self.joint._layout
+        periodic = ~np.isnan(fetch(charts.period))
+        ends = (
+            np.where(periodic, fetch(charts.period), fetch(charts.window))
+            + origin_total(self.joint._origin)[:, None]
+        )
+        low, high, angles = map(layout.split, (*ends.T, periodic[:, 0]))
+        return {
+            key: ((low[key], high[key]), bool(angles[key].all()))
+            for key in layout.keys
+            if np.isfinite([low[key], high[key]]).any()
+        }
+
+    def _over_points(self, function: Callable[[Mixture, Array], PyTree], points: Array) -> PyTree:
+        flat = jax.vmap(function, (None, 0))(
+            self.joint._fit.mixture, points.reshape(-1, *self.event_shape)
+        )
+        return jax.tree.map(lambda a: a.reshape(points.shape[:-1] + a.shape[1:]), flat)
+
+    def sample(self, key: Foreign, sample_shape: tuple[int, ...] = ()) -> Array:
+        z = self.joint._fit.mixture.sample(key, math.prod(sample_shape))
+        return self._over_points(to_latent, z.reshape(*sample_shape, -1))
+
+    def log_prob(self, value: Foreign, intermediates: Foreign = None) -> Array:
+        return self._over_points(from_latent, value.astype(self.joint.ess.dtype))[1]
+
+    def variables(self, latent: Array) -> dict[str, Numbers]:
+        z = self._over_points(from_latent, latent.astype(self.joint.ess.dtype))[0]
+        return self.joint._by_name(from_free(self.joint._fit, z))

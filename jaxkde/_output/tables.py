@@ -31,7 +31,7 @@ def text_table(rows: Sequence[Sequence[str]], header: Sequence[str]) -> str:
         )
 
 
-class _Detail(NamedTuple):
+class RowDetail(NamedTuple):
     label: str | None
     quote: Quote | None
     widths: dict[str, float]  # the kernel's, near each of the row's positions
@@ -50,10 +50,10 @@ class Table:
 
     rows: list[Row]
     prob: float
-    _details: tuple[_Detail, ...] = ()  # for each row; a table pickled by release 0.1 has none
+    _details: tuple[RowDetail, ...] = ()  # for each row; a table pickled by release 0.1 has none
 
     def _cells(self) -> tuple[list[list[str]], list[str]]:
-        def cell(row: Row, detail: _Detail, key: str) -> str:
+        def cell(row: Row, detail: RowDetail, key: str) -> str:
             value = row.get(key, math.nan)
             if key in ("name", "run", "status"):
                 return ", ".join(value) or "ok" if key == "status" else printable(value)
@@ -66,9 +66,9 @@ class Table:
         cells = [[cell(*row, key) for key in keys] for row in self._detailed()]
         return cells, [titles.get(key, key) for key in keys]
 
-    def _detailed(self) -> Iterator[tuple[Row, _Detail]]:
+    def _detailed(self) -> Iterator[tuple[Row, RowDetail]]:
         return zip(
-            self.rows, self._details or itertools.repeat(_Detail(None, None, {})), strict=False
+            self.rows, self._details or itertools.repeat(RowDetail(None, None, {})), strict=False
         )
 
     def _entries(self) -> tuple[list[Entry], list[str]]:
@@ -115,16 +115,16 @@ class Table:
         return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
 
 
-def _rows(name: str, result: Density | Selection, prob: float) -> Iterator[tuple[Row, _Detail]]:
+def _rows(name: str, result: Density | Selection, prob: float) -> Iterator[tuple[Row, RowDetail]]:
     h, ess, status = (fetch(a).ravel().tolist() for a in (result.h, result.ess, result.status))
     readouts = read_out(result, prob) if isinstance(result, Density) else itertools.repeat(None)
     for i, ((element, label), readout) in enumerate(
         zip(element_labels(name, result), readouts, strict=False)
     ):
-        places, detail = {}, _Detail(label, None, {})
+        places, detail = {}, RowDetail(label, None, {})
         if readout is not None:
             places = {"mode": readout.mode, "hdi_low": readout.hdi[0], "hdi_high": readout.hdi[1]}
-            detail = _Detail(
+            detail = RowDetail(
                 label, quote(readout), {k: readout.width_at(x) for k, x in places.items()}
             )
         yield (

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkde._api import Density
+from jaxkde._api import Density, Joint
 from jaxkde._base import Foreign, is_traced, require
 
 
@@ -46,6 +46,34 @@ def to_numpyro(density: Density) -> Foreign:
     from jaxkde._output.prior import DensityDistribution
 
     return DensityDistribution(density)
+
+
+def sample_prior(joint: Joint) -> dict[str, Array]:
+    """Inside a NumPyro model, draw every variable of a joint density.
+
+    The sampler moves in coordinates in which the density is nearly a standard normal. Each variable
+    is recorded under its own name, and `kde` and `joint` find its bounds in the finished run.
+
+    Args:
+        joint: from `joint` or `load`.
+
+    Returns:
+        Each variable, by its name and in its shape.
+
+    >>> import numpyro
+    >>> prior = jaxkde.joint({"beta": jax.random.normal(jax.random.key(0), (4, 1000, 2))})
+    >>> with numpyro.handlers.seed(rng_seed=0):
+    ...     jaxkde.sample_prior(prior)["beta"].shape
+    (2,)
+    """
+    if not isinstance(joint, Joint):
+        raise TypeError(f"expected a Joint, such as joint(draws), not a {type(joint).__name__}")
+    numpyro = require("numpyro", "numpyro")
+    from jaxkde._output.prior import JointLatent
+
+    prior = JointLatent(joint)
+    variables = prior.variables(numpyro.sample(f"_{prior.keys[0]}_joint_latent", prior))
+    return {name: numpyro.deterministic(name, value) for name, value in variables.items()}
 
 
 def numpyro_density(prior: Foreign, at: ArrayLike) -> Array:

@@ -7,6 +7,7 @@
 True
 """
 
+from jaxkde._output import RECORDS
 from jaxkde.study._simulation import (
     LOG_NORMAL,
     MIXTURE,
@@ -20,6 +21,8 @@ from jaxkde.study._simulation import (
     target_bandwidth,
     tune_step,
 )
+
+RECORDS["Outcome"] = Outcome  # so that `save` takes one
 
 __all__ = [
     "LOG_NORMAL",

@@ -20,6 +20,8 @@ class _Supports(NamedTuple):
     bounds: dict[str, Interval]
     periods: dict[str, Interval]
     varying: list[str]  # sites with a bound that depends on another parameter
+    deterministic: list[str]
+    latent: list[str]  # the sites that `sample_prior` samples in place of its variables
 
 
 def _elementwise(support: Foreign) -> Foreign:
@@ -79,13 +81,17 @@ def _is_reparameterised_angle(name: str, sites: Mapping[str, Foreign]) -> bool:
 def _supports(mcmc: Foreign, draws: Mapping[str, PyTree]) -> _Supports:
     from numpyro import handlers
 
-    found = _Supports({}, {}, [])
+    found = _Supports({}, {}, [], [], [])
 
     def inspect(key: Array, values: dict[str, PyTree]) -> None:
         model = handlers.substitute(handlers.seed(mcmc.sampler.model, key), values)
         sites = handlers.trace(model).get_trace(*mcmc._args, **mcmc._kwargs)
         for name, site in sites.items():
-            if _is_reparameterised_angle(name, sites):
+            if is_a(site.get("fn"), "jaxkde", "JointLatent"):
+                found.latent.append(name)
+                for key, (ends, periodic) in site["fn"].supports().items():
+                    (found.periods if periodic else found.bounds)[key] = ends
+            elif _is_reparameterised_angle(name, sites):
                 found.periods[name] = found.periods[f"{name}_unwrapped"] = _TURN
             elif name in values and site["type"] == "sample":
                 support = _elementwise(site["fn"].support)
@@ -95,6 +101,9 @@ def _supports(mcmc: Foreign, draws: Mapping[str, PyTree]) -> _Supports:
                 ends = _bounds(support, values[name].shape, partial(found.varying.append, name))
                 if any(end is not None for end in ends):
                     found.bounds[name] = ends
+        from_prior = {key for name in found.latent for key in sites[name]["fn"].keys}
+        computed = (name for name, site in sites.items() if site["type"] == "deterministic")
+        found.deterministic.extend(name for name in computed if name not in from_prior)
 
     def with_constants_known(key: Array, values: dict[str, PyTree]) -> None:
         with jax.ensure_compile_time_eval():
@@ -112,7 +121,7 @@ def _with_supports(mcmc: Foreign) -> Run:
     if getattr(mcmc.sampler, "model", None) is None:  # a potential function declares no supports
         return Run(draws)
     try:
-        bounds, periods, varying = _supports(mcmc, samples)
+        found = _supports(mcmc, samples)
     except Exception as error:  # the model is the user's code, and can fail in any way
         cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0][:100]}"
         return Run(
@@ -121,10 +130,17 @@ def _with_supports(mcmc: Foreign) -> Run:
                 f"the model could not be inspected ({cause}), so no bounds are used; give them with bounds=",
             ),
         )
-    names = ", ".join(dict.fromkeys(varying))
-    notes = (f"a bound of {names} is not known to be constant, and is not used",) if varying else ()
+    names = ", ".join(dict.fromkeys(found.varying))
+    notes = (f"a bound of {names} is not known to be constant, and is not used",) if names else ()
+    computed = named_leaves(
+        {name: samples[name] for name in found.deterministic if name in samples}
+    )
     return Run(
-        draws, bounds=bounds, period={k: v for k, v in periods.items() if k in draws}, notes=notes
+        {name: values for name, values in draws.items() if name not in found.latent},
+        bounds=found.bounds,
+        period={name: ends for name, ends in found.periods.items() if name in draws},
+        notes=notes,
+        deterministic=tuple(computed),
     )
 
 

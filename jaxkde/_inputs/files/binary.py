@@ -16,6 +16,7 @@ from jaxkde._inputs.files.source import ReadError, Source
 from jaxkde._inputs.run import Run
 
 _HDF5, _NETCDF3, _NPY, _ZIP = b"\x89HDF", (b"CDF\x01", b"CDF\x02"), b"\x93NUMPY", b"PK\x03\x04"
+SAVED_MARK = "jaxkde_format_version"
 _PARQUET = b"PAR1\x15"
 
 
@@ -87,6 +88,8 @@ def _read_npz(source: Source, stream: IO[bytes]) -> Run:
         members = archive.infolist()
         if not members or not all(member.filename.endswith(".npy") for member in members):
             raise source.error("is a zip archive or a workbook, not .npz; export the draws as CSV")
+        if f"{SAVED_MARK}.npy" in archive.namelist():
+            raise source.error("was written by jaxkde.save; open it with jaxkde.load")
         source.check_size(sum(m.file_size for m in members), sum(m.compress_size for m in members))
         return _from_arrays({m.filename[:-4]: _array(source, archive.open(m)) for m in members})
 

@@ -1,0 +1,70 @@
+"""Finding scalars that others fix exactly, as in a simplex or a deterministic site."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+_LINEAR, _QUADRATIC = 2e-4, 3e-5  # of an sd: what rounding in a file may leave of an exact relation
+_MOST_FOR_PRODUCTS = 40  # scalars
+_THIN = 0.01  # a product of two directions this thin would pass for an exact relation
+
+
+def _standardised(table: np.ndarray) -> np.ndarray:
+    centred = table - table.mean(axis=0)
+    return centred / np.maximum(centred.std(axis=0), 1e-300)
+
+
+def _relations(features: np.ndarray, tolerance: float) -> tuple[np.ndarray, float]:
+    """`(relation, feature)`: the combinations that vanish; and the least sd of any combination."""
+    features = _standardised(features)
+    variances, directions = np.linalg.eigh(features.T @ features / len(features))
+    return directions[:, variances < tolerance**2].T, math.sqrt(max(variances[0], 0))
+
+
+def _one_for_each(relations: np.ndarray, preferred: Iterable[int]) -> list[int]:
+    """Scalars that break every relation, by elimination in the order of preference."""
+    found = []
+    for index in preferred:
+        column = relations[:, index]
+        if (length := np.linalg.norm(column)) > 0.01:
+            relations = relations - np.outer(column, column @ relations) / length**2
+            found.append(index)
+    return found
+
+
+def _by_products(x: np.ndarray) -> list[int]:
+    count = x.shape[1]
+    first, second = np.triu_indices(count)
+    relations, _ = _relations(np.hstack([x, x[:, first] * x[:, second]]), _QUADRATIC)
+    matters = np.linalg.norm(relations, axis=0) > 0.01
+    multiplied = {*first[matters[count:]].tolist(), *second[matters[count:]].tolist()}
+    # A result, such as mu + tau z, comes late and is not multiplied; on a sphere, all are.
+    found = _one_for_each(
+        relations, (index for index in reversed(range(count)) if index not in multiplied)
+    )
+    return found or sorted(multiplied)[-1:]
+
+
+def determined_scalars(table: np.ndarray) -> list[int]:
+    """Columns of a table `(distinct row, scalar)` to leave out, so that no exact relation is left.
+
+    It finds relations that are linear in the scalars or their logarithms, monotone in one scalar,
+    or, among a few dozen scalars, quadratic.
+    """
+    rows, count = table.shape
+    ranks = table.argsort(axis=0).argsort(axis=0)
+    logs = np.log(
+        np.where((table > 0).all(axis=0), table, np.exp(_standardised(table).clip(-30, 30)))
+    )
+    thinnest = 1.0
+    for features in (table, logs, ranks):
+        relations, least = _relations(features.astype(float), _LINEAR)
+        if len(relations):
+            return sorted(_one_for_each(relations, reversed(range(count))))
+        thinnest = min(thinnest, least) if features is table else thinnest
+    enough_rows = rows > 2 * count * (count + 3)
+    distinct = min(len(np.unique(column)) for column in table.T) > 2  # a binary x has x^2 = x
+    if 1 < count <= _MOST_FOR_PRODUCTS and enough_rows and distinct and thinnest > _THIN:
+        return sorted(_by_products(_standardised(table)))
+    return []

@@ -1,0 +1,131 @@
+"""Fitting a `Mixture` by expectation-maximisation, and growing it by splitting its parts.
+
+Tables have room for `MOST_PARTS`, and loops run over those that are in use.
+"""
+
+from operator import itemgetter
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._base import column_sums, decay, divide, matmul, outer, root
+from jaxkde._joint.mixture import Mixture, log_part, whitened
+
+MOST_PARTS = 16
+_ITERATIONS = 30  # after each split
+_PRIOR_DRAWS = (
+    0.5  # for each scalar: how far a part's covariance is drawn towards the whole's shape
+)
+_LEAST_SIZE = 1e-3  # of the whole's covariance, in the size of that prior
+_JITTER = 2e-7  # keeps a covariance of standardised draws positive definite in float32
+UNUSED = -1e4  # the log weight of a part that is not in use
+
+
+class Training(NamedTuple):
+    z: Array  # (row, scalar), 0 for a constant
+    share: Array  # (row,): summing to 1
+    ess: Array
+    varies: Array  # (scalar,)
+
+
+def _moments(data: Training, weights: Array) -> tuple[Array, Array, Array]:
+    total = weights.sum()
+    mean = matmul(weights, data.z) / jnp.maximum(total, 1e-20)
+    centred = data.z - mean[None]
+    return total, mean, matmul(centred.T * (weights / jnp.maximum(total, 1e-20))[None], centred)
+
+
+def _factor(covariance: Array, varies: Array) -> Array:
+    """A constant is an independent standard normal, which the density later takes out again."""
+    covariance = jnp.where(outer(varies, varies), covariance, 0)
+    jitter = _JITTER * len(varies) ** 0.5 * (jnp.diag(covariance) + 1e-6)
+    return jnp.linalg.cholesky(covariance + jnp.diag(jnp.where(varies, jitter, 1)))
+
+
+def one_normal(data: Training) -> tuple[Array, Array]:
+    _, mean, covariance = _moments(data, data.share)
+    return mean, _factor(covariance, data.varies)
+
+
+def fit_part(data: Training, whole: Array, membership: Array) -> tuple[Array, Array, Array]:
+    """A part's log weight, mean and factor, from each row's share in it.
+
+    Its covariance is shrunk towards that of all the draws, whose factor is `whole`, scaled to the
+    part's own volume. At full size that would swamp a part in the neck of a funnel.
+    """
+    total, mean, covariance = _moments(data, data.share * membership)
+    overall, count = matmul(whole, whole.T), jnp.maximum(data.varies.sum(), 1)
+    own = _factor(covariance + _LEAST_SIZE * overall, data.varies)
+    size = jnp.exp(2 * jnp.log(jnp.diag(own) / jnp.diag(whole)).sum() / count)
+    prior = _PRIOR_DRAWS * count + 1
+    shrink = prior / (prior + total * data.ess)
+    shrunk = (1 - shrink) * covariance + shrink * size * overall
+    return jnp.log(total + 1e-20), mean, _factor(shrunk, data.varies)
+
+
+def single(data: Training) -> Mixture:
+    mean, factor = one_normal(data)
+    log_weights = jnp.full(MOST_PARTS, UNUSED, mean.dtype).at[0].set(0)
+    return Mixture(
+        log_weights, jnp.tile(mean, (MOST_PARTS, 1)), jnp.tile(factor, (MOST_PARTS, 1, 1))
+    )
+
+
+def used_parts(mixture: Mixture, z: Array, parts: Array) -> Array:
+    """`Mixture.log_parts`, at the cost of those in use."""
+
+    def fill(part: Array, table: Array) -> Array:
+        return table.at[part].set(log_part(*jax.tree.map(itemgetter(part), mixture), z))
+
+    return lax.fori_loop(0, parts, fill, jnp.full((MOST_PARTS, len(z)), -np.inf, z.dtype))
+
+
+def _dividing_line(data: Training, mean: Array, factor: Array, weights: Array) -> Array:
+    """A score for each row whose sign splits a part where it is least like a normal density."""
+    weights = divide(weights, weights.sum())
+    white = whitened(mean, factor, data.z)
+    radius = (white**2).sum(axis=1)
+    candidates = jnp.concatenate([data.z, white, radius[:, None]], axis=1)
+    candidates -= matmul(weights, candidates)[None]
+    candidates = jnp.clip(candidates * divide(1, root(matmul(weights, candidates**2)))[None], -6, 6)
+    # Each is about a chi-squared over the number of draws: a funnel, a skew, two modes.
+    widening = matmul(weights * candidates[:, -1], candidates) ** 2
+    skew = matmul(weights, candidates**3) ** 2 / 6
+    flatness = jnp.minimum(matmul(weights, candidates**4) - 3, 0) ** 2 / 24
+    scores = (widening + skew + 4 * flatness)[:-1] * jnp.tile(data.varies, 2)
+    # Failing those, heavy tails: the radius varies more than a chi-squared does.
+    count = jnp.maximum(data.varies.sum(), 1)
+    heaviness = jnp.clip(matmul(weights, (radius - count) ** 2) / (2 * count) - 1, 0, 1) ** 2 / 100
+    return candidates[:, jnp.append(scores, heaviness).argmax()]
+
+
+def doubled(data: Training, mixture: Mixture, parts: Array) -> Mixture:
+    """The mixture with each of its `parts` split in two, and fitted again."""
+    whole = one_normal(data)[1]
+
+    def split(part: Array, membership: Array) -> Array:
+        own = membership[part]
+        upper = jax.nn.sigmoid(
+            4 * _dividing_line(data, mixture.means[part], mixture.factors[part], data.share * own)
+        )
+        return membership.at[part].set(own * upper).at[part + parts].set(own * (1 - upper))
+
+    def iterate(_: int, state: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
+        def refit(part: Array, mixture: Mixture) -> Mixture:
+            fitted = Mixture(*fit_part(data, whole, state[1][part]))
+            return jax.tree.map(lambda table, new: table.at[part].set(new), mixture, fitted)
+
+        mixture = lax.fori_loop(0, 2 * parts, refit, state[0])
+        return mixture, _membership(mixture, data.z, 2 * parts)
+
+    membership = lax.fori_loop(0, parts, split, _membership(mixture, data.z, parts))
+    return lax.fori_loop(0, _ITERATIONS, iterate, (mixture, membership))[0]
+
+
+def _membership(mixture: Mixture, z: Array, parts: Array) -> Array:
+    logs = used_parts(mixture, z, parts)
+    odds = decay(logs - logs.max(axis=0, keepdims=True))
+    return odds / column_sums(odds)[None]

@@ -1,0 +1,137 @@
+"""Results as a JSON description and a list of arrays, and back. Nothing here can run code.
+
+The names in `RECORDS`, and their fields' names, are the saved format. A class that is moved or
+renamed keeps its name here; one whose fields change needs a new version, and a conversion.
+"""
+
+from collections import OrderedDict, namedtuple
+from collections.abc import Callable, Mapping
+from dataclasses import fields, is_dataclass
+from functools import cache, partial
+from typing import TypeAlias
+
+import jax
+import numpy as np
+from jax import Array
+from jax.core import Tracer
+
+from jaxkde._api import (
+    Density,
+    Density2D,
+    Joint,
+    JointLayout,
+    Pairs,
+    Selection,
+    Stream,
+    StreamLayout,
+)
+from jaxkde._base import Numbers, PyTree, fetch
+from jaxkde._density import Curve, Tail
+from jaxkde._inputs import Run, StarredNames
+from jaxkde._joint import Chart, Copula, Edge, Frame, JointFit, Margin, Mixture
+from jaxkde._output.rounding import Quote
+from jaxkde._output.tables import RowDetail, Table
+from jaxkde._output.uses import Ratio
+from jaxkde._summary import Bins, Coordinate, Grid, Plan, Tally
+
+RECORDS: dict[str, type] = {
+    "Selection": Selection,
+    "Density": Density,
+    "Density2D": Density2D,
+    "Pairs": Pairs,
+    "Joint": Joint,
+    "Stream": Stream,
+    "Run": Run,
+    "Table": Table,
+    "Ratio": Ratio,
+    "Bins": Bins,
+    "Chart": Chart,
+    "Coordinate": Coordinate,
+    "Copula": Copula,
+    "Curve": Curve,
+    "Edge": Edge,
+    "Frame": Frame,
+    "Grid": Grid,
+    "JointFit": JointFit,
+    "JointLayout": JointLayout,
+    "Margin": Margin,
+    "Mixture": Mixture,
+    "Plan": Plan,
+    "Quote": Quote,
+    "RowDetail": RowDetail,
+    "StreamLayout": StreamLayout,
+    "Tail": Tail,
+    "Tally": Tally,
+}
+_SEQUENCES = {"list": list, "tuple": tuple}
+_MAPPINGS = {"dict": dict, "ordered": OrderedDict, "starred": StarredNames}
+
+Json: TypeAlias = PyTree
+
+
+def _field_names(kind: type) -> tuple[str, ...]:
+    return tuple(f.name for f in fields(kind)) if is_dataclass(kind) else kind._fields  # type: ignore[attr-defined]
+
+
+def encode(node: object, arrays: list[np.ndarray]) -> Json:
+    """The node's description. Its arrays are added to `arrays`."""
+    if isinstance(node, Tracer):
+        raise TypeError("a traced result cannot be saved; call save outside jit, vmap and grad")
+    if isinstance(node, Array | np.ndarray | np.generic):
+        if (array := fetch(node)).dtype.kind not in "biuf":
+            raise TypeError(f"an array of {array.dtype} cannot be saved")
+        arrays.append(array)
+        return {"jax" if isinstance(node, Array) else "numpy": len(arrays) - 1}
+    if isinstance(node, float):
+        return {"float": repr(node)}  # JSON has no NaN
+    if node is None or isinstance(node, bool | int | str):
+        return node
+    if isinstance(node, jax.tree_util.PyTreeDef):
+        return {"structure": encode(node.unflatten([0] * node.num_leaves), arrays)}
+    return _encode_branch(node, arrays)
+
+
+def _encode_branch(node: PyTree, arrays: list[np.ndarray]) -> Json:
+    record = next((name for name, kind in RECORDS.items() if type(node) is kind), None)
+    if record or (isinstance(node, tuple) and hasattr(node, "_fields")):
+        content = {name: encode(getattr(node, name), arrays) for name in _field_names(type(node))}
+        return {"record" if record else "namedtuple": [record or type(node).__name__, content]}
+    if type(node) in _SEQUENCES.values():
+        return {type(node).__name__: [encode(item, arrays) for item in node]}
+    if isinstance(node, Mapping):
+        tag = next((tag for tag, kind in _MAPPINGS.items() if type(node) is kind), "dict")
+        return {tag: [[encode(key, arrays), encode(value, arrays)] for key, value in node.items()]}
+    raise TypeError(
+        f"a {type(node).__name__} cannot be saved; save takes jaxkde's results and streams, and "
+        "dicts, lists and tuples of them"
+    )
+
+
+def decode(node: Json, array_at: Callable[[int, bool], Numbers]) -> PyTree:
+    """`array_at(index, on_device)` gives an array. A faulty description raises a built-in error."""
+    if not isinstance(node, dict):
+        return node
+    ((tag, content),) = node.items()
+    inner = partial(decode, array_at=array_at)
+    if tag in ("jax", "numpy"):
+        return array_at(content, tag == "jax")
+    if tag == "float":
+        return float(content)
+    if tag == "structure":
+        return jax.tree.structure(inner(content))
+    if tag in _SEQUENCES:
+        return _SEQUENCES[tag](map(inner, content))
+    if tag in _MAPPINGS:
+        return _MAPPINGS[tag]((inner(key), inner(value)) for key, value in content)
+    name, values = content
+    # A user's own named tuple comes back as one with the same name and fields.
+    kind = {
+        "record": lambda: RECORDS[name],
+        "namedtuple": lambda: _named_tuple(name, tuple(values)),
+    }[tag]()
+    return kind(**{key: inner(value) for key, value in values.items()})
+
+
+@cache
+def _named_tuple(name: str, names: tuple[str, ...]) -> type:
+    return namedtuple(name, names)
