@@ -1,18 +1,29 @@
 """Working through a batch of variables in chunks, so that memory stays bounded."""
 
+import math
 from collections.abc import Callable
+from functools import partial
+from operator import itemgetter
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxkde._base import (
+    GROUP_ROOM,
+    Group,
     Numbers,
     PyTree,
+    Tree,
     in_host_memory,
+    in_parallel,
+    inside_a_trace,
     is_traced,
     library_for,
+    map_in_chunks,
+    runs_on_cpu,
     stage,
     with_progress,
 )
@@ -21,21 +32,19 @@ from jaxkde._summary import Chains
 
 Job = Callable[[Chains, Array], PyTree]
 
-_CHUNK_DRAWS = 2**23
+_CHUNK_DRAWS = 2**25  # in one chunk
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 32, 128  # variables; each needs up to a megabyte to work in
+_MOST_IN_GROUP = 2**16  # draws of a variable; more keep a core busy by themselves
 _SHORTEST_CLASS = 64
 _FINER_CLASSES_FROM = 2**16
 _BY_VARIABLE = Chains(0, None, None, None, 0, 0)  # type: ignore[arg-type]
 
 
-def _chunk_size(draws: Draws, exact: bool) -> int:
-    """Powers of two, and on a CPU only 1 or 32, so that few sizes are ever compiled."""
-    chains, length, variables = draws.values.shape
-    fits = max(_CHUNK_DRAWS // (chains * length), 1)
-    if exact:
-        return 1
-    if jax.default_backend() == "cpu":
-        return 32 if variables > 256 and fits >= 32 else 1
-    return 1 << min(fits, 2 * variables - 1, 512).bit_length() - 1
+def _chunk_sizes(draws: Draws, exact: bool) -> tuple[int, int]:
+    """The variables to fit at once inside one program: on a CPU, and on an accelerator."""
+    chains, length, _ = draws.values.shape
+    fits = 1 if exact else 1 << max(_CHUNK_DRAWS // (chains * length), 1).bit_length() - 1
+    return min(fits, _CPU_CHUNK), min(fits, _ACCELERATOR_CHUNK)
 
 
 def _shifted(support: Numbers, origin: np.ndarray, source: np.dtype, dtype: np.dtype) -> Numbers:
@@ -58,14 +67,18 @@ def padded_length(draws: int) -> int:
     return -(-draws // step) * step
 
 
-def _prepared(values: np.ndarray, origin: np.ndarray, length: int) -> np.ndarray:
-    """Draws `(..., chain, draw)` less their origin `(..., 2)`, in its type, padded to a length."""
-    padded, draws = np.empty((*values.shape[:-1], length), origin.dtype), values.shape[-1]
-    padded[..., draws:] = 0
+def _prepared(values: np.ndarray, origin: np.ndarray, room: int) -> np.ndarray:
+    """Draws `(variable, chain, draw)` less their origin, in its type, with room for more of both."""
+    (count, chains, draws), length = values.shape, padded_length(values.shape[2])
+    # A CPU's programs read an array in place only if it starts on a multiple of 64 bytes.
+    memory = np.empty(room * chains * length + 64, origin.dtype)
+    start = -memory.ctypes.data % 64 // memory.itemsize
+    padded = memory[start : start - 64].reshape(room, chains, length)
+    padded[:count, :, draws:] = 0
     if np.count_nonzero(origin):
-        np.subtract(values, origin_total(origin)[..., None, None], out=padded[..., :draws])
+        np.subtract(values, origin_total(origin)[:, None, None], out=padded[:count, :, :draws])
     else:
-        padded[..., :draws] = values
+        padded[:count, :, :draws] = values
     return padded
 
 
@@ -75,91 +88,125 @@ def _rounding_of(values: Numbers) -> float:
     return float(np.finfo(np.float64 if values.dtype.itemsize >= 8 else np.float32).eps) * floating
 
 
-def _from_host(
-    job: Job, whole: Chains, origin: np.ndarray, extra: Numbers, size: int
-) -> list[PyTree]:
-    """One result for each chunk or, if `size` is 1, for each variable."""
-    values = np.asarray(whole.values).transpose(2, 0, 1)
-    support = _shifted(whole.support, origin, values.dtype, origin.dtype)
-    run = job if size == 1 else jax.vmap(job, (_BY_VARIABLE, 0))
-    length, weights = padded_length(values.shape[2]), whole.weights
-    if weights is not None:
-        weights = library_for(weights).pad(weights, [(0, 0), (0, length - values.shape[2])])
-    lengths, repeats = whole.lengths, whole.repeats
-    grain = np.stack(
-        np.broadcast_arrays(_rounding_of(values), abs(origin[:, 0])), axis=-1, dtype=origin.dtype
+class _OnHost(NamedTuple):
+    """A batch in host memory. Every array of `chains` but the weights has a first axis of variables."""
+
+    chains: PyTree
+    origin: np.ndarray
+    extra: Numbers
+
+    @classmethod
+    def of(cls, whole: Chains, origin: np.ndarray, extra: Numbers) -> "_OnHost":
+        values, weights = np.asarray(whole.values).transpose(2, 0, 1), whole.weights
+        if weights is not None:
+            spare = padded_length(values.shape[2]) - values.shape[2]
+            weights = library_for(weights).pad(weights, [(0, 0), (0, spare)])
+        support = _shifted(whole.support, origin, values.dtype, origin.dtype)
+        grain = abs(origin[:, ::-1])
+        grain[:, 0] = _rounding_of(values)
+        return cls(
+            cast(PyTree, whole)._replace(
+                values=values, weights=weights, support=support, grain=grain
+            ),
+            origin,
+            extra,
+        )
+
+    def part(
+        self, start: int, size: int, room: int, wrapped: Callable[[Numbers], PyTree]
+    ) -> tuple[Chains, Array]:
+        """The draws of `size` variables, and options for `room`, in which the last is repeated."""
+        own, chains = slice(start, start + size), self.chains
+        rows = np.minimum(np.arange(start, start + room), len(self.origin) - 1)
+        values, support, grain, extra = map(
+            wrapped,
+            (
+                _prepared(chains.values[own], self.origin[own], size),
+                chains.support[rows],
+                chains.grain[rows],
+                self.extra[rows],
+            ),
+        )
+        return chains._replace(values=values, support=support, grain=grain), extra
+
+
+@stage()
+def _first_member(members: Tree) -> Tree:
+    return jax.tree.map(itemgetter(0), members)
+
+
+def _in_groups(job: Job, batch: _OnHost, shape: tuple[int, ...]) -> PyTree:
+    """On a CPU, whose cores each take a `Group` at a time."""
+    count = len(batch.origin)
+    size = GROUP_ROOM if batch.chains.values[0].size <= _MOST_IN_GROUP else 1
+
+    def fitted(start: int) -> PyTree:
+        present = np.asarray(min(size, count - start), np.int32)
+        return job(*batch.part(start, size, GROUP_ROOM, partial(Group, count=present))).members
+
+    if not shape:
+        return _first_member(fitted(0))
+
+    def join(*parts: Array) -> np.ndarray:
+        whole = np.concatenate([np.asarray(part)[:size] for part in parts])
+        return whole[:count].reshape(shape + whole.shape[1:])
+
+    # NumPy has no program to compile for each new count.
+    return jax.device_put(jax.tree.map(join, *in_parallel(fitted, range(0, count, size), "group")))
+
+
+def _in_chunks(job: Job, batch: _OnHost, shape: tuple[int, ...], size: int) -> PyTree:
+    """On an accelerator, or with traced options: `size` variables at a time, under `vmap`."""
+    chunks = []
+    for start in with_progress(range(0, len(batch.origin), size), "chunk"):
+        chunks.append(
+            jax.vmap(job, (_BY_VARIABLE, 0))(*batch.part(start, size, size, jax.device_put))
+        )
+        if not is_traced(chunks[-1]):
+            jax.block_until_ready(chunks[-2:-1])  # else every chunk's input would wait in memory
+    return _joined(chunks, shape)
+
+
+def _from_host(job: Job, batch: _OnHost, shape: tuple[int, ...], sizes: tuple[int, int]) -> PyTree:
+    # Inside `jit` even a constant's results are traced, and the device is not yet known.
+    if is_traced(batch) or inside_a_trace():
+        return _in_chunks(job, batch, shape, min(sizes[0], len(batch.origin)))
+    return (
+        _in_groups(job, batch, shape) if runs_on_cpu() else _in_chunks(job, batch, shape, sizes[1])
     )
 
-    results = []
-    for start in with_progress(range(0, len(values), size), "chunk"):
-        rows = start if size == 1 else np.minimum(np.arange(start, start + size), len(values) - 1)
-        part = jax.device_put(_prepared(values[rows], origin[rows], length))
-        results.append(
-            run(Chains(part, lengths, weights, repeats, support[rows], grain[rows]), extra[rows])
-        )
-        if len(results) > 2 and not is_traced(results[-3]):
-            jax.block_until_ready(results[-3])  # else every chunk's input would wait in memory
-    return results
 
-
-def _joined(results: list[PyTree], size: int, variables: int, shape: tuple[int, ...]) -> PyTree:
-    if size == 1 and not shape:
-        return results[0]
-    on_host = not is_traced(results) and jax.default_backend() == "cpu"
-    library = np if on_host else jnp  # NumPy has no program to compile for each new count
-
+@stage("shape")
+def _joined(chunks: list[Tree], shape: tuple[int, ...]) -> Tree:
     def join(*parts: Array) -> Array:
-        flat = library.stack(parts) if size == 1 else library.concatenate(parts)[:variables]
-        return flat.reshape(shape + flat.shape[1:])
+        return jnp.concatenate(parts)[: math.prod(shape)].reshape(shape + parts[0].shape[1:])
 
-    joined = jax.tree.map(join, *results)
-    return jax.device_put(joined) if on_host else joined
+    return jax.tree.map(join, *chunks)
 
 
-def _in_one_program(job: Job, whole: Chains, extra: Array, size: int) -> PyTree:
+@stage("job", "sizes", hot_loop=True)
+def _as_one_program(job: Job, whole: Chains, extra: Numbers, sizes: tuple[int, int]) -> PyTree:
     """Chunks as a loop inside the program, for draws that are traced or on several devices."""
-    values = jnp.moveaxis(whole.values, 2, 0)
-    variables = len(values)
 
-    def one(values: Array, support: Array, extra: Array) -> PyTree:
-        return job(whole._replace(values=values, support=support), extra)
+    def one(variable: tuple[Array, Array, Array]) -> PyTree:
+        values, support, own = variable
+        return job(whole._replace(values=values, support=support), own)
 
-    if variables == 1:
-        return jax.tree.map(lambda a: a[None], one(values[0], whole.support[0], extra[0]))
-    if variables <= size:
-        return jax.vmap(one)(values, whole.support, extra)
-    # A chunk takes every `steps`-th variable, so that each device keeps its own in every chunk.
-    devices = jax.device_count() if variables % jax.device_count() == 0 else 1
-    steps = -(-variables // devices // size)
-    share = -(-variables // devices // steps)
-
-    def dealt(array: Array) -> Array:
-        parts = array.reshape(devices, -1, *array.shape[1:])
-        spare = [(0, 0), (0, steps * share - parts.shape[1])] + [(0, 0)] * (array.ndim - 1)
-        parts = jnp.pad(parts, spare, "edge").reshape(devices * share, steps, *array.shape[1:])
-        return jnp.swapaxes(parts, 0, 1)
-
-    def collected(array: Array) -> Array:
-        parts = jnp.swapaxes(array, 0, 1).reshape(devices, share * steps, *array.shape[2:])
-        return parts[:, : variables // devices].reshape(variables, *array.shape[2:])
-
-    chunks = (dealt(values), dealt(whole.support), dealt(extra))
-    return jax.tree.map(collected, lax.map(lambda chunk: jax.vmap(one)(*chunk), chunks))
+    return map_in_chunks(
+        one, (jnp.moveaxis(whole.values, 2, 0), whole.support, jnp.asarray(extra)), *sizes
+    )
 
 
-_as_one_program = stage("job", "size")(_in_one_program)
-
-
-def _on_devices(job: Job, whole: Chains, extra: Numbers, size: int) -> PyTree:
+def _on_devices(job: Job, whole: Chains, extra: Numbers, sizes: tuple[int, int]) -> PyTree:
     mesh = jax.typeof(whole.values).sharding.mesh
     if not mesh.explicit_axes:
-        return _as_one_program(job, whole, extra, size)
+        return _as_one_program(job, whole, extra, sizes)
     # On a mesh with explicit axes every operation would have to name its sharding.
     spec = jax.typeof(whole.values).sharding.spec
     by_variable = jax.NamedSharding(mesh, jax.P(spec[2] if len(spec) > 2 else None))
 
     def automatic(whole: Chains, extra: Array) -> PyTree:
-        return _as_one_program(job, whole, extra, size)
+        return _as_one_program(job, whole, extra, sizes)
 
     scope = jax.sharding.use_abstract_mesh(mesh)
     if not is_traced(whole.values):
@@ -194,20 +241,17 @@ def run_batch(
     `job` must be hashable; `support` and `extra` have a leading axis of variables.
     """
     values, origin, shape = draws.values, origin_of(draws, support), draws.shape
-    size, dtype = _chunk_size(draws, exact), origin.dtype
+    sizes, dtype = _chunk_sizes(draws, exact), origin.dtype
     # As in JAX, an overflow or a NaN is either discarded by `where` or ends in a flag.
     with np.errstate(all="ignore"):
-        weights, repeats, extra = (
-            None if a is None else a.astype(dtype) for a in (weights, repeats, extra)
-        )
-        whole = Chains(values, draws.lengths, weights, repeats, support)  # type: ignore[arg-type]
+        weights = None if weights is None else weights.astype(dtype)
+        whole = Chains(values, draws.lengths, weights, repeats.astype(dtype), support)  # type: ignore[arg-type]
         if in_host_memory(values):
-            results = _from_host(job, whole, origin, extra, size)
-            return _joined(results, size, len(origin), shape), origin.reshape(*shape, 2)
+            result = _from_host(job, _OnHost.of(whole, origin, extra.astype(dtype)), shape, sizes)
+            return result, origin.reshape(*shape, 2)
+        grain = np.array([_rounding_of(values), 0], dtype)
         whole = whole._replace(
-            values=values.astype(dtype),
-            support=support.astype(dtype),
-            grain=np.array([_rounding_of(values), 0], dtype),
-        )
-    result = _on_devices(job, whole, extra, size if exact else max(size, min(len(origin), 32)))
+            values=values.astype(dtype), support=support.astype(dtype), grain=grain
+        )  # type: ignore[arg-type]
+        result = _on_devices(job, whole, extra.astype(dtype), sizes)
     return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), result), origin.reshape(*shape, 2)

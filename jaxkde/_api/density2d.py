@@ -24,7 +24,6 @@ from jaxkde._base import (
     stage,
     wrap,
 )
-from jaxkde._density import node_cdf
 from jaxkde._inputs import as_pair, plus_origin
 from jaxkde._joint import Copula, Edge, level_of
 
@@ -65,7 +64,7 @@ def _level(pair: "Density2D", prob: Numbers) -> Array:
     for margin, edge, p in zip(pair._margins, edges, probabilities, strict=True):
         curve = margin._curve
         heights = safe_log(curve.values) + curve.coordinate.log_slope(curve.nodes)
-        logs += jnp.interp(edge.cdf(p), node_cdf(curve), heights)
+        logs += jnp.interp(edge.cdf(p), curve.cdf_at_nodes(), heights)
     levels = jax.vmap(partial(level_of, logs, mass))(jnp.ravel(prob)).reshape(prob.shape)
     return jnp.where(has(pair.status, _HAS_NO_DENSITY), np.nan, jnp.exp(levels))
 

@@ -31,13 +31,14 @@ from jaxkde._base import (
     is_traced,
     library_for,
     map_in_chunks,
+    stacked_on_host,
     stage,
 )
 from jaxkde._inputs import Inputs, Interval, Supports, unstarred
 from jaxkde._joint import Axis, Copula, Rows, make_axis, pair_copula
 
 _CHUNK_ROWS = 2**22  # rows times pairs that are binned at once
-_CHUNK_PAIRS = 64
+_CPU_PAIRS, _CHUNK_PAIRS = 4, 32
 
 
 @stage()
@@ -56,7 +57,7 @@ def _in_chunks(
         first, second = (jax.tree.map(itemgetter(index), stacked) for index in pair)
         return pair_copula(first, second, rows, periodic)
 
-    return map_in_chunks(one, indices, size)
+    return map_in_chunks(one, jnp.asarray(indices), min(size, _CPU_PAIRS), size)
 
 
 def _copulas(table: Columns) -> Copula | None:
@@ -76,7 +77,7 @@ def _copulas(table: Columns) -> Copula | None:
             indices,
             "pair",
         )
-        return jax.device_put(jax.tree.map(lambda *parts: np.stack(parts), *found))
+        return stacked_on_host(found, (len(found),))
     size = int(np.clip(_CHUNK_ROWS // len(table.rows.weights), 1, _CHUNK_PAIRS))
     return _in_chunks(axes, table.rows, np.array(indices, np.int32), periodic, size)
 

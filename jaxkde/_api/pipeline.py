@@ -63,6 +63,12 @@ def finish(
     return _finish(plan, counts, repeats, h, exact, *settings.split())
 
 
+@stage()
+def _with_search_flags(fit: Fit, search: Array) -> Fit:
+    searched = Status.AT_EDGE | Status.DISCRETE | Status.COARSE_GRID
+    return fit._replace(status=fit.status | (search & int(searched)))
+
+
 def fit_variable(chains: Chains, h: Array, settings: Settings) -> Fit:
     """`h` is the bandwidth if the method is `FIXED`, and otherwise 0."""
     if settings.independent:
@@ -78,8 +84,7 @@ def fit_variable(chains: Chains, h: Array, settings: Settings) -> Fit:
         return conclude(chains, h, settings)
     chosen = conclude(thinned(chains, settings.thin), h, settings._replace(method="sjse"))
     final = conclude(chains, chosen.h, settings._replace(method=THINNED))
-    searched = Status.AT_EDGE | Status.DISCRETE | Status.COARSE_GRID
-    return final._replace(status=final.status | (chosen.status & int(searched)))
+    return _with_search_flags(final, chosen.status)
 
 
 def every_selector(values: Array) -> tuple[dict[str, Array], dict[str, Array]]:

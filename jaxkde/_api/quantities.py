@@ -60,13 +60,18 @@ def _evaluate(
     return jnp.where(undefined, jnp.nan, values), summary.status & int(_RELEVANT) | coarse
 
 
+@stage()
+def _widest(h: Array) -> Array:
+    return h.max() / 2  # padding doubles the margin
+
+
 @dataclass(frozen=True)
 class _AtBandwidths:
     settings: Settings
 
     def __call__(self, chains: Chains, h: Array) -> tuple[Array, Array]:
         settings = self.settings._replace(sweep=True)
-        plan = plan_for(chains, h.max() / 2, settings)  # padding doubles the margin
+        plan = plan_for(chains, _widest(h), settings)
         counts = counts_for(chains, plan, settings)
         return _evaluate(plan, counts, chains if settings.exact else None, h, *settings.split())
 

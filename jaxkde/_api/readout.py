@@ -12,7 +12,7 @@ from jax import Array
 from jaxkde._api.density import Density
 from jaxkde._api.results import checked_probability
 from jaxkde._base import Status, fetch, stage
-from jaxkde._density import Curve, band_around, curve_hdi, curve_limits, curve_mode, node_cdf
+from jaxkde._density import Curve, band_around, curve_hdi, curve_limits, curve_mode
 from jaxkde._inputs import origin_total
 from jaxkde._summary import OUTWARD, Coordinate
 
@@ -45,21 +45,10 @@ class Readout(NamedTuple):
 
 @stage("periodic")
 def _read(curve: Curve, prob: Array, band: Array, periodic: bool) -> tuple[Array, ...]:
-    hdi, below = curve_hdi(curve, prob, periodic), curve.masses_below()
-    centre = curve.mean if periodic else curve.median(below)
-    points = jnp.concatenate(
-        [
-            jnp.stack([curve_mode(curve), centre]),
-            hdi,
-            curve_limits(curve, prob, periodic, hdi),
-            curve.domain,
-        ]
-    )
-    return (
-        points,
-        node_cdf(curve),
-        jnp.stack([curve.values, *band_around(curve.values, curve.errors, band)]),
-    )
+    hdi = curve_hdi(curve, prob, periodic)
+    points = curve_mode(curve)[None], hdi, curve_limits(curve, prob, periodic, hdi), curve.domain
+    heights = curve.values, *band_around(curve.values, curve.errors, band)
+    return jnp.concatenate(points), curve.cdf_at_nodes(), jnp.stack(heights)
 
 
 def exact_positions(coordinate: Coordinate, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -80,7 +69,7 @@ def _readout(density: Density, prob: float, band: float) -> Readout:
     curve, origin = density._curve, float(origin_total(density._origin))
     given = np.array([prob, band], curve.h.dtype)
     points, cdf, heights = (np.asarray(a, float) for a in _read(curve, *given, density._periodic))
-    mode, median, low, high, lower, upper, *domain = (points + origin).tolist()
+    mode, low, high, lower, upper, *domain = (points + origin).tolist()
     x, slope = exact_positions(curve.coordinate, np.asarray(curve.nodes))
     logged, poles = np.asarray(curve.coordinate.logged), np.asarray(curve.coordinate.poles, float)
     return Readout(
@@ -88,7 +77,8 @@ def _readout(density: Density, prob: float, band: float) -> Readout:
         ess=float(density.ess),
         status=Status(int(density.status)),
         mode=mode,
-        median=median,
+        median=origin
+        + float(curve.mean if density._periodic or not curve.h > 0 else np.interp(0.5, cdf, x)),
         hdi=(low, high),
         limits=(lower, upper),
         poles=np.where(logged, poles + origin, OUTWARD * np.inf),

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxkde._bandwidth.dependence import binning_power
-from jaxkde._base import decay, matmul, outer
+from jaxkde._base import decay, matmul, outer, rfft
 
 R_K = 1 / (2 * np.pi**0.5)  # R(K)
 _DERIVATIVE_AT_ZERO = {4: 3 / (2 * np.pi) ** 0.5, 6: 15 / (2 * np.pi) ** 0.5}  # in magnitude
@@ -31,7 +31,7 @@ class Distances(NamedTuple):
         length = cells if periodic else padding * cells
         if periodic:
             mass = mass[:-1].at[0].add(mass[-1])
-        spectrum = jnp.fft.rfft(mass, length)
+        spectrum = rfft(jnp.pad(mass, (0, length - len(mass))))
         w = np.linspace(0, np.pi, len(spectrum))
         unbin = jnp.asarray(2 / length / np.sinc(w / (2 * np.pi)) ** 4, mass.dtype)
         power = (spectrum.real**2 + spectrum.imag**2 - binning_power(w, mass.dtype) / n) * unbin

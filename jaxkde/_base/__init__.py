@@ -2,7 +2,9 @@
 
 from jaxkde._base.atomic import replacing
 from jaxkde._base.broadcasting import as_columns, as_shape, map_points
-from jaxkde._base.mapping import in_parallel, map_in_chunks
+from jaxkde._base.fourier import irfft, rfft
+from jaxkde._base.groups import GROUP_ROOM, Group
+from jaxkde._base.mapping import in_parallel, map_in_chunks, stacked_on_host
 from jaxkde._base.numerics import (
     FAR,
     IQR_PER_SD,
@@ -33,7 +35,7 @@ from jaxkde._base.numerics import (
 )
 from jaxkde._base.optional import require
 from jaxkde._base.progress import bar, with_progress
-from jaxkde._base.staging import stage
+from jaxkde._base.staging import inside_a_trace, runs_on_cpu, stage
 from jaxkde._base.status import ADVICE, NO_ESTIMATE, JaxKDEError, JaxKDEWarning, Status, flag, has
 from jaxkde._base.triangular import backward_solve, forward_solve, small_cholesky
 from jaxkde._base.types import Foreign, Numbers, PyTree, Tree
@@ -41,9 +43,11 @@ from jaxkde._base.types import Foreign, Numbers, PyTree, Tree
 __all__ = [
     "ADVICE",
     "FAR",
+    "GROUP_ROOM",
     "IQR_PER_SD",
     "NO_ESTIMATE",
     "Foreign",
+    "Group",
     "JaxKDEError",
     "JaxKDEWarning",
     "Numbers",
@@ -64,6 +68,8 @@ __all__ = [
     "has",
     "in_host_memory",
     "in_parallel",
+    "inside_a_trace",
+    "irfft",
     "is_traced",
     "library_for",
     "map_in_chunks",
@@ -77,12 +83,15 @@ __all__ = [
     "ramp",
     "replacing",
     "require",
+    "rfft",
     "root",
+    "runs_on_cpu",
     "safe_log",
     "scattered",
     "small_cholesky",
     "smoothstep",
     "sorted_where",
+    "stacked_on_host",
     "stage",
     "stretch",
     "sums",

@@ -3,18 +3,34 @@
 This is the one place that uses unstable parts of JAX. If one goes, compilation is only slower.
 """
 
+import inspect
 from collections.abc import Callable
 from functools import cache, wraps
 from typing import TypeVar, cast
 
 import jax
+import jax.numpy as jnp
+
+from jaxkde._base.groups import Group, group_count, over_group
+from jaxkde._base.numerics import is_traced
+from jaxkde._base.types import Numbers, PyTree
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
 # On a CPU, LLVM's first level gives these stages all their speed, and compiles a third sooner.
-_OPTIONS: dict[str, int | bool] = {"xla_backend_optimization_level": 1}
+# Their sums are short, and need not be cut into the two or three kernels of a tree.
+_OPTIONS: dict[str, int | bool | str] = {
+    "xla_backend_optimization_level": 1,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+}
 if jax.__version_info__ < (0, 11):  # XLA's earlier CPU code generator takes half the time
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
+
+
+def runs_on_cpu() -> bool:
+    """Whether a call on arrays from the host would run on a CPU. It is no guide inside a program."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(device, "platform", device or jax.default_backend()) == "cpu"
 
 
 @cache
@@ -25,25 +41,48 @@ def _outside_any_trace() -> Callable[[], bool]:
 
         with jax.core.eval_context():
             untraced = get_opaque_trace_state()
-            jax.jit(lambda: 0, compiler_options=_OPTIONS).lower().compile()
+            jax.jit(lambda: None, compiler_options=_OPTIONS).lower().compile()
     except Exception:  # whatever has changed, plain `jit` still works
         return lambda: False
     return lambda: get_opaque_trace_state() == untraced
 
 
+def inside_a_trace() -> bool:
+    """Whether a stage's results would be traced, even if its arguments are not."""
+    return not _outside_any_trace()() and is_traced(jnp.zeros(()) + 0)
+
+
 def stage(*static: str, hot_loop: bool = False) -> Callable[[Function], Function]:
-    """Compile with these arguments static. A `hot_loop` keeps XLA's best code generator."""
+    """Compile with these arguments static. A `hot_loop` keeps XLA's best code generator.
+
+    If a positional argument is a `Group`, or begins with one, the result is a `Group` too.
+    """
 
     def decorate(function: Function) -> Function:
+        names = list(inspect.signature(function).parameters)
         plain = jax.jit(function, static_argnames=static)
-        if hot_loop:
-            return cast(Function, plain)
-        outermost = jax.jit(function, static_argnames=static, compiler_options=_OPTIONS)
+
+        def looped(
+            count: Numbers, traced: dict[str, PyTree], fixed: tuple[tuple[str, object], ...]
+        ) -> PyTree:
+            return over_group(lambda own: plain(**own, **dict(fixed)), count, traced)
+
+        looped.__name__ = function.__name__
+        options = None if hot_loop else _OPTIONS
+        alone = plain, jax.jit(function, static_argnames=static, compiler_options=options)
+        grouped = (
+            jax.jit(looped, static_argnums=2),
+            jax.jit(looped, static_argnums=2, compiler_options=options),
+        )
 
         @wraps(function)
         def call(*args: object, **kwargs: object) -> object:
-            quick = jax.default_backend() == "cpu" and _outside_any_trace()()
-            return (outermost if quick else plain)(*args, **kwargs)
+            outermost = runs_on_cpu() and _outside_any_trace()()
+            if (count := group_count(args)) is None:
+                return alone[outermost](*args, **kwargs)
+            named = dict(zip(names, args, strict=False)) | kwargs
+            fixed = tuple((name, named.pop(name)) for name in static if name in named)
+            return Group(grouped[outermost](count, named, fixed), count)
 
         return cast(Function, call)
 

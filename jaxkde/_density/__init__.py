@@ -3,7 +3,7 @@
 from jaxkde._density.adaptive import soft_best, width_ladder
 from jaxkde._density.analysis import Edges, analyse
 from jaxkde._density.assembly import moments
-from jaxkde._density.curve import Curve, band_around, node_cdf
+from jaxkde._density.curve import Curve, band_around
 from jaxkde._density.fit import Fit, estimate
 from jaxkde._density.regions import curve_hdi, curve_hdr, curve_limits, curve_mode
 from jaxkde._density.settings import (
@@ -38,7 +38,6 @@ __all__ = [
     "estimate",
     "kernel_tail",
     "moments",
-    "node_cdf",
     "sides",
     "soft_best",
     "towards_each_end",

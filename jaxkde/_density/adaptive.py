@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._bandwidth import Dependence
-from jaxkde._base import column_sums, decay, matmul, outer, pile, ramp, root, stretch
+from jaxkde._base import column_sums, decay, irfft, matmul, outer, pile, ramp, rfft, root, stretch
 from jaxkde._density.slope import adaptive_slope
 from jaxkde._density.smoothing import NARROWEST, NOISE_FLOOR, Smoother, without_noise
 from jaxkde._density.vanishing import pressed
@@ -82,15 +82,15 @@ def _candidates(smoother: Smoother, mass: Array, widths: Array) -> Array:
     """`(2, width, node)`: the two corrected estimators of a histogram, each of unit mass."""
     extended, nodes = smoother.extend(mass), len(mass)
     kernel, hw = smoother.kernel(widths), outer(widths, smoother.frequencies)
-    smoothed = jnp.fft.rfft(extended)[None] * kernel
+    smoothed = rfft(extended)[None] * kernel
     # The first three local moments, in one transform because each call has a fixed cost.
     moments = lax.complex(pile(1.0, 0.0, 1 - hw**2), pile(0.0, hw, 0.0))
-    plain, first, second = jnp.fft.irfft(smoothed[None] * moments)
+    plain, first, second = irfft(smoothed[None] * moments)
     plain, first, second = jnp.maximum(plain, 0), first[:, :nodes], second[:, :nodes]
     floor = 2 * NOISE_FLOOR * lax.stop_gradient(plain.max(axis=1, keepdims=True))
     inverse = 1 / (plain + floor)
     # Jones, Linton and Nielsen: smooth what the plain estimate missed, as a ratio.
-    missed = jnp.fft.irfft(jnp.fft.rfft(extended[None] * inverse) * kernel)[:, :nodes]
+    missed = irfft(rfft(extended[None] * inverse) * kernel)[:, :nodes]
     plain, inverse = plain[:, :nodes], inverse[:, :nodes]
     # Local log-quadratic likelihood: the normal curve that has these local moments.
     offset = (first * inverse) ** 2
@@ -140,8 +140,8 @@ def _credence(smoother: Smoother, signal: Array, scale: Array, pilot_width: Arra
 def _plain_width(smoother: Smoother, density: Array, noise: Array, widths: Array) -> Array:
     """The Gaussian KDE's width of least error, if the adaptive density were the truth."""
     kernels = smoother.kernel(widths)
-    spectrum = jnp.fft.rfft(smoother.extend(density * smoother.node_lengths))
-    bias = jnp.fft.irfft(spectrum[None] * kernels)[:, : len(density)] - density[None]
+    spectrum = rfft(smoother.extend(density * smoother.node_lengths))
+    bias = irfft(spectrum[None] * kernels)[:, : len(density)] - density[None]
     error = (bias**2).sum(axis=1) + matmul(kernels**2, noise) / smoother.cells
     return soft_best(widths, 40 * jnp.log(error + 1e-20))
 
@@ -155,7 +155,7 @@ def _find_pilot(
     dependence: Dependence,
     caution: float,
 ) -> _Pilot:
-    spectrum = jnp.fft.rfft(smoother.extend(mass))
+    spectrum = rfft(smoother.extend(mass))
     power = (spectrum.real**2 + spectrum.imag**2) / 2
     noise = dependence.inflation(len(power)) * jnp.maximum(1 - power / 2, 0) / n
     # A sticky chain's few distinct values make a rough histogram, with power at high frequencies.

@@ -75,6 +75,13 @@ class Curve(NamedTuple):
         """The mass below each node of the body, and then all the mass."""
         return jnp.cumsum(self._masses())
 
+    def cdf_at_nodes(self) -> Array:
+        """By trapezoids alone: it leaves out the little that lies beyond the grid."""
+        through = jnp.pad(
+            jnp.cumsum(jnp.diff(self.nodes) * (self.values[:-1] + self.values[1:])), (1, 0)
+        )
+        return divide(through, through[-1])
+
     def _place(self, x: Array) -> tuple[Array, Array, Array]:
         """y; the body's segment that is nearest to it; and how far along that segment it lies."""
         y = self.coordinate.forward(jnp.where(jnp.isfinite(x), x, 0))
@@ -106,7 +113,7 @@ class Curve(NamedTuple):
 
     def pdf(self, x: Array) -> Array:
         y, index, along = self._place(x)
-        height = _between(self.values, index, along) * jnp.exp(self.coordinate.log_slope(y))
+        height = between_nodes(self.values, index, along) * jnp.exp(self.coordinate.log_slope(y))
         for inside, log_density, _ in self._in_tails(x, y):
             height = jnp.where(inside, jnp.exp(log_density), height)
         return self._or_nan(jnp.where(self._impossible(x), 0, height), x)
@@ -153,7 +160,7 @@ class Curve(NamedTuple):
         rise = take(logs, index + 1) - take(logs, index)
         width = take(self.nodes, index + 1) - take(self.nodes, index)
         first, second = (width * take(slopes, index + step) - rise for step in (0, 1))
-        result = _between(logs, index, t) + t * (1 - t) * (first * (1 - t) - second * t)
+        result = between_nodes(logs, index, t) + t * (1 - t) * (first * (1 - t) - second * t)
         result += self.coordinate.log_slope(y)
         for inside, log_density, _ in self._in_tails(x, y):
             result = jnp.where(inside, log_density, result)
@@ -167,7 +174,7 @@ class Curve(NamedTuple):
             take(self.values, index + 1),
         )
         share = divide(along * (2 * left + along * (right - left)), left + right)
-        mass = _between(below, index, share)
+        mass = between_nodes(below, index, share)
         whole, cut_off = self.tail_masses()
         for end, (inside, _, log_survival) in enumerate(self._in_tails(x, y)):
             beyond = whole[end] * jnp.maximum(jnp.exp(log_survival) - cut_off[end], 0)
@@ -189,34 +196,31 @@ class Curve(NamedTuple):
         node = take(self.nodes, index)
         return node + along * (take(self.nodes, index + 1) - node)
 
-    def quantile_pair(self, p: Array, q: Array | None = None) -> tuple[Array, Array]:
-        """The quantile in x and in y. `q` is 1 - p, for callers who know it to more digits."""
+    def quantile(self, p: Array, q: Array | None = None) -> Array:
+        """`q` is 1 - p, for callers who know it to more digits."""
         below, (whole, cut_off) = self.masses_below(), self.tail_masses()
-        y = self._body_quantile(p * below[-1], below)
-        x, starts = self.coordinate.inverse(y), self._tail_starts()[0]
-        at_pole, domain = self.coordinate.at_pole(self.support), self.domain
-        for end, tail in enumerate(map(Tail._make, zip(*self.tails, strict=True))):
-            beyond = (1 - p if q is None else q) if end else p
-            survival = divide(beyond * below[-1], whole[end], 1.0) + cut_off[end]
-            inside = survival < 1
-            reach = starts[end] + tail.excess(jnp.clip(survival, _RAREST, 1))
-            place = int(OUTWARD[end]) * reach
-            y = jnp.where(inside, jnp.where(at_pole[end], place, self.coordinate.forward(place)), y)
-            x = jnp.where(inside, jnp.where(at_pole[end], self.coordinate.inverse(place), place), x)
-            closed = (at_pole[end] | (cut_off[end] > _RAREST)) & (self.h > 0)
-            x = jnp.where(closed & (beyond <= 0), domain[end], x)
-        x = jnp.where(x < domain[0], domain[0], jnp.where(x > domain[1], domain[1], x))
-        return jnp.where((p >= 0) & (p <= 1), x, jnp.nan), y
+        at_pole, starts = self.coordinate.at_pole(self.support), self._tail_starts()[0]
+        upper = p * below[-1] > take(below, self.body[1])
+        in_tail = upper | (p * below[-1] < below[0])
 
-    def median(self, below: Array) -> Array:
-        """Given `masses_below`. It lies in the body, and so is quicker to compile than `quantile`."""
-        return self.coordinate.inverse(self._body_quantile(below[-1] / 2, below))
+        def own(pair: Array) -> Array:
+            return jnp.where(upper, pair[1], pair[0])
 
-    def quantile(self, p: Array) -> Array:
-        return self.quantile_pair(p)[0]
+        beyond = jnp.where(upper, 1 - p if q is None else q, p)
+        survival = jnp.clip(divide(beyond * below[-1], own(whole), 1.0) + own(cut_off), _RAREST, 1)
+        place = jnp.where(upper, 1, -1) * (
+            own(starts) + Tail(*map(own, self.tails)).excess(survival)
+        )
+        y = jnp.where(in_tail & own(at_pole), place, self._body_quantile(p * below[-1], below))
+        x = jnp.where(in_tail & ~own(at_pole), place, self.coordinate.inverse(y))
+
+        (low, high), closed = self.domain, (at_pole | (cut_off > _RAREST)) & (self.h > 0)
+        x = jnp.where((x < low) | (closed[0] & (p <= 0)), low, x)
+        x = jnp.where((x > high) | (closed[1] & ((1 - p if q is None else q) <= 0)), high, x)
+        return jnp.where((p >= 0) & (p <= 1), x, jnp.nan)
 
 
-def _between(table: Array, index: Array, along: Array) -> Array:
+def between_nodes(table: Array, index: Array, along: Array) -> Array:
     return take(table, index) * (1 - along) + take(table, index + 1) * along
 
 
@@ -224,10 +228,3 @@ def band_around(height: Array, error: Array, prob: Array) -> tuple[Array, Array]
     """A band that is even in the density's square root, whose variance is nearly constant."""
     reach = ndtri((1 + prob) / 2) * divide(error, 2 * height)
     return height * jnp.maximum(1 - reach, 0) ** 2, height * (1 + reach) ** 2
-
-
-def node_cdf(curve: Curve) -> Array:
-    """The cdf at every node, by trapezoids alone: it leaves out the little beyond the grid."""
-    areas = jnp.diff(curve.nodes) * (curve.values[:-1] + curve.values[1:])
-    through = jnp.pad(jnp.cumsum(areas), (1, 0))
-    return divide(through, through[-1])

@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxkde._base import divide, safe_log
-from jaxkde._density.curve import Curve
+from jaxkde._base import divide, ramp, safe_log, take
+from jaxkde._density.curve import Curve, between_nodes
 
 _HDI_STEPS = 257
 
@@ -38,36 +38,51 @@ def curve_mode(curve: Curve) -> Array:
 
 
 def curve_hdi(curve: Curve, prob: Array, periodic: bool) -> Array:
-    """The shortest interval that holds `prob`; on a circle it may pass the seam."""
-    coordinate, turn = curve.coordinate, curve.support[1] - curve.support[0]
+    """The shortest interval that holds `prob`; on a circle it may pass the seam.
+
+    The search reads the nodes alone, and only its answer is placed exactly.
+    """
+    cdf, logs = curve.cdf_at_nodes(), _log_heights(curve)
     most = jnp.ones_like(prob) if periodic else 1 - prob
+    # Between two spikes, widths differ by less than float32 can show; what is left out does not.
+    above, below = curve.coordinate.distances(curve.nodes)
+    from_lower, from_upper = (
+        jnp.where(curve.coordinate.logged.all(), a, curve.grid) for a in (above, -below)
+    )
 
-    def interval(below: Array) -> tuple[Array, Array]:
-        """The ends `(2, ...)` of the intervals with this mass below them, and how wide they are."""
-        passes = (below + prob > 1) & periodic
-        through = jnp.where(passes, below + prob - 1, jnp.minimum(below + prob, 1))
-        above = 1 - through if periodic else most - below
-        x, y = curve.quantile_pair(jnp.stack([below, through]), jnp.stack([1 - below, above]))
-        width = x[1] - x[0] + jnp.where(passes & (curve.h > 0), turn, 0)
-        # Between two spikes, widths differ by less than float32 can show; what is left out does not.
-        left_out = coordinate.distances(y[0])[0] + coordinate.distances(y[1])[1]
-        return x, jnp.where(coordinate.logged.all(), -left_out, width)
+    def through(start: Array) -> Array:
+        return jnp.where(
+            (start + prob > 1) & periodic, start + prob - 1, jnp.minimum(start + prob, 1)
+        )
 
-    steps = jnp.linspace(0, 1, _HDI_STEPS, dtype=prob.dtype)
-    best = (most * steps)[jnp.argmin(interval(most * steps)[1])]
+    def compare(start: Array) -> tuple[Array, Array]:
+        """For intervals with this mass below them: the width, and whether it grows upwards."""
+        p = jnp.stack([start, through(start)])
+        node = jnp.clip(jnp.searchsorted(cdf, p) - 1, 0, len(cdf) - 2)
+        along = jnp.clip(divide(p - take(cdf, node), take(cdf, node + 1) - take(cdf, node)), 0, 1)
+        width = between_nodes(from_upper, node[1], along[1]) - between_nodes(
+            from_lower, node[0], along[0]
+        )
+        lower, upper = between_nodes(logs, node, along)
+        return jnp.where(
+            periodic & (p[1] < p[0]), width + jnp.ptp(curve.support), width
+        ), lower > upper
+
+    steps = ramp(_HDI_STEPS, 1, prob.dtype)
+    best = most * take(steps, jnp.argmin(compare(most * steps)[0]))
     # The width is flat at its minimum, so finish on its slope: equal heights at both ends.
-    below = jnp.clip(best + most * (2 * steps - 1) / (_HDI_STEPS - 1), 0, most)
-    ends = interval(below)[0]
-    lower, upper = curve.pdf(ends)
-    wider = lower > upper
-    chosen = ends[:, jnp.where(wider.any(), jnp.argmax(wider), -1)]
-    return jnp.where((prob > 0) & (prob <= 1), chosen, jnp.nan)
+    starts = jnp.clip(best + most * (2 * steps - 1) / (_HDI_STEPS - 1), 0, most)
+    widening = compare(starts)[1]
+    start = take(starts, jnp.where(widening.any(), jnp.argmax(widening), _HDI_STEPS - 1))
+    beyond = 1 - through(start) if periodic else most - start
+    ends = curve.quantile(jnp.stack([start, through(start)]), jnp.stack([1 - start, beyond]))
+    return jnp.where((prob > 0) & (prob <= 1), ends, jnp.nan)
 
 
 def curve_limits(curve: Curve, prob: Array, periodic: bool, hdi: Array | None = None) -> Array:
     """The HDI, with NaN for an end that rails against a bound, and for both if all is allowed."""
     hdi = curve_hdi(curve, prob, periodic) if hdi is None else hdi
-    logs, below = _log_heights(curve), curve.masses_below()[:-1]
+    logs, below = _log_heights(curve), curve.cdf_at_nodes()
     # A spike would make any height look small, so the peak is taken away from the ends.
     peak = jnp.where((below > 0.05) & (below < 0.95), logs, -1e30).max()
     high_enough = logs > peak - ndtri((1 + prob) / 2) ** 2 / 2

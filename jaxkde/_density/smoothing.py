@@ -15,7 +15,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from jaxkde._bandwidth import R_K
-from jaxkde._base import decay, matmul, outer, ramp, root
+from jaxkde._base import decay, irfft, matmul, outer, ramp, rfft, root
 from jaxkde._density.settings import Settings
 from jaxkde._density.slope import steady_slope
 from jaxkde._summary import Summary
@@ -130,9 +130,9 @@ def gaussian_kde(
     h = jnp.sqrt(jnp.maximum(h, NARROWEST) ** 2 - 1 / 6)
     reach = jnp.maximum(h, scale * ess**-0.2)  # a narrow kernel sees too few draws for a slope
     smoother = smoother.tilted(mass, reach, ess, steady_slope).conserving(mass, h)
-    spectrum = jnp.fft.rfft(smoother.extend(mass))
+    spectrum = rfft(smoother.extend(mass))
     kernels = smoother.kernel(jnp.stack([h, h / 2**0.5]))
-    density, narrower = jnp.fft.irfft(spectrum[None] * kernels)[:, : len(mass)]
+    density, narrower = irfft(spectrum[None] * kernels)[:, : len(mass)]
     density = without_noise(density)
     variance = (R_K / h * smoother.crowding(h) * narrower - density**2) / ess
     return density, jnp.where(density > 0, smoother.with_slope_noise(variance, density, h), 0)

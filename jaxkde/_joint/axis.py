@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from jaxkde._base import Status, has, matmul, quick_sort, ramp, scattered, take, wrap
-from jaxkde._density import Curve, node_cdf
+from jaxkde._density import Curve
 from jaxkde._summary import in_support
 
 MARGIN_KNOTS = 160
@@ -113,7 +113,7 @@ def make_axis(
         x, lax.stop_gradient(jnp.nan_to_num(raw, nan=np.inf)), luck, curve.support
     )
     y = curve.coordinate.forward(jnp.where(has(status, Status.DISCRETE), spread, x), luck)
-    cdf, places = node_cdf(curve), ramp(len(curve.nodes), 1, x.dtype)
+    cdf, places = curve.cdf_at_nodes(), ramp(len(curve.nodes), 1, x.dtype)
     z = jnp.interp(y, curve.nodes, places)
 
     walls = _walls(curve) & (not periodic)

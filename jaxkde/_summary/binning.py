@@ -4,6 +4,7 @@ A draw adds one complex number to its cell. The real part is its weight, and the
 the share of that weight which belongs to the cell's right node.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -23,8 +24,9 @@ from jaxkde._summary.chains import Chains, in_support, is_finite
 from jaxkde._summary.plan import Plan
 
 COARSENING = 8  # cells of the pooled histogram in one cell of a block's
-_SLICE = 2**16  # draws binned at a time, so that temporaries stay small
-FEW_DRAWS = 2 * _SLICE  # these are binned in one go
+# Draws binned at a time: few enough for a CPU's cache, or enough to keep an accelerator busy.
+_CPU_SLICE, _ACCELERATOR_SLICE = 2**16, 2**22
+FEW_DRAWS = 2 * _CPU_SLICE  # these are binned in one go
 
 
 class Counts(NamedTuple):
@@ -96,11 +98,11 @@ def _placed(
     # The last slice steps back to fit, and skips the draws that it sees again.
     start = jnp.minimum(begin, chains.values.shape[1] - width).astype(jnp.int32)
     time = start + lax.broadcasted_iota(jnp.int32, (count, width), 1)
-    values = chains.snapped(lax.dynamic_slice_in_dim(chains.values, start, width, axis=1))
+    values = lax.dynamic_slice_in_dim(chains.values, start, width, axis=1)
     weight = ((time >= begin) & (time < chains.lengths[:, None])).astype(dtype)
     if chains.weights is not None:
         weight *= lax.dynamic_slice_in_dim(chains.weights, start, width, axis=1)
-    inside = in_support(values, chains.support, binning.periodic)
+    inside = in_support(values, chains.limits(), binning.periodic)
     u = locate(plan, jnp.where(inside, values, 0), time, binning)
     block = first_blocks(chains.values, chains.lengths)[:, None] + block_of(
         time, chains.lengths, dtype
@@ -128,10 +130,10 @@ def _count_few(chains: Chains, plan: Plan, binning: Binning) -> Counts:
     return Counts.of(pooled, blocks, squares, blocks_per_chain(len(chains.values)))
 
 
-def _count_many(chains: Chains, plan: Plan, binning: Binning) -> list[Array]:
+def _count_many(chains: Chains, plan: Plan, binning: Binning, at_once: int) -> list[Array]:
     """One scatter into a fine table for every block, which also keeps float32 counts small."""
     (count, length), cells = chains.values.shape, binning.cells
-    width = min(length, max(_SLICE // count, 1))
+    width = min(length, max(at_once // count, 1))
 
     def add_slice(tables: list[Array], begin: Array) -> tuple[list[Array], None]:
         u, block, weight, inside, finite = _placed(chains, plan, begin, width, binning)
@@ -166,9 +168,9 @@ def _folded(tables: list[Array], each: int, independent: bool) -> Counts:
 def count_draws(chains: Chains, plan: Plan, binning: Binning) -> Counts:
     """This and the probe are all that is compiled again for a new number of draws."""
     if chains.values.size > FEW_DRAWS:
-        return _folded(
-            _count_many(chains, plan, binning),
-            blocks_per_chain(len(chains.values)),
-            binning.independent,
+        many = partial(_count_many, chains, plan, binning)
+        tables = lax.platform_dependent(
+            cpu=partial(many, _CPU_SLICE), default=partial(many, _ACCELERATOR_SLICE)
         )
+        return _folded(tables, blocks_per_chain(len(chains.values)), binning.independent)
     return _count_few(chains, plan, binning)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._base import stage
+from jaxkde._summary.coordinate import OUTWARD
 
 _ROUNDINGS = 4
 
@@ -29,14 +30,11 @@ class Chains(NamedTuple):
             return jnp.zeros_like(x)
         return lax.stop_gradient(_ROUNDINGS * self.grain[0] * (abs(x) + self.grain[1]))
 
-    def snapped(self, values: Array) -> Array:
-        """Some of the values, with any that rounding has put just past a bound moved onto it."""
-        low, high = self.support
+    def limits(self) -> Array:
+        """The support, widened to let in draws that rounding has put just past a bound."""
         typical = jnp.nan_to_num(abs(self.values[:, :8]).min(), posinf=0)
         size = jnp.where(jnp.isfinite(self.support), abs(self.support), 0).max()
-        slack = self.rounding(jnp.maximum(size, typical))
-        values = jnp.where((values < low) & (values >= low - slack), low, values)
-        return jnp.where((values > high) & (values <= high + slack), high, values)
+        return self.support + OUTWARD * self.rounding(jnp.maximum(size, typical))
 
 
 def is_finite(values: Array) -> Array:
@@ -52,9 +50,7 @@ def in_support(values: Array, support: Array, periodic: bool) -> Array:
 def usable(chains: Chains, periodic: bool) -> Array:
     """Which entries are draws that count."""
     time = lax.broadcasted_iota(jnp.int32, chains.values.shape, 1)
-    keep = (time < chains.lengths[:, None]) & in_support(
-        chains.snapped(chains.values), chains.support, periodic
-    )
+    keep = (time < chains.lengths[:, None]) & in_support(chains.values, chains.limits(), periodic)
     return keep if chains.weights is None else keep & (chains.weights > 0)
 
 

@@ -93,10 +93,10 @@ def or_unit_interval(support: Array, periodic: bool) -> Array:
 
 @stage("periodic", "independent")
 def take_probe(chains: Chains, periodic: bool, independent: bool) -> Probe:
-    values, keep = chains.snapped(chains.values), usable(chains, periodic)
+    values, keep = chains.values, usable(chains, periodic)
     rows = _sampled_rows(lax.stop_gradient(chains), keep)
     sample = jnp.take_along_axis(values, rows, axis=1, mode="clip")
-    present = (rows < chains.lengths[:, None]) & in_support(sample, chains.support, periodic)
+    present = (rows < chains.lengths[:, None]) & in_support(sample, chains.limits(), periodic)
     sample = jnp.where(present, sample, np.nan)
 
     # Independent draws come sorted, so there it is a new row that counts as a move.
@@ -106,6 +106,10 @@ def take_probe(chains: Chains, periodic: bool, independent: bool) -> Probe:
     if periodic:
         window = _facing_the_draws(sample, window)
         sample = jnp.where(present, wrap(jnp.where(present, sample, 0), *window), np.nan)
+    else:
+        sample = jnp.where(
+            sample < window[0], window[0], jnp.where(sample > window[1], window[1], sample)
+        )
 
     values = lax.stop_gradient(values)
     low = jnp.where(keep, values, np.inf).min(axis=1)
@@ -114,6 +118,12 @@ def take_probe(chains: Chains, periodic: bool, independent: bool) -> Probe:
     if not independent:
         status |= flag(_drifting(sample), Status.DRIFTING)
     least, most = low.min(), high.max()
+    if not periodic:
+        least, most = jnp.where(
+            least > most,
+            jnp.stack([least, most]),
+            jnp.clip(jnp.stack([least, most]), *lax.stop_gradient(window)),
+        )
     constant = (most >= least) & (most - least <= 2 * chains.rounding(most))
     return Probe(
         sample=_flattened(sample),
