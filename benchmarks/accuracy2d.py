@@ -1,4 +1,4 @@
-"""The error of 2-D densities and the true mass of their regions, beside the peers on the same draws.
+"""The error of 2-D densities and the true mass of their regions, beside the peers.
 
 python benchmarks/accuracy2d.py [--seed 0] [--replicates 20]
 """

@@ -91,7 +91,7 @@ TARGETS = {
 
 
 def gain(make, rng, rho, positive=False):
-    """Nats a draw on fresh draws, and whether the fit was flagged. Only column 0 may be positive."""
+    """Nats a draw on fresh draws, and whether the fit was flagged. Column 0 may be positive."""
     draws, fresh = make(rng, rho), make(rng, 0).reshape(4000, -1)
     low = np.full(draws.shape[-1], -np.inf)
     low[0] = 0 if positive else -np.inf

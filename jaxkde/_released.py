@@ -37,7 +37,7 @@ def _curve(nodes: Array, values: Array, errors: Array, support: Array, h: Array)
         coordinate = Coordinate.linear(nodes.dtype)
         ends = sides(coordinate, nodes, nodes, support)
         tails = jax.vmap(kernel_tail, (0, 0, None))(ends, towards_each_end(values), h)
-        mass = values * jnp.gradient(jnp.pad(nodes, 1, "edge"))[1:-1]
+        mass = values * (jnp.append(nodes[1:], nodes[-1]) - jnp.append(nodes[0], nodes[:-1]))
         # Only a periodic curve has the two extra nodes at its seam.
         period = support if len(nodes) % 2 == 0 else None
         mean, sd = moments(nodes, divide(mass, mass.sum()), period)

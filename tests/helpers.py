@@ -33,9 +33,13 @@ def metropolis(rng, step=5.4, shape=SHAPE):
     return np.stack(chain, axis=-1)
 
 
-def quiet_kde(draws, **options):
+def quiet(function, *arguments, **options):
     with warnings.catch_warnings(action="ignore", category=jaxkde.JaxKDEWarning):
-        return jaxkde.kde(draws, **options)
+        return function(*arguments, **options)
+
+
+def quiet_kde(draws, **options):
+    return quiet(jaxkde.kde, draws, **options)
 
 
 def flags(result):

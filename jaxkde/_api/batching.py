@@ -68,7 +68,7 @@ def padded_length(draws: int) -> int:
 
 
 def _prepared(values: np.ndarray, origin: np.ndarray, room: int) -> np.ndarray:
-    """Draws `(variable, chain, draw)` less their origin, in its type, with room for more of both."""
+    """Draws `(variable, chain, draw)` less their origin, padded in variables and in length."""
     (count, chains, draws), length = values.shape, padded_length(values.shape[2])
     # A CPU's programs read an array in place only if it starts on a multiple of 64 bytes.
     memory = np.empty(room * chains * length + 64, origin.dtype)
@@ -89,7 +89,7 @@ def _rounding_of(values: Numbers) -> float:
 
 
 class _OnHost(NamedTuple):
-    """A batch in host memory. Every array of `chains` but the weights has a first axis of variables."""
+    """A batch in host memory. Its values, support and grain have a first axis of variables."""
 
     chains: PyTree
     origin: np.ndarray
@@ -250,8 +250,8 @@ def run_batch(
             result = _from_host(job, _OnHost.of(whole, origin, extra.astype(dtype)), shape, sizes)
             return result, origin.reshape(*shape, 2)
         grain = np.array([_rounding_of(values), 0], dtype)
-        whole = whole._replace(
+        whole = cast(PyTree, whole)._replace(
             values=values.astype(dtype), support=support.astype(dtype), grain=grain
-        )  # type: ignore[arg-type]
+        )
         result = _on_devices(job, whole, extra.astype(dtype), sizes)
     return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), result), origin.reshape(*shape, 2)

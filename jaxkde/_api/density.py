@@ -175,7 +175,7 @@ class Density(Estimate):
         return self._position(_sample(self._curve, key, as_shape(shape)))
 
     def mean(self) -> Array:
-        """The mean of the draws, which smoothing should not move; for an angle, the circular mean."""
+        """The mean of the draws; for an angle, the circular mean."""
         return self._position(self._curve.mean)
 
     def mode(self) -> Array:

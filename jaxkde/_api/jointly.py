@@ -22,7 +22,6 @@ from jaxkde._base import (
     JaxKDEWarning,
     Numbers,
     fetch,
-    has,
     is_traced,
     library_for,
     stage,
@@ -34,8 +33,9 @@ _MOST_SCALARS = 500
 
 
 def _layout(columns: Sequence[Column], bare: bool) -> JointLayout:
-    """An array keeps its name and shape if it is whole and in order; else its elements stand alone."""
-    keys, shapes = [], []
+    """A whole array keeps its name and shape; else its elements stand alone."""
+    keys: list[str] = []
+    shapes: list[tuple[int, ...]] = []
     for variable, group in itertools.groupby(columns, lambda column: column.variable.name):
         members = list(group)
         shape, names = members[0].variable.draws.shape, [column.name for column in members]
@@ -50,7 +50,7 @@ def _refuse_what_has_no_density(table: Columns) -> None:
     densities = [column.density for column in table.columns]
     if is_traced(densities, table.rows):
         return
-    if unusable := [c.name for c in table.columns if has(fetch(c.density.status), NO_ESTIMATE)]:
+    if unusable := [c.name for c in table.columns if int(c.density.status) & NO_ESTIMATE]:
         raise ValueError(f"{', '.join(unusable)} has no usable draws; leave it out with variables=")
     varying = [column for column in table.columns if column.density.h > 0]
     if not varying:
@@ -67,8 +67,8 @@ def _refuse_what_has_no_density(table: Columns) -> None:
         )
     if fixed := [varying[index].name for index in determined_scalars(x)]:
         raise ValueError(
-            f"the other variables fix {', '.join(fixed)} exactly, as in a simplex or a deterministic "
-            "site, so together they have no density; leave those out with variables="
+            f"the other variables fix {', '.join(fixed)} exactly, as in a simplex or a "
+            "deterministic site, so together they have no density; leave those out with variables="
         )
 
 
@@ -86,10 +86,10 @@ def _fit(table: Columns) -> tuple[JointFit, Array]:
             d._curve.support,
             d._curve.mean,
             d._curve.sd,
-            np.asarray(d._periodic),
+            library.asarray(d._periodic),
         )
         for d in densities
-    )  # type: ignore[arg-type]
+    )
     origin = library.stack([density._origin for density in densities])
     x = _local_draws(
         library.stack([table.flat(column) for column in table.columns], axis=1), origin
@@ -123,7 +123,8 @@ def joint(draws: Foreign, variables: Variables = None, **options: Unpack[Density
     inputs = inputs_of(draws, options)
     if variables is None and inputs.run.deterministic:
         variables = [name for name in inputs.run if name not in inputs.run.deterministic]
-        message = f"left out the deterministic {', '.join(inputs.run.deterministic)}; choose with variables="
+        computed = ", ".join(inputs.run.deterministic)
+        message = f"left out the deterministic {computed}; choose with variables="
         warnings.warn(message, JaxKDEWarning, stacklevel=2)
     if (count := len(chosen_names(scalar_names(inputs), variables))) > _MOST_SCALARS:
         raise ValueError(
@@ -134,7 +135,7 @@ def joint(draws: Foreign, variables: Variables = None, **options: Unpack[Density
     fit, origin = _fit(table)
     margins = tuple(column.density for column in table.columns)
     library = library_for(margins, fit)
-    status = reduce(operator.or_, (library.asarray(part.status) for part in (*margins, fit)))
+    status = reduce(operator.or_, map(library.asarray, [fit.status, *(m.status for m in margins)]))
     names, bare = (
         tuple(c.name for c in table.columns),
         isinstance(inputs.rebuild([""] * len(inputs.variables)), str),

@@ -153,7 +153,7 @@ class Pairs:
 
     @property
     def status(self) -> Array:
-        """`(scalar, scalar)`: each pair's `Status` flags, with each scalar's own on the diagonal."""
+        """`(scalar, scalar)`: each pair's `Status` flags, and each scalar's on the diagonal."""
         return _status_table(
             [m.status for m in self._margins],
             None if self._copulas is None else self._copulas.status,

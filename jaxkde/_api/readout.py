@@ -1,4 +1,4 @@
-"""All that a plot or a table shows of a scalar density, read by one program that is compiled once."""
+"""All that a plot or a table shows of a scalar density, read by one program."""
 
 from collections.abc import Iterator, Sequence
 from operator import itemgetter
@@ -68,7 +68,9 @@ def exact_positions(coordinate: Coordinate, y: np.ndarray) -> tuple[np.ndarray, 
 def _readout(density: Density, prob: float, band: float) -> Readout:
     curve, origin = density._curve, float(origin_total(density._origin))
     given = np.array([prob, band], curve.h.dtype)
-    points, cdf, heights = (np.asarray(a, float) for a in _read(curve, *given, density._periodic))
+    points, cdf, heights = (
+        np.asarray(a, float) for a in _read(curve, given[0], given[1], density._periodic)
+    )
     mode, low, high, lower, upper, *domain = (points + origin).tolist()
     x, slope = exact_positions(curve.coordinate, np.asarray(curve.nodes))
     logged, poles = np.asarray(curve.coordinate.logged), np.asarray(curve.coordinate.poles, float)

@@ -45,7 +45,7 @@ from jaxkde._summary import (
 
 
 @stage("settings")
-def _finish(tally: Tally, h: Array, settings: Settings) -> Fit:
+def _finish(tally: Tally, h: Numbers, settings: Settings) -> Fit:
     def one(variable: tuple[Tally, Array]) -> Fit:
         tally, h = variable
         return finish(*tally.settle(), jnp.zeros_like(h), h, None, settings)

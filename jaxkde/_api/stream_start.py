@@ -102,10 +102,10 @@ def start_variable(
 
     def tally(transform: Transform) -> Tally:
         job = _LayOutJob(periodic, transform)
-        (plan, *ranges), origin = run_batch(
+        (plan, ends, limits), origin = run_batch(
             job, flat, support, None, np.zeros(()), room, exact=False
         )
-        return _empty(plan, origin, *ranges, chains)
+        return _empty(plan, origin, ends, limits, chains)
 
     layout = StreamLayout(name, draws.shape, ends[0] is not None or shared == "log", periodic)
     warped = tally(own) if own != shared else None

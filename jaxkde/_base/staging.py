@@ -4,6 +4,7 @@ This is the one place that uses unstable parts of JAX. If one goes, compilation 
 """
 
 import inspect
+import os
 from collections.abc import Callable
 from functools import cache, wraps
 from typing import TypeVar, cast
@@ -23,12 +24,14 @@ _OPTIONS: dict[str, int | bool | str] = {
     "xla_backend_optimization_level": 1,
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
 }
+if "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", ""):  # the user knows better
+    del _OPTIONS["xla_backend_optimization_level"]
 if jax.__version_info__ < (0, 11):  # XLA's earlier CPU code generator takes half the time
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
 def runs_on_cpu() -> bool:
-    """Whether a call on arrays from the host would run on a CPU. It is no guide inside a program."""
+    """Whether a call on arrays from the host would run on a CPU; no guide inside a program."""
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return getattr(device, "platform", device or jax.default_backend()) == "cpu"
 

@@ -62,8 +62,8 @@ ADVICE = {
     "that; estimate its share and the rest apart",
     Status.DISCRETE: "the draws are integers or coarsely rounded, and were smoothed across the "
     "steps; a bar chart may serve better",
-    Status.LOW_ESS: "the draws are worth fewer than 50 independent ones, at the scale of the kernel or "
-    "of the whole curve, so do not trust it; "
+    Status.LOW_ESS: "the draws are worth fewer than 50 independent ones, at the scale of the "
+    "kernel or of the whole curve, so do not trust it; "
     "run the sampler for longer",
     Status.NOT_MIXED: "the chains disagree or one is stuck, so do not trust the curve; "
     "look at the traces",

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import Status, divide, has, matmul, root, take, wrap
+from jaxkde._base import PyTree, Status, divide, has, matmul, root, take, wrap
 from jaxkde._density.curve import Curve
 from jaxkde._density.settings import Settings
 from jaxkde._density.tails import Side, Tail, kernel_tail, pareto_tail, sides, towards_each_end
@@ -79,7 +79,7 @@ def _with_fitted_tails(
 def assemble(
     summary: Summary, settings: Settings, density: Array, error: Array, h: Array, ess: Array
 ) -> tuple[Curve, Array]:
-    """The curve, and its cdf at the summary's nodes. `h` is in y, and `ess` is the whole curve's."""
+    """The curve, and its cdf at the summary's nodes. `h` is in y; `ess` is the whole curve's."""
     coordinate, cell = summary.coordinate, summary.grid.cell[0]
     if settings.method == "adaptive":
         density = _with_each_clusters_mass(summary, density)
@@ -106,7 +106,19 @@ def assemble(
     if settings.method == "adaptive" and not settings.periodic:
         tables, tails = _with_fitted_tails(summary, ends, tables, tails, ess)
 
-    curve = Curve(nodes, *tables, grid, tables[0], coordinate, tails, summary.support, h, mean, sd)
+    curve = Curve(
+        nodes,
+        tables[0],
+        tables[1],
+        grid,
+        tables[0],
+        coordinate,
+        tails,
+        summary.support,
+        h,
+        mean,
+        sd,
+    )
     values, errors = tables * divide(1, curve.total_mass())
     heights = jnp.minimum(values * jnp.exp(coordinate.log_slope(nodes)), jnp.finfo(h.dtype).max)
     return curve._replace(values=values, errors=errors, heights=heights), cdf
@@ -117,9 +129,8 @@ def blanked(curve: Curve, value: Array, point: Array, failed: Array) -> Curve:
     blank, missing = jnp.where(point, 0, jnp.nan).astype(value.dtype), point | failed
     places = {name: value + blank for name in ("nodes", "grid", "mean")}
     sizes = dict.fromkeys(("values", "errors", "heights", "h", "sd"), blank)
-    return curve._replace(
-        **{
-            name: jnp.where(missing, new, getattr(curve, name))
-            for name, new in (places | sizes).items()
-        }
-    )
+    changed: dict[str, PyTree] = {
+        name: jnp.where(missing, new, getattr(curve, name))
+        for name, new in (places | sizes).items()
+    }
+    return curve._replace(**changed)

@@ -44,9 +44,9 @@ class Curve(NamedTuple):
         return jnp.stack([len(self.nodes) - 1 - self.tails.node[0], self.tails.node[1]])
 
     def _tail_starts(self) -> tuple[Array, Array, Array]:
-        """Each tail's reach, its log density there along the reach, and the share cut off by a bound."""
+        """Where each tail starts, its log density along the reach there, and its cut-off share."""
         at_pole, y = self.coordinate.at_pole(self.support), take(self.nodes, self.body)
-        reach = OUTWARD * jnp.where(at_pole, y, take(self.grid, self.body))
+        reach = jnp.where(at_pole, y, take(self.grid, self.body)) * OUTWARD
         log_height = safe_log(take(self.values, self.body))
         log_height += jnp.where(at_pole, 0, self.coordinate.log_slope(y))
         open_ended = at_pole | jnp.isinf(self.support)
@@ -54,7 +54,7 @@ class Curve(NamedTuple):
         return reach, log_height, jnp.where(open_ended, 0, jnp.exp(self.tails.log_survival(room)))
 
     def tail_masses(self) -> tuple[Array, Array]:
-        """The mass that each tail would have with no bound, and the share that its bound cuts off."""
+        """Each tail's mass if it had no bound, and the share that its bound cuts off."""
         _, log_height, cut_off = self._tail_starts()
         whole = jnp.exp(log_height + jnp.log(self.tails.scale))
         return jnp.where(take(self.values, self.body) > 0, whole, 0), cut_off

@@ -1,4 +1,4 @@
-"""The slope of the log density at a bound, which sets the curve's height there. Lengths are in cells.
+"""The log density's slope at a bound, which sets the curve's height there. Lengths are in cells.
 
 A parabola is fitted to the log density over several windows. A wide one is precise, but biased if
 the log density is no parabola, which shows as a disagreement with the next narrower one.

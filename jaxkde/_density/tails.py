@@ -21,7 +21,7 @@ LEAST_SHAPE = 1e-3  # never a tail that stops, and so near an exponential as to 
 _POINTS = 32  # the quantiles that stand for a tail's draws
 _CUTS = np.linspace(1, 0, _POINTS + 1) ** 1.6  # closer far out, where the draws tell the shape
 _LEVELS, _SHARES = (_CUTS[:-1] + _CUTS[1:]) / 2, -np.diff(_CUTS)  # beyond each, and stood for by it
-# A tail is the outer 3 sqrt(ess) effective draws or, if the law does not fit those, a fifth of them.
+# A tail is the outer 3 sqrt(ess) effective draws or, if the law misfits those, a fifth of them.
 _TAIL_DRAWS, _FRACTIONS, _MOST_SHARE = 3, np.array([1, 0.2]), 0.2
 _LEAST_DRAWS = 10
 _WORST_FIT = 1.3  # sqrt(draws) times the greatest gap between the two cdfs

@@ -56,7 +56,7 @@ def real_array(data: Foreign, name: str) -> Numbers:
             array = np.asarray(data)
         except ValueError as error:
             raise ValueError(f"{name} must be a rectangular array: {error}") from None
-    if array.dtype == object and all(isinstance(v, numbers.Real | None) for v in array.flat):
+    if array.dtype == object and all(isinstance(v, numbers.Real | None) for v in np.ravel(array)):
         array = array.astype(np.float64)
     if not (array.dtype.kind in "biuf" or jnp.issubdtype(array.dtype, jnp.floating)):
         kind = {"c": "complex numbers", "U": "text", "S": "text"}.get(array.dtype.kind, array.dtype)

@@ -5,6 +5,7 @@ import numbers
 import warnings
 from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import jax
 import numpy as np
@@ -24,6 +25,7 @@ def unstarred(name: str, known: Container[str]) -> str:
     return name if name in known or not isinstance(name, str) else name.removesuffix("*")
 
 
+@jax.tree_util.register_pytree_with_keys_class
 class StarredNames(dict[str, Tree]):
     """Results by name, in which `b*` finds `b` too."""
 
@@ -32,15 +34,12 @@ class StarredNames(dict[str, Tree]):
             raise KeyError(name)
         return self[unstarred(name, self)]
 
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[object, Tree]], tuple[str, ...]]:
+        return [(jax.tree_util.DictKey(key), value) for key, value in self.items()], tuple(self)
 
-jax.tree_util.register_pytree_with_keys(
-    StarredNames,
-    lambda named: (
-        [(jax.tree_util.DictKey(key), value) for key, value in named.items()],
-        tuple(named),
-    ),
-    lambda keys, values: StarredNames(zip(keys, values, strict=True)),
-)
+    @classmethod
+    def tree_unflatten(cls, keys: tuple[str, ...], values: Iterable[Tree]) -> Self:
+        return cls(zip(keys, values, strict=True))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -114,7 +114,7 @@ def _from_tree(data: PyTree, chain_axis: ChainAxis, draw_axis: int | None) -> In
         for path, leaf in leaves
     ]
     return Inputs(
-        variables, lambda results: in_order(tree.unflatten(results), data), _NOTHING_KNOWN
+        variables, lambda results: in_order(jax.tree.unflatten(tree, results), data), _NOTHING_KNOWN
     )
 
 

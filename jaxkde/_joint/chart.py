@@ -1,7 +1,7 @@
 """Each scalar of a joint density as a number z that is free of bounds, and about standard normal.
 
-Bounds are taken away by a log or a logit, and an angle is cut open opposite its draws. Then
-y = centre + spread sinh((asinh(z) + skew) / tails), which is Jones and Pewsey's family. It has so few
+Bounds are taken away by a log or a logit, and an angle is cut open opposite its draws. Then y =
+centre + spread sinh((asinh(z) + skew) / tails), which is Jones and Pewsey's family. It has so few
 parameters that its noise cannot bend a thin ridge, as a margin's own cdf would.
 """
 
@@ -114,7 +114,7 @@ def plain_chart(chart: Chart, y: Array, share: Array) -> Chart:
 
 
 def shaped_chart(plain: Chart, y: Array, present: Array, ess: Array) -> tuple[Chart, Array]:
-    """The family's best match to a sample's quantiles, and whether it is clearly better than plain."""
+    """The family's best match to a sample's quantiles, and whether it clearly beats plain."""
     ordered, count = sorted_where(plain.standardised(y)[0], present)
     levels = np.array([(1 + math.erf(score / 2**0.5)) / 2 for score in _SCORES], y.dtype)
     quantiles = take(ordered, (levels * (count - 1).astype(y.dtype)).astype(jnp.int32))

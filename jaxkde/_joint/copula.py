@@ -1,8 +1,8 @@
 """A pair's dependence, apart from its margins.
 
-The smoothed surface has margins of its own, near the 1-D curves but not equal to them. Dividing those
-out leaves a copula, and the pair's density is that copula times the two 1-D densities. So its margins
-are the 1-D curves, with their bounds, spikes and tails.
+The smoothed surface has margins of its own, near the 1-D curves but not equal to them. Dividing
+those out leaves a copula, and the pair's density is that copula times the two 1-D densities. So its
+margins are the 1-D curves, with their bounds, spikes and tails.
 """
 
 from typing import NamedTuple

@@ -78,7 +78,7 @@ def used_parts(mixture: Mixture, z: Array, parts: Array) -> Array:
     """`Mixture.log_parts`, at the cost of those in use."""
 
     def fill(part: Array, table: Array) -> Array:
-        return table.at[part].set(log_part(*jax.tree.map(itemgetter(part), mixture), z))
+        return table.at[part].set(log_part(jax.tree.map(itemgetter(part), mixture), z))
 
     return lax.fori_loop(0, parts, fill, jnp.full((MOST_PARTS, len(z)), -np.inf, z.dtype))
 

@@ -1,8 +1,8 @@
 """The frame in which a pair is smoothed, where it is as near a round normal as a few numbers allow.
 
-One variable *leads*, and is only standardised: u = (z1 - centre) / spread. The other is measured from
-a cubic in u, in units that grow with u: v = (z2 - mean(u)) / sd(u). That straightens a curved ridge
-and opens a funnel. Terms that the draws do not clearly call for are shrunk to 0.
+One variable *leads*, and is only standardised: u = (z1 - centre) / spread. The other is measured
+from a cubic in u, in units that grow with u: v = (z2 - mean(u)) / sd(u). That straightens a curved
+ridge and opens a funnel. Terms that the draws do not clearly call for are shrunk to 0.
 """
 
 import math
@@ -218,7 +218,7 @@ def _collinear(x: Array, y: Array, share: Array) -> Array:
 
 @stage()
 def fit_frame(first: Axis, second: Axis) -> tuple[Frame, Array]:
-    """The frame, and a flag if the pair is collinear. Swapping the variables gives the same frame."""
+    """The frame, which ignores the variables' order; and a flag if the pair is collinear."""
     both = jnp.stack([first.sample, second.sample])
     present = ~jnp.isnan(both).any(axis=0)
     share = divide(present.astype(both.dtype), present.sum().astype(both.dtype))

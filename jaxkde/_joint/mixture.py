@@ -24,7 +24,7 @@ class Mixture(NamedTuple):
 
     def log_parts(self, z: Array) -> Array:
         """`(part, point)`: each part's weighted log density at points `(point, scalar)`."""
-        return jax.vmap(log_part, (0, 0, 0, None))(*self, z)
+        return jax.vmap(log_part, (0, None))(self, z)
 
     def logpdf(self, z: Array) -> Array:
         return logsumexp(self.log_parts(z), axis=0)
@@ -71,7 +71,9 @@ def whitened(mean: Array, factor: Array, z: Array) -> Array:
     return matmul(z - mean[None], inverse.T)
 
 
-def log_part(log_weight: Array, mean: Array, factor: Array, z: Array) -> Array:
+def log_part(part: Mixture, z: Array) -> Array:
+    """One part's weighted log density; `part` is a mixture with its first axis picked."""
+    log_weight, mean, factor = part
     squares = matmul(whitened(mean, factor, z) ** 2, jnp.ones_like(mean))
     return log_weight - squares / 2 - jnp.log(jnp.diag(factor)).sum() - len(mean) * _LOG_ROOT_TWO_PI
 

@@ -1,4 +1,4 @@
-"""Choosing a joint density's charts and number of parts, on stretches of chain that it has not seen."""
+"""Choosing a joint density's charts and number of parts, on held-out stretches of the chains."""
 
 import math
 from functools import partial
@@ -106,7 +106,7 @@ def _scores(
     def logpdf(mixture: Mixture, data: Training) -> Array:
         safety = jax.tree.map(itemgetter(-1), _with_safety(mixture, data, parts))
         return jnp.logaddexp(
-            logsumexp(used_parts(mixture, data.z, parts), axis=0), log_part(*safety, data.z)
+            logsumexp(used_parts(mixture, data.z, parts), axis=0), log_part(safety, data.z)
         )
 
     logs = jax.vmap(logpdf, (0, _BY_FOLD))(mixtures, folds)
@@ -151,7 +151,7 @@ def _best_mixture(charts: Chart, sampled: _Sampled, baseline: Array) -> _Candida
 
 
 def _choose(plain: Chart, sampled: _Sampled) -> tuple[Chart, Array, _Candidate]:
-    """Try plain charts; shaped ones for the bounded scalars that call for them; and for all that do."""
+    """Try plain charts, then shaped ones where they fit better: if bounded, and then for all."""
     shaped, better = jax.vmap(shaped_chart, (0, 1, None, None))(
         plain, sampled.y, sampled.share > 0, sampled.ess
     )
@@ -184,16 +184,15 @@ def _choose(plain: Chart, sampled: _Sampled) -> tuple[Chart, Array, _Candidate]:
 
 
 def _mixed(mask: Array, shaped: Chart, plain: Chart) -> Chart:
-    names = ("centre", "spread", "skew", "tails")
-    return plain._replace(
-        **{name: jnp.where(mask, getattr(shaped, name), getattr(plain, name)) for name in names}
+    return jax.vmap(lambda use, a, b: jax.tree.map(partial(jnp.where, use), a, b))(
+        mask, shaped, plain
     )
 
 
 def _on_all_rows(found: _Candidate, data: Training) -> Mixture:
     """One more step on every row, and not only the sampled ones. Gradients pass through this."""
     mean, whole = one_normal(data)
-    logs = lax.map(lambda part: log_part(*part, lax.stop_gradient(data.z)), found.mixture)
+    logs = lax.map(lambda part: log_part(part, lax.stop_gradient(data.z)), found.mixture)
     refitted = Mixture(*lax.map(partial(fit_part, data, whole), jax.nn.softmax(logs, axis=0)))
     used = np.arange(MOST_PARTS) < found.parts
     several = used & (found.parts > 1)

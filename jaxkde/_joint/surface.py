@@ -1,7 +1,7 @@
 """The adaptive density of a pair on its frame's grid. Widths are in the frame's sds.
 
-As in one dimension, two bias-corrected estimators are computed at a ladder of widths, and averaged at
-each point by their estimated risks. Every smoothing is a matrix product along each side.
+As in one dimension, two bias-corrected estimators are computed at a ladder of widths, and averaged
+at each point by their estimated risks. Every smoothing is a matrix product along each side.
 """
 
 from typing import NamedTuple
@@ -31,7 +31,7 @@ _FLOOR = 1e-7  # of the peak
 
 
 class _Kernels(NamedTuple):
-    """For one side: `(width, node, node)` Gaussians, times 1, t and t^2 at a distance of t widths."""
+    """For one side: `(width, node, node)` Gaussians, times 1, t and t^2 at t widths apart."""
 
     plain: Array
     first: Array

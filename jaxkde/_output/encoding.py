@@ -8,7 +8,7 @@ from collections import OrderedDict, namedtuple
 from collections.abc import Callable, Mapping
 from dataclasses import fields, is_dataclass
 from functools import cache, partial
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import jax
 import numpy as np
@@ -78,7 +78,7 @@ def encode(node: object, arrays: list[np.ndarray]) -> Json:
     if isinstance(node, Tracer):
         raise TypeError("a traced result cannot be saved; call save outside jit, vmap and grad")
     if isinstance(node, Array | np.ndarray | np.generic):
-        if (array := fetch(node)).dtype.kind not in "biuf":
+        if (array := fetch(cast(Numbers, node))).dtype.kind not in "biuf":
             raise TypeError(f"an array of {array.dtype} cannot be saved")
         arrays.append(array)
         return {"jax" if isinstance(node, Array) else "numpy": len(arrays) - 1}

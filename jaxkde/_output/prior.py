@@ -83,7 +83,7 @@ class JointLatent(Distribution):
         return self.joint._layout.keys
 
     def supports(self) -> dict[str, tuple[Interval, bool]]:
-        """Each variable's bounds or period, and which it is: for the next stage's `kde` or `joint`."""
+        """Each variable's ends, and whether they are a period, for the next stage's estimate."""
         if is_traced(self.joint):
             return {}
         charts, layout = self.joint._fit.charts, self.joint._layout

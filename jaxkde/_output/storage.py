@@ -66,9 +66,7 @@ def _contents(archive: Mapping[str, np.ndarray]) -> PyTree:
     if SAVED_MARK not in archive:
         raise _Refusal("was not written by jaxkde.save; to read draws, use jaxkde.read")
     if (version := int(archive[SAVED_MARK])) > FORMAT_VERSION:
-        raise _Refusal(
-            f"has format version {version}, and this jaxkde reads up to {FORMAT_VERSION}; upgrade jaxkde"
-        )
+        raise _Refusal(f"has format version {version}, newer than {FORMAT_VERSION}; upgrade jaxkde")
 
     def array_at(index: int, on_device: bool) -> Numbers:
         array = archive[f"array_{index}"]

@@ -58,7 +58,7 @@ class Table:
             if key in ("name", "run", "status"):
                 return ", ".join(value) or "ok" if key == "status" else printable(value)
             if key in ("mode", "hdi_low", "hdi_high") or math.isnan(value):
-                return position(value, detail.widths.get(key, row["h"]))
+                return position(value, detail.widths.get(key, float(row["h"])))
             return f"{value:.3g}" if key == "h" else f"{value:.0f}"
 
         keys = [*max(self.rows, key=len)]

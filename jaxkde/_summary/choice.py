@@ -158,8 +158,8 @@ def choose_coordinate(probe: Probe, transform: Transform) -> Coordinate:
         rising,
         count,
         jnp.stack([edges, -edges[::-1]]),
-        -OUTWARD * fixed.window,
-        -OUTWARD * fixed.extremes,
+        -fixed.window * OUTWARD,
+        -fixed.extremes * OUTWARD,
         step > 0,
     )
     varies, bounded = edges[-1] > edges[0], jnp.isfinite(fixed.window)

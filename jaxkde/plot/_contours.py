@@ -34,7 +34,7 @@ class Surface(NamedTuple):
     turns: tuple[float, float]  # the period of each angle, whose mesh runs past its end; else 0
 
     def extent(self, axis: int) -> tuple[float, float]:
-        inside = self[axis][self.heights >= self.levels[0]]  # type: ignore[index]
+        inside = (self.x, self.y)[axis][self.heights >= self.levels[0]]
         return float(inside.min()), float(inside.max())
 
 

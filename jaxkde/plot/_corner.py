@@ -34,9 +34,14 @@ from jaxkde.plot._scales import Scale, choose_scale, on_scale, peak, scales_by_n
 from jaxkde.plot._ticks import Ticks, ticks_for
 
 _MOST_TITLES = 3  # runs whose limits are quoted above the diagonal
-_MARK = {"color": "0.15", "linewidth": 0.7, "linestyle": (0, (4, 2)), "zorder": 4}
-_PRIOR = {"color": "0.45", "linewidth": 1.1, "linestyle": "dotted"}
-_DIVERGENT = {
+_MARK: dict[str, Foreign] = {
+    "color": "0.15",
+    "linewidth": 0.7,
+    "linestyle": (0, (4, 2)),
+    "zorder": 4,
+}
+_PRIOR: dict[str, Foreign] = {"color": "0.45", "linewidth": 1.1, "linestyle": "dotted"}
+_DIVERGENT: dict[str, Foreign] = {
     "color": "#D55E00",
     "linestyle": "none",
     "marker": "x",
@@ -113,7 +118,8 @@ def _diagonal(ax: Foreign, scalar: Scalar, runs: Sequence[ShownRun], prior: Fore
         elif readout is not None and len(runs) == 1:
             ax.text(0.5, 0.5, "no estimate", transform=ax.transAxes, ha="center", fontsize=FONT)
     if prior is not None:
-        x = scalar.scale.inverse(np.linspace(*scalar.scale.forward(np.array(scalar.view)), 300))
+        first, last = scalar.scale.forward(np.array(scalar.view))
+        x = scalar.scale.inverse(np.linspace(first, last, 300))
         ax.plot(x, prior_heights(prior, x) * scalar.scale.stretch(x), **_PRIOR)
     ax.set_ylim(0, 1.1 * top or 1)
 
@@ -202,7 +208,7 @@ def corner(
         The matplotlib figure. Its `axes` are the lower triangle, row by row.
 
     >>> x, y = np.random.default_rng(0).normal(size=(2, 4, 1000))
-    >>> figure = jaxkde.plot.corner({"a": x, "b": x + y}, truths={"a": 0}, labels=[r"$\alpha$", "b"])
+    >>> figure = jaxkde.plot.corner({"a": x, "b": x + y}, labels=[r"$\alpha$", "b"])
     >>> len(figure.axes)
     3
     """

@@ -100,11 +100,9 @@ def by_element(
         return {}
     if not isinstance(given, Mapping):
         if isinstance(given, str) or len(given) != len(shown):
-            raise ValueError(
-                f"{argument} must be a dict by name, or hold an entry for each of the {len(shown)} scalars"
-            )
+            raise ValueError(f"{argument} must be a dict by name, or a list of {len(shown)}")
         return {name: value for name, value in zip(shown, given, strict=True) if value is not None}
-    found = {}
+    found: dict[str, Foreign] = {}
     for key, value in given.items():
         elements = elements_called(key, every, argument)
         listed = isinstance(value, list | np.ndarray | Array) and np.size(value) == len(elements)
@@ -127,7 +125,7 @@ def divergent_draws(run: ShownRun, marks: Foreign) -> dict[str, np.ndarray]:
             "divergences=True needs a NumPyro, ArviZ or Stan run that recorded them; "
             "otherwise pass the draws with a mask (chain, draw)"
         )
-    found = {}
+    found: dict[str, Foreign] = {}
     for variable in run.inputs.variables:
         mask = laid_out(marks, variable.draws, "divergences", 0) > 0
         names = element_names(variable.name, variable.draws.shape, variable.coords)

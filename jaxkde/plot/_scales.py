@@ -119,7 +119,7 @@ def _crowded_pole(pole: float, bound: float, near: float, far: float) -> float |
 
 
 def choose_scale(readout: Readout, wanted: str, name: str) -> Scale:
-    """`wanted` is one of `SCALES`. A logarithm is of the distance from the bound, or else from 0."""
+    """`wanted` is one of `SCALES`. A log is of the distance from the bound, or else from 0."""
     wanted = method_name(wanted, SCALES, "scale")
     if wanted == "linear" or not readout.h > 0 or (readout.periodic and wanted == "auto"):
         return Scale()

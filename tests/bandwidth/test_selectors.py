@@ -21,7 +21,7 @@ def test_thin_is_sjse_on_every_fifth_draw(rng):
 def test_a_fixed_bandwidth_gives_the_plain_kde(rng):
     draws, x = rng.gamma(3, size=SHAPE), np.linspace(0, 8, 20)
     for h in (0.1, 0.5, 5):
-        assert jaxkde.kde(draws, bandwidth=h).pdf(x) == approx(slow.kde(draws, h, x), abs=5e-4)
+        assert quiet_kde(draws, bandwidth=h).pdf(x) == approx(slow.kde(draws, h, x), abs=5e-4)
 
 
 def test_fast_quantities_follow_their_definitions(rng):

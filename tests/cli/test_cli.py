@@ -136,3 +136,21 @@ def test_a_relative_cache_folder_is_ignored(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path / "home"))
     monkeypatch.setenv("XDG_CACHE_HOME", "here")
     assert cache._private_folder() == tmp_path / "home/.cache/jaxkde"
+
+
+def test_corner_and_table(folder, capsys):
+    fit(
+        capsys,
+        "out*.csv",
+        "--var",
+        "a",
+        "one",
+        "--bounds",
+        "a[2]=0:",
+        "--corner",
+        "c.png",
+        "--table",
+        "t.tex",
+    )
+    assert (folder / "c.png").read_bytes().startswith(b"\x89PNG")
+    assert "a{[}2{]} & $< 1." in (folder / "t.tex").read_text()

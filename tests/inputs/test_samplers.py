@@ -107,10 +107,9 @@ def test_bilby(tmp_path):
         "a": bilby.prior.Uniform(-10, 10, latex_label=r"$\alpha$ [m]"),
         "b": bilby.prior.Uniform(-10, 10, boundary="periodic"),
     }
-    options = {"nlive": 400, "sample": "unif", "bound": "single", "seed": 0, "check_point": False}
-    result = bilby.run_sampler(
-        Likelihood(), priors, outdir=str(tmp_path), print_progress=False, **options
-    )
+    np.random.seed(0)
+    options = {"sampler": "nestle", "nlive": 400, "method": "single", "verbose": False}
+    result = bilby.run_sampler(Likelihood(), priors, outdir=str(tmp_path), **options)
     run = jaxkde.read(tmp_path / "label_result.json")
     assert run.independent and (run.bounds, run.period) == ({"a": (-10, 10)}, {"b": (-10, 10)})
     assert run.labels["a"] == r"\alpha\mathrm{~[m]}"

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from helpers import approx
+from helpers import approx, quiet_kde
 
 import jaxkde
 
@@ -35,7 +35,7 @@ def test_a_run_keeps_its_draws():
     run = old("run")
     assert run.lengths == EXPECTED["run.lengths"]
     assert run.burn_in(100).lengths == [500, 500]
-    assert jaxkde.kde(run, bandwidth=0.3)["a"].mean() == approx(run["a"].mean(), abs=0.01)
+    assert quiet_kde(run, bandwidth=0.3)["a"].mean() == approx(run["a"].mean(), abs=0.01)
 
 
 def test_a_stream_keeps_its_draws_and_takes_more(rng):

@@ -52,7 +52,7 @@ def from_dataset(dataset: Foreign) -> Run:
         draws[name] = array.data if isinstance(array.data, jax.Array) else array.to_numpy()
         rows, resampled = _stacked_rows(variable)
         if rows is not None:
-            draws[name] = stack_chains([draws[name][0][chain] for chain in rows])
+            draws[name] = stack_chains([np.asarray(draws[name][0])[chain] for chain in rows])
         independent |= resampled
         coords[name] = tuple(
             tuple(v.decode() if isinstance(v, bytes) else str(v) for v in array[dim].to_numpy())

@@ -89,8 +89,8 @@ def _supports(mcmc: Foreign, draws: Mapping[str, PyTree]) -> _Supports:
         for name, site in sites.items():
             if is_a(site.get("fn"), "jaxkde", "JointLatent"):
                 found.latent.append(name)
-                for key, (ends, periodic) in site["fn"].supports().items():
-                    (found.periods if periodic else found.bounds)[key] = ends
+                for variable, (ends, periodic) in site["fn"].supports().items():
+                    (found.periods if periodic else found.bounds)[variable] = ends
             elif _is_reparameterised_angle(name, sites):
                 found.periods[name] = found.periods[f"{name}_unwrapped"] = _TURN
             elif name in values and site["type"] == "sample":
@@ -127,7 +127,8 @@ def _with_supports(mcmc: Foreign) -> Run:
         return Run(
             draws,
             notes=(
-                f"the model could not be inspected ({cause}), so no bounds are used; give them with bounds=",
+                f"the model could not be inspected ({cause}), so no bounds are used; "
+                "give them with bounds=",
             ),
         )
     names = ", ".join(dict.fromkeys(found.varying))

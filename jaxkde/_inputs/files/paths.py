@@ -63,8 +63,8 @@ def expand(paths: PathLike | Iterable[PathLike]) -> list[str]:
     for name in names:
         if _UNWEIGHTED_DEAD_POINTS.search(name):
             raise ReadError(
-                f"{name}: holds a nested sampler's dead or live points, which have no weights; give "
-                "its weighted file, ROOT.txt, or pass anesthetic's reading of these to kde"
+                f"{name}: holds a nested sampler's dead or live points, which have no weights; "
+                "give its weighted file, ROOT.txt, or pass anesthetic's reading of these to kde"
             )
         if (
             weighted := re.sub(r"_equal_weights\.txt$", ".txt", name)
