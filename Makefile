@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint slow docs
+.PHONY: demo test lint slow docs accelerators
 
 demo: $(VENV)/has-cli
 	$(BIN)/jaxkde demo
@@ -23,6 +23,17 @@ docs: $(VENV)/has-dev
 # The notebooks, every example in the docs, and the tests that take longest to compile.
 slow: $(VENV)/has-dev
 	$(BIN)/pytest -n 2 -m slow
+
+# Compiles for an A100 and a TPU v5e with their real compilers, which take 5 GB. It needs Linux,
+# but neither device. `unshare -rn` leaves the compilers no network.
+accelerators: .venv-gpu/has-compiler .venv-tpu/has-compiler
+	unshare -rn .venv-gpu/bin/python benchmarks/accelerators.py gpu
+	unshare -rn .venv-tpu/bin/python benchmarks/accelerators.py tpu
+
+.venv-gpu/has-compiler .venv-tpu/has-compiler: .venv-%/has-compiler: pyproject.toml
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/python -m pip install --quiet --editable . 'jax[$(subst gpu,cuda13,$*)]'
+	touch $@
 
 $(VENV)/has-%: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -1,5 +1,7 @@
 """Integrated squared error against the oracle, for jaxkde and its peers on the same draws.
 
+shapes.py has the hard shapes, the height at a bound, and tails.
+
 python benchmarks/accuracy.py [--seed 0] [--replicates 100] [--length 2500] [--figure FILE]
 """
 
@@ -18,6 +20,7 @@ from tqdm import tqdm
 import jaxkde
 
 OURS = ("adaptive", "auto", "msjse", "mbcv", "sjse")
+HELLINGER_REPLICATES = 30
 CACHE = Path(__file__).parent / ".cache"
 
 
@@ -50,6 +53,11 @@ def our_scores(name, draws, methods):
         density = jaxkde.kde(draws, bandwidth=method, bounds=bounds, chain_axis=1, draw_axis=2)
         scores[method] = target.ise(np.asarray(density.pdf(x)).T).mean()
         if method == "adaptive":
+            few = draws[:HELLINGER_REPLICATES]
+            ours = target.hellinger(np.asarray(density.pdf(x)).T[: len(few)])
+            theirs = [np.interp(x[:, 0], *PEERS["GetDist"](d, target.bounds), 0, 0) for d in few]
+            scores["Hellinger"] = ours.mean() / target.hellinger(np.array(theirs)).mean()
+            scores["POOR_FIT"] = np.mean(np.asarray(density.status) & jaxkde.Status.POOR_FIT > 0)
             lower, upper = (np.asarray(end).T for end in density.band(x, 0.9))
             covered = (lower <= target.truth) & (target.truth <= upper)
             scores["coverage"] = covered.mean(axis=0) @ target.truth / target.truth.sum()
@@ -89,7 +97,12 @@ def report(table):
         }
         print(f"\n{group}\n{pd.DataFrame(columns).sort_values('/ oracle').round(3)}")
         print("adaptive's worst cell against GetDist:", *relative["adaptive"].idxmax()[1:])
-        by_sampler = cells[["coverage", "flagged"]].groupby("sampler", sort=False).mean()
+        print(
+            f"adaptive's Hellinger error over GetDist's: {geometric_mean(cells['Hellinger']):.3f}"
+        )
+        by_sampler = (
+            cells[["coverage", "flagged", "POOR_FIT"]].groupby("sampler", sort=False).mean()
+        )
         print(by_sampler.rename(columns={"coverage": "90% band covers"}).T.round(3))
         print(f"fits that a peer could not make, left out of its mean: {cells['failed'].sum()}")
 

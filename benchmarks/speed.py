@@ -1,6 +1,6 @@
 """The whole job, from a NumPy array to a finished curve, beside the peers in one run.
 
-python benchmarks/speed.py [--quick] [--figure FILE]
+python benchmarks/speed.py [--quick] [--warm] [--figure FILE]
 """
 
 import argparse
@@ -151,15 +151,21 @@ def figure(table, device, path):
     plt.savefig(path, dpi=100)
 
 
-def main(arguments):
-    # First, while this process has not yet claimed an accelerator.
+def new_processes():
     names = [*OURS * 3, *PEERS]
     fresh = pd.DataFrame(map(in_new_process, names), names).groupby(level=0, sort=False).median()
     print(f"New processes; memory is at 4 x 10^7 float32 draws\n{fresh.round(3).to_string()}")
     command_line()
+
+
+def main(arguments):
+    if not arguments.warm:
+        new_processes()  # first, while this process has not yet claimed an accelerator
     device = f"{jax.devices()[0].device_kind} ({os.cpu_count()} cores)"
     print(f"\nDevice: {device}; JAX {jax.__version__}, Python {platform.python_version()}")
-    jobs = {k: shape for k, shape in JOBS.items() if np.prod(shape) <= 10**6 or not arguments.quick}
+    jobs = {
+        k: shape for k, shape in JOBS.items() if np.prod(shape) <= 4 * 10**6 or not arguments.quick
+    }
     table = pd.DataFrame({k: warm_times(shape) for k, shape in tqdm(jobs.items(), disable=None)}).T
     print(f"\nWarm time (ms)\n{(1000 * table).round(2).to_string()}")
     pairs = [*((method, "ArviZ") for method in OURS), ("adaptive", "GetDist")]
@@ -171,6 +177,7 @@ def main(arguments):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="leave out the largest jobs")
+    parser.add_argument("--warm", action="store_true", help="leave out the new processes")
     parser.add_argument("--figure", default="speed.png")
     parser.add_argument("--cold", help=argparse.SUPPRESS)
     parsed = parser.parse_args()

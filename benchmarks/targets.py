@@ -35,6 +35,11 @@ class Target:
     def ise(self, curve: np.ndarray) -> np.ndarray:
         return ((curve - self.truth) ** 2).sum(axis=-1) * (self.points[1] - self.points[0])
 
+    def hellinger(self, curve: np.ndarray) -> np.ndarray:
+        """The squared Hellinger distance, which sees the flanks as well as the peak."""
+        miss = np.sqrt(np.maximum(curve, 0)) - np.sqrt(self.truth)
+        return (miss**2).sum(axis=-1) * (self.points[1] - self.points[0]) / 2
+
 
 def from_scipy(distribution, bounds: Bounds = OPEN) -> Target:
     return Target(distribution.pdf, distribution.ppf, distribution.std(), bounds)
@@ -80,8 +85,14 @@ FURTHER = {
     "unequal modes": normals((0.75, 0, 1), (0.25, 1.5, 1 / 3)),
     "comb": normals((0.5, -1.5, 0.5), (0.25, 0.5, 0.25), (0.15, 1.6, 0.12), (0.1, 2.2, 0.06)),
 }
-GROUPS = {"ten targets": MAIN, "sloping bounds": SLOPING, "further targets": FURTHER}
-TARGETS = MAIN | SLOPING | FURTHER
+SPIKE = {"narrow spike": normals((0.9, 0, 1), (0.1, 0.5, 0.01))}
+GROUPS = {
+    "ten targets": MAIN,
+    "sloping bounds": SLOPING,
+    "further targets": FURTHER,
+    "a spike": SPIKE,
+}
+TARGETS = MAIN | SLOPING | FURTHER | SPIKE
 
 STEPS = {"tuned": 5.4, "sticky": 25.0, "slow": 0.4}  # Metropolis steps, in sds
 SAMPLERS = ("independent", "AR(1)", *STEPS)

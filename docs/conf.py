@@ -14,6 +14,7 @@ myst_heading_anchors = 3
 nb_execution_mode = "off"  # the notebooks keep their output, and `make slow` runs them
 
 default_role = "code"  # docstrings mark code as Markdown does
+add_module_names = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from jaxkde import __version__
-from jaxkde._cli import demo, fit, study
+from jaxkde._cli import demo, device, fit, study
 from jaxkde._cli.cache import kept_programs
 from jaxkde._output import printable
 
@@ -21,8 +21,8 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxkde", description="Density curves from MCMC draws.")
     parser.add_argument("--version", action="version", version=f"jaxkde {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="{fit,demo,study}")
-    for name, command in {"fit": fit, "demo": demo, "study": study}.items():
+    commands = parser.add_subparsers(required=True, metavar="{fit,demo,study,device}")
+    for name, command in {"fit": fit, "demo": demo, "study": study, "device": device}.items():
         summary = str(command.__doc__).partition(": ")[2]
         subparser = commands.add_parser(name, help=summary, description=summary)
         command.add_arguments(subparser)

@@ -18,6 +18,7 @@ from jaxkde.plot._scales import Scale, choose_scale, view_of
 
 # Okabe and Ito's colours, in an order whose lightness alternates, each with a line of its own.
 COLORS = ("#0072B2", "#E69F00", "#222222", "#CC79A7", "#009E73", "#D55E00", "#56B4E9")
+_SLIVER = 0.01  # of the mass
 LINES = ("solid", "dashed", "dashdot", "dotted")
 
 # For each axes, the scales and the legend's line of every pair that has been drawn on it.
@@ -49,8 +50,8 @@ def _along_axis(
     readout: Readout, scale: Scale, edge: Edge, p: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where a copula's probabilities fall, and the margin's log density there, for this axis."""
-    low, high = np.asarray(edge.clip, float)
-    # The copula does not change in the last sliver before a bound, so that is drawn as the bound.
+    # Too few draws lie in the last sliver before a bound to steer a contour, so it goes straight on.
+    low, high = np.where(abs(np.asarray(edge.clip) - [0, 1]) > 1e-4, [_SLIVER, 1 - _SLIVER], [0, 1])
     p = np.clip((p - low) / (high - low), 0, 1) + float(edge.seam)
     turns, cdf = np.divmod(p, 1) if readout.periodic else (0, p)
     x = scale.inverse(np.interp(cdf, readout.cdf, scale.forward(readout.x)))

@@ -62,7 +62,13 @@ def corner_panels(
         ax.tick_params(direction="in", length=2.5, width=0.6, labelsize=FONT - 1)
         ax.spines[:].set_linewidth(0.6)
         _dress(
-            ax, "x", scalars[j], outer=i == count - 1, offset=-(slant + 0.24) / panel, panel=panel
+            ax,
+            "x",
+            scalars[j],
+            outer=i == count - 1,
+            offset=-(slant + 0.24) / panel,
+            panel=panel,
+            slanted=slant > 0,
         )
         if i == j:
             ax.set_yticks([])
@@ -72,7 +78,13 @@ def corner_panels(
 
 
 def _dress(
-    ax: Foreign, which: str, scalar: Scalar, outer: bool, offset: float, panel: float
+    ax: Foreign,
+    which: str,
+    scalar: Scalar,
+    outer: bool,
+    offset: float,
+    panel: float,
+    slanted: bool = False,
 ) -> None:
     """One side of a panel. Only the figure's `outer` sides have labels, `offset` panels away."""
     axis, ticks = getattr(ax, f"{which}axis"), scalar.ticks
@@ -83,7 +95,6 @@ def _dress(
     if not outer:
         axis.set_tick_params(label1On=False)
         return
-    slanted = ticks.slanted and which == "x"
     axis.set_ticklabels(
         ticks.labels,
         **({"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if slanted else {}),

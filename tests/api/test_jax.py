@@ -18,6 +18,7 @@ X = np.linspace(-2, 2, 20)
 
 
 @pytest.mark.parametrize("method", ["adaptive", "msjse"])
+@pytest.mark.slow
 def test_jit_and_vmap_agree_with_plain_calls(rng, method):
     draws = ar1(rng, 0.5, (3, *SHAPE))
     with jax.numpy_rank_promotion("raise"):
@@ -47,6 +48,7 @@ def test_symmetries(rng, method):
     assert quiet_kde(draws[[2, 0, 3, 1]], bandwidth=method).h == approx(h, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_gradients_agree_with_differences_of_the_slow_twin(rng):
     draws, direction = rng.normal(size=(2, 300))
 
@@ -62,6 +64,7 @@ def test_gradients_agree_with_differences_of_the_slow_twin(rng):
 
 
 @pytest.mark.parametrize("method", ["adaptive", "mbcv"])
+@pytest.mark.slow
 def test_gradients_agree_with_differences(rng, method):
     draws = ar1(rng, 0.5)
 

@@ -55,6 +55,7 @@ def test_the_fast_path_is_near_the_reference(name, method):
     assert h == approx(EXPECTED[name]["bandwidth"][method], rel=0.04)
 
 
+@pytest.mark.slow
 def test_quantities_match_double_sums_on_a_small_sample(rng):
     draws, widths, x = ar1(rng, 0.6, (2, 150)), np.array([0.2, 0.5]), np.linspace(-2, 2, 5)
     zetas = [slow.zeta(draws, h) for h in widths]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from helpers import SHAPE, approx
 
-from jaxkde._cli import cache, main, output
+from jaxkde._cli import cache, device, main, output
 
 
 @pytest.fixture
@@ -154,3 +154,13 @@ def test_corner_and_table(folder, capsys):
     )
     assert (folder / "c.png").read_bytes().startswith(b"\x89PNG")
     assert "a{[}2{]} & $< 1." in (folder / "t.tex").read_text()
+
+
+@pytest.mark.slow
+def test_the_device_check_passes_and_can_fail(capsys, monkeypatch):
+    assert main(["device", "--quick"]) == 0
+    assert "The results agree" in capsys.readouterr().out
+    answers = iter([(np.ones(1), 1.0), (np.full(1, 1.1), 1.0)])
+    monkeypatch.setattr(device, "_run_on", lambda *_: next(answers))
+    assert main(["device", "--quick"]) == 1
+    assert "disagree on: msjse" in capsys.readouterr().err

@@ -40,6 +40,7 @@ def test_hard_shapes_are_close_all_along(rng):
     assert stats.gmean(errors) < 0.035
 
 
+@pytest.mark.slow
 def test_the_upper_limit_of_many_decades(rng):
     draws = 10 ** rng.uniform(-8, 0, SHAPE)
     limit = float(jaxkde.kde(draws, bounds=POSITIVE).quantile(0.95))
@@ -136,6 +137,7 @@ def test_transforms_can_be_chosen(rng):
             jaxkde.kde(logs, transform=transform)
 
 
+@pytest.mark.slow
 def test_each_variable_gets_its_own_coordinate_under_jit_and_in_a_stream(rng):
     laws = stats.gamma(0.3), stats.halfnorm()
     draws = np.stack([law.rvs(SHAPE, rng) for law in laws], axis=-1)
@@ -165,13 +167,8 @@ def test_auto_adopts_the_bounds_that_the_draws_show(rng, law, support):
     assert flags(density) == Status.OK
 
 
-@pytest.mark.parametrize(
-    "method",
-    [
-        pytest.param(m, marks=() if m in ("adaptive", "msjse") else pytest.mark.slow)
-        for m in METHODS
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", METHODS)
 def test_gradients_respect_location_and_scale(method):
     def h(move, x):
         return jaxkde.kde(

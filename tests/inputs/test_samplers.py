@@ -74,6 +74,7 @@ def test_anesthetic(nested):
     assert r"$\alpha$" in jaxkde.summary(densities).to_latex()
 
 
+@pytest.mark.slow
 def test_ultranest(tmp_path):
     import ultranest
 
@@ -146,6 +147,7 @@ def test_blackjax_smc():
         jaxkde.kde(earlier)
 
 
+@pytest.mark.slow
 def test_numpyro_bounds_are_never_guessed():
     def model():
         turns = numpyro.sample("phase_unwrapped", dist.Normal(10.0, 0.5))

@@ -72,6 +72,7 @@ def test_tails_fall_smoothly_past_the_draws(prior):
     assert prior.marginal("s").pdf(0) == approx(0.798, rel=0.1)
 
 
+@pytest.mark.slow
 def test_dynesty_recovers_a_known_evidence(rng):
     import dynesty
 
@@ -116,10 +117,12 @@ def test_constants_are_kept_and_a_poor_fit_is_flagged(rng):
         flags(quiet(jaxkde.joint, dict(zip("abc", walk, strict=True)), bounds=(None, None)))
         & Status.LOW_ESS
     )
-    # Rows with little to go on, and a shape that one normal cannot have.
-    z = ar1(rng, 0.99, (3, *SHAPE))
-    funnel = {"a": z[0], "b": np.exp(3 * z[0]) * z[1], "c": np.exp(3 * z[0]) * z[2]}
-    assert flags(quiet(jaxkde.joint, funnel, bounds=(None, None))) & Status.POOR_FIT
+    # The last third of each chain is unlike the rest, so no fit does well on draws it has not seen.
+    moved = rng.normal(size=(3, *SHAPE)) + 20 * (np.arange(1000) > 666)
+    assert (
+        flags(quiet(jaxkde.joint, dict(zip("abc", moved, strict=True)), bounds=(None, None)))
+        & Status.POOR_FIT
+    )
 
 
 def test_exact_constraints_are_refused_by_name(rng):

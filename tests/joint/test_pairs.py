@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import targets2d
 from helpers import SHAPE, approx, ar1, flags, quiet
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
@@ -26,7 +26,7 @@ def kde2d(x, y, bounds=(OPEN, OPEN), **options):
     return quiet(jaxkde.kde2d, x, y, bounds=bounds, **options)
 
 
-@settings(max_examples=25)
+@settings(max_examples=25, phases=[Phase.generate])
 @given(
     laws=st.tuples(st.sampled_from(MARGINS), st.sampled_from(MARGINS)),
     rho=st.sampled_from([-0.9, 0, 0.6]),
