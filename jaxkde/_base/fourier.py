@@ -1,48 +1,31 @@
 """Real Fourier transforms along the last axis, in the form that each device compiles best.
 
-A TPU's compiler takes most of a minute over one batch of FFTs, and a second over the matrix
-product that gives the same numbers.
+A TPU's compiler takes most of a minute over the FFTs of a hundred variables at once, and longer
+over the matrix product that gives the same numbers. One variable's take it a second. So under
+`vmap` a TPU loops over the transforms, and batches everything else.
 """
 
+from collections.abc import Callable
+from functools import partial
+
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxkde._base.numerics import matmul
-
-_LONGEST_PRODUCT = 4096
+Fourier = Callable[[Array], Array]
 
 
-def _waves(length: int, dtype: np.dtype) -> tuple[Array, Array]:
-    """`(point, frequency)`. Whole turns are taken off in integers, which keeps every digit."""
-    point, frequency = (
-        lax.broadcasted_iota(jnp.int32, (length, length // 2 + 1), axis) for axis in (0, 1)
-    )
-    angle = ((point * frequency + length // 2) % length - length // 2).astype(dtype) * (
-        2 * np.pi / length
-    )
-    return jnp.cos(angle), jnp.sin(angle)
+def one_at_a_time(transform: Fourier) -> Fourier:
+    looped: Fourier = jax.custom_batching.sequential_vmap(transform)
+    differentiable = jax.custom_jvp(lambda x: looped(x))
+    # A transform is linear, and so is its own derivative.
+    differentiable.defjvp(lambda x, change: (differentiable(*x), transform(*change)))
+    return differentiable
 
 
-def rfft_by_product(x: Array) -> Array:
-    cosines, sines = _waves(x.shape[-1], x.dtype)
-    return lax.complex(matmul(x, cosines), -matmul(x, sines))
+def _by_device(transform: Fourier) -> Fourier:
+    return jax.jit(partial(lax.platform_dependent, tpu=one_at_a_time(transform), default=transform))
 
 
-def irfft_by_product(spectrum: Array) -> Array:
-    length = 2 * (spectrum.shape[-1] - 1)
-    cosines, sines = _waves(length, spectrum.real.dtype)
-    weights = (np.r_[1, np.full(length // 2 - 1, 2), 1] / length).astype(cosines.dtype)[None]
-    return matmul(spectrum.real, (cosines * weights).T) - matmul(spectrum.imag, (sines * weights).T)
-
-
-def rfft(x: Array) -> Array:
-    if x.shape[-1] > _LONGEST_PRODUCT:
-        return jnp.fft.rfft(x)
-    return lax.platform_dependent(x, tpu=rfft_by_product, default=jnp.fft.rfft)
-
-
-def irfft(spectrum: Array) -> Array:
-    if spectrum.shape[-1] > _LONGEST_PRODUCT // 2 + 1:
-        return jnp.fft.irfft(spectrum)
-    return lax.platform_dependent(spectrum, tpu=irfft_by_product, default=jnp.fft.irfft)
+rfft = _by_device(lambda x: jnp.fft.rfft(x))
+irfft = _by_device(lambda spectrum: jnp.fft.irfft(spectrum))

@@ -91,7 +91,7 @@ def or_unit_interval(support: Array, periodic: bool) -> Array:
     return jnp.where(is_valid_support(support, periodic), support, np.array([0, 1], support.dtype))
 
 
-@stage("periodic", "independent")
+@stage("periodic", "independent", hot_loop=True)
 def take_probe(chains: Chains, periodic: bool, independent: bool) -> Probe:
     values, keep = chains.values, usable(chains, periodic)
     rows = _sampled_rows(lax.stop_gradient(chains), keep)

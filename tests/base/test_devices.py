@@ -9,10 +9,13 @@ from jaxkde._base.mapping import map_in_chunks
 
 
 def test_the_tpus_transforms_are_the_fft(rng):
-    x = rng.random((3, 2048), np.float32)
-    spectrum = np.fft.rfft(x.astype(float))
-    assert abs(fourier.rfft_by_product(x) - spectrum).max() < 1e-6 * abs(spectrum).max()
-    assert fourier.irfft_by_product(jax.numpy.asarray(spectrum)) == approx(x, abs=3e-6)
+    x, looped = (
+        rng.random((3, 64), np.float32),
+        jax.vmap(fourier.one_at_a_time(lambda x: jax.numpy.fft.rfft(x))),
+    )
+    assert abs(looped(x) - np.fft.rfft(x)).max() < 1e-4
+    slopes = jax.grad(lambda x: looped(x)[:, 1].real.sum())(x)
+    assert slopes[2] == approx(np.cos(2 * np.pi * np.arange(64) / 64), abs=1e-5)
 
 
 def test_chunks_follow_the_device_that_a_program_is_compiled_for():
