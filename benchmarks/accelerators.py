@@ -59,7 +59,8 @@ def devices():
     if DEVICE == "tpu":
         return topologies.get_topology_desc("v5e:2x2", "tpu").devices
     figures = " ".join(f"{key}: {value}" for key, value in A100.items())
-    text = f'gpu_device_info {{ {figures} }} platform_name: "CUDA" device_description_str: "NVIDIA A100"'
+    text = f'gpu_device_info {{ {figures} }} platform_name: "CUDA"'
+    text += ' device_description_str: "NVIDIA A100"'
     return topologies.get_topology_desc(
         "a100", "cuda", target_config=text, topology="1x1x1"
     ).devices

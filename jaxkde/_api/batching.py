@@ -159,9 +159,11 @@ def _in_chunks(job: Job, batch: _OnHost, shape: tuple[int, ...], size: int) -> P
     """On an accelerator, or with traced options: `size` variables at a time, under `vmap`."""
     chunks = []
     for start in with_progress(range(0, len(batch.origin), size), "chunk"):
-        chunks.append(
-            jax.vmap(job, (_BY_VARIABLE, 0))(*batch.part(start, size, size, jax.device_put))
-        )
+        chains, extra = batch.part(start, size, size, lambda array: array)
+        # A short last chunk repeats a variable, since leftover memory could put NaN in a gradient.
+        filled = len(batch.origin) - start
+        cast(np.ndarray, chains.values)[filled:] = chains.values[min(filled, size) - 1]
+        chunks.append(jax.vmap(job, (_BY_VARIABLE, 0))(*jax.device_put((chains, extra))))
         if not is_traced(chunks[-1]):
             jax.block_until_ready(chunks[-2:-1])  # else every chunk's input would wait in memory
     return _joined(chunks, shape)
@@ -171,9 +173,9 @@ def _from_host(job: Job, batch: _OnHost, shape: tuple[int, ...], sizes: tuple[in
     # Inside `jit` even a constant's results are traced, and the device is not yet known.
     if is_traced(batch) or inside_a_trace():
         return _in_chunks(job, batch, shape, min(sizes[0], len(batch.origin)))
-    return (
-        _in_groups(job, batch, shape) if runs_on_cpu() else _in_chunks(job, batch, shape, sizes[1])
-    )
+    if runs_on_cpu():
+        return _in_groups(job, batch, shape)
+    return _in_chunks(job, batch, shape, sizes[1] if shape else 1)
 
 
 @stage("shape")

@@ -50,7 +50,7 @@ def _along_axis(
     readout: Readout, scale: Scale, edge: Edge, p: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where a copula's probabilities fall, and the margin's log density there, for this axis."""
-    # Too few draws lie in the last sliver before a bound to steer a contour, so it goes straight on.
+    # Too few draws lie in the last sliver before a bound to steer a contour, which goes straight.
     low, high = np.where(abs(np.asarray(edge.clip) - [0, 1]) > 1e-4, [_SLIVER, 1 - _SLIVER], [0, 1])
     p = np.clip((p - low) / (high - low), 0, 1) + float(edge.seam)
     turns, cdf = np.divmod(p, 1) if readout.periodic else (0, p)

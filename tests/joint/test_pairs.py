@@ -55,8 +55,8 @@ def test_every_pair_is_a_distribution_with_the_curves_as_margins(laws, rho, bend
     np.testing.assert_array_equal(
         density.marginal(0).values, quiet(jaxkde.kde, x, bounds=bounds[0]).values
     )
-    assert swapped.pdf(at[1][None], at[0][:, None]) == approx(
-        heights, rel=1e-3, abs=1e-6 * heights.max()
+    np.testing.assert_allclose(
+        swapped.pdf(at[1][None], at[0][:, None]), heights, 1e-3, 1e-6 * heights.max()
     )
     if bounds[0][0] == 0:
         assert not np.any(density.pdf(np.full((400, 1), -1e-6), at[1][None]))
