@@ -145,20 +145,28 @@ def _from_each_end(sample: Sample) -> tuple[Array, Array]:
     return jnp.stack([rising, ahead(-rising[::-1], len(rising) - count)]), count
 
 
+def _edge_ranks(rising: Array, count: Array, bounds: Array) -> Array:
+    """Ranks of the bins' edges. A value on a pole is left out: its bin would have no end."""
+    on_pole = (rising[:, 0] == jnp.where(jnp.isfinite(bounds), bounds, 0)).astype(rising.dtype)
+    first, last = on_pole[0], (count - 1).astype(rising.dtype) - on_pole[1]
+    return jnp.round(first + _EDGES.astype(rising.dtype) * (last - first))
+
+
 def choose_coordinate(probe: Probe, transform: Transform) -> Coordinate:
     if transform == "linear":
         return Coordinate.linear(probe.sample.dtype)
     fixed = lax.stop_gradient(probe)
     sample = Sample.of(fixed.sample, *fixed.extremes)
     rising, count = _from_each_end(sample)
-    ranks = jnp.round(_EDGES.astype(rising.dtype) * (count - 1).astype(rising.dtype))
+    bounds = -fixed.window * OUTWARD
+    ranks = _edge_ranks(rising, count, bounds)
     edges = take(rising[0], jnp.maximum(ranks, 0).astype(jnp.int32))
     step, integers = sample.step(fixed.moves)
     ends = jax.vmap(_candidates, (0, None, 0, 0, 0, None))(
         rising,
         count,
         jnp.stack([edges, -edges[::-1]]),
-        -fixed.window * OUTWARD,
+        bounds,
         -fixed.extremes * OUTWARD,
         step > 0,
     )

@@ -40,6 +40,15 @@ def test_hard_shapes_are_close_all_along(rng):
     assert stats.gmean(errors) < 0.035
 
 
+def test_a_draw_on_the_bound_does_not_hide_a_spike(rng):
+    law, bounds = shapes.HARD["Beta(0.5, 0.5)"]
+    x = law.ppf((np.arange(20) + 0.5) / 20)
+    for _ in range(10):
+        draws = shapes.chains(law, rng)
+        draws[0, :2] = bounds
+        assert np.mean(abs(jaxkde.kde(draws, bounds=bounds).pdf(x) / law.pdf(x) - 1)) < 0.08
+
+
 @pytest.mark.slow
 def test_the_upper_limit_of_many_decades(rng):
     draws = 10 ** rng.uniform(-8, 0, SHAPE)
