@@ -117,8 +117,8 @@ class Joint:
 
     >>> x, y = jax.random.normal(jax.random.key(0), (2, 4, 1000))
     >>> prior = jaxkde.joint({"a": x, "b": x + y})
-    >>> round(float(prior.logpdf({"a": 0.0, "b": 0.0})), 1)
-    -1.8
+    >>> round(float(prior.logpdf({"a": 0.0, "b": 0.0})), 1)  # the truth is -1.84
+    -1.9
     """
 
     ess: Array

@@ -48,12 +48,14 @@ MODELS = {
 }
 
 
-def run(name, prior, rows):
+def run(name, prior, rows, length=10_000):
+    """Long by default: at 3,000, chance alone makes most of the 0.05 allowed in a correlation."""
+
     def model():
         numpyro.sample("y", MODELS[name][2](prior(), rows), obs=DATA[name][rows])
 
     options = {"num_chains": 4, "chain_method": "vectorized", "progress_bar": False}
-    mcmc = MCMC(NUTS(model, target_accept_prob=0.9), num_warmup=500, num_samples=3000, **options)
+    mcmc = MCMC(NUTS(model, target_accept_prob=0.9), num_warmup=500, num_samples=length, **options)
     mcmc.run(jax.random.key(0))
     return mcmc
 
@@ -61,7 +63,7 @@ def run(name, prior, rows):
 def misses(mcmc, truth, names):
     """The worst mean in sds, sd as a ratio, and correlation; and the share of divergences."""
     ours, theirs = (
-        np.hstack([np.reshape(m.get_samples()[n], (12_000, -1)) for n in names])
+        np.hstack([np.reshape(m.get_samples()[n], (4 * m.num_samples, -1)) for n in names])
         for m in (mcmc, truth)
     )
     return np.array(
@@ -77,7 +79,7 @@ def misses(mcmc, truth, names):
 @pytest.mark.parametrize("name", MODELS)
 def test_two_stages_match_one_and_separate_priors_do_not(name):
     (prior, names, _), allowed = MODELS[name], [0.1, 0.1, 0.05, 0.005]
-    first, whole = run(name, prior, slice(30)), run(name, prior, slice(60))
+    first, whole = run(name, prior, slice(30), 3000), run(name, prior, slice(60))
     joint, apart = quiet(jaxkde.joint, first, names), quiet(jaxkde.kde, first)
     second = run(name, lambda: jaxkde.sample_prior(joint), slice(30, 60))
     print(name, "joint", found := misses(second, whole, names))
@@ -86,7 +88,7 @@ def test_two_stages_match_one_and_separate_priors_do_not(name):
     def separate():
         return {n: numpyro.sample(n, jaxkde.to_numpyro(apart[n])) for n in names}
 
-    print(name, "apart", found := misses(run(name, separate, slice(30, 60)), whole, names))
+    print(name, "apart", found := misses(run(name, separate, slice(30, 60), 3000), whole, names))
     assert (found > allowed).any()
     # A third stage finds the variables and their bounds, and not the sampler's coordinates.
     third = jaxkde.joint(second)
