@@ -79,7 +79,7 @@ def misses(mcmc, truth, names):
 @pytest.mark.parametrize("name", MODELS)
 def test_two_stages_match_one_and_separate_priors_do_not(name):
     (prior, names, _), allowed = MODELS[name], [0.1, 0.1, 0.05, 0.005]
-    first, whole = run(name, prior, slice(30), 3000), run(name, prior, slice(60))
+    first, whole = run(name, prior, slice(30)), run(name, prior, slice(60))
     joint, apart = quiet(jaxkde.joint, first, names), quiet(jaxkde.kde, first)
     second = run(name, lambda: jaxkde.sample_prior(joint), slice(30, 60))
     print(name, "joint", found := misses(second, whole, names))
