@@ -148,7 +148,7 @@ def support_for(transform: Transform, support: Numbers, name: str, values: Numbe
     finite = np.isfinite(support)
     if transform == "logit" and not finite.all():
         raise ValueError(f'transform="logit" needs a lower and an upper bound for {name}')
-    open_ended = ~finite.any(axis=1)
+    open_ended = ~finite[:, 0] & ~finite[:, 1]
     if open_ended.any() and not is_traced(values) and (fetch(values)[..., open_ended] < 0).any():
         raise ValueError(f'transform="log" needs a bound for {name}, since it has negative draws')
     return np.where(open_ended[:, None], [0, np.inf], support)
