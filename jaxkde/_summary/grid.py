@@ -14,6 +14,7 @@ from jax import Array, lax
 
 CELLS = 1024
 MAX_RATIO = 1e30  # keeps distance / cell finite in float32
+_LEAST_CELL = 1024  # times the least normal float, below which devices round to 0
 
 
 def _by_interval(at: Array, cuts: Array, fields: Sequence[Array]) -> list[Array]:
@@ -42,6 +43,11 @@ class Grid(NamedTuple):
     start_cell: Array
     cell: Array  # (core,): the width of a cell
     growth: Array  # the width that a cell gains per unit of distance from its core
+
+    def representable(self) -> Array:
+        """Whether floats can hold a fraction of the finest cell, and the extent in such cells."""
+        least = _LEAST_CELL * jnp.finfo(self.cell.dtype).tiny
+        return self.cell.min() > jnp.maximum((self.extent[1] - self.extent[0]) / MAX_RATIO, least)
 
     def to_cells(self, x: Array) -> Array:
         fields = (self.start, self.end, self.start_cell, 1 / self.cell)

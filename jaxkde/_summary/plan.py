@@ -11,7 +11,7 @@ from jaxkde._base import FAR, Status, divide, flag, masked_mean, scattered, stag
 from jaxkde._summary.choice import Transform, choose_coordinate
 from jaxkde._summary.clusters import KNOTS
 from jaxkde._summary.coordinate import Coordinate
-from jaxkde._summary.grid import MAX_RATIO, Grid
+from jaxkde._summary.grid import Grid
 from jaxkde._summary.layout import Reach, lay_out
 from jaxkde._summary.probe import Probe, is_valid_support, or_unit_interval
 from jaxkde._summary.sample import Sample
@@ -123,9 +123,7 @@ def plan_in(
         fill=periodic,
     )
     grid = _following(grid, _anchors(values - origin, knots - origin, window - origin, grid.walls))
-    status |= flag(
-        (grid.extent[1] - grid.extent[0]) / MAX_RATIO > grid.cell.min(), Status.COARSE_GRID
-    )
+    status |= flag(~grid.representable(), Status.COARSE_GRID)
     return Plan(
         coordinate=coordinate,
         grid=grid._replace(origin=origin, walls=grid.walls & (not periodic)),
