@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
-from operator import itemgetter
+from functools import cache, partial
 from typing import NamedTuple, cast
 
 import jax
@@ -13,6 +12,7 @@ from jax import Array
 
 from jaxkde._base import (
     GROUP_ROOM,
+    MOST_IN_GROUP,
     Group,
     Numbers,
     PyTree,
@@ -34,7 +34,6 @@ Job = Callable[[Chains, Array], PyTree]
 
 _CHUNK_DRAWS = 2**25  # in one chunk
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 32, 128  # variables; each needs up to a megabyte to work in
-_MOST_IN_GROUP = 2**16  # draws of a variable; more keep a core busy by themselves
 _SHORTEST_CLASS = 64
 _FINER_CLASSES_FROM = 2**16
 _BY_VARIABLE = Chains(0, None, None, None, 0, 0)  # type: ignore[arg-type]
@@ -130,29 +129,37 @@ class _OnHost(NamedTuple):
         return chains._replace(values=values, support=support, grain=grain), extra
 
 
-@stage()
-def _first_member(members: Tree) -> Tree:
-    return jax.tree.map(itemgetter(0), members)
+@cache
+def _on_device(count: int) -> Array:
+    """Every group carries its count into every stage, where a NumPy one would be copied again."""
+    return jax.device_put(np.int32(count))
+
+
+@jax.jit
+def _first_member(group: Group) -> PyTree:
+    return group.member(0)
 
 
 def _in_groups(job: Job, batch: _OnHost, shape: tuple[int, ...]) -> PyTree:
     """On a CPU, whose cores each take a `Group` at a time."""
     count = len(batch.origin)
-    size = GROUP_ROOM if batch.chains.values[0].size <= _MOST_IN_GROUP else 1
+    size = GROUP_ROOM if batch.chains.values[0].size <= MOST_IN_GROUP else 1
 
-    def fitted(start: int) -> PyTree:
-        present = np.asarray(min(size, count - start), np.int32)
-        return job(*batch.part(start, size, GROUP_ROOM, partial(Group, count=present))).members
+    def fitted(start: int) -> Group:
+        present = _on_device(min(size, count - start))
+        return job(*batch.part(start, size, GROUP_ROOM, partial(Group, count=present)))
 
     if not shape:
         return _first_member(fitted(0))
 
     def join(*parts: Array) -> np.ndarray:
-        whole = np.concatenate([np.asarray(part)[:size] for part in parts])
-        return whole[:count].reshape(shape + whole.shape[1:])
+        return np.concatenate([np.asarray(part)[:size] for part in parts])[:count].reshape(
+            *shape, -1
+        )
 
     # NumPy has no program to compile for each new count.
-    return jax.device_put(jax.tree.map(join, *in_parallel(fitted, range(0, count, size), "group")))
+    groups = in_parallel(fitted, range(0, count, size), "group")
+    return jax.device_put(groups[0].unpacked(jax.tree.map(join, *(g.members for g in groups))))
 
 
 def _in_chunks(job: Job, batch: _OnHost, shape: tuple[int, ...], size: int) -> PyTree:

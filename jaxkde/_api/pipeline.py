@@ -27,12 +27,12 @@ def counts_for(chains: Chains, plan: Plan, settings: Settings) -> Counts:
     return count_draws(chains, plan, settings.binning)
 
 
-def plan_for(chains: Chains, h: Array, settings: Settings) -> Plan:
+def plan_for(chains: Chains, support: Array, h: Array, settings: Settings) -> Plan:
     """`h` is the widest kernel that the grid must hold, or 0 if the draws decide."""
     probe = take_probe(chains, settings.periodic, settings.independent)
     return make_plan(
         probe,
-        chains.support,
+        support,
         h,
         transform=settings.transform,
         reach=settings.reach,
@@ -64,27 +64,33 @@ def finish(
 
 
 @stage()
-def _with_search_flags(fit: Fit, search: Array) -> Fit:
+def _bandwidth_of(fit: Fit) -> Array:
+    return fit.h
+
+
+@stage()
+def _with_search_flags(fit: Fit, search: Fit) -> Fit:
     searched = Status.AT_EDGE | Status.DISCRETE | Status.COARSE_GRID
-    return fit._replace(status=fit.status | (search & int(searched)))
+    return fit._replace(status=fit.status | (search.status & int(searched)))
 
 
 def fit_variable(chains: Chains, h: Array, settings: Settings) -> Fit:
     """`h` is the bandwidth if the method is `FIXED`, and otherwise 0."""
+    support, repeats = chains.support, chains.repeats
     if settings.independent:
         chains = in_value_order(chains)
-    plan = plan_for(chains, h, settings)
+    plan = plan_for(chains, support, h, settings)
 
     def conclude(chains: Chains, h: Array, settings: Settings) -> Fit:
         counts = counts_for(chains, plan, settings)
         exact = chains if settings.exact else None
-        return finish(plan, counts, chains.repeats, h, exact, settings)
+        return finish(plan, counts, repeats, h, exact, settings)
 
     if settings.method != "thin":
         return conclude(chains, h, settings)
     chosen = conclude(thinned(chains, settings.thin), h, settings._replace(method="sjse"))
-    final = conclude(chains, chosen.h, settings._replace(method=THINNED))
-    return _with_search_flags(final, chosen.status)
+    final = conclude(chains, _bandwidth_of(chosen), settings._replace(method=THINNED))
+    return _with_search_flags(final, chosen)
 
 
 def every_selector(values: Array) -> tuple[dict[str, Array], dict[str, Array]]:
@@ -92,7 +98,7 @@ def every_selector(values: Array) -> tuple[dict[str, Array], dict[str, Array]]:
     settings, zero = Settings("sjse", curve=False), jnp.zeros((), values.dtype)
     lengths = jnp.full(len(values), values.shape[1], jnp.int32)
     chains = Chains(values, lengths, None, zero, jnp.array([-jnp.inf, jnp.inf], values.dtype))
-    plan = plan_for(chains, zero, settings)
+    plan = plan_for(chains, chains.support, zero, settings)
     full, thin = (
         summarise(plan, counts_for(part, plan, settings), zero)
         for part in (chains, thinned(chains, settings.thin))

@@ -71,7 +71,7 @@ class _AtBandwidths:
 
     def __call__(self, chains: Chains, h: Array) -> tuple[Array, Array]:
         settings = self.settings._replace(sweep=True)
-        plan = plan_for(chains, _widest(h), settings)
+        plan = plan_for(chains, chains.support, _widest(h), settings)
         counts = counts_for(chains, plan, settings)
         return _evaluate(plan, counts, chains if settings.exact else None, h, *settings.split())
 

@@ -3,7 +3,7 @@
 from jaxkde._base.atomic import replacing
 from jaxkde._base.broadcasting import as_columns, as_shape, map_points
 from jaxkde._base.fourier import irfft, rfft
-from jaxkde._base.groups import GROUP_ROOM, Group
+from jaxkde._base.groups import GROUP_ROOM, MOST_IN_GROUP, Group
 from jaxkde._base.mapping import in_parallel, map_in_chunks, stacked_on_host
 from jaxkde._base.numerics import (
     FAR,
@@ -45,6 +45,7 @@ __all__ = [
     "FAR",
     "GROUP_ROOM",
     "IQR_PER_SD",
+    "MOST_IN_GROUP",
     "NO_ESTIMATE",
     "Foreign",
     "Group",

@@ -13,9 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxkde._base.packing import Packing, Rows
 from jaxkde._base.types import Numbers, PyTree
 
 GROUP_ROOM = 8
+MOST_IN_GROUP = 2**16  # draws of a variable; more keep a core busy by themselves
 
 
 @jax.tree_util.register_dataclass
@@ -23,12 +25,16 @@ GROUP_ROOM = 8
 class Group:
     members: PyTree  # with a leading axis, whose entries past `count` mean nothing
     count: Numbers
+    packing: Packing | None = None  # of a stage's results
 
-    def __getattr__(self, name: str) -> "Group":
-        """A field of each member."""
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return Group(getattr(self.members, name), self.count)
+    def member(self, index: Array | int) -> PyTree:
+        pick = partial(
+            lax.dynamic_index_in_dim, index=index, keepdims=False, allow_negative_indices=False
+        )
+        return self.unpacked(jax.tree.map(pick, self.members))
+
+    def unpacked(self, members: PyTree) -> PyTree:
+        return members if self.packing is None else self.packing.unpack(members)
 
 
 def _is_group(node: object) -> bool:
@@ -44,30 +50,31 @@ def group_count(arguments: Sequence[object]) -> Numbers | None:
     return None
 
 
-def over_group(function: Callable[..., PyTree], count: Numbers, arguments: PyTree) -> PyTree:
-    """The members of `function`'s results. Arguments that are not groups are shared by all."""
+def over_group(
+    function: Callable[..., PyTree], count: Numbers, arguments: PyTree
+) -> tuple[Rows, Packing]:
+    """`function`'s result for each member. Arguments that are not groups are shared by all."""
 
     def one(index: Array) -> PyTree:
-        def member(array: Array) -> Array:
-            return lax.dynamic_index_in_dim(
-                array, index, keepdims=False, allow_negative_indices=False
-            )
-
         return function(
             jax.tree.map(
-                lambda a: jax.tree.map(member, a.members) if _is_group(a) else a,
-                arguments,
-                is_leaf=_is_group,
+                lambda a: a.member(index) if _is_group(a) else a, arguments, is_leaf=_is_group
             )
         )
 
-    def fill(index: Array, results: PyTree) -> PyTree:
+    def fill(index: Array, rows: Rows) -> Rows:
         store = partial(
             lax.dynamic_update_index_in_dim, index=index, axis=0, allow_negative_indices=False
         )
-        return jax.tree.map(store, results, one(index))
+        return jax.tree.map(store, rows, packing.pack(one(index)))
 
-    empty = jax.tree.map(
-        lambda a: lax.empty((GROUP_ROOM, *a.shape), a.dtype), jax.eval_shape(one, count)
-    )
-    return lax.fori_loop(jnp.zeros_like(count), count, fill, empty)
+    def room_for(row: Array) -> Array:
+        """A row as long as many draws gets no more room than they had."""
+        return lax.empty((GROUP_ROOM if row.size <= MOST_IN_GROUP else least, row.size), row.dtype)
+
+    groups = filter(_is_group, jax.tree.leaves(arguments, _is_group))
+    least = min(len(array) for group in groups for array in jax.tree.leaves(group.members))
+    result = jax.eval_shape(one, count)
+    packing = Packing.of(result)
+    empty = jax.tree.map(room_for, jax.eval_shape(packing.pack, result))
+    return lax.fori_loop(jnp.zeros_like(count), count, fill, empty), packing

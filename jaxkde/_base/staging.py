@@ -18,16 +18,18 @@ from jaxkde._base.types import Numbers, PyTree
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
-# On a CPU, LLVM's first level gives these stages all their speed, and compiles a third sooner.
-# Their sums are short, and need not be cut into the two or three kernels of a tree.
-_OPTIONS: dict[str, int | bool | str] = {
-    "xla_backend_optimization_level": 1,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
-}
+Options = dict[str, int | bool | str]
+
+# On a CPU, LLVM's first level gives the stages all their speed, and compiles a third sooner.
+_LEVEL: Options = {"xla_backend_optimization_level": 1}
 if "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", ""):  # the user knows better
-    del _OPTIONS["xla_backend_optimization_level"]
+    _LEVEL = {}
+# Most stages' arrays are short, and need not be cut up for a tree of sums or for several cores.
+_OPTIONS = _LEVEL | {"xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner"}
 if jax.__version_info__ < (0, 11):  # XLA's earlier CPU code generator takes half the time
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
+# XLA would take a pass over the draws for a small loop, and keep it on one core.
+_HOT_OPTIONS = _LEVEL | {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
 
 
 def runs_on_cpu() -> bool:
@@ -56,7 +58,7 @@ def inside_a_trace() -> bool:
 
 
 def stage(*static: str, hot_loop: bool = False) -> Callable[[Function], Function]:
-    """Compile with these arguments static. A `hot_loop` keeps XLA's best code generator.
+    """Compile with these arguments static. A `hot_loop` is compiled for many draws.
 
     If a positional argument is a `Group`, or begins with one, the result is a `Group` too.
     """
@@ -71,7 +73,7 @@ def stage(*static: str, hot_loop: bool = False) -> Callable[[Function], Function
             return over_group(lambda own: plain(**own, **dict(fixed)), count, traced)
 
         looped.__name__ = function.__name__
-        options = None if hot_loop else _OPTIONS
+        options = _HOT_OPTIONS if hot_loop else _OPTIONS
         alone = plain, jax.jit(function, static_argnames=static, compiler_options=options)
         grouped = (
             jax.jit(looped, static_argnums=2),
@@ -85,7 +87,8 @@ def stage(*static: str, hot_loop: bool = False) -> Callable[[Function], Function
                 return alone[outermost](*args, **kwargs)
             named = dict(zip(names, args, strict=False)) | kwargs
             fixed = tuple((name, named.pop(name)) for name in static if name in named)
-            return Group(grouped[outermost](count, named, fixed), count)
+            rows, packing = grouped[outermost](count, named, fixed)
+            return Group(rows, count, packing)
 
         return cast(Function, call)
 

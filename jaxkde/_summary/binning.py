@@ -71,14 +71,9 @@ def locate(plan: Plan, values: Array, serial: Array, binning: Binning) -> Array:
 
     `serial` tells draws apart, for the sake of those that were rounded onto a pole.
     """
-    coordinate, grid = plan.coordinate, plan.grid
+    grid = plan.grid
     if binning.warped:
-        values = lax.cond(
-            coordinate.logged.any(),
-            lambda x: coordinate.forward(x, scattered(serial, x.dtype)),
-            lambda x: x,
-            values,
-        )
+        values = plan.coordinate.forward(values, scattered(serial, values.dtype))
     y = values - grid.origin
     u = grid.to_cells(wrap(y, *grid.extent) if binning.periodic else y)
     top = np.nextafter(binning.cells, 0, dtype=u.dtype)
@@ -90,24 +85,35 @@ def deposit(table: Array, index: Array, u: Array, weight: Array) -> Array:
     return table.at[index].add(entries, mode="drop", wrap_negative_indices=False)
 
 
-def _placed(
-    chains: Chains, plan: Plan, begin: Array | int, width: int, binning: Binning
-) -> tuple[Array, Array, Array, Array, Array]:
-    """For a slice of time: each draw's cell number, block, weight, usability and finiteness."""
-    count, dtype = len(chains.values), chains.values.dtype
-    # The last slice steps back to fit, and skips the draws that it sees again.
-    start = jnp.minimum(begin, chains.values.shape[1] - width).astype(jnp.int32)
-    time = start + lax.broadcasted_iota(jnp.int32, (count, width), 1)
-    values = lax.dynamic_slice_in_dim(chains.values, start, width, axis=1)
-    weight = ((time >= begin) & (time < chains.lengths[:, None])).astype(dtype)
-    if chains.weights is not None:
-        weight *= lax.dynamic_slice_in_dim(chains.weights, start, width, axis=1)
-    inside = in_support(values, chains.limits(), binning.periodic)
-    u = locate(plan, jnp.where(inside, values, 0), time, binning)
-    block = first_blocks(chains.values, chains.lengths)[:, None] + block_of(
-        time, chains.lengths, dtype
-    )
-    return u, block, weight, inside, is_finite(values)
+class _Slice(NamedTuple):
+    """Some consecutive draws of every chain. Each field has the shape `(chain, draw)`."""
+
+    time: Array
+    values: Array
+    weight: Array  # 0 for padding
+    inside: Array  # whether a draw is finite and in bounds
+    block: Array
+
+    @classmethod
+    def of(cls, chains: Chains, begin: Array | int, width: int, periodic: bool) -> "_Slice":
+        (count, length), dtype = chains.values.shape, chains.values.dtype
+        # The last slice steps back to fit, and skips the draws that it sees again.
+        start = jnp.minimum(begin, length - width).astype(jnp.int32)
+        time = start + lax.broadcasted_iota(jnp.int32, (count, width), 1)
+        values = lax.dynamic_slice_in_dim(chains.values, start, width, axis=1)
+        weight = ((time >= begin) & (time < chains.lengths[:, None])).astype(dtype)
+        if chains.weights is not None:
+            weight *= lax.dynamic_slice_in_dim(chains.weights, start, width, axis=1)
+        first = first_blocks(chains.values, chains.lengths)[:, None]
+        inside = in_support(values, chains.limits(), periodic)
+        return cls(time, values, weight, inside, first + block_of(time, chains.lengths, dtype))
+
+    def located(self, plan: Plan, binning: Binning) -> Array:
+        return locate(plan, jnp.where(self.inside, self.values, 0), self.time, binning)
+
+    def or_left_out(self, index: Array, size: int) -> Array:
+        """Places in a table of this size, after which come the two kinds of unusable draws."""
+        return jnp.where(self.inside, index, size + is_finite(self.values))
 
 
 def _empty(size: int, like: Array) -> Array:
@@ -116,14 +122,14 @@ def _empty(size: int, like: Array) -> Array:
 
 def _count_few(chains: Chains, plan: Plan, binning: Binning) -> Counts:
     """One scatter for each table: the tables are small, and the draws are few."""
-    u, block, weight, inside, finite = _placed(chains, plan, 0, chains.values.shape[1], binning)
-    cells = binning.cells
-    index = jnp.where(inside, u.astype(jnp.int32), cells + finite)
-    pooled = deposit(_empty(cells + 2, u), index, u, weight)
-    cells, u, weight = cells // COARSENING, u / COARSENING, jnp.where(inside, weight, 0)
+    draws = _Slice.of(chains, 0, chains.values.shape[1], binning.periodic)
+    cells, u = binning.cells, draws.located(plan, binning)
+    index = draws.or_left_out(u.astype(jnp.int32), cells)
+    pooled = deposit(_empty(cells + 2, u), index, u, draws.weight)
+    cells, u, weight = cells // COARSENING, u / COARSENING, jnp.where(draws.inside, draws.weight, 0)
     index, blocks, squares = u.astype(jnp.int32), None, None
     if not binning.independent:
-        blocks = deposit(_empty(BLOCKS * cells, u), block * cells + index, u, weight)
+        blocks = deposit(_empty(BLOCKS * cells, u), draws.block * cells + index, u, weight)
         blocks = blocks.reshape(BLOCKS, cells)
     if chains.weights is not None:
         squares = deposit(_empty(cells, u), index, u, weight**2)
@@ -136,9 +142,17 @@ def _count_many(chains: Chains, plan: Plan, binning: Binning, at_once: int) -> l
     width = min(length, max(at_once // count, 1))
 
     def add_slice(tables: list[Array], begin: Array) -> tuple[list[Array], None]:
-        u, block, weight, inside, finite = _placed(chains, plan, begin, width, binning)
-        index = jnp.where(inside, block * cells + u.astype(jnp.int32), BLOCKS * cells + finite)
-        weights = (weight, weight**2)
+        draws = partial(_Slice.of, chains, begin, width, binning.periodic)
+        # Most plans turn out linear, and can skip the logarithms. Each branch slices for itself,
+        # since all that a branch is handed must be written out first.
+        u = lax.cond(
+            plan.coordinate.logged.any() & binning.warped,
+            lambda: draws().located(plan, binning),
+            lambda: draws().located(plan, binning._replace(warped=False)),
+        )
+        own = draws()
+        index = own.or_left_out(own.block * cells + u.astype(jnp.int32), BLOCKS * cells)
+        weights = (own.weight, own.weight**2)
         return [deposit(t, index, u, w) for t, w in zip(tables, weights, strict=False)], None
 
     tables = [_empty(BLOCKS * cells + 2, chains.values)] * (1 if chains.weights is None else 2)

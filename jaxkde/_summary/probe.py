@@ -4,6 +4,7 @@ The grid is laid out from this sample, so the draws themselves are never sorted.
 does not depend on the draws', and so nothing that reads it is compiled for them.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jaxkde._summary.chains import Chains, in_support, usable
 
 SAMPLE_SIZE = 1024
 _GOLDEN = (5**0.5 - 1) / 2
+_FOLDS = 8
 _STUCK_LENGTH = 100  # a chain this long that never moves is stuck, and not unlucky
 _LEAST_FOR_DRIFT = 40  # sampled draws
 
@@ -81,6 +83,19 @@ def _flattened(sample: Array) -> Array:
     return jnp.sort(flat)[(2 * np.arange(SAMPLE_SIZE) + 1) * len(flat) // (2 * SAMPLE_SIZE)]
 
 
+def _range_of_each(values: Array, keep: Array) -> tuple[Array, Array]:
+    """Each chain's extremes. Folding it first lets a CPU find both in one vectorised pass."""
+    folded = (len(values), math.gcd(values.shape[1], _FOLDS), -1)
+    none = values.dtype.type(np.inf), values.dtype.type(-np.inf)
+    low, high = lax.reduce(
+        tuple(jnp.where(keep, values, end).reshape(folded) for end in none),
+        none,
+        lambda a, b: (lax.min(a[0], b[0]), lax.max(a[1], b[1])),
+        [1],
+    )
+    return low.min(axis=1), high.max(axis=1)
+
+
 def is_valid_support(support: Array, periodic: bool) -> Array:
     ordered = support[0] < support[1]
     return ordered & jnp.isfinite(support).all() if periodic else ordered
@@ -91,7 +106,7 @@ def or_unit_interval(support: Array, periodic: bool) -> Array:
     return jnp.where(is_valid_support(support, periodic), support, np.array([0, 1], support.dtype))
 
 
-@stage("periodic", "independent", hot_loop=True)
+@stage("periodic", "independent")
 def take_probe(chains: Chains, periodic: bool, independent: bool) -> Probe:
     values, keep = chains.values, usable(chains, periodic)
     rows = _sampled_rows(lax.stop_gradient(chains), keep)
@@ -111,9 +126,7 @@ def take_probe(chains: Chains, periodic: bool, independent: bool) -> Probe:
             sample < window[0], window[0], jnp.where(sample > window[1], window[1], sample)
         )
 
-    values = lax.stop_gradient(values)
-    low = jnp.where(keep, values, np.inf).min(axis=1)
-    high = jnp.where(keep, values, -np.inf).max(axis=1)
+    low, high = _range_of_each(lax.stop_gradient(values), keep)
     status = flag(((low == high) & (chains.lengths >= _STUCK_LENGTH)).any(), Status.NOT_MIXED)
     if not independent:
         status |= flag(_drifting(sample), Status.DRIFTING)

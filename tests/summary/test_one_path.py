@@ -43,9 +43,9 @@ def padded(chains):
 @pytest.mark.parametrize("method", ["adaptive", "msjse"])
 def test_plans_agree(rng, method):
     settings = Settings(method, curve=True)
-    traced = jax.jit(lambda chains: plan_for(chains, NONE, settings))
+    traced = jax.jit(lambda chains: plan_for(chains, chains.support, NONE, settings))
     for name, chains in variants(rng, 1000, weighted=False):
-        host, device = plan_for(padded(chains), NONE, settings), traced(chains)
+        host, device = plan_for(padded(chains), chains.support, NONE, settings), traced(chains)
         assert isinstance(device.step, jax.Array) and isinstance(host.step, jax.Array)
         assert (name, host.status) == (name, device.status)
         assert host.step == approx(device.step, rel=1e-4)
@@ -72,7 +72,7 @@ def test_counts_agree(rng, length, weighted, periodic):
     settings = Settings("adaptive", curve=True, periodic=periodic)
     for name, chains in variants(rng, length, weighted):
         chains = chains._replace(support=np.float32([-1, 3])) if periodic else chains
-        plan = plan_for(chains, NONE, settings)
+        plan = plan_for(chains, chains.support, NONE, settings)
         host, device = (counts_for(c, plan, settings) for c in (padded(chains), chains))
         rows = chains.weights if weighted else np.ones_like(chains.values)
         total = sum(row[:n].sum() for row, n in zip(rows, chains.lengths, strict=True))
