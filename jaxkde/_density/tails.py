@@ -29,6 +29,7 @@ _LEAST_ROOM = 5  # scales; a tail that is cut off by a bound sooner is left to t
 _HAND_OVER = 0.08, 0.02  # the shares of the tail at which the law begins to count, and is all
 _STRAY = 5.0, 8.0  # log ratios of kernel estimate to law at which a far draw keeps its own bump
 _UNEXPLAINED = 3  # e-folds by which a draw must pass where the law expects its last
+_MOST_ABOVE_LAW = 2  # times the law: what the kernel may still add where the tail starts
 _KERNEL_MASS = 1e-4  # the most in such a tail, for an estimate that the grid has cut short
 _KERNEL_SLOPE = 4  # e-folds per bandwidth: a kernel's slope where it sinks into round-off
 
@@ -155,8 +156,12 @@ def pareto_tail(
     density = jnp.exp(jnp.minimum(log_law, 80))
     node = jnp.minimum(_last(weight < 1) + 1, len(mass) - 1)
     fitted = Tail(node, law.scale + law.shape * take(excess, node), law.shape)
-    # Past a stray draw the law may have sunk to nothing, and the kernel's own tail serves.
-    usable = fits & (take(log_law, node) > jnp.log(jnp.finfo(mass.dtype).tiny) + 10)
+    # The kernel's own tail serves past a stray draw, where the law may have sunk to nothing, and
+    # where the grid ends on a bump that the law's long tail would only prolong.
+    followed = (log_law > jnp.log(jnp.finfo(mass.dtype).tiny) + 10) & (
+        (1 - weight) * values < _MOST_ABOVE_LAW * density
+    )
+    usable = fits & take(followed, node)
     tail = jax.tree.map(lambda a, b: jnp.where(usable, a, b), fitted, fallback)
     error = density * jnp.minimum(_relative_error(jnp.minimum(depth, 100), share * ess), 3)
     return tail, weight, density, error
