@@ -17,13 +17,13 @@ from jaxkde._base import (
     Numbers,
     PyTree,
     Tree,
+    default_platform,
     in_host_memory,
     in_parallel,
     inside_a_trace,
     is_traced,
     library_for,
     map_in_chunks,
-    runs_on_cpu,
     stage,
     with_progress,
 )
@@ -33,17 +33,17 @@ from jaxkde._summary import Chains
 Job = Callable[[Chains, Array], PyTree]
 
 _CHUNK_DRAWS = 2**25  # in one chunk
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 32, 128  # variables; each needs up to a megabyte to work in
+_CHUNK, _GPU_CHUNK = 16, 128  # variables; each needs up to a megabyte to work in
 _SHORTEST_CLASS = 64
 _FINER_CLASSES_FROM = 2**16
 _BY_VARIABLE = Chains(0, None, None, None, 0, 0)  # type: ignore[arg-type]
 
 
 def _chunk_sizes(draws: Draws, exact: bool) -> tuple[int, int]:
-    """The variables to fit at once inside one program: on a CPU, and on an accelerator."""
+    """The variables to fit at once inside one program: on a CPU or a TPU, and on a GPU."""
     chains, length, _ = draws.values.shape
     fits = 1 if exact else 1 << max(_CHUNK_DRAWS // (chains * length), 1).bit_length() - 1
-    return min(fits, _CPU_CHUNK), min(fits, _ACCELERATOR_CHUNK)
+    return min(fits, _CHUNK), min(fits, _GPU_CHUNK)
 
 
 def _shifted(support: Numbers, origin: np.ndarray, source: np.dtype, dtype: np.dtype) -> Numbers:
@@ -180,9 +180,10 @@ def _from_host(job: Job, batch: _OnHost, shape: tuple[int, ...], sizes: tuple[in
     # Inside `jit` even a constant's results are traced, and the device is not yet known.
     if is_traced(batch) or inside_a_trace():
         return _in_chunks(job, batch, shape, min(sizes[0], len(batch.origin)))
-    if runs_on_cpu():
+    if (platform := default_platform()) == "cpu":
         return _in_groups(job, batch, shape)
-    return _in_chunks(job, batch, shape, sizes[1] if shape else 1)
+    size = sizes[0] if platform == "tpu" else sizes[1]
+    return _in_chunks(job, batch, shape, size if shape else 1)
 
 
 @stage("shape")

@@ -38,7 +38,7 @@ from jaxkde._inputs import Inputs, Interval, Supports, unstarred
 from jaxkde._joint import Axis, Copula, Rows, make_axis, pair_copula
 
 _CHUNK_ROWS = 2**22  # rows times pairs that are binned at once
-_CPU_PAIRS, _CHUNK_PAIRS = 4, 32
+_CHUNK, _GPU_CHUNK = 4, 32  # pairs
 
 
 @stage()
@@ -57,7 +57,7 @@ def _in_chunks(
         first, second = (jax.tree.map(itemgetter(index), stacked) for index in pair)
         return pair_copula(first, second, rows, periodic)
 
-    return map_in_chunks(one, jnp.asarray(indices), min(size, _CPU_PAIRS), size)
+    return map_in_chunks(one, jnp.asarray(indices), min(size, _CHUNK), size)
 
 
 def _copulas(table: Columns) -> Copula | None:
@@ -78,7 +78,7 @@ def _copulas(table: Columns) -> Copula | None:
             "pair",
         )
         return stacked_on_host(found, (len(found),))
-    size = int(np.clip(_CHUNK_ROWS // len(table.rows.weights), 1, _CHUNK_PAIRS))
+    size = int(np.clip(_CHUNK_ROWS // len(table.rows.weights), 1, _GPU_CHUNK))
     return _in_chunks(axes, table.rows, np.array(indices, np.int32), periodic, size)
 
 

@@ -35,7 +35,7 @@ from jaxkde._base.numerics import (
 )
 from jaxkde._base.optional import require
 from jaxkde._base.progress import bar, with_progress
-from jaxkde._base.staging import inside_a_trace, runs_on_cpu, stage
+from jaxkde._base.staging import default_platform, inside_a_trace, stage
 from jaxkde._base.status import ADVICE, NO_ESTIMATE, JaxKDEError, JaxKDEWarning, Status, flag, has
 from jaxkde._base.triangular import backward_solve, forward_solve, small_cholesky
 from jaxkde._base.types import Foreign, Numbers, PyTree, Tree
@@ -62,6 +62,7 @@ __all__ = [
     "bar",
     "column_sums",
     "decay",
+    "default_platform",
     "divide",
     "fetch",
     "flag",
@@ -86,7 +87,6 @@ __all__ = [
     "require",
     "rfft",
     "root",
-    "runs_on_cpu",
     "safe_log",
     "scattered",
     "small_cholesky",

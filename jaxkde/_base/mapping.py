@@ -40,18 +40,19 @@ def _in_chunks(function: Callable[[Tree], PyTree], items: Tree, size: int) -> Py
 
 
 def map_in_chunks(
-    function: Callable[[Tree], PyTree], items: Tree, on_cpu: int, elsewhere: int
+    function: Callable[[Tree], PyTree], items: Tree, size: int, on_gpu: int
 ) -> PyTree:
-    """`function` over the leading axis, so many at a time on the device that it is compiled for."""
+    """`function` over the leading axis, so many at a time on the device that it is compiled for.
+
+    Small chunks suit a CPU's cache, and a TPU's compiler, whose time grows with the arrays.
+    """
     count = len(jax.tree.leaves(items)[0])
     if count == 1:
         return jax.tree.map(lambda a: a[None], function(jax.tree.map(itemgetter(0), items)))
-    if min(on_cpu, count) == min(elsewhere, count):
-        return _in_chunks(function, items, on_cpu)
-    chunked = partial(_in_chunks, function)
-    return lax.platform_dependent(
-        items, cpu=partial(chunked, size=on_cpu), default=partial(chunked, size=elsewhere)
-    )
+    if min(size, count) == min(on_gpu, count):
+        return _in_chunks(function, items, size)
+    small, large = (partial(_in_chunks, function, size=each) for each in (size, on_gpu))
+    return lax.platform_dependent(items, cuda=large, rocm=large, default=small)
 
 
 def in_parallel(function: Callable[[Step], Tree], items: Sequence[Step], unit: str) -> list[Tree]:

@@ -32,10 +32,10 @@ if jax.__version_info__ < (0, 11):  # XLA's earlier CPU code generator takes hal
 _HOT_OPTIONS = _LEVEL | {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
 
 
-def runs_on_cpu() -> bool:
-    """Whether a call on arrays from the host would run on a CPU; no guide inside a program."""
+def default_platform() -> str:
+    """Where a call on arrays from the host would run; no guide inside a program."""
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return getattr(device, "platform", device or jax.default_backend()) == "cpu"
+    return str(getattr(device, "platform", device or jax.default_backend()))
 
 
 @cache
@@ -82,7 +82,7 @@ def stage(*static: str, hot_loop: bool = False) -> Callable[[Function], Function
 
         @wraps(function)
         def call(*args: object, **kwargs: object) -> object:
-            outermost = runs_on_cpu() and _outside_any_trace()()
+            outermost = default_platform() == "cpu" and _outside_any_trace()()
             if (count := group_count(args)) is None:
                 return alone[outermost](*args, **kwargs)
             named = dict(zip(names, args, strict=False)) | kwargs

@@ -24,9 +24,9 @@ def test_chunks_follow_the_device_that_a_program_is_compiled_for():
     assert job(x) == approx(np.sin(x), abs=1e-6)
     loops = {
         p: "while" in jax.export.export(job, platforms=[p])(x).mlir_module()
-        for p in ("cpu", "cuda")
+        for p in ("cpu", "tpu", "cuda")
     }
-    assert loops == {"cpu": True, "cuda": False}
+    assert loops == {"cpu": True, "tpu": True, "cuda": False}
 
 
 def test_a_stage_works_when_its_compiler_options_are_gone(monkeypatch):
