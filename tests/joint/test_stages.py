@@ -1,4 +1,4 @@
-"""Updating in two stages through `sample_prior` gives what one run on all the data gives."""
+"""Updating in two stages through `sample_prior` gives the posterior of all the data."""
 
 import jax
 import numpy as np
@@ -7,6 +7,7 @@ import numpyro.distributions as dist
 import pytest
 from helpers import quiet
 from numpyro.infer import MCMC, NUTS
+from scipy import special, stats
 
 import jaxkde
 
@@ -48,6 +49,34 @@ MODELS = {
 }
 
 
+def exact_draws(design, y, scale_model, count=400_000):
+    """Coefficients and scale of a linear model that is normal given its HalfNormal(2) scale.
+
+    This is what NUTS on all the data converges to. At 4 x 10,000 draws, that run's own error in a
+    correlation of the hierarchy can be 0.07, so it could not tell whether ours is under 0.05.
+    """
+    rng, scales = np.random.default_rng(1), np.linspace(0.0025, 10, 2000)
+    models = [
+        (prior, design @ prior @ design.T + noise**2 * np.eye(len(y)))
+        for prior, noise in map(scale_model, scales)
+    ]
+    logs = [stats.multivariate_normal.logpdf(y, cov=total) for _, total in models] - scales**2 / 8
+    coefficients, counts = [], rng.multinomial(count, special.softmax(logs))
+    for (prior, total), size in zip(models, counts, strict=True):
+        gain = np.linalg.solve(total, design @ prior).T
+        coefficients.append(rng.multivariate_normal(gain @ y, prior - gain @ design @ prior, size))
+    return np.concatenate(coefficients), np.repeat(scales, counts)
+
+
+def exact_posterior(name):
+    if name == "regression":
+        beta, sigma = exact_draws(X, DATA[name], lambda sigma: (25 * np.eye(3), sigma))
+        return np.c_[beta, sigma]
+    own = np.diag([0] + [1] * 6)  # mu, then each theta
+    means, tau = exact_draws(np.eye(7)[GROUP + 1], DATA[name], lambda tau: (9 + tau**2 * own, 1.5))
+    return np.insert(means, 1, tau, axis=1)
+
+
 def run(name, prior, rows, length=10_000):
     """Long by default: at 3,000, chance alone makes most of the 0.05 allowed in a correlation."""
 
@@ -60,12 +89,9 @@ def run(name, prior, rows, length=10_000):
     return mcmc
 
 
-def misses(mcmc, truth, names):
+def misses(mcmc, theirs, names):
     """The worst mean in sds, sd as a ratio, and correlation; and the share of divergences."""
-    ours, theirs = (
-        np.hstack([np.reshape(m.get_samples()[n], (4 * m.num_samples, -1)) for n in names])
-        for m in (mcmc, truth)
-    )
+    ours = np.column_stack([mcmc.get_samples()[name] for name in names])
     return np.array(
         [
             abs((ours.mean(0) - theirs.mean(0)) / theirs.std(0)).max(),
@@ -77,14 +103,13 @@ def misses(mcmc, truth, names):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_two_stages_match_one_and_separate_priors_do_not(name):
+def test_two_stages_give_the_posterior_and_separate_priors_do_not(name):
     (prior, names, _), allowed = MODELS[name], [0.1, 0.1, 0.05, 0.005]
-    first, whole = run(name, prior, slice(30)), run(name, prior, slice(60))
+    first, whole = run(name, prior, slice(30)), exact_posterior(name)
     joint, apart = quiet(jaxkde.joint, first, names), quiet(jaxkde.kde, first)
     second = run(name, lambda: jaxkde.sample_prior(joint), slice(30, 60))
     print(name, "joint", found := misses(second, whole, names))
-    known_miss = name == "hierarchy" and allowed[2] <= found[2] < 0.07
-    assert (found < allowed).tolist() == [True, True, not known_miss, True]
+    assert (found < allowed).all()
 
     def separate():
         return {n: numpyro.sample(n, jaxkde.to_numpyro(apart[n])) for n in names}
@@ -94,5 +119,3 @@ def test_two_stages_match_one_and_separate_priors_do_not(name):
     # A third stage finds the variables and their bounds, and not the sampler's coordinates.
     third = quiet(jaxkde.joint, second)
     assert sorted(third.names) == sorted(joint.names) and third.marginal(names[1]).support[0] == 0
-    if known_miss:
-        pytest.xfail("across a centred funnel, the worst correlation is off by just over 0.05")
