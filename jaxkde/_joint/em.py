@@ -102,9 +102,23 @@ def _dividing_line(data: Training, mean: Array, factor: Array, weights: Array) -
     return candidates[:, jnp.append(scores, heaviness).argmax()]
 
 
+def _iterated(data: Training, mixture: Mixture, membership: Array, parts: Array) -> Mixture:
+    """Expectation-maximisation, from each row's share in each part."""
+    whole = one_normal(data)[1]
+
+    def iterate(_: int, state: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
+        def refit(part: Array, mixture: Mixture) -> Mixture:
+            fitted = Mixture(*fit_part(data, whole, state[1][part]))
+            return jax.tree.map(lambda table, new: table.at[part].set(new), mixture, fitted)
+
+        mixture = lax.fori_loop(0, parts, refit, state[0])
+        return mixture, _membership(mixture, data.z, parts)
+
+    return lax.fori_loop(0, jnp.where(parts > 1, _ITERATIONS, 0), iterate, (mixture, membership))[0]
+
+
 def doubled(data: Training, mixture: Mixture, parts: Array) -> Mixture:
     """The mixture with each of its `parts` split in two, and fitted again."""
-    whole = one_normal(data)[1]
 
     def split(part: Array, membership: Array) -> Array:
         own = membership[part]
@@ -113,16 +127,13 @@ def doubled(data: Training, mixture: Mixture, parts: Array) -> Mixture:
         )
         return membership.at[part].set(own * upper).at[part + parts].set(own * (1 - upper))
 
-    def iterate(_: int, state: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
-        def refit(part: Array, mixture: Mixture) -> Mixture:
-            fitted = Mixture(*fit_part(data, whole, state[1][part]))
-            return jax.tree.map(lambda table, new: table.at[part].set(new), mixture, fitted)
-
-        mixture = lax.fori_loop(0, 2 * parts, refit, state[0])
-        return mixture, _membership(mixture, data.z, 2 * parts)
-
     membership = lax.fori_loop(0, parts, split, _membership(mixture, data.z, parts))
-    return lax.fori_loop(0, _ITERATIONS, iterate, (mixture, membership))[0]
+    return _iterated(data, mixture, membership, 2 * parts)
+
+
+def refitted(data: Training, mixture: Mixture, parts: Array) -> Mixture:
+    """The mixture fitted again, to other rows."""
+    return _iterated(data, mixture, _membership(mixture, data.z, parts), parts)
 
 
 def _membership(mixture: Mixture, z: Array, parts: Array) -> Array:

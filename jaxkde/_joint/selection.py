@@ -20,6 +20,7 @@ from jaxkde._joint.em import (
     doubled,
     fit_part,
     one_normal,
+    refitted,
     single,
     used_parts,
 )
@@ -190,16 +191,19 @@ def _mixed(mask: Array, shaped: Chart, plain: Chart) -> Chart:
 
 
 def _on_all_rows(found: _Candidate, data: Training) -> Mixture:
-    """One more step on every row, and not only the sampled ones. Gradients pass through this."""
+    """The fit to every row, and not only the sampled ones. Gradients pass through its last step."""
     mean, whole = one_normal(data)
-    logs = lax.map(lambda part: log_part(part, lax.stop_gradient(data.z)), found.mixture)
-    refitted = Mixture(*lax.map(partial(fit_part, data, whole), jax.nn.softmax(logs, axis=0)))
+    fixed, settled = lax.stop_gradient(data), found.mixture
+    if len(data.z) > SAMPLED_ROWS:
+        settled = refitted(fixed, settled, found.parts)
+    logs = lax.map(lambda part: log_part(part, fixed.z), settled)
+    last = Mixture(*lax.map(partial(fit_part, data, whole), jax.nn.softmax(logs, axis=0)))
     used = np.arange(MOST_PARTS) < found.parts
     several = used & (found.parts > 1)
     mixture = Mixture(
-        jnp.where(used, refitted.log_weights, UNUSED),
-        jnp.where(several[:, None], refitted.means, mean[None]),
-        jnp.where(several[:, None, None], refitted.factors, whole[None]),
+        jnp.where(used, last.log_weights, UNUSED),
+        jnp.where(several[:, None], last.means, mean[None]),
+        jnp.where(several[:, None, None], last.factors, whole[None]),
     )
     return _with_safety(mixture, data, found.parts)
 
