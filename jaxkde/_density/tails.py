@@ -25,6 +25,7 @@ _LEVELS, _SHARES = (_CUTS[:-1] + _CUTS[1:]) / 2, -np.diff(_CUTS)  # beyond each,
 _TAIL_DRAWS, _FRACTIONS, _MOST_SHARE = 3, np.array([1, 0.2]), 0.2
 _LEAST_DRAWS = 10
 _WORST_FIT = 1.3  # sqrt(draws) times the greatest gap between the two cdfs
+_MOST_UNSEEN = 0.08  # of a law, beyond the last draw; at a level edge it would be e^-2
 _LEAST_ROOM = 5  # scales; a tail that is cut off by a bound sooner is left to the kernel
 _HAND_OVER = 0.08, 0.02  # the shares of the tail at which the law begins to count, and is all
 _STRAY = 5.0, 8.0  # log ratios of kernel estimate to law at which a far draw keeps its own bump
@@ -117,9 +118,12 @@ def _law(side: Side, beyond: Array, share: Array, ess: Array) -> tuple[Tail, Arr
     start, excess = quantiles[0], quantiles[1:] - quantiles[0]
     draws = share * ess
     law = _pareto(excess, draws, side.at_pole)
-    gap = abs(jnp.exp(law.log_survival(excess)) - _LEVELS.astype(excess.dtype)).max()
+    survival = jnp.exp(law.log_survival(excess))
+    gap = abs(survival - _LEVELS.astype(excess.dtype)).max()
     fits = (gap * jnp.sqrt(jnp.minimum(draws, 400)) < _WORST_FIT) & (draws >= _LEAST_DRAWS)
-    return law, start, fits & (excess[-1] > 0) & (side.limit - start > _LEAST_ROOM * law.scale)
+    # Draws that stop while much of the law is still to come have met an edge, and have no tail.
+    tapers = survival[-1] < _MOST_UNSEEN
+    return law, start, fits & tapers & (side.limit - start > _LEAST_ROOM * law.scale)
 
 
 def _relative_error(depth: Array, draws: Array) -> Array:
@@ -146,11 +150,13 @@ def pareto_tail(
     excess = jnp.maximum(side.reach - start, 0)
     depth = -law.log_survival(excess)
     log_law = safe_log(share * side.per_reach) - jnp.log(law.scale) + law.log_fall(excess)
-    begins, ends = -np.log(_HAND_OVER).astype(mass.dtype)
+    # The law takes over by the outermost draw. Any later, it would rise out of the kernel's fall.
+    outermost, usual = take(depth, _last(mass > 0)), -np.log(_HAND_OVER).astype(mass.dtype)
+    begins, ends = usual - jnp.clip(usual[1] - outermost, 0, usual[1] - usual[0])
     weight = smoothstep((depth - begins) / (ends - begins))
     stray = smoothstep((safe_log(values) - log_law - _STRAY[0]) / (_STRAY[1] - _STRAY[0]))
     # If the law explains the outermost draw, what rises above it is only the kernel's overspill.
-    unexplained = take(depth, _last(mass > 0)) > safe_log(share * ess) + _UNEXPLAINED
+    unexplained = outermost > safe_log(share * ess) + _UNEXPLAINED
     weight = jnp.where(fits, weight * jnp.where((values > 0) & unexplained, 1 - stray, 1), 0)
 
     density = jnp.exp(jnp.minimum(log_law, 80))

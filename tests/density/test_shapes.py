@@ -18,6 +18,16 @@ def share_within(draws, interval):
     return np.mean((low <= draws) & (draws <= high))
 
 
+@pytest.mark.parametrize("rho", [0.9, 0.98])
+@pytest.mark.parametrize("law", [stats.uniform(), stats.beta(2, 1), stats.norm()])
+def test_no_bump_rises_beyond_the_draws(rng, law, rho):
+    draws = shapes.chains(law, rng, rho)
+    density = quiet_kde(draws, bounds=(None, None))
+    steps = np.linspace(0, np.ptp(draws) / 2, 200)
+    for x in (draws.max() + steps, draws.min() - steps):
+        assert np.diff(density.pdf(x)).max() < 1e-5
+
+
 @pytest.mark.parametrize("name", shapes.SPIKES)
 def test_a_spike_keeps_its_mass(rng, name):
     law, bounds = shapes.SPIKES[name]
