@@ -18,6 +18,7 @@ from jaxkde.plot._scales import Scale, choose_scale, view_of
 
 # Okabe and Ito's colours, in an order whose lightness alternates, each with a line of its own.
 COLORS = ("#0072B2", "#E69F00", "#222222", "#CC79A7", "#009E73", "#D55E00", "#56B4E9")
+_OVERLAY = 0.85  # the opacity of a later run: any less, and two colours mix into a third
 _SLIVER = 0.01  # of the mass
 LINES = ("solid", "dashed", "dashdot", "dotted")
 
@@ -81,9 +82,7 @@ def tints(color: Foreign, count: int, see_through: bool) -> list[tuple[float, ..
     """A fill for each region, from the widest inwards."""
     rgb = np.array(require("matplotlib.colors", "plot").to_rgb(color))
     strengths = np.linspace(0.8, 0.28, count)[::-1]
-    if see_through:
-        return [(*rgb, 0.8 * strength) for strength in strengths]
-    return [(*(1 - strength * (1 - rgb)), 1.0) for strength in strengths]
+    return [(*(1 - strength * (1 - rgb)), _OVERLAY if see_through else 1) for strength in strengths]
 
 
 def draw_surface(ax: Foreign, surface: Surface, color: Foreign, line: str, filled: bool) -> None:
