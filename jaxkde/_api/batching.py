@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple, cast
 
 import jax
@@ -129,12 +129,6 @@ class _OnHost(NamedTuple):
         return chains._replace(values=values, support=support, grain=grain), extra
 
 
-@cache
-def _on_device(count: int) -> Array:
-    """Every group carries its count into every stage, where a NumPy one would be copied again."""
-    return jax.device_put(np.int32(count))
-
-
 @jax.jit
 def _first_member(group: Group) -> PyTree:
     return group.member(0)
@@ -146,7 +140,7 @@ def _in_groups(job: Job, batch: _OnHost, shape: tuple[int, ...]) -> PyTree:
     size = GROUP_ROOM if batch.chains.values[0].size <= MOST_IN_GROUP else 1
 
     def fitted(start: int) -> Group:
-        present = _on_device(min(size, count - start))
+        present = jax.device_put(np.int32(min(size, count - start)))  # once, for all the stages
         return job(*batch.part(start, size, GROUP_ROOM, partial(Group, count=present)))
 
     if not shape:
