@@ -55,9 +55,9 @@ def test_every_pair_is_a_distribution_with_the_curves_as_margins(laws, rho, bend
     np.testing.assert_array_equal(
         density.marginal(0).values, quiet(jaxkde.kde, x, bounds=bounds[0]).values
     )
-    np.testing.assert_allclose(
-        swapped.pdf(at[1][None], at[0][:, None]), heights, 1e-3, 1e-6 * heights.max()
-    )
+    # Points of one shape, so that both orders round a cdf near 1 alike.
+    first, second = np.meshgrid(at[0][::3], at[1][::3])
+    np.testing.assert_allclose(swapped.pdf(second, first), density.pdf(first, second), 1e-4, 1e-30)
     if bounds[0][0] == 0:
         assert not np.any(density.pdf(np.full((400, 1), -1e-6), at[1][None]))
 
