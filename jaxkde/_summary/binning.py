@@ -108,12 +108,24 @@ class _Slice(NamedTuple):
         inside = in_support(values, chains.limits(), periodic)
         return cls(time, values, weight, inside, first + block_of(time, chains.lengths, dtype))
 
-    def located(self, plan: Plan, binning: Binning) -> Array:
-        return locate(plan, jnp.where(self.inside, self.values, 0), self.time, binning)
-
     def or_left_out(self, index: Array, size: int) -> Array:
         """Places in a table of this size, after which come the two kinds of unusable draws."""
         return jnp.where(self.inside, index, size + is_finite(self.values))
+
+
+def _located(chains: Chains, begin: Array | int, width: int, plan: Plan, binning: Binning) -> Array:
+    """The cell number of each draw in a slice."""
+
+    def within(binning: Binning) -> Array:
+        # A branch slices for itself, since all that it is handed must be written out first.
+        draws = _Slice.of(chains, begin, width, binning.periodic)
+        return locate(plan, jnp.where(draws.inside, draws.values, 0), draws.time, binning)
+
+    if not binning.warped:
+        return within(binning)
+    # Most plans turn out linear, and can skip the logarithms.
+    linear = binning._replace(warped=False)
+    return lax.cond(plan.coordinate.logged.any(), partial(within, binning), partial(within, linear))
 
 
 def _empty(size: int, like: Array) -> Array:
@@ -122,8 +134,11 @@ def _empty(size: int, like: Array) -> Array:
 
 def _count_few(chains: Chains, plan: Plan, binning: Binning) -> Counts:
     """One scatter for each table: the tables are small, and the draws are few."""
-    draws = _Slice.of(chains, 0, chains.values.shape[1], binning.periodic)
-    cells, u = binning.cells, draws.located(plan, binning)
+    cells, length = binning.cells, chains.values.shape[1]
+    draws, u = (
+        _Slice.of(chains, 0, length, binning.periodic),
+        _located(chains, 0, length, plan, binning),
+    )
     index = draws.or_left_out(u.astype(jnp.int32), cells)
     pooled = deposit(_empty(cells + 2, u), index, u, draws.weight)
     cells, u, weight = cells // COARSENING, u / COARSENING, jnp.where(draws.inside, draws.weight, 0)
@@ -142,17 +157,10 @@ def _count_many(chains: Chains, plan: Plan, binning: Binning, at_once: int) -> l
     width = min(length, max(at_once // count, 1))
 
     def add_slice(tables: list[Array], begin: Array) -> tuple[list[Array], None]:
-        draws = partial(_Slice.of, chains, begin, width, binning.periodic)
-        # Most plans turn out linear, and can skip the logarithms. Each branch slices for itself,
-        # since all that a branch is handed must be written out first.
-        u = lax.cond(
-            plan.coordinate.logged.any() & binning.warped,
-            lambda: draws().located(plan, binning),
-            lambda: draws().located(plan, binning._replace(warped=False)),
-        )
-        own = draws()
-        index = own.or_left_out(own.block * cells + u.astype(jnp.int32), BLOCKS * cells)
-        weights = (own.weight, own.weight**2)
+        draws = _Slice.of(chains, begin, width, binning.periodic)
+        u = _located(chains, begin, width, plan, binning)
+        index = draws.or_left_out(draws.block * cells + u.astype(jnp.int32), BLOCKS * cells)
+        weights = (draws.weight, draws.weight**2)
         return [deposit(t, index, u, w) for t, w in zip(tables, weights, strict=False)], None
 
     tables = [_empty(BLOCKS * cells + 2, chains.values)] * (1 if chains.weights is None else 2)
