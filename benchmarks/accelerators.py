@@ -96,7 +96,8 @@ def report(name, chips):
     kernels = len(re.findall(r" (?:fusion|fft|sort|custom-call)\(", text))
     loops = [line for line in text.splitlines() if " while(" in line]
     steps = [re.search(r'known_trip_count":\{"n":"(\d+)', loop) for loop in loops]
-    shown = ", ".join(found[1] if found else "?" for found in steps)
+    known = [int(found[1]) for found in steps if found]  # a TPU's program does not say
+    shown = f"{len(loops)}, of up to {max(known)} steps" if known else len(loops)
     memory = program.memory_analysis().temp_size_in_bytes / 1e6
     print(
         f"| {name} | {DEVICE} | {elapsed:.0f} s | {memory:.1f} MB | {kernels} | {shown} |",
@@ -106,7 +107,7 @@ def report(name, chips):
 
 if __name__ == "__main__":
     found = devices()
-    print("| Job | Device | Compile | Temporary memory | Kernels | Steps of each loop |")
+    print("| Job | Device | Compile | Temporary memory | Kernels | Loops |")
     for job in sys.argv[2:] or JOBS:
         if JOBS[job][2] <= len(found):
             report(job, found)
