@@ -147,9 +147,8 @@ def _in_groups(job: Job, batch: _OnHost, shape: tuple[int, ...]) -> PyTree:
         return _first_member(fitted(0))
 
     def join(*parts: Array) -> np.ndarray:
-        return np.concatenate([np.asarray(part)[:size] for part in parts])[:count].reshape(
-            *shape, -1
-        )
+        whole = np.concatenate([np.asarray(part)[:size] for part in parts])
+        return whole[:count].reshape(*shape, -1)
 
     # NumPy has no program to compile for each new count.
     groups = in_parallel(fitted, range(0, count, size), "group")

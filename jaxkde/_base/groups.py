@@ -62,6 +62,11 @@ def over_group(
             )
         )
 
+    groups = filter(_is_group, jax.tree.leaves(arguments, _is_group))
+    least = min(len(array) for group in groups for array in jax.tree.leaves(group.members))
+    result = jax.eval_shape(one, count)
+    packing = Packing.of(result)
+
     def fill(index: Array, rows: Rows) -> Rows:
         store = partial(
             lax.dynamic_update_index_in_dim, index=index, axis=0, allow_negative_indices=False
@@ -72,9 +77,5 @@ def over_group(
         """A row as long as many draws gets no more room than they had."""
         return lax.empty((GROUP_ROOM if row.size <= MOST_IN_GROUP else least, row.size), row.dtype)
 
-    groups = filter(_is_group, jax.tree.leaves(arguments, _is_group))
-    least = min(len(array) for group in groups for array in jax.tree.leaves(group.members))
-    result = jax.eval_shape(one, count)
-    packing = Packing.of(result)
     empty = jax.tree.map(room_for, jax.eval_shape(packing.pack, result))
     return lax.fori_loop(jnp.zeros_like(count), count, fill, empty), packing

@@ -92,7 +92,6 @@ class _Slice(NamedTuple):
     values: Array
     weight: Array  # 0 for padding
     inside: Array  # whether a draw is finite and in bounds
-    block: Array
 
     @classmethod
     def of(cls, chains: Chains, begin: Array | int, width: int, periodic: bool) -> "_Slice":
@@ -104,9 +103,11 @@ class _Slice(NamedTuple):
         weight = ((time >= begin) & (time < chains.lengths[:, None])).astype(dtype)
         if chains.weights is not None:
             weight *= lax.dynamic_slice_in_dim(chains.weights, start, width, axis=1)
+        return cls(time, values, weight, in_support(values, chains.limits(), periodic))
+
+    def blocks(self, chains: Chains) -> Array:
         first = first_blocks(chains.values, chains.lengths)[:, None]
-        inside = in_support(values, chains.limits(), periodic)
-        return cls(time, values, weight, inside, first + block_of(time, chains.lengths, dtype))
+        return first + block_of(self.time, chains.lengths, self.values.dtype)
 
     def or_left_out(self, index: Array, size: int) -> Array:
         """Places in a table of this size, after which come the two kinds of unusable draws."""
@@ -135,16 +136,14 @@ def _empty(size: int, like: Array) -> Array:
 def _count_few(chains: Chains, plan: Plan, binning: Binning) -> Counts:
     """One scatter for each table: the tables are small, and the draws are few."""
     cells, length = binning.cells, chains.values.shape[1]
-    draws, u = (
-        _Slice.of(chains, 0, length, binning.periodic),
-        _located(chains, 0, length, plan, binning),
-    )
+    draws = _Slice.of(chains, 0, length, binning.periodic)
+    u = _located(chains, 0, length, plan, binning)
     index = draws.or_left_out(u.astype(jnp.int32), cells)
     pooled = deposit(_empty(cells + 2, u), index, u, draws.weight)
     cells, u, weight = cells // COARSENING, u / COARSENING, jnp.where(draws.inside, draws.weight, 0)
     index, blocks, squares = u.astype(jnp.int32), None, None
     if not binning.independent:
-        blocks = deposit(_empty(BLOCKS * cells, u), draws.block * cells + index, u, weight)
+        blocks = deposit(_empty(BLOCKS * cells, u), draws.blocks(chains) * cells + index, u, weight)
         blocks = blocks.reshape(BLOCKS, cells)
     if chains.weights is not None:
         squares = deposit(_empty(cells, u), index, u, weight**2)
@@ -159,7 +158,9 @@ def _count_many(chains: Chains, plan: Plan, binning: Binning, at_once: int) -> l
     def add_slice(tables: list[Array], begin: Array) -> tuple[list[Array], None]:
         draws = _Slice.of(chains, begin, width, binning.periodic)
         u = _located(chains, begin, width, plan, binning)
-        index = draws.or_left_out(draws.block * cells + u.astype(jnp.int32), BLOCKS * cells)
+        index = draws.or_left_out(
+            draws.blocks(chains) * cells + u.astype(jnp.int32), BLOCKS * cells
+        )
         weights = (draws.weight, draws.weight**2)
         return [deposit(t, index, u, w) for t, w in zip(tables, weights, strict=False)], None
 
