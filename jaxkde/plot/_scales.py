@@ -15,6 +15,8 @@ SCALES = ("auto", "linear", "log", "logit")
 # A linear axis cannot be read once a tenth of the draws lie within this share of the range.
 _CROWDED = 0.03
 _RESOLVED = 1e-14  # of a pole: float64 cannot draw a point nearer to it
+# Decades between ticks. From 2 on none is over 1.5 times the last, so that two ticks stay in view.
+_TICK_STEPS = (1, 2, 3, 4, 5, 6, 8, 10, 15, 20, 30, 40, 50, 75, 100, 150, 200, 300)
 
 
 class Scale(NamedTuple):
@@ -84,9 +86,7 @@ class Scale(NamedTuple):
         first, last = self.forward(np.array(view))
         if any(math.isfinite(pole) and pole for pole in self):  # these labels are twice as long
             most -= 1
-        step = next(
-            step for step in (1, 2, 3, 5, 10, 20, 50, 100, 1000) if last - first <= step * most
-        )
+        step = next((step for step in _TICK_STEPS if last - first <= step * most), _TICK_STEPS[-1])
         ticks = [
             self._tick(t) for t in range(math.floor(first / step) * step, math.ceil(last) + 1, step)
         ]
@@ -118,6 +118,12 @@ def _crowded_pole(pole: float, bound: float, near: float, far: float) -> float |
     return pole if abs(near - pole) < limit * abs(far - pole) else None
 
 
+def _crowded_on(scale: Scale, bound: float, near: float, far: float) -> bool:
+    """Whether the draws crowd against a bound on an axis that was chosen for the other end."""
+    end, first, last = scale.forward(np.array([bound, near, far]))
+    return bool(abs(first - end) < _CROWDED * abs(last - end))
+
+
 def choose_scale(readout: Readout, wanted: str, name: str) -> Scale:
     """`wanted` is one of `SCALES`. A log is of the distance from the bound, or else from 0."""
     wanted = method_name(wanted, SCALES, "scale")
@@ -130,6 +136,8 @@ def choose_scale(readout: Readout, wanted: str, name: str) -> Scale:
             _crowded_pole(poles[0], low, tenth, ninth),
             _crowded_pole(poles[1], high, ninth, tenth),
         )
+        if lower is not None and upper is None and math.isfinite(high):
+            upper = high if _crowded_on(Scale(lower), high, ninth, tenth) else None
         if upper is not None and math.isfinite(low):
             return Scale(low if lower is None else lower, upper)
         return Scale(-math.inf if lower is None else lower, math.inf if upper is None else upper)

@@ -1,6 +1,7 @@
 """Plots of one variable."""
 
 import sys
+from itertools import pairwise
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -47,6 +48,8 @@ def test_a_missing_library_names_its_extra(densities, monkeypatch):
     [
         (stats.gamma(0.2), "log"),
         (stats.beta(0.2, 0.2), "logit"),
+        (stats.beta(0.3, 0.6), "logit"),
+        (stats.beta(0.2, 3), "log"),
         (stats.gamma(0.2, 5), "function"),
         (stats.halfnorm(), "linear"),
     ],
@@ -59,6 +62,17 @@ def test_a_spike_gets_an_axis_on_which_it_can_be_seen(rng, law, scale):
     assert np.trapezoid(height, along) == approx(1, abs=0.01)  # a density for that axis
     points = ax.transLimits.transform(np.c_[along, height])
     assert np.mean(np.interp(np.linspace(0, 1, 2000), *points.T) > 0.01) > 0.3
+
+
+@pytest.mark.parametrize("shape", [0.15, 0.2, 0.25, 0.3, 0.4, 0.5])
+def test_logit_ticks_do_not_collide_in_a_small_panel(rng, shape):
+    density = quiet_kde(rng.beta(shape, shape, SHAPE), bounds=(0, 1))
+    figure, ax = plt.subplots(figsize=(2.9, 2.1), layout="constrained")
+    jaxkde.plot.density(density, ax=ax, scale="logit")
+    figure.canvas.draw()
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert len(boxes) >= 2
+    assert not any(first.overlaps(second) for first, second in pairwise(boxes))
 
 
 def test_the_axis_can_be_chosen(rng):
