@@ -32,6 +32,8 @@ _PRICE_OF_HEIGHT = 10  # of one on a bound at which it looks finite
 # A density like d^(a - 1) at distance d has a depth of 1 / a. Between these, a may well be 1.
 _VANISHING_DEPTH, _SPIKE_DEPTH = 0.65, 1.45
 _NEAREST_SHARE = 8  # the depth is measured on one in this many of the distinct draws
+_PROOF = 14  # of a spike: twice the log likelihood ratio of a power to a finite height
+_INNER_DEPTH = 1.15  # of a spike's nearest quarter; a narrow peak has levelled off by there
 _DECADES = 20  # with no bound, the middle nine tenths must span this ratio to earn a pole at 0
 _REACH = 30  # a bound further than this many IQRs away has no bearing on the shape
 _LEAST_DISTINCT = 40
@@ -54,6 +56,13 @@ def _depth(distances: Array, count: Array) -> Array:
     return divide(total, number.astype(total.dtype), 1.0)
 
 
+def _proves_a_spike(distances: Array, count: Array) -> Array:
+    """Whether the density rises all the way to the bound, beyond what chance would give."""
+    depth = jnp.maximum(_depth(distances, count), 1)
+    evidence = 2 * (count // _NEAREST_SHARE).astype(depth.dtype) * (depth - 1 - jnp.log(depth))
+    return (evidence > _PROOF) & (_depth(distances, count // 4) > _INNER_DEPTH)
+
+
 def _rounding(distances: Array, count: Array, on_bound: Array) -> tuple[Array, Array]:
     """The `Coordinate`'s resolution and depth at a bound on which this share of the draws lies."""
     step = jnp.minimum(distances[1], distances[2] - distances[1])
@@ -73,16 +82,21 @@ def _candidates(
     base = jnp.where(bounded, bound, 0)
     distances = rising - base
     depth = _depth(distances, count)
-    spike, vanishing = depth > _SPIKE_DEPTH, depth < _VANISHING_DEPTH
+    proven = _proves_a_spike(distances, count) & ~rounded
+    spike, vanishing = proven | (depth > _SPIKE_DEPTH), depth < _VANISHING_DEPTH
     near = bounded & (edges[_MEDIAN] - base < _REACH * (edges[-1 - _QUARTILE] - edges[_QUARTILE]))
     decades = (
         (least >= 0) & (edges[-1 - _OUTER] > _DECADES * edges[_OUTER]) & (~bounded | (bound > 0))
     )
 
+    # A spike hides inside the histogram's last bin, but would narrow the kernel everywhere.
+    no_pole = jnp.where(near & proven, np.inf, 0)
     on_bound = jnp.where(spike | vanishing, _PRICE_OF_POWER, _PRICE_OF_HEIGHT)
     prices = jnp.concatenate(
         [
-            jnp.stack([0, jnp.where(near, on_bound, np.inf), jnp.where(decades, _PRICE, np.inf)]),
+            jnp.stack(
+                [no_pole, jnp.where(near, on_bound, np.inf), jnp.where(decades, _PRICE, np.inf)]
+            ),
             jnp.full(len(_LADDER), jnp.where(near & ~spike, _PRICE, np.inf)),
         ]
     )

@@ -50,6 +50,13 @@ def test_hard_shapes_are_close_all_along(rng):
     assert stats.gmean(errors) < 0.035
 
 
+@pytest.mark.parametrize("law", [stats.beta(0.1, 0.5), stats.beta(0.3, 0.6), stats.gamma(0.7)])
+def test_a_mild_spike_does_not_roughen_the_whole_curve(rng, law):
+    x = law.ppf((np.arange(100) + 0.5) / 100)
+    fits = [jaxkde.kde(shapes.chains(law, rng), bounds=law.support()) for _ in range(20)]
+    assert np.mean([abs(fit.pdf(x) / law.pdf(x) - 1) for fit in fits]) < 0.06
+
+
 def test_a_draw_on_the_bound_does_not_hide_a_spike(rng):
     law, bounds = shapes.HARD["Beta(0.5, 0.5)"]
     x = law.ppf((np.arange(20) + 0.5) / 20)
