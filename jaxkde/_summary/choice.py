@@ -56,10 +56,10 @@ def _depth(distances: Array, count: Array) -> Array:
     return divide(total, number.astype(total.dtype), 1.0)
 
 
-def _proves_a_spike(distances: Array, count: Array) -> Array:
+def _proves_a_spike(depth: Array, distances: Array, count: Array) -> Array:
     """Whether the density rises all the way to the bound, beyond what chance would give."""
-    depth = jnp.maximum(_depth(distances, count), 1)
-    evidence = 2 * (count // _NEAREST_SHARE).astype(depth.dtype) * (depth - 1 - jnp.log(depth))
+    rise = jnp.maximum(depth, 1)
+    evidence = 2 * (count // _NEAREST_SHARE).astype(rise.dtype) * (rise - 1 - jnp.log(rise))
     return (evidence > _PROOF) & (_depth(distances, count // 4) > _INNER_DEPTH)
 
 
@@ -82,7 +82,7 @@ def _candidates(
     base = jnp.where(bounded, bound, 0)
     distances = rising - base
     depth = _depth(distances, count)
-    proven = _proves_a_spike(distances, count) & ~rounded
+    proven = _proves_a_spike(depth, distances, count) & ~rounded
     spike, vanishing = proven | (depth > _SPIKE_DEPTH), depth < _VANISHING_DEPTH
     near = bounded & (edges[_MEDIAN] - base < _REACH * (edges[-1 - _QUARTILE] - edges[_QUARTILE]))
     decades = (

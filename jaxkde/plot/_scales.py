@@ -109,19 +109,18 @@ def _simplified(pole: float) -> float:
     return short if math.isclose(short, pole, rel_tol=1e-7) else float(pole)
 
 
+def _crowded(end: float, near: float, far: float, limit: float = _CROWDED) -> bool:
+    """Whether the nearer of two quantiles is too close to an axis's end to be read."""
+    return abs(near - end) < limit * abs(far - end)
+
+
 def _crowded_pole(pole: float, bound: float, near: float, far: float) -> float | None:
     """The point that a log axis should be measured from, if the draws crowd against this end."""
     if math.isinf(pole):
         return None
     # A pole beyond its bound means a finite height there, which a linear axis shows best.
     pole, limit = (pole, _CROWDED) if pole in (bound, 0) else (bound, _CROWDED / 2)
-    return pole if abs(near - pole) < limit * abs(far - pole) else None
-
-
-def _crowded_on(scale: Scale, bound: float, near: float, far: float) -> bool:
-    """Whether the draws crowd against a bound on an axis that was chosen for the other end."""
-    end, first, last = scale.forward(np.array([bound, near, far]))
-    return bool(abs(first - end) < _CROWDED * abs(last - end))
+    return pole if _crowded(pole, near, far, limit) else None
 
 
 def choose_scale(readout: Readout, wanted: str, name: str) -> Scale:
@@ -137,7 +136,9 @@ def choose_scale(readout: Readout, wanted: str, name: str) -> Scale:
             _crowded_pole(poles[1], high, ninth, tenth),
         )
         if lower is not None and upper is None and math.isfinite(high):
-            upper = high if _crowded_on(Scale(lower), high, ninth, tenth) else None
+            # A log axis for the lower end squeezes the upper one.
+            on_log_axis = Scale(lower).forward(np.array([high, ninth, tenth]))
+            upper = high if _crowded(*on_log_axis) else None
         if upper is not None and math.isfinite(low):
             return Scale(low if lower is None else lower, upper)
         return Scale(-math.inf if lower is None else lower, math.inf if upper is None else upper)
