@@ -2,11 +2,6 @@
 
 from jaxkde import _released, plot, study
 from jaxkde._api import (
-    Density,
-    Density2D,
-    Joint,
-    Pairs,
-    Selection,
     Stream,
     autocorr_time,
     joint,
@@ -21,10 +16,11 @@ from jaxkde._api import (
 from jaxkde._base import JaxKDEError, JaxKDEWarning, Status
 from jaxkde._inputs import Run, read
 from jaxkde._output import load, sample_prior, savage_dickey, save, summary, to_numpyro
+from jaxkde._results import Density, Density2D, Joint, Pairs, Selection
 
 _released.register_old_modules()
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Density",

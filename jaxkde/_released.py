@@ -1,24 +1,39 @@
-"""Keeps the pickles of release 0.1 loading. They name that release's private modules.
+"""Keeps the pickles of earlier releases loading. They name those releases' private modules.
 
 A class that has only moved is found under its old name. One whose fields have changed is
 replaced by a function, which pickle calls with the old fields.
 """
 
+import importlib
 import sys
 from collections.abc import Callable
 from types import ModuleType
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkde._api import Density, Selection, Stream, StreamLayout
+from jaxkde._api import (
+    Stream,
+    StreamLayout,
+    autocorr_time,
+    joint,
+    kde,
+    kde2d,
+    kernel_autocorr_time,
+    objective,
+    pairs,
+    select_bandwidth,
+    zeta,
+)
 from jaxkde._base import JaxKDEError, JaxKDEWarning, Status, divide
 from jaxkde._density import Curve, kernel_tail, moments, sides, towards_each_end
+from jaxkde._histogram import Bins, Coordinate, Grid, Plan, Tally
 from jaxkde._inputs import Run
-from jaxkde._output import Ratio, Table
-from jaxkde._summary import Bins, Coordinate, Grid, Plan, Tally
+from jaxkde._output import RECORDS, Ratio, Table, sample_prior, savage_dickey, to_numpyro
+from jaxkde._results import Density, Selection
 
 
 def _converted(convert: Callable[..., object]) -> type:
@@ -63,19 +78,25 @@ def _plan(
     return Plan(_linear(batch, step.dtype), grid, support, extremes, step, rows, status)
 
 
-def _prior_module(name: str) -> type:
-    if name != "DensityDistribution":
+def _distribution(name: str) -> type:
+    if name not in ("DensityDistribution", "JointLatent"):
         raise AttributeError(name)
-    from jaxkde._output.prior import DensityDistribution  # imports NumPyro
-
-    return DensityDistribution
+    return cast(type, getattr(importlib.import_module("jaxkde._output.distributions"), name))
 
 
-_OLD_MODULES: dict[str, dict[str, object]] = {
+# Functions are pickled by name too, as when one is sent to a worker with its arguments.
+_UNSAVED: dict[str, object] = {
+    function.__name__: function
+    for function in (
+        *(autocorr_time, joint, kde, kde2d, kernel_autocorr_time, objective, pairs),
+        *(sample_prior, savage_dickey, select_bandwidth, to_numpyro, zeta),
+    )
+}
+_FORMAT_0: dict[str, dict[str, object]] = {
     "_curve": {"Curve": _converted(_curve)},
     "_grid": {"Grid": Grid},
     "_plan": {"Plan": _converted(_plan)},
-    "_prior": {"__getattr__": _prior_module},
+    "_prior": {"__getattr__": _distribution},
     "_results": {"Density": Density, "Selection": Selection},
     "_run": {"Run": Run},
     "_status": {"Status": Status, "JaxKDEError": JaxKDEError, "JaxKDEWarning": JaxKDEWarning},
@@ -85,8 +106,35 @@ _OLD_MODULES: dict[str, dict[str, object]] = {
     "_uses": {"Ratio": Ratio},
 }
 
+_FORMAT_1: dict[str, dict[str, object]] = {
+    module: {name: (RECORDS | _UNSAVED)[name] for name in names.split()}
+    for module, names in {
+        "_api.density": "Density",
+        "_api.density2d": "Density2D",
+        "_api.estimators": "kde select_bandwidth",
+        "_api.joint_density": "Joint JointLayout",
+        "_api.jointly": "joint",
+        "_api.pairwise": "Pairs kde2d pairs",
+        "_api.quantities": "autocorr_time kernel_autocorr_time objective zeta",
+        "_api.results": "Selection",
+        "_joint": "",
+        "_joint.axis": "Edge",
+        "_joint.chart": "Chart",
+        "_joint.copula": "Copula Margin",
+        "_joint.frame": "Frame",
+        "_joint.mixture": "Mixture",
+        "_joint.selection": "JointFit",
+        "_output.uses": "Ratio sample_prior savage_dickey to_numpyro",
+        "_summary": "",
+        "_summary.coordinate": "Coordinate",
+        "_summary.grid": "Grid",
+        "_summary.plan": "Plan",
+        "_summary.tally": "Bins Tally",
+    }.items()
+} | {"_output.prior": {"__getattr__": _distribution}}
+
 
 def register_old_modules() -> None:
-    for name, members in _OLD_MODULES.items():
+    for name, members in (_FORMAT_0 | _FORMAT_1).items():
         module = sys.modules[f"jaxkde.{name}"] = ModuleType(f"jaxkde.{name}")
         vars(module).update(members)

@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxkde._api.pipeline import finish
-from jaxkde._api.problems import package, pose
-from jaxkde._api.report import announce
 from jaxkde._api.stream_start import HEADROOM, StreamLayout, start_variable
-from jaxkde._base import Numbers, PyTree, Tree, stage
-from jaxkde._density import SELECTOR_NAMES, Fit, Settings, bandwidth_option
+from jaxkde._base import Numbers, PyTree, Tree
+from jaxkde._density import SELECTOR_NAMES, Fit, Settings, bandwidth_option, finish
+from jaxkde._execution import stage
+from jaxkde._fitting import announce, make_tasks, package
+from jaxkde._histogram import Bins, Tally, blocks_for, halved, merged
 from jaxkde._inputs import (
     ChainAxis,
     Default,
@@ -34,13 +34,6 @@ from jaxkde._inputs import (
     path_name,
     per_variable,
     real_array,
-)
-from jaxkde._summary import (
-    Bins,
-    Tally,
-    blocks_for,
-    halved,
-    merged,
 )
 
 
@@ -87,7 +80,7 @@ class Stream:
     _warped: dict[int, Tally] = field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"_warped": {}} | state)  # a pickle of release 0.1 has none
+        vars(self).update({"_warped": {}} | state)  # a pickle of format 0 has none
 
     @classmethod
     def _of(
@@ -131,8 +124,8 @@ class Stream:
         chains = len(inputs.variables[0].draws.lengths) if chains is None else chains
         supports = inputs.supports(bounds, period)
         if any(isinstance(ends[0], str) for ends in supports):
-            problems = pose(inputs, {"bounds": bounds, "period": period})
-            supports = [problem.ends() for problem in problems]
+            tasks = make_tasks(inputs, {"bounds": bounds, "period": period})
+            supports = [task.ends() for task in tasks]
         transforms = inputs.by_name(transform, "transform")
         started = {
             variable.name: start_variable(variable.name, variable.draws, HEADROOM, chains, *options)

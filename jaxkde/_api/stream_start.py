@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._api.batching import run_batch
-from jaxkde._api.problems import resolved_transform, support_for
-from jaxkde._base import Numbers, Status, fetch, flag, is_traced, stage
+from jaxkde._base import Numbers, Status, fetch, flag, is_traced
 from jaxkde._density import FIXED
-from jaxkde._inputs import Draws, Interval, checked_support
-from jaxkde._summary import (
+from jaxkde._execution import stage
+from jaxkde._fitting import resolved_transform, run_batch, support_for
+from jaxkde._histogram import (
     CELLS,
     Chains,
     Coordinate,
@@ -26,6 +25,7 @@ from jaxkde._summary import (
     plan_in,
     take_probe,
 )
+from jaxkde._inputs import Draws, Interval, checked_support
 
 HEADROOM = 10  # times the warm-up's range, on each side; far cells are wide, so this is cheap
 _MOST_E_FOLDS = 15  # of headroom in a logarithm

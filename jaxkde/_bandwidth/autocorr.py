@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxkde._base import divide
-from jaxkde._summary import Chains, usable
+from jaxkde._base import divide, kish_size
+from jaxkde._histogram import Chains, usable
 
 TAU_FLOOR = 0.01
 ZETA_POINTS = 64
@@ -23,7 +23,7 @@ class Series(NamedTuple):
     values: Array
     weights: Array
     length: Array  # of a typical chain
-    size: Array  # as in `Summary`
+    size: Array  # as in `Histogram`
 
     @classmethod
     def of(cls, chains: Chains, periodic: bool = False) -> "Series":
@@ -31,13 +31,12 @@ class Series(NamedTuple):
         dtype = chains.values.dtype
         weights = jnp.where(keep, 1 if chains.weights is None else chains.weights, 0).astype(dtype)
         total = weights.sum()
-        kish = divide(total**2, (weights**2).sum())
         lengths = chains.lengths.astype(dtype)
         return cls(
             values=jnp.where(keep, chains.values, 0),
             weights=divide(weights, total),
             length=(lengths**2).sum() / lengths.sum(),
-            size=jnp.where(chains.repeats > 0, total * chains.repeats, kish),
+            size=kish_size(total, (weights**2).sum(), chains.repeats),
         )
 
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxkde._bandwidth.autocorr import TAU_FLOOR
 from jaxkde._base import column_sums, decay, divide, matmul, outer, stretch
-from jaxkde._summary import BLOCKS, COARSENING, Summary
+from jaxkde._histogram import BLOCKS, COARSENING, Histogram
 
 _PROFILE_POINTS = 32
 _PROFILE_PRIOR = 0.02  # of the variance: where there is less, too few draws tell, and tau is zeta
@@ -119,7 +119,11 @@ def _lag_window(features: Array, block_chain: Array) -> Array:
 
 
 def _toeplitz(by_lag: Array) -> Array:
-    """The table of by_lag[|i - j|]. Rows one entry shorter than a cycle each slip by one."""
+    """The table of by_lag[|i - j|], made without a gather, which is slow.
+
+    The lags are written out forwards and then backwards, over and over. Cut into rows that are one
+    entry shorter than that cycle, each row is the one above it moved one place to the right.
+    """
     count = len(by_lag)
     cycle = jnp.concatenate([by_lag, by_lag[:1], by_lag[:0:-1]])
     return jnp.tile(cycle, count)[: count * (2 * count - 1)].reshape(count, -1)[:, :count]
@@ -142,33 +146,33 @@ def _spectra(histograms: Array) -> Array:
     return matmul(histograms, waves.astype(histograms.dtype))
 
 
-def measure_dependence(summary: Summary, width: Array) -> Dependence:
+def measure_dependence(histogram: Histogram, width: Array) -> Dependence:
     """Measure dependence, with lags cut once for a kernel of this width so that h stays smooth."""
-    dtype, w = summary.mass.dtype, _frequencies(summary.cells // COARSENING // 2)
-    if summary.blocks is None:
+    dtype, w = histogram.mass.dtype, _frequencies(histogram.cells // COARSENING // 2)
+    if histogram.blocks is None:
         ones = jnp.ones((2, len(w)), dtype)
-        return Dependence(_coarsened(summary.mass), None, None, summary.squares, ones)
+        return Dependence(_coarsened(histogram.mass), None, None, histogram.squares, ones)
 
-    pooled, share = column_sums(summary.blocks), summary.blocks.sum(axis=1)
-    residuals = summary.blocks - outer(share, pooled)
+    pooled, share = column_sums(histogram.blocks), histogram.blocks.sum(axis=1)
+    residuals = histogram.blocks - outer(share, pooled)
     spectra = _spectra(jnp.concatenate([residuals, pooled[None]]))
     whole, parts = spectra[-1], spectra[:-1]
     low = jnp.asarray(w[None, : 3 * len(w) // 8].repeat(2, axis=1) / COARSENING, dtype)
     features = parts[:, : low.size] * decay(-0.5 * (width * low) ** 2)
-    window = _lag_window(lax.stop_gradient(features), summary.block_chain)
+    window = _lag_window(lax.stop_gradient(features), histogram.block_chain)
 
     # Centring on the pooled histogram takes this share of the variance away.
     lost = jnp.minimum(matmul(share, matmul(window, share)), 0.5)
     by_part = _long_run(window, parts)
-    variance = (by_part[::2] + by_part[1::2]) * (summary.size / (1 - lost))
+    variance = (by_part[::2] + by_part[1::2]) * (histogram.size / (1 - lost))
     baseline = jnp.maximum(binning_power(w, dtype) - whole[::2] ** 2 - whole[1::2] ** 2, 0)
-    steps = jnp.where(summary.block_chain[1:, None] < 0, 0, residuals[1:] - residuals[:-1])
+    steps = jnp.where(histogram.block_chain[1:, None] < 0, 0, residuals[1:] - residuals[:-1])
     return Dependence(
         pooled=pooled,
         residuals=residuals,
         window=window,
         squares=None,
         variances=jnp.stack([variance, baseline]),
-        floor=jnp.clip(divide(_ANTITHETIC_DRAWS, summary.size), TAU_FLOOR, 1),
+        floor=jnp.clip(divide(_ANTITHETIC_DRAWS, histogram.size), TAU_FLOOR, 1),
         block_to_block=column_sums(steps**2).sum() / 2,
     )

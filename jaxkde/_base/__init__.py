@@ -1,10 +1,12 @@
-"""Safe arithmetic, status flags, compilation and optional imports: what every layer uses."""
+"""Safe arithmetic, status flags and optional imports: what every layer uses."""
 
 from jaxkde._base.atomic import replacing
+from jaxkde._base.bisection import bisect, with_implicit_derivative
 from jaxkde._base.broadcasting import as_columns, as_shape, map_points
+from jaxkde._base.circle import circular_mean, turn_around, wrap
 from jaxkde._base.fourier import irfft, rfft
-from jaxkde._base.groups import GROUP_ROOM, MOST_IN_GROUP, Group
-from jaxkde._base.mapping import in_parallel, map_in_chunks, stacked_on_host
+from jaxkde._base.jitter import golden_jitter, own_jitter
+from jaxkde._base.logit import logit_inverse, logit_of, logit_slope, pole_distances
 from jaxkde._base.numerics import (
     FAR,
     IQR_PER_SD,
@@ -15,6 +17,7 @@ from jaxkde._base.numerics import (
     fetch,
     in_host_memory,
     is_traced,
+    kish_size,
     library_for,
     masked_mean,
     matmul,
@@ -25,17 +28,14 @@ from jaxkde._base.numerics import (
     ramp,
     root,
     safe_log,
-    scattered,
     smoothstep,
     sorted_where,
     stretch,
     sums,
     take,
-    wrap,
 )
 from jaxkde._base.optional import require
-from jaxkde._base.progress import bar, with_progress
-from jaxkde._base.staging import default_platform, inside_a_trace, stage
+from jaxkde._base.progress import Step, bar, with_progress
 from jaxkde._base.status import ADVICE, NO_ESTIMATE, JaxKDEError, JaxKDEWarning, Status, flag, has
 from jaxkde._base.triangular import backward_solve, forward_solve, small_cholesky
 from jaxkde._base.types import Foreign, Numbers, PyTree, Tree
@@ -43,44 +43,47 @@ from jaxkde._base.types import Foreign, Numbers, PyTree, Tree
 __all__ = [
     "ADVICE",
     "FAR",
-    "GROUP_ROOM",
     "IQR_PER_SD",
-    "MOST_IN_GROUP",
     "NO_ESTIMATE",
     "Foreign",
-    "Group",
     "JaxKDEError",
     "JaxKDEWarning",
     "Numbers",
     "PyTree",
     "Status",
+    "Step",
     "Tree",
     "ahead",
     "as_columns",
     "as_shape",
     "backward_solve",
     "bar",
+    "bisect",
+    "circular_mean",
     "column_sums",
     "decay",
-    "default_platform",
     "divide",
     "fetch",
     "flag",
     "forward_solve",
+    "golden_jitter",
     "has",
     "in_host_memory",
-    "in_parallel",
-    "inside_a_trace",
     "irfft",
     "is_traced",
+    "kish_size",
     "library_for",
-    "map_in_chunks",
+    "logit_inverse",
+    "logit_of",
+    "logit_slope",
     "map_points",
     "masked_mean",
     "matmul",
     "open_uniform",
     "outer",
+    "own_jitter",
     "pile",
+    "pole_distances",
     "quick_sort",
     "ramp",
     "replacing",
@@ -88,15 +91,14 @@ __all__ = [
     "rfft",
     "root",
     "safe_log",
-    "scattered",
     "small_cholesky",
     "smoothstep",
     "sorted_where",
-    "stacked_on_host",
-    "stage",
     "stretch",
     "sums",
     "take",
+    "turn_around",
+    "with_implicit_derivative",
     "with_progress",
     "wrap",
 ]

@@ -106,11 +106,6 @@ def fetch(x: ArrayLike) -> np.ndarray:
     return np.asarray(x)
 
 
-def wrap(values: Array, low: Array, high: Array) -> Array:
-    """Angles moved by whole turns into [low, high); those inside are untouched."""
-    return values - (high - low) * jnp.floor((values - low) / (high - low))
-
-
 def quick_sort(x: Array) -> Array:
     """Sort floats by their bits, which XLA does six times faster. Not differentiable."""
     integer = jnp.int64 if x.dtype.itemsize == 8 else jnp.int32
@@ -149,12 +144,6 @@ def smoothstep(x: Array) -> Array:
     return x * x * (3 - 2 * x)
 
 
-def scattered(index: Array, dtype: np.dtype) -> Array:
-    """Numbers that fill (0, 1) evenly along any run of indices: the golden-ratio sequence."""
-    bits = (index.astype(jnp.uint32) * np.uint32(2654435769)) >> 9
-    return (bits.astype(dtype) + 0.5) / 2**23
-
-
 def masked_mean(values: Array, keep: Array) -> Array:
     """The mean of some entries of a vector, or 0 if there are none. The others may be NaN."""
     share = divide(1, sums(keep)[0].astype(values.dtype))
@@ -170,3 +159,11 @@ def in_host_memory(values: Numbers) -> bool:
 def open_uniform(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """Uniform numbers that are never 0, at which a quantile would be the very end of a tail."""
     return jnp.maximum(jax.random.uniform(key, shape, dtype), jnp.finfo(dtype).eps / 4)
+
+
+def kish_size(total: Array, squares: Array, repeats: ArrayLike = 0) -> Array:
+    """The number of draws that weights stand for, from their sum and the sum of their squares.
+
+    That is Kish's effective size, unless they are counts, and a weight of 1 means `repeats` draws.
+    """
+    return jnp.where(jnp.greater(repeats, 0), total * repeats, divide(total**2, squares))

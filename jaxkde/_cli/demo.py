@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 
 from jaxkde import plot, study
-from jaxkde._api import every_selector, kde
-from jaxkde._base import stage
+from jaxkde._api import kde
 from jaxkde._cli import output
+from jaxkde._density import every_selector
+from jaxkde._execution import stage
 from jaxkde._output import text_table
 
 _DRAWS = 10_000

@@ -1,6 +1,7 @@
 """jaxkde device: check this machine's GPU or TPU against its CPU, and time both."""
 
 import argparse
+import itertools
 import time
 from collections.abc import Callable
 
@@ -38,15 +39,16 @@ _JOBS: dict[str, tuple[Callable[[Array], Array], tuple[int, ...]]] = {
 
 
 def _run_on(
-    device: Foreign, job: Callable[[Array], Array], draws: np.ndarray
+    device: Foreign, job: Callable[[Foreign], Array], draws: np.ndarray, jitted: bool
 ) -> tuple[np.ndarray, float]:
     """The result, and the median time of a warm call in milliseconds."""
-    program, placed = jax.jit(job), jax.device_put(draws, device)
-    result, times = np.asarray(program(placed)), []
-    for _ in range(_TURNS):
-        start = time.perf_counter()
-        program(placed).block_until_ready()
-        times.append(1000 * (time.perf_counter() - start))
+    with jax.default_device(device):
+        program, given = (jax.jit(job), jax.device_put(draws, device)) if jitted else (job, draws)
+        result, times = np.asarray(program(given)), []
+        for _ in range(_TURNS):
+            start = time.perf_counter()
+            jax.block_until_ready(program(given))
+            times.append(1000 * (time.perf_counter() - start))
     return result, float(np.median(times))
 
 
@@ -58,10 +60,12 @@ def run(arguments: argparse.Namespace) -> None:
     if device == cpu:
         print("JAX sees no GPU or TPU here, so this only compares the CPU with itself.")
     rows, wrong = [], []
-    for name, (job, shape) in bar(list(_JOBS.items())[: 1 if arguments.quick else None], "job"):
+    chosen = list(_JOBS)[: 1 if arguments.quick else None]
+    for title, jitted in bar(list(itertools.product(chosen, (False, True))), "job"):
+        (job, shape), name = _JOBS[title], f"{title}, {'under jit' if jitted else 'plain'}"
         draws = np.random.default_rng(0).standard_normal(shape, np.float32)
         (theirs, on_device), (ours, on_cpu) = (
-            _run_on(where, job, draws) for where in (device, cpu)
+            _run_on(where, job, draws, jitted) for where in (device, cpu)
         )
         difference = abs(theirs - ours).max() / abs(ours).max()
         wrong += [] if difference < _TOLERANCE else [name]

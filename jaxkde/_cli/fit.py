@@ -13,13 +13,14 @@ from pathlib import Path
 import numpy as np
 
 from jaxkde import plot
-from jaxkde._api import Density, DensityOptions, announce, fit_all
 from jaxkde._base import Foreign, JaxKDEWarning, replacing
 from jaxkde._cli import output
 from jaxkde._density import BANDWIDTH_NAMES, bandwidth_option
+from jaxkde._fitting import DensityOptions, announce, fit_all
+from jaxkde._histogram import TRANSFORMS
 from jaxkde._inputs import Interval, Run, element_names, input_files, read, unstarred
 from jaxkde._output import Row, summary
-from jaxkde._summary import TRANSFORMS
+from jaxkde._results import Density
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

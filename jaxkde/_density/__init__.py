@@ -1,16 +1,16 @@
-"""From a variable's summary to its curve, and what can be read off that curve."""
+"""From one variable's draws to its curve, and what can be read off that curve."""
 
 from jaxkde._density.adaptive import soft_best, width_ladder
 from jaxkde._density.analysis import Edges, analyse
 from jaxkde._density.assembly import moments
 from jaxkde._density.curve import Curve, band_around
-from jaxkde._density.fit import Fit, estimate
+from jaxkde._density.fit import Fit
+from jaxkde._density.pipeline import counts_for, every_selector, finish, fit_variable, plan_for
 from jaxkde._density.regions import curve_hdi, curve_hdr, curve_limits, curve_mode
 from jaxkde._density.settings import (
     BANDWIDTH_NAMES,
     FIXED,
     SELECTOR_NAMES,
-    THINNED,
     Settings,
     bandwidth_option,
 )
@@ -22,7 +22,6 @@ __all__ = [
     "FIXED",
     "NARROWEST",
     "SELECTOR_NAMES",
-    "THINNED",
     "Curve",
     "Edges",
     "Fit",
@@ -31,13 +30,17 @@ __all__ = [
     "analyse",
     "band_around",
     "bandwidth_option",
+    "counts_for",
     "curve_hdi",
     "curve_hdr",
     "curve_limits",
     "curve_mode",
-    "estimate",
+    "every_selector",
+    "finish",
+    "fit_variable",
     "kernel_tail",
     "moments",
+    "plan_for",
     "sides",
     "soft_best",
     "towards_each_end",

@@ -1,4 +1,4 @@
-"""What every method needs to know of a summary: its scale, its dependence, and its faults."""
+"""What every method needs to know of a histogram: its scale, its dependence, and its faults."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from jaxkde._bandwidth import (
 from jaxkde._base import IQR_PER_SD, Status, flag, has, root, sums, take, wrap
 from jaxkde._density.checks import EDGE_PROBABILITIES, chains_disagree, piled_up
 from jaxkde._density.settings import Settings
-from jaxkde._summary import LEAST_ESS, Summary, quantile_cells
+from jaxkde._histogram import LEAST_ESS, Histogram, quantile_cells
 
 _PROBABILITIES = np.r_[0.25, 0.75, EDGE_PROBABILITIES, 1 - EDGE_PROBABILITIES]
 _LAG_WIDTH = 0.4  # of the scale: the kernel for which the lags are cut
@@ -33,7 +33,7 @@ class Edges(NamedTuple):
 
 
 class Analysis(NamedTuple):
-    """What every method needs from a summary. Lengths are in cells."""
+    """What every method needs from a histogram. Lengths are in cells."""
 
     n: Array
     cell: Array  # its width where the draws are
@@ -45,19 +45,19 @@ class Analysis(NamedTuple):
     edges: Edges
     status: Array
 
-    def distances(self, summary: Summary, settings: Settings) -> Distances:
-        return Distances.of(summary.mass, self.n, settings.periodic, 4 if settings.exact else 2)
+    def distances(self, histogram: Histogram, settings: Settings) -> Distances:
+        return Distances.of(histogram.mass, self.n, settings.periodic, 4 if settings.exact else 2)
 
 
-def _exact_iqr(series: Series, summary: Summary, periodic: bool) -> Array:
-    values = series.values - summary.grid.origin
-    values = wrap(values, *summary.grid.extent) if periodic else values
-    keyed = jnp.where(series.weights > 0, values, summary.grid.extent[1]).ravel()
+def _exact_iqr(series: Series, histogram: Histogram, periodic: bool) -> Array:
+    values = series.values - histogram.grid.origin
+    values = wrap(values, *histogram.grid.extent) if periodic else values
+    keyed = jnp.where(series.weights > 0, values, histogram.grid.extent[1]).ravel()
     order = jnp.argsort(lax.stop_gradient(keyed))
     # Ranks as NumPy and R count them; in units of draws, the sum is exact where it can be.
     ranks = jnp.cumsum(series.weights.ravel()[order] / series.weights.max())
-    unit = ranks[-1] / jnp.maximum(summary.size, 1)
-    position = jnp.array([0.25, 0.75], keyed.dtype) * (summary.size - 1)
+    unit = ranks[-1] / jnp.maximum(histogram.size, 1)
+    position = jnp.array([0.25, 0.75], keyed.dtype) * (histogram.size - 1)
     whole = jnp.floor(position)
     below, above = (
         take(keyed[order], jnp.searchsorted(ranks, (whole + offset) * unit))
@@ -67,13 +67,13 @@ def _exact_iqr(series: Series, summary: Summary, periodic: bool) -> Array:
     return quartiles[1] - quartiles[0]
 
 
-def _zeta_from_draws(series: Series, summary: Summary, periodic: bool) -> Zeta:
-    grid, cell = summary.grid, summary.grid.cell[0]
-    first, last = lax.stop_gradient(grid.to_cells(summary.coordinate.forward(summary.extremes)))
+def _zeta_from_draws(series: Series, histogram: Histogram, periodic: bool) -> Zeta:
+    grid, cell = histogram.grid, histogram.grid.cell[0]
+    first, last = lax.stop_gradient(grid.to_cells(histogram.coordinate.forward(histogram.extremes)))
     even = jnp.linspace(first, last, ZETA_POINTS, endpoint=not periodic)
     # Where the draws crowd into a small part of their range, put the points where they are.
     levels = (np.arange(ZETA_POINTS) + 0.5) / ZETA_POINTS
-    crowded = lax.stop_gradient(quantile_cells(summary.mass, levels))
+    crowded = lax.stop_gradient(quantile_cells(histogram.mass, levels))
     sparse = jnp.median(jnp.diff(crowded)) * 12 < even[1] - even[0]
     x, widths = grid.from_cells(jnp.where(sparse, crowded, even))
     series = series._replace(values=series.values - grid.origin)
@@ -81,60 +81,62 @@ def _zeta_from_draws(series: Series, summary: Summary, periodic: bool) -> Zeta:
     return lambda h: exact_zeta(series, x, widths / cell, sparse, h * cell, period)
 
 
-def _spread(summary: Summary, quartiles: Array, iqr: Array) -> tuple[Array, Array]:
+def _spread(histogram: Histogram, quartiles: Array, iqr: Array) -> tuple[Array, Array]:
     """The IQR for the paper's pilots, and a robust scale. The sd stands in for a point mass."""
-    u = jnp.arange(summary.cells + 1, dtype=summary.mass.dtype) - quartiles[0]
-    first, second = sums(u * summary.mass, u**2 * summary.mass)
+    u = jnp.arange(histogram.cells + 1, dtype=histogram.mass.dtype) - quartiles[0]
+    first, second = sums(u * histogram.mass, u**2 * histogram.mass)
     sd = jnp.maximum(root(second - first**2), 1)
     spanned = quartiles[1] - quartiles[0]
-    collapsed = (spanned < 2) & has(summary.status, Status.POINT_MASS | Status.CONSTANT)
+    collapsed = (spanned < 2) & has(histogram.status, Status.POINT_MASS | Status.CONSTANT)
     iqr = jnp.where(collapsed | (iqr <= 0), IQR_PER_SD * sd, iqr)
     return iqr, jnp.where(collapsed, sd, jnp.clip(spanned / IQR_PER_SD, 1, sd))
 
 
 def _undeclared_edges(
-    summary: Summary, near_ends: Array, ess: Array, periodic: bool
+    histogram: Histogram, near_ends: Array, ess: Array, periodic: bool
 ) -> tuple[Edges, Array]:
     """The edges that the draws pile against, and whether to flag them.
 
     `near_ends` holds the quantiles at `EDGE_PROBABILITIES` from each end, in cells.
     """
-    coordinate = summary.coordinate
-    y, widths = summary.grid.from_cells(near_ends)
-    distances = jnp.abs(coordinate.inverse(y) - summary.extremes[:, None])
+    coordinate = histogram.coordinate
+    y, widths = histogram.grid.from_cells(near_ends)
+    distances = jnp.abs(coordinate.inverse(y) - histogram.extremes[:, None])
     # A spike is too sharp for the cells to show its quantiles apart.
-    spike = abs(y[:, 0] - coordinate.forward(summary.extremes)) < 1.5 * widths[:, 0]
-    at_pole = coordinate.at_pole(summary.support)
-    testable = ~has(summary.status, Status.DISCRETE | Status.CONSTANT) & (ess > 4 * LEAST_ESS)
+    spike = abs(y[:, 0] - coordinate.forward(histogram.extremes)) < 1.5 * widths[:, 0]
+    at_pole = coordinate.at_pole(histogram.support)
+    testable = ~has(histogram.status, Status.DISCRETE | Status.CONSTANT) & (ess > 4 * LEAST_ESS)
     piled = (
-        (piled_up(distances) | spike) & ~summary.grid.walls & ~at_pole & testable & (not periodic)
+        (piled_up(distances) | spike) & ~histogram.grid.walls & ~at_pole & testable & (not periodic)
     )
-    assumed = at_pole & jnp.isinf(summary.support)  # the coordinate already keeps to this one
+    assumed = at_pole & jnp.isinf(histogram.support)  # the coordinate already keeps to this one
     edges = Edges(
-        place=jnp.where(assumed, coordinate.poles, jnp.where(piled, summary.extremes, jnp.nan)),
+        place=jnp.where(assumed, coordinate.poles, jnp.where(piled, histogram.extremes, jnp.nan)),
         leeway=jnp.where(assumed, 0, jnp.where(spike, 0.01, 0.5) * distances[:, 0]),
     )
-    return lax.stop_gradient(edges), piled.any() & ~has(summary.status, Status.POINT_MASS)
+    return lax.stop_gradient(edges), piled.any() & ~has(histogram.status, Status.POINT_MASS)
 
 
-def analyse(summary: Summary, settings: Settings, series: Series | None = None) -> Analysis:
+def analyse(histogram: Histogram, settings: Settings, series: Series | None = None) -> Analysis:
     """`series` replaces the blocks and the binned quartiles with exact ones."""
-    grid, cell = summary.grid, summary.grid.cell[0]
-    quantiles = quantile_cells(summary.mass, _PROBABILITIES)
+    grid, cell = histogram.grid, histogram.grid.cell[0]
+    quantiles = quantile_cells(histogram.mass, _PROBABILITIES)
     x, _ = grid.from_cells(quantiles[:2])
-    iqr = x[1] - x[0] if series is None else _exact_iqr(series, summary, settings.periodic)
-    iqr, scale = _spread(summary, quantiles[:2], iqr / cell)
-    dependence = measure_dependence(summary, _LAG_WIDTH * scale)
+    iqr = x[1] - x[0] if series is None else _exact_iqr(series, histogram, settings.periodic)
+    iqr, scale = _spread(histogram, quantiles[:2], iqr / cell)
+    dependence = measure_dependence(histogram, _LAG_WIDTH * scale)
     zeta: Zeta = dependence.zeta
     if series is not None and not settings.independent:
-        zeta = _zeta_from_draws(series, summary, settings.periodic)
+        zeta = _zeta_from_draws(series, histogram, settings.periodic)
 
-    ess = summary.size / dependence.zeta(_TRUST_WIDTH * scale)
-    edges, piled = _undeclared_edges(summary, quantiles[2:].reshape(2, -1), ess, settings.periodic)
+    ess = histogram.size / dependence.zeta(_TRUST_WIDTH * scale)
+    edges, piled = _undeclared_edges(
+        histogram, quantiles[2:].reshape(2, -1), ess, settings.periodic
+    )
     status = (
-        flag(jnp.minimum(ess, summary.size) < LEAST_ESS, Status.LOW_ESS)
-        | flag(chains_disagree(summary), Status.NOT_MIXED)
+        flag(jnp.minimum(ess, histogram.size) < LEAST_ESS, Status.LOW_ESS)
+        | flag(chains_disagree(histogram), Status.NOT_MIXED)
         | flag(piled, Status.UNDECLARED_BOUND)
     )
-    n = jnp.maximum(summary.size, 2)
+    n = jnp.maximum(histogram.size, 2)
     return Analysis(n, cell, iqr, scale, dependence, zeta, ess, edges, status)

@@ -1,15 +1,15 @@
-"""From a density on a summary's cells to a `Curve` in the draws' units, with its tails."""
+"""From a density on a histogram's cells to a `Curve` in the draws' units, with its tails."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import PyTree, Status, divide, has, matmul, root, take, wrap
+from jaxkde._base import PyTree, Status, circular_mean, divide, has, matmul, root, take, wrap
 from jaxkde._density.curve import Curve
 from jaxkde._density.settings import Settings
 from jaxkde._density.tails import Side, Tail, kernel_tail, pareto_tail, sides, towards_each_end
-from jaxkde._summary import Summary
+from jaxkde._histogram import Histogram
 
 _LEAST_CLUSTER = 0.02  # of the draws; a smaller one is part of a tail
 
@@ -34,39 +34,41 @@ def moments(grid: Array, mass: Array, period: Array | None) -> tuple[Array, Arra
         offsets = jnp.where(mass > 0, grid - mean, 0)
     else:
         turn = period[1] - period[0]
-        pull = matmul(mass + 0j, jnp.exp(2j * np.pi * offsets / turn))
-        mean = wrap(centre + jnp.angle(pull) * turn / (2 * np.pi), *period)
+        mean = wrap(
+            centre + circular_mean(offsets, mass, jnp.array([-0.5, 0.5], turn.dtype) * turn),
+            *period,
+        )
         offsets = wrap(grid - mean, -turn / 2, turn / 2)
     unit = lax.stop_gradient(abs(offsets).max())  # squares of the offsets themselves may overflow
     return mean, unit * root(matmul(mass, divide(offsets, unit) ** 2))
 
 
-def _with_each_clusters_mass(summary: Summary, density: Array) -> Array:
+def _with_each_clusters_mass(histogram: Histogram, density: Array) -> Array:
     """Clusters get different kernels, which may have moved a little mass from one to another."""
-    cuts, u = summary.grid.cut_cells, jnp.arange(len(density), dtype=density.dtype)
+    cuts, u = histogram.grid.cut_cells, jnp.arange(len(density), dtype=density.dtype)
     member = (
         (u[None] >= cuts[:, None]) & (u[None] < jnp.append(cuts[1:], np.inf)[:, None])
     ).astype(u.dtype)
-    drawn, smoothed = matmul(jnp.stack([summary.mass, density / density.sum()]), member.T)
+    drawn, smoothed = matmul(jnp.stack([histogram.mass, density / density.sum()]), member.T)
     ratio = jnp.where(drawn > _LEAST_CLUSTER, jnp.clip(divide(drawn, smoothed, 1.0), 0.9, 1.1), 1)
     return density * matmul(ratio, member)
 
 
-def _positions(summary: Summary, nodes: Array) -> Array:
+def _positions(histogram: Histogram, nodes: Array) -> Array:
     """The nodes in x, ending exactly on any bound that the grid reaches."""
-    grid, ends = summary.coordinate.inverse(nodes), np.array([0, -1])
-    return grid.at[ends].set(jnp.where(summary.grid.walls, summary.support, grid[ends]))
+    grid, ends = histogram.coordinate.inverse(nodes), np.array([0, -1])
+    return grid.at[ends].set(jnp.where(histogram.grid.walls, histogram.support, grid[ends]))
 
 
 def _with_fitted_tails(
-    summary: Summary, ends: Side, tables: Array, tails: Tail, ess: Array
+    histogram: Histogram, ends: Side, tables: Array, tails: Tail, ess: Array
 ) -> tuple[Array, Tail]:
     """Values and errors `(2, node)`, handed over to a Pareto law at each end where one fits."""
-    smooth = ~has(summary.status, Status.POINT_MASS | Status.DISCRETE | Status.DRIFTING)
+    smooth = ~has(histogram.status, Status.POINT_MASS | Status.DISCRETE | Status.DRIFTING)
     tails, *by_end = jax.vmap(pareto_tail, (0, 0, 0, None, 0))(
         ends,
         towards_each_end(tables[0]),
-        towards_each_end(summary.mass),
+        towards_each_end(histogram.mass),
         jnp.where(smooth, ess, 0),
         tails,
     )
@@ -77,15 +79,15 @@ def _with_fitted_tails(
 
 
 def assemble(
-    summary: Summary, settings: Settings, density: Array, error: Array, h: Array, ess: Array
+    histogram: Histogram, settings: Settings, density: Array, error: Array, h: Array, ess: Array
 ) -> tuple[Curve, Array]:
-    """The curve, and its cdf at the summary's nodes. `h` is in y; `ess` is the whole curve's."""
-    coordinate, cell = summary.coordinate, summary.grid.cell[0]
+    """The curve, and its cdf at the histogram's nodes. `h` is in y; `ess` is the whole curve's."""
+    coordinate, cell = histogram.coordinate, histogram.grid.cell[0]
     if settings.method == "adaptive":
-        density = _with_each_clusters_mass(summary, density)
-    nodes, widths = summary.grid.nodes(summary.cells)
-    grid = _positions(summary, nodes)
-    mean, sd = moments(grid, summary.mass, summary.support if settings.periodic else None)
+        density = _with_each_clusters_mass(histogram, density)
+    nodes, widths = histogram.grid.nodes(histogram.cells)
+    grid = _positions(histogram, nodes)
+    mean, sd = moments(grid, histogram.mass, histogram.support if settings.periodic else None)
 
     def areas(values: Array) -> Array:
         return jnp.diff(nodes) / cell * (values[:-1] + values[1:]) * (cell / 2)
@@ -99,12 +101,12 @@ def assemble(
     tables *= divide(1, areas(tables[0]).sum())
     cdf = jnp.pad(jnp.cumsum(areas(tables[0])), (1, 0))
     if settings.periodic:
-        nodes, tables = _unrolled(nodes, tables, summary.support)
+        nodes, tables = _unrolled(nodes, tables, histogram.support)
         grid = nodes
-    ends = sides(coordinate, nodes, grid, summary.support)
+    ends = sides(coordinate, nodes, grid, histogram.support)
     tails = jax.vmap(kernel_tail, (0, 0, None))(ends, towards_each_end(tables[0]), h)
     if settings.method == "adaptive" and not settings.periodic:
-        tables, tails = _with_fitted_tails(summary, ends, tables, tails, ess)
+        tables, tails = _with_fitted_tails(histogram, ends, tables, tails, ess)
 
     curve = Curve(
         nodes,
@@ -114,7 +116,7 @@ def assemble(
         tables[0],
         coordinate,
         tails,
-        summary.support,
+        histogram.support,
         h,
         mean,
         sd,

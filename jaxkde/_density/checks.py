@@ -1,31 +1,31 @@
-"""Flags that can be read off a summary."""
+"""Flags that can be read off a histogram."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxkde._base import Status, column_sums, divide, has, matmul
-from jaxkde._summary import BLOCKS, Summary
+from jaxkde._histogram import BLOCKS, Histogram
 
 EDGE_PROBABILITIES = np.array([0.04, 0.08, 0.16])
 _KOLMOGOROV = 1.63  # the 1% point of sqrt(n) times the greatest gap between two cdfs
 _HARMLESS_GAP = 0.01  # of the mass: smoothing may move this much, however many the draws
 
 
-def chains_disagree(summary: Summary) -> Array:
+def chains_disagree(histogram: Histogram) -> Array:
     """A rank-based R-hat above about 1.05, for location or for scale."""
-    if summary.blocks is None:
+    if histogram.blocks is None:
         return jnp.array(False)
-    pooled = column_sums(summary.blocks)
+    pooled = column_sums(histogram.blocks)
     rank = jnp.cumsum(pooled) - pooled / 2 - 0.5
     scores = jnp.stack([rank, jnp.abs(rank) - (pooled * jnp.abs(rank)).sum(), jnp.ones_like(rank)])
-    member = (summary.block_chain[None] == np.arange(BLOCKS)[:, None]).astype(pooled.dtype)
-    sums = matmul(member, matmul(summary.blocks, scores.T))
+    member = (histogram.block_chain[None] == np.arange(BLOCKS)[:, None]).astype(pooled.dtype)
+    sums = matmul(member, matmul(histogram.blocks, scores.T))
     between = divide(sums[:, :2] ** 2, sums[:, 2:]).sum(axis=0)
     total = (pooled[None] * scores[:2] ** 2).sum(axis=1)
     # Many short chains differ by chance, and pooling them is the point.
     chains = (sums[:, 2] > 0).sum().astype(pooled.dtype)
-    allowed = jnp.clip(chains / 80, 0.1, 0.5) + 4 * chains / summary.size
+    allowed = jnp.clip(chains / 80, 0.1, 0.5) + 4 * chains / histogram.size
     return (between > allowed * total + 1e-4).any()
 
 
@@ -38,10 +38,10 @@ def piled_up(distances: Array) -> Array:
     return (near < 0.5 * (far - near)) & (near < 1.6 * (middle - near))
 
 
-def fits_poorly(summary: Summary, cdf: Array, ess: Array) -> Array:
+def fits_poorly(histogram: Histogram, cdf: Array, ess: Array) -> Array:
     """Whether a cdf at the nodes is further from the draws' than Monte Carlo error allows."""
-    empirical = jnp.cumsum(summary.mass) - summary.mass / 2
-    allowed = _KOLMOGOROV / jnp.sqrt(jnp.minimum(ess, summary.size)) + _HARMLESS_GAP
+    empirical = jnp.cumsum(histogram.mass) - histogram.mass / 2
+    allowed = _KOLMOGOROV / jnp.sqrt(jnp.minimum(ess, histogram.size)) + _HARMLESS_GAP
     # No curve can follow a cdf with jumps, and those have flags of their own.
-    jumps = has(summary.status, Status.POINT_MASS | Status.DISCRETE)
+    jumps = has(histogram.status, Status.POINT_MASS | Status.DISCRETE)
     return (jnp.abs(cdf - empirical).max() > allowed) & ~jumps

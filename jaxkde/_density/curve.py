@@ -13,7 +13,7 @@ from jax.scipy.special import ndtri
 
 from jaxkde._base import divide, root, safe_log, take
 from jaxkde._density.tails import Tail
-from jaxkde._summary import OUTWARD, Coordinate
+from jaxkde._histogram import OUTWARD, Coordinate
 
 _GAP_SLOPE = 4  # e-folds per bandwidth, by which `logpdf` falls into a gap between the draws
 _RAREST = 1e-12  # quantiles go no further into a tail than this share of it, and so stay finite

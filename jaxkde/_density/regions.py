@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxkde._base import divide, ramp, safe_log, take
+from jaxkde._base import bisect, divide, ramp, safe_log, take
 from jaxkde._density.curve import Curve, between_nodes
 
 _HDI_STEPS = 257
@@ -114,13 +114,8 @@ def _share_above(curve: Curve, logs: Array, level: Array) -> Array:
 def curve_hdr(curve: Curve, prob: Array, most: int) -> Array:
     """`(most, 2)`: where the curve is above the level that encloses `prob`, then NaN."""
     logs = _log_heights(curve)
-
-    def halve(_: int, bracket: Array) -> Array:
-        middle = bracket.mean()
-        return bracket.at[jnp.where(_share_above(curve, logs, middle) >= prob, 0, 1)].set(middle)
-
-    lowest = jnp.where(curve.values > 0, logs, np.inf).min() - 1
-    level = lax.fori_loop(0, 32, halve, jnp.stack([jnp.minimum(lowest, logs.max()), logs.max()]))[0]
+    lowest = jnp.minimum(jnp.where(curve.values > 0, logs, np.inf).min() - 1, logs.max())
+    level = bisect(lambda level: _share_above(curve, logs, level) >= prob, lowest, logs.max())
     above = jnp.pad((logs > level) | (curve.h == 0), 1)
     grid = jnp.pad(_reaching_the_poles(curve), 1, "edge")
     crossings = grid[:-1] + _crossings(jnp.pad(logs, 1, "edge"), level) * jnp.diff(grid)

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from jaxkde._bandwidth import SELECTORS, Selector
 from jaxkde._base import Numbers
+from jaxkde._histogram import CELLS, Binning, Reach, Transform
 from jaxkde._inputs import checked_positive, method_name
-from jaxkde._summary import CELLS, Binning, Reach, Transform
 
 SELECTOR_NAMES = ("auto", *SELECTORS, "thin")
 BANDWIDTH_NAMES = ("adaptive", *SELECTOR_NAMES)

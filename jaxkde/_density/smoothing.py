@@ -18,7 +18,7 @@ from jaxkde._bandwidth import R_K
 from jaxkde._base import decay, irfft, matmul, outer, ramp, rfft, root
 from jaxkde._density.settings import Settings
 from jaxkde._density.slope import steady_slope
-from jaxkde._summary import Summary
+from jaxkde._histogram import Histogram
 
 NARROWEST = 0.8  # below this a Gaussian is not resolved by the grid
 NOISE_FLOOR = 1e-6  # of the peak: the round-off of a float32 FFT
@@ -40,11 +40,11 @@ class Smoother(NamedTuple):
     slope_errors: Array | None = None  # (2,): 0 at an open end
 
     @classmethod
-    def plain(cls, summary: Summary, settings: Settings) -> "Smoother":
-        walls = summary.grid.walls if settings.bounded else None
-        cells, dtype = summary.cells, summary.mass.dtype
-        y, widths = summary.grid.from_cells(jnp.array([[0, cells], [1, cells - 1]], dtype))
-        at_end, next_in = jnp.log(widths) - summary.coordinate.log_slope(y)
+    def plain(cls, histogram: Histogram, settings: Settings) -> "Smoother":
+        walls = histogram.grid.walls if settings.bounded else None
+        cells, dtype = histogram.cells, histogram.mass.dtype
+        y, widths = histogram.grid.from_cells(jnp.array([[0, cells], [1, cells - 1]], dtype))
+        at_end, next_in = jnp.log(widths) - histogram.coordinate.log_slope(y)
         return cls(walls, cells, settings.periodic, jnp.ones(cells + 1, dtype), next_in - at_end)
 
     @property

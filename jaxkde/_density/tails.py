@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxkde._base import divide, matmul, outer, safe_log, smoothstep, take
-from jaxkde._summary import OUTWARD, Coordinate
+from jaxkde._histogram import OUTWARD, Coordinate
 
 LEAST_SHAPE = 1e-3  # never a tail that stops, and so near an exponential as to need no other case
 _POINTS = 32  # the quantiles that stand for a tail's draws

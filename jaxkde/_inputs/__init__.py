@@ -1,6 +1,5 @@
 """Anything that a user hands us, from an array to a file, as checked draws with their options."""
 
-from jaxkde._inputs.constraints import determined_scalars
 from jaxkde._inputs.draws import ChainAxis, Default, Draws, is_leaf, real_array
 from jaxkde._inputs.files import read
 from jaxkde._inputs.files.binary import SAVED_MARK
@@ -21,6 +20,7 @@ from jaxkde._inputs.origin import (
     plus_origin,
     working_dtype,
 )
+from jaxkde._inputs.relations import determined_scalars
 from jaxkde._inputs.run import (
     Coords,
     Interval,

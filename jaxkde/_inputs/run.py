@@ -81,7 +81,7 @@ class Run(Mapping[str, ByChain]):
     _starred: bool = False  # whether the file's header marked derived variables with a star
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"labels": {}} | state)  # a pickle of release 0.1 has none
+        vars(self).update({"labels": {}} | state)  # a pickle of format 0 has none
 
     def __getitem__(self, name: str) -> ByChain:
         return self.draws[unstarred(name, self.draws)]

@@ -15,24 +15,17 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from jaxkde._api import (
-    Density,
-    Density2D,
-    Joint,
-    JointLayout,
-    Pairs,
-    Selection,
-    Stream,
-    StreamLayout,
-)
+from jaxkde._api import Stream, StreamLayout
 from jaxkde._base import Numbers, PyTree, fetch
 from jaxkde._density import Curve, Tail
+from jaxkde._histogram import Bins, Coordinate, Grid, Plan, Tally
 from jaxkde._inputs import Run, StarredNames
-from jaxkde._joint import Chart, Copula, Edge, Frame, JointFit, Margin, Mixture
+from jaxkde._mixture import Chart, JointFit, Mixture
+from jaxkde._output.bayes_factor import Ratio
 from jaxkde._output.rounding import Quote
 from jaxkde._output.tables import RowDetail, Table
-from jaxkde._output.uses import Ratio
-from jaxkde._summary import Bins, Coordinate, Grid, Plan, Tally
+from jaxkde._pairs import Copula, Edge, Frame, Margin
+from jaxkde._results import Density, Density2D, Joint, JointLayout, Pairs, Selection
 
 RECORDS: dict[str, type] = {
     "Selection": Selection,
@@ -63,6 +56,8 @@ RECORDS: dict[str, type] = {
     "Tail": Tail,
     "Tally": Tally,
 }
+# A field that has been renamed keeps its first name in a file.
+_STORED_AS: dict[type, dict[str, str]] = {Coordinate: {"hill_index": "depth"}}
 _SEQUENCES = {"list": list, "tuple": tuple}
 _MAPPINGS = {"dict": dict, "ordered": OrderedDict, "starred": StarredNames}
 
@@ -94,7 +89,11 @@ def encode(node: object, arrays: list[np.ndarray]) -> Json:
 def _encode_branch(node: PyTree, arrays: list[np.ndarray]) -> Json:
     record = next((name for name, kind in RECORDS.items() if type(node) is kind), None)
     if record or (isinstance(node, tuple) and hasattr(node, "_fields")):
-        content = {name: encode(getattr(node, name), arrays) for name in _field_names(type(node))}
+        stored_as = _STORED_AS.get(type(node), {})
+        content = {
+            stored_as.get(name, name): encode(getattr(node, name), arrays)
+            for name in _field_names(type(node))
+        }
         return {"record" if record else "namedtuple": [record or type(node).__name__, content]}
     if type(node) in _SEQUENCES.values():
         return {type(node).__name__: [encode(item, arrays) for item in node]}
@@ -129,7 +128,8 @@ def decode(node: Json, array_at: Callable[[int, bool], Numbers]) -> PyTree:
         "record": lambda: RECORDS[name],
         "namedtuple": lambda: _named_tuple(name, tuple(values)),
     }[tag]()
-    return kind(**{key: inner(value) for key, value in values.items()})
+    fields_now = {stored: now for now, stored in _STORED_AS.get(kind, {}).items()}
+    return kind(**{fields_now.get(key, key): inner(value) for key, value in values.items()})
 
 
 @cache

@@ -2,9 +2,11 @@
 
 import jax
 
-from jaxkde._api import Density, DensityOptions, Selection, kde
+from jaxkde._api import kde
 from jaxkde._base import Foreign, PyTree
+from jaxkde._fitting import DensityOptions
 from jaxkde._inputs import StarredNames, element_names, path_name
+from jaxkde._results import Density, Selection
 
 
 def _is_result(node: object) -> bool:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxkde._api import Readout
+from jaxkde._results import Readout
 
 _PLAIN_POWERS = 4  # past 1e4 or 1e-4, a power of ten is taken out
 _MOST_DECIMALS = 7

@@ -6,11 +6,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias, Unpack
 
-from jaxkde._api import Density, DensityOptions, Selection, read_out
 from jaxkde._base import Foreign, PyTree, Status, fetch, require
+from jaxkde._fitting import DensityOptions
 from jaxkde._output.markup import Entry, latex_table, markdown_table
 from jaxkde._output.naming import as_results, element_labels, printable
 from jaxkde._output.rounding import Quote, position, quote
+from jaxkde._results import Density, Selection, read_out
 
 Row: TypeAlias = dict[str, PyTree]
 
@@ -50,7 +51,7 @@ class Table:
 
     rows: list[Row]
     prob: float
-    _details: tuple[RowDetail, ...] = ()  # for each row; a table pickled by release 0.1 has none
+    _details: tuple[RowDetail, ...] = ()  # for each row; a pickle of format 0 has none
 
     def _cells(self) -> tuple[list[list[str]], list[str]]:
         def cell(row: Row, detail: RowDetail, key: str) -> str:

@@ -9,10 +9,10 @@ from weakref import WeakKeyDictionary
 import jax
 import numpy as np
 
-from jaxkde._api import Density2D, Readout, checked_probability, copula_mesh, read_out
 from jaxkde._base import Foreign, require
-from jaxkde._joint import Edge
-from jaxkde._summary import OUTWARD
+from jaxkde._histogram import OUTWARD
+from jaxkde._pairs import Edge
+from jaxkde._results import Density2D, Readout, checked_probability, copula_mesh, read_out
 from jaxkde.plot._panels import add_legend, legend_line, panels_for, set_label
 from jaxkde.plot._scales import Scale, choose_scale, view_of
 

@@ -8,9 +8,10 @@ from typing import Unpack
 
 import numpy as np
 
-from jaxkde._api import DensityOptions, Readout, Variables, announce, scalar_names
 from jaxkde._base import Foreign, require
+from jaxkde._fitting import DensityOptions, Variables, announce, scalar_names
 from jaxkde._output import run_names
+from jaxkde._results import Readout
 from jaxkde.plot._contours import (
     Surface,
     checked_probs,

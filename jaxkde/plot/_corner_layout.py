@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxkde._api import read_out
 from jaxkde._base import Foreign, require
 from jaxkde._output import printable, quote
+from jaxkde._results import read_out
 from jaxkde.plot._corner_runs import ShownRun
 from jaxkde.plot._panels import add_legend
 from jaxkde.plot._scales import Scale

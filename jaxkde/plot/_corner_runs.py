@@ -6,22 +6,19 @@ from typing import NamedTuple, cast
 import numpy as np
 from jax import Array
 
-from jaxkde._api import (
-    Density2D,
+from jaxkde._base import Foreign, fetch
+from jaxkde._fitting import (
     DensityOptions,
     Finding,
-    Pairs,
-    Readout,
     Variables,
     chosen_names,
     fit_pairs,
     inputs_of,
-    read_out,
     scalar_names,
 )
-from jaxkde._base import Foreign, fetch
 from jaxkde._inputs import Inputs, element_names, elements_called, laid_out, unstarred
 from jaxkde._output import named_results, numpyro_density
+from jaxkde._results import Density2D, Pairs, Readout, read_out
 from jaxkde.plot._contours import COLORS, LINES
 
 _MOST_VARIABLES = 60

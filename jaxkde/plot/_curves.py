@@ -9,9 +9,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from jaxkde._api import Density, DensityOptions, Readout, inputs_of, pose, read_out, solve
 from jaxkde._base import Foreign, JaxKDEWarning, Status
+from jaxkde._fitting import DensityOptions, inputs_of, make_tasks, run_task
 from jaxkde._output import as_results, element_labels, named_results, position
+from jaxkde._results import Density, Readout, read_out
 from jaxkde.plot._panels import panels_for, set_label
 from jaxkde.plot._scales import Scale, choose_scale, on_scale, peak, scales_by_name, view_of
 
@@ -73,9 +74,9 @@ def _fit_height(ax: Foreign, readout: Readout, scale: Scale) -> None:
 def _single_chains(data: Foreign, options: DensityOptions) -> Iterator[Iterator[Readout]]:
     """For each chain, the readouts of its draws on their own."""
     inputs = inputs_of(data, options)
-    problems = pose(inputs, options)
-    for chain in range(min(len(problems[0].variable.draws.lengths), _MOST_CHAINS)):
-        results = inputs.rebuild([solve(problem.of_chain(chain))[0] for problem in problems])
+    tasks = make_tasks(inputs, options)
+    for chain in range(min(len(tasks[0].variable.draws.lengths), _MOST_CHAINS)):
+        results = inputs.rebuild([run_task(task.of_chain(chain))[0] for task in tasks])
         yield (readout for _, alone in _elements(results, {}) for readout in read_out(alone))
 
 

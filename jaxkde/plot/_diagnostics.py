@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxkde._api import kde, objective, read_out, select_bandwidth
+from jaxkde._api import kde, objective, select_bandwidth
 from jaxkde._api import kernel_autocorr_time as kernel_time_at
 from jaxkde._base import Foreign, require
 from jaxkde._output import named_results
+from jaxkde._results import read_out
 from jaxkde.plot._panels import panels_for
 from jaxkde.plot._scales import Scale, view_of
 

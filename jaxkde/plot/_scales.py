@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxkde._api import Readout
-from jaxkde._base import Foreign
+from jaxkde._base import Foreign, logit_inverse, logit_of, logit_slope
+from jaxkde._histogram import OUTWARD
 from jaxkde._inputs import elements_called, method_name
-from jaxkde._summary import OUTWARD
+from jaxkde._results import Readout
 
 SCALES = ("auto", "linear", "log", "logit")
 # A linear axis cannot be read once a tenth of the draws lie within this share of the range.
 _CROWDED = 0.03
+_DECADE = math.log(10)
 _RESOLVED = 1e-14  # of a pole: float64 cannot draw a point nearer to it
 # Decades between ticks. From 2 on none is over 1.5 times the last, so that two ticks stay in view.
 _TICK_STEPS = (1, 2, 3, 4, 5, 6, 8, 10, 15, 20, 30, 40, 50, 75, 100, 150, 200, 300)
@@ -29,39 +30,33 @@ class Scale(NamedTuple):
     def linear(self) -> bool:
         return math.isinf(self.low) and math.isinf(self.high)
 
-    def _distances(self, x: np.ndarray) -> list[tuple[int, np.ndarray]]:
-        poles = [
-            (sign, pole) for sign, pole in ((1, self.low), (-1, self.high)) if math.isfinite(pole)
-        ]
+    def _distances(self, x: np.ndarray) -> list[np.ndarray]:
         return [
-            (sign, np.maximum(sign * (x - pole), max(_RESOLVED * abs(pole), 1e-300)))
-            for sign, pole in poles
+            np.maximum(sign * (x - pole), max(_RESOLVED * abs(pole), 1e-300))
+            if math.isfinite(pole)
+            else np.ones_like(x)
+            for sign, pole in ((1, self.low), (-1, self.high))
         ]
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         x = np.asarray(x, float)
         return (
-            x
-            if self.linear
-            else np.sum([sign * np.log10(d) for sign, d in self._distances(x)], axis=0)
+            x if self.linear else logit_of(self._distances(x), np.isfinite(self), 1, np) / _DECADE
         )
 
     def inverse(self, t: np.ndarray) -> np.ndarray:
-        t = np.asarray(t, float)
-        if self.linear:
-            return t
-        t = np.clip(t, -300, 300)
-        if math.isinf(self.low) or math.isinf(self.high):
-            return self.low + 10**t if math.isinf(self.high) else self.high - 10**-t
-        return self.low + (self.high - self.low) / (1 + 10**-t)
+        t, logged = np.asarray(t, float), np.isfinite(self)
+        return (
+            t
+            if self.linear
+            else logit_inverse(t * _DECADE, np.where(logged, self, 0), logged, 1, np)
+        )
 
     def stretch(self, x: np.ndarray) -> np.ndarray:
         """dx over the axis's unit: what turns a density of x into one for this axis."""
-        return (
-            np.ones_like(x)
-            if self.linear
-            else np.log(10) / sum(1 / d for _, d in self._distances(x))
-        )
+        if self.linear:
+            return np.ones_like(x)
+        return _DECADE / logit_slope(self._distances(x), np.isfinite(self), np)
 
     def drawable(self, x: np.ndarray) -> np.ndarray:
         """Which points can be told from the poles."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxkde._summary import OUTWARD
+from jaxkde._histogram import OUTWARD
 from jaxkde.plot._scales import Scale
 
 _CLEARANCE = 0.11  # of a panel, kept free of ticks at each side

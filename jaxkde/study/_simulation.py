@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.stats import norm
 
-from jaxkde._api import every_selector
 from jaxkde._bandwidth import lowest_minimum
-from jaxkde._base import stage
-from jaxkde._summary import deposit, on_nodes
+from jaxkde._density import every_selector
+from jaxkde._execution import stage
+from jaxkde._histogram import deposit, on_nodes
 
 _POINTS = 4096
 _ACCEPTANCE = 0.225
@@ -94,7 +94,7 @@ def tune_step(key: Array, target: Target) -> Array:
 
 def metropolis(key: Array, target: Target, n: int) -> Array:
     """A random-walk Metropolis chain of `n` draws, started in the target."""
-    start, noise, luck, tuning = jax.random.split(key, 4)
+    start, noise, jitter, tuning = jax.random.split(key, 4)
     step = tune_step(tuning, target) if target.step is None else target.step
 
     def move(x: Array, randomness: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -102,7 +102,7 @@ def metropolis(key: Array, target: Target, n: int) -> Array:
         x = jnp.where(target.logpdf(x + jump) - target.logpdf(x) > threshold, x + jump, x)
         return x, x
 
-    randomness = step * jax.random.normal(noise, (n,)), -jax.random.exponential(luck, (n,))
+    randomness = step * jax.random.normal(noise, (n,)), -jax.random.exponential(jitter, (n,))
     return lax.scan(move, target.sample(start, ()), randomness)[1]
 
 

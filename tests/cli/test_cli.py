@@ -160,7 +160,7 @@ def test_corner_and_table(folder, capsys):
 def test_the_device_check_passes_and_can_fail(capsys, monkeypatch):
     assert main(["device", "--quick"]) == 0
     assert "The results agree" in capsys.readouterr().out
-    answers = iter([(np.ones(1), 1.0), (np.full(1, 1.1), 1.0)])
+    answers = iter([(np.ones(1), 1.0), (np.full(1, 1.1), 1.0)] * 2)
     monkeypatch.setattr(device, "_run_on", lambda *_: next(answers))
     assert main(["device", "--quick"]) == 1
     assert "disagree on: msjse" in capsys.readouterr().err

@@ -13,7 +13,7 @@ from helpers import SHAPE, approx
 
 import jaxkde
 
-KEPT = Path(__file__).parents[1] / "released"
+KEPT = Path(__file__).parents[1] / "released" / "format1"
 Position = namedtuple("Position", "loc scale")
 
 

@@ -1,0 +1,150 @@
+"""`joint`."""
+
+import itertools
+import operator
+import warnings
+from collections.abc import Sequence
+from functools import reduce
+from typing import Unpack
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxkde._base import NO_ESTIMATE, Foreign, JaxKDEWarning, Numbers, fetch, is_traced, library_for
+from jaxkde._execution import stage
+from jaxkde._fitting import (
+    Column,
+    Columns,
+    DensityOptions,
+    Finding,
+    Variables,
+    announce,
+    chosen_names,
+    fit_columns,
+    inputs_of,
+    scalar_names,
+)
+from jaxkde._inputs import determined_scalars, element_names, less_origin
+from jaxkde._mixture import JointFit, Outline, fit_joint
+from jaxkde._results import Joint, JointLayout
+
+_MOST_SCALARS = 500
+
+
+def _layout(columns: Sequence[Column], bare: bool) -> JointLayout:
+    """A whole array keeps its name and shape; else its elements stand alone."""
+    keys: list[str] = []
+    shapes: list[tuple[int, ...]] = []
+    for variable, group in itertools.groupby(columns, lambda column: column.variable.name):
+        members = list(group)
+        shape, names = members[0].variable.draws.shape, [column.name for column in members]
+        whole = names == element_names(variable, shape, members[0].variable.coords)
+        keys += [variable] if whole or bare else names
+        shapes += [shape] if whole else [(len(names),)] if bare else [()] * len(names)
+    return JointLayout(tuple(keys), tuple(shapes), bare)
+
+
+def _refuse_what_has_no_density(table: Columns) -> None:
+    """Outside `jit`, name the scalars to leave out. Inside it they are flagged."""
+    densities = [column.density for column in table.columns]
+    if is_traced(densities, table.rows):
+        return
+    if unusable := [c.name for c in table.columns if int(c.density.status) & NO_ESTIMATE]:
+        raise ValueError(f"{', '.join(unusable)} has no usable draws; leave it out with variables=")
+    varying = [column for column in table.columns if column.density.h > 0]
+    if not varying:
+        raise ValueError("every variable is constant, so there is no density")
+    sampled = np.unique(fetch(table.rows.sampled)[fetch(table.rows.sampled_weights) > 0])
+    x = np.stack(
+        [np.asarray(table.flat(column))[sampled].sum(axis=1, dtype=float) for column in varying],
+        axis=1,
+    )
+    x = np.unique(x[np.isfinite(x).all(axis=1)], axis=0)
+    if len(x) < len(varying) + 2:
+        raise ValueError(
+            f"{len(x)} different draws are too few for a density of {len(varying)} scalars"
+        )
+    if fixed := [varying[index].name for index in determined_scalars(x)]:
+        raise ValueError(
+            f"the other variables fix {', '.join(fixed)} exactly, as in a simplex or a "
+            "deterministic site, so together they have no density; leave those out with variables="
+        )
+
+
+@stage()
+def _local_draws(pairs: Numbers, origin: Numbers) -> Array:
+    return less_origin(pairs, origin[None])
+
+
+def _fit(table: Columns) -> tuple[JointFit, Array]:
+    densities = [column.density for column in table.columns]
+    library = library_for(densities, table.rows)
+    outlines = (
+        Outline(
+            d._curve.coordinate,
+            d._curve.support,
+            d._curve.mean,
+            d._curve.sd,
+            library.asarray(d._periodic),
+        )
+        for d in densities
+    )
+    origin = library.stack([density._origin for density in densities])
+    x = _local_draws(
+        library.stack([table.flat(column) for column in table.columns], axis=1), origin
+    )
+    fit = fit_joint(x, jax.tree.map(lambda *parts: library.stack(parts), *outlines), table.rows)
+    return fit, jax.device_put(origin)
+
+
+def joint(draws: Foreign, variables: Variables = None, **options: Unpack[DensityOptions]) -> Joint:
+    """Estimate the joint density of up to about 100 scalars, to use as the next model's prior.
+
+    It is a mixture of normal densities, once the bounds have been taken away. How many components
+    it has is judged on held-out stretches of the chains, so a sticky chain gets a simpler one.
+
+    Args:
+        draws: anything that `kde` takes.
+        variables: names of variables or of elements. By default all, except for a NumPyro
+            model's deterministic sites.
+        **options: those of `kde`.
+
+    Returns:
+        A `Joint`. Its status has `POOR_FIT` if it does not describe the draws well.
+
+    Raises:
+        ValueError: naming the scalars to leave out, if others fix them exactly.
+
+    >>> draws = jax.random.normal(jax.random.key(0), (4, 1000, 3))
+    >>> jaxkde.joint(draws).sample(jax.random.key(1), 10).shape
+    (10, 3)
+    """
+    inputs = inputs_of(draws, options)
+    if variables is None and inputs.run.deterministic:
+        variables = [name for name in inputs.run if name not in inputs.run.deterministic]
+        computed = ", ".join(inputs.run.deterministic)
+        message = f"left out the deterministic {computed}; choose with variables="
+        warnings.warn(message, JaxKDEWarning, stacklevel=2)
+    if (count := len(chosen_names(scalar_names(inputs), variables))) > _MOST_SCALARS:
+        raise ValueError(
+            f"{count} scalars are over the limit of {_MOST_SCALARS}; choose some with variables="
+        )
+    table = fit_columns(inputs, variables, options)
+    _refuse_what_has_no_density(table)
+    fit, origin = _fit(table)
+    margins = tuple(column.density for column in table.columns)
+    library = library_for(margins, fit)
+    status = reduce(operator.or_, map(library.asarray, [fit.status, *(m.status for m in margins)]))
+    names, bare = (
+        tuple(c.name for c in table.columns),
+        isinstance(inputs.rebuild([""] * len(inputs.variables)), str),
+    )
+    announce(
+        [*table.findings, Finding("the joint density", None, fit.status)],
+        bool(options.get("strict")),
+        stacklevel=2,
+    )
+    return Joint(
+        fit.ess, jax.device_put(status), names, margins, fit, origin, _layout(table.columns, bare)
+    )

@@ -1,0 +1,92 @@
+"""`kde`."""
+
+from collections.abc import Mapping
+from typing import Unpack, overload
+
+from jax.typing import ArrayLike
+
+from jaxkde._base import Foreign, PyTree
+from jaxkde._fitting import ArrayDraws, DensityOptions, Key, Weights, announce, fit_all
+from jaxkde._inputs import (
+    ChainAxis,
+    Default,
+    Run,
+    Supports,
+)
+from jaxkde._results import Density
+
+
+@overload
+def kde(draws: ArrayDraws, **options: Unpack[DensityOptions]) -> Density: ...
+@overload
+def kde(draws: Run, **options: Unpack[DensityOptions]) -> dict[str, Density]: ...
+@overload
+def kde(
+    draws: Mapping[Key, ArrayDraws], **options: Unpack[DensityOptions]
+) -> dict[Key, Density]: ...
+@overload
+def kde(draws: object, **options: Unpack[DensityOptions]) -> PyTree: ...
+def kde(
+    draws: Foreign,
+    *,
+    bandwidth: str | ArrayLike = "adaptive",
+    transform: str | Mapping[str, str] = "auto",
+    bounds: Supports = None,
+    period: Supports = None,
+    weights: Weights | str | None = None,
+    log_weights: Weights | str | None = None,
+    independent: bool = False,
+    exact: bool = False,
+    strict: bool = False,
+    thin: int = 5,
+    chain_axis: ChainAxis = Default.AXIS,
+    draw_axis: int | None = None,
+) -> PyTree:
+    """Estimate the density of MCMC draws, allowing for their dependence.
+
+    Args:
+        draws: `(draw,)`, `(chain, draw, *shape)`, a list of chains, a pytree of these, the
+            result of `read`, a data frame, or a sampler's own result, as the recipes list.
+        bandwidth: `"adaptive"`, our most accurate curve; any method of `select_bandwidth`;
+            or the standard deviation of a Gaussian kernel, in the draws' units.
+        transform: the coordinate in which to smooth, or a dict of them by name: `"linear"`,
+            `"log"` (of the distance from the bound) or `"logit"`. `"auto"` chooses from the draws
+            for `"adaptive"`, and is `"linear"` for other methods, whose `h` is in the coordinate.
+            The result is always a density in the draws' own units.
+        bounds: `(low, high)`, with None for an open end, or a dict of them by name. `"auto"`
+            adopts those that `UNDECLARED_BOUND` would suggest.
+        period: `(low, high)` for an angle in any unit, or a dict of them by name.
+        weights: `(draw,)` or `(chain, draw)`. Whole numbers count as repeats of a row.
+            For a data frame or a dict, also the name of the column that holds them.
+        log_weights: their logarithms, in place of `weights`, with any offset.
+        independent: row order carries no dependence, as in importance or nested sampling.
+        exact: take zeta and the quartiles from the draws themselves, on a grid 16 times finer.
+        strict: outside `jit`, raise `JaxKDEError` rather than warn of a status flag.
+        thin: the step of `"thin"`.
+        chain_axis: the axis of chains, or None for one chain.
+        draw_axis: the axis of draws.
+
+    Returns:
+        A `Density` with batch shape `shape`, or the same tree or dict of them as `draws`.
+        Draws that are not finite or are out of bounds are left out, and flagged in `status`.
+
+    >>> draws = jax.random.normal(jax.random.key(0), (4, 1000))
+    >>> round(float(jaxkde.kde(draws).pdf(0.0)), 1)
+    0.4
+    """
+    options: DensityOptions = {
+        "bandwidth": bandwidth,
+        "transform": transform,
+        "bounds": bounds,
+        "period": period,
+        "weights": weights,
+        "log_weights": log_weights,
+        "independent": independent,
+        "exact": exact,
+        "thin": thin,
+        "chain_axis": chain_axis,
+        "draw_axis": draw_axis,
+    }
+    result, findings = fit_all(draws, options)
+    announce(findings, strict, stacklevel=2)
+    return result

@@ -1,0 +1,55 @@
+"""`kernel_autocorr_time`."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxkde._base import Foreign, PyTree
+from jaxkde._fitting import kernel_times, origin_of, quantity_of_each
+from jaxkde._inputs import (
+    ChainAxis,
+    Default,
+    Draws,
+    as_pair,
+    checked_positive,
+    less_origin,
+    working_dtype,
+)
+
+
+def kernel_autocorr_time(
+    draws: Foreign,
+    x: ArrayLike,
+    h: ArrayLike,
+    *,
+    chain_axis: ChainAxis = Default.AXIS,
+    draw_axis: int | None = None,
+) -> PyTree:
+    """tau(K_{h,x}), the integrated autocorrelation time of the kernel at the points `x`.
+
+    `x` and `h` broadcast against each other and against the batch shape.
+
+    Args:
+        draws: anything that `kde` takes, without weights.
+        x: where the kernel is centred.
+        h: the kernel's standard deviation.
+        chain_axis: as in `kde`.
+        draw_axis: as in `kde`.
+
+    Returns:
+        An array, or a tree of them like `draws`.
+
+    >>> draws = jnp.repeat(jax.random.normal(jax.random.key(0), (5000,)), 4)
+    >>> round(float(jaxkde.kernel_autocorr_time(draws, 0.0, 0.3)))
+    4
+    """
+    widths = checked_positive(h, "h")
+
+    def points(draws: Draws) -> Array:
+        dtype = working_dtype(draws.values)
+        origin = origin_of(draws).reshape(*draws.shape, 2)
+        pairs, shift = jnp.broadcast_arrays(as_pair(x, dtype, "x"), origin)
+        both = jnp.broadcast_arrays(less_origin(pairs, shift), jnp.asarray(widths, dtype))
+        return jnp.stack(both, axis=-1)
+
+    return quantity_of_each(draws, (chain_axis, draw_axis), kernel_times, points, point_axes=1)

@@ -1,0 +1,47 @@
+"""`objective`."""
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxkde._bandwidth import SELECTORS
+from jaxkde._base import Foreign, PyTree
+from jaxkde._density import Settings
+from jaxkde._fitting import AtBandwidths, quantity_of_each
+from jaxkde._inputs import ChainAxis, Default, checked_positive, method_name
+
+
+def objective(
+    draws: Foreign,
+    h: ArrayLike,
+    method: str,
+    *,
+    exact: bool = False,
+    chain_axis: ChainAxis = Default.AXIS,
+    draw_axis: int | None = None,
+) -> PyTree:
+    """BCV, SJ, mBCV or mSJ at `h`, which broadcasts against the batch shape.
+
+    `method` is a selector's name, or `"sj"` or `"msj"`; the two Sheather-Jones selectors share
+    an objective. Constant draws give NaN and a warning.
+
+    Args:
+        draws: anything that `kde` takes, without weights.
+        h: one bandwidth, or several.
+        method: `"bcv"`, `"mbcv"`, `"sj"` or `"msj"`, in any letter case.
+        exact: take zeta and the quartiles from the draws themselves.
+        chain_axis: as in `kde`.
+        draw_axis: as in `kde`.
+
+    Returns:
+        The estimated integrated squared error, as an array or a tree of them like `draws`.
+
+    >>> draws = jax.random.normal(jax.random.key(0), (4, 1000))
+    >>> narrow, good = jaxkde.objective(draws, jnp.array([0.02, 0.2]), "msj")
+    >>> bool(narrow > good)
+    True
+    """
+    name = method_name(method, (*SELECTORS, "sj", "msj"), "method")
+    settings = Settings(f"{name}min" if name.endswith("sj") else name, False, exact=bool(exact))
+    widths = jnp.asarray(checked_positive(h, "h"), float)
+    job = AtBandwidths(settings)
+    return quantity_of_each(draws, (chain_axis, draw_axis), job, lambda _: widths, exact=exact)

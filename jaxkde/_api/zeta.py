@@ -1,0 +1,40 @@
+"""`zeta`."""
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxkde._base import Foreign, PyTree
+from jaxkde._density import Settings
+from jaxkde._fitting import AtBandwidths, quantity_of_each
+from jaxkde._inputs import ChainAxis, Default, checked_positive
+
+
+def zeta(
+    draws: Foreign,
+    h: ArrayLike,
+    *,
+    exact: bool = False,
+    chain_axis: ChainAxis = Default.AXIS,
+    draw_axis: int | None = None,
+) -> PyTree:
+    """The factor by which dependence inflates the variance of a KDE of bandwidth `h`.
+
+    It is `kernel_autocorr_time` averaged under the KDE. `h` broadcasts against the batch shape.
+
+    Args:
+        draws: anything that `kde` takes, without weights.
+        h: one bandwidth, or several.
+        exact: use the draws themselves, and not the histograms of their time blocks.
+        chain_axis: as in `kde`.
+        draw_axis: as in `kde`.
+
+    Returns:
+        An array, or a tree of them like `draws`; 1 for independent draws.
+
+    >>> draws = jnp.repeat(jax.random.normal(jax.random.key(0), (2000,)), 5)
+    >>> round(float(jaxkde.zeta(draws, 0.2)))
+    5
+    """
+    job = AtBandwidths(Settings("zeta", False, exact=bool(exact)))
+    widths = jnp.asarray(checked_positive(h, "h"), float)
+    return quantity_of_each(draws, (chain_axis, draw_axis), job, lambda _: widths, exact=exact)

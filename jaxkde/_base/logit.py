@@ -1,0 +1,53 @@
+"""The map y = log(x - lower pole) - log(upper pole - x), of which either term may be left out.
+
+The estimators use it in JAX. Plots use it in NumPy's float64, which can tell points apart much
+nearer to a pole. So each function takes the array library as `xp`. Arguments of shape `(2,)` have
+an entry for each end, and `logged` says which ends have a pole.
+"""
+
+import math
+from collections.abc import Sequence
+from types import ModuleType
+
+import numpy as np
+
+from jaxkde._base.types import Foreign, Numbers
+
+
+def logit_of(
+    distances: Sequence[Numbers], logged: Numbers, unit: Foreign, xp: ModuleType
+) -> Foreign:
+    """y, from the positive distances to the two poles."""
+    lower, upper = (xp.log(xp.where(logged[end], distances[end] / unit, 1)) for end in (0, 1))
+    return lower - upper
+
+
+def pole_distances(
+    y: Numbers, poles: Numbers, logged: Numbers, unit: Foreign, xp: ModuleType
+) -> tuple[Foreign, Foreign]:
+    """How far y is from each pole, with all its digits. Only a logged end's has a meaning."""
+    largest = float(np.finfo(y.dtype).max) / 256
+    e_folds = 0.8 * math.log(largest)
+    y, span = xp.where(logged.any(), y, 0), xp.where(logged.all(), poles[1] - poles[0], 0)
+
+    def from_pole(away: Foreign) -> Foreign:
+        odds = xp.exp(xp.minimum(away, e_folds))
+        between = span * xp.where(away > 0, 1 - 1 / (1 + odds), odds / (1 + odds))
+        return xp.where(logged.all(), between, xp.minimum(unit * odds, largest))
+
+    return from_pole(y), from_pole(-y)
+
+
+def logit_inverse(
+    y: Numbers, poles: Numbers, logged: Numbers, unit: Foreign, xp: ModuleType
+) -> Foreign:
+    """x, measured from the nearer pole; y itself if there is none."""
+    above, below = pole_distances(y, poles, logged, unit, xp)
+    from_lower = logged[0] & (~logged[1] | (y < 0))
+    return xp.where(logged.any(), xp.where(from_lower, poles[0] + above, poles[1] - below), y)
+
+
+def logit_slope(distances: Sequence[Numbers], logged: Numbers, xp: ModuleType) -> Foreign:
+    """dy/dx, from the positive distances to the two poles."""
+    lower, upper = (xp.where(logged[end], 1 / distances[end], 0) for end in (0, 1))
+    return xp.where(logged.any(), lower + upper, 1)

@@ -1,0 +1,84 @@
+"""Applying one function to many things: in chunks inside a program, or on a CPU's cores outside."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from operator import itemgetter
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._base import PyTree, Step, Tree, with_progress
+
+_MOST_THREADS = 4  # beyond this they would only queue for Python
+
+
+def _in_chunks(function: Callable[[Tree], PyTree], items: Tree, size: int) -> PyTree:
+    """A chunk takes every `steps`-th item, so that each device keeps its own in every chunk."""
+    count = len(jax.tree.leaves(items)[0])
+    if count <= size:
+        return jax.vmap(function)(items)
+    devices = jax.device_count() if count % jax.device_count() == 0 else 1
+    steps = -(-count // devices // size)
+    share = -(-count // devices // steps)
+
+    def dealt(array: Array) -> Array:
+        parts = array.reshape(devices, -1, *array.shape[1:])
+        spare = [(0, 0), (0, steps * share - parts.shape[1])] + [(0, 0)] * (array.ndim - 1)
+        parts = jnp.pad(parts, spare, "edge").reshape(devices * share, steps, *array.shape[1:])
+        return jnp.swapaxes(parts, 0, 1)
+
+    def collected(array: Array) -> Array:
+        parts = jnp.swapaxes(array, 0, 1).reshape(devices, share * steps, *array.shape[2:])
+        return parts[:, : count // devices].reshape(count, *array.shape[2:])
+
+    return jax.tree.map(collected, lax.map(jax.vmap(function), jax.tree.map(dealt, items)))
+
+
+def map_in_chunks(
+    function: Callable[[Tree], PyTree], items: Tree, size: int, on_gpu: int
+) -> PyTree:
+    """`function` over the leading axis, so many at a time on the device that it is compiled for.
+
+    Small chunks suit a CPU's cache, and a TPU's compiler, whose time grows with the arrays.
+    """
+    count = len(jax.tree.leaves(items)[0])
+    if count == 1:
+        return jax.tree.map(lambda a: a[None], function(jax.tree.map(itemgetter(0), items)))
+    if min(size, count) == min(on_gpu, count):
+        return _in_chunks(function, items, size)
+    small, large = (partial(_in_chunks, function, size=each) for each in (size, on_gpu))
+    return lax.platform_dependent(items, cuda=large, rocm=large, default=small)
+
+
+def in_parallel(function: Callable[[Step], Tree], items: Sequence[Step], unit: str) -> list[Tree]:
+    """`function` of each item, on several cores: one program of small steps keeps only one busy.
+
+    The first item goes alone, since it may compile.
+    """
+    first, rest = function(items[0]), items[1:]
+    if len(rest) < 2:
+        return [first, *map(function, rest)]
+    # JAX's settings belong to a thread, and these two change a result.
+    precise, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def finished(item: Step) -> Tree:
+        with jax.enable_x64(precise), jax.default_device(device), np.errstate(all="ignore"):
+            return jax.tree.map(np.asarray, function(item))
+
+    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
+    try:
+        futures = [pool.submit(finished, item) for item in rest]
+        return [first, *(future.result() for future in with_progress(futures, unit))]
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def stacked_on_host(results: Sequence[Tree], shape: tuple[int, ...]) -> Tree:
+    """Results of a CPU as one batch. NumPy has no program to compile for each new count."""
+    return jax.device_put(
+        jax.tree.map(lambda *parts: np.array(parts).reshape(shape + parts[0].shape), *results)
+    )

@@ -1,0 +1,102 @@
+"""A run as scalar columns with their 1-D densities: where pairs and joint densities start."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias, cast
+
+import jax
+import numpy as np
+
+from jaxkde._base import Numbers, PyTree, library_for, with_progress
+from jaxkde._fitting.batches import padded_length
+from jaxkde._fitting.options import DensityOptions
+from jaxkde._fitting.tasks import Task, make_tasks, run_task
+from jaxkde._fitting.warning import Finding
+from jaxkde._histogram import Rows, flat_rows
+from jaxkde._inputs import Inputs, Variable, as_pair, element_names, elements_called, working_dtype
+from jaxkde._results import Density
+
+# Names of variables or of their elements, or positions among all the elements.
+Variables: TypeAlias = Sequence[str | int] | str | None
+
+
+class Column(NamedTuple):
+    name: str
+    variable: Variable  # the array that it is an element of
+    density: Density
+    draws: Numbers  # (chain, draw)
+
+
+class Columns(NamedTuple):
+    columns: list[Column]
+    rows: Rows
+    length: int  # of a chain, with its padding
+    findings: list[Finding]
+
+    def flat(self, column: Column) -> Numbers:
+        """A column's draws in the order of `rows`, with all their digits: see `as_pair`."""
+        pairs = as_pair(column.draws, column.density.h.dtype, column.name)
+        spare = [(0, 0), (0, self.length - pairs.shape[1]), (0, 0)]
+        return library_for(pairs).pad(pairs, spare).reshape(-1, 2)
+
+
+def _in_given_order(tree: PyTree) -> list[PyTree]:
+    if isinstance(tree, dict):
+        return [leaf for value in tree.values() for leaf in _in_given_order(value)]
+    return jax.tree.leaves(tree)
+
+
+def scalar_names(inputs: Inputs) -> list[str]:
+    by_name = {variable.name: variable for variable in inputs.variables}
+    ordered = (by_name[name] for name in _in_given_order(inputs.rebuild(list(by_name))))
+    return [name for v in ordered for name in element_names(v.name, v.draws.shape, v.coords)]
+
+
+def chosen_names(every: Sequence[str], variables: Variables) -> list[str]:
+    if variables is None:
+        return list(every)
+    keys = [variables] if isinstance(variables, str) else variables
+    groups = (
+        [every[key]] if isinstance(key, int) else elements_called(key, every, "variables")
+        for key in keys
+    )
+    if not (names := list(dict.fromkeys(name for group in groups for name in group))):
+        raise ValueError("variables is empty")
+    return names
+
+
+def _rows(task: Task, length: int, dtype: np.dtype) -> Rows:
+    draws = task.variable.draws
+    weights = np.ones(draws.values.shape[:2]) if task.weights is None else task.weights
+    padded = library_for(weights).pad(
+        weights.astype(dtype), [(0, 0), (0, length - weights.shape[1])]
+    )
+    return flat_rows(
+        padded,
+        draws.lengths,
+        task.repeats.astype(dtype),
+        np.asarray(task.settings.independent),
+    )
+
+
+def fit_columns(inputs: Inputs, variables: Variables, options: DensityOptions) -> Columns:
+    names = chosen_names(scalar_names(inputs), variables)
+    found, findings, tasks = {}, [], make_tasks(inputs, options, wanted=names)
+    if len({tuple(task.variable.draws.lengths) for task in tasks}) > 1:
+        raise ValueError("the variables must have the same chains and draws, so that rows pair up")
+    dtype = np.result_type(*(working_dtype(task.variable.draws.values) for task in tasks))
+    for task in with_progress(tasks, "variable"):
+        variable = task.variable
+        elements = element_names(variable.name, variable.draws.shape, variable.coords)
+        picks = [index for index, name in enumerate(elements) if name in names]
+        part = task.of_elements(picks, dtype)
+        batch, finding = run_task(part)
+        findings.append(finding._replace(names=[elements[index] for index in picks]))
+        for place, index in enumerate(picks):
+            density = cast(Density, batch[place] if batch.batch_shape else batch)
+            found[elements[index]] = Column(
+                elements[index], variable, density, part.variable.draws.values[..., place]
+            )
+    length = padded_length(tasks[0].variable.draws.values.shape[1])
+    return Columns(
+        [found[name] for name in names], _rows(tasks[0], length, dtype), length, findings
+    )

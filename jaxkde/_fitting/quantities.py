@@ -1,0 +1,119 @@
+"""The paper's quantities, for looking inside a selection: objectives, zeta and tau."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._bandwidth import Selector, Series, geyer_time, kernel_time, pilot_factor
+from jaxkde._base import Foreign, PyTree, Status, as_columns, flag, has
+from jaxkde._density import Settings, analyse, counts_for, plan_for
+from jaxkde._execution import stage
+from jaxkde._fitting.batches import Job, run_batch
+from jaxkde._fitting.warning import Finding, announce
+from jaxkde._histogram import Chains, Counts, Plan, make_histogram
+from jaxkde._inputs import (
+    ChainAxis,
+    Draws,
+    checked_interval,
+    gather_inputs,
+)
+
+_UNDEFINED = Status.NO_DRAWS | Status.CONSTANT
+_RELEVANT = _UNDEFINED | Status.NONFINITE
+
+
+@stage("settings")
+def _evaluate(
+    plan: Plan,
+    counts: Counts,
+    exact: Chains | None,
+    h: Array,
+    selector: Selector | None,
+    settings: Settings,
+) -> tuple[Array, Array]:
+    histogram = make_histogram(plan, counts, jnp.zeros((), h.dtype))
+    analysis = analyse(histogram, settings, None if exact is None else Series.of(exact))
+
+    def at(h: Array) -> Array:
+        if selector is None:
+            return analysis.zeta(h)
+        pairs = analysis.distances(histogram, settings)
+        pilot = pilot_factor(pairs, analysis.iqr)
+        zeta = selector.inflation(analysis.zeta, h, costly=settings.exact)
+        return selector.objective(pairs, pilot, h, zeta) / analysis.cell
+
+    widths = h / analysis.cell
+    values = lax.map(at, widths) if settings.exact else jax.vmap(at)(widths)
+    coarse = flag((widths < 0.5).any() & (selector is not None), Status.COARSE_GRID)
+    undefined = has(histogram.status, _UNDEFINED) | ~(h > 0)
+    return jnp.where(undefined, jnp.nan, values), histogram.status & int(_RELEVANT) | coarse
+
+
+@stage()
+def _widest(h: Array) -> Array:
+    return h.max() / 2  # padding doubles the margin
+
+
+@dataclass(frozen=True)
+class AtBandwidths:
+    settings: Settings
+
+    def __call__(self, chains: Chains, h: Array) -> tuple[Array, Array]:
+        settings = self.settings._replace(sweep=True)
+        plan = plan_for(chains, chains.support, _widest(h), settings)
+        counts = counts_for(chains, plan, settings)
+        return _evaluate(plan, counts, chains if settings.exact else None, h, *settings.split())
+
+
+def _flagged(chains: Chains, series: Series, tau: Array) -> tuple[Array, Array]:
+    kept = series.weights > 0
+    constant = jnp.where(kept, series.values, -jnp.inf).max() == (
+        jnp.where(kept, series.values, jnp.inf).min()
+    )
+    status = (
+        flag(kept.sum() < chains.lengths.sum(), Status.NONFINITE)
+        | flag(~kept.any(), Status.NO_DRAWS)
+        | flag(constant, Status.CONSTANT)
+    )
+    return jnp.where(has(status, _UNDEFINED), jnp.nan, tau), status
+
+
+@stage()
+def draw_times(chains: Chains, unused: Array) -> tuple[Array, Array]:
+    series = Series.of(chains)
+    first = series.values.ravel()[jnp.argmax(series.weights)]
+    return _flagged(chains, series, geyer_time(series, series.values - first)[None])
+
+
+@stage()
+def kernel_times(chains: Chains, points: Array) -> tuple[Array, Array]:
+    series = Series.of(chains)
+    tau, _ = kernel_time(series, points[:, 0], points[:, 1])
+    return _flagged(chains, series, jnp.where(jnp.isnan(points[:, 0]), jnp.nan, tau))
+
+
+def quantity_of_each(
+    data: Foreign,
+    axes: tuple[ChainAxis, int | None],
+    job: Job,
+    points: Callable[[Draws], Array],
+    point_axes: int = 0,
+    exact: bool = True,
+) -> PyTree:
+    inputs = gather_inputs(data, *axes)
+    if inputs.run.weights is not None:
+        raise ValueError("the paper's quantities are defined for draws without weights")
+    results, findings = [], []
+    for variable in inputs.variables:
+        draws = variable.draws
+        columns, back = as_columns(points(draws), draws.shape, point_axes)
+        support = checked_interval(None, draws.shape, "bounds")
+        (values, status), _ = run_batch(job, draws, support, None, np.zeros(()), columns, exact)
+        results.append(back(values.reshape(columns.shape[:2])))
+        findings.append(Finding(variable.name, variable.coords, status))
+    announce(findings, strict=False, stacklevel=3)
+    return inputs.rebuild(results)

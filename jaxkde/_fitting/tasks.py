@@ -1,0 +1,230 @@
+"""Draws and options as checked tasks, one for each named variable, and running them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._base import Foreign, Numbers, PyTree, fetch, is_traced, library_for, with_progress
+from jaxkde._density import Fit, Settings, bandwidth_option, fit_variable
+from jaxkde._fitting.batches import run_batch
+from jaxkde._fitting.options import DensityOptions
+from jaxkde._fitting.suggested_bounds import suggested_bounds
+from jaxkde._fitting.warning import Finding
+from jaxkde._histogram import TRANSFORMS, Chains, Transform
+from jaxkde._inputs import (
+    Coords,
+    Default,
+    Draws,
+    Inputs,
+    Interval,
+    Variable,
+    Weighting,
+    arrange_weights,
+    checked_support,
+    checked_thin,
+    gather_inputs,
+    in_likelihood_order,
+    method_name,
+    per_variable,
+    working_dtype,
+)
+from jaxkde._results import Density, Selection
+
+AUTO = "auto"
+
+
+@dataclass(frozen=True)
+class Task:
+    variable: Variable
+    settings: Settings
+    support: Numbers  # (element, 2)
+    widths: Numbers  # (element,): a fixed bandwidth, or 0
+    weights: Numbers | None
+    repeats: Numbers
+
+    def of_chain(self, chain: int) -> "Task":
+        draws, one = self.variable.draws, slice(chain, chain + 1)
+        alone = replace(draws, values=draws.values[one], lengths=draws.lengths[one])
+        weights = None if self.weights is None else self.weights[one]
+        return replace(self, variable=replace(self.variable, draws=alone), weights=weights)
+
+    def of_elements(self, picks: list[int], dtype: np.dtype) -> "Task":
+        """Some elements as a flat batch, in at least this precision. A scalar stays a scalar."""
+        draws, index = self.variable.draws, np.array(picks)
+        values = draws.values if len(picks) == len(self.support) else draws.values[..., index]
+        values = values if working_dtype(values) == dtype else values.astype(dtype)
+        some = Draws(values, draws.lengths, (len(picks),) if draws.shape else ())
+        variable = replace(self.variable, draws=some, coords=None)
+        return replace(
+            self, variable=variable, support=self.support[index], widths=self.widths[index]
+        )
+
+    def ends(self) -> tuple[Interval | None, Interval | None]:
+        """The support again as the options `(bounds, period)`."""
+        shape = self.variable.draws.shape
+        interval = self.support[:, 0].reshape(shape), self.support[:, 1].reshape(shape)
+        return (None, interval) if self.settings.periodic else (interval, None)
+
+
+@dataclass(frozen=True)
+class _FitJob:
+    settings: Settings
+
+    def __call__(self, chains: Chains, h: Array) -> Fit:
+        return fit_variable(chains, h, self.settings)
+
+
+@jax.jit
+def _moved(origin: Array, shift: Array) -> Array:
+    """An origin's two parts after a further shift, with no digit lost."""
+    leading = origin[..., 0] + shift[..., 0]
+    lost = shift[..., 0] - (lax.optimization_barrier(leading) - origin[..., 0])
+    return jnp.stack([leading, origin[..., 1] + jnp.where(origin[..., 0] == 0, 0, lost)], axis=-1)
+
+
+def package(
+    fit: Fit,
+    origin: Numbers,
+    name: str,
+    coords: Coords | None,
+    periodic: bool,
+    label: str | None = None,
+) -> tuple[Selection | Density, Finding]:
+    """A batch of fits as a result. `origin` was taken off the draws before they were fitted."""
+    untouched = isinstance(origin, np.ndarray) and not np.count_nonzero(origin)
+    whole = fit.origin if untouched else _moved(origin, fit.origin)
+    head = (fit.h, fit.zeta, fit.ess, fit.status, coords)
+    result = (
+        Selection(*head) if fit.curve is None else Density(*head, fit.curve, whole, periodic, label)
+    )
+    return result, Finding(name, coords, fit.status, fit.edges, whole)
+
+
+def run_task(task: Task) -> tuple[Selection | Density, Finding]:
+    variable, settings = task.variable, task.settings
+    draws, weights, repeats = variable.draws, task.weights, task.repeats
+    fit, origin = run_batch(
+        _FitJob(settings), draws, task.support, weights, repeats, task.widths, settings.exact
+    )
+    result, finding = package(
+        fit, origin, variable.name, variable.coords, settings.periodic, variable.label
+    )
+    nested = not settings.independent and in_likelihood_order(weights, repeats, draws.lengths[0])
+    return result, finding._replace(by_likelihood=nested)
+
+
+def _with_suggested_bounds(task: Task) -> Task:
+    """The task with the bounds that a first fit suggests, beside those that it had."""
+    transform: Transform = "linear" if task.settings.transform == "linear" else "auto"
+    finding = run_task(replace(task, settings=task.settings._replace(transform=transform)))[1]
+    assert finding.edges is not None and finding.origin is not None
+    found = suggested_bounds(finding.edges, finding.origin).reshape(-1, 2)
+    library = library_for(found, task.support)
+    known = library.isfinite(task.support)
+    return replace(task, support=library.where(known, task.support, found))
+
+
+def resolved_transform(transform: object, method: str, periodic: bool, name: str) -> Transform:
+    chosen = cast(
+        Transform, method_name(AUTO if transform is None else transform, TRANSFORMS, "transform")
+    )
+    if periodic and chosen in ("log", "logit"):
+        raise ValueError(f"{name} is an angle, and cannot be smoothed in its {chosen}")
+    return "linear" if periodic or (chosen == AUTO and method != "adaptive") else chosen
+
+
+def support_for(transform: Transform, support: Numbers, name: str, values: Numbers) -> Numbers:
+    """The bounds that a log or a logit is measured from. A log with none is that of x itself."""
+    if transform not in ("log", "logit") or is_traced(support):
+        return support
+    finite = np.isfinite(support)
+    if transform == "logit" and not finite.all():
+        raise ValueError(f'transform="logit" needs a lower and an upper bound for {name}')
+    open_ended = ~finite[:, 0] & ~finite[:, 1]
+    if open_ended.any() and not is_traced(values) and (fetch(values)[..., open_ended] < 0).any():
+        raise ValueError(f'transform="log" needs a bound for {name}, since it has negative draws')
+    return np.where(open_ended[:, None], [0, np.inf], support)
+
+
+def _task(
+    variable: Variable,
+    settings: Settings,
+    h: Numbers | None,
+    ends: tuple[Foreign, Interval | None],
+    transform: object,
+    weights: tuple[Foreign, Foreign],
+    known_bounds: Interval | None,
+) -> Task:
+    name, draws, (bounds, period) = variable.name, variable.draws, ends
+    if not (count := math.prod(draws.shape)):
+        raise ValueError(f"{name} has no elements: its shape is {draws.shape}")
+    suggest = isinstance(bounds, str) and bounds == AUTO
+    if suggest:
+        bounds = known_bounds if period is None else None
+    chosen = resolved_transform(transform, settings.method, period is not None, name)
+    settings = settings._replace(
+        transform=chosen,
+        periodic=period is not None,
+        bounded=period is None and (settings.bounded or chosen == "log"),
+    )
+    task = Task(
+        variable,
+        settings,
+        checked_support(name, draws.shape, bounds, period),
+        np.zeros(count) if h is None else per_variable(h, draws.shape, "bandwidth"),
+        *arrange_weights(*weights, draws, settings.independent),
+    )
+    if suggest and period is None:
+        task = _with_suggested_bounds(task)
+    return replace(task, support=support_for(chosen, task.support, name, draws.values))
+
+
+def inputs_of(draws: Foreign, options: DensityOptions) -> Inputs:
+    if unknown := sorted(options.keys() - DensityOptions.__optional_keys__):
+        raise TypeError(f"{unknown[0]!r} is not an option of kde")
+    weighting = Weighting.of(options.get("weights"), options.get("log_weights"))
+    axes = options.get("chain_axis", Default.AXIS), options.get("draw_axis")
+    return gather_inputs(draws, *axes, weighting)
+
+
+def make_tasks(
+    inputs: Inputs,
+    options: DensityOptions,
+    *,
+    curve: bool = True,
+    wanted: Sequence[str] | None = None,
+) -> list[Task]:
+    """A task for each variable, or for those that have a `wanted` element."""
+    method, h = bandwidth_option(options.get("bandwidth", "adaptive"))
+    run, supports = inputs.run, inputs.supports(options.get("bounds"), options.get("period"))
+    settings = Settings(
+        method,
+        curve=curve,
+        bounded=any(bounds is not None for bounds, _ in supports),
+        independent=bool(options.get("independent") or run.independent),
+        exact=bool(options.get("exact")),
+        thin=checked_thin(options.get("thin", 5)),
+    )
+    transforms = inputs.by_name(options.get("transform"), "transform")
+    return [
+        _task(variable, settings, h, ends, transform, inputs.weights, run.bounds.get(variable.name))
+        for variable, ends, transform in zip(inputs.variables, supports, transforms, strict=True)
+        if wanted is None
+        or any(name == variable.name or name.startswith(f"{variable.name}[") for name in wanted)
+    ]
+
+
+def fit_all(
+    draws: Foreign, options: DensityOptions, *, curve: bool = True
+) -> tuple[PyTree, list[Finding]]:
+    """The results in the structure of the input, and their flags."""
+    inputs = inputs_of(draws, options)
+    tasks = make_tasks(inputs, options, curve=curve)
+    results, findings = zip(*map(run_task, with_progress(tasks, "variable")), strict=True)
+    return inputs.rebuild(list(results)), list(findings)

@@ -1,0 +1,200 @@
+"""The one pass over the draws: linear binning into tables of a fixed shape, which add up.
+
+A draw adds one complex number to its cell. The real part is its weight, and the imaginary part is
+the share of that weight which belongs to the cell's right node.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._base import golden_jitter, wrap
+from jaxkde._execution import stage
+from jaxkde._histogram.blocks import (
+    BLOCKS,
+    block_of,
+    blocks_per_chain,
+    chain_of_each_block,
+    first_blocks,
+)
+from jaxkde._histogram.chains import Chains, in_support, is_finite
+from jaxkde._histogram.plan import Plan
+
+COARSENING = 8  # cells of the pooled histogram in one cell of a block's
+# Draws binned at a time: few enough for a CPU's cache, or enough to keep an accelerator busy.
+_CPU_SLICE, _ACCELERATOR_SLICE = 2**16, 2**22
+FEW_DRAWS = 2 * _CPU_SLICE  # these are binned in one go
+
+
+class Counts(NamedTuple):
+    """The weight on each node."""
+
+    pooled: Array  # (cells + 1,)
+    left_out: Array  # (2,): draws that are not finite, and draws out of bounds
+    blocks: Array | None  # (block, coarse node), by time; None for independent draws
+    squares: Array | None  # (coarse node,): squared weights, if there are weights
+    block_chain: Array  # (block,): see `chain_of_each_block`
+
+    @classmethod
+    def of(cls, pooled: Array, blocks: Array | None, squares: Array | None, each: int) -> "Counts":
+        """From complex tables, of which `pooled` ends with the two counts of what was left out."""
+        blocks, squares = jax.tree.map(on_nodes, (blocks, squares))
+        return cls(
+            on_nodes(pooled[:-2]),
+            pooled[-2:].real,
+            blocks,
+            squares,
+            jnp.asarray(chain_of_each_block(each)),
+        )
+
+
+def on_nodes(table: Array) -> Array:
+    """The weight on each node, from what each cell gives its left and its right node."""
+    keep = [(0, 0)] * (table.ndim - 1)
+    return jnp.pad(table.real - table.imag, [*keep, (0, 1)]) + jnp.pad(table.imag, [*keep, (1, 0)])
+
+
+class Binning(NamedTuple):
+    """What a count is compiled for."""
+
+    cells: int
+    periodic: bool
+    independent: bool
+    warped: bool  # whether the plan's coordinate may be other than linear
+
+
+def locate(plan: Plan, values: Array, serial: Array, binning: Binning) -> Array:
+    """The cell number of each finite value, from 0 to just under the number of cells.
+
+    `serial` tells draws apart, for the sake of those that were rounded onto a pole.
+    """
+    grid = plan.grid
+    if binning.warped:
+        values = plan.coordinate.forward(values, golden_jitter(serial, values.dtype))
+    y = values - grid.origin
+    u = grid.to_cells(wrap(y, *grid.extent) if binning.periodic else y)
+    top = np.nextafter(binning.cells, 0, dtype=u.dtype)
+    return jnp.where(u > 0, jnp.where(u < top, u, top), 0)
+
+
+def deposit(table: Array, index: Array, u: Array, weight: Array) -> Array:
+    entries = lax.complex(weight, weight * (u - lax.stop_gradient(jnp.floor(u))))
+    return table.at[index].add(entries, mode="drop", wrap_negative_indices=False)
+
+
+class _Slice(NamedTuple):
+    """Some consecutive draws of every chain. Each field has the shape `(chain, draw)`."""
+
+    time: Array
+    values: Array
+    weight: Array  # 0 for padding
+    inside: Array  # whether a draw is finite and in bounds
+
+    @classmethod
+    def of(cls, chains: Chains, begin: Array | int, width: int, periodic: bool) -> "_Slice":
+        (count, length), dtype = chains.values.shape, chains.values.dtype
+        # The last slice steps back to fit, and skips the draws that it sees again.
+        start = jnp.minimum(begin, length - width).astype(jnp.int32)
+        time = start + lax.broadcasted_iota(jnp.int32, (count, width), 1)
+        values = lax.dynamic_slice_in_dim(chains.values, start, width, axis=1)
+        weight = ((time >= begin) & (time < chains.lengths[:, None])).astype(dtype)
+        if chains.weights is not None:
+            weight *= lax.dynamic_slice_in_dim(chains.weights, start, width, axis=1)
+        return cls(time, values, weight, in_support(values, chains.limits(), periodic))
+
+    def blocks(self, chains: Chains) -> Array:
+        first = first_blocks(chains.values, chains.lengths)[:, None]
+        return first + block_of(self.time, chains.lengths, self.values.dtype)
+
+    def or_left_out(self, index: Array, size: int) -> Array:
+        """Places in a table of this size, after which come the two kinds of unusable draws."""
+        return jnp.where(self.inside, index, size + is_finite(self.values))
+
+
+def _located(chains: Chains, begin: Array | int, width: int, plan: Plan, binning: Binning) -> Array:
+    """The cell number of each draw in a slice."""
+
+    def within(binning: Binning) -> Array:
+        # A branch slices for itself, since all that it is handed must be written out first.
+        draws = _Slice.of(chains, begin, width, binning.periodic)
+        return locate(plan, jnp.where(draws.inside, draws.values, 0), draws.time, binning)
+
+    if not binning.warped:
+        return within(binning)
+    # Most plans turn out linear, and can skip the logarithms.
+    linear = binning._replace(warped=False)
+    return lax.cond(plan.coordinate.logged.any(), partial(within, binning), partial(within, linear))
+
+
+def _empty(size: int, like: Array) -> Array:
+    return jnp.zeros(size, jnp.result_type(like.dtype, jnp.complex64))
+
+
+def _count_few(chains: Chains, plan: Plan, binning: Binning) -> Counts:
+    """One scatter for each table: the tables are small, and the draws are few."""
+    cells, length = binning.cells, chains.values.shape[1]
+    draws = _Slice.of(chains, 0, length, binning.periodic)
+    u = _located(chains, 0, length, plan, binning)
+    index = draws.or_left_out(u.astype(jnp.int32), cells)
+    pooled = deposit(_empty(cells + 2, u), index, u, draws.weight)
+    cells, u, weight = cells // COARSENING, u / COARSENING, jnp.where(draws.inside, draws.weight, 0)
+    index, blocks, squares = u.astype(jnp.int32), None, None
+    if not binning.independent:
+        blocks = deposit(_empty(BLOCKS * cells, u), draws.blocks(chains) * cells + index, u, weight)
+        blocks = blocks.reshape(BLOCKS, cells)
+    if chains.weights is not None:
+        squares = deposit(_empty(cells, u), index, u, weight**2)
+    return Counts.of(pooled, blocks, squares, blocks_per_chain(len(chains.values)))
+
+
+def _count_many(chains: Chains, plan: Plan, binning: Binning, at_once: int) -> list[Array]:
+    """One scatter into a fine table for every block, which also keeps float32 counts small."""
+    (count, length), cells = chains.values.shape, binning.cells
+    width = min(length, max(at_once // count, 1))
+
+    def add_slice(tables: list[Array], begin: Array) -> tuple[list[Array], None]:
+        draws = _Slice.of(chains, begin, width, binning.periodic)
+        u = _located(chains, begin, width, plan, binning)
+        index = draws.or_left_out(
+            draws.blocks(chains) * cells + u.astype(jnp.int32), BLOCKS * cells
+        )
+        weights = (draws.weight, draws.weight**2)
+        return [deposit(t, index, u, w) for t, w in zip(tables, weights, strict=False)], None
+
+    tables = [_empty(BLOCKS * cells + 2, chains.values)] * (1 if chains.weights is None else 2)
+    return lax.scan(add_slice, tables, jnp.arange(0, length, width, dtype=jnp.int32))[0]
+
+
+def _coarsened(table: Array) -> Array:
+    """The table that binning the same draws in coarse cells would give."""
+    groups = table.reshape(*table.shape[:-1], -1, COARSENING)
+    parts = [groups[..., offset] for offset in range(COARSENING)]
+    right = sum(part.real * offset + part.imag for offset, part in enumerate(parts)) / COARSENING
+    return lax.complex(sum(part.real for part in parts), right)
+
+
+def _folded(tables: list[Array], each: int, independent: bool) -> Counts:
+    """Counts from flat tables `(block, cell)`, which end with what was left out."""
+    by_block, *squares = (table[:-2].reshape(BLOCKS, -1) for table in tables)
+    return Counts.of(
+        pooled=jnp.concatenate([by_block.sum(axis=0), tables[0][-2:]]),
+        blocks=None if independent else _coarsened(by_block),
+        squares=_coarsened(squares[0].sum(axis=0)) if squares else None,
+        each=each,
+    )
+
+
+@stage("binning", hot_loop=True)
+def count_draws(chains: Chains, plan: Plan, binning: Binning) -> Counts:
+    """This and the probe are all that is compiled again for a new number of draws."""
+    if chains.values.size > FEW_DRAWS:
+        many = partial(_count_many, chains, plan, binning)
+        tables = lax.platform_dependent(
+            cpu=partial(many, _CPU_SLICE), default=partial(many, _ACCELERATOR_SLICE)
+        )
+        return _folded(tables, blocks_per_chain(len(chains.values)), binning.independent)
+    return _count_few(chains, plan, binning)

@@ -1,0 +1,42 @@
+"""Cutting chains into `BLOCKS` stretches of time, whose histograms show the dependence."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._base import take
+
+BLOCKS = 128
+
+
+def blocks_per_chain(chains: int, blocks: int = BLOCKS) -> int:
+    return max(blocks // chains, 1)
+
+
+def chain_of_each_block(each: int) -> np.ndarray:
+    """For chains of `each` blocks. Blocks that are left over are marked -1."""
+    chain = np.arange(BLOCKS, dtype=np.int32) // each
+    return np.where(chain < BLOCKS // each, chain, -1).astype(np.int32)
+
+
+def first_blocks(values: Array, lengths: Array, blocks: int = BLOCKS) -> Array:
+    """Each chain's first block, from draws `(chain, draw, ...)`.
+
+    With more chains than blocks, a block is a group of chains. They are dealt out by how far they
+    have travelled, so that their order has no say.
+    """
+    chains = len(values)
+    if chains <= blocks:
+        return jnp.arange(chains, dtype=jnp.int32) * blocks_per_chain(chains, blocks)
+    dealt = jnp.asarray(np.random.default_rng(0).permutation(chains) % blocks, jnp.int32)
+    last = jax.vmap(take)(values, jnp.maximum(lengths - 1, 0))
+    travelled = abs(last - values[:, 0]).reshape(chains, -1).sum(axis=1)
+    return dealt[lax.stop_gradient(travelled).argsort(stable=True).argsort()]
+
+
+def block_of(time: Array, lengths: Array, dtype: np.dtype, blocks: int = BLOCKS) -> Array:
+    """Which of its chain's blocks each time falls in."""
+    each = blocks_per_chain(len(lengths), blocks)
+    rate = jnp.minimum(each / jnp.maximum(lengths, 1).astype(dtype), 1)[:, None]
+    return jnp.minimum(((time.astype(dtype) + 0.5) * rate).astype(np.int32), each - 1)

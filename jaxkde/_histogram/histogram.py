@@ -1,0 +1,73 @@
+"""All that the estimators know of one variable. Its shape does not depend on the draws'."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxkde._base import Status, divide, flag, kish_size, sums, take
+from jaxkde._histogram.binning import Counts
+from jaxkde._histogram.coordinate import Coordinate
+from jaxkde._histogram.grid import Grid
+from jaxkde._histogram.plan import Plan
+
+LEAST_ESS = 50  # with fewer effective draws, a curve is not to be trusted
+
+
+class Histogram(NamedTuple):
+    coordinate: Coordinate
+    grid: Grid
+    support: Array
+    extremes: Array
+    step: Array
+    mass: Array  # (cells + 1,): the share of the draws at each node
+    blocks: Array | None  # (block, coarse cells + 1): the same, by time
+    block_chain: Array  # (block,): see `chain_of_each_block`
+    squares: Array | None  # (coarse cells + 1,): squared shares of weighted, independent draws
+    size: Array  # the paper's n: draws, repeat counts, or Kish's size for other weights
+    status: Array
+
+    @property
+    def cells(self) -> int:
+        return len(self.mass) - 1
+
+
+def make_histogram(plan: Plan, counts: Counts, repeats: Array) -> Histogram:
+    """`repeats` is how many draws a weight of 1 stands for, or 0 if weights are not counts."""
+    not_finite, outside = counts.left_out
+    size = total = sums(counts.pooled)[0]
+    status = (
+        plan.status
+        | flag(not_finite > 0, Status.NONFINITE)
+        | flag(outside > 0, Status.OUT_OF_BOUNDS)
+        | flag(~(total > 0), Status.NO_DRAWS)
+    )
+    squares = None
+    if counts.squares is not None:
+        squares = divide(counts.squares, total**2)
+        kish, size = (kish_size(total, counts.squares.sum(), each) for each in (0, repeats))
+        uneven = (kish < LEAST_ESS) & (4 * kish < plan.rows) & (total > 0)
+        status |= flag(uneven, Status.UNEVEN_WEIGHTS)
+        status |= flag(total + not_finite + outside == 0, Status.BAD_WEIGHTS)
+    return Histogram(
+        coordinate=plan.coordinate,
+        grid=plan.grid,
+        support=plan.support,
+        extremes=plan.extremes,
+        step=plan.step,
+        mass=divide(counts.pooled, total, 1 / len(counts.pooled)),
+        blocks=None if counts.blocks is None else counts.blocks * divide(1, total),
+        block_chain=counts.block_chain,
+        squares=squares if counts.blocks is None else None,
+        size=size,
+        status=status,
+    )
+
+
+def quantile_cells(mass: Array, probabilities: np.ndarray) -> Array:
+    """Quantiles of a histogram, in cell numbers, with each node's mass spread over its cell."""
+    through = jnp.cumsum(mass)
+    p = jnp.asarray(probabilities, mass.dtype)
+    node = (through[None] < p[:, None]).sum(axis=1, dtype=jnp.int32)
+    return node.astype(mass.dtype) + 0.5 - divide(take(through, node) - p, take(mass, node))

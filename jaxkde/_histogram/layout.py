@@ -1,0 +1,154 @@
+"""Laying a `Grid` over clusters of draws: its ends, its cores, and each one's share of cells."""
+
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxkde._base import IQR_PER_SD, divide, sums
+from jaxkde._histogram.clusters import KNOTS, Clusters, find_clusters
+from jaxkde._histogram.grid import CELLS, MAX_RATIO, Grid
+
+# How far kernels reach, and so what must stay even: for "local" widths each cluster has its own
+# cells, for one "shared" width all have the same, and "global" pilots also span the gaps.
+Reach = Literal["local", "shared", "global"]
+
+_MARGIN = 3  # spreads beyond the draws, at 1,000 draws; it shrinks with the kernel, as n^(-1/5)
+_MOST_MARGIN = 4.5
+_MARGIN_STEPS = 4  # the least margin around discrete draws
+_CORE_RADIUS = 14  # in units of a cluster's sharpest scale
+# Tails and gaps get about this many cells for each one in a core, and more as they hold more draws.
+_TAIL_SHARE, _TAIL_SHARE_PER_MASS = 0.4, 6
+# A tail's cells double in width after this much of a core's length: typically, and at most.
+_TYPICAL_SOFTNESS, _MOST_SOFTNESS = 0.05, 0.5
+
+
+class _Cores(NamedTuple):
+    """The stretches on which cells are even, inside the grid's two ends."""
+
+    used: Array
+    start: Array
+    end: Array
+    low: Array
+    high: Array
+
+    def following(self, values: Array) -> Array:
+        """Each core's next neighbour's value."""
+        return jnp.append(values[1:], self.high)
+
+    def territories(self, borders: Array) -> tuple[Array, Array]:
+        """Where each core's part of the grid begins and ends, given its upper border."""
+        upper = jnp.where(jnp.append(self.used[1:], False), borders, self.high)
+        return jnp.append(self.low, upper[:-1]), upper
+
+
+def _for_reach(found: Clusters, knots: Array, reach: Reach) -> Clusters:
+    """The clusters' scales as a kernel of this reach sees them."""
+    if reach == "global":
+        overall = (knots[3 * KNOTS // 4] - knots[KNOTS // 4]) / IQR_PER_SD
+        found = found._replace(spread=jnp.maximum(found.spread, overall))
+    if reach != "local":
+        found = found._replace(sharpness=jnp.maximum(found.sharpness, found.spread / 2))
+    return found
+
+
+def _ends(found: Clusters, margin: Array, extremes: Array, support: Array) -> tuple[Array, Array]:
+    is_last = found.used & ~jnp.append(found.used[1:], False)
+    above = jnp.where(is_last, margin, 0).max()
+    return jnp.maximum(extremes[0] - margin[0], support[0]), jnp.minimum(
+        extremes[1] + above, support[1]
+    )
+
+
+def _place_cores(
+    found: Clusters, margin: Array, low: Array, high: Array, cells: int
+) -> tuple[_Cores, Array]:
+    """A core round each cluster's peak, and the length of the tails `(2, core)` beside each."""
+    cores = _Cores(found.used, found.first, found.last, low, high)
+    lower, upper = cores.territories((found.last + cores.following(found.first)) / 2)
+    detail = cells // CELLS  # a finer grid spends its cells on longer cores
+    slack = margin + detail * (found.last - found.first) / 4
+    radius = margin + detail * _CORE_RADIUS * found.sharpness
+    start = jnp.clip(jnp.maximum(found.first - slack, found.peak - radius), lower, upper)
+    end = jnp.clip(jnp.minimum(found.last + slack, found.peak + radius), lower, upper)
+    return cores._replace(start=start, end=end), jnp.stack([start - lower, upper - end])
+
+
+def _e_folds(distance: Array, softness: Array | float) -> Array:
+    """How many times cells widen by e over a distance, given in lengths of their core."""
+    return jnp.log1p(jnp.minimum(distance / softness, MAX_RATIO))
+
+
+def _softness(cores: _Cores, tails: Array, unit: Array, knots: Array) -> Array:
+    """How slowly cells widen away from a core, so that the tails get their share of them."""
+    covered = (knots[None] >= cores.start[:, None]) & (knots[None] <= cores.end[:, None])
+    stray = 1 - sums(covered.any(axis=0))[0].astype(knots.dtype) / KNOTS
+    share = ((cores.end - cores.start) / unit).sum() * (_TAIL_SHARE + _TAIL_SHARE_PER_MASS * stray)
+    folds = _e_folds(tails / unit[None], _TYPICAL_SOFTNESS).sum()
+    return jnp.minimum(_MOST_SOFTNESS, divide(share, folds, _MOST_SOFTNESS))
+
+
+def _deal_cells(cores: _Cores, unit: Array, softness: Array, support: Array, cells: int) -> Grid:
+    # Neighbours meet where their cells are equally wide.
+    next_start = cores.following(cores.start)
+    meeting = (cores.end + next_start + softness * (cores.following(unit) - unit)) / 2
+    lower, upper = cores.territories(jnp.clip(meeting, cores.end, next_start))
+    lead = softness * _e_folds((cores.start - lower) / unit, softness)
+    trail = softness * _e_folds((upper - cores.end) / unit, softness)
+    shares = lead + (cores.end - cores.start) / unit + trail
+    per_cell = shares.sum() / cells
+    before = jnp.pad(shares.cumsum()[:-1], (1, 0))
+    return Grid(
+        origin=jnp.zeros_like(cores.low),
+        extent=jnp.stack([cores.low, cores.high]),
+        walls=jnp.stack([cores.low <= support[0], cores.high >= support[1]]),
+        cuts=jnp.where(cores.used, lower, np.inf),
+        cut_cells=jnp.where(cores.used, before / per_cell, np.inf),
+        start=cores.start,
+        end=cores.end,
+        start_cell=(before + lead) / per_cell,
+        cell=unit * per_cell,
+        growth=per_cell / softness,
+    )
+
+
+def lay_out(
+    knots: Array,
+    extremes: Array,
+    support: Array,
+    *,
+    size: Array,
+    finest: Array,
+    step: Array,
+    room: Array,
+    reach: Reach,
+    cells: int,
+    fill: bool,
+) -> Grid:
+    """Place a grid over draws with the given quantiles.
+
+    Args:
+        knots: `KNOTS` evenly spaced quantiles of a sample of the draws.
+        extremes: the least and the greatest value to cover.
+        support: the grid never passes these.
+        size: the number of draws; more draws mean narrower kernels and margins.
+        finest: no cluster is taken to be sharper than this.
+        step: the spacing of discrete draws, or 0.
+        room: the least margin around the draws.
+        reach: see `Reach`.
+        cells: how many cells.
+        fill: cover the whole support, as for a period.
+    """
+    whole = extremes[1] - extremes[0]
+    fallback = jnp.where(whole > 0, whole / 4, jnp.where(room > 0, room, 1))
+    found = _for_reach(find_clusters(knots, finest, step, fallback), knots, reach)
+    margin = found.spread * jnp.minimum(_MOST_MARGIN, _MARGIN * (1000 / size) ** 0.2)
+    margin = jnp.maximum(margin, jnp.maximum(room, _MARGIN_STEPS * step))
+    low, high = support if fill else _ends(found, margin, extremes, support)
+    cores, tails = _place_cores(found, margin, low, high, cells)
+
+    # Each core gets as many cells as any other, unless all must have the same width.
+    length = cores.end - cores.start
+    unit = jnp.where((length > 0) & (reach == "local"), length, length.sum())
+    return _deal_cells(cores, unit, _softness(cores, tails, unit, knots), support, cells)

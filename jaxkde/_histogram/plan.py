@@ -1,0 +1,154 @@
+"""From a probe to a plan for binning: the coordinate, the grid, and flags on the sample."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._base import FAR, Status, divide, flag, golden_jitter, masked_mean
+from jaxkde._execution import stage
+from jaxkde._histogram.clusters import KNOTS
+from jaxkde._histogram.coordinate import Coordinate
+from jaxkde._histogram.grid import Grid
+from jaxkde._histogram.layout import Reach, lay_out
+from jaxkde._histogram.poles import Transform, choose_coordinate
+from jaxkde._histogram.probe import Probe, is_valid_support, or_unit_interval
+from jaxkde._histogram.sample import Sample
+
+_KERNEL_REACH = 4.5  # bandwidths
+
+
+class Plan(NamedTuple):
+    coordinate: Coordinate
+    grid: Grid  # over the coordinate
+    support: Array  # (2,), less the grid's origin
+    extremes: Array  # (2,): the least and the greatest draw, less the origin
+    step: Array  # the spacing of discrete draws, or 0
+    rows: Array
+    status: Array
+
+
+def _range_to_cover(probe: Probe, periodic: bool) -> tuple[Array, Array]:
+    low, high = probe.extremes
+    if periodic:
+        centre, constant = probe.window.mean(), low == high
+        return jnp.where(constant, centre, probe.window[0]), jnp.where(
+            constant, centre, probe.window[1]
+        )
+    empty, anywhere = low > high, jnp.clip(0, *probe.window)
+    return jnp.where(empty, anywhere, low), jnp.where(empty, anywhere, high)
+
+
+def _origin(knots: Array) -> Array:
+    """The median of draws that are far from 0, and otherwise 0."""
+    middle = knots[KNOTS // 2]
+    return jnp.where(abs(middle) > FAR * (knots[-2] - knots[1]) / 4, middle, 0)
+
+
+@jax.custom_jvp
+def _following(grid: Grid, anchors: Array) -> Grid:
+    """The grid as it is, except that under `grad` it shifts and stretches with two anchors.
+
+    The draws then keep their cells as they all shift or scale, and those derivatives are exact.
+    """
+    return grid
+
+
+@_following.defjvp
+def _following_jvp(primals: tuple[Grid, Array], tangents: tuple[Grid, Array]) -> tuple[Grid, Grid]:
+    (grid, anchors), (still, moves) = primals, tangents
+    stretch = (moves[1] - moves[0]) * divide(1, anchors[1] - anchors[0])
+    extent, start, end = (
+        moves[0] + stretch * (place - anchors[0]) for place in (grid.extent, grid.start, grid.end)
+    )
+    return grid, still._replace(extent=extent, start=start, end=end, cell=stretch * grid.cell)
+
+
+def _anchors(sample: Array, knots: Array, ends: Array, pinned: Array) -> Array:
+    """The trimmed mean of each half of the sample, or the end to which the grid is pinned."""
+    low, middle, high = knots[4], knots[KNOTS // 2], knots[-5]
+    halves = (sample >= low) & (sample <= middle), (sample >= middle) & (sample <= high)
+    return jnp.where(pinned, ends, jnp.stack([masked_mean(sample, half) for half in halves]))
+
+
+def _sample_flags(probe: Probe, sample: Sample, step: Array, integers: Array) -> Array:
+    low, high = probe.extremes
+    shape = probe.status | sample.flags(sample.knots(), step, integers)
+    return jnp.where(low < high, shape, flag(low == high, Status.CONSTANT))
+
+
+def plan_in(
+    coordinate: Coordinate | None,
+    probe: Probe,
+    support: Array,
+    h: Array,
+    *,
+    reach: Reach,
+    cells: int,
+    periodic: bool,
+) -> Plan:
+    """Plan the binning in a coordinate; None is the linear one, known before compilation.
+
+    `h` is the widest kernel that the grid must hold, or 0 if the draws decide.
+    """
+    fixed, h = lax.stop_gradient((probe, h))
+    extremes = jnp.stack(_range_to_cover(fixed, periodic))
+    sample = Sample.of(fixed.sample, *extremes)
+    step, integers = sample.step(fixed.moves)
+    status = _sample_flags(fixed, sample, step, integers)
+
+    values, covered, window = probe.sample, extremes, probe.window
+    if coordinate is None:
+        coordinate = Coordinate.linear(values.dtype)
+    else:
+        jitter, absent = golden_jitter(jnp.arange(len(values)), values.dtype), jnp.isnan(values)
+        values = jnp.where(absent, np.nan, coordinate.forward(jnp.where(absent, 0, values), jitter))
+        covered = lax.stop_gradient(coordinate.range_in_y(extremes))
+        window = coordinate.support_in_y(window)
+        sample = Sample.of(lax.stop_gradient(values), *covered)
+    knots, linear = sample.knots(), ~coordinate.logged.any()
+    origin = jnp.where(linear & (not periodic), _origin(knots), 0)
+    step = jnp.where(linear, step, 0)
+    grid = lay_out(
+        knots - origin,
+        covered - origin,
+        lax.stop_gradient(window) - origin,
+        size=probe.rows,
+        finest=sample.finest(),
+        step=step,
+        room=jnp.where((h > 0) & (h < jnp.inf), _KERNEL_REACH * h, 0),
+        reach=reach,
+        cells=cells,
+        fill=periodic,
+    )
+    grid = _following(grid, _anchors(values - origin, knots - origin, window - origin, grid.walls))
+    status |= flag(~grid.representable(), Status.COARSE_GRID)
+    return Plan(
+        coordinate=coordinate,
+        grid=grid._replace(origin=origin, walls=grid.walls & (not periodic)),
+        support=or_unit_interval(support, periodic) - origin,
+        extremes=extremes - origin,
+        step=step,
+        rows=probe.rows,
+        status=status | flag(~is_valid_support(support, periodic), Status.BAD_OPTION),
+    )
+
+
+@stage("transform", "reach", "cells", "periodic")
+def make_plan(
+    probe: Probe,
+    support: Array,
+    h: Array,
+    *,
+    transform: Transform,
+    reach: Reach,
+    cells: int,
+    periodic: bool,
+) -> Plan:
+    coordinate = None if transform == "linear" else choose_coordinate(probe, transform)
+    plan = plan_in(coordinate, probe, support, h, reach=reach, cells=cells, periodic=periodic)
+    needed = {"log": 1, "logit": 2}.get(transform, 0)
+    too_few_bounds = jnp.isfinite(support).sum() < needed
+    return plan._replace(status=plan.status | flag(too_few_bounds, Status.BAD_OPTION))

@@ -1,0 +1,223 @@
+"""Choosing a variable's `Coordinate`, before it is binned.
+
+The estimators are exact where the log density is a parabola. So each candidate is scored by how
+far a rough log density of the sample lies from one, and the best must beat plain x by a margin.
+"""
+
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._base import Status, ahead, divide, has, masked_mean, safe_log, sums, take
+from jaxkde._histogram.coordinate import OUTWARD, Coordinate
+from jaxkde._histogram.probe import Probe
+from jaxkde._histogram.sample import Sample
+
+Transform = Literal["auto", "linear", "log", "logit"]
+TRANSFORMS = ("auto", "linear", "log", "logit")
+
+# Shares of the sample at which bins meet. They crowd at the ends, where coordinates differ most.
+_EDGES = (1 - np.cos(np.linspace(0, np.pi, 33))) / 2
+_OUTER, _QUARTILE, _MEDIAN = 5, 11, 16  # the edges at about 5%, 25% and 50%
+_ON_BOUND, _AT_ZERO = 1, 2  # places in `_End.poles`
+# A pole beyond its bound lies as far out as one of these edges is in. The nearest leaves a seventh
+# of the draws where y is nearly linear, which is enough to give the height at the bound.
+_LADDER = np.array([8, 12, 16, 21, 26])
+_PENALTY = 7  # for a pole, in units of the misfit's noise, like a chi-squared
+_PENALTY_AT_POWER = 2  # for one on a bound at which the density plainly rises or falls as a power
+_PENALTY_AT_HEIGHT = 10  # for one on a bound at which it looks finite
+# A density like d^(a - 1) at distance d has a Hill index of 1 / a. Between these, a may well be 1.
+_VANISHING_INDEX, _SPIKE_INDEX = 0.65, 1.45
+_NEAREST_SHARE = 8  # the Hill index is measured on one in this many of the distinct draws
+_SPIKE_DEVIANCE = 14  # of a spike: twice the log likelihood ratio of a power to a finite height
+_INNER_INDEX = 1.15  # of a spike's nearest quarter; a narrow peak has levelled off by there
+_DECADES = 20  # with no bound, the middle nine tenths must span this ratio to earn a pole at 0
+_REACH = 30  # a bound further than this many IQRs away has no bearing on the shape
+_LEAST_DISTINCT = 40
+_GREATEST_INDEX = 30  # a heap on a bound may be a true point mass, which no power law describes
+
+
+class _End(NamedTuple):
+    """The candidates at one end, seen as a lower end: no pole, one on the bound, one at 0, more."""
+
+    poles: Array
+    penalties: Array  # infinite for one that is not allowed
+
+
+def _hill_index(distances: Array, count: Array) -> Array:
+    """Hill's estimator on the nearest draws, from their distances in rising order."""
+    nearest = jnp.maximum(count // _NEAREST_SHARE, 2)
+    counted = (np.arange(len(distances)) < nearest) & (distances > 0)
+    logs = safe_log(take(distances, nearest)) - safe_log(distances)
+    total, number = sums(jnp.where(counted, logs, 0), counted)
+    return divide(total, number.astype(total.dtype), 1.0)
+
+
+def _proves_a_spike(hill_index: Array, distances: Array, count: Array) -> Array:
+    """Whether the density rises all the way to the bound, beyond what chance would give."""
+    rise = jnp.maximum(hill_index, 1)
+    evidence = 2 * (count // _NEAREST_SHARE).astype(rise.dtype) * (rise - 1 - jnp.log(rise))
+    return (evidence > _SPIKE_DEVIANCE) & (_hill_index(distances, count // 4) > _INNER_INDEX)
+
+
+def _rounding(distances: Array, count: Array, on_bound: Array) -> tuple[Array, Array]:
+    """The resolution and the Hill index at a bound on which this share of the draws lies."""
+    step = jnp.minimum(distances[1], distances[2] - distances[1])
+    step = jnp.where((distances[0] == 0) & (step < np.inf), step, 0)
+    # A power law joins the share within half a step to the share within the nearest draws.
+    e_folds = safe_log(take(distances, count // _NEAREST_SHARE + 1)) - safe_log(step / 2)
+    growth = jnp.log1p(divide(1 - on_bound, _NEAREST_SHARE * on_bound))
+    hill_index = jnp.where(step > 0, divide(e_folds, growth, 1.0), _hill_index(distances, count))
+    return step, jnp.clip(hill_index, 0.1, _GREATEST_INDEX)
+
+
+def _candidates(
+    rising: Array, count: Array, edges: Array, bound: Array, least: Array, rounded: Array
+) -> _End:
+    """`rising` holds the distinct sampled values, and `least` is the least of all the draws."""
+    bounded = jnp.isfinite(bound)
+    base = jnp.where(bounded, bound, 0)
+    distances = rising - base
+    hill_index = _hill_index(distances, count)
+    proven = _proves_a_spike(hill_index, distances, count) & ~rounded
+    spike, vanishing = proven | (hill_index > _SPIKE_INDEX), hill_index < _VANISHING_INDEX
+    near = bounded & (edges[_MEDIAN] - base < _REACH * (edges[-1 - _QUARTILE] - edges[_QUARTILE]))
+    decades = (
+        (least >= 0) & (edges[-1 - _OUTER] > _DECADES * edges[_OUTER]) & (~bounded | (bound > 0))
+    )
+
+    # A spike hides inside the histogram's last bin, but would narrow the kernel everywhere.
+    no_pole = jnp.where(near & proven, np.inf, 0)
+    on_bound = jnp.where(spike | vanishing, _PENALTY_AT_POWER, _PENALTY_AT_HEIGHT)
+    penalties = jnp.concatenate(
+        [
+            jnp.stack(
+                [no_pole, jnp.where(near, on_bound, np.inf), jnp.where(decades, _PENALTY, np.inf)]
+            ),
+            jnp.full(len(_LADDER), jnp.where(near & ~spike, _PENALTY, np.inf)),
+        ]
+    )
+    # Rounded draws lie on even steps. A logarithm pulls those apart near its pole, into separate
+    # peaks, so they get a pole only where there is a spike.
+    penalties = jnp.where(rounded & ~spike & (penalties > 0), np.inf, penalties)
+    poles = jnp.concatenate([jnp.stack([base, base, 0]), base - (edges[_LADDER] - base)])
+    return _End(poles, penalties.astype(rising.dtype))
+
+
+def _misfit(y: Array, counts: Array) -> Array:
+    """The residual sum of squares of a parabola through a log histogram with edges `y`."""
+    widths = y[..., 1:] - y[..., :-1]
+    weights = jnp.maximum(counts - 0.5, 0)  # the precision of a spacing's logarithm
+    weights = jnp.broadcast_to(weights, widths.shape)
+    middles = y[..., :-1] - y[..., _MEDIAN, None] + widths / 2
+    t = divide(middles, abs(middles).max(axis=-1, keepdims=True))
+    residual = safe_log(weights) - safe_log(widths)
+
+    def without(values: Array, direction: Array) -> Array:
+        top, bottom = (
+            (weights * direction * v).sum(-1, keepdims=True) for v in (values, direction)
+        )
+        return values - direction * divide(top, bottom)
+
+    level = jnp.ones_like(t)
+    slope = without(t, level)
+    bend = without(without(slope**2, level), slope)
+    for direction in (level, slope, bend):
+        residual = without(residual, direction)
+    return (weights * residual**2).sum(axis=-1)
+
+
+def _best_pair(ends: _End, edges: Array, counts: Array, unit: Array) -> Array:
+    """`(2,)`: the index of each end's candidate."""
+    outward = jnp.stack([edges, -edges])
+    logs = safe_log(jnp.maximum((outward[:, None] - ends.poles[..., None]) / unit, 1e-30))
+    lower, upper = logs.at[:, 0].set(0)
+    y = (lower[:, None] - upper[None]).at[0, 0].set(edges)
+    penalties = ends.penalties[0][:, None] + ends.penalties[1][None]
+    misfit = _misfit(y, counts)
+    misfit = jnp.where(jnp.isfinite(penalties + misfit), misfit, np.inf)
+    # Where no candidate fits, as with several modes, it takes that much more to prefer one.
+    noise = jnp.maximum(misfit.min() / (len(counts) - 3), 1)
+    return jnp.stack(jnp.divmod(jnp.argmin(misfit + noise * penalties), len(lower)))
+
+
+def _breadth(sample: Array, edges: Array) -> Array:
+    """1, with the derivative of the sample's scale over that scale."""
+    signs = (
+        (sample > edges[_MEDIAN]) & (sample <= edges[-1 - _OUTER]),
+        (sample >= edges[_OUTER]) & (sample <= edges[_MEDIAN]),
+    )
+    upper, lower = (masked_mean(sample, side) for side in signs)
+    return divide(upper - lower, lax.stop_gradient(upper - lower), 1.0)
+
+
+def _from_each_end(sample: Sample) -> tuple[Array, Array]:
+    """`(2, ...)`: the distinct values of x and of -x, in rising order; and how many there are."""
+    rising, count = sample.distinct()
+    return jnp.stack([rising, ahead(-rising[::-1], len(rising) - count)]), count
+
+
+def _edge_ranks(rising: Array, count: Array, bounds: Array) -> Array:
+    """Ranks of the bins' edges. A value on a pole is left out: its bin would have no end."""
+    on_pole = (rising[:, 0] == jnp.where(jnp.isfinite(bounds), bounds, 0)).astype(rising.dtype)
+    first, last = on_pole[0], (count - 1).astype(rising.dtype) - on_pole[1]
+    return jnp.round(first + _EDGES.astype(rising.dtype) * (last - first))
+
+
+def choose_coordinate(probe: Probe, transform: Transform) -> Coordinate:
+    if transform == "linear":
+        return Coordinate.linear(probe.sample.dtype)
+    fixed = lax.stop_gradient(probe)
+    sample = Sample.of(fixed.sample, *fixed.extremes)
+    rising, count = _from_each_end(sample)
+    bounds = -fixed.window * OUTWARD
+    ranks = _edge_ranks(rising, count, bounds)
+    edges = take(rising[0], jnp.maximum(ranks, 0).astype(jnp.int32))
+    step, integers = sample.step(fixed.moves)
+    ends = jax.vmap(_candidates, (0, None, 0, 0, 0, None))(
+        rising,
+        count,
+        jnp.stack([edges, -edges[::-1]]),
+        bounds,
+        -fixed.extremes * OUTWARD,
+        step > 0,
+    )
+    varies, bounded = edges[-1] > edges[0], jnp.isfinite(fixed.window)
+    if transform == "auto":
+        discrete = has(sample.flags(sample.knots(), step, integers), Status.DISCRETE)
+        choice = _best_pair(ends, edges, jnp.diff(ranks), edges[-1 - _OUTER] - edges[_OUTER])
+        choice = jnp.where(varies & ~discrete & (count >= _LEAST_DISTINCT), choice, 0)
+    else:
+        wanted = bounded if transform == "logit" else bounded & jnp.stack([True, ~bounded[0]])
+        choice = (wanted & varies).astype(jnp.int32)
+
+    return _placed(probe, sample, ends, choice, edges)
+
+
+def _placed(probe: Probe, sample: Sample, ends: _End, choice: Array, edges: Array) -> Coordinate:
+    """The coordinate with each end's chosen pole."""
+    logged, at_zero = choice > 0, choice == _AT_ZERO
+    inward = jnp.take_along_axis(ends.poles, choice[:, None], axis=1)[:, 0]
+    poles = -OUTWARD * inward
+    unit = jnp.where(logged, abs(poles - edges[_MEDIAN]), 0).max()
+
+    on_bound = (choice == _ON_BOUND) | (at_zero & jnp.isinf(probe.window))
+    heaped = (probe.sample[None] == poles[:, None]).sum(axis=1) / jnp.maximum(sample.size, 1)
+    rising, count = _from_each_end(sample)
+    resolution, hill_index = jax.vmap(_rounding, (0, None, 0))(
+        rising - inward[:, None], count, heaped.astype(unit.dtype)
+    )
+
+    # Under `grad`, a pole moves with its bound, and its offset scales with the draws.
+    base = jnp.where(logged & ~at_zero, probe.window, 0)
+    offset = jnp.where(logged, poles - lax.stop_gradient(base), 0)
+    return Coordinate(
+        logged=logged,
+        poles=base + offset * _breadth(probe.sample, edges),
+        unit=jnp.where(unit > 0, unit, 1),
+        resolution=jnp.where(on_bound, resolution, 0),
+        hill_index=jnp.where(on_bound, hill_index, 0),
+    )

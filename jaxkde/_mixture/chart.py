@@ -1,0 +1,145 @@
+"""Each scalar of a joint density as a number z that is free of bounds, and about standard normal.
+
+Bounds are taken away by a log or a logit, and an angle is cut open opposite its draws. Then y =
+centre + spread sinh((asinh(z) + skew) / tails), which is Jones and Pewsey's family. It has so few
+parameters that its noise cannot bend a thin ridge, as a margin's own cdf would.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._base import divide, matmul, root, sorted_where, take, turn_around, wrap
+from jaxkde._histogram import Coordinate
+
+_FAR_BOUND = 200  # sds; a logarithm from so far away would cost digits, and change nothing else
+_SCORES = np.linspace(-2.6, 2.6, 27)  # the normal quantiles at which a margin is matched
+_SKEWS, _TAILS = (
+    grid.ravel() for grid in np.meshgrid(np.linspace(-0.9, 0.9, 37), np.geomspace(0.35, 1.3, 20))
+)
+_PENALTY = 12  # for the two parameters, in units of one effective draw's misfit
+
+
+class Chart(NamedTuple):
+    """For one scalar. A joint density has a batch of them."""
+
+    coordinate: Coordinate
+    window: Array  # (2,): the bounds, or the turn of the circle that lies around the draws
+    period: Array  # (2,), or NaN
+    constant: Array  # its value, or NaN if it varies
+    centre: Array
+    spread: Array
+    skew: Array
+    tails: Array
+
+    @property
+    def varies(self) -> Array:
+        return jnp.isnan(self.constant)
+
+    def _inside(self, x: Array) -> Array:
+        """An angle moved into the window."""
+        periodic = ~jnp.isnan(self.period[0])
+        return jnp.where(periodic, wrap(x, *jnp.where(periodic, self.window, np.arange(2))), x)
+
+    def allows(self, x: Array) -> Array:
+        """A constant is no part of the density, so any value will do for it."""
+        bounded = (x >= self.window[0]) & (x <= self.window[1])
+        return (jnp.isfinite(x) & (bounded | ~jnp.isnan(self.period[0]))) | ~self.varies
+
+    def unbounded(self, x: Array, jitter: Array | None = None) -> Array:
+        return self.coordinate.forward(
+            self._inside(
+                jnp.where(self.allows(x) & self.varies, x, self.window.clip(-1, 1).mean())
+            ),
+            jitter,
+        )
+
+    def standardised(self, y: Array) -> tuple[Array, Array]:
+        """z, and log(dz/dy)."""
+        w = (y - self.centre) / self.spread
+        z = jnp.sinh(self.tails * jnp.arcsinh(w) - self.skew)
+        log_slope = jnp.log(self.tails / self.spread) + jnp.log(jnp.hypot(1, z) / jnp.hypot(1, w))
+        return jnp.where(self.varies, z, 0), jnp.where(self.varies, log_slope, 0)
+
+    def to_free(self, x: Array) -> tuple[Array, Array]:
+        """z, and log(dz/dx)."""
+        y = self.unbounded(x)
+        z, log_slope = self.standardised(y)
+        return z, log_slope + jnp.where(self.varies, self.coordinate.log_slope(y), 0)
+
+    def from_free(self, z: Array) -> Array:
+        y = self.centre + self.spread * jnp.sinh((jnp.arcsinh(z) + self.skew) / self.tails)
+        x = jnp.clip(self.coordinate.inverse(y), *self.window)
+        periodic = ~jnp.isnan(self.period[0])
+        x = jnp.where(periodic, wrap(x, *jnp.where(periodic, self.period, np.arange(2))), x)
+        return jnp.where(self.varies, x, self.constant)
+
+
+class Outline(NamedTuple):
+    """What a chart needs of a scalar's 1-D curve."""
+
+    coordinate: Coordinate
+    support: Array
+    mean: Array
+    sd: Array
+    periodic: Array
+
+
+def bare_chart(outline: Outline) -> Chart:
+    """The chart that only takes the bounds away."""
+    mean, sd, own = outline.mean, outline.sd, outline.coordinate
+    turn = turn_around(mean, jnp.where(outline.periodic, outline.support, 0))
+    window = jnp.where(outline.periodic, turn, own.domain(outline.support))
+    logged = (abs(window - mean) < _FAR_BOUND * sd) & (sd > 0)
+    poles, shared = jnp.where(logged, window, 0), own.at_pole(outline.support)
+    # A draw on a bound is moved just inside, where its logarithm is not far from the others'.
+    resolution = jnp.where(shared, own.resolution, jnp.finfo(sd.dtype).eps * (abs(poles) + sd))
+    unit = jnp.where(logged, abs(poles - mean), 0).max()
+    coordinate = Coordinate(
+        logged, poles, jnp.where(unit > 0, unit, 1), lax.stop_gradient(resolution), own.hill_index
+    )
+    zero, one = jnp.zeros_like(sd), jnp.ones_like(sd)
+    period = jnp.where(outline.periodic, outline.support, np.nan)
+    return Chart(coordinate, window, period, jnp.where(sd > 0, np.nan, mean), zero, one, zero, one)
+
+
+def plain_chart(chart: Chart, y: Array, share: Array) -> Chart:
+    centre = matmul(share, y)
+    unit = jnp.where(share > 0, abs(y - centre), 0).max()
+    spread = unit * root(matmul(share, divide(y - centre, unit) ** 2))
+    return chart._replace(centre=centre, spread=jnp.where(spread > 0, spread, 1))
+
+
+def shaped_chart(plain: Chart, y: Array, present: Array, ess: Array) -> tuple[Chart, Array]:
+    """The family's best match to a sample's quantiles, and whether it clearly beats plain."""
+    ordered, count = sorted_where(plain.standardised(y)[0], present)
+    levels = np.array([(1 + math.erf(score / 2**0.5)) / 2 for score in _SCORES], y.dtype)
+    quantiles = take(ordered, (levels * (count - 1).astype(y.dtype)).astype(jnp.int32))
+    weights = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
+    shapes = np.sinh((np.arcsinh(_SCORES)[None] + _SKEWS[:, None]) / _TAILS[:, None])
+    means = shapes @ weights
+    sds = np.sqrt((shapes - means[:, None]) ** 2 @ weights)
+    directions = (shapes - means[:, None]) / sds[:, None] * weights[None]
+
+    # Each shape's least squares fit leaves out what its direction does not explain.
+    explained = matmul(directions.astype(y.dtype), quantiles)
+    by_normal = matmul(
+        (_SCORES * weights / np.sqrt(weights @ _SCORES**2)).astype(y.dtype), quantiles
+    )
+    best = explained.argmax()
+    skew, tails, mean, sd = jnp.asarray(np.stack([_SKEWS, _TAILS, means, sds], axis=1), y.dtype)[
+        best
+    ]
+    spread = explained[best] / sd
+    centre = matmul(weights.astype(y.dtype), quantiles) - spread * mean
+    better = ess * (1 - divide(by_normal, explained[best], 1.0) ** 2) > _PENALTY
+    shaped = plain._replace(
+        centre=plain.centre + plain.spread * centre,
+        spread=plain.spread * spread,
+        skew=skew,
+        tails=tails,
+    )
+    return shaped, better & plain.varies & (spread > 0)

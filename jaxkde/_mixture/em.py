@@ -1,0 +1,154 @@
+"""Fitting a `Mixture` by expectation-maximisation, and growing it by splitting its components.
+
+Tables have room for `MOST_COMPONENTS`, and loops run over those that are in use.
+"""
+
+from operator import itemgetter
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._base import column_sums, decay, divide, matmul, outer, root
+from jaxkde._mixture.mixture import Mixture, log_component, whitened
+
+MOST_COMPONENTS = 16
+_ITERATIONS = 30  # after each split
+_PRIOR_DRAWS = (
+    0.5  # for each scalar: how far a component's covariance is drawn towards the whole's shape
+)
+_LEAST_SIZE = 1e-3  # of the whole's covariance, in the size of that prior
+_JITTER = 2e-7  # keeps a covariance of standardised draws positive definite in float32
+UNUSED = -1e4  # the log weight of a component that is not in use
+
+
+class Training(NamedTuple):
+    z: Array  # (row, scalar), 0 for a constant
+    share: Array  # (row,): summing to 1
+    ess: Array
+    varies: Array  # (scalar,)
+
+
+def _moments(data: Training, weights: Array) -> tuple[Array, Array, Array]:
+    total = weights.sum()
+    mean = matmul(weights, data.z) / jnp.maximum(total, 1e-20)
+    centred = data.z - mean[None]
+    return total, mean, matmul(centred.T * (weights / jnp.maximum(total, 1e-20))[None], centred)
+
+
+def _factor(covariance: Array, varies: Array) -> Array:
+    """A constant is an independent standard normal, which the density later takes out again."""
+    covariance = jnp.where(outer(varies, varies), covariance, 0)
+    jitter = _JITTER * len(varies) ** 0.5 * (jnp.diag(covariance) + 1e-6)
+    return jnp.linalg.cholesky(covariance + jnp.diag(jnp.where(varies, jitter, 1)))
+
+
+def one_normal(data: Training) -> tuple[Array, Array]:
+    _, mean, covariance = _moments(data, data.share)
+    return mean, _factor(covariance, data.varies)
+
+
+def fit_component(data: Training, whole: Array, membership: Array) -> tuple[Array, Array, Array]:
+    """A component's log weight, mean and factor, from each row's share in it.
+
+    Its covariance is shrunk towards that of all the draws, whose factor is `whole`, scaled to the
+    component's own volume. At full size that would swamp a component in the neck of a funnel.
+    """
+    total, mean, covariance = _moments(data, data.share * membership)
+    overall, count = matmul(whole, whole.T), jnp.maximum(data.varies.sum(), 1)
+    own = _factor(covariance + _LEAST_SIZE * overall, data.varies)
+    size = jnp.exp(2 * jnp.log(jnp.diag(own) / jnp.diag(whole)).sum() / count)
+    prior = _PRIOR_DRAWS * count + 1
+    shrink = prior / (prior + total * data.ess)
+    shrunk = (1 - shrink) * covariance + shrink * size * overall
+    return jnp.log(total + 1e-20), mean, _factor(shrunk, data.varies)
+
+
+def single(data: Training) -> Mixture:
+    mean, factor = one_normal(data)
+    log_weights = jnp.full(MOST_COMPONENTS, UNUSED, mean.dtype).at[0].set(0)
+    return Mixture(
+        log_weights, jnp.tile(mean, (MOST_COMPONENTS, 1)), jnp.tile(factor, (MOST_COMPONENTS, 1, 1))
+    )
+
+
+def used_components(mixture: Mixture, z: Array, components: Array) -> Array:
+    """`Mixture.log_components`, at the cost of those in use."""
+
+    def fill(component: Array, table: Array) -> Array:
+        return table.at[component].set(
+            log_component(jax.tree.map(itemgetter(component), mixture), z)
+        )
+
+    return lax.fori_loop(0, components, fill, jnp.full((MOST_COMPONENTS, len(z)), -np.inf, z.dtype))
+
+
+def _dividing_line(data: Training, mean: Array, factor: Array, weights: Array) -> Array:
+    """A score for each row, whose sign splits a component where it is least normal."""
+    weights = divide(weights, weights.sum())
+    white = whitened(mean, factor, data.z)
+    radius = (white**2).sum(axis=1)
+    candidates = jnp.concatenate([data.z, white, radius[:, None]], axis=1)
+    candidates -= matmul(weights, candidates)[None]
+    candidates = jnp.clip(candidates * divide(1, root(matmul(weights, candidates**2)))[None], -6, 6)
+    # Each is about a chi-squared over the number of draws: a funnel, a skew, two modes.
+    widening = matmul(weights * candidates[:, -1], candidates) ** 2
+    skew = matmul(weights, candidates**3) ** 2 / 6
+    flatness = jnp.minimum(matmul(weights, candidates**4) - 3, 0) ** 2 / 24
+    scores = (widening + skew + 4 * flatness)[:-1] * jnp.tile(data.varies, 2)
+    # Failing those, heavy tails: the radius varies more than a chi-squared does.
+    count = jnp.maximum(data.varies.sum(), 1)
+    heaviness = jnp.clip(matmul(weights, (radius - count) ** 2) / (2 * count) - 1, 0, 1) ** 2 / 100
+    return candidates[:, jnp.append(scores, heaviness).argmax()]
+
+
+def _iterated(data: Training, mixture: Mixture, membership: Array, components: Array) -> Mixture:
+    """Expectation-maximisation, from each row's share in each component."""
+    whole = one_normal(data)[1]
+
+    def iterate(_: int, state: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
+        def refit(component: Array, mixture: Mixture) -> Mixture:
+            fitted = Mixture(*fit_component(data, whole, state[1][component]))
+            return jax.tree.map(lambda table, new: table.at[component].set(new), mixture, fitted)
+
+        mixture = lax.fori_loop(0, components, refit, state[0])
+        return mixture, _membership(mixture, data.z, components)
+
+    return lax.fori_loop(
+        0, jnp.where(components > 1, _ITERATIONS, 0), iterate, (mixture, membership)
+    )[0]
+
+
+def doubled(data: Training, mixture: Mixture, components: Array) -> Mixture:
+    """The mixture with each of its `components` split in two, and fitted again."""
+
+    def split(component: Array, membership: Array) -> Array:
+        own = membership[component]
+        upper = jax.nn.sigmoid(
+            4
+            * _dividing_line(
+                data, mixture.means[component], mixture.factors[component], data.share * own
+            )
+        )
+        return (
+            membership.at[component]
+            .set(own * upper)
+            .at[component + components]
+            .set(own * (1 - upper))
+        )
+
+    membership = lax.fori_loop(0, components, split, _membership(mixture, data.z, components))
+    return _iterated(data, mixture, membership, 2 * components)
+
+
+def refitted(data: Training, mixture: Mixture, components: Array) -> Mixture:
+    """The mixture fitted again, to other rows."""
+    return _iterated(data, mixture, _membership(mixture, data.z, components), components)
+
+
+def _membership(mixture: Mixture, z: Array, components: Array) -> Array:
+    logs = used_components(mixture, z, components)
+    odds = decay(logs - logs.max(axis=0, keepdims=True))
+    return odds / column_sums(odds)[None]

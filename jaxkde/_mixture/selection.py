@@ -1,0 +1,273 @@
+"""Choosing a joint density's charts and components, on held-out stretches of the chains."""
+
+import math
+from functools import partial
+from operator import itemgetter
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from jaxkde._base import Status, divide, flag, kish_size, matmul, own_jitter, take
+from jaxkde._execution import stage
+from jaxkde._histogram import FOLDS, LEAST_ESS, SAMPLED_ROWS, TIME_BLOCKS, Rows
+from jaxkde._mixture.chart import Chart, Outline, bare_chart, plain_chart, shaped_chart
+from jaxkde._mixture.em import (
+    MOST_COMPONENTS,
+    UNUSED,
+    Training,
+    doubled,
+    fit_component,
+    one_normal,
+    refitted,
+    single,
+    used_components,
+)
+from jaxkde._mixture.mixture import Mixture, log_component, normal_scores
+
+_SIGNIFICANCE = 1.5  # standard errors by which a candidate must beat one normal
+_PATIENCE = 0.3  # nats: a mixture this much worse than the best so far is not split again
+_SAFETY_WEIGHT, _SAFETY_WIDTH = 0.002, 1.5  # a broad normal, which keeps a mixture's tails up
+_LEAST_CONDITIONAL_SD = (
+    1.5e-3  # of a scalar's sd: what the others must leave of it, for float32 to hold
+)
+# A fit is poor if its normal scores have a skew, a kurtosis or a dependence of this size, beyond
+# their noise; or if it likes its own draws better than new ones by this many nats.
+_WORST_MOMENT, _NOISE_SDS = 0.15, 5
+_WORST_OPTIMISM, _OPTIMISM_PER_SCALAR = 1.0, 0.05
+
+
+class JointFit(NamedTuple):
+    charts: Chart
+    mixture: Mixture
+    ess: Array
+    status: Array
+
+
+class _Candidate(NamedTuple):
+    merit: Array  # held-out nats a draw over one normal, less `_SIGNIFICANCE` standard errors
+    optimism: Array
+    components: Array
+    mixture: Mixture
+
+
+class _Sampled(NamedTuple):
+    """The sampled rows."""
+
+    y: Array  # (row, scalar)
+    share: Array
+    fold: Array
+    blocks: Array  # (block, row): membership
+    ess: Array
+
+
+def _effective_size(z: Array, share: Array, blocks: Array, rows: Rows, varies: Array) -> Array:
+    """From the scatter of the time blocks' means, for the scalars on average."""
+    scatter = (matmul(blocks * share[None], z) ** 2).sum() / jnp.maximum(varies.sum(), 1)
+    kish = kish_size(rows.weights.sum(), (rows.weights**2).sum())
+    return jnp.maximum(
+        jnp.where(rows.independent, kish, jnp.minimum(divide(1, scatter, kish), kish)), 1
+    )
+
+
+def _standardised(charts: Chart, y: Array) -> tuple[Array, Array]:
+    z, log_slopes = jax.vmap(Chart.standardised, (0, 1), 1)(charts, y)
+    return z, log_slopes.sum(axis=1)
+
+
+def _with_safety(mixture: Mixture, data: Training, components: Array) -> Mixture:
+    mean, factor = one_normal(data)
+    weight = jnp.where(components > 1, math.log(_SAFETY_WEIGHT), UNUSED).astype(mean.dtype)
+    broad = jnp.where(data.varies, _SAFETY_WIDTH, 1)[:, None] * factor
+    joined = jax.tree.map(
+        lambda table, new: jnp.concatenate([table, new[None]]),
+        mixture,
+        Mixture(weight, mean, broad),
+    )
+    return joined._replace(log_weights=jax.nn.log_softmax(joined.log_weights))
+
+
+def _folds(charts: Chart, sampled: _Sampled) -> tuple[Training, Array]:
+    """Training sets that each leave out one fold, and then one of all the rows; and log(dz/dy)."""
+    z, log_slope = _standardised(charts, sampled.y)
+    shares = sampled.share[None] * (sampled.fold[None] != np.arange(FOLDS + 1)[:, None])
+    kept = shares.sum(axis=1)
+    return Training(z, divide(shares, kept[:, None]), sampled.ess * kept, charts.varies), log_slope
+
+
+_BY_FOLD = Training(None, 0, 0, None)  # type: ignore[arg-type]
+
+
+def _scores(
+    mixtures: Mixture, components: Array, folds: Training, sampled: _Sampled
+) -> tuple[Array, Array]:
+    """Each row's log density under the fit that left it out, and under the fit to all."""
+
+    def logpdf(mixture: Mixture, data: Training) -> Array:
+        safety = jax.tree.map(itemgetter(-1), _with_safety(mixture, data, components))
+        return jnp.logaddexp(
+            logsumexp(used_components(mixture, data.z, components), axis=0),
+            log_component(safety, data.z),
+        )
+
+    logs = jax.vmap(logpdf, (0, _BY_FOLD))(mixtures, folds)
+    return jnp.take_along_axis(logs, sampled.fold[None], axis=0)[0], logs[-1]
+
+
+def _best_mixture(charts: Chart, sampled: _Sampled, baseline: Array) -> _Candidate:
+    """The best of 1, 2, 4... components. `baseline` is one normal's held-out score."""
+    folds, log_slope = _folds(charts, sampled)
+    count = charts.varies.sum()
+    most = jnp.minimum(MOST_COMPONENTS, sampled.ess / ((count + 1) * (count + 2) / 2))
+
+    def judged(mixtures: Mixture, components: Array) -> _Candidate:
+        held_out, seen = _scores(mixtures, components, folds, sampled)
+        gains = held_out + log_slope - baseline
+        gain = matmul(sampled.share, gains)
+        error = jnp.sqrt((matmul(sampled.blocks, sampled.share * (gains - gain)) ** 2).sum())
+        merit = jnp.nan_to_num(gain - _SIGNIFICANCE * error, nan=-np.inf)
+        return _Candidate(
+            merit,
+            matmul(sampled.share, seen - held_out),
+            components,
+            jax.tree.map(itemgetter(-1), mixtures),
+        )
+
+    def promising(state: tuple[Mixture, _Candidate, _Candidate]) -> Array:
+        _, last, best = state
+        stalled = last.components >= 4 * best.components
+        return (2 * last.components <= most) & (last.merit > best.merit - _PATIENCE) & ~stalled
+
+    def grow(
+        state: tuple[Mixture, _Candidate, _Candidate],
+    ) -> tuple[Mixture, _Candidate, _Candidate]:
+        mixtures, last, best = state
+        mixtures = jax.vmap(doubled, (_BY_FOLD, 0, None))(folds, mixtures, last.components)
+        last = judged(mixtures, 2 * last.components)
+        return mixtures, last, jax.tree.map(partial(jnp.where, last.merit > best.merit), last, best)
+
+    mixtures = jax.vmap(single, (_BY_FOLD,))(folds)
+    first = judged(mixtures, jnp.int32(1))
+    return lax.while_loop(promising, grow, (mixtures, first, first))[2]
+
+
+def _choose(plain: Chart, sampled: _Sampled) -> tuple[Chart, Array, _Candidate]:
+    """Try plain charts, then shaped ones where they fit better: if bounded, and then for all."""
+    shaped, better = jax.vmap(shaped_chart, (0, 1, None, None))(
+        plain, sampled.y, sampled.share > 0, sampled.ess
+    )
+    masks = jnp.stack([better & False, better & plain.coordinate.logged.any(axis=1), better])
+    folds, log_slope = _folds(plain, sampled)
+    baseline = (
+        _scores(jax.vmap(single, (_BY_FOLD,))(folds), jnp.int32(1), folds, sampled)[0] + log_slope
+    )
+
+    def attempt(earlier: _Candidate, own: tuple[Array, Array]) -> tuple[_Candidate, _Candidate]:
+        mask, is_new = own
+        found = lax.cond(
+            is_new,
+            lambda: _best_mixture(_mixed(mask, shaped, plain), sampled, baseline),
+            lambda: earlier,
+        )
+        return found, found
+
+    nothing = _Candidate(
+        baseline[0],
+        baseline[0],
+        jnp.int32(1),
+        single(folds._replace(share=sampled.share, ess=sampled.ess)),
+    )
+    found = lax.scan(
+        attempt, nothing, (masks, jnp.append(True, (masks[1:] != masks[:-1]).any(axis=1)))
+    )[1]
+    best = found.merit.argmax()
+    return shaped, masks[best], jax.tree.map(itemgetter(best), found)
+
+
+def _mixed(mask: Array, shaped: Chart, plain: Chart) -> Chart:
+    return jax.vmap(lambda use, a, b: jax.tree.map(partial(jnp.where, use), a, b))(
+        mask, shaped, plain
+    )
+
+
+def _on_all_rows(found: _Candidate, data: Training) -> Mixture:
+    """The fit to every row, and not only the sampled ones. Gradients pass through its last step."""
+    mean, whole = one_normal(data)
+    fixed, settled = lax.stop_gradient(data), found.mixture
+    if len(data.z) > SAMPLED_ROWS:
+        settled = refitted(fixed, settled, found.components)
+    logs = lax.map(lambda component: log_component(component, fixed.z), settled)
+    last = Mixture(*lax.map(partial(fit_component, data, whole), jax.nn.softmax(logs, axis=0)))
+    used = np.arange(MOST_COMPONENTS) < found.components
+    several = used & (found.components > 1)
+    mixture = Mixture(
+        jnp.where(used, last.log_weights, UNUSED),
+        jnp.where(several[:, None], last.means, mean[None]),
+        jnp.where(several[:, None, None], last.factors, whole[None]),
+    )
+    return _with_safety(mixture, data, found.components)
+
+
+def _misshapen(mixture: Mixture, data: Training) -> Array:
+    """Whether the draws' normal scores are clearly not independent standard normals."""
+    scores = jax.vmap(normal_scores, (None, 0))(mixture, data.z)
+    hermite = (
+        (scores**2 - 1) / 2**0.5,
+        (scores**3 - 3 * scores) / 6**0.5,
+        (scores**4 - 6 * scores**2 + 3) / 24**0.5,
+    )
+    second, third, fourth = (jnp.where(data.varies[None], term, 0) for term in hermite)
+    weighted, apart = second.T * data.share[None], 1 - np.eye(len(data.varies), dtype=scores.dtype)
+    moments = (
+        matmul(data.share, third),
+        matmul(data.share, fourth),
+        matmul(weighted, scores) * apart,
+        matmul(weighted, second) * apart,
+    )
+    worst = jnp.stack([abs(moment).max() for moment in moments]).max()
+    return worst > _WORST_MOMENT + _NOISE_SDS / jnp.sqrt(data.ess)
+
+
+@stage(hot_loop=True)
+def fit_joint(x: Array, outlines: Outline, rows: Rows) -> JointFit:
+    """From draws `(row, scalar)`. A row with an unusable value in any scalar is left out."""
+    charts = jax.vmap(bare_chart)(outlines)
+    weights = jnp.where(jax.vmap(Chart.allows, (0, 1))(charts, x).all(axis=0), rows.weights, 0)
+    jitter = jax.vmap(own_jitter, 2, 2)(rows.by_chain(x)).reshape(x.shape)
+    y, share = (
+        jax.vmap(Chart.unbounded, (0, 1, 1), 1)(charts, x, jitter),
+        divide(weights, weights.sum()),
+    )
+    plain = jax.vmap(plain_chart, (0, 1, None))(charts, y, share)
+
+    fixed, picked_y = lax.stop_gradient((plain, take(y, rows.sampled)))
+    present = jnp.where(take(weights, rows.sampled) > 0, rows.sampled_weights, 0)
+    blocks = (take(rows.blocks(y), rows.sampled)[None] == np.arange(TIME_BLOCKS)[:, None]).astype(
+        x.dtype
+    )
+    even = divide(present, present.sum())
+    ess = lax.stop_gradient(
+        _effective_size(_standardised(fixed, picked_y)[0], even, blocks, rows, plain.varies)
+    )
+    sampled = _Sampled(
+        picked_y, even, take(rows.fold, rows.sampled), blocks, jnp.minimum(ess, SAMPLED_ROWS)
+    )
+    shaped, mask, found = _choose(fixed, sampled)
+
+    charts = _mixed(mask, shaped, plain)
+    data = Training(_standardised(charts, y)[0], share, ess, charts.varies)
+    mixture = _on_all_rows(found, data)
+    checked = lax.stop_gradient(
+        (mixture, Training(take(data.z, rows.sampled), even, sampled.ess, data.varies))
+    )
+    overfitted = found.optimism > _WORST_OPTIMISM + _OPTIMISM_PER_SCALAR * charts.varies.sum()
+    status = (
+        flag(_misshapen(*checked) | overfitted, Status.POOR_FIT)
+        | flag(~(jnp.diag(mixture.factors[-1]) > _LEAST_CONDITIONAL_SD).all(), Status.COLLINEAR)
+        | flag(ess < LEAST_ESS, Status.LOW_ESS)
+        | flag(~(weights.sum() > 0), Status.NO_DRAWS)
+    )
+    return JointFit(charts, mixture, ess, status)

@@ -1,0 +1,117 @@
+"""A `Density` or a `Joint` as a NumPyro distribution. Importing this module imports NumPyro."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution, constraints
+
+from jaxkde._base import Foreign, Numbers, PyTree, fetch, is_traced
+from jaxkde._histogram import OUTWARD
+from jaxkde._inputs import Interval, origin_total
+from jaxkde._mixture import Mixture, from_latent, to_latent
+from jaxkde._results import Density, Joint, from_free
+
+
+def _constraint(density: Density) -> Foreign:
+    """What every element's support has in common. `log_prob` keeps to any other bound."""
+    if is_traced(density._curve, density._origin):
+        return constraints.real
+    curve = jax.tree.map(np.asarray, density._curve)
+    poles, support = curve.coordinate.poles, curve.support
+    implied = curve.coordinate.logged & (OUTWARD * poles <= OUTWARD * support)
+    ends = np.where(implied, poles, support) + origin_total(density._origin)[..., None]
+    if density._periodic and np.allclose(ends, [-np.pi, np.pi]):
+        return constraints.circular
+    low, high = np.moveaxis(ends.astype(density.h.dtype), -1, 0)
+    if np.isfinite(low).all():
+        closed = np.isfinite(high).all()
+        return constraints.interval(low, high) if closed else constraints.greater_than(low)
+    return constraints.less_than(high) if np.isfinite(high).all() else constraints.real
+
+
+class DensityDistribution(Distribution):
+    pytree_data_fields = ("density", "_support")
+
+    def __init__(self, density: Density) -> None:
+        self.density, self._support = density, _constraint(density)
+        super().__init__(batch_shape=density.batch_shape)
+
+    @constraints.dependent_property(is_discrete=False, event_dim=0)
+    def support(self) -> Foreign:  # type: ignore[override]
+        return self._support
+
+    @property
+    def has_rsample(self) -> bool:
+        return True
+
+    def sample(self, key: Foreign, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self.density.sample(key, sample_shape)
+
+    def log_prob(self, value: Foreign, intermediates: Foreign = None) -> Array:
+        return self.density.logpdf(value)
+
+    def cdf(self, value: Foreign) -> Array:
+        return self.density.cdf(value)
+
+    def icdf(self, q: Foreign) -> Array:
+        return self.density.quantile(q)
+
+    @property
+    def mean(self) -> Array:
+        return self.density.mean()
+
+    @property
+    def variance(self) -> Array:
+        return self.density._curve.sd**2
+
+
+class JointLatent(Distribution):
+    """A `Joint`, in coordinates in which it is nearly a standard normal."""
+
+    pytree_data_fields = ("joint",)
+    support = constraints.real_vector
+
+    def __init__(self, joint: Joint) -> None:
+        self.joint = joint
+        super().__init__(event_shape=(len(joint.names),))
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return self.joint._layout.keys
+
+    def supports(self) -> dict[str, tuple[Interval, bool]]:
+        """Each variable's ends, and whether they are a period, for the next stage's estimate."""
+        if is_traced(self.joint):
+            return {}
+        charts, layout = self.joint._fit.charts, self.joint._layout
+        periodic = ~np.isnan(fetch(charts.period))
+        ends = (
+            np.where(periodic, fetch(charts.period), fetch(charts.window))
+            + origin_total(self.joint._origin)[:, None]
+        )
+        low, high, angles = map(layout.split, (*ends.T, periodic[:, 0]))
+        return {
+            key: ((low[key], high[key]), bool(angles[key].all()))
+            for key in layout.keys
+            if np.isfinite([low[key], high[key]]).any()
+        }
+
+    def _over_points(self, function: Callable[[Mixture, Array], PyTree], points: Array) -> PyTree:
+        flat = jax.vmap(function, (None, 0))(
+            self.joint._fit.mixture, points.reshape(-1, *self.event_shape)
+        )
+        return jax.tree.map(lambda a: a.reshape(points.shape[:-1] + a.shape[1:]), flat)
+
+    def sample(self, key: Foreign, sample_shape: tuple[int, ...] = ()) -> Array:
+        z = self.joint._fit.mixture.sample(key, math.prod(sample_shape))
+        return self._over_points(to_latent, z.reshape(*sample_shape, -1))
+
+    def log_prob(self, value: Foreign, intermediates: Foreign = None) -> Array:
+        return self._over_points(from_latent, value.astype(self.joint.ess.dtype))[1]
+
+    def variables(self, latent: Array) -> dict[str, Numbers]:
+        z = self._over_points(from_latent, latent.astype(self.joint.ess.dtype))[0]
+        return self.joint._by_name(from_free(self.joint._fit, z))

@@ -1,0 +1,7 @@
+"""The density of a pair: its axes, frame, surface and copula."""
+
+from jaxkde._pairs.axis import Axis, Edge, make_axis
+from jaxkde._pairs.copula import Copula, Margin, level_of, pair_copula
+from jaxkde._pairs.frame import Frame
+
+__all__ = ["Axis", "Copula", "Edge", "Frame", "Margin", "level_of", "make_axis", "pair_copula"]

@@ -1,0 +1,107 @@
+"""A pair's summary, of a fixed size: its histogram on the frame's grid, and its noise."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxkde._bandwidth import binning_power
+from jaxkde._base import column_sums, divide, kish_size, matmul, outer, safe_log, sums
+from jaxkde._execution import stage
+from jaxkde._histogram import TIME_BLOCKS, Rows, deposit, on_nodes
+from jaxkde._pairs.frame import NODES, Frame
+
+WAVES = 48  # along each side: the cosines in which signal is told from noise
+_BLOCK_WAVES = 24  # those in which the time blocks are compared
+_BANDS = np.geomspace(0.7, 12, 6)  # radians per sd: where dependence is measured
+_LEAST_INFLATION = 0.5
+
+
+class Plane(NamedTuple):
+    mass: Array  # (NODES, NODES), summing to 1
+    size: Array  # as in `Histogram`
+    block_variance: Array  # (_BLOCK_WAVES, _BLOCK_WAVES): of the cosine coefficients
+    independent: Array
+
+
+def _cosines(count: int, dtype: np.dtype) -> np.ndarray:
+    """`(count, NODES)`, orthonormal."""
+    waves = np.cos(np.pi * np.arange(count)[:, None] * (np.arange(NODES) + 0.5)[None] / NODES)
+    return (waves / np.linalg.norm(waves, axis=1, keepdims=True)).astype(dtype)
+
+
+def _coefficients(tables: Array, waves: np.ndarray) -> Array:
+    return matmul(matmul(tables, waves.T).swapaxes(-1, -2), waves.T).swapaxes(-1, -2)
+
+
+@stage(hot_loop=True)
+def count_pair(z1: Array, z2: Array, frame: Frame, rows: Rows) -> Plane:
+    """Linear binning. A draw beyond the grid is put on its edge, so that no mass is lost."""
+    present = ~(jnp.isnan(z1) | jnp.isnan(z2))
+    weights = jnp.where(present, rows.weights, 0)
+    z1, z2 = frame.ordered(jnp.where(present, z1, 0.5), jnp.where(present, z2, 0.5))
+    i, j = (jnp.clip(u, 0, NODES - 1.001) for u in frame.to_nodes(z1, z2)[:2])
+    row, column = i.astype(jnp.int32), j.astype(jnp.int32)
+    index, down = (
+        (rows.blocks(jnp.stack([z1, z2], axis=1)) * NODES + row) * NODES + column,
+        i - row.astype(i.dtype),
+    )
+    table = jnp.zeros(TIME_BLOCKS * NODES**2, jnp.result_type(i.dtype, jnp.complex64))
+    table = deposit(
+        deposit(table, index, j, weights * (1 - down)), index + NODES, j, weights * down
+    )
+    blocks = on_nodes(table.reshape(TIME_BLOCKS, NODES, NODES))[..., :-1]
+
+    total, squares = sums(weights, weights**2)
+    mass = divide(column_sums(blocks.reshape(TIME_BLOCKS, -1)), total, 1 / NODES**2)
+    spectra = _coefficients(blocks, _cosines(_BLOCK_WAVES, i.dtype)).reshape(
+        TIME_BLOCKS, -1
+    ) * divide(1, total)
+    shares = spectra[:, 0] * NODES
+    residuals = spectra - outer(shares, column_sums(spectra))
+    # Batch means, with half the weight on neighbouring blocks for a chain that remembers that far.
+    variance = column_sums(residuals**2) + matmul(
+        rows.follows.astype(i.dtype), residuals[1:] * residuals[:-1]
+    )
+    variance /= jnp.maximum(1 - 2 * matmul(shares, shares), 0.5)
+    size = kish_size(total, squares, rows.repeats)
+    return Plane(
+        mass.reshape(NODES, NODES), size, variance.reshape(_BLOCK_WAVES, -1), rows.independent
+    )
+
+
+class Spectrum(NamedTuple):
+    """Tables `(WAVES, WAVES)` over the cosines."""
+
+    squared_frequency: Array  # in radians per sd
+    power: Array
+    noise: Array  # the part of the power that is chance
+    inflation: Array  # the noise over that of independent draws
+
+
+def spectrum_of(plane: Plane, step: Array) -> Spectrum:
+    dtype, waves = plane.mass.dtype, _cosines(WAVES, plane.mass.dtype)
+    per_node = np.pi * np.arange(WAVES) / NODES
+    along, across = outer(1 / step, per_node.astype(dtype)) ** 2
+    squared = along[:, None] + across[None]
+    power = _coefficients(plane.mass, waves) ** 2
+    binning = outer(*[binning_power(per_node, dtype)] * 2)
+    baseline = jnp.maximum(_coefficients(plane.mass, waves**2) * binning - power, 0) / jnp.maximum(
+        plane.size, 1
+    )
+
+    # Each band's weight at each frequency; the outer bands stand for all beyond them.
+    centres = np.log(_BANDS).astype(dtype)
+    place = jnp.clip(safe_log(squared) / 2, centres[0], centres[-1])
+    bands = jnp.maximum(
+        1 - abs(place[None] - centres[:, None, None]) / (centres[1] - centres[0]), 0
+    )
+    seen = (bands[:, :_BLOCK_WAVES, :_BLOCK_WAVES] + 1e-4).reshape(len(centres), -1)
+    actual = matmul(seen, plane.block_variance.ravel())
+    expected = matmul(seen, baseline[:_BLOCK_WAVES, :_BLOCK_WAVES].ravel())
+    ratio = jnp.where(
+        plane.independent, 1, jnp.maximum(divide(actual, expected, 1.0), _LEAST_INFLATION)
+    )
+    inflation = matmul(ratio, bands.reshape(len(centres), -1)).reshape(squared.shape)
+    return Spectrum(squared, power, baseline * inflation, inflation)

@@ -1,0 +1,73 @@
+"""What earlier releases stored still loads, with the values that it held then."""
+
+import json
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import approx, quiet_kde
+
+import jaxkde
+
+FOLDER = Path(__file__).parent / "format0"
+EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+
+
+def old(name):
+    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+
+
+def test_results_keep_their_values():
+    density = old("density")
+    assert isinstance(density, jaxkde.Density)
+    assert old("selection").h == EXPECTED["selection.h"]
+    assert density.pdf(0.5) == approx(EXPECTED["density.pdf(0.5)"], rel=1e-5)
+    assert density.quantile(0.9) == approx(EXPECTED["density.quantile(0.9)"], rel=1e-5)
+    assert old("angle").pdf(350) == approx(EXPECTED["angle.pdf(350)"], rel=1e-5)
+    x, y = np.asarray(density.grid), np.asarray(density.values)
+    assert density.mean() == approx(np.trapezoid(x * y, x), rel=1e-3)
+    assert len(jaxkde.summary(density).rows) == 2
+
+
+def test_a_run_keeps_its_draws():
+    run = old("run")
+    assert run.lengths == EXPECTED["run.lengths"]
+    assert run.burn_in(100).lengths == [500, 500]
+    assert quiet_kde(run, bandwidth=0.3)["a"].mean() == approx(run["a"].mean(), abs=0.01)
+
+
+def test_a_stream_keeps_its_draws_and_takes_more(rng):
+    stream = old("stream")
+    assert stream.count.tolist() == EXPECTED["stream.count"]
+    height = stream.kde(bandwidth=0.3).pdf(0)
+    assert height == approx(EXPECTED["stream.kde(bandwidth=0.3).pdf(0)"], rel=1e-5)
+    longer = stream.extend(rng.normal(size=(2, 4000))).merge(stream)
+    assert longer.count.tolist() == [4500, 4500, 500, 500]
+    assert longer.kde().pdf(0) == approx(0.399, rel=0.04)
+    again = pickle.loads(pickle.dumps(longer))
+    assert again.kde().pdf(0) == longer.kde().pdf(0)
+
+
+def test_a_pickle_loads_before_anything_is_imported():
+    script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')).lengths)"
+    printed = subprocess.check_output([sys.executable, "-c", script, FOLDER / "run.pickle"])
+    assert printed.strip() == b"[600, 600]"
+
+
+@pytest.mark.parametrize("name", ["results.npz", "results.pickle"])
+def test_format_1_keeps_its_values(name, tmp_path):
+    path = FOLDER.with_name("format1") / name
+    results = jaxkde.load(path) if name.endswith("npz") else pickle.loads(path.read_bytes())
+    jaxkde.save(tmp_path / "again.npz", results)
+    for kept in (results, jaxkde.load(tmp_path / "again.npz")):
+        for expression, value in json.loads(path.with_name("expected.json").read_text()).items():
+            assert eval(expression, {"np": np}, kept) == approx(value, rel=1e-4), expression
+        assert kept["stream"].kde().pdf(0.0) == approx(0.399, rel=0.1)
+
+
+def test_a_saved_file_names_no_module(tmp_path):
+    jaxkde.save(tmp_path / "a.npz", jaxkde.load(FOLDER.with_name("format1") / "results.npz"))
+    assert b"jaxkde" not in np.load(tmp_path / "a.npz")["description"].tobytes()
