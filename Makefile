@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint slow docs accelerators
+.PHONY: demo test lint slow docs train lowest accelerators
 
 demo: $(VENV)/has-cli
 	$(BIN)/jaxkde demo
@@ -23,6 +23,16 @@ docs: $(VENV)/has-dev
 # The notebooks, every example in the docs, and the tests that take longest to compile.
 slow: $(VENV)/has-dev
 	$(BIN)/pytest -n 2 -m slow
+
+# The default estimator's weights, from a seed. It needs 12 GB of memory and 10 GB of scratch disk.
+train: $(VENV)/has-dev
+	$(BIN)/python -m training
+
+# The oldest version of everything that the extras allow, on Python 3.11, through a short tour.
+lowest: $(VENV)/has-dev
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
+	$(BIN)/uv pip install --quiet --python .venv-lowest --resolution lowest-direct --editable '.[all]'
+	.venv-lowest/bin/python .ci/every_extra.py
 
 # Compiles for an A100 and a TPU v5e with their real compilers, which take 5 GB. It needs Linux,
 # but neither device. `unshare -rn` leaves the compilers no network.

@@ -78,6 +78,7 @@ JOBS = {
     "kde-1e7-draws": (jaxkde.kde, (4, 2_500_000), 1),
     "select_bandwidth": (lambda x: jaxkde.select_bandwidth(x, "msjse"), (4, 2500), 1),
     "pairs-of-4": (jaxkde.pairs, (4, 1000, 4), 1),
+    "compare": (lambda x: jaxkde.compare(x[:4], x[4:]), (8, 1000), 1),
     "stream": (streamed, (4, 1000), 1),
     "gradient": (jax.grad(lambda x: jaxkde.select_bandwidth(x, "msjse").h), (4, 2500), 1),
     "kde-sharded": (jaxkde.kde, (4, 250_000), 4),

@@ -1,6 +1,8 @@
 """From draws to a saved picture in a new process, after imports, beside ArviZ and GetDist.
 
-python benchmarks/first_picture.py [--runs 3]
+python benchmarks/first_picture.py [--runs 3] [--against FOLDER]
+
+`--against` names a checkout of an earlier release, whose first picture is timed too.
 """
 
 import argparse
@@ -45,21 +47,36 @@ def saved(figure):
     figure.savefig(io.BytesIO(), format="png", dpi=100)
 
 
-def our_plot():
+def first_plot():
     compiled = []
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, *_, **__: compiled.append(event.endswith("backend_compile_duration"))
     )
-    draws, other = schools(4, 1000), schools(3, 1500)
+    draws = schools(4, 1000)
     first = seconds(lambda: saved(jaxkde.plot.density(draws, bounds=BOUNDS)[0].figure))
-    found = {"seconds": first, "compilations": sum(compiled)}
+    return {"seconds": first, "compilations": sum(compiled)}
 
-    def more():
-        repr(jaxkde.summary(draws, bounds=BOUNDS))
-        jaxkde.plot.density(draws, bounds=BOUNDS, chains=True)
-        jaxkde.kde(other, bounds=BOUNDS)
 
-    return found | {"then": seconds(more)}
+def nuts_alone():
+    import numpyro
+    from numpyro.distributions import Normal
+    from numpyro.infer import MCMC, NUTS
+
+    kernel = NUTS(lambda: numpyro.sample("x", Normal(np.zeros(100))))
+    mcmc = MCMC(kernel, num_warmup=1000, num_samples=30_000, progress_bar=False)
+
+    def sample():
+        mcmc.run(jax.random.key(0))
+        jax.block_until_ready(mcmc.get_samples())
+
+    return {"NUTS": seconds(sample)}
+
+
+def plot_after_warm_up():
+    ready = jaxkde.warm_up((4, 1000), bounds=BOUNDS)
+    beside = nuts_alone()
+    ready.result()
+    return first_plot() | beside
 
 
 def arviz_plot():
@@ -108,31 +125,37 @@ def fifty_variables():
     return found | {"peak GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}
 
 
-def in_new_process(job, **settings):
+def in_new_process(job, cache, **settings):
     command = [sys.executable, __file__, "--job", job.__name__]
-    return json.loads(subprocess.check_output(command, env=os.environ | settings).splitlines()[-1])
+    environment = os.environ | {"JAXKDE_CACHE_DIR": cache} | settings
+    return json.loads(subprocess.check_output(command, env=environment).splitlines()[-1])
 
 
-def main(runs):
-    rows = []
-    with tempfile.TemporaryDirectory() as folder:
-        cache = {
-            "JAX_COMPILATION_CACHE_DIR": folder,
-            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        }
-        in_new_process(our_plot, **cache)
-        for _ in range(runs):
-            rows.append({"job": "our_plot, cached"} | in_new_process(our_plot, **cache))
-            for job in (our_plot, arviz_plot, our_corner, getdist_corner):
-                rows.append({"job": job.__name__} | in_new_process(job))
-    rows.append({"job": "fifty_variables"} | in_new_process(fifty_variables))
-    print('"then" is a summary, chains=True and another run; or, for a corner, all 190 pairs again')
+def one_round(against):
+    with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
+        yield "plot, empty cache", in_new_process(first_plot, first)
+        if against:
+            yield "plot, earlier release", in_new_process(first_plot, "", PYTHONPATH=against)
+        yield "plot, second process", in_new_process(first_plot, first)
+        yield "plot, ArviZ", in_new_process(arviz_plot, "")
+        yield "plot, after warm_up", in_new_process(plot_after_warm_up, second)
+        yield "NUTS alone", in_new_process(nuts_alone, "")
+        yield "corner, pairs not yet cached", in_new_process(our_corner, first)
+        yield "corner, second process", in_new_process(our_corner, first)
+        yield "corner, GetDist", in_new_process(getdist_corner, "")
+
+
+def main(runs, against):
+    rows = [{"job": job} | found for _ in range(runs) for job, found in one_round(against)]
+    rows.append({"job": "pairs of 50 variables"} | in_new_process(fifty_variables, ""))
+    print(f'JAX {jax.__version__}; "then" is all 190 pairs again')
     print(pd.DataFrame(rows).groupby("job", sort=False).median().round(2).to_string(na_rep=""))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--against", metavar="FOLDER")
     parser.add_argument("--job", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -140,4 +163,4 @@ if __name__ == "__main__":
     if arguments.job:
         print(json.dumps(globals()[arguments.job]()))
     else:
-        main(arguments.runs)
+        main(arguments.runs, arguments.against)

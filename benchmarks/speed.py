@@ -124,7 +124,7 @@ def command_line():
     with tempfile.TemporaryDirectory() as folder:
         for chain, draws in enumerate(np.random.default_rng(0).normal(size=(4, 1000, 2))):
             np.savetxt(f"{folder}/{chain}.csv", draws, delimiter=",", header="lp__,x", comments="")
-        env = os.environ | {"XDG_CACHE_HOME": folder}
+        env = os.environ | {"JAXKDE_CACHE_DIR": folder}
 
         def process(*arguments):
             return seconds(lambda: subprocess.check_output([sys.executable, *arguments], env=env))

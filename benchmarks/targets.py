@@ -98,24 +98,33 @@ STEPS = {"tuned": 5.4, "sticky": 25.0, "slow": 0.4}  # Metropolis steps, in sds
 SAMPLERS = ("independent", "AR(1)", *STEPS)
 
 
-def draw(name: str, sampler: str, seed: int, replicates: int, length: int) -> np.ndarray:
-    """(replicate, chain, draw), with every chain started in the target."""
-    target = TARGETS[name]
-    rng = np.random.default_rng([seed, list(TARGETS).index(name), SAMPLERS.index(sampler), length])
-    noise = rng.standard_normal((length, replicates, CHAINS))
-    if sampler == "AR(1)":
-        noise[1:] *= np.sqrt(1 - 0.9**2)
-        noise = signal.lfilter([1], [1, -0.9], noise, axis=0)
-    if sampler not in STEPS:
-        return np.moveaxis(target.quantile(special.ndtr(noise)), 0, -1)
-    x = target.quantile(rng.random(noise.shape[1:]))
+def _walk(rng, target: Target, jumps: np.ndarray) -> np.ndarray:
+    x = target.quantile(rng.random(jumps.shape[1:]))
     height, chain = target.pdf(x), []
-    for jump, luck in zip(STEPS[sampler] * target.sd * noise, rng.random(noise.shape), strict=True):
+    for jump, luck in zip(jumps, rng.random(jumps.shape), strict=True):
         proposed = target.pdf(x + jump)
         accept = luck * height < proposed
         x, height = np.where(accept, x + jump, x), np.where(accept, proposed, height)
         chain.append(x)
     return np.stack(chain, axis=-1)
+
+
+def metropolis(rng, target: Target, step: float, shape: tuple[int, ...]) -> np.ndarray:
+    """Random walks with a step of so many sds. Time is first in `shape`, and last in the result."""
+    return _walk(rng, target, step * target.sd * rng.standard_normal(shape))
+
+
+def draw(name: str, sampler: str, seed: int, replicates: int, length: int) -> np.ndarray:
+    """(replicate, chain, draw), with every chain started in the target."""
+    target, shape = TARGETS[name], (length, replicates, CHAINS)
+    rng = np.random.default_rng([seed, list(TARGETS).index(name), SAMPLERS.index(sampler), length])
+    if sampler in STEPS:
+        return metropolis(rng, target, STEPS[sampler], shape)
+    noise = rng.standard_normal(shape)
+    if sampler == "AR(1)":
+        noise[1:] *= np.sqrt(1 - 0.9**2)
+        noise = signal.lfilter([1], [1, -0.9], noise, axis=0)
+    return np.moveaxis(target.quantile(special.ndtr(noise)), 0, -1)
 
 
 def reflected_kde(target: Target, draws: np.ndarray) -> Callable[[float], np.ndarray]:

@@ -4,6 +4,7 @@ from jaxkde import _released, plot, study
 from jaxkde._api import (
     Stream,
     autocorr_time,
+    compare,
     joint,
     kde,
     kde2d,
@@ -11,18 +12,21 @@ from jaxkde._api import (
     objective,
     pairs,
     select_bandwidth,
+    warm_up,
     zeta,
 )
+from jaxkde._arviz import use_in_arviz
 from jaxkde._base import JaxKDEError, JaxKDEWarning, Status
 from jaxkde._inputs import Run, read
 from jaxkde._output import load, sample_prior, savage_dickey, save, summary, to_numpyro
-from jaxkde._results import Density, Density2D, Joint, Pairs, Selection
+from jaxkde._results import Comparison, Density, Density2D, Joint, Pairs, Selection
 
 _released.register_old_modules()
 
 __version__ = "0.3.0"
 
 __all__ = [
+    "Comparison",
     "Density",
     "Density2D",
     "JaxKDEError",
@@ -34,6 +38,7 @@ __all__ = [
     "Status",
     "Stream",
     "autocorr_time",
+    "compare",
     "joint",
     "kde",
     "kde2d",
@@ -50,5 +55,7 @@ __all__ = [
     "study",
     "summary",
     "to_numpyro",
+    "use_in_arviz",
+    "warm_up",
     "zeta",
 ]

@@ -29,11 +29,11 @@ from jaxkde._api import (
     zeta,
 )
 from jaxkde._base import JaxKDEError, JaxKDEWarning, Status, divide
-from jaxkde._density import Curve, kernel_tail, moments, sides, towards_each_end
+from jaxkde._curve import Curve, kernel_tail, sides, towards_each_end
+from jaxkde._density import moments
 from jaxkde._histogram import Bins, Coordinate, Grid, Plan, Tally
 from jaxkde._inputs import Run
 from jaxkde._output import RECORDS, Ratio, Table, sample_prior, savage_dickey, to_numpyro
-from jaxkde._results import Density, Selection
 
 
 def _converted(convert: Callable[..., object]) -> type:
@@ -92,12 +92,12 @@ _UNSAVED: dict[str, object] = {
         *(sample_prior, savage_dickey, select_bandwidth, to_numpyro, zeta),
     )
 }
+# Its `_results` held `Density` and `Selection`, as today's package of that name does.
 _FORMAT_0: dict[str, dict[str, object]] = {
     "_curve": {"Curve": _converted(_curve)},
     "_grid": {"Grid": Grid},
     "_plan": {"Plan": _converted(_plan)},
     "_prior": {"__getattr__": _distribution},
-    "_results": {"Density": Density, "Selection": Selection},
     "_run": {"Run": Run},
     "_status": {"Status": Status, "JaxKDEError": JaxKDEError, "JaxKDEWarning": JaxKDEWarning},
     "_stream": {"Stream": Stream, "_Layout": StreamLayout},
@@ -117,6 +117,8 @@ _FORMAT_1: dict[str, dict[str, object]] = {
         "_api.pairwise": "Pairs kde2d pairs",
         "_api.quantities": "autocorr_time kernel_autocorr_time objective zeta",
         "_api.results": "Selection",
+        "_density.curve": "Curve",
+        "_density.tails": "Tail",
         "_joint": "",
         "_joint.axis": "Edge",
         "_joint.chart": "Chart",

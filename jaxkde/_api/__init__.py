@@ -1,6 +1,7 @@
 """The entry points, one to a file."""
 
 from jaxkde._api.autocorr_time import autocorr_time
+from jaxkde._api.compare import compare
 from jaxkde._api.joint import joint
 from jaxkde._api.kde import kde
 from jaxkde._api.kde2d import kde2d
@@ -10,12 +11,14 @@ from jaxkde._api.pairs import pairs
 from jaxkde._api.select_bandwidth import select_bandwidth
 from jaxkde._api.stream import Stream
 from jaxkde._api.stream_start import StreamLayout
+from jaxkde._api.warm_up import warm_up
 from jaxkde._api.zeta import zeta
 
 __all__ = [
     "Stream",
     "StreamLayout",
     "autocorr_time",
+    "compare",
     "joint",
     "kde",
     "kde2d",
@@ -23,5 +26,6 @@ __all__ = [
     "objective",
     "pairs",
     "select_bandwidth",
+    "warm_up",
     "zeta",
 ]

@@ -3,7 +3,7 @@
 import itertools
 import operator
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Unpack
 
@@ -21,18 +21,21 @@ from jaxkde._fitting import (
     Variables,
     announce,
     chosen_names,
+    constraints_of,
     fit_columns,
+    free_columns,
     inputs_of,
+    plainly_ordered,
     scalar_names,
 )
 from jaxkde._inputs import determined_scalars, element_names, less_origin
-from jaxkde._mixture import JointFit, Outline, fit_joint
+from jaxkde._mixture import JointFit, Outline, fit_joint, free_elements
 from jaxkde._results import Joint, JointLayout
 
 _MOST_SCALARS = 500
 
 
-def _layout(columns: Sequence[Column], bare: bool) -> JointLayout:
+def _layout(columns: Sequence[Column], bare: bool, kinds: dict[str, str]) -> JointLayout:
     """A whole array keeps its name and shape; else its elements stand alone."""
     keys: list[str] = []
     shapes: list[tuple[int, ...]] = []
@@ -42,7 +45,8 @@ def _layout(columns: Sequence[Column], bare: bool) -> JointLayout:
         whole = names == element_names(variable, shape, members[0].variable.coords)
         keys += [variable] if whole or bare else names
         shapes += [shape] if whole else [(len(names),)] if bare else [()] * len(names)
-    return JointLayout(tuple(keys), tuple(shapes), bare)
+    sizes = (int(free_elements(kind, shapes[keys.index(key)]).sum()) for key, kind in kinds.items())
+    return JointLayout(tuple(keys), tuple(shapes), bare, tuple(kinds.items()), tuple(sizes))
 
 
 def _refuse_what_has_no_density(table: Columns) -> None:
@@ -52,7 +56,7 @@ def _refuse_what_has_no_density(table: Columns) -> None:
         return
     if unusable := [c.name for c in table.columns if int(c.density.status) & NO_ESTIMATE]:
         raise ValueError(f"{', '.join(unusable)} has no usable draws; leave it out with variables=")
-    varying = [column for column in table.columns if column.density.h > 0]
+    varying = [column for column in table.columns if float(column.density.h) > 0]
     if not varying:
         raise ValueError("every variable is constant, so there is no density")
     sampled = np.unique(fetch(table.rows.sampled)[fetch(table.rows.sampled_weights) > 0])
@@ -67,8 +71,9 @@ def _refuse_what_has_no_density(table: Columns) -> None:
         )
     if fixed := [varying[index].name for index in determined_scalars(x)]:
         raise ValueError(
-            f"the other variables fix {', '.join(fixed)} exactly, as in a simplex or a "
-            "deterministic site, so together they have no density; leave those out with variables="
+            f"the other variables fix {', '.join(fixed)} exactly, so together they have no "
+            'density; for an array such as a simplex, give constraints={name: "simplex"}, and '
+            "otherwise leave those out with variables="
         )
 
 
@@ -98,7 +103,13 @@ def _fit(table: Columns) -> tuple[JointFit, Array]:
     return fit, jax.device_put(origin)
 
 
-def joint(draws: Foreign, variables: Variables = None, **options: Unpack[DensityOptions]) -> Joint:
+def joint(
+    draws: Foreign,
+    variables: Variables = None,
+    *,
+    constraints: Mapping[str, str] | str | None = None,
+    **options: Unpack[DensityOptions],
+) -> Joint:
     """Estimate the joint density of up to about 100 scalars, to use as the next model's prior.
 
     It is a mixture of normal densities, once the bounds have been taken away. How many components
@@ -108,6 +119,9 @@ def joint(draws: Foreign, variables: Variables = None, **options: Unpack[Density
         draws: anything that `kde` takes.
         variables: names of variables or of elements. By default all, except for a NumPyro
             model's deterministic sites.
+        constraints: by name, what an array's last axes obey: `"simplex"`, `"ordered"`,
+            `"positive_ordered"`, `"zero_sum"`, `"corr_cholesky"`, `"corr_matrix"`,
+            `"lower_cholesky"` or `"positive_definite"`. A NumPyro run brings its own.
         **options: those of `kde`.
 
     Returns:
@@ -131,20 +145,24 @@ def joint(draws: Foreign, variables: Variables = None, **options: Unpack[Density
             f"{count} scalars are over the limit of {_MOST_SCALARS}; choose some with variables="
         )
     table = fit_columns(inputs, variables, options)
-    _refuse_what_has_no_density(table)
-    fit, origin = _fit(table)
+    kinds = constraints_of(table, inputs, constraints)
+    free = free_columns(table, inputs, kinds, bool(options.get("independent")))
+    _refuse_what_has_no_density(free)
+    for name in plainly_ordered(table, kinds):
+        message = (
+            f"{name} is always in order; to keep it so, give constraints={ {name: 'ordered'} }"
+        )
+        warnings.warn(message, JaxKDEWarning, stacklevel=2)
+    fit, origin = _fit(free)
+
     margins = tuple(column.density for column in table.columns)
     library = library_for(margins, fit)
     status = reduce(operator.or_, map(library.asarray, [fit.status, *(m.status for m in margins)]))
-    names, bare = (
-        tuple(c.name for c in table.columns),
-        isinstance(inputs.rebuild([""] * len(inputs.variables)), str),
-    )
-    announce(
-        [*table.findings, Finding("the joint density", None, fit.status)],
-        bool(options.get("strict")),
-        stacklevel=2,
-    )
+    findings = [*table.findings, Finding("the joint density", None, fit.status)]
+    announce(findings, bool(options.get("strict")), stacklevel=2)
+    names, elements = (tuple(column.name for column in each.columns) for each in (free, table))
+    bare = isinstance(inputs.rebuild([""] * len(inputs.variables)), str)
+    layout = _layout(table.columns, bare, kinds)
     return Joint(
-        fit.ess, jax.device_put(status), names, margins, fit, origin, _layout(table.columns, bare)
+        fit.ess, jax.device_put(status), names, margins, fit, origin, layout, elements * bool(kinds)
     )

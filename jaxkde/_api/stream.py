@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Self
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ from jaxkde._inputs import (
 )
 
 
-@stage("settings")
+@stage("settings", lengthy=True)
 def _finish(tally: Tally, h: Numbers, settings: Settings) -> Fit:
     def one(variable: tuple[Tally, Array]) -> Fit:
         tally, h = variable
@@ -198,8 +198,8 @@ class Stream:
             raise ValueError("every variable must bring the same number of draws")
         return self._added(parts) if parts[0].size else self
 
-    @jax.jit
-    def _added(self, parts: list[Array]) -> Self:
+    @stage()
+    def _added(self, parts: list[Numbers]) -> Self:
         time = self.count[:, None] + jnp.arange(parts[0].shape[1], dtype=jnp.int32)[None]
 
         def full(span: Array) -> Array:
@@ -220,7 +220,7 @@ class Stream:
 
         added = [
             jax.vmap(partial(add, periodic=self._layouts[index].periodic), (0, 2))(
-                tally._replace(blocks=own), parts[index]
+                tally._replace(blocks=own), cast(Array, parts[index])
             )
             for (index, tally), own in zip(jobs, blocks, strict=True)
         ]

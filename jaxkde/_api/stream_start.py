@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxkde._base import Numbers, Status, fetch, flag, is_traced
 from jaxkde._density import FIXED
 from jaxkde._execution import stage
-from jaxkde._fitting import resolved_transform, run_batch, support_for
+from jaxkde._fitting import Source, resolved_transform, run_batch, support_for
 from jaxkde._histogram import (
     CELLS,
     Chains,
@@ -103,7 +103,7 @@ def start_variable(
     def tally(transform: Transform) -> Tally:
         job = _LayOutJob(periodic, transform)
         (plan, ends, limits), origin = run_batch(
-            job, flat, support, None, np.zeros(()), room, exact=False
+            job, [Source(flat, None, np.zeros(()))], support, room, exact=False
         )
         return _empty(plan, origin, ends, limits, chains)
 

@@ -2,7 +2,7 @@
 
 from jaxkde._bandwidth.autocorr import ZETA_POINTS, Series, exact_zeta, geyer_time, kernel_time
 from jaxkde._bandwidth.criteria import R_K, Distances, pilot_factor
-from jaxkde._bandwidth.dependence import Dependence, binning_power, measure_dependence
+from jaxkde._bandwidth.dependence import Dependence, binning_power, coarsened, measure_dependence
 from jaxkde._bandwidth.selectors import SELECTORS, Selector, Zeta, select_width
 from jaxkde._bandwidth.solvers import lowest_minimum
 
@@ -16,6 +16,7 @@ __all__ = [
     "Series",
     "Zeta",
     "binning_power",
+    "coarsened",
     "exact_zeta",
     "geyer_time",
     "kernel_time",

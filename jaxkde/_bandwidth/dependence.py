@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._bandwidth.autocorr import TAU_FLOOR
-from jaxkde._base import column_sums, decay, divide, matmul, outer, stretch
+from jaxkde._base import Numbers, column_sums, decay, divide, matmul, outer, stretch, sums
 from jaxkde._histogram import BLOCKS, COARSENING, Histogram
 
 _PROFILE_POINTS = 32
@@ -47,8 +47,8 @@ class Dependence(NamedTuple):
     # (2, frequency): n V(w), with V the long-run variance, and the same for independent draws
     variances: Array
     floor: Array | float = TAU_FLOOR
-    # The noise power that neighbouring blocks show, which leaves out all slow change.
-    block_to_block: Array | float = np.inf
+    # `variances` as neighbouring blocks alone show them, which leaves out all slow change.
+    short_run: Array | None = None
 
     def zeta(self, h: Array) -> Array:
         """The KDE's integrated variance over its value for independent draws, at one h or many."""
@@ -68,6 +68,15 @@ class Dependence(NamedTuple):
         ratio = jnp.maximum(divide(both[0], both[1], 1.0), self.floor)
         return jnp.pad(jnp.repeat(ratio, 2), (0, count - 2 * len(ratio)), "edge")
 
+    def local_variances(self, kernels: Numbers, n: Array) -> tuple[Array, Array]:
+        """For kernels `(coarse node, point)`: n times the variance of their means over the draws,
+        and what it would be if the draws were independent."""
+        expected = matmul(self.pooled, kernels**2)
+        if self.residuals is not None and self.window is not None:
+            actual = n * _long_run(self.window, matmul(self.residuals, kernels))
+            return actual, expected - matmul(self.pooled, kernels) ** 2
+        return expected if self.squares is None else n * matmul(self.squares, kernels**2), expected
+
     def profile(self, h: Array) -> Array:
         """tau(K_{h,x}) / zeta(h) at every node of the pooled grid."""
         cells = COARSENING * (len(self.pooled) - 1)
@@ -75,14 +84,7 @@ class Dependence(NamedTuple):
         points = (np.arange(_PROFILE_POINTS) + 0.5) * spacing
         width = jnp.maximum(h, spacing / 2)
         kernels = _gaussians(np.arange(0, cells + 1, COARSENING), points, width)
-        expected = matmul(self.pooled, kernels**2)
-        if self.residuals is not None and self.window is not None:
-            actual = _long_run(self.window, matmul(self.residuals, kernels))
-            expected -= matmul(self.pooled, kernels) ** 2
-        elif self.squares is not None:
-            actual = matmul(self.squares, kernels**2)
-        else:
-            return jnp.ones(cells + 1, h.dtype)
+        actual, expected = self.local_variances(kernels, jnp.ones_like(h))
         blur = _gaussians(points, points, width)
         both = matmul(jnp.maximum(jnp.stack([actual, expected]), 0), blur)
         actual, expected = (
@@ -129,7 +131,7 @@ def _toeplitz(by_lag: Array) -> Array:
     return jnp.tile(cycle, count)[: count * (2 * count - 1)].reshape(count, -1)[:, :count]
 
 
-def _coarsened(mass: Array) -> Array:
+def coarsened(mass: Array) -> Array:
     along = np.arange(COARSENING, dtype=mass.dtype) / COARSENING
     left, right = matmul(np.stack([1 - along, along]), mass[:-1].reshape(-1, COARSENING).T)
     return jnp.append(left, mass[-1]) + jnp.pad(right, (1, 0))
@@ -146,12 +148,20 @@ def _spectra(histograms: Array) -> Array:
     return matmul(histograms, waves.astype(histograms.dtype))
 
 
+def _from_neighbours(series: Array, share: Array, block_chain: Array, otherwise: Array) -> Array:
+    """The variance of each column's sum, from the differences between successive blocks."""
+    paired = (block_chain[1:] == block_chain[:-1]) & (share[1:] > 0) & (share[:-1] > 0)
+    pairs, blocks = sums(jnp.append(paired, False), share > 0)
+    squares = matmul(paired.astype(share.dtype), (series[1:] - series[:-1]) ** 2)
+    return divide(squares * blocks.astype(share.dtype), 2 * pairs.astype(share.dtype), otherwise)
+
+
 def measure_dependence(histogram: Histogram, width: Array) -> Dependence:
     """Measure dependence, with lags cut once for a kernel of this width so that h stays smooth."""
     dtype, w = histogram.mass.dtype, _frequencies(histogram.cells // COARSENING // 2)
     if histogram.blocks is None:
         ones = jnp.ones((2, len(w)), dtype)
-        return Dependence(_coarsened(histogram.mass), None, None, histogram.squares, ones)
+        return Dependence(coarsened(histogram.mass), None, None, histogram.squares, ones)
 
     pooled, share = column_sums(histogram.blocks), histogram.blocks.sum(axis=1)
     residuals = histogram.blocks - outer(share, pooled)
@@ -166,7 +176,7 @@ def measure_dependence(histogram: Histogram, width: Array) -> Dependence:
     by_part = _long_run(window, parts)
     variance = (by_part[::2] + by_part[1::2]) * (histogram.size / (1 - lost))
     baseline = jnp.maximum(binning_power(w, dtype) - whole[::2] ** 2 - whole[1::2] ** 2, 0)
-    steps = jnp.where(histogram.block_chain[1:, None] < 0, 0, residuals[1:] - residuals[:-1])
+    short_run = _from_neighbours(parts, share, histogram.block_chain, by_part)
     return Dependence(
         pooled=pooled,
         residuals=residuals,
@@ -174,5 +184,5 @@ def measure_dependence(histogram: Histogram, width: Array) -> Dependence:
         squares=None,
         variances=jnp.stack([variance, baseline]),
         floor=jnp.clip(divide(_ANTITHETIC_DRAWS, histogram.size), TAU_FLOOR, 1),
-        block_to_block=column_sums(steps**2).sum() / 2,
+        short_run=jnp.stack([(short_run[::2] + short_run[1::2]) * histogram.size, baseline]),
     )

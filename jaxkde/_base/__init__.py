@@ -27,6 +27,7 @@ from jaxkde._base.numerics import (
     quick_sort,
     ramp,
     root,
+    running_sum,
     safe_log,
     smoothstep,
     sorted_where,
@@ -35,9 +36,9 @@ from jaxkde._base.numerics import (
     take,
 )
 from jaxkde._base.optional import require
-from jaxkde._base.progress import Step, bar, with_progress
+from jaxkde._base.progress import Step, bar, someone_is_watching, with_progress
+from jaxkde._base.small_matrices import backward_solve, forward_solve, small_cholesky, small_solve
 from jaxkde._base.status import ADVICE, NO_ESTIMATE, JaxKDEError, JaxKDEWarning, Status, flag, has
-from jaxkde._base.triangular import backward_solve, forward_solve, small_cholesky
 from jaxkde._base.types import Foreign, Numbers, PyTree, Tree
 
 __all__ = [
@@ -90,9 +91,12 @@ __all__ = [
     "require",
     "rfft",
     "root",
+    "running_sum",
     "safe_log",
     "small_cholesky",
+    "small_solve",
     "smoothstep",
+    "someone_is_watching",
     "sorted_where",
     "stretch",
     "sums",

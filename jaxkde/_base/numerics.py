@@ -1,5 +1,6 @@
 """Small array helpers shared by the numerical layers."""
 
+import math
 from types import ModuleType
 
 import jax
@@ -167,3 +168,14 @@ def kish_size(total: Array, squares: Array, repeats: ArrayLike = 0) -> Array:
     That is Kish's effective size, unless they are counts, and a weight of 1 means `repeats` draws.
     """
     return jnp.where(jnp.greater(repeats, 0), total * repeats, divide(total**2, squares))
+
+
+def running_sum(x: Array) -> Array:
+    """`jnp.cumsum` along a long last axis, as two small matrix products, which compile sooner."""
+    length, side = x.shape[-1], math.isqrt(x.shape[-1] - 1) + 1
+    square = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, side**2 - length)]).reshape(
+        *x.shape[:-1], side, side
+    )
+    within = matmul(square, np.tri(side, dtype=x.dtype).T)
+    before = matmul(within[..., -1], np.tri(side, k=-1, dtype=x.dtype).T)
+    return (within + before[..., None]).reshape(*x.shape[:-1], -1)[..., :length]

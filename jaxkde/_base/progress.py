@@ -11,6 +11,14 @@ Step = TypeVar("Step")
 _PATIENCE = 2.0  # seconds of work left that earn a bar
 
 
+def someone_is_watching() -> bool:
+    """Whether standard error is a terminal or a notebook."""
+    try:
+        return "ipykernel" in sys.modules or sys.stderr.isatty()
+    except (AttributeError, ValueError):  # it is absent, or closed
+        return False
+
+
 def with_progress(steps: Sequence[Step], unit: str) -> Iterator[Step]:
     started = time.monotonic()
     for done, step in enumerate(steps):
@@ -29,6 +37,6 @@ def bar(steps: Sequence[Step], unit: str, done: int = 0) -> Iterator[Step]:
             from tqdm.auto import tqdm
     except ImportError:  # a bar is a courtesy, and the work goes on without it
         return iter(steps[done:])
-    hidden = not (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    hidden = not someone_is_watching()
     rest = steps[done:]
     return iter(tqdm(rest, initial=done, total=len(steps), unit=unit, leave=False, disable=hidden))

@@ -76,7 +76,8 @@ ADVICE = {
     Status.FLAT_OBJECTIVE: "the objective is nearly flat, so its h means little; "
     'use "auto" or "adaptive"',
     Status.COARSE_GRID: "the draws have detail finer than the grid; use the default bandwidth and "
-    "transform with any bounds declared, and failing that exact=True; rescale draws below 1e-30",
+    "transform with any bounds declared, or else a selector with exact=True; "
+    "rescale draws below 1e-30",
     Status.BAD_WEIGHTS: "the weights are negative, not finite or all zero, so there is no estimate",
     Status.UNEVEN_WEIGHTS: "a few draws hold nearly all the weights, so do not trust the curve",
     Status.OUT_OF_RANGE: "draws beyond the stream's range were counted and left out; "
@@ -85,8 +86,9 @@ ADVICE = {
     "reversed or NaN, or the transform lacks its bounds, so there is no estimate",
     Status.COLLINEAR: "one variable is a linear function of the others, so together they have no "
     "density; leave it out",
-    Status.POOR_FIT: "the curve puts mass where the draws have none; use the default bandwidth "
-    'and transform, and declare any bounds (bounds="auto" finds them); for a joint '
+    Status.POOR_FIT: "the density puts mass where the draws have none; use the default bandwidth "
+    'and transform, and declare any bounds (bounds="auto" finds them); for a pair, '
+    "plot a sum or a ratio that straightens its ridge; for a joint "
     "density, use more draws, fewer variables, or the model's non-centred ones",
 }
 

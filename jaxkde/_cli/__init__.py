@@ -8,9 +8,17 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from jaxkde import __version__
-from jaxkde._cli import demo, device, fit, study
-from jaxkde._cli.cache import kept_programs
+from jaxkde._cli import cache, compare, demo, device, fit, study
 from jaxkde._output import printable
+
+_COMMANDS = {
+    "fit": fit,
+    "compare": compare,
+    "demo": demo,
+    "study": study,
+    "device": device,
+    "cache": cache,
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -21,8 +29,8 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxkde", description="Density curves from MCMC draws.")
     parser.add_argument("--version", action="version", version=f"jaxkde {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="{fit,demo,study,device}")
-    for name, command in {"fit": fit, "demo": demo, "study": study, "device": device}.items():
+    commands = parser.add_subparsers(required=True, metavar="{" + ",".join(_COMMANDS) + "}")
+    for name, command in _COMMANDS.items():
         summary = str(command.__doc__).partition(": ")[2]
         subparser = commands.add_parser(name, help=summary, description=summary)
         command.add_arguments(subparser)
@@ -39,10 +47,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
+    status = 0
     try:
-        with kept_programs(), warnings.catch_warnings(action="always", category=UserWarning):
+        with warnings.catch_warnings(action="always", category=UserWarning):
             warnings.showwarning = _note
-            arguments.run(arguments)
+            status = arguments.run(arguments) or 0
             sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -54,4 +63,4 @@ def main(argv: Sequence[str] | None = None) -> int:
             cause = f"{error.filename}: {error.strerror}"
         print(f"jaxkde: {printable(cause or type(error).__name__)}", file=sys.stderr)
         return 1
-    return 0
+    return status

@@ -1,51 +1,25 @@
-"""JAX's compilation cache, turned on for the length of a command."""
+"""jaxkde cache: show the folder of compiled programs and its size, or empty it."""
 
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+import argparse
 
-import jax
-
-_MOST_FILES = 200
+from jaxkde._execution import cache_entries, cache_folder, is_private, shrink_cache
+from jaxkde._output import printable
 
 
-def _private_folder() -> Path | None:
-    """Programs are code, so they are kept only where no one else can write."""
-    try:
-        base = Path(os.environ.get("XDG_CACHE_HOME", ""))
-        folder = (base if base.is_absolute() else Path.home() / ".cache") / "jaxkde"  # as XDG says
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        found = folder.stat()
-    except (OSError, RuntimeError):
-        return None
-    shared = os.name == "posix" and (found.st_uid != os.getuid() or found.st_mode & 0o022)
-    return None if shared else folder
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--clear", action="store_true", help="remove the compiled programs")
 
 
-def _prune(folder: Path) -> None:
-    with suppress(OSError):  # another command may be pruning too
-        for old in sorted(folder.iterdir(), key=os.path.getmtime)[:-_MOST_FILES]:
-            old.unlink()
-
-
-@contextmanager
-def kept_programs() -> Iterator[None]:
-    """A user who has set up JAX's compilation cache gets that one alone."""
-    folder = None if jax.config.values["jax_compilation_cache_dir"] else _private_folder()
-    if folder is None:
-        yield
+def run(arguments: argparse.Namespace) -> None:
+    if (folder := cache_folder()) is None:
+        print("No programs are kept, since JAXKDE_CACHE_DIR is empty or there is no home folder.")
         return
-    settings = {
-        "jax_compilation_cache_dir": str(folder),
-        "jax_persistent_cache_min_compile_time_secs": 0,
-    }
-    before = {name: jax.config.values[name] for name in settings}
-    try:
-        for name, value in settings.items():
-            jax.config.update(name, value)
-        yield
-    finally:
-        for name, value in before.items():
-            jax.config.update(name, value)
-        _prune(folder)
+    if arguments.clear:
+        shrink_cache(0)
+    entries = cache_entries()
+    size = sum(found.st_size for found in entries.values())
+    print(f"{printable(str(folder))}: {len(entries)} programs, {size / 1e6:.1f} MB")
+    if folder.exists() and not is_private(folder.stat()):
+        print("It is not used, since another user owns it or can write to it.")
+    if arguments.clear and entries:
+        raise OSError(f"{len(entries)} programs could not be removed")

@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     output.check_destinations([arguments.plot])
     target = study.MIXTURE
-    print(f"{_DRAWS:,} Metropolis draws from 0.7 N(0, 1) + 0.3 N(4, 1). Compiling...\n", flush=True)
+    print(f"{_DRAWS:,} Metropolis draws from 0.7 N(0, 1) + 0.3 N(4, 1).\n", flush=True)
     draws = study.metropolis(jax.random.key(arguments.seed), target, _DRAWS)
     h, _ = stage()(every_selector)(draws[None])
     x = np.linspace(*target.limits, 2001)

@@ -1,6 +1,8 @@
 """Checking and writing the command's output files."""
 
 import csv
+import json
+import math
 import os
 import re
 from collections.abc import Iterable, Sequence
@@ -8,6 +10,7 @@ from pathlib import Path
 from types import ModuleType
 
 from jaxkde._base import Foreign, replacing, require
+from jaxkde._output import Row
 
 _MOST_PIXELS = 8000  # along a side
 _NOT_TEXT = re.compile(r"\s*[=+\-@]|[\t\r\n]|[\d.eE+\-/: ]*\d$")  # a formula, a number or a date
@@ -49,3 +52,12 @@ def write_figure(name: str, figure: Foreign, dpi: float = 120) -> None:
     with replacing(name) as draft:
         figure.savefig(draft, format=Path(name).suffix[1:].lower(), dpi=dpi)
     pyplot_for(name).close(figure)
+
+
+def rows_as_json(rows: list[Row]) -> str:
+    def strict(value: object) -> object:
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(
+        [{key: strict(value) for key, value in row.items()} for row in rows], indent=2
+    )

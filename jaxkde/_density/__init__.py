@@ -1,12 +1,20 @@
 """From one variable's draws to its curve, and what can be read off that curve."""
 
-from jaxkde._density.adaptive import soft_best, width_ladder
-from jaxkde._density.analysis import Edges, analyse
+from jaxkde._density.adaptive import candidates_and_features
+from jaxkde._density.analysis import analyse
 from jaxkde._density.assembly import moments
-from jaxkde._density.curve import Curve, band_around
+from jaxkde._density.edges import Edges
+from jaxkde._density.features import Features, spline_basis
 from jaxkde._density.fit import Fit
-from jaxkde._density.pipeline import counts_for, every_selector, finish, fit_variable, plan_for
-from jaxkde._density.regions import curve_hdi, curve_hdr, curve_limits, curve_mode
+from jaxkde._density.local_fits import NODE_LENGTHS, WIDTHS, across_steps
+from jaxkde._density.pipeline import (
+    counts_for,
+    every_selector,
+    finish,
+    fit_variable,
+    plan_for,
+    plan_from,
+)
 from jaxkde._density.settings import (
     BANDWIDTH_NAMES,
     FIXED,
@@ -15,34 +23,28 @@ from jaxkde._density.settings import (
     bandwidth_option,
 )
 from jaxkde._density.smoothing import NARROWEST
-from jaxkde._density.tails import Tail, kernel_tail, sides, towards_each_end
 
 __all__ = [
     "BANDWIDTH_NAMES",
     "FIXED",
     "NARROWEST",
+    "NODE_LENGTHS",
     "SELECTOR_NAMES",
-    "Curve",
+    "WIDTHS",
     "Edges",
+    "Features",
     "Fit",
     "Settings",
-    "Tail",
+    "across_steps",
     "analyse",
-    "band_around",
     "bandwidth_option",
+    "candidates_and_features",
     "counts_for",
-    "curve_hdi",
-    "curve_hdr",
-    "curve_limits",
-    "curve_mode",
     "every_selector",
     "finish",
     "fit_variable",
-    "kernel_tail",
     "moments",
     "plan_for",
-    "sides",
-    "soft_best",
-    "towards_each_end",
-    "width_ladder",
+    "plan_from",
+    "spline_basis",
 ]

@@ -16,20 +16,13 @@ from jaxkde._bandwidth import (
     measure_dependence,
 )
 from jaxkde._base import IQR_PER_SD, Status, flag, has, root, sums, take, wrap
-from jaxkde._density.checks import EDGE_PROBABILITIES, chains_disagree, piled_up
+from jaxkde._density.edges import EDGE_PROBABILITIES, Edges, undeclared_edges
 from jaxkde._density.settings import Settings
-from jaxkde._histogram import LEAST_ESS, Histogram, quantile_cells
+from jaxkde._histogram import LEAST_ESS, Histogram, chains_disagree, quantile_cells
 
 _PROBABILITIES = np.r_[0.25, 0.75, EDGE_PROBABILITIES, 1 - EDGE_PROBABILITIES]
 _LAG_WIDTH = 0.4  # of the scale: the kernel for which the lags are cut
 _TRUST_WIDTH = 0.5  # of the scale: a narrow kernel hides slow mixing, so trust takes a wide one
-
-
-class Edges(NamedTuple):
-    """Bounds that the draws show and no one declared. Each field has an entry for each end."""
-
-    place: Array  # the extreme draw, or NaN at an end that shows none
-    leeway: Array  # how far beyond it the bound may lie
 
 
 class Analysis(NamedTuple):
@@ -92,31 +85,6 @@ def _spread(histogram: Histogram, quartiles: Array, iqr: Array) -> tuple[Array, 
     return iqr, jnp.where(collapsed, sd, jnp.clip(spanned / IQR_PER_SD, 1, sd))
 
 
-def _undeclared_edges(
-    histogram: Histogram, near_ends: Array, ess: Array, periodic: bool
-) -> tuple[Edges, Array]:
-    """The edges that the draws pile against, and whether to flag them.
-
-    `near_ends` holds the quantiles at `EDGE_PROBABILITIES` from each end, in cells.
-    """
-    coordinate = histogram.coordinate
-    y, widths = histogram.grid.from_cells(near_ends)
-    distances = jnp.abs(coordinate.inverse(y) - histogram.extremes[:, None])
-    # A spike is too sharp for the cells to show its quantiles apart.
-    spike = abs(y[:, 0] - coordinate.forward(histogram.extremes)) < 1.5 * widths[:, 0]
-    at_pole = coordinate.at_pole(histogram.support)
-    testable = ~has(histogram.status, Status.DISCRETE | Status.CONSTANT) & (ess > 4 * LEAST_ESS)
-    piled = (
-        (piled_up(distances) | spike) & ~histogram.grid.walls & ~at_pole & testable & (not periodic)
-    )
-    assumed = at_pole & jnp.isinf(histogram.support)  # the coordinate already keeps to this one
-    edges = Edges(
-        place=jnp.where(assumed, coordinate.poles, jnp.where(piled, histogram.extremes, jnp.nan)),
-        leeway=jnp.where(assumed, 0, jnp.where(spike, 0.01, 0.5) * distances[:, 0]),
-    )
-    return lax.stop_gradient(edges), piled.any() & ~has(histogram.status, Status.POINT_MASS)
-
-
 def analyse(histogram: Histogram, settings: Settings, series: Series | None = None) -> Analysis:
     """`series` replaces the blocks and the binned quartiles with exact ones."""
     grid, cell = histogram.grid, histogram.grid.cell[0]
@@ -130,9 +98,7 @@ def analyse(histogram: Histogram, settings: Settings, series: Series | None = No
         zeta = _zeta_from_draws(series, histogram, settings.periodic)
 
     ess = histogram.size / dependence.zeta(_TRUST_WIDTH * scale)
-    edges, piled = _undeclared_edges(
-        histogram, quantiles[2:].reshape(2, -1), ess, settings.periodic
-    )
+    edges, piled = undeclared_edges(histogram, quantiles[2:].reshape(2, -1), ess, settings.periodic)
     status = (
         flag(jnp.minimum(ess, histogram.size) < LEAST_ESS, Status.LOW_ESS)
         | flag(chains_disagree(histogram), Status.NOT_MIXED)

@@ -5,13 +5,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import PyTree, Status, circular_mean, divide, has, matmul, root, take, wrap
-from jaxkde._density.curve import Curve
+from jaxkde._base import (
+    PyTree,
+    Status,
+    circular_mean,
+    divide,
+    has,
+    matmul,
+    root,
+    running_sum,
+    take,
+    wrap,
+)
+from jaxkde._curve import (
+    Atoms,
+    Curve,
+    Side,
+    Tail,
+    kernel_tail,
+    pareto_tail,
+    sides,
+    towards_each_end,
+)
 from jaxkde._density.settings import Settings
-from jaxkde._density.tails import Side, Tail, kernel_tail, pareto_tail, sides, towards_each_end
 from jaxkde._histogram import Histogram
-
-_LEAST_CLUSTER = 0.02  # of the draws; a smaller one is part of a tail
 
 
 def _unrolled(nodes: Array, tables: Array, period: Array) -> tuple[Array, Array]:
@@ -43,21 +60,11 @@ def moments(grid: Array, mass: Array, period: Array | None) -> tuple[Array, Arra
     return mean, unit * root(matmul(mass, divide(offsets, unit) ** 2))
 
 
-def _with_each_clusters_mass(histogram: Histogram, density: Array) -> Array:
-    """Clusters get different kernels, which may have moved a little mass from one to another."""
-    cuts, u = histogram.grid.cut_cells, jnp.arange(len(density), dtype=density.dtype)
-    member = (
-        (u[None] >= cuts[:, None]) & (u[None] < jnp.append(cuts[1:], np.inf)[:, None])
-    ).astype(u.dtype)
-    drawn, smoothed = matmul(jnp.stack([histogram.mass, density / density.sum()]), member.T)
-    ratio = jnp.where(drawn > _LEAST_CLUSTER, jnp.clip(divide(drawn, smoothed, 1.0), 0.9, 1.1), 1)
-    return density * matmul(ratio, member)
-
-
 def _positions(histogram: Histogram, nodes: Array) -> Array:
     """The nodes in x, ending exactly on any bound that the grid reaches."""
-    grid, ends = histogram.coordinate.inverse(nodes), np.array([0, -1])
-    return grid.at[ends].set(jnp.where(histogram.grid.walls, histogram.support, grid[ends]))
+    (low, high), walls, node = histogram.support, histogram.grid.walls, np.arange(len(nodes))
+    grid = jnp.where(walls[0] & (node == 0), low, histogram.coordinate.inverse(nodes))
+    return jnp.where(walls[1] & (node == node[-1]), high, grid)
 
 
 def _with_fitted_tails(
@@ -65,10 +72,12 @@ def _with_fitted_tails(
 ) -> tuple[Array, Tail]:
     """Values and errors `(2, node)`, handed over to a Pareto law at each end where one fits."""
     smooth = ~has(histogram.status, Status.POINT_MASS | Status.DISCRETE | Status.DRIFTING)
-    tails, *by_end = jax.vmap(pareto_tail, (0, 0, 0, None, 0))(
+    mass = towards_each_end(histogram.mass)
+    tails, *by_end = jax.vmap(pareto_tail, (0, 0, 0, 0, None, 0))(
         ends,
         towards_each_end(tables[0]),
-        towards_each_end(histogram.mass),
+        mass,
+        running_sum(mass[:, ::-1])[:, ::-1] - mass / 2,
         jnp.where(smooth, ess, 0),
         tails,
     )
@@ -83,8 +92,6 @@ def assemble(
 ) -> tuple[Curve, Array]:
     """The curve, and its cdf at the histogram's nodes. `h` is in y; `ess` is the whole curve's."""
     coordinate, cell = histogram.coordinate, histogram.grid.cell[0]
-    if settings.method == "adaptive":
-        density = _with_each_clusters_mass(histogram, density)
     nodes, widths = histogram.grid.nodes(histogram.cells)
     grid = _positions(histogram, nodes)
     mean, sd = moments(grid, histogram.mass, histogram.support if settings.periodic else None)
@@ -99,7 +106,7 @@ def assemble(
     widths = jnp.where(spacing > 1.05 * widths, spacing, widths)
     tables = jnp.stack([density, error]) / widths[None]
     tables *= divide(1, areas(tables[0]).sum())
-    cdf = jnp.pad(jnp.cumsum(areas(tables[0])), (1, 0))
+    cdf = jnp.pad(running_sum(areas(tables[0])), (1, 0))
     if settings.periodic:
         nodes, tables = _unrolled(nodes, tables, histogram.support)
         grid = nodes
@@ -121,6 +128,9 @@ def assemble(
         mean,
         sd,
     )
+    if not settings.periodic:
+        step = jnp.where(has(histogram.status, Status.DISCRETE), histogram.step, 0)
+        curve = curve._replace(atoms=Atoms(histogram.mass, step))
     values, errors = tables * divide(1, curve.total_mass())
     heights = jnp.minimum(values * jnp.exp(coordinate.log_slope(nodes)), jnp.finfo(h.dtype).max)
     return curve._replace(values=values, errors=errors, heights=heights), cdf

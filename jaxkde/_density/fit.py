@@ -5,18 +5,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxkde._bandwidth import Selector, Series, select_width
+from jaxkde._bandwidth import Selector, select_width
 from jaxkde._base import NO_ESTIMATE, Status, flag, has, matmul, root, wrap
-from jaxkde._density.adaptive import Local, fit_adaptive, fit_auto
-from jaxkde._density.analysis import Analysis, Edges, analyse
+from jaxkde._curve import Curve
+from jaxkde._density.adaptive import (
+    CellDensity,
+    adaptive_density,
+    plain_width,
+)
+from jaxkde._density.analysis import Analysis
 from jaxkde._density.assembly import assemble, blanked
-from jaxkde._density.checks import fits_poorly
-from jaxkde._density.curve import Curve
+from jaxkde._density.edges import Edges
 from jaxkde._density.settings import FIXED, THINNED, Settings
-from jaxkde._density.smoothing import NARROWEST, Smoother, gaussian_kde
-from jaxkde._histogram import LEAST_ESS, Histogram
-
-STEP_WIDTH = 0.7  # a kernel this many steps wide shows no comb on discrete draws
+from jaxkde._density.smoothing import NARROWEST, STEP_WIDTH, Smoother, gaussian_kde
+from jaxkde._histogram import LEAST_ESS, Histogram, fits_poorly
 
 
 class Fit(NamedTuple):
@@ -29,14 +31,21 @@ class Fit(NamedTuple):
     curve: Curve | None
 
 
+class Smoothed(NamedTuple):
+    fit: Fit  # with no curve yet
+    histogram: Histogram
+    on_cells: CellDensity | None
+    h_in_y: Array
+    ess: Array  # for the curve as a whole
+
+
 def _choose_width(
     histogram: Histogram,
     analysis: Analysis,
-    smoother: Smoother,
     settings: Settings,
     given: Array,
     selector: Selector | None,
-) -> tuple[Array, Array, Local | None]:
+) -> tuple[Array, Array, CellDensity | None]:
     """The width in cells, flags on its choice, and the adaptive density if one was made."""
     least = STEP_WIDTH * histogram.step / analysis.cell
     if settings.method == FIXED:
@@ -51,23 +60,21 @@ def _choose_width(
         width, found = select_width(selector, distances, analysis.iqr, analysis.zeta, costly=costly)
         status = jnp.where(width < least, int(Status.DISCRETE), found)
         return jnp.maximum(width, least), status, None
-    fit = fit_adaptive if settings.method == "adaptive" else fit_auto
-    local = fit(smoother, histogram.mass, analysis.n, analysis.scale, least, analysis.dependence)
-    return local.width, flag(local.unresolved, Status.COARSE_GRID), local
+    blend = adaptive_density(histogram, analysis.dependence, settings.periodic)
+    width = plain_width(blend.density, analysis.n, analysis.dependence, settings.periodic)
+    return jnp.maximum(width, least), jnp.int32(0), blend
 
 
 def _in_own_units(histogram: Histogram, settings: Settings, width: Array) -> tuple[Array, Array]:
     """A width in cells as a bandwidth in y, and as the one to report.
 
-    A plain KDE reports its kernel, in y. The adaptive width is a typical draw's, in x.
+    A plain KDE reports its kernel, in y. The adaptive one is at a typical draw, in x.
     """
     cell = histogram.grid.cell[0]
     if settings.method != "adaptive":
         return width * cell, width * cell
-    nodes, widths = histogram.grid.nodes(histogram.cells)
-    widening = jnp.log(widths / cell)
-    in_y = width * cell * jnp.exp(matmul(histogram.mass, widening))
-    return in_y, in_y * jnp.exp(-matmul(histogram.mass, histogram.coordinate.log_slope(nodes)))
+    in_y, in_x = width * cell * jnp.exp(matmul(jnp.stack(histogram.widening()), histogram.mass))
+    return in_y, in_x
 
 
 def _where_there_is_one(fit: Fit, histogram: Histogram, settings: Settings) -> Fit:
@@ -91,18 +98,15 @@ def _where_there_is_one(fit: Fit, histogram: Histogram, settings: Settings) -> F
     )
 
 
-def estimate(
+def smooth(
     histogram: Histogram,
     settings: Settings,
     given: Array,
     selector: Selector | None,
-    series: Series | None = None,
-    analysis: Analysis | None = None,
-) -> Fit:
-    """`given` is the bandwidth if the method is `FIXED` or `THINNED`."""
-    analysis = analysis or analyse(histogram, settings, series)
-    smoother = Smoother.plain(histogram, settings)
-    width, status, local = _choose_width(histogram, analysis, smoother, settings, given, selector)
+    analysis: Analysis,
+) -> Smoothed:
+    """The bandwidth, and the density on the cells. `given` is a `FIXED` or `THINNED` bandwidth."""
+    width, status, blend = _choose_width(histogram, analysis, settings, given, selector)
     in_y, h = (
         (given, given) if settings.method == FIXED else _in_own_units(histogram, settings, width)
     )
@@ -110,16 +114,22 @@ def estimate(
     ess = analysis.n / zeta
     status |= analysis.status | flag(width < NARROWEST, Status.COARSE_GRID)
     status |= flag(ess < LEAST_ESS, Status.LOW_ESS)
-
-    curve = None
-    if settings.curve:
-        if local is not None and local.variance is not None:
-            density, variance = local.density, local.variance
-        else:
-            density, variance = gaussian_kde(smoother, histogram.mass, width, ess, analysis.scale)
-            variance *= analysis.dependence.profile(width)
-        curve, cdf = assemble(histogram, settings, density, root(variance), in_y, analysis.ess)
-        status |= flag(fits_poorly(histogram, cdf, analysis.ess), Status.POOR_FIT)
+    if not settings.curve:
+        blend = None
+    elif settings.method != "adaptive":
+        smoother = Smoother.plain(histogram, settings)
+        density, variance = gaussian_kde(smoother, histogram.mass, width, ess, analysis.scale)
+        blend = CellDensity(density, root(variance * analysis.dependence.profile(width)))
     origin = jnp.pad(histogram.grid.origin[None], (0, 1))
-    fit = Fit(h, zeta, histogram.size / zeta, status, origin, analysis.edges, curve)
+    fit = Fit(h, zeta, histogram.size / zeta, status, origin, analysis.edges, None)
+    return Smoothed(fit, histogram._replace(blocks=None, squares=None), blend, in_y, analysis.ess)
+
+
+def conclude(smoothed: Smoothed, settings: Settings) -> Fit:
+    """The curve in the draws' units, with its tails, checked against the draws."""
+    fit, histogram, on_cells, h_in_y, ess = smoothed
+    if on_cells is not None:
+        curve, cdf = assemble(histogram, settings, *on_cells, h_in_y, ess)
+        poor = flag(fits_poorly(histogram, cdf, ess), Status.POOR_FIT)
+        fit = fit._replace(curve=curve, status=fit.status | poor)
     return _where_there_is_one(fit, histogram, settings)

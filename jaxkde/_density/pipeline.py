@@ -1,4 +1,4 @@
-"""The stages from one variable's draws to its fit: probe, plan, count and finish.
+"""The stages from one variable's draws to its fit: probe, plan, count, smooth and conclude.
 
 Each is compiled on its own. Only the probe and the count see the shape of the draws, so a new size
 of run compiles nothing else.
@@ -10,13 +10,14 @@ from jax import Array
 from jaxkde._bandwidth import SELECTORS, Selector, Series
 from jaxkde._base import Status
 from jaxkde._density.analysis import analyse
-from jaxkde._density.fit import Fit, estimate
-from jaxkde._density.settings import THINNED, Settings
+from jaxkde._density.fit import Fit, Smoothed, conclude, smooth
+from jaxkde._density.settings import FIXED, THINNED, Settings
 from jaxkde._execution import stage
 from jaxkde._histogram import (
     Chains,
     Counts,
     Plan,
+    Probe,
     count_draws,
     in_value_order,
     make_histogram,
@@ -30,9 +31,8 @@ def counts_for(chains: Chains, plan: Plan, settings: Settings) -> Counts:
     return count_draws(chains, plan, settings.binning)
 
 
-def plan_for(chains: Chains, support: Array, h: Array, settings: Settings) -> Plan:
+def plan_from(probe: Probe, support: Array, h: Array, settings: Settings) -> Plan:
     """`h` is the widest kernel that the grid must hold, or 0 if the draws decide."""
-    probe = take_probe(chains, settings.periodic, settings.independent)
     return make_plan(
         probe,
         support,
@@ -44,8 +44,13 @@ def plan_for(chains: Chains, support: Array, h: Array, settings: Settings) -> Pl
     )
 
 
-@stage("settings")
-def _finish(
+def plan_for(chains: Chains, support: Array, h: Array, settings: Settings) -> Plan:
+    probe = take_probe(chains, settings.periodic, settings.independent)
+    return plan_from(probe, support, h, settings)
+
+
+@stage("settings", lengthy=True)
+def _smooth(
     plan: Plan,
     counts: Counts,
     repeats: Array,
@@ -53,17 +58,25 @@ def _finish(
     exact: Chains | None,
     selector: Selector | None,
     settings: Settings,
-) -> Fit:
+) -> Smoothed:
     series = None if exact is None else Series.of(exact, settings.periodic)
     if series is not None and settings.transform != "linear":
         series = series._replace(values=plan.coordinate.forward(series.values))
-    return estimate(make_histogram(plan, counts, repeats), settings, h, selector, series)
+    histogram = make_histogram(plan, counts, repeats)
+    return smooth(histogram, settings, h, selector, analyse(histogram, settings, series))
+
+
+_conclude = stage("settings")(conclude)
 
 
 def finish(
     plan: Plan, counts: Counts, repeats: Array, h: Array, exact: Chains | None, settings: Settings
 ) -> Fit:
-    return _finish(plan, counts, repeats, h, exact, *settings.split())
+    selector, settings = settings.split()
+    smoothed = _smooth(plan, counts, repeats, h, exact, selector, settings)
+    # Every plain KDE is concluded by one program.
+    method = settings.method if settings.method in ("adaptive", FIXED) else "plain"
+    return _conclude(smoothed, Settings(method, settings.curve, periodic=settings.periodic))
 
 
 @stage()
@@ -84,15 +97,15 @@ def fit_variable(chains: Chains, h: Array, settings: Settings) -> Fit:
         chains = in_value_order(chains)
     plan = plan_for(chains, support, h, settings)
 
-    def conclude(chains: Chains, h: Array, settings: Settings) -> Fit:
+    def from_counts(chains: Chains, h: Array, settings: Settings) -> Fit:
         counts = counts_for(chains, plan, settings)
         exact = chains if settings.exact else None
         return finish(plan, counts, repeats, h, exact, settings)
 
     if settings.method != "thin":
-        return conclude(chains, h, settings)
-    chosen = conclude(thinned(chains, settings.thin), h, settings._replace(method="sjse"))
-    final = conclude(chains, _bandwidth_of(chosen), settings._replace(method=THINNED))
+        return from_counts(chains, h, settings)
+    chosen = from_counts(thinned(chains, settings.thin), h, settings._replace(method="sjse"))
+    final = from_counts(chains, _bandwidth_of(chosen), settings._replace(method=THINNED))
     return _with_search_flags(final, chosen)
 
 
@@ -106,10 +119,8 @@ def every_selector(values: Array) -> tuple[dict[str, Array], dict[str, Array]]:
         make_histogram(plan, counts_for(part, plan, settings), zero)
         for part in (chains, thinned(chains, settings.thin))
     )
-    analysis = analyse(full, settings)
-    fits = {
-        name: estimate(full, settings, zero, SELECTORS[name], analysis=analysis)
-        for name in SELECTORS
-    }
-    fits["thin"] = estimate(thin._replace(blocks=None), settings, zero, SELECTORS["sjse"])
+    analysis, thin = analyse(full, settings), thin._replace(blocks=None)
+    smoothed = {name: smooth(full, settings, zero, SELECTORS[name], analysis) for name in SELECTORS}
+    smoothed["thin"] = smooth(thin, settings, zero, SELECTORS["sjse"], analyse(thin, settings))
+    fits = {name: conclude(each, settings) for name, each in smoothed.items()}
     return {k: fit.h for k, fit in fits.items()}, {k: fit.status for k, fit in fits.items()}

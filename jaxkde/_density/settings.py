@@ -29,10 +29,13 @@ class Settings(NamedTuple):
         selector = SELECTORS.get(self.method)
         method = "selector" if selector else self.method
         transform: Transform = "linear" if self.transform == "linear" else "auto"
-        return selector, self._replace(method=method, thin=1, transform=transform)
+        bounded = self.bounded and method != "adaptive"  # which reads its bounds off the grid
+        return selector, self._replace(method=method, thin=1, transform=transform, bounded=bounded)
 
     @property
     def cells(self) -> int:
+        if self.method in ("adaptive", "auto"):  # the rule was learned on this grid
+            return CELLS
         # A range of h, as `objective` takes, needs more cells than one selection.
         return CELLS * (16 if self.exact else 4 if self.sweep else 1)
 

@@ -1,27 +1,17 @@
-"""The log density's slope at a bound, which sets the curve's height there. Lengths are in cells.
-
-A parabola is fitted to the log density over several windows. A wide one is precise, but biased if
-the log density is no parabola, which shows as a disagreement with the next narrower one.
-"""
+"""The log density's slope at a bound, for a plain KDE's height there. Lengths are in cells."""
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import decay, divide, matmul, ramp, root, safe_log
+from jaxkde._base import decay, divide, matmul, ramp, root
 
-_WINDOWS = 4.5 * 0.5 ** np.arange(3)  # in bandwidths
+_WINDOW = 4.5  # in bandwidths
 _NODES = 32  # of the quadrature over a window
 _NEWTON_STEPS = 6
 _PRIOR_DRAWS = 0.3  # spread evenly over a window, so that an empty one has a level slope
-_DOUBT = 3  # a window loses its share once a disagreement passes this many of its variances
-_BAND_DOUBT = 0.25  # the band counts a disagreement sooner
-_BIAS_PER_DISAGREEMENT = 3  # in squares; a bias grows as the window's square
-_GREED = 4  # a window's share goes as its squared error to minus this power
 _LEVEL_ODDS = 3  # a slope is halved when its square is this many times its variance
-_UNSEEN = 1.5  # the square of a bias too small to detect, in variances
-_STEEPEST = -8, 20  # e-folds over the widest window
+_STEEPEST = -8, 20  # e-folds over the window
 
 
 def _local_slope(mass: Array, window: Array, ess: Array) -> tuple[Array, Array]:
@@ -54,43 +44,16 @@ def _local_slope(mass: Array, window: Array, ess: Array) -> tuple[Array, Array]:
     return slope / window, variance / window**2
 
 
-def _shrunk(
-    slope: Array, variance: Array, level: Array, window: Array
-) -> tuple[Array, Array, Array]:
-    """A slope drawn towards `level`, with the variance and the squared bias that this leaves."""
-    tilt = slope - level
-    kept = divide(tilt**2, tilt**2 + _LEVEL_ODDS * variance)
-    slope = jnp.clip(level + kept * tilt, *(bound / window for bound in _STEEPEST))
-    # Shrinking leaves about 0.4 of the noise in a slope that is truly level.
-    return slope, (0.4 + 0.6 * kept) ** 2 * variance, ((1 - kept) * tilt) ** 2
-
-
 def steady_slope(mass: Array, h: Array, ess: Array, level: Array) -> tuple[Array, Array]:
-    """The slope at node 0 over the widest window, and its standard error.
+    """The slope at node 0 and its standard error.
 
     It is shrunk towards `level`, the slope in cells of a density that is level in x. Scale
     parameters mostly are, and then pay little for the fit.
     """
-    window = h * _WINDOWS[0].item()
-    slope, variance, _ = _shrunk(*_local_slope(mass, window, ess), level, window)
-    return slope, jnp.minimum(root(variance), 8 / window)
-
-
-def adaptive_slope(mass: Array, h: Array, ess: Array, level: Array) -> tuple[Array, Array]:
-    """The same over the best of the windows, with an error that includes its bias."""
-    windows = jnp.maximum(h * _WINDOWS.astype(mass.dtype), 2)
-    slopes, variances = jax.vmap(_local_slope, (None, 0, None))(mass, windows, ess)
-
-    def squared_bias(doubt: float) -> Array:
-        """Each window's, which is at least that of any window inside it."""
-        disagreement = jnp.maximum(jnp.diff(slopes) ** 2 - doubt * abs(jnp.diff(variances)), 0)
-        inside = np.triu(np.ones((len(windows), len(windows) - 1), mass.dtype))
-        return _BIAS_PER_DISAGREEMENT * matmul(inside, disagreement)
-
-    shares = jax.nn.softmax(-_GREED * safe_log(variances + squared_bias(_DOUBT)))
-    slope, variance, bias = matmul(
-        jnp.stack([slopes, variances, squared_bias(_BAND_DOUBT)]), shares
-    )
-    slope, noise, shrinkage = _shrunk(slope, variance, level, windows[0])
-    error = root(noise + shrinkage + bias + _UNSEEN * variance)
-    return slope, jnp.minimum(error, 8 / windows[0])
+    window = h * _WINDOW
+    slope, variance = _local_slope(mass, window, ess)
+    tilt = slope - level
+    kept = divide(tilt**2, tilt**2 + _LEVEL_ODDS * variance)
+    slope = jnp.clip(level + kept * tilt, *(bound / window for bound in _STEEPEST))
+    # Shrinking leaves about 0.4 of the noise in a slope that is truly level.
+    return slope, jnp.minimum(root((0.4 + 0.6 * kept) ** 2 * variance), 8 / window)

@@ -21,6 +21,7 @@ from jaxkde._density.slope import steady_slope
 from jaxkde._histogram import Histogram
 
 NARROWEST = 0.8  # below this a Gaussian is not resolved by the grid
+STEP_WIDTH = 0.7  # a kernel this many steps wide shows no comb on discrete draws
 NOISE_FLOOR = 1e-6  # of the peak: the round-off of a float32 FFT
 _MOST_GAIN = 0.03  # of the mass
 _MOST_TILT = 5  # e-folds

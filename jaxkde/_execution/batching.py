@@ -15,9 +15,11 @@ import numpy as np
 from jax import Array
 
 from jaxkde._base import Numbers, PyTree, in_host_memory, is_traced
+from jaxkde._execution.context import default_device, default_platform
+from jaxkde._execution.deferred import side_by_side
 from jaxkde._execution.groups import GROUP_ROOM, MOST_IN_GROUP, Group
 from jaxkde._execution.mapping import in_parallel, map_in_chunks
-from jaxkde._execution.staging import default_device, default_platform, stage
+from jaxkde._execution.staging import stage
 
 BatchJob = Callable[
     [PyTree, PyTree], PyTree
@@ -72,18 +74,18 @@ def map_in_groups(
         return job(shared, tuple(map(grouped, own(start, size, room))))
 
     if not batch.shape:
-        return _first_member([fitted(0)])
+        return side_by_side(lambda: _first_member([fitted(0)]))
 
     def join(*parts: Array) -> np.ndarray:
         whole = np.concatenate([np.asarray(part)[:size] for part in parts])
         return whole[:count].reshape(*batch.shape, -1)
 
     # NumPy has no program to compile for each new count.
-    groups = in_parallel(fitted, range(0, count, size), "group")
+    groups = in_parallel(partial(side_by_side, fitted), range(0, count, size), "group")
     return jax.device_put(groups[0].unpacked(jax.tree.map(join, *(g.members for g in groups))))
 
 
-@stage("job", "sizes", hot_loop=True)
+@stage("job", "sizes", hot_loop=True, lengthy=True)
 def _over_chunks(job: BatchJob, shared: PyTree, own: PyTree, sizes: tuple[int, int]) -> PyTree:
     return map_in_chunks(partial(job, shared), own, *sizes)
 

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxkde._base import Numbers, PyTree
+from jaxkde._base import PyTree
 from jaxkde._execution.packing import Packed, Packing
 
 GROUP_ROOM = 8
@@ -25,7 +25,7 @@ MOST_IN_GROUP = 2**16  # draws of a variable; more keep a core busy by themselve
 @dataclass(frozen=True)
 class Group:
     members: PyTree  # with a leading axis, whose entries past `count` mean nothing
-    count: Numbers
+    count: PyTree  # a traced whole number
     packing: Packing | None = None  # of a stage's results
     vectorised: bool = field(default=False, metadata={"static": True})
 

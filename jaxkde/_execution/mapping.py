@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._base import PyTree, Step, Tree, with_progress
+from jaxkde._execution.background import with_current_settings
 
 _MOST_THREADS = 4  # beyond this they would only queue for Python
 
@@ -62,13 +63,7 @@ def in_parallel(function: Callable[[Step], Tree], items: Sequence[Step], unit: s
     first, rest = function(items[0]), items[1:]
     if len(rest) < 2:
         return [first, *map(function, rest)]
-    # JAX's settings belong to a thread, and these two change a result.
-    precise, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
-
-    def finished(item: Step) -> Tree:
-        with jax.enable_x64(precise), jax.default_device(device), np.errstate(all="ignore"):
-            return jax.tree.map(np.asarray, function(item))
-
+    finished = with_current_settings(lambda item: jax.tree.map(np.asarray, function(item)))
     pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
     try:
         futures = [pool.submit(finished, item) for item in rest]

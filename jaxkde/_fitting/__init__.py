@@ -1,6 +1,6 @@
 """From a user's draws and options to batches of fits: what the entry points share."""
 
-from jaxkde._fitting.batches import origin_of, run_batch
+from jaxkde._fitting.batches import Source, origin_of, run_batch
 from jaxkde._fitting.columns import (
     Column,
     Columns,
@@ -9,10 +9,21 @@ from jaxkde._fitting.columns import (
     fit_columns,
     scalar_names,
 )
+from jaxkde._fitting.comparisons import compare_all, unmatched_notes
 from jaxkde._fitting.copulas import fit_pairs
-from jaxkde._fitting.options import ArrayDraws, DensityOptions, Key, Options, Weights
+from jaxkde._fitting.free_columns import constraints_of, free_columns, plainly_ordered
+from jaxkde._fitting.options import (
+    ArrayDraws,
+    DensityOptions,
+    Key,
+    Options,
+    Weights,
+    check_names_in,
+    own_options,
+)
 from jaxkde._fitting.quantities import AtBandwidths, draw_times, kernel_times, quantity_of_each
 from jaxkde._fitting.tasks import (
+    Task,
     fit_all,
     inputs_of,
     make_tasks,
@@ -21,7 +32,7 @@ from jaxkde._fitting.tasks import (
     run_task,
     support_for,
 )
-from jaxkde._fitting.warning import Finding, announce
+from jaxkde._fitting.warning import Finding, announce, describe, listed
 
 __all__ = [
     "ArrayDraws",
@@ -32,23 +43,34 @@ __all__ = [
     "Finding",
     "Key",
     "Options",
+    "Source",
+    "Task",
     "Variables",
     "Weights",
     "announce",
+    "check_names_in",
     "chosen_names",
+    "compare_all",
+    "constraints_of",
+    "describe",
     "draw_times",
     "fit_all",
     "fit_columns",
     "fit_pairs",
+    "free_columns",
     "inputs_of",
     "kernel_times",
+    "listed",
     "make_tasks",
     "origin_of",
+    "own_options",
     "package",
+    "plainly_ordered",
     "quantity_of_each",
     "resolved_transform",
     "run_batch",
     "run_task",
     "scalar_names",
     "support_for",
+    "unmatched_notes",
 ]

@@ -1,23 +1,22 @@
 """One array-valued variable as a batch of `Chains`: centred, padded, and handed to a job."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxkde._base import Numbers, PyTree, is_traced
 from jaxkde._execution import Batch, inside_a_trace, is_at_hand, map_in_groups, map_in_one_program
 from jaxkde._histogram import Chains
 from jaxkde._inputs import Draws, as_pair, host_origin, less_origin, origin_total, working_dtype
 
-Job = Callable[[Chains, Array], PyTree]
+Job = Callable[..., PyTree]  # of each run's `Chains`, and then of one more array
 
 _SHORTEST_CLASS = 64
-
-
 _FINER_CLASSES_FROM = 2**16
 
 
@@ -62,6 +61,14 @@ def _padded(values: np.ndarray, origin: np.ndarray, room: int) -> np.ndarray:
     return padded
 
 
+class Source(NamedTuple):
+    """One run's draws of an array-valued variable."""
+
+    draws: Draws
+    weights: Numbers | None
+    repeats: Numbers
+
+
 @dataclass(frozen=True)
 class _OnChains:
     """A job as `_execution` calls it: with what the variables share, and what is each one's own."""
@@ -69,8 +76,12 @@ class _OnChains:
     job: Job
 
     def __call__(self, shared: PyTree, own: PyTree) -> PyTree:
-        (lengths, weights, repeats), (values, support, grain, extra) = shared, own
-        return self.job(Chains(values, lengths, weights, repeats, support, grain), extra)
+        *by_run, support, grain, extra = own
+        runs = (
+            Chains(values, lengths, weights, repeats, support, grain)
+            for values, (lengths, weights, repeats) in zip(by_run, shared, strict=True)
+        )
+        return self.job(*runs, extra)
 
 
 def origin_of(draws: Draws, support: Numbers | None = None) -> np.ndarray:
@@ -84,51 +95,64 @@ def origin_of(draws: Draws, support: Numbers | None = None) -> np.ndarray:
 
 
 def _in_groups(
-    job: Job, values: np.ndarray, origin: np.ndarray, shared: PyTree, options: PyTree, batch: Batch
+    job: Job,
+    by_run: list[np.ndarray],
+    origin: np.ndarray,
+    shared: PyTree,
+    options: PyTree,
+    batch: Batch,
 ) -> PyTree:
-    lengths, weights, repeats = shared
-    if weights is not None:
-        weights = np.pad(weights, [(0, 0), (0, padded_length(values.shape[2]) - values.shape[2])])
+    def padded(weights: np.ndarray | None) -> np.ndarray | None:
+        if weights is None:
+            return None
+        return np.pad(weights, [(0, 0), (0, padded_length(weights.shape[1]) - weights.shape[1])])
 
     def own(start: int, size: int, room: int) -> PyTree:
         some = slice(start, start + size)
         rows = np.minimum(np.arange(start, start + room), len(origin) - 1)
-        return _padded(values[some], origin[some], size), *(option[rows] for option in options)
+        draws = (_padded(values[some], origin[some], size) for values in by_run)
+        return *draws, *(option[rows] for option in options)
 
-    return map_in_groups(_OnChains(job), (lengths, weights, repeats), own, batch)
+    shared = [(lengths, padded(weights), repeats) for lengths, weights, repeats in shared]
+    return map_in_groups(_OnChains(job), shared, own, batch)
 
 
 def run_batch(
-    job: Job,
-    draws: Draws,
-    support: Numbers,
-    weights: Numbers | None,
-    repeats: Numbers,
-    extra: Numbers,
-    exact: bool,
+    job: Job, runs: Sequence[Source], support: Numbers, extra: Numbers, exact: bool
 ) -> tuple[PyTree, np.ndarray]:
-    """`job(chains, extra)` for every variable, in the batch's shape, and the origin taken off.
+    """`job(*chains, extra)` for every variable, in the batch's shape, and the origin taken off.
 
     `job` must be hashable; `support` and `extra` have a leading axis of variables.
     """
-    at_hand, origin = is_at_hand(draws.values), origin_of(draws, support)
-    values = (np.asarray(draws.values) if at_hand else draws.values).transpose(2, 0, 1)
-    dtype, batch = origin.dtype, Batch(draws.shape, math.prod(values.shape[1:]), exact)
+    at_hand = all(is_at_hand(run.draws.values) for run in runs)
+    origin = reduce(
+        lambda one, other: np.where(abs(other[:, :1]) < abs(one[:, :1]), other, one),
+        (origin_of(run.draws, support) for run in runs),
+    )
+    by_run = [
+        (np.asarray(run.draws.values) if at_hand else run.draws.values).transpose(2, 0, 1)
+        for run in runs
+    ]
+    dtype, coarsest = origin.dtype, max(by_run, key=_rounding_of)
+    batch = Batch(runs[0].draws.shape, max(math.prod(v.shape[1:]) for v in by_run), exact)
     # As in JAX, an overflow or a NaN is either discarded by `where` or ends in a flag.
     with np.errstate(all="ignore"):
-        shared = (
-            draws.lengths,
-            None if weights is None else weights.astype(dtype),
-            repeats.astype(dtype),
-        )
+        shared = [
+            (
+                draws.lengths,
+                None if weights is None else weights.astype(dtype),
+                repeats.astype(dtype),
+            )
+            for draws, weights, repeats in runs
+        ]
         grain = abs(origin[:, ::-1])
-        grain[:, 0] = _rounding_of(values)
-        options = _shifted(support, origin, values.dtype, dtype), grain, extra.astype(dtype)
+        grain[:, 0] = _rounding_of(coarsest)
+        options = _shifted(support, origin, coarsest.dtype, dtype), grain, extra.astype(dtype)
         # Inside `jit` even a constant's results are traced, and the device is not yet known.
         if at_hand and not is_traced(shared, options) and not inside_a_trace():
-            result = _in_groups(job, np.asarray(values), origin, shared, options, batch)
+            result = _in_groups(job, list(map(np.asarray, by_run)), origin, shared, options, batch)
         else:
-            centred = values - origin_total(origin)[:, None, None] if origin.any() else values
-            own = centred.astype(dtype), *options
-            result = map_in_one_program(_OnChains(job), shared, own, batch)
-    return result, origin.reshape(*draws.shape, 2)
+            shift = origin_total(origin)[:, None, None]
+            centred = ((v - shift if origin.any() else v).astype(dtype) for v in by_run)
+            result = map_in_one_program(_OnChains(job), shared, (*centred, *options), batch)
+    return result, origin.reshape(*batch.shape, 2)

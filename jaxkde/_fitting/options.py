@@ -1,13 +1,13 @@
-"""The types of the estimators' arguments, so that an editor can check and complete them."""
+"""The estimators' options: their types, for an editor, and which of them belong to a run."""
 
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias, TypedDict, TypeVar
+from typing import TypeAlias, TypedDict, TypeVar, cast
 
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkde._inputs import ChainAxis, Supports
+from jaxkde._inputs import ChainAxis, Inputs, Supports, elements_called, unstarred
 
 Key = TypeVar("Key")
 
@@ -34,3 +34,25 @@ class Options(TypedDict, total=False):
 class DensityOptions(Options, total=False):
     bandwidth: str | ArrayLike
     transform: str | Mapping[str, str]
+
+
+def own_options(options: DensityOptions, inputs: Inputs) -> DensityOptions:
+    """The options without the entries for variables that only other runs have."""
+    known = [variable.name for variable in inputs.variables]
+
+    def own(key: str) -> bool:
+        return any(name == unstarred(key, known) or name.startswith(f"{key}.") for name in known)
+
+    kept = {
+        option: {key: entry for key, entry in value.items() if own(key)}
+        if isinstance(value, Mapping)
+        else value
+        for option, value in options.items()
+    }
+    return cast(DensityOptions, kept)
+
+
+def check_names_in(options: DensityOptions, every: Sequence[str]) -> None:
+    for argument, value in options.items():
+        for key in value if isinstance(value, Mapping) else ():
+            elements_called(key, every, argument)

@@ -12,7 +12,7 @@ from jaxkde._bandwidth import Selector, Series, geyer_time, kernel_time, pilot_f
 from jaxkde._base import Foreign, PyTree, Status, as_columns, flag, has
 from jaxkde._density import Settings, analyse, counts_for, plan_for
 from jaxkde._execution import stage
-from jaxkde._fitting.batches import Job, run_batch
+from jaxkde._fitting.batches import Job, Source, run_batch
 from jaxkde._fitting.warning import Finding, announce
 from jaxkde._histogram import Chains, Counts, Plan, make_histogram
 from jaxkde._inputs import (
@@ -112,7 +112,9 @@ def quantity_of_each(
         draws = variable.draws
         columns, back = as_columns(points(draws), draws.shape, point_axes)
         support = checked_interval(None, draws.shape, "bounds")
-        (values, status), _ = run_batch(job, draws, support, None, np.zeros(()), columns, exact)
+        (values, status), _ = run_batch(
+            job, [Source(draws, None, np.zeros(()))], support, columns, exact
+        )
         results.append(back(values.reshape(columns.shape[:2])))
         findings.append(Finding(variable.name, variable.coords, status))
     announce(findings, strict=False, stacklevel=3)

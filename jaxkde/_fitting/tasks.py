@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxkde._base import Foreign, Numbers, PyTree, fetch, is_traced, library_for, with_progress
 from jaxkde._density import Fit, Settings, bandwidth_option, fit_variable
-from jaxkde._fitting.batches import run_batch
+from jaxkde._execution import stage
+from jaxkde._fitting.batches import Source, run_batch
 from jaxkde._fitting.options import DensityOptions
 from jaxkde._fitting.suggested_bounds import suggested_bounds
 from jaxkde._fitting.warning import Finding
@@ -47,6 +47,12 @@ class Task:
     widths: Numbers  # (element,): a fixed bandwidth, or 0
     weights: Numbers | None
     repeats: Numbers
+    # Its result, if looking for bounds has already given it. A task that is changed forgets it.
+    known: list[tuple[Selection | Density, Finding]] = field(init=False, default_factory=list)
+
+    @property
+    def source(self) -> Source:
+        return Source(self.variable.draws, self.weights, self.repeats)
 
     def of_chain(self, chain: int) -> "Task":
         draws, one = self.variable.draws, slice(chain, chain + 1)
@@ -57,13 +63,22 @@ class Task:
     def of_elements(self, picks: list[int], dtype: np.dtype) -> "Task":
         """Some elements as a flat batch, in at least this precision. A scalar stays a scalar."""
         draws, index = self.variable.draws, np.array(picks)
-        values = draws.values if len(picks) == len(self.support) else draws.values[..., index]
+        whole = picks == list(range(len(self.support)))
+        values = draws.values if whole else draws.values[..., index]
         values = values if working_dtype(values) == dtype else values.astype(dtype)
         some = Draws(values, draws.lengths, (len(picks),) if draws.shape else ())
         variable = replace(self.variable, draws=some, coords=None)
         return replace(
             self, variable=variable, support=self.support[index], widths=self.widths[index]
         )
+
+    def repeated(self, count: int) -> "Task":
+        """A scalar as an array of so many equal elements."""
+        draws = self.variable.draws
+        values = np.repeat(draws.values, count, axis=2)
+        variable = replace(self.variable, draws=Draws(values, draws.lengths, (count,)))
+        support, widths = (np.repeat(a, count, axis=0) for a in (self.support, self.widths))
+        return replace(self, variable=variable, support=support, widths=widths)
 
     def ends(self) -> tuple[Interval | None, Interval | None]:
         """The support again as the options `(bounds, period)`."""
@@ -80,8 +95,8 @@ class _FitJob:
         return fit_variable(chains, h, self.settings)
 
 
-@jax.jit
-def _moved(origin: Array, shift: Array) -> Array:
+@stage()
+def _moved(origin: Numbers, shift: Array) -> Array:
     """An origin's two parts after a further shift, with no digit lost."""
     leading = origin[..., 0] + shift[..., 0]
     lost = shift[..., 0] - (lax.optimization_barrier(leading) - origin[..., 0])
@@ -107,10 +122,12 @@ def package(
 
 
 def run_task(task: Task) -> tuple[Selection | Density, Finding]:
+    if task.known:
+        return task.known[0]
     variable, settings = task.variable, task.settings
     draws, weights, repeats = variable.draws, task.weights, task.repeats
     fit, origin = run_batch(
-        _FitJob(settings), draws, task.support, weights, repeats, task.widths, settings.exact
+        _FitJob(settings), [task.source], task.support, task.widths, settings.exact
     )
     result, finding = package(
         fit, origin, variable.name, variable.coords, settings.periodic, variable.label
@@ -122,11 +139,18 @@ def run_task(task: Task) -> tuple[Selection | Density, Finding]:
 def _with_suggested_bounds(task: Task) -> Task:
     """The task with the bounds that a first fit suggests, beside those that it had."""
     transform: Transform = "linear" if task.settings.transform == "linear" else "auto"
-    finding = run_task(replace(task, settings=task.settings._replace(transform=transform)))[1]
+    result, finding = run_task(replace(task, settings=task.settings._replace(transform=transform)))
     assert finding.edges is not None and finding.origin is not None
     found = suggested_bounds(finding.edges, finding.origin).reshape(-1, 2)
     library = library_for(found, task.support)
     known = library.isfinite(task.support)
+    if (
+        library is np
+        and transform == task.settings.transform
+        and not np.isfinite(found[~known]).any()
+    ):
+        task.known.append((result, finding))
+        return task
     return replace(task, support=library.where(known, task.support, found))
 
 
@@ -182,7 +206,8 @@ def _task(
     )
     if suggest and period is None:
         task = _with_suggested_bounds(task)
-    return replace(task, support=support_for(chosen, task.support, name, draws.values))
+    support = support_for(chosen, task.support, name, draws.values)
+    return task if support is task.support else replace(task, support=support)
 
 
 def inputs_of(draws: Foreign, options: DensityOptions) -> Inputs:

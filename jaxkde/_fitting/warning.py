@@ -1,7 +1,7 @@
 """Turning status flags into one warning, or one error."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from jaxkde._density import Edges
 from jaxkde._fitting.suggested_bounds import suggested_bounds
 from jaxkde._inputs import Coords, element_names
 
-_MOST_NAMES = 6
+MOST_NAMES = 6
 _OF_CHAINS = (Status.LOW_ESS, Status.NOT_MIXED, Status.DRIFTING)
 _NESTED_ADVICE = (
     "the weighted rows seem to be in order of likelihood, as a nested sampler writes them, and "
@@ -38,9 +38,9 @@ def _suggestion(finding: Finding, element: int) -> str:
     return f" (try bounds=({low}, {high}))"
 
 
-def _listed(names: list[str]) -> str:
-    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-    return ", ".join(names[:_MOST_NAMES]) + more
+def listed(names: list[str], most: int | None = MOST_NAMES) -> str:
+    shown = names[:most]
+    return ", ".join(shown) + (f" and {len(names) - len(shown)} more" if shown != names else "")
 
 
 def describe(findings: Iterable[Finding]) -> list[str]:
@@ -64,18 +64,20 @@ def describe(findings: Iterable[Finding]) -> list[str]:
     }
     if names := list(dict.fromkeys(name for group in misread.values() for name in group)):
         flags = ", ".join(str(flag.name) for flag, group in misread.items() if group)
-        lines.append(f"{flags} in {_listed(names)}: {_NESTED_ADVICE}.")
+        lines.append(f"{flags} in {listed(names)}: {_NESTED_ADVICE}.")
         for flag in _OF_CHAINS:
             flagged[flag] = [name for name in flagged.get(flag, []) if name not in nested]
     for flag, names in sorted(item for item in flagged.items() if item[1]):
-        lines.append(f"{flag.name} in {_listed(names)}: {ADVICE[flag]}.")
+        lines.append(f"{flag.name} in {listed(names)}: {ADVICE[flag]}.")
     return lines
 
 
-def announce(findings: list[Finding], strict: bool, stacklevel: int) -> None:
+def announce(
+    findings: list[Finding], strict: bool, stacklevel: int, notes: Sequence[str] = ()
+) -> None:
     """Warn of the flags, or raise. A traced status can only be read by the caller, afterwards."""
     lines = describe(f for f in findings if not is_traced(f.status, f.edges, f.origin))
     if lines and strict:
         raise JaxKDEError("\n".join(lines))
-    if lines:
-        warnings.warn("\n".join(lines), JaxKDEWarning, stacklevel=stacklevel + 1)
+    if lines or notes:
+        warnings.warn("\n".join([*lines, *notes]), JaxKDEWarning, stacklevel=stacklevel + 1)

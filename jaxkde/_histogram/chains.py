@@ -12,6 +12,13 @@ from jaxkde._histogram.coordinate import OUTWARD
 _ROUNDINGS = 4
 
 
+def rounding_at(x: Array, grain: Array | None) -> Array:
+    """How far a few operations could have moved a value of this size. See `Chains.grain`."""
+    if grain is None:
+        return jnp.zeros_like(x)
+    return lax.stop_gradient(_ROUNDINGS * grain[0] * (abs(x) + grain[1]))
+
+
 class Chains(NamedTuple):
     """The draws of one scalar variable."""
 
@@ -25,10 +32,7 @@ class Chains(NamedTuple):
     grain: Array | None = None
 
     def rounding(self, x: Array) -> Array:
-        """How far a few operations could have moved a value of this size."""
-        if self.grain is None:
-            return jnp.zeros_like(x)
-        return lax.stop_gradient(_ROUNDINGS * self.grain[0] * (abs(x) + self.grain[1]))
+        return rounding_at(x, self.grain)
 
     def limits(self) -> Array:
         """The support, widened to let in draws that rounding has put just past a bound."""

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkde._base import Status, divide, flag, kish_size, sums, take
+from jaxkde._base import Status, divide, flag, kish_size, running_sum, sums, take
 from jaxkde._histogram.binning import Counts
 from jaxkde._histogram.coordinate import Coordinate
 from jaxkde._histogram.grid import Grid
@@ -31,6 +31,12 @@ class Histogram(NamedTuple):
     @property
     def cells(self) -> int:
         return len(self.mass) - 1
+
+    def widening(self) -> tuple[Array, Array]:
+        """The log of each node's cell, in y and in x, over the first core's cell in y."""
+        y, widths = self.grid.nodes(self.cells)
+        in_y = jnp.log(widths / self.grid.cell[0])
+        return in_y, in_y - self.coordinate.log_slope(y)
 
 
 def make_histogram(plan: Plan, counts: Counts, repeats: Array) -> Histogram:
@@ -67,7 +73,7 @@ def make_histogram(plan: Plan, counts: Counts, repeats: Array) -> Histogram:
 
 def quantile_cells(mass: Array, probabilities: np.ndarray) -> Array:
     """Quantiles of a histogram, in cell numbers, with each node's mass spread over its cell."""
-    through = jnp.cumsum(mass)
+    through = running_sum(mass)
     p = jnp.asarray(probabilities, mass.dtype)
     node = (through[None] < p[:, None]).sum(axis=1, dtype=jnp.int32)
     return node.astype(mass.dtype) + 0.5 - divide(take(through, node) - p, take(mass, node))

@@ -136,7 +136,7 @@ def plan_in(
     )
 
 
-@stage("transform", "reach", "cells", "periodic")
+@stage("transform", "reach", "cells", "periodic", lengthy=True)
 def make_plan(
     probe: Probe,
     support: Array,

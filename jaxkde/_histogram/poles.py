@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import Status, ahead, divide, has, masked_mean, safe_log, sums, take
+from jaxkde._base import Status, ahead, divide, has, masked_mean, pile, safe_log, sums, take
 from jaxkde._histogram.coordinate import OUTWARD, Coordinate
 from jaxkde._histogram.probe import Probe
 from jaxkde._histogram.sample import Sample
@@ -21,21 +21,16 @@ TRANSFORMS = ("auto", "linear", "log", "logit")
 
 # Shares of the sample at which bins meet. They crowd at the ends, where coordinates differ most.
 _EDGES = (1 - np.cos(np.linspace(0, np.pi, 33))) / 2
-_OUTER, _QUARTILE, _MEDIAN = 5, 11, 16  # the edges at about 5%, 25% and 50%
+_OUTER, _MEDIAN = 5, 16  # the edges at about 5% and 50%
 _ON_BOUND, _AT_ZERO = 1, 2  # places in `_End.poles`
 # A pole beyond its bound lies as far out as one of these edges is in. The nearest leaves a seventh
 # of the draws where y is nearly linear, which is enough to give the height at the bound.
-_LADDER = np.array([8, 12, 16, 21, 26])
+_LADDER = np.array([8, 16, 26])
 _PENALTY = 7  # for a pole, in units of the misfit's noise, like a chi-squared
-_PENALTY_AT_POWER = 2  # for one on a bound at which the density plainly rises or falls as a power
-_PENALTY_AT_HEIGHT = 10  # for one on a bound at which it looks finite
-# A density like d^(a - 1) at distance d has a Hill index of 1 / a. Between these, a may well be 1.
-_VANISHING_INDEX, _SPIKE_INDEX = 0.65, 1.45
+# A density like d^(a - 1) at distance d has a Hill index of 1 / a. Above this, it is a spike.
+_SPIKE_INDEX = 1.45
 _NEAREST_SHARE = 8  # the Hill index is measured on one in this many of the distinct draws
-_SPIKE_DEVIANCE = 14  # of a spike: twice the log likelihood ratio of a power to a finite height
-_INNER_INDEX = 1.15  # of a spike's nearest quarter; a narrow peak has levelled off by there
 _DECADES = 20  # with no bound, the middle nine tenths must span this ratio to earn a pole at 0
-_REACH = 30  # a bound further than this many IQRs away has no bearing on the shape
 _LEAST_DISTINCT = 40
 _GREATEST_INDEX = 30  # a heap on a bound may be a true point mass, which no power law describes
 
@@ -56,13 +51,6 @@ def _hill_index(distances: Array, count: Array) -> Array:
     return divide(total, number.astype(total.dtype), 1.0)
 
 
-def _proves_a_spike(hill_index: Array, distances: Array, count: Array) -> Array:
-    """Whether the density rises all the way to the bound, beyond what chance would give."""
-    rise = jnp.maximum(hill_index, 1)
-    evidence = 2 * (count // _NEAREST_SHARE).astype(rise.dtype) * (rise - 1 - jnp.log(rise))
-    return (evidence > _SPIKE_DEVIANCE) & (_hill_index(distances, count // 4) > _INNER_INDEX)
-
-
 def _rounding(distances: Array, count: Array, on_bound: Array) -> tuple[Array, Array]:
     """The resolution and the Hill index at a bound on which this share of the draws lies."""
     step = jnp.minimum(distances[1], distances[2] - distances[1])
@@ -80,29 +68,16 @@ def _candidates(
     """`rising` holds the distinct sampled values, and `least` is the least of all the draws."""
     bounded = jnp.isfinite(bound)
     base = jnp.where(bounded, bound, 0)
-    distances = rising - base
-    hill_index = _hill_index(distances, count)
-    proven = _proves_a_spike(hill_index, distances, count) & ~rounded
-    spike, vanishing = proven | (hill_index > _SPIKE_INDEX), hill_index < _VANISHING_INDEX
-    near = bounded & (edges[_MEDIAN] - base < _REACH * (edges[-1 - _QUARTILE] - edges[_QUARTILE]))
+    spike = _hill_index(rising - base, count) > _SPIKE_INDEX
     decades = (
         (least >= 0) & (edges[-1 - _OUTER] > _DECADES * edges[_OUTER]) & (~bounded | (bound > 0))
     )
 
-    # A spike hides inside the histogram's last bin, but would narrow the kernel everywhere.
-    no_pole = jnp.where(near & proven, np.inf, 0)
-    on_bound = jnp.where(spike | vanishing, _PENALTY_AT_POWER, _PENALTY_AT_HEIGHT)
-    penalties = jnp.concatenate(
-        [
-            jnp.stack(
-                [no_pole, jnp.where(near, on_bound, np.inf), jnp.where(decades, _PENALTY, np.inf)]
-            ),
-            jnp.full(len(_LADDER), jnp.where(near & ~spike, _PENALTY, np.inf)),
-        ]
-    )
+    allowed = pile(False, bounded, decades, *[bounded & ~spike] * len(_LADDER))
     # Rounded draws lie on even steps. A logarithm pulls those apart near its pole, into separate
     # peaks, so they get a pole only where there is a spike.
-    penalties = jnp.where(rounded & ~spike & (penalties > 0), np.inf, penalties)
+    penalties = jnp.where(allowed & (spike | ~rounded), _PENALTY, np.inf)
+    penalties = jnp.where(np.arange(len(allowed)) == 0, 0, penalties)
     poles = jnp.concatenate([jnp.stack([base, base, 0]), base - (edges[_LADDER] - base)])
     return _End(poles, penalties.astype(rising.dtype))
 
@@ -218,6 +193,9 @@ def _placed(probe: Probe, sample: Sample, ends: _End, choice: Array, edges: Arra
         logged=logged,
         poles=base + offset * _breadth(probe.sample, edges),
         unit=jnp.where(unit > 0, unit, 1),
-        resolution=jnp.where(on_bound, resolution, 0),
+        # Even if the sample shows no rounding, floats have steps beside a pole that is not 0.
+        resolution=jnp.where(
+            on_bound, jnp.maximum(resolution, jnp.finfo(unit.dtype).eps * abs(poles)), 0
+        ),
         hill_index=jnp.where(on_bound, hill_index, 0),
     )

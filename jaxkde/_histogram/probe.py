@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxkde._base import Status, circular_mean, flag, turn_around, wrap
 from jaxkde._execution import stage
-from jaxkde._histogram.chains import Chains, in_support, usable
+from jaxkde._histogram.chains import Chains, in_support, rounding_at, usable
 from jaxkde._histogram.rows import sample_rows
 
 SAMPLE_SIZE = 1024
@@ -79,6 +79,20 @@ def or_unit_interval(support: Array, periodic: bool) -> Array:
     return jnp.where(is_valid_support(support, periodic), support, np.array([0, 1], support.dtype))
 
 
+def _extremes(least: Array, most: Array, grain: Array | None) -> Array:
+    """Draws that differ by rounding alone are constant."""
+    constant = (most >= least) & (most - least <= 2 * rounding_at(most, grain))
+    return jnp.where(constant, least + (most - least) / 2, jnp.stack([least, most]))
+
+
+def _centred_on_circle(sample: Array, period: Array) -> tuple[Array, Array]:
+    """Angles on the turn that is centred on them, and that turn."""
+    present = ~jnp.isnan(sample)
+    angles = jnp.where(present, sample, 0)
+    window = turn_around(circular_mean(angles, present, period), period)
+    return jnp.where(present, wrap(angles, *window), np.nan), window
+
+
 @stage("periodic", "independent")
 def take_probe(chains: Chains, periodic: bool, independent: bool) -> Probe:
     values, keep = chains.values, usable(chains, periodic)
@@ -93,9 +107,7 @@ def take_probe(chains: Chains, periodic: bool, independent: bool) -> Probe:
     moves = ((marks[:, 1:] != marks[:, :-1]) & present[:, 1:]).sum() + len(sample)
     window = or_unit_interval(chains.support, periodic)
     if periodic:
-        angles = jnp.where(present, sample, 0)
-        window = turn_around(circular_mean(angles, present, window), window)
-        sample = jnp.where(present, wrap(angles, *window), np.nan)
+        sample, window = _centred_on_circle(sample, window)
     else:
         sample = jnp.where(
             sample < window[0], window[0], jnp.where(sample > window[1], window[1], sample)
@@ -112,12 +124,31 @@ def take_probe(chains: Chains, periodic: bool, independent: bool) -> Probe:
             jnp.stack([least, most]),
             jnp.clip(jnp.stack([least, most]), *lax.stop_gradient(window)),
         )
-    constant = (most >= least) & (most - least <= 2 * chains.rounding(most))
     return Probe(
         sample=_flattened(sample),
-        extremes=jnp.where(constant, least + (most - least) / 2, jnp.stack([least, most])),
+        extremes=_extremes(least, most, chains.grain),
         window=window,
         rows=jnp.maximum(chains.lengths.sum(dtype=values.dtype), 1),
         moves=moves.astype(values.dtype) * min(SAMPLE_SIZE / sample.size, 1),
         status=status,
+    )
+
+
+@stage("periodic")
+def pooled_probe(
+    first: Probe, second: Probe, support: Array, grain: Array | None, periodic: bool
+) -> Probe:
+    """That of two runs together, whichever comes first. Each run keeps its flags to itself."""
+    sample = _flattened(jnp.stack([first.sample, second.sample]))
+    window = or_unit_interval(support, periodic)
+    if periodic:
+        sample, window = _centred_on_circle(sample, window)
+    ends = jnp.stack([first.extremes, second.extremes])
+    return Probe(
+        sample=sample,
+        extremes=_extremes(ends[:, 0].min(), ends[:, 1].max(), grain),
+        window=window,
+        rows=first.rows + second.rows,
+        moves=(first.moves + second.moves) / 2,
+        status=jnp.zeros_like(first.status),
     )

@@ -1,9 +1,11 @@
 """Anything that a user hands us, from an array to a file, as checked draws with their options."""
 
+from jaxkde._inputs.containers.frames import without_dollars
 from jaxkde._inputs.draws import ChainAxis, Default, Draws, is_leaf, real_array
 from jaxkde._inputs.files import read
-from jaxkde._inputs.files.binary import SAVED_MARK
+from jaxkde._inputs.files.binary import SAVED_MARK, array_bytes
 from jaxkde._inputs.files.paths import input_files
+from jaxkde._inputs.files.source import oversized
 from jaxkde._inputs.options import (
     checked_interval,
     checked_positive,
@@ -22,6 +24,7 @@ from jaxkde._inputs.origin import (
 )
 from jaxkde._inputs.relations import determined_scalars
 from jaxkde._inputs.run import (
+    UNNAMED,
     Coords,
     Interval,
     Run,
@@ -37,6 +40,7 @@ from jaxkde._inputs.weights import Weighting, arrange_weights, in_likelihood_ord
 
 __all__ = [
     "SAVED_MARK",
+    "UNNAMED",
     "ChainAxis",
     "Coords",
     "Default",
@@ -49,6 +53,7 @@ __all__ = [
     "Variable",
     "Weighting",
     "arrange_weights",
+    "array_bytes",
     "as_pair",
     "checked_interval",
     "checked_positive",
@@ -67,11 +72,13 @@ __all__ = [
     "method_name",
     "named_leaves",
     "origin_total",
+    "oversized",
     "path_name",
     "per_variable",
     "plus_origin",
     "read",
     "real_array",
     "unstarred",
+    "without_dollars",
     "working_dtype",
 ]

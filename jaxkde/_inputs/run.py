@@ -5,7 +5,7 @@ import numbers
 import warnings
 from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Self, cast
 
 import jax
 import numpy as np
@@ -18,6 +18,7 @@ ByChain = Numbers | list[np.ndarray]  # a list where the chains differ in length
 Coords = tuple[tuple[str, ...], ...]
 
 UNNAMED = "draws"
+_WRITTEN_PRECISION = 1e-5  # a file's six digits may round a draw this far past its bound
 
 
 def unstarred(name: str, known: Container[str]) -> str:
@@ -61,6 +62,7 @@ class Run(Mapping[str, ByChain]):
         burn_removed: whether the files say that burn-in has been dropped already.
         divergent: which draws ended a divergent transition, laid out like `weights`; or None.
         deterministic: the variables that the model computes from the others.
+        constraints: by name, the kind of an array's constraint, as `joint` takes them.
 
     >>> run = jaxkde.Run({"x": np.zeros((4, 1000))}, bounds={"x": (0, None)})
     >>> run.burn_in(0.1).lengths
@@ -79,9 +81,10 @@ class Run(Mapping[str, ByChain]):
     divergent: ByChain | None = None
     deterministic: tuple[str, ...] = ()
     _starred: bool = False  # whether the file's header marked derived variables with a star
+    constraints: Mapping[str, str] = field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"labels": {}} | state)  # a pickle of format 0 has none
+        vars(self).update({"labels": {}, "constraints": {}} | state)  # older pickles lack these
 
     def __getitem__(self, name: str) -> ByChain:
         return self.draws[unstarred(name, self.draws)]
@@ -186,3 +189,32 @@ def sorted_ranges(
         if low != high:
             (periods if periodic and None not in (low, high) else bounds)[name] = (low, high)
     return bounds, periods
+
+
+def without_crossed_bounds(run: Run) -> Run:
+    """Bounds come from side files and priors. One that the draws cross is wrong, and is dropped."""
+    bounds, notes = dict(run.bounds), []
+    for name in bounds.keys() & run.keys():
+        draws = np.concatenate(list(run[name]))
+        draws = draws if run.weights is None else draws[np.concatenate(list(run.weights)) > 0]
+        draws, ends = draws[np.isfinite(draws)], list(cast(tuple[float | None, ...], bounds[name]))
+        for end, (side, outward) in enumerate((("lower", -1), ("upper", 1))):
+            if (bound := ends[end]) is None or not draws.size:
+                continue
+            extreme = outward * float((outward * draws).max())
+            if outward * (extreme - bound) > _WRITTEN_PRECISION * abs(bound):
+                ends[end] = None
+                notes.append(
+                    f"dropped the {side} bound of {name}, {bound:g}: the draws reach {extreme:g}"
+                )
+            elif outward * (extreme - bound) > 0:
+                ends[end] = extreme
+        bounds[name] = ends[0], ends[1]
+    kept = {name: ends for name, ends in bounds.items() if ends != (None, None)}
+    return replace(run, bounds=kept, notes=run.notes + tuple(sorted(notes)))
+
+
+def temperature_note(temperature: object) -> tuple[str, ...]:
+    if isinstance(temperature, float) and temperature != 1:
+        return (f"the chain was run at a temperature of {temperature:g}, and is not cooled",)
+    return ()

@@ -1,6 +1,13 @@
 """The density of many scalars: charts, a mixture of normals, EM, and model selection."""
 
 from jaxkde._mixture.chart import Chart, Outline
+from jaxkde._mixture.constraints import (
+    check_shape,
+    constrained,
+    free_elements,
+    freed,
+    numpyro_support,
+)
 from jaxkde._mixture.mixture import Mixture, from_cube, from_latent, to_latent
 from jaxkde._mixture.selection import JointFit, fit_joint
 
@@ -9,8 +16,13 @@ __all__ = [
     "JointFit",
     "Mixture",
     "Outline",
+    "check_shape",
+    "constrained",
     "fit_joint",
+    "free_elements",
+    "freed",
     "from_cube",
     "from_latent",
+    "numpyro_support",
     "to_latent",
 ]

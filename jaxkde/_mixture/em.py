@@ -21,14 +21,17 @@ _PRIOR_DRAWS = (
 )
 _LEAST_SIZE = 1e-3  # of the whole's covariance, in the size of that prior
 _JITTER = 2e-7  # keeps a covariance of standardised draws positive definite in float32
+_FIRST_JITTER = 2e-5
+_WIDEST_PRIOR = 3  # times a component's own variance, once it has draws enough to know that
 UNUSED = -1e4  # the log weight of a component that is not in use
 
 
 class Training(NamedTuple):
-    z: Array  # (row, scalar), 0 for a constant
+    z: Array  # (row, scalar): whitened, and 0 for a constant
     share: Array  # (row,): summing to 1
     ess: Array
     varies: Array  # (scalar,)
+    colour: Array  # (scalar, scalar): the lower triangular factor that undoes the whitening
 
 
 def _moments(data: Training, weights: Array) -> tuple[Array, Array, Array]:
@@ -38,11 +41,35 @@ def _moments(data: Training, weights: Array) -> tuple[Array, Array, Array]:
     return total, mean, matmul(centred.T * (weights / jnp.maximum(total, 1e-20))[None], centred)
 
 
-def _factor(covariance: Array, varies: Array) -> Array:
+def _factor(covariance: Array, varies: Array, jitter: float = _JITTER) -> Array:
     """A constant is an independent standard normal, which the density later takes out again."""
     covariance = jnp.where(outer(varies, varies), covariance, 0)
-    jitter = _JITTER * len(varies) ** 0.5 * (jnp.diag(covariance) + 1e-6)
-    return jnp.linalg.cholesky(covariance + jnp.diag(jnp.where(varies, jitter, 1)))
+    added = jitter * len(varies) ** 0.5 * (jnp.diag(covariance) + 1e-8)
+    return jnp.linalg.cholesky(covariance + jnp.diag(jnp.where(varies, added, 1)))
+
+
+def whiten(z: Array, share: Array, ess: Array, varies: Array) -> Training:
+    """Draws that are about standard in each scalar, with their correlations taken out.
+
+    A covariance in float32 loses a direction that is a thousand times thinner than the others. So a
+    first factor, of a covariance with a wide ridge added, only widens such directions, and a second
+    finishes the work (shifted Cholesky QR). The mean is left in, since it is near 0 already.
+    """
+    data = Training(z, share, ess, varies, jnp.eye(len(varies), dtype=z.dtype))
+    for jitter in (_FIRST_JITTER, _JITTER):
+        factor = lax.stop_gradient(_factor(_moments(data, share)[2], varies, jitter))
+        data = data._replace(
+            z=whitened(jnp.zeros_like(z[0]), factor, data.z), colour=matmul(data.colour, factor)
+        )
+    return data
+
+
+def coloured(mixture: Mixture, data: Training) -> Mixture:
+    """A mixture of whitened draws, as one of the draws themselves."""
+    return mixture._replace(
+        means=matmul(mixture.means, data.colour.T),
+        factors=matmul(data.colour[None], mixture.factors),
+    )
 
 
 def one_normal(data: Training) -> tuple[Array, Array]:
@@ -62,6 +89,17 @@ def fit_component(data: Training, whole: Array, membership: Array) -> tuple[Arra
     size = jnp.exp(2 * jnp.log(jnp.diag(own) / jnp.diag(whole)).sum() / count)
     prior = _PRIOR_DRAWS * count + 1
     shrink = prior / (prior + total * data.ess)
+    # A mode may be thousands of times narrower than the whole, and even a little of that swamps it.
+    widening = (
+        size
+        * (
+            whitened(jnp.zeros_like(mean), _factor(covariance, data.varies), whole.T) ** 2
+            * data.varies[None]
+        ).sum()
+        / count
+    )
+    allowed = _WIDEST_PRIOR * jnp.exp(jnp.minimum((12 * shrink) ** 2, 40))
+    size *= lax.stop_gradient(jnp.nan_to_num(jnp.minimum(allowed / widening, 1), nan=1))
     shrunk = (1 - shrink) * covariance + shrink * size * overall
     return jnp.log(total + 1e-20), mean, _factor(shrunk, data.varies)
 
@@ -90,7 +128,7 @@ def _dividing_line(data: Training, mean: Array, factor: Array, weights: Array) -
     weights = divide(weights, weights.sum())
     white = whitened(mean, factor, data.z)
     radius = (white**2).sum(axis=1)
-    candidates = jnp.concatenate([data.z, white, radius[:, None]], axis=1)
+    candidates = jnp.concatenate([matmul(data.z, data.colour.T), white, radius[:, None]], axis=1)
     candidates -= matmul(weights, candidates)[None]
     candidates = jnp.clip(candidates * divide(1, root(matmul(weights, candidates**2)))[None], -6, 6)
     # Each is about a chi-squared over the number of draws: a funnel, a skew, two modes.

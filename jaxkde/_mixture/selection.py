@@ -19,25 +19,23 @@ from jaxkde._mixture.em import (
     MOST_COMPONENTS,
     UNUSED,
     Training,
+    coloured,
     doubled,
     fit_component,
     one_normal,
     refitted,
     single,
     used_components,
+    whiten,
 )
-from jaxkde._mixture.mixture import Mixture, log_component, normal_scores
+from jaxkde._mixture.goodness import margins_miss, misshapen, overfitted
+from jaxkde._mixture.mixture import Mixture, log_component, whitened
 
 _SIGNIFICANCE = 1.5  # standard errors by which a candidate must beat one normal
 _PATIENCE = 0.3  # nats: a mixture this much worse than the best so far is not split again
 _SAFETY_WEIGHT, _SAFETY_WIDTH = 0.002, 1.5  # a broad normal, which keeps a mixture's tails up
-_LEAST_CONDITIONAL_SD = (
-    1.5e-3  # of a scalar's sd: what the others must leave of it, for float32 to hold
-)
-# A fit is poor if its normal scores have a skew, a kurtosis or a dependence of this size, beyond
-# their noise; or if it likes its own draws better than new ones by this many nats.
-_WORST_MOMENT, _NOISE_SDS = 0.15, 5
-_WORST_OPTIMISM, _OPTIMISM_PER_SCALAR = 1.0, 0.05
+# Of a scalar's sd: what the others must leave of it, for float32 to hold.
+_LEAST_CONDITIONAL_SD = 5e-5
 
 
 class JointFit(NamedTuple):
@@ -51,7 +49,7 @@ class _Candidate(NamedTuple):
     merit: Array  # held-out nats a draw over one normal, less `_SIGNIFICANCE` standard errors
     optimism: Array
     components: Array
-    mixture: Mixture
+    mixtures: Mixture  # for each training set of `_folds`
 
 
 class _Sampled(NamedTuple):
@@ -95,10 +93,12 @@ def _folds(charts: Chart, sampled: _Sampled) -> tuple[Training, Array]:
     z, log_slope = _standardised(charts, sampled.y)
     shares = sampled.share[None] * (sampled.fold[None] != np.arange(FOLDS + 1)[:, None])
     kept = shares.sum(axis=1)
-    return Training(z, divide(shares, kept[:, None]), sampled.ess * kept, charts.varies), log_slope
+    data = whiten(z, sampled.share, sampled.ess, charts.varies)
+    log_slope -= jnp.log(jnp.diag(data.colour)).sum()
+    return data._replace(share=divide(shares, kept[:, None]), ess=sampled.ess * kept), log_slope
 
 
-_BY_FOLD = Training(None, 0, 0, None)  # type: ignore[arg-type]
+_BY_FOLD = Training(None, 0, 0, None, None)  # type: ignore[arg-type]
 
 
 def _scores(
@@ -133,7 +133,7 @@ def _best_mixture(charts: Chart, sampled: _Sampled, baseline: Array) -> _Candida
             merit,
             matmul(sampled.share, seen - held_out),
             components,
-            jax.tree.map(itemgetter(-1), mixtures),
+            mixtures,
         )
 
     def promising(state: tuple[Mixture, _Candidate, _Candidate]) -> Array:
@@ -178,7 +178,7 @@ def _choose(plain: Chart, sampled: _Sampled) -> tuple[Chart, Array, _Candidate]:
         baseline[0],
         baseline[0],
         jnp.int32(1),
-        single(folds._replace(share=sampled.share, ess=sampled.ess)),
+        jax.vmap(single, (_BY_FOLD,))(folds),
     )
     found = lax.scan(
         attempt, nothing, (masks, jnp.append(True, (masks[1:] != masks[:-1]).any(axis=1)))
@@ -196,7 +196,7 @@ def _mixed(mask: Array, shaped: Chart, plain: Chart) -> Chart:
 def _on_all_rows(found: _Candidate, data: Training) -> Mixture:
     """The fit to every row, and not only the sampled ones. Gradients pass through its last step."""
     mean, whole = one_normal(data)
-    fixed, settled = lax.stop_gradient(data), found.mixture
+    fixed, settled = lax.stop_gradient(data), jax.tree.map(itemgetter(-1), found.mixtures)
     if len(data.z) > SAMPLED_ROWS:
         settled = refitted(fixed, settled, found.components)
     logs = lax.map(lambda component: log_component(component, fixed.z), settled)
@@ -211,27 +211,7 @@ def _on_all_rows(found: _Candidate, data: Training) -> Mixture:
     return _with_safety(mixture, data, found.components)
 
 
-def _misshapen(mixture: Mixture, data: Training) -> Array:
-    """Whether the draws' normal scores are clearly not independent standard normals."""
-    scores = jax.vmap(normal_scores, (None, 0))(mixture, data.z)
-    hermite = (
-        (scores**2 - 1) / 2**0.5,
-        (scores**3 - 3 * scores) / 6**0.5,
-        (scores**4 - 6 * scores**2 + 3) / 24**0.5,
-    )
-    second, third, fourth = (jnp.where(data.varies[None], term, 0) for term in hermite)
-    weighted, apart = second.T * data.share[None], 1 - np.eye(len(data.varies), dtype=scores.dtype)
-    moments = (
-        matmul(data.share, third),
-        matmul(data.share, fourth),
-        matmul(weighted, scores) * apart,
-        matmul(weighted, second) * apart,
-    )
-    worst = jnp.stack([abs(moment).max() for moment in moments]).max()
-    return worst > _WORST_MOMENT + _NOISE_SDS / jnp.sqrt(data.ess)
-
-
-@stage(hot_loop=True)
+@stage(hot_loop=True, lengthy=True)
 def fit_joint(x: Array, outlines: Outline, rows: Rows) -> JointFit:
     """From draws `(row, scalar)`. A row with an unusable value in any scalar is left out."""
     charts = jax.vmap(bare_chart)(outlines)
@@ -258,15 +238,25 @@ def fit_joint(x: Array, outlines: Outline, rows: Rows) -> JointFit:
     shaped, mask, found = _choose(fixed, sampled)
 
     charts = _mixed(mask, shaped, plain)
-    data = Training(_standardised(charts, y)[0], share, ess, charts.varies)
-    mixture = _on_all_rows(found, data)
-    checked = lax.stop_gradient(
-        (mixture, Training(take(data.z, rows.sampled), even, sampled.ess, data.varies))
+    # The selection's mixtures are of its own whitened draws, so all the rows are whitened alike.
+    folds = _folds(lax.stop_gradient(charts), sampled)[0]
+    z = _standardised(charts, y)[0]
+    data = folds._replace(z=whitened(jnp.zeros_like(z[0]), folds.colour, z), share=share, ess=ess)
+    mixture = coloured(_on_all_rows(found, data), data)
+
+    fitted, checked = lax.stop_gradient(
+        (mixture, data._replace(z=take(z, rows.sampled), share=even, ess=sampled.ess))
     )
-    overfitted = found.optimism > _WORST_OPTIMISM + _OPTIMISM_PER_SCALAR * charts.varies.sum()
+    by_fold = jax.vmap(coloured, (0, None))(found.mixtures, folds)
+    poor = (
+        misshapen(fitted, checked)
+        | overfitted(found.optimism, charts.varies)
+        | margins_miss(by_fold, sampled.fold, checked, blocks)
+        | ~jnp.isfinite(fitted.factors.sum() + fitted.means.sum() + fitted.log_weights.sum())
+    )
     status = (
-        flag(_misshapen(*checked) | overfitted, Status.POOR_FIT)
-        | flag(~(jnp.diag(mixture.factors[-1]) > _LEAST_CONDITIONAL_SD).all(), Status.COLLINEAR)
+        flag(poor, Status.POOR_FIT)
+        | flag(~(jnp.diag(folds.colour) > _LEAST_CONDITIONAL_SD).all(), Status.COLLINEAR)
         | flag(ess < LEAST_ESS, Status.LOW_ESS)
         | flag(~(weights.sum() > 0), Status.NO_DRAWS)
     )

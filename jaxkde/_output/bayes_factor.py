@@ -1,6 +1,7 @@
 """`savage_dickey`."""
 
 import copy
+import warnings
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -22,14 +23,29 @@ class Ratio(NamedTuple):
 
 def numpyro_density(prior: Foreign, at: ArrayLike) -> Array:
     """NumPyro's supports are open, so on a bound its density is taken as the limit from inside."""
-    unchecked = copy.copy(prior)
+    unchecked, point = copy.copy(prior), jnp.asarray(at, float)
     unchecked._validate_args = False
-    height, point = jnp.exp(unchecked.log_prob(at)), jnp.asarray(at, float)
-    if not hasattr(prior, "support") or not callable(prior.support):
-        return height
-    step = jnp.maximum(abs(point) * 1e-6, 1e-30)
-    touches = prior.support(point) | prior.support(point - step) | prior.support(point + step)
-    return jnp.where(touches, height, 0)
+
+    def height(x: Array) -> Array:
+        with warnings.catch_warnings(action="ignore"):  # an inner distribution may still check x
+            found = jnp.exp(unchecked.log_prob(x))
+        return (
+            jnp.where(prior.support(x), found, 0)
+            if callable(getattr(prior, "support", None))
+            else found
+        )
+
+    def beside(step: Array) -> Array:
+        return jnp.fmax(height(point - step), height(point + step))
+
+    nearest, near = (
+        beside(jnp.maximum(abs(point) * a, b)) for a, b in ((2e-7, 1e-30), (2e-6, 1e-15))
+    )
+    # A power of the distance has no finite limit, and shows as a difference between the two.
+    limit = jnp.where(
+        abs(nearest - near) <= 0.01 * near, nearest, jnp.where(nearest > near, np.inf, 0)
+    )
+    return jnp.where(height(point) > 0, height(point), limit)
 
 
 def savage_dickey(posterior: Density, prior: Foreign, at: ArrayLike = 0.0) -> Ratio:

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -11,8 +13,18 @@ from numpyro.distributions import Distribution, constraints
 from jaxkde._base import Foreign, Numbers, PyTree, fetch, is_traced
 from jaxkde._histogram import OUTWARD
 from jaxkde._inputs import Interval, origin_total
-from jaxkde._mixture import Mixture, from_latent, to_latent
+from jaxkde._mixture import Mixture, from_latent, numpyro_support, to_latent
 from jaxkde._results import Density, Joint, from_free
+
+Result = TypeVar("Result", Density, Joint)
+
+
+def _widened(result: Result) -> Result:
+    """So that a float32 result gives far-away values in float64, once JAX has that enabled."""
+    at_zero = not is_traced(result._origin) and not fetch(result._origin).any()
+    origin: PyTree = result._origin if is_traced(result._origin) else fetch(result._origin)
+    wide = jax.dtypes.canonicalize_dtype(float)
+    return result if at_zero else replace(result, _origin=origin.astype(wide))
 
 
 def _constraint(density: Density) -> Foreign:
@@ -25,7 +37,7 @@ def _constraint(density: Density) -> Foreign:
     ends = np.where(implied, poles, support) + origin_total(density._origin)[..., None]
     if density._periodic and np.allclose(ends, [-np.pi, np.pi]):
         return constraints.circular
-    low, high = np.moveaxis(ends.astype(density.h.dtype), -1, 0)
+    low, high = np.moveaxis(ends.astype(_widened(density)._origin.dtype), -1, 0)
     if np.isfinite(low).all():
         closed = np.isfinite(high).all()
         return constraints.interval(low, high) if closed else constraints.greater_than(low)
@@ -48,7 +60,7 @@ class DensityDistribution(Distribution):
         return True
 
     def sample(self, key: Foreign, sample_shape: tuple[int, ...] = ()) -> Array:
-        return self.density.sample(key, sample_shape)
+        return _widened(self.density).sample(key, sample_shape)
 
     def log_prob(self, value: Foreign, intermediates: Foreign = None) -> Array:
         return self.density.logpdf(value)
@@ -57,7 +69,7 @@ class DensityDistribution(Distribution):
         return self.density.cdf(value)
 
     def icdf(self, q: Foreign) -> Array:
-        return self.density.quantile(q)
+        return _widened(self.density).quantile(q)
 
     @property
     def mean(self) -> Array:
@@ -82,6 +94,18 @@ class JointLatent(Distribution):
     def keys(self) -> tuple[str, ...]:
         return self.joint._layout.keys
 
+    @property
+    def site(self) -> str:
+        return f"_{self.keys[0]}_joint_latent"
+
+    def array_supports(self) -> dict[str, tuple[Foreign, tuple[int, ...]]]:
+        """The support and the shape of each variable that has a constraint."""
+        shapes = dict(zip(self.keys, self.joint._layout.shapes, strict=True))
+        return {
+            key: (numpyro_support(kind), shapes[key])
+            for key, kind in self.joint._layout.constraints
+        }
+
     def supports(self) -> dict[str, tuple[Interval, bool]]:
         """Each variable's ends, and whether they are a period, for the next stage's estimate."""
         if is_traced(self.joint):
@@ -92,10 +116,10 @@ class JointLatent(Distribution):
             np.where(periodic, fetch(charts.period), fetch(charts.window))
             + origin_total(self.joint._origin)[:, None]
         )
-        low, high, angles = map(layout.split, (*ends.T, periodic[:, 0]))
+        low, high, angles = (layout.parts(a, free=True) for a in (*ends.T, periodic[:, 0]))
         return {
-            key: ((low[key], high[key]), bool(angles[key].all()))
-            for key in layout.keys
+            key: ((low[key].reshape(shape), high[key].reshape(shape)), bool(angles[key].all()))
+            for key, shape in zip(layout.keys, layout.shapes, strict=True)
             if np.isfinite([low[key], high[key]]).any()
         }
 
@@ -114,4 +138,4 @@ class JointLatent(Distribution):
 
     def variables(self, latent: Array) -> dict[str, Numbers]:
         z = self._over_points(from_latent, latent.astype(self.joint.ess.dtype))[0]
-        return self.joint._by_name(from_free(self.joint._fit, z))
+        return _widened(self.joint)._by_name(from_free(self.joint._fit, z))

@@ -17,15 +17,17 @@ from jax.core import Tracer
 
 from jaxkde._api import Stream, StreamLayout
 from jaxkde._base import Numbers, PyTree, fetch
-from jaxkde._density import Curve, Tail
+from jaxkde._curve import Atoms, Curve, Tail
 from jaxkde._histogram import Bins, Coordinate, Grid, Plan, Tally
 from jaxkde._inputs import Run, StarredNames
 from jaxkde._mixture import Chart, JointFit, Mixture
 from jaxkde._output.bayes_factor import Ratio
 from jaxkde._output.rounding import Quote
+from jaxkde._output.shapes import check_shapes
 from jaxkde._output.tables import RowDetail, Table
+from jaxkde._output.verdict import ComparisonTable
 from jaxkde._pairs import Copula, Edge, Frame, Margin
-from jaxkde._results import Density, Density2D, Joint, JointLayout, Pairs, Selection
+from jaxkde._results import Comparison, Density, Density2D, Joint, JointLayout, Pairs, Selection
 
 RECORDS: dict[str, type] = {
     "Selection": Selection,
@@ -33,10 +35,13 @@ RECORDS: dict[str, type] = {
     "Density2D": Density2D,
     "Pairs": Pairs,
     "Joint": Joint,
+    "Comparison": Comparison,
     "Stream": Stream,
     "Run": Run,
     "Table": Table,
+    "ComparisonTable": ComparisonTable,
     "Ratio": Ratio,
+    "Atoms": Atoms,
     "Bins": Bins,
     "Chart": Chart,
     "Coordinate": Coordinate,
@@ -72,6 +77,8 @@ def encode(node: object, arrays: list[np.ndarray]) -> Json:
     """The node's description. Its arrays are added to `arrays`."""
     if isinstance(node, Tracer):
         raise TypeError("a traced result cannot be saved; call save outside jit, vmap and grad")
+    if isinstance(node, str):  # NumPy's too
+        return str.__str__(node)
     if isinstance(node, Array | np.ndarray | np.generic):
         if (array := fetch(cast(Numbers, node))).dtype.kind not in "biuf":
             raise TypeError(f"an array of {array.dtype} cannot be saved")
@@ -79,7 +86,7 @@ def encode(node: object, arrays: list[np.ndarray]) -> Json:
         return {"jax" if isinstance(node, Array) else "numpy": len(arrays) - 1}
     if isinstance(node, float):
         return {"float": repr(node)}  # JSON has no NaN
-    if node is None or isinstance(node, bool | int | str):
+    if node is None or isinstance(node, bool | int):
         return node
     if isinstance(node, jax.tree_util.PyTreeDef):
         return {"structure": encode(node.unflatten([0] * node.num_leaves), arrays)}
@@ -129,7 +136,9 @@ def decode(node: Json, array_at: Callable[[int, bool], Numbers]) -> PyTree:
         "namedtuple": lambda: _named_tuple(name, tuple(values)),
     }[tag]()
     fields_now = {stored: now for now, stored in _STORED_AS.get(kind, {}).items()}
-    return kind(**{fields_now.get(key, key): inner(value) for key, value in values.items()})
+    record = kind(**{fields_now.get(key, key): inner(value) for key, value in values.items()})
+    check_shapes(record)
+    return record
 
 
 @cache

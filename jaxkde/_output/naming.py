@@ -1,46 +1,42 @@
 """The results in a tree, by name, for tables and plots."""
 
+from types import UnionType
+
 import jax
 
-from jaxkde._api import kde
-from jaxkde._base import Foreign, PyTree
-from jaxkde._fitting import DensityOptions
-from jaxkde._inputs import StarredNames, element_names, path_name
-from jaxkde._results import Density, Selection
+from jaxkde._base import PyTree
+from jaxkde._inputs import StarredNames, path_name
+from jaxkde._results import Comparison, Density, Density2D, Joint, Pairs, Selection
 
 
-def _is_result(node: object) -> bool:
-    return isinstance(node, Density | Selection)
-
-
-def named_results(tree: PyTree, prefix: str = "") -> list[tuple[str, Density | Selection]]:
-    """The results in a tree, in the user's order; none if it holds anything else."""
+def _named(tree: PyTree, kind: type | UnionType, prefix: str = "") -> list[tuple[str, PyTree]]:
+    """The results of a kind in a tree, in the user's order; none if it holds anything else."""
+    if isinstance(tree, Pairs | Joint | Density2D) and issubclass(Density, kind):
+        names = (
+            tree._names
+            if isinstance(tree, Density2D)
+            else getattr(tree, "_elements", ()) or tree.names
+        )
+        return [(prefix + name, margin) for name, margin in zip(names, tree._margins, strict=True)]
     if type(tree) in (dict, StarredNames):
-        groups = [named_results(value, f"{prefix}{key}.") for key, value in tree.items()]
+        groups = [_named(value, kind, f"{prefix}{key}.") for key, value in tree.items()]
         return [entry for group in groups for entry in group] if all(groups) else []
-    if isinstance(tree, list) and not (tree and _is_result(tree[0])):
+    if isinstance(tree, list) and not (tree and isinstance(tree[0], kind)):
         return []
-    leaves = jax.tree.flatten_with_path(tree, is_leaf=_is_result)[0]
-    if not all(_is_result(leaf) for _, leaf in leaves):
+    leaves = jax.tree.flatten_with_path(tree, is_leaf=lambda node: isinstance(node, kind))[0]
+    if not all(isinstance(leaf, kind) for _, leaf in leaves):
         return []
     return [(prefix[:-1] if prefix and not p else prefix + path_name(p), r) for p, r in leaves]
 
 
-def as_results(data: Foreign, options: DensityOptions) -> list[tuple[str, Density | Selection]]:
-    """Results by name, estimated first if `data` is draws."""
-    results = named_results(data)
-    if results and options:
-        raise TypeError(f"{', '.join(options)} can only be given with draws, not with a result")
-    return results or named_results(kde(data, **options))
+def named_results(tree: PyTree) -> list[tuple[str, Density | Selection]]:
+    return _named(tree, Density | Selection)
+
+
+def named_comparisons(tree: PyTree) -> list[tuple[str, Comparison]]:
+    return _named(tree, Comparison)
 
 
 def printable(name: str) -> str:
     """A name with its control characters spelled out, so that a terminal cannot obey them."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in name)
-
-
-def element_labels(name: str, result: Density | Selection) -> list[tuple[str, str | None]]:
-    """Each element's name, and its label in LaTeX if the run gave one."""
-    names = element_names(name, result.batch_shape, result._coords)
-    label = result._label if isinstance(result, Density) else None
-    return [(element, label if element == name else None) for element in names]

@@ -1,10 +1,18 @@
 """`to_numpyro` and `sample_prior`: a posterior density as the next prior."""
 
+import warnings
+from collections.abc import Mapping
+
+import jax
 import numpy as np
 from jax import Array
 
-from jaxkde._base import Foreign, is_traced, require
+from jaxkde._base import Foreign, JaxKDEWarning, fetch, is_traced, require
+from jaxkde._inputs import origin_total
+from jaxkde._output.handlers import set_by_handlers
 from jaxkde._results import Density, Joint
+
+_COARSE_STEP = 0.1  # of the bandwidth
 
 
 def check_has_density(density: object) -> None:
@@ -12,6 +20,23 @@ def check_has_density(density: object) -> None:
         raise TypeError(f"expected one Density, such as kde(draws), not a {type(density).__name__}")
     if not is_traced(density.h) and not np.all(np.asarray(density.h) > 0):
         raise ValueError("a variable is constant or has no estimate, and so has no density")
+
+
+def _warn_of_rounding(densities: Mapping[str, Density]) -> None:
+    """A model computes in float32, in which a Julian date has steps of six hours."""
+    if jax.dtypes.canonicalize_dtype(float) == np.float64 or is_traced(densities):
+        return
+    coarse = []
+    for name, density in densities.items():
+        centre = abs(origin_total(density._origin) + fetch(density._curve.mean))
+        step, h = centre * np.finfo(np.float32).eps, fetch(density.h)
+        coarse += [name] * bool(((step > _COARSE_STEP * h) & (h > 0)).any())
+    if coarse:
+        message = (
+            f"float32 cannot hold {', '.join(coarse)}, whose spread is tiny beside its size; "
+            "enable jax_enable_x64, or take a constant off the draws"
+        )
+        warnings.warn(message, JaxKDEWarning, stacklevel=3)
 
 
 def to_numpyro(density: Density) -> Foreign:
@@ -31,6 +56,7 @@ def to_numpyro(density: Density) -> Foreign:
     """
     check_has_density(density)
     require("numpyro", "numpyro")
+    _warn_of_rounding({"the density": density})
     from jaxkde._output.distributions import DensityDistribution
 
     return DensityDistribution(density)
@@ -41,6 +67,7 @@ def sample_prior(joint: Joint) -> dict[str, Array]:
 
     The sampler moves in coordinates in which the density is nearly a standard normal. Each variable
     is recorded under its own name, and `kde` and `joint` find its bounds in the finished run.
+    `condition` and `substitute` may set all of the variables, but not only some.
 
     Args:
         joint: from `joint` or `load`.
@@ -59,6 +86,20 @@ def sample_prior(joint: Joint) -> dict[str, Array]:
     numpyro = require("numpyro", "numpyro")
     from jaxkde._output.distributions import JointLatent
 
+    _warn_of_rounding(dict(zip(joint._elements or joint.names, joint._margins, strict=True)))
     prior = JointLatent(joint)
-    variables = prior.variables(numpyro.sample(f"_{prior.keys[0]}_joint_latent", prior))
-    return {name: numpyro.deterministic(name, value) for name, value in variables.items()}
+    given, intervened = set_by_handlers([*prior.keys, prior.site])
+    if given and prior.site not in given:
+        if missing := [key for key in prior.keys if key not in given]:
+            raise ValueError(
+                f"a handler sets {', '.join(given)} but not {', '.join(missing)}, and sample_prior "
+                "cannot draw part of a joint density given the rest; set all of its variables, or "
+                f"pass its site {prior.site} too, as MCMC.get_samples() does"
+            )
+        numpyro.factor(
+            prior.site, joint.logpdf(given[prior.keys[0]] if joint._layout.bare else given)
+        )
+    else:
+        given = prior.variables(numpyro.sample(prior.site, prior)) | given
+    values = given | intervened
+    return {name: numpyro.deterministic(name, values[name]) for name in prior.keys}

@@ -1,12 +1,16 @@
 """Numbers with the digits that their errors deserve."""
 
+import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 
+from jaxkde._inputs import method_name
 from jaxkde._results import Readout
+
+Centre = Literal["median", "mode"]
 
 _PLAIN_POWERS = 4  # past 1e4 or 1e-4, a power of ten is taken out
 _MOST_DECIMALS = 7
@@ -30,11 +34,12 @@ def position(x: float, h: float) -> str:
 class Quote(NamedTuple):
     """A result as a paper gives it: a value with errors, a one-tailed limit, or nothing."""
 
-    relation: str  # "=", "<", ">", or "" if there is nothing to quote
+    relation: str  # "=", an inequality, "in" for intervals, or "" if there is nothing to quote
     value: str = ""
     above: str = ""
     below: str = ""
     power: int = 0
+    intervals: tuple[tuple["Quote", "Quote"], ...] = ()  # one for each separate mode
 
     def _written(self, symmetric: str, asymmetric: str, times: str) -> str:
         form = "{0}" if not self.above else symmetric if self.above == self.below else asymmetric
@@ -45,9 +50,14 @@ class Quote(NamedTuple):
 
     def latex(self) -> str:
         """For mathematics mode."""
-        return self._written(r"{0} \pm {1}", "{0}^{{+{1}}}_{{-{2}}}", r" \times 10^{{{0}}}")
+        if self.intervals:
+            return r" \cup ".join(f"[{a.latex()}, {b.latex()}]" for a, b in self.intervals)
+        text = self._written(r"{0} \pm {1}", "{0}^{{+{1}}}_{{-{2}}}", r" \times 10^{{{0}}}")
+        return text.replace("<=", r"\leq").replace(">=", r"\geq")
 
     def text(self) -> str:
+        if self.intervals:
+            return " or ".join(f"[{a.text()}, {b.text()}]" for a, b in self.intervals)
         return self._written(
             "{0} \N{PLUS-MINUS SIGN} {1}", "{0} +{1} -{2}", " \N{MULTIPLICATION SIGN} 10^{0}"
         )
@@ -66,27 +76,53 @@ def _rounded(relation: str, value: float, errors: Sequence[float], precision: fl
     return Quote(relation, value_, above, below, power)
 
 
-def quote(readout: Readout) -> Quote:
-    """The median with the distances to its limits, or the one limit that there is."""
-    (lower, upper), centre = readout.limits, readout.median
+def _exact(relation: str, value: float, errors: Sequence[float] = ()) -> Quote:
+    """A constant, or values of a discrete variable, which need no rounding."""
+    if not any(errors):
+        mantissa, _, power = f"{value:z.{7 if value % 1 else 15}g}".partition("e")
+        return Quote(relation, mantissa, power=int(power or 0))
+    return Quote(relation, f"{value:z.15g}", *(f"{error:z.10g}" for error in errors))  # type: ignore[arg-type]
+
+
+def _interval(low: float, high: float) -> tuple[Quote, Quote]:
+    precision = max((high - low) / 2, 1e-12 * abs(high), 1e-40)
+    return _rounded("=", low, (), precision), _rounded("=", high, (), precision)
+
+
+def checked_centre(centre: object) -> Centre:
+    return cast(Centre, method_name(centre, ("median", "mode"), "quote"))
+
+
+def quote(readout: Readout, centre: Centre = "median") -> Quote:
+    """The median with equal tails, or the mode with the HDI; or the one limit that there is.
+
+    If that would reach across a gap between modes, it is the highest-density region instead.
+    """
+    lower, upper = readout.limits
     if readout.h == 0:
-        mantissa, _, power = f"{centre:.7g}".partition("e")
-        return Quote("=", mantissa, power=int(power or 0))
+        return _exact("=", readout.median)
     if math.isnan(lower) and math.isnan(upper):
         return Quote("")
-    if math.isnan(lower) or math.isnan(upper):
-        relation, limit, bound = (
-            ("<", upper, readout.domain[0])
-            if math.isnan(lower)
-            else (">", lower, readout.domain[1])
-        )
-        return _rounded(relation, limit, (), max(abs(limit - bound), 1e-12 * abs(limit), 1e-40))
-    errors = [upper - centre, centre - lower]
-    if readout.periodic:
-        errors = [error % float(np.ptp(readout.domain)) for error in errors]
-    if min(errors) <= 0:  # a narrow interval of a skewed density may miss the median
-        centre, errors = (lower + upper) / 2, [abs(upper - lower) / 2] * 2
+    one_tailed = math.isnan(lower) or math.isnan(upper)
+    value, (low, high) = (
+        (readout.median, readout.central) if centre == "median" else (readout.mode, readout.hdi)
+    )
+    if one_tailed:
+        low, high = np.where(np.isnan(readout.limits), readout.domain, readout.limits).tolist()
+    if readout.periodic:  # the ends go on either side of the value, and the value near the valleys
+        value += readout.turn * round((readout.median - value) / readout.turn)
+        low, high = value - (value - low) % readout.turn, value + (high - value) % readout.turn
+    if ((readout.valleys > low) & (readout.valleys < high)).any():
+        return Quote("in", intervals=tuple(itertools.starmap(_interval, readout.modes)))
+    if one_tailed:
+        relation, limit = ("<", high) if math.isnan(lower) else (">", low)
+        if readout.bars is not None:
+            return _exact({"<": "<=", ">": ">="}[relation], limit)
+        return _rounded(relation, limit, (), max(high - low, 1e-12 * abs(limit), 1e-40))
+    errors, value = [max(high - value, 0), max(value - low, 0)], float(readout.wrapped(value))
+    if readout.bars is not None:
+        return _exact("=", value, errors)
     if abs(errors[0] - errors[1]) < _SYMMETRY * max(errors):
         errors = [sum(errors) / 2] * 2
     # The smaller error sets the digits, unless it is so small that the larger would get many.
-    return _rounded("=", centre, errors, max(min(errors), max(errors) / 100, 1e-40))
+    return _rounded("=", value, errors, max(min(errors), max(errors) / 100, 1e-40))

@@ -2,19 +2,22 @@
 
 import json
 import os
+import re
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Mapping
+from functools import cache
 
 import jax
 import numpy as np
 
 from jaxkde._base import Numbers, PyTree, replacing
-from jaxkde._inputs import SAVED_MARK
+from jaxkde._inputs import SAVED_MARK, array_bytes, oversized
 from jaxkde._output.encoding import decode, encode
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # it only adds fields, which take their defaults in a file of version 1
+_HARMLESS_TEXT = 2**20  # bytes of a description, however well they pack
+_HARMLESS_TABLES = 2**29  # the same for a stream's counts, which are mostly 0 while it is young
 _DAMAGE = (
     ValueError,
     KeyError,
@@ -58,38 +61,73 @@ def save(path: str | os.PathLike[str], result: PyTree) -> None:
     }
     with replacing(os.path.expanduser(path)) as draft, draft.open("wb") as file:
         np.savez_compressed(file, **members)
+        if oversized(sum(array.nbytes for array in members.values()), file.tell()):
+            file.truncate(file.seek(0))  # it packed so well that `load` would not trust it
+            np.savez(file, **members)
         file.flush()
         os.fsync(file.fileno())
 
 
-def _contents(archive: Mapping[str, np.ndarray]) -> PyTree:
-    if SAVED_MARK not in archive:
-        raise _Refusal("was not written by jaxkde.save; to read draws, use jaxkde.read")
-    if (version := int(archive[SAVED_MARK])) > FORMAT_VERSION:
-        raise _Refusal(f"has format version {version}, newer than {FORMAT_VERSION}; upgrade jaxkde")
+def _stream_tables(description: bytes) -> list[str]:
+    found = re.findall(rb'"Bins", {"draws": {"jax": (\d+)}, "lean": {"jax": (\d+)}', description)
+    return [f"array_{int(index)}.npy" for pair in found for index in pair]
 
+
+def _check_size(unpacked: int, packed: int, harmless: int | None = None) -> None:
+    if cause := oversized(unpacked, packed, harmless):
+        raise _Refusal(f"{cause}; if you trust it, pass limits=False")
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """A member, whose header is not believed until it agrees with the member's size."""
+    member = archive.getinfo(f"{name}.npy")
+    with archive.open(member) as stream:
+        if array_bytes(stream) > member.file_size:
+            raise ValueError(f"{name} is shorter than its shape")
+        return np.lib.format.read_array(stream, allow_pickle=False)
+
+
+def _contents(archive: zipfile.ZipFile, packed: int, limits: bool) -> PyTree:
+    sizes = {member.filename: member.file_size for member in archive.infolist()}
+    if f"{SAVED_MARK}.npy" not in sizes:
+        raise _Refusal("was not written by jaxkde.save; to read draws, use jaxkde.read")
+    if limits:
+        _check_size(sizes["description.npy"] + sizes[f"{SAVED_MARK}.npy"], packed, _HARMLESS_TEXT)
+    if (version := int(_array(archive, SAVED_MARK))) > FORMAT_VERSION:
+        raise _Refusal(f"has format version {version}, newer than {FORMAT_VERSION}; upgrade jaxkde")
+    description = _array(archive, "description").tobytes()
+    if limits:
+        tables = sum(sizes.pop(name, 0) for name in _stream_tables(description))
+        _check_size(sum(sizes.values()), packed)
+        _check_size(sum(sizes.values()) + tables, packed, _HARMLESS_TABLES)
+
+    @cache  # an array that is named twice is held once
     def array_at(index: int, on_device: bool) -> Numbers:
-        array = archive[f"array_{index}"]
+        if not isinstance(index, int):
+            raise ValueError(f"{index!r} is not the number of an array")
+        array = _array(archive, f"array_{index}")
         if on_device and jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype:
             raise _Refusal(
                 "holds 64-bit numbers, which would be rounded; enable jax_enable_x64 first"
             )
         return jax.device_put(array) if on_device else array
 
-    return decode(json.loads(archive["description"].tobytes()), array_at)
+    return decode(json.loads(description), array_at)
 
 
-def load(path: str | os.PathLike[str]) -> PyTree:
+def load(path: str | os.PathLike[str], *, limits: bool = True) -> PyTree:
     """Read what `save` wrote. Nothing is unpickled, so a stranger's file cannot run code.
 
     Args:
         path: the file.
+        limits: refuse a file that is over the limits on size that `read` has.
 
     Returns:
         The result, or the tree of them.
 
     Raises:
-        ValueError: if the file is damaged, is not one of ours, or is from a newer jaxkde.
+        ValueError: if the file is damaged or too large, is not one of ours, or is from a newer
+            jaxkde.
 
     >>> jaxkde.save("stream.npz", jaxkde.Stream.from_range(-5, 5).extend(np.zeros(3)))
     >>> jaxkde.load("stream.npz").count.tolist()
@@ -100,8 +138,8 @@ def load(path: str | os.PathLike[str]) -> PyTree:
             if file.read(2) != b"PK":
                 raise _Refusal("is not an .npz file, or is damaged")
             file.seek(0)
-            with np.load(file, allow_pickle=False) as archive:
-                return _contents(archive)
+            with zipfile.ZipFile(file) as archive:
+                return _contents(archive, os.fstat(file.fileno()).st_size, limits)
         except _Refusal as refusal:
             raise ValueError(f"{path}: {refusal}") from None
         except _DAMAGE as error:

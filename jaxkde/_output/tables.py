@@ -4,21 +4,21 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias, Unpack
+from typing import NamedTuple, TypeAlias
 
-from jaxkde._base import Foreign, PyTree, Status, fetch, require
-from jaxkde._fitting import DensityOptions
+from jaxkde._base import PyTree, require
 from jaxkde._output.markup import Entry, latex_table, markdown_table
-from jaxkde._output.naming import as_results, element_labels, printable
-from jaxkde._output.rounding import Quote, position, quote
-from jaxkde._results import Density, Selection, read_out
+from jaxkde._output.naming import printable
+from jaxkde._output.rounding import Quote, position
 
 Row: TypeAlias = dict[str, PyTree]
 
 
 def render(rows: Sequence[Sequence[str]], header: Sequence[str], style: str = "simple") -> str:
     """Text on the left and figures on the right. The `"html"` style escapes every cell."""
-    align = ["left" if name in ("name", "run", "status", "") else "right" for name in header]
+    align = [
+        "left" if name in ("name", "run", "verdict", "status", "") else "right" for name in header
+    ]
     tabulate = require("tabulate", "display").tabulate
     return str(tabulate(rows, header, tablefmt=style, disable_numparse=True, colalign=align))
 
@@ -36,6 +36,7 @@ class RowDetail(NamedTuple):
     label: str | None
     quote: Quote | None
     widths: dict[str, float]  # the kernel's, near each of the row's positions
+    title: str | None = None  # the user's own text, in place of the name
 
 
 @dataclass(frozen=True, repr=False)
@@ -84,8 +85,9 @@ class Table:
         labels: dict[str, str | None] = {}
         for row, detail in self._detailed():
             labels[row["name"]] = labels.get(row["name"]) or detail.label
+        titles = {row["name"]: detail.title for row, detail in self._detailed()}
         entries: list[Entry] = [
-            (name, label, [quotes.get((name, run)) for run in runs])
+            (titles[name] or name, label, [quotes.get((name, run)) for run in runs])
             for name, label in labels.items()
         ]
         share = f"{100 * self.prob:g}%"
@@ -95,7 +97,7 @@ class Table:
         ]
 
     def to_latex(self) -> str:
-        """A `tabular` of medians and `Density.limits`, with a column for each run.
+        """A `tabular` of quoted values and limits, with a column for each run.
 
         Errors get two figures, and values the same decimals. It needs no LaTeX package.
         """
@@ -114,72 +116,3 @@ class Table:
         except ImportError:  # a notebook then shows the text, which names the extra
             return None
         return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
-
-
-def _rows(name: str, result: Density | Selection, prob: float) -> Iterator[tuple[Row, RowDetail]]:
-    h, ess, status = (fetch(a).ravel().tolist() for a in (result.h, result.ess, result.status))
-    readouts = read_out(result, prob) if isinstance(result, Density) else itertools.repeat(None)
-    for i, ((element, label), readout) in enumerate(
-        zip(element_labels(name, result), readouts, strict=False)
-    ):
-        places, detail = {}, RowDetail(label, None, {})
-        if readout is not None:
-            places = {"mode": readout.mode, "hdi_low": readout.hdi[0], "hdi_high": readout.hdi[1]}
-            detail = RowDetail(
-                label, quote(readout), {k: readout.width_at(x) for k, x in places.items()}
-            )
-        yield (
-            {
-                "name": element,
-                "h": h[i],
-                "ess": ess[i],
-                **places,
-                "status": Status(status[i]).names,
-            },
-            detail,
-        )
-
-
-def run_names(names: Sequence[str] | None, count: int) -> list[str]:
-    if names is None:
-        return [f"run {number}" for number in range(1, count + 1)]
-    names = [names] if isinstance(names, str) else list(map(str, names))
-    if len(names) != count or len(set(names)) != count:
-        raise ValueError(
-            f"names must hold a different name for each of the {count} runs, not {names}"
-        )
-    return names
-
-
-def summary(
-    data: Foreign,
-    *others: Foreign,
-    prob: float = 0.9,
-    names: Sequence[str] | None = None,
-    **options: Unpack[DensityOptions],
-) -> Table:
-    """A table of h, ess, mode, HDI and status, for a terminal, a notebook or a paper.
-
-    Args:
-        data: a result, a tree of results, or draws, to which `kde` is applied with `options`.
-        *others: further runs, to set beside the first.
-        prob: the mass of the HDI, and of the limits that `to_latex` and `to_markdown` quote.
-        names: a name for each run.
-        **options: those of `kde`.
-
-    Returns:
-        A `Table`, which prints itself.
-
-    >>> draws = {"mu": 3 + jax.random.normal(jax.random.key(0), (4, 1000))}
-    >>> print(jaxkde.summary(draws, prob=0.95).to_markdown())
-    | Parameter | 95% limits |
-    | --- | --- |
-    | mu | 3.0 ± 2.0 |
-    """
-    rows, details = [], []
-    for run, title in zip((data, *others), run_names(names, 1 + len(others)), strict=True):
-        for name, result in as_results(run, options):
-            for row, detail in _rows(name, result, prob):
-                rows.append({"name": row["name"], "run": title} | row if others or names else row)
-                details.append(detail)
-    return Table(rows, prob, tuple(details))

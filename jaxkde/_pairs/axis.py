@@ -20,18 +20,19 @@ from jaxkde._base import (
     own_jitter,
     quick_sort,
     ramp,
+    safe_log,
     take,
     turn_around,
     wrap,
 )
-from jaxkde._density import Curve
+from jaxkde._curve import Curve
 from jaxkde._histogram import Rows, in_support
 
 MARGIN_KNOTS = 160
 STRETCHES = 9
 _WIDEST_SCORE = 4.5
 _ON_WALL = 0.02  # a density meets its bound if its height there is this share of its peak
-_WALL_SHARE = 0.002  # too few draws lie this near a bound to show how the other variable changes
+_WALL_SHARE = 0.01  # too few draws lie this near a bound to show how the other variable changes
 _RAREST = 1e-6
 _SEAM_WIDTH, _SEAM_MASS = 0.04, 1e-3  # an angle goes round if this much of the turn holds this mass
 
@@ -54,6 +55,8 @@ class Axis(NamedTuple):
     sample: Array  # z at the sampled rows, NaN where there is none
     raw: Array  # x there
     knots: Array  # (MARGIN_KNOTS,): rising from 0 to 1, and closer where the mass is
+    below: Array  # at each knot: the curve's mass below it
+    log_heights: Array  # and its log density in x
     shares: Array  # (STRETCHES,): the curve's mass under each of `broad_tents`
     wraps: Array  # whether z goes round, so that 1 is next to 0
     edge: Edge
@@ -118,6 +121,7 @@ def make_axis(
     cdf, places = curve.cdf_at_nodes(), ramp(len(curve.nodes), 1, x.dtype)
     z = jnp.interp(y, curve.nodes, places)
 
+    logs = safe_log(curve.values) + curve.coordinate.log_slope(curve.nodes)
     walls = _walls(curve) & (not periodic)
     near_ends = jnp.where(walls, _WALL_SHARE, _RAREST).astype(x.dtype)
     edge = Edge(jnp.zeros((), x.dtype), jnp.stack([near_ends[0], 1 - near_ends[1]]))
@@ -125,6 +129,7 @@ def make_axis(
         seam, wraps = lax.stop_gradient(_seam(cdf, places))
         edge = edge._replace(seam=jnp.interp(seam, places, cdf))
         turns, turned = jnp.divmod(places + seam, 1)
+        logs = jnp.interp(turned, places, logs)
         z, cdf = jnp.mod(z - seam, 1), turns + jnp.interp(turned, places, cdf) - edge.seam
     else:
         wraps = jnp.array(False)
@@ -132,6 +137,6 @@ def make_axis(
         places = jnp.where(walls.any(), _score(cdf), places)
     shares = matmul(broad_tents((places[:-1] + places[1:]) / 2), jnp.diff(cdf))
     z = jnp.where(usable, z, np.nan)
-    return z, Axis(
-        take(z, rows.sampled), raw, lax.stop_gradient(_knots(places, cdf)), shares, wraps, edge, ess
-    )
+    knots = lax.stop_gradient(_knots(places, cdf))
+    below, logs = (jnp.interp(knots, places, table) for table in (cdf, logs))
+    return z, Axis(take(z, rows.sampled), raw, knots, below, logs, shares, wraps, edge, ess)

@@ -220,7 +220,7 @@ def _collinear(x: Array, y: Array, share: Array) -> Array:
     return (apart < _COLLINEAR**2) & (abs(x).max() > 0)
 
 
-@stage()
+@stage(lengthy=True)
 def fit_frame(first: Axis, second: Axis, weights: Array) -> tuple[Frame, Array]:
     """The frame, which ignores the variables' order; and a flag if the pair is collinear."""
     both = jnp.stack([first.sample, second.sample])

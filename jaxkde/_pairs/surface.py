@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import decay, divide, matmul, outer
-from jaxkde._density import NARROWEST, soft_best, width_ladder
+from jaxkde._base import decay, divide, matmul, outer, ramp
+from jaxkde._density import NARROWEST
 from jaxkde._pairs.frame import NODES, Frame
 from jaxkde._pairs.plane import Plane, Spectrum, spectrum_of
 
@@ -36,6 +36,10 @@ class _Kernels(NamedTuple):
     plain: Array
     first: Array
     second: Array
+
+
+def _width_ladder(low: Array, high: Array, rungs: int) -> Array:
+    return low * (jnp.maximum(high, low) / low) ** ramp(rungs, 1, low.dtype)
 
 
 def _kernels(widths: Array, step: Array, wraps: Array, periodic: bool) -> _Kernels:
@@ -80,12 +84,14 @@ def _candidates(mass: Array, along: _Kernels, across: _Kernels) -> Array:
 
 def _pilot_width(spectrum: Spectrum, least: Array) -> Array:
     """The width at which the multiplicative estimator has the least estimated error."""
-    widths = width_ladder(least, jnp.full_like(least, _SEARCH[1]), _SEARCH[0])
+    widths = _width_ladder(least, jnp.full_like(least, _SEARCH[1]), _SEARCH[0])
     lost = (1 - decay(outer(widths**2, -spectrum.squared_frequency.ravel() / 2))) ** 2
     noise = spectrum.noise.ravel()
     variance = matmul((1 - lost) ** 2, noise)
     total = matmul(lost**2, spectrum.power.ravel() - _SIGNAL_THRESHOLD * noise) + variance
-    return soft_best(widths, (total - total.min()) / (0.2 * variance[total.argmin()] + 1e-20))
+    # A soft minimum lies between the rungs, and is smooth in the draws.
+    loss = (total - total.min()) / (0.2 * variance[total.argmin()] + 1e-20)
+    return jnp.exp(matmul(jax.nn.softmax(-loss), jnp.log(widths)))
 
 
 def _variances(spectrum: Spectrum, widths: Array) -> Array:
@@ -112,7 +118,7 @@ def smooth_plane(plane: Plane, frame: Frame, periodic: bool) -> tuple[Array, Arr
     spectrum, least = spectrum_of(plane, frame.lengths), NARROWEST * frame.lengths.min()
     pilot = _pilot_width(spectrum, least)
     narrowest = jnp.maximum(_NARROWEST_RUNG * pilot, least)
-    widths = width_ladder(narrowest, jnp.minimum(_WIDEST, _WIDEST_RUNG * pilot), _RUNGS)
+    widths = _width_ladder(narrowest, jnp.minimum(_WIDEST, _WIDEST_RUNG * pilot), _RUNGS)
     kernels = [
         _kernels(jnp.append(widths, pilot), frame.lengths[k], frame.wraps[k], periodic)
         for k in (0, 1)

@@ -1,13 +1,25 @@
 """The result types, and reading them."""
 
+from jaxkde._results.comparison import Comparison, Unmatched
 from jaxkde._results.density import Density, local_position
-from jaxkde._results.density2d import Density2D, copula_mesh
+from jaxkde._results.density2d import Density2D
 from jaxkde._results.estimate import Selection, checked_probability
-from jaxkde._results.joint import Joint, JointLayout, from_free
+from jaxkde._results.joint import Joint, from_free
+from jaxkde._results.joint_layout import JointLayout
 from jaxkde._results.pairs import Pairs
-from jaxkde._results.readout import Readout, read_out
+from jaxkde._results.reading_out import exact_positions, read_out
+from jaxkde._results.readout import Readout
+from jaxkde._results.surface import (
+    Surface,
+    Track,
+    edges_of,
+    log_heights_at,
+    plain_surface,
+    surface_of,
+)
 
 __all__ = [
+    "Comparison",
     "Density",
     "Density2D",
     "Joint",
@@ -15,9 +27,16 @@ __all__ = [
     "Pairs",
     "Readout",
     "Selection",
+    "Surface",
+    "Track",
+    "Unmatched",
     "checked_probability",
-    "copula_mesh",
+    "edges_of",
+    "exact_positions",
     "from_free",
     "local_position",
+    "log_heights_at",
+    "plain_surface",
     "read_out",
+    "surface_of",
 ]

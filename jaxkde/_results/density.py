@@ -11,7 +11,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxkde._base import Numbers, as_shape, fetch, is_traced, map_points, open_uniform, wrap
-from jaxkde._density import Curve, band_around, curve_hdi, curve_hdr, curve_limits, curve_mode
+from jaxkde._curve import (
+    Curve,
+    band_around,
+    curve_hdr,
+    read_hdi,
+    read_limits,
+    read_mode,
+    read_quantile,
+)
 from jaxkde._execution import stage
 from jaxkde._inputs import as_pair, less_origin, plus_origin
 from jaxkde._results.estimate import Estimate, checked_probability
@@ -75,7 +83,7 @@ def _sample(curve: Curve, key: Array, shape: tuple[int, ...]) -> Array:
 
 @stage()
 def _mode(curve: Curve) -> Array:
-    read: Callable[[Curve], Array] = curve_mode
+    read: Callable[[Curve], Array] = read_mode
     for _ in jnp.shape(curve.h):
         read = jax.vmap(read)
     return read(curve)
@@ -96,7 +104,8 @@ class Density(Estimate):
     estimate gives NaN. Both are flagged in `status`.
 
     Attributes:
-        h: the kernel's standard deviation; for `"adaptive"`, a typical local width.
+        h: the kernel's standard deviation; for `"adaptive"`, that of the plain Gaussian KDE which
+            would best resolve this curve.
         zeta: how many times dependence inflates the estimate's variance at `h`.
         ess: draws over `zeta`, the effective sample size for a density.
         status: `Status` flags; 0 when all is well.
@@ -167,9 +176,12 @@ class Density(Estimate):
         return _band(self._curve, self._origin, points, prob, self._periodic)
 
     def quantile(self, p: ArrayLike) -> Array:
-        """The point below which the mass is p: the inverse of `cdf`."""
+        """The point below which the mass is p: the inverse of `cdf`.
+
+        For `DISCRETE` draws it is one of their values, as are the mode, the HDI and the limits.
+        """
         p = checked_probability(p, "p", self.h.dtype, ends="01")
-        return self._position(_at_probability(self._curve, p, Curve.quantile))
+        return self._position(_at_probability(self._curve, p, read_quantile))
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
         """Independent draws from the curve, of shape `(*shape, *batch_shape)`."""
@@ -189,21 +201,21 @@ class Density(Estimate):
         For an angle, lower > upper means that the interval passes the end of the period.
         """
         prob = checked_probability(prob, "prob", self.h.dtype, ends="1")
-        return self._positions(_interval(self._curve, prob, curve_hdi, self._periodic))
+        return self._positions(_interval(self._curve, prob, read_hdi, self._periodic))
 
     def limits(self, prob: ArrayLike = 0.9) -> tuple[Array, Array]:
         """`(lower, upper)` as a paper would quote them.
 
-        They are the HDI, unless that reaches a bound. Then that end is NaN, and the other is a
-        one-tailed limit. Both are NaN if the draws constrain nothing: the density at both bounds
-        is above exp(-z^2 / 2) of the peak, where z is the normal score of `prob`.
+        They are the HDI, unless that reaches a bound, or the density there is above exp(-z^2 / 2)
+        of the peak, where z is the normal score of `prob`. Then that end is NaN, and the other is a
+        one-tailed limit. Both are NaN if that is so at both bounds: the draws constrain nothing.
 
         >>> draws = abs(jax.random.normal(jax.random.key(0), (4, 1000)))
         >>> [round(float(end)) for end in jaxkde.kde(draws, bounds=(0, None)).limits(0.95)[1:]]
         [2]
         """
         prob = checked_probability(prob, "prob", self.h.dtype)
-        return self._positions(_interval(self._curve, prob, curve_limits, self._periodic))
+        return self._positions(_interval(self._curve, prob, read_limits, self._periodic))
 
     def hdr(self, prob: ArrayLike = 0.9, *, max_intervals: int | None = None) -> Array:
         """The highest-density region, as intervals `(*batch_shape, intervals, 2)` in order.

@@ -53,19 +53,20 @@ def _pdf(pair: "Density2D", x: Numbers, y: Numbers) -> Array:
     return jnp.exp(_logpdf(pair, x, y))
 
 
-@stage()
-def copula_mesh(copula: Copula) -> tuple[tuple[Array, Array], Array, Array, tuple[Edge, Edge]]:
+def _mesh(copula: Copula) -> tuple[tuple[Array, Array], Array, Array, tuple[Edge, Edge]]:
     return *copula.mesh(), copula.edges()
 
 
 @stage()
 def _level(pair: "Density2D", prob: Numbers) -> Array:
-    probabilities, logs, mass, edges = copula_mesh(pair._copula)
+    probabilities, logs, mass, edges = _mesh(pair._copula)
     for margin, edge, p in zip(pair._margins, edges, probabilities, strict=True):
         curve = margin._curve
         heights = safe_log(curve.values) + curve.coordinate.log_slope(curve.nodes)
         logs += jnp.interp(edge.cdf(p), curve.cdf_at_nodes(), heights)
-    levels = jax.vmap(partial(level_of, logs, mass))(jnp.ravel(prob)).reshape(prob.shape)
+    levels = jax.vmap(partial(level_of, logs, mass))(
+        pair._copula.mass_for(jnp.ravel(prob))
+    ).reshape(prob.shape)
     return jnp.where(has(pair.status, _HAS_NO_DENSITY), np.nan, jnp.exp(levels))
 
 
@@ -127,7 +128,10 @@ class Density2D:
         return _logpdf(self._alone(), *self._points(x, y))
 
     def level(self, prob: ArrayLike) -> Array:
-        """The height above which `prob` of the mass lies: the contour of that region."""
+        """The height above which `prob` of the mass lies: the contour of that region.
+
+        If the draws plainly show that the region would hold another share, it is corrected.
+        """
         return _level(self._alone(), checked_probability(prob, "prob", self.ess.dtype))
 
     def marginal(self, axis: int) -> Density:

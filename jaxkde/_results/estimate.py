@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkde._base import Numbers, Status, Tree, in_host_memory, is_traced
+from jaxkde._base import Foreign, Numbers, Status, Tree, in_host_memory, is_traced
 from jaxkde._inputs import Coords
 
 Index: TypeAlias = (
@@ -44,18 +44,16 @@ def checked_probability(p: ArrayLike, name: str, dtype: np.dtype, ends: str = ""
     return given.astype(dtype)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Estimate:
-    h: Array
-    zeta: Array
-    ess: Array
+class Elementwise:
+    """A result with an entry for each element of a variable."""
+
     status: Array
-    _coords: Coords | None = field(metadata={"static": True})
+    _coords: Coords | None
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The shape of the variable: one estimate for each element."""
-        return jnp.shape(self.h)
+        return jnp.shape(self.status)
 
     def __getitem__(self, index: Index) -> Self:
         """The estimate of some elements, by position or, along one axis, by label."""
@@ -64,9 +62,8 @@ class Estimate:
                 raise KeyError(f"no element is labelled {index!r}")
             index = self._coords[0].index(index)
         chosen = np.arange(math.prod(self.batch_shape)).reshape(self.batch_shape)[index]  # type: ignore[index]
-        return replace(
-            picked(self, len(self.batch_shape), chosen), _coords=self._coords_after(index)
-        )
+        some: Foreign = picked(self, len(self.batch_shape), chosen)
+        return replace(some, _coords=self._coords_after(index))
 
     def _coords_after(self, index: Index) -> Coords | None:
         parts = index if isinstance(index, tuple) else (index,)
@@ -81,24 +78,33 @@ class Estimate:
             raise TypeError("the estimate of a scalar variable has no elements")
         return (self[i] for i in range(self.batch_shape[0]))
 
-    def __repr__(self) -> str:
-        name = type(self).__name__
-        if is_traced(self.h) or not isinstance(self.h, Array | np.ndarray | np.generic):
-            return f"{name}(h={self.h!r}, ...)"
+    def _described(self, *fields: str) -> str:
+        name, first = type(self).__name__, getattr(self, fields[0])
+        if is_traced(first) or not isinstance(first, Array | np.ndarray | np.generic):
+            return f"{name}({fields[0]}={first!r}, ...)"
 
-        def show(values: Array) -> str:
-            values_ = np.asarray(values)
-            if values_.size == 1:
-                return f"{values_.item():.5g}"
-            known = values_[~np.isnan(values_)]
+        def show(values: np.ndarray) -> str:
+            if values.size == 1:
+                return f"{values.item():.5g}"
+            known = values[~np.isnan(values)]
             return f"{known.min():.5g} to {known.max():.5g}" if known.size else "nan"
 
         flags = Status(int(np.bitwise_or.reduce(np.ravel(self.status), initial=0))).names
         shape = f"batch_shape={self.batch_shape}, " if self.batch_shape else ""
-        return (
-            f"{name}({shape}h={show(self.h)}, zeta={show(self.zeta)}, ess={show(self.ess)}, "
-            f"status={'|'.join(flags) or 'OK'})"
-        )
+        shown = ", ".join(f"{each}={show(np.asarray(getattr(self, each)))}" for each in fields)
+        return f"{name}({shape}{shown}, status={'|'.join(flags) or 'OK'})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate(Elementwise):
+    h: Array
+    zeta: Array
+    ess: Array
+    status: Array
+    _coords: Coords | None = field(metadata={"static": True})
+
+    def __repr__(self) -> str:
+        return self._described("h", "zeta", "ess")
 
 
 @jax.tree_util.register_dataclass

@@ -1,9 +1,7 @@
 """`Joint`: a density of many scalars, by their names and shapes."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,62 +11,22 @@ from jax.typing import ArrayLike
 
 from jaxkde._base import NO_ESTIMATE, Numbers, PyTree, Status, as_shape, has, is_traced, library_for
 from jaxkde._execution import stage
-from jaxkde._inputs import as_pair, less_origin, named_leaves, plus_origin, real_array
+from jaxkde._inputs import less_origin, plus_origin, real_array
 from jaxkde._mixture import Chart, JointFit, from_cube
 from jaxkde._results.density import Density
 from jaxkde._results.estimate import checked_probability
+from jaxkde._results.joint_layout import JointLayout
 
 
-class JointLayout(NamedTuple):
-    """How a user's values map to the flat scalars, in order."""
-
-    keys: tuple[str, ...]
-    shapes: tuple[tuple[int, ...], ...]
-    bare: bool  # whether the draws were one array, so that values are an array too
-
-    def flattened(self, values: PyTree, dtype: np.dtype) -> tuple[Numbers, tuple[int, ...]]:
-        """`(point, scalar, 2)`, as `as_pair` gives them; and the shape of the points."""
-        if not self.bare and not isinstance(values, Mapping) and not hasattr(values, "_fields"):
-            raise TypeError(f"values must be a dict of {', '.join(self.keys)}")
-        named = {self.keys[0]: values} if self.bare else values
-        if not isinstance(named, Mapping) or not all(key in named for key in self.keys):
-            named = named_leaves(named)
-        parts = []
-        for key, shape in zip(self.keys, self.shapes, strict=True):
-            if key not in named:
-                raise ValueError(f"values lacks {key}; it needs {', '.join(self.keys)}")
-            part = as_pair(named[key], dtype, key)
-            if part.ndim <= len(shape) or part.shape[part.ndim - len(shape) - 1 : -1] != shape:
-                raise ValueError(f"{key} must end in the shape {shape}, but has {part.shape[:-1]}")
-            parts.append(
-                part.reshape(*part.shape[: part.ndim - len(shape) - 1], math.prod(shape), 2)
-            )
-        library, points = (
-            library_for(parts),
-            np.broadcast_shapes(*(part.shape[:-2] for part in parts)),
-        )
-        flat = library.concatenate(
-            [library.broadcast_to(p, points + p.shape[-2:]) for p in parts], axis=-2
-        )
-        return flat.reshape(-1, *flat.shape[-2:]), points
-
-    def split(self, flat: Numbers) -> dict[str, Numbers]:
-        stops = np.cumsum([math.prod(shape) for shape in self.shapes]).tolist()
-        return {
-            key: flat[..., stop - math.prod(shape) : stop].reshape(flat.shape[:-1] + shape)
-            for key, shape, stop in zip(self.keys, self.shapes, stops, strict=True)
-        }
-
-
-@stage("points")
-def _logpdf(fit: JointFit, origin: Array, pairs: Numbers, points: tuple[int, ...]) -> Array:
+@stage()
+def _logpdf(fit: JointFit, origin: Array, pairs: Numbers, offset: Numbers) -> Array:
     x, charts = less_origin(pairs, origin[None]), fit.charts
     z, log_slopes = jax.vmap(Chart.to_free, (0, 1), 1)(charts, x)
     constants = (~charts.varies).sum().astype(z.dtype) * (math.log(2 * math.pi) / 2)
     result = fit.mixture.logpdf(jnp.clip(z, -1e9, 1e9)) + log_slopes.sum(axis=1) + constants
     result = jnp.where(jax.vmap(Chart.allows, (0, 1))(charts, x).all(axis=0), result, -np.inf)
     undefined = (jnp.isnan(x) & charts.varies[None]).any(axis=1) | has(fit.status, NO_ESTIMATE)
-    return jnp.where(undefined, np.nan, result).reshape(points)
+    return jnp.where(undefined, np.nan, result).reshape(offset.shape) + offset
 
 
 def from_free(fit: JointFit, z: Array) -> Array:
@@ -104,7 +62,8 @@ class Joint:
     Attributes:
         ess: the effective sample size, which sets how flexible the density is.
         status: `Status` flags, those of every scalar included; 0 when all is well.
-        names: those of the scalars, in the order of `from_unit_cube`.
+        names: those of the scalars, in the order of `from_unit_cube`. Of an array with a
+            constraint, they are only the elements that fix the rest.
 
     >>> x, y = jax.random.normal(jax.random.key(0), (2, 4, 1000))
     >>> prior = jaxkde.joint({"a": x, "b": x + y})
@@ -119,6 +78,8 @@ class Joint:
     _fit: JointFit
     _origin: Array  # (scalar, 2)
     _layout: JointLayout = field(metadata={"static": True})
+    # The margins' names, if a constraint makes them more than `names`.
+    _elements: tuple[str, ...] = field(default=(), metadata={"static": True})
 
     def __repr__(self) -> str:
         keys = ", ".join(self._layout.keys[:8]) + (", ..." if len(self._layout.keys) > 8 else "")
@@ -141,7 +102,10 @@ class Joint:
         return named[self._layout.keys[0]] if self._layout.bare else named
 
     def logpdf(self, values: PyTree) -> Array:
-        """The log density, which has a smooth gradient, and is -inf only out of bounds."""
+        """The log density, which has a smooth gradient, and is -inf only off the support.
+
+        With a constraint, it is on the measure that NumPyro's distributions on that support use.
+        """
         return _logpdf(self._fit, self._origin, *self._layout.flattened(values, self.ess.dtype))
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> PyTree:
@@ -165,14 +129,15 @@ class Joint:
     def marginal(self, name: str | int) -> Density:
         """The 1-D density of a variable or an element, as `kde` gives it from the same draws."""
         if isinstance(name, int):
-            return self._margins[name]
-        if name in self.names:
-            return self._margins[self.names.index(name)]
+            name = self.names[name]
+        if name in (elements := self._elements or self.names):
+            return self._margins[elements.index(name)]
         if name not in self._layout.keys:
             raise KeyError(
                 f"{name!r} is not one of the variables: {', '.join(self._layout.keys[:20])}"
             )
-        places = self._layout.split(np.arange(len(self.names)))[name]
+        places = self._layout.parts(np.arange(len(elements)), free=False)[name]
+        places = places.reshape(self._layout.shapes[self._layout.keys.index(name)])
         parts = [self._margins[place]._bare() for place in places.ravel()]
         library = library_for(parts)
         stacked = jax.tree.map(

@@ -1,21 +1,12 @@
-"""All that a plot or a table shows of a scalar density, read by one program."""
+"""All that a plot or a table shows of a scalar density."""
 
-from collections.abc import Iterator, Sequence
-from operator import itemgetter
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxkde._base import Status, fetch, logit_inverse, logit_slope, pole_distances
-from jaxkde._density import Curve, band_around, curve_hdi, curve_limits, curve_mode
-from jaxkde._execution import stage
-from jaxkde._histogram import OUTWARD, Coordinate
-from jaxkde._inputs import origin_total
-from jaxkde._results.density import Density
-from jaxkde._results.estimate import checked_probability
+from jaxkde._base import Foreign, Status
 
 
 class Readout(NamedTuple):
@@ -35,6 +26,33 @@ class Readout(NamedTuple):
     cdf: np.ndarray  # (node,)
     heights: np.ndarray  # (3, node): the density, and the band's lower and upper edge
     widths: np.ndarray  # (node,): the kernel's typical width, in x, near each node
+    prob: float
+    central: tuple[float, float]  # the interval with equal tails
+    modes: list[tuple[float, float]]  # the highest-density region, if the modes are separate
+    valleys: np.ndarray  # where the density is least between those
+    bars: np.ndarray | None  # (2, value): for discrete draws, each value and its share
+
+    @property
+    def turn(self) -> float:
+        return float(np.ptp(self.domain)) if self.periodic else 0.0
+
+    def wrapped(self, x: Foreign) -> Foreign:
+        """Angles moved by whole turns into the domain. Anything else is left alone."""
+        return x - self.turn * np.floor((x - self.domain[0]) / self.turn) if self.periodic else x
+
+    def opened_at(self, start: float) -> "Readout":
+        """An angle on the turn that begins at `start`."""
+        turns = math.floor((start - self.domain[0]) / self.turn)
+        x = np.append(self.x, self.x + self.turn) + turns * self.turn
+        ends = np.array([start, start + self.turn])
+        at = np.r_[ends[0], x[(x > ends[0]) & (x < ends[1])], ends[1]]
+        cdf = np.interp(at, x, np.append(self.cdf, self.cdf + 1))
+        *heights, widths = (
+            np.interp(at, x, np.tile(row, 2)) for row in (*self.heights, self.widths)
+        )
+        return self._replace(
+            x=at, cdf=cdf - cdf[0], heights=np.array(heights), widths=widths, domain=ends
+        )
 
     def width_at(self, x: float) -> float:
         return float(np.interp(x, self.x, self.widths)) if self.h > 0 else self.h
@@ -42,61 +60,3 @@ class Readout(NamedTuple):
     def quantiles(self, p: Sequence[float]) -> np.ndarray:
         """Good to a node or so, which is enough to frame a plot."""
         return self.x[np.minimum(np.searchsorted(self.cdf, p), len(self.x) - 1)]
-
-
-@stage("periodic")
-def _read(curve: Curve, prob: Array, band: Array, periodic: bool) -> tuple[Array, ...]:
-    hdi = curve_hdi(curve, prob, periodic)
-    points = curve_mode(curve)[None], hdi, curve_limits(curve, prob, periodic, hdi), curve.domain
-    heights = curve.values, *band_around(curve.values, curve.errors, band)
-    return jnp.concatenate(points), curve.cdf_at_nodes(), jnp.stack(heights)
-
-
-def exact_positions(coordinate: Coordinate, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """x and dy/dx in float64, since near a pole float32 cannot tell a plot's points apart."""
-    logged = np.asarray(coordinate.logged)
-    place = (
-        np.asarray(y, float),
-        np.asarray(coordinate.poles, float),
-        logged,
-        float(coordinate.unit),
-    )
-    distances = [np.maximum(distance, 1e-300) for distance in pole_distances(*place, np)]
-    return logit_inverse(*place, np), logit_slope(distances, logged, np)
-
-
-def _readout(density: Density, prob: float, band: float) -> Readout:
-    curve, origin = density._curve, float(origin_total(density._origin))
-    given = np.array([prob, band], curve.h.dtype)
-    points, cdf, heights = (
-        np.asarray(a, float) for a in _read(curve, given[0], given[1], density._periodic)
-    )
-    mode, low, high, lower, upper, *domain = (points + origin).tolist()
-    x, slope = exact_positions(curve.coordinate, np.asarray(curve.nodes))
-    logged, poles = np.asarray(curve.coordinate.logged), np.asarray(curve.coordinate.poles, float)
-    return Readout(
-        h=float(density.h),
-        ess=float(density.ess),
-        status=Status(int(density.status)),
-        mode=mode,
-        median=origin
-        + float(curve.mean if density._periodic or not curve.h > 0 else np.interp(0.5, cdf, x)),
-        hdi=(low, high),
-        limits=(lower, upper),
-        poles=np.where(logged, poles + origin, OUTWARD * np.inf),
-        domain=np.array(domain),
-        periodic=density._periodic,
-        x=np.clip(x + origin, *domain),
-        cdf=cdf,
-        heights=heights * slope,
-        widths=float(curve.h) / slope,
-    )
-
-
-def read_out(density: Density, prob: float = 0.9, band: float = 0.9) -> Iterator[Readout]:
-    """Each element's readout, in row-major order. `prob` is the HDI's, and `band` the band's."""
-    checked_probability(prob, "prob", density.h.dtype, ends="1")
-    checked_probability(band, "band", density.h.dtype)
-    on_host = jax.tree.map(fetch, density)
-    for index in np.ndindex(density.batch_shape):
-        yield _readout(jax.tree.map(itemgetter(index), on_host), prob, band)

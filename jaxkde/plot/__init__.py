@@ -1,8 +1,9 @@
 """Plots in matplotlib. `corner` returns a figure. The others take `ax=`, and return their axes."""
 
+from jaxkde.plot._comparison import compare
 from jaxkde.plot._contours import contours
 from jaxkde.plot._corner import corner
 from jaxkde.plot._curves import density
 from jaxkde.plot._diagnostics import kernel_autocorr_time, objectives
 
-__all__ = ["contours", "corner", "density", "kernel_autocorr_time", "objectives"]
+__all__ = ["compare", "contours", "corner", "density", "kernel_autocorr_time", "objectives"]

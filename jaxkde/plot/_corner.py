@@ -1,7 +1,6 @@
 """The corner plot: each scalar's density on the diagonal, and each pair's regions below it."""
 
 import itertools
-import re
 from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Unpack
@@ -10,38 +9,26 @@ import numpy as np
 
 from jaxkde._base import Foreign, require
 from jaxkde._fitting import DensityOptions, Variables, announce, scalar_names
-from jaxkde._output import run_names
-from jaxkde._results import Readout
-from jaxkde.plot._contours import (
-    Surface,
+from jaxkde._output import Centre, by_element, checked_centre, run_names
+from jaxkde._results import Surface
+from jaxkde.plot._corner_layout import Scalar, add_titles, corner_legend, corner_panels
+from jaxkde.plot._corner_runs import ShownRun, divergent_draws, estimated, styled
+from jaxkde.plot._marginal import draw_marginal, draw_prior, draw_truth
+from jaxkde.plot._panels import label_for, legend_line
+from jaxkde.plot._regions import (
     checked_probs,
     draw_surface,
     draw_without_a_surface,
+    holding_regions,
     region_key,
-    surface_of,
-    widened,
+    surface_on,
 )
-from jaxkde.plot._corner_layout import FONT, Scalar, add_titles, corner_legend, corner_panels
-from jaxkde.plot._corner_runs import (
-    ShownRun,
-    by_element,
-    divergent_draws,
-    estimated,
-    prior_heights,
-    styled,
-)
-from jaxkde.plot._panels import legend_line, typeset
-from jaxkde.plot._scales import Scale, choose_scale, on_scale, peak, scales_by_name, view_of
+from jaxkde.plot._scales import scales_by_name
+from jaxkde.plot._style import font_size, ink, prior_style, truth_style
 from jaxkde.plot._ticks import Ticks, ticks_for
+from jaxkde.plot._views import Placement, Range, place, top_of
 
 _MOST_TITLES = 3  # runs whose limits are quoted above the diagonal
-_MARK: dict[str, Foreign] = {
-    "color": "0.15",
-    "linewidth": 0.7,
-    "linestyle": (0, (4, 2)),
-    "zorder": 4,
-}
-_PRIOR: dict[str, Foreign] = {"color": "0.45", "linewidth": 1.1, "linestyle": "dotted"}
 _DIVERGENT: dict[str, Foreign] = {
     "color": "#D55E00",
     "linestyle": "none",
@@ -51,120 +38,90 @@ _DIVERGENT: dict[str, Foreign] = {
 }
 
 
-def _surfaces(
-    runs: Sequence[ShownRun], scales: dict[str, Scale], probs: list[float]
-) -> dict[tuple[int, str, str], Surface]:
-    found = {}
-    for (number, run), (x, y) in itertools.product(enumerate(runs), combinations(scales, 2)):
+Surfaces = dict[tuple[int, str, str], Surface]  # by a run's number and two names
+
+
+def _with_regions(
+    runs: Sequence[ShownRun], axes: dict[str, Placement], probs: list[float]
+) -> tuple[Surfaces, dict[str, Placement]]:
+    """Every pair's surface, and the axes widened to hold their regions."""
+    surfaces, axes = {}, dict(axes)
+    for (number, run), (x, y) in itertools.product(enumerate(runs), combinations(axes, 2)):
         if all(name in run.readouts and run.readouts[name].h > 0 for name in (x, y)):
-            readouts = run.readouts[x], run.readouts[y]
-            found[number, x, y] = surface_of(
-                run.pairs[x, y], readouts, (scales[x], scales[y]), probs
-            )
-    return found
-
-
-def _readouts(runs: Sequence[ShownRun], name: str) -> list[Readout]:
-    """Those of the runs that have a curve for it; failing that, a value; failing that, all."""
-    every = [run.readouts[name] for run in runs if name in run.readouts]
-    return [r for r in every if r.h > 0] or [r for r in every if r.h == 0] or every
-
-
-def _shared_scale(runs: Sequence[ShownRun], name: str, wanted: str) -> Scale:
-    readouts = _readouts(runs, name)
-    scale = choose_scale(readouts[0], wanted, name)
-    holds_all = all(
-        scale.low <= r.quantiles([0.01])[0] and r.quantiles([0.99])[0] <= scale.high
-        for r in readouts
-    )
-    return scale if holds_all or wanted != "auto" else Scale()
-
-
-def _shared_view(
-    runs: Sequence[ShownRun],
-    name: str,
-    scale: Scale,
-    surfaces: dict[tuple[int, str, str], Surface],
-    truth: float | None,
-) -> tuple[float, float]:
-    readouts = _readouts(runs, name)
-    ends = [end for readout in readouts for end in view_of(readout, scale)]
-    view = min(ends), max(ends)
-    for (number, *pair), surface in surfaces.items():
-        if name in pair:
-            view = widened(
-                view, surface.extent(pair.index(name)), runs[number].readouts[name], scale
-            )
-    constants = [
-        run.readouts[name].mode
-        for run in runs
-        if name in run.readouts and run.readouts[name].h == 0
-    ]
-    for point in [*constants, *([] if truth is None else [truth])]:
-        if not view[0] <= point <= view[1] and scale.low < point < scale.high:
-            view = widened(view, (min(view[0], point), max(view[1], point)), readouts[0], scale)
-    return view
+            readouts, scales = (run.readouts[x], run.readouts[y]), (axes[x].scale, axes[y].scale)
+            surfaces[number, x, y] = surface = surface_on(run.pairs[x, y], readouts, scales, probs)
+            for k, name in enumerate((x, y)):
+                axes[name] = holding_regions(axes[name], surface, k, readouts[k])
+    return surfaces, axes
 
 
 def _diagonal(ax: Foreign, scalar: Scalar, runs: Sequence[ShownRun], prior: Foreign) -> None:
-    top = 0.0
-    for run in runs:
-        readout = run.readouts.get(scalar.name)
-        if readout is not None and readout.h > 0:
-            x, heights = on_scale(readout, scalar.scale)
-            ax.plot(x, heights[0], color=run.color, linestyle=run.line, linewidth=1.3)
-            top = max(top, peak(readout, scalar.scale))
-        elif readout is not None and readout.h == 0:
-            ax.axvline(readout.mode, color=run.color, linestyle=run.line, linewidth=1.3)
-        elif readout is not None and len(runs) == 1:
-            ax.text(0.5, 0.5, "no estimate", transform=ax.transAxes, ha="center", fontsize=FONT)
+    placed, present = scalar.placed, [run for run in runs if scalar.name in run.readouts]
+    readouts = [placed.aligned(run.readouts[scalar.name]) for run in present]
+    for run, readout in zip(present, readouts, strict=True):
+        style = {"color": run.color, "linestyle": run.line, "linewidth": 1.3}
+        if readout.h > 0:
+            draw_marginal(ax, readout, placed, **style)
+        elif readout.h == 0:
+            ax.axvline(readout.mode, **style)
+        elif len(runs) == 1:
+            ax.text(
+                0.5,
+                0.5,
+                "no estimate",
+                transform=ax.transAxes,
+                ha="center",
+                fontsize=font_size("axes.labelsize"),
+            )
     if prior is not None:
-        first, last = scalar.scale.forward(np.array(scalar.view))
-        x = scalar.scale.inverse(np.linspace(first, last, 300))
-        ax.plot(x, prior_heights(prior, x) * scalar.scale.stretch(x), **_PRIOR)
-    ax.set_ylim(0, 1.1 * top or 1)
+        draw_prior(ax, prior, placed, present[0].readouts[scalar.name])
+    ax.set_ylim(0, 1.1 * top_of(readouts, placed.scale) or 1)
 
 
-def _described(
-    runs: Sequence[ShownRun], name: str, given: str | None, scale: Scale, view: tuple[float, float]
-) -> Scalar:
-    if not view[0] < view[1]:
-        raise ValueError(f"the range of {name} must be (low, high) with low < high, not {view}")
-    if given is None:
-        own = (run.pairs[name]._label for run in runs if name in run.readouts)
-        label = typeset(next((label for label in own if label), None))
-    else:
-        label = typeset(given) if re.search(r"[$\\]|[_^]\{", given) else None
-    readout = _readouts(runs, name)[0]
-    ticks = ticks_for(scale, view) if readout.h > 0 else Ticks([], [])
-    if readout.h == 0:
+def _described(runs: Sequence[ShownRun], name: str, given: str | None, placed: Placement) -> Scalar:
+    own = (run.pairs[name]._label for run in runs if name in run.readouts)
+    text, label = label_for(name, given, next((label for label in own if label), None))
+    readout, ticks = placed.like, Ticks([], [])
+    if readout.h > 0:
+        ticks = ticks_for(
+            placed.scale, placed.view, None if readout.bars is None else readout.bars[0]
+        )
+    elif readout.h == 0:
         ticks = Ticks([readout.mode], [f"{readout.mode:.4g}"])
-    return Scalar(name, given or name, label, scale, view, ticks)
+    return Scalar(name, text, label, placed, ticks)
 
 
 def _below_diagonal(
     ax: Foreign,
-    pair: tuple[str, str],
+    x: Scalar,
+    y: Scalar,
     runs: Sequence[ShownRun],
-    surfaces: dict[tuple[int, str, str], Surface],
+    surfaces: Surfaces,
     probs: list[float],
 ) -> None:
     for number, run in enumerate(runs):
-        if (number, *pair) in surfaces:
-            draw_surface(ax, surfaces[number, *pair], run.color, run.line, run.filled)
-        elif all(name in run.readouts for name in pair):
-            draw_without_a_surface(ax, [run.readouts[name] for name in pair], probs, run.color)
+        if surface := surfaces.get((number, x.name, y.name)):
+            draw_surface(ax, surface, (x.placed, y.placed), run.color, run.line, run.filled)
+        elif x.name in run.readouts and y.name in run.readouts:
+            draw_without_a_surface(
+                ax, [run.readouts[x.name], run.readouts[y.name]], probs, run.color
+            )
 
 
 def _mark(
-    ax: Foreign, x: str, y: str, truths: dict[str, float], divergent: dict[str, np.ndarray]
+    ax: Foreign,
+    scalars: Sequence[Scalar],
+    truths: dict[str, float],
+    divergent: dict[str, np.ndarray],
 ) -> None:
-    if x in truths:
-        ax.axvline(truths[x], **_MARK)
-    if x != y and y in truths:
-        ax.axhline(truths[y], **_MARK)
-    if x != y and x in divergent and y in divergent:
-        ax.plot(divergent[x], divergent[y], zorder=3, **_DIVERGENT)
+    """`scalars` are the panel's: one on the diagonal, and otherwise two."""
+    for which, scalar in zip("xy", scalars, strict=False):
+        if scalar.name in truths:
+            draw_truth(ax, which, truths[scalar.name], scalar.placed)
+    if len(scalars) == 2 and all(scalar.name in divergent for scalar in scalars):
+        ax.plot(
+            *(s.placed.like.wrapped(divergent[s.name]) for s in scalars), zorder=3, **_DIVERGENT
+        )
 
 
 def corner(
@@ -177,11 +134,12 @@ def corner(
     priors: Mapping[str, Foreign] | None = None,
     divergences: Foreign = False,
     scale: str | Mapping[str, str] = "auto",
-    ranges: Mapping[str, tuple[float, float]] | None = None,
+    ranges: Mapping[str, Range] | None = None,
     colors: Sequence[Foreign] | None = None,
     filled: bool | Sequence[bool] | None = None,
     titles: bool = True,
     panel_size: float | None = None,
+    quote: Centre = "median",
     **options: Unpack[DensityOptions],
 ) -> Foreign:
     r"""Each scalar's density, and each pair's regions, for one run or several.
@@ -198,11 +156,13 @@ def corner(
             are drawn on the diagonal, and leave the ranges alone.
         divergences: mark the first run's divergent draws: True if it recorded them, or a mask.
         scale: as in `plot.density`. On a log axis, regions are those of the logarithm's density.
-        ranges: by name, `(low, high)` to show. They never change a region.
+        ranges: by name, `(low, high)` to show, with None for an open end. They never change a
+            region.
         colors: one for each run.
         filled: whether to shade regions, or that for each run; by default, the first two.
-        titles: quote each median with `Density.limits`, at the first of `probs`.
+        titles: quote each scalar, at the first of `probs`.
         panel_size: in inches.
+        quote: `"median"` with equal tails, or `"mode"` with the HDI.
         **options: those of `kde`, for the runs that are draws.
 
     Returns:
@@ -216,6 +176,7 @@ def corner(
     if not runs:
         raise TypeError("corner needs at least one run")
     probs, legend_names = checked_probs(probs), run_names(names, len(runs))
+    centre = checked_centre(quote)
     require("matplotlib.pyplot", "plot")
     chosen, found, findings = estimated(runs, variables, options)
     announce(findings, bool(options.get("strict")), stacklevel=2)
@@ -237,23 +198,29 @@ def corner(
     )
 
     wanted = scales_by_name(scale, every)
-    scales = {name: _shared_scale(shown, name, wanted[name]) for name in chosen}
-    surfaces, scalars = _surfaces(shown, scales, probs), []
-    for name, own in scales.items():
-        view = views.get(name) or _shared_view(shown, name, own, surfaces, true.get(name))
-        scalars.append(_described(shown, name, texts.get(name), own, view))
+    placed = {
+        name: place(
+            name,
+            [run.readouts[name] for run in shown if name in run.readouts],
+            wanted[name],
+            views.get(name),
+            true.get(name),
+        )
+        for name in chosen
+    }
+    surfaces, placed = _with_regions(shown, placed, probs)
+    scalars = [_described(shown, name, texts.get(name), placed[name]) for name in chosen]
 
     titles = titles and len(shown) <= _MOST_TITLES
     figure, axes = corner_panels(scalars, len(shown) * titles, panel_size)
     for (i, j), ax in axes.items():
-        x, y = chosen[j], chosen[i]
         if i == j:
-            _diagonal(ax, scalars[i], shown, prior.get(x))
+            _diagonal(ax, scalars[i], shown, prior.get(chosen[i]))
             if titles:
-                add_titles(ax, scalars[j], shown, probs)
+                add_titles(ax, scalars[j], shown, probs, centre)
         else:
-            _below_diagonal(ax, (x, y), shown, surfaces, probs)
-        _mark(ax, x, y, true, marks)
+            _below_diagonal(ax, scalars[j], scalars[i], shown, surfaces, probs)
+        _mark(ax, [scalars[j], scalars[i]][: 1 + (i != j)], true, marks)
 
     handles = [
         legend_line(name, run.color, run.line)
@@ -262,11 +229,13 @@ def corner(
     ]
     if len(chosen) > 1:
         handles += region_key(
-            shown[0].color if len(shown) == 1 else "0.35", probs, any(run.filled for run in shown)
+            shown[0].color if len(shown) == 1 else ink(0.65),
+            probs,
+            any(run.filled for run in shown),
         )
     extras = (
-        ("true value", true, _MARK),
-        ("prior", prior, _PRIOR),
+        ("true value", true, truth_style()),
+        ("prior", prior, prior_style()),
         ("divergent", marks, _DIVERGENT),
     )
     handles += [legend_line(label, **style) for label, entries, style in extras if entries]

@@ -4,22 +4,19 @@ import textwrap
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxkde._base import Foreign, require
-from jaxkde._output import printable, quote
+from jaxkde._output import Centre, printable, quote
 from jaxkde._results import read_out
 from jaxkde.plot._corner_runs import ShownRun
 from jaxkde.plot._panels import add_legend
-from jaxkde.plot._scales import Scale
+from jaxkde.plot._style import font_size, is_customised, legible
 from jaxkde.plot._ticks import Ticks
+from jaxkde.plot._views import Placement
 
-FONT = 9  # points
 _GAP = 0.05  # between panels, in inches, as are the next
 _LARGEST_PANEL, _SMALLEST_PANEL, _USUAL_WIDTH = 2.2, 1.05, 8.5
 _LONGEST_TITLE = 24  # characters of a name
-_CHARACTER = 0.075
-_LINE = 0.21  # of a title or a label
+_CHARACTER, _LINE = 0.0094, 0.0245  # inches for each point of type
 
 
 class Scalar(NamedTuple):
@@ -28,8 +25,7 @@ class Scalar(NamedTuple):
     name: str
     text: str  # what it is called if it has no `label`
     label: str | None  # ready for matplotlib's mathematics
-    scale: Scale
-    view: tuple[float, float]
+    placed: Placement
     ticks: Ticks
 
 
@@ -38,13 +34,19 @@ def corner_panels(
 ) -> tuple[Foreign, dict[tuple[int, int], Foreign]]:
     """The figure and its axes by row and column, laid out by hand: matplotlib's own way is slow."""
     count = len(scalars)
-    panel = panel or float(np.clip(_USUAL_WIDTH / count, _SMALLEST_PANEL, _LARGEST_PANEL))
-    longest = _CHARACTER * max(scalar.ticks.length for scalar in scalars)
+    tick, label = (
+        max(map(font_size, ("xtick.labelsize", "ytick.labelsize"))),
+        font_size("axes.labelsize"),
+    )
+    smallest = _SMALLEST_PANEL * max(tick / 8, 1)  # larger type needs larger panels
+    panel = panel or max(min(_USUAL_WIDTH / count, _LARGEST_PANEL), smallest)
+    longest = _CHARACTER * tick * max(scalar.ticks.length for scalar in scalars)
     slant = 0.75 * longest if any(scalar.ticks.slanted for scalar in scalars) else 0
-    left, bottom, side = longest + 0.62, slant + 0.7, count * (panel + _GAP) - _GAP
+    below, labels = slant + 0.045 + _LINE * tick, 0.04 + 2 * _LINE * label
+    left, bottom, side = longest + 0.14 + labels, below + labels, count * (panel + _GAP) - _GAP
     width, height = (
-        left + side + (1.9 if count == 1 else 0.7),
-        bottom + side + 0.15 + _LINE * title_lines,
+        left + side + (1.9 if count == 1 else 0.7) * label / 9,
+        bottom + side + 0.15 + _LINE * font_size("axes.titlesize") * title_lines,
     )
     figure = require("matplotlib.pyplot", "plot").figure(figsize=(width, height), layout="none")
     grid = figure.add_gridspec(
@@ -59,14 +61,14 @@ def corner_panels(
     )
     axes = {(i, j): figure.add_subplot(grid[i, j]) for i in range(count) for j in range(i + 1)}
     for (i, j), ax in axes.items():
-        ax.tick_params(direction="in", length=2.5, width=0.6, labelsize=FONT - 1)
+        ax.tick_params(direction="in", length=2.5, width=0.6)
         ax.spines[:].set_linewidth(0.6)
         _dress(
             ax,
             "x",
             scalars[j],
             outer=i == count - 1,
-            offset=-(slant + 0.24) / panel,
+            offset=-below / panel,
             panel=panel,
             slanted=slant > 0,
         )
@@ -75,6 +77,14 @@ def corner_panels(
         else:
             _dress(ax, "y", scalars[i], outer=j == 0, offset=-(longest + 0.14) / panel, panel=panel)
     return figure, axes
+
+
+def _shortened(name: str, width: int, lines: int) -> str:
+    """As plain text. Names often differ only at their ends, so the middle is left out."""
+    text, room = printable(name), max(width, 4) * lines
+    if len(text) > room:
+        text = text[: room // 2] + "\N{HORIZONTAL ELLIPSIS}" + text[1 - room // 2 :]
+    return textwrap.fill(text, max(width, 4)).replace("$", r"\$")
 
 
 def _dress(
@@ -88,8 +98,9 @@ def _dress(
 ) -> None:
     """One side of a panel. Only the figure's `outer` sides have labels, `offset` panels away."""
     axis, ticks = getattr(ax, f"{which}axis"), scalar.ticks
-    scalar.scale.apply(ax, which)
-    getattr(ax, f"set_{which}lim")(scalar.view)
+    scalar.placed.scale.apply(ax, which)
+    getattr(ax, f"set_{which}lim")(scalar.placed.view)
+    size = font_size("axes.labelsize")
     axis.set_ticks(ticks.places)
     axis.minorticks_off()
     if not outer:
@@ -97,59 +108,62 @@ def _dress(
         return
     axis.set_ticklabels(
         ticks.labels,
+        fontsize=font_size(f"{which}tick.labelsize"),
         **({"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if slanted else {}),
     )
-    text = scalar.label or textwrap.fill(printable(scalar.text), int(panel / _CHARACTER)).replace(
-        "$", r"\$"
-    )
+    text = scalar.label or _shortened(scalar.text, int(panel / (0.9 * _CHARACTER * size)), lines=2)
     separator = " " if ticks.note.startswith("\\") else "\n"  # an offset is long
     axis.set_label_text(
         f"{text}{separator}${ticks.note}$" if ticks.note else text,
-        fontsize=FONT + bool(scalar.label),
+        fontsize=size + (bool(scalar.label) and not is_customised("axes.labelsize")),
         usetex=False,
     )
     axis.set_label_coords(*((0.5, offset) if which == "x" else (offset, 0.5)))
 
 
-def _title(run: ShownRun, name: str, probs: list[float]) -> str:
+def _title(run: ShownRun, name: str, probs: list[float], centre: Centre) -> str:
     """Limits at the first probability; a one-tailed limit at the last, as papers quote them."""
-    quoted, note = quote(run.readouts[name]), ""
-    if quoted.relation in ("<", ">") and len(probs) > 1:
+    quoted, note = quote(run.readouts[name], centre), ""
+    if quoted.relation[:1] in ("<", ">") and len(probs) > 1:
         wider = quote(next(read_out(run.pairs[name], probs[-1])))
         quoted, prob = (
             (wider, probs[-1]) if wider.relation == quoted.relation else (quoted, probs[0])
         )
         note = f" ({100 * prob:g}%)"
-    return f"${'=' * (quoted.relation == '=')}{quoted.latex()}${note}" if quoted.relation else ""
+    sign = {"=": "=", "in": r"\in "}.get(quoted.relation, "")
+    return f"${sign}{quoted.latex()}${note}" if quoted.relation else ""
 
 
-def add_titles(ax: Foreign, scalar: Scalar, runs: Sequence[ShownRun], probs: list[float]) -> None:
+def add_titles(
+    ax: Foreign, scalar: Scalar, runs: Sequence[ShownRun], probs: list[float], centre: Centre
+) -> None:
     """They start at the panel's left if they are long, since only its right is free."""
-    name = scalar.label or printable(scalar.text)[:_LONGEST_TITLE].replace("$", r"\$")
+    name = scalar.label or _shortened(scalar.text, _LONGEST_TITLE, lines=1)
     lines = [
-        (f"{name}{_title(run, scalar.name, probs)}".strip(), run.color)
+        (f"{name}{_title(run, scalar.name, probs, centre)}".strip(), run.color)
         for run in runs
         if scalar.name in run.readouts
     ]
-    style = {"fontsize": FONT - 0.5, "usetex": False}
+    style = {"fontsize": (size := font_size("axes.titlesize")), "usetex": False}
     if len(runs) == 1:
         title = ax.set_title(lines[0][0], y=1, pad=4, **style)
         if title.get_window_extent().width > ax.bbox.width:
             title.set(x=0, ha="left")
         return
     for line, (text, color) in enumerate(reversed(lines)):
-        darker = 0.8 * np.array(require("matplotlib.colors", "plot").to_rgb(color))
         ax.annotate(
             text,
             (0, 1),
-            (0, 4 + 72 * _LINE * line),
+            (0, 4 + 72 * _LINE * size * line),
             xycoords="axes fraction",
             textcoords="offset points",
-            color=darker,
+            color=legible(color),
             **style,
         )
 
 
 def corner_legend(figure: Foreign, count: int, handles: list[Foreign]) -> None:
-    size = float(np.clip(0.9 * figure.get_figwidth(), FONT, 26)) if count > 2 else FONT - 1
+    size = font_size("legend.fontsize")
+    if not is_customised("legend.fontsize"):  # a large figure is looked at from further away
+        size = max(size, min(0.9 * figure.get_figwidth(), 26)) if count > 2 else size - 1
     add_legend(figure, handles, loc="upper right", fontsize=size, borderaxespad=1 + 2 * (count > 1))

@@ -1,88 +1,125 @@
 """A panel for each scalar variable: its curve, its band and its HDI."""
 
+import itertools
 import math
+import operator
 import textwrap
 import warnings
-from collections.abc import Iterator, Mapping
-from typing import Unpack
+from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
+from typing import Unpack, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from jaxkde._base import Foreign, JaxKDEWarning, Status
-from jaxkde._fitting import DensityOptions, inputs_of, make_tasks, run_task
-from jaxkde._output import as_results, element_labels, named_results, position
+from jaxkde._fitting import DensityOptions, Task, Variables, run_task
+from jaxkde._inputs import element_names
+from jaxkde._output import (
+    by_element,
+    gather_runs,
+    named_results,
+    position,
+    readouts_of,
+    run_names,
+)
 from jaxkde._results import Density, Readout, read_out
-from jaxkde.plot._panels import panels_for, set_label
-from jaxkde.plot._scales import Scale, choose_scale, on_scale, peak, scales_by_name, view_of
+from jaxkde.plot._marginal import draw_marginal, draw_prior, draw_truth
+from jaxkde.plot._panels import add_legend, label_for, legend_line, panels_for, set_axis, set_label
+from jaxkde.plot._scales import Scale, scales_by_name
+from jaxkde.plot._style import ink, run_color
+from jaxkde.plot._views import Placement, Range, bar_step, on_scale, place, top_of
 
 _MOST_CHAINS = 16
-_SCALE_OF: WeakKeyDictionary[Foreign, Scale] = WeakKeyDictionary()  # so that later curves follow
-
-
-def _elements(data: Foreign, options: DensityOptions) -> list[tuple[str, Density]]:
-    densities = []
-    for name, result in as_results(data, options):
-        if not isinstance(result, Density):
-            raise TypeError(f"{name} is a Selection, which has no curve; pass the result of kde")
-        densities.append((name, result))
-    return densities
+_PLACED: WeakKeyDictionary[Foreign, Placement] = WeakKeyDictionary()  # so that later curves follow
 
 
 def without_a_curve(readout: Readout) -> str:
     return "no estimate" if math.isnan(readout.h) else f"constant: {position(readout.mode, 0)}"
 
 
-def _scale_for(ax: Foreign, readout: Readout, wanted: str, name: str) -> Scale:
-    if ax.lines and wanted == "auto":
-        return _SCALE_OF.get(ax, Scale())
-    scale = _SCALE_OF[ax] = choose_scale(readout, wanted, name)
-    scale.apply(ax, "x")
-    return scale
-
-
 def _draw(
-    ax: Foreign, readout: Readout, scale: Scale, band: bool, hdi: bool, style: dict[str, Foreign]
+    ax: Foreign, readout: Readout, placed: Placement, band: bool, hdi: bool, **style: Foreign
 ) -> None:
-    (x, (heights, lower, upper)), (left, right) = on_scale(readout, scale), view_of(readout, scale)
-    if ax.lines:  # keep what is already there in view
-        left, right = min(left, ax.get_xlim()[0]), max(right, ax.get_xlim()[1])
-    (line,) = ax.plot(x, heights, zorder=3, **style)
-    if band:
-        ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.22, linewidth=0)
+    color = draw_marginal(ax, readout, placed, zorder=3, **style).get_color()
+    x, (_, lower, upper) = on_scale(readout, placed.scale)
+    if band and readout.bars is None:
+        ax.fill_between(x, lower, upper, color=color, alpha=0.22, linewidth=0)
     if hdi:
-        low, high = np.clip(readout.hdi, x[0], x[-1])
-        ends = [low, high] if low <= high else [x[0], high, np.nan, low, x[-1]]
-        bar = {"linewidth": 7, "solid_capstyle": "butt", "color": line.get_color()}
-        ax.plot(ends, np.zeros(len(ends)), zorder=4, **bar)
-    ax.set_xlim(left, right)
-    ax.locator_params("both" if scale.linear else "y", nbins=5, steps=[1, 2, 5, 10])
-    if not scale.linear and (ticks := scale.ticks((left, right), 4)):
-        ax.set_xticks(*ticks)
-        ax.set_xticks([], minor=True)
+        ends = []
+        for low, high in readout.modes or [readout.hdi]:
+            if readout.periodic and (low := readout.wrapped(low)) > (high := readout.wrapped(high)):
+                ends += [low, x[-1], np.nan, x[0], high, np.nan]
+            else:
+                spare = 0 if readout.bars is None else 0.35 * bar_step(readout)
+                ends += [max(low, x[0]) - spare, min(high, x[-1]) + spare, np.nan]
+        ax.plot(
+            ends[:-1],
+            np.zeros(len(ends) - 1),
+            zorder=4,
+            linewidth=7,
+            solid_capstyle="butt",
+            color=color,
+        )
 
 
-def _fit_height(ax: Foreign, readout: Readout, scale: Scale) -> None:
-    ax.autoscale(axis="y")
-    ax.set_ylim(bottom=0)
-    if readout.h > 0 and on_scale(readout, scale)[1][0].max() > 1.01 * (
-        top := peak(readout, scale)
-    ):
-        ax.set_ylim(top=top)
+def _placement(
+    ax: Foreign,
+    name: str,
+    readouts: list[Readout],
+    wanted: str,
+    given: Foreign,
+    truth: float | None,
+) -> Placement:
+    """Curves that are on the axes already stay in view, and set its scale."""
+    if not ax.lines:
+        _PLACED[ax] = place(name, readouts, wanted, given, truth)
+        return _PLACED[ax]
+    earlier = _PLACED.get(ax)
+    kind = wanted if wanted != "auto" else earlier.scale if earlier else Scale()
+    placed = place(name, [*([earlier.like] if earlier else []), *readouts], kind, given, truth)
+    old = ax.get_xlim()
+    return (
+        placed
+        if given is not None
+        else placed._replace(view=(min(*placed.view, *old), max(*placed.view, *old)))
+    )
 
 
-def _single_chains(data: Foreign, options: DensityOptions) -> Iterator[Iterator[Readout]]:
-    """For each chain, the readouts of its draws on their own."""
-    inputs = inputs_of(data, options)
-    tasks = make_tasks(inputs, options)
-    for chain in range(min(len(tasks[0].variable.draws.lengths), _MOST_CHAINS)):
-        results = inputs.rebuild([run_task(task.of_chain(chain))[0] for task in tasks])
-        yield (readout for _, alone in _elements(results, {}) for readout in read_out(alone))
+def _single_chains(tasks: Sequence[Task]) -> Iterator[tuple[str, Readout]]:
+    """Each scalar's readout from each chain on its own."""
+    for task in tasks:
+        variable = task.variable
+        names = element_names(variable.name, variable.draws.shape, variable.coords)
+        for chain in range(min(len(variable.draws.lengths), _MOST_CHAINS)):
+            alone = cast(Density, run_task(task.of_chain(chain))[0])
+            yield from zip(names, read_out(alone), strict=True)
+
+
+def _finish(ax: Foreign, readouts: list[Readout], placed: Placement, alone: bool) -> None:
+    """The height, the flags, and what stands in for a missing curve."""
+    if any(readout.h > 0 for readout in readouts):
+        set_axis(ax, "x", placed, 4)
+        ax.locator_params("y", nbins=5, steps=[1, 2, 5, 10])
+        ax.autoscale(axis="y")
+        top = top_of([placed.like, *map(placed.aligned, readouts)], placed.scale)
+        ax.set_ylim(0, 1.1 * top if ax.get_ylim()[1] > 2 * top else None)
+    else:
+        ax.text(
+            0.5, 0.5, without_a_curve(readouts[0]), transform=ax.transAxes, ha="center", va="center"
+        )
+        ax.set(xticks=[], yticks=[])
+    if not placed.scale.linear or alone:
+        ax.set_ylabel("density" if placed.scale.linear else "density per decade")
+    status = reduce(operator.or_, (readout.status for readout in readouts)) & ~Status.CONSTANT
+    ax.set_title(
+        textwrap.fill(", ".join(status.names), 36), loc="right", fontsize="x-small", color="tab:red"
+    )
 
 
 def density(
     data: Foreign,
-    *,
+    *others: Foreign,
     ax: Foreign = None,
     band: float | None = 0.9,
     hdi: float | None = 0.9,
@@ -91,12 +128,20 @@ def density(
     color: Foreign = None,
     label: str | None = None,
     max_panels: int = 40,
+    variables: Variables = None,
+    names: Sequence[str] | None = None,
+    truths: Mapping[str, Foreign] | Sequence[float | None] | None = None,
+    labels: Mapping[str, Foreign] | Sequence[str | None] | None = None,
+    priors: Mapping[str, Foreign] | None = None,
+    ranges: Mapping[str, Range] | None = None,
     **options: Unpack[DensityOptions],
 ) -> Foreign:
     """A panel for each scalar variable: its curve, a shaded band, and a bar under the HDI.
 
     Args:
-        data: a `Density`, a tree of them, or draws, to which `kde` is applied with `options`.
+        data: a `Density`, a tree of them, a `Pairs`, or draws, to which `kde` is applied with
+            `options`. Discrete draws are shown as bars.
+        *others: further runs, to draw over the first. Their variables may differ.
         ax: an axes, or one for each variable.
         band: the pointwise band's probability, or None for no band.
         hdi: the HDI's mass, or None for no bar.
@@ -104,9 +149,15 @@ def density(
         scale: the axis, or a dict of them by name: `"linear"`, `"log"` (of the distance from the
             bound), `"logit"`, or `"auto"`, which is linear unless the mass crowds against a bound.
             On a log or logit axis the density is per decade, so that areas are still mass.
-        color: the curve's colour.
-        label: the curve's name in a legend.
+        color: the first run's colour.
+        label: its name in a legend.
         max_panels: further variables are left out, with a warning.
+        variables: as in `plot.corner`.
+        names: as in `plot.corner`.
+        truths: as in `plot.corner`. For draws of one scalar, also a number.
+        labels: as in `plot.corner`.
+        priors: as in `plot.corner`. For draws of one scalar, also the prior itself.
+        ranges: as in `plot.corner`.
         **options: those of `kde`.
 
     Returns:
@@ -118,49 +169,68 @@ def density(
     """
     if chains and named_results(data):
         raise ValueError("chains=True needs the draws, since a Density does not keep them")
-    results = _elements(data, options)
-    names = [entry for name, result in results for entry in element_labels(name, result)]
-    if len(names) > max_panels:
-        message = f"drawing the first {max_panels} of {len(names)} variables; see max_panels"
+    titles = run_names(names, 1 + len(others)) if names or others else [label]
+    gathered = gather_runs((data, *others), variables, options)
+    if len(gathered.chosen) > max_panels:
+        message = (
+            f"drawing the first {max_panels} of {len(gathered.chosen)} variables; see max_panels"
+        )
         warnings.warn(message, JaxKDEWarning, stacklevel=2)
-    wanted = scales_by_name(scale, [name for name, _ in names])
-    axes = panels_for(min(len(names), max_panels), ax, (4.5, 3) if len(names) == 1 else (2.9, 2.1))
-    probs = [0.9 if p is None else p for p in (hdi, band)]
-    readouts = (readout for _, result in results for readout in read_out(result, *probs))
+    shown, runs = gathered.chosen[:max_panels], []
+    for run in gathered.runs:
+        own = {name: run[name] for name in shown if name in run}
+        if lacking := [name for name in own if not isinstance(own[name].result, Density)]:
+            raise TypeError(
+                f"{lacking[0]} is a Selection, which has no curve; pass the result of kde"
+            )
+        readouts = readouts_of(own, *(0.9 if p is None else p for p in (hdi, band)))
+        runs.append(dict(zip(own, cast(Iterator[Readout], readouts), strict=True)))
+    given = {"truths": truths, "labels": labels, "priors": priors, "ranges": ranges}
+    true, texts, prior, views = (
+        by_element(value, gathered.chosen, gathered.every, key) for key, value in given.items()
+    )
+    wanted = scales_by_name(scale, gathered.every)
+    by_chain = list(_single_chains(gathered.tasks[0])) if chains else []
 
-    drawn = []
-    for panel, (name, latex), readout in zip(axes, names, readouts, strict=False):
-        own = _scale_for(panel, readout, wanted[name], name)
-        if readout.h > 0:
-            _draw(
-                panel,
-                readout,
-                own,
-                band is not None,
-                hdi is not None,
-                {"color": color, "label": label},
-            )
-        else:
-            panel.text(
-                0.5,
-                0.5,
-                without_a_curve(readout),
-                transform=panel.transAxes,
-                ha="center",
-                va="center",
-            )
-            panel.set(xticks=[], yticks=[])
-        set_label(panel.set_xlabel, name, latex)
-        if not own.linear or len(axes) == 1:
-            panel.set_ylabel("density" if own.linear else "density per decade")
-        flags = textwrap.fill(", ".join((readout.status & ~Status.CONSTANT).names), 36)
-        panel.set_title(flags, loc="right", fontsize="x-small", color="firebrick")
-        drawn.append((panel, readout, own))
-    for alone in _single_chains(data, options) if chains else ():
-        for (panel, _, own), readout in zip(drawn, alone, strict=False):
+    axes = panels_for(len(shown), ax, (4.5, 3) if len(gathered.chosen) == 1 else (2.9, 2.1))
+    for panel, name in zip(axes, shown, strict=True):
+        present = {number: run[name] for number, run in enumerate(runs) if name in run}
+        placed = _placement(
+            panel, name, list(present.values()), wanted[name], views.get(name), true.get(name)
+        )
+        for number, readout in present.items():
             if readout.h > 0:
-                x, heights = on_scale(readout, own)
-                panel.plot(x, heights[0], "0.55", linewidth=0.7)
-    for entry in drawn:
-        _fit_height(*entry)
+                own_color = color if number == 0 and (color or not others) else run_color(number)
+                _draw(
+                    panel,
+                    placed.aligned(readout),
+                    placed,
+                    band is not None,
+                    hdi is not None,
+                    color=own_color,
+                    label=titles[number],
+                )
+        for readout in (
+            readout
+            for own, readout in by_chain
+            if own == name and readout.h > 0 and readout.bars is None
+        ):
+            x, heights = on_scale(placed.aligned(readout), placed.scale)
+            panel.plot(x, heights[0], color=ink(0.45), linewidth=0.7)
+        _finish(panel, list(present.values()), placed, len(axes) == 1)
+        if name in prior:
+            draw_prior(panel, prior[name], placed, next(iter(present.values())))
+        if name in true:
+            draw_truth(panel, "x", true[name], placed)
+        latex = next(
+            (run[name].label for run in gathered.runs if name in run and run[name].label), None
+        )
+        set_label(panel.set_xlabel, *label_for(name, texts.get(name), latex))
+    if others:
+        colors = [color or run_color(0), *map(run_color, range(1, len(runs)))]
+        add_legend(
+            axes[0],
+            list(map(legend_line, map(str, titles), colors, itertools.repeat("solid"))),
+            fontsize="small",
+        )
     return axes[0] if len(axes) == 1 else axes

@@ -11,7 +11,8 @@ from jaxkde._base import Foreign, require
 from jaxkde._output import named_results
 from jaxkde._results import read_out
 from jaxkde.plot._panels import panels_for
-from jaxkde.plot._scales import Scale, view_of
+from jaxkde.plot._scales import Scale
+from jaxkde.plot._views import view_of
 
 _PAPER_NAMES = {name.lower(): name for name in ("BCV", "SJse", "SJmin", "mBCV", "mSJse", "mSJmin")}
 

@@ -8,7 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxkde._base import Foreign, require
-from jaxkde._output import printable
+from jaxkde._output import looks_like_latex, printable
+from jaxkde.plot._views import Placement
 
 
 def panels_for(count: int, ax: Foreign, size: tuple[float, float]) -> np.ndarray:
@@ -67,3 +68,24 @@ def add_legend(owner: Foreign, handles: list[Foreign], **style: Foreign) -> None
     for text, label in zip(legend.get_texts(), labels, strict=True):
         mathematics = typeset(label) if "$" in label else None
         text.set(text=mathematics or label, parse_math=bool(mathematics), usetex=False)
+
+
+def set_axis(ax: Foreign, which: str, placed: Placement, most_ticks: int) -> None:
+    axis, bars = getattr(ax, f"{which}axis"), placed.like.bars
+    placed.scale.apply(ax, which)
+    getattr(ax, f"set_{which}lim")(placed.view)
+    if not placed.scale.linear:
+        axis.set_ticks(*placed.scale.ticks(placed.view, most_ticks))
+        axis.set_ticks([], minor=True)
+    elif bars is not None and bars.shape[1] <= 6 and (bars[0] % 1).any():
+        axis.set_ticks(bars[0])
+    else:
+        whole = bars is not None and not (bars[0] % 1).any()
+        ax.locator_params(which, nbins=5, steps=[1, 2, 5, 10], integer=whole)
+
+
+def label_for(name: str, given: str | None, own: str | None) -> tuple[str, str | None]:
+    """What a scalar is called in plain text, and in matplotlib's mathematics if it can be."""
+    if given is None:
+        return name, typeset(own) or (typeset(name) if "$" in name else None)
+    return given, typeset(given) if looks_like_latex(given) else None

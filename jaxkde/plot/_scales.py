@@ -1,5 +1,6 @@
 """A variable's axis: linear, or logarithmic in the distance from one bound or from both."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -7,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxkde._base import Foreign, logit_inverse, logit_of, logit_slope
-from jaxkde._histogram import OUTWARD
 from jaxkde._inputs import elements_called, method_name
 from jaxkde._results import Readout
 
@@ -66,6 +66,9 @@ class Scale(NamedTuple):
         ]
         return (x > inner[0]) & (x < inner[1])
 
+    def for_a_track(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.where(self.drawable(x), self.forward(x), np.nan), self.stretch(x)
+
     def _tick(self, t: int) -> tuple[float, str]:
         both, span = math.isfinite(self.low) and math.isfinite(self.high), self.high - self.low
         if both and t == 0:
@@ -76,17 +79,30 @@ class Scale(NamedTuple):
         start = f"{pole:.10g}{{{sign}}}" if pole else sign.strip("+")
         return pole + float(f"{sign}1e{power}"), f"${start}10^{{{power}}}$"
 
-    def ticks(self, view: tuple[float, float], most: int) -> tuple[list[float], list[str]] | None:
-        """Powers of ten from the poles, if at least two are in view."""
+    def _round_tick(self, x: float, digits: int) -> tuple[float, str]:
+        """A place near x whose distance from the nearer pole has so few digits."""
+        pole = min(self, key=lambda pole: abs(x - pole))
+        gap = float(f"{x - pole:.{digits}g}")
+        if len(plain := f"{pole + gap:.12g}") <= 6 and "e" not in plain:
+            return pole + gap, f"${plain}$"
+        mantissa, power = f"{abs(gap):.{digits - 1}e}".split("e")
+        start = f"{pole:.10g}{{{'+' if gap > 0 else '-'}}}" if pole else "-" * (gap < 0)
+        factor = "" if float(mantissa) == 1 else rf"{mantissa}{{\cdot}}"
+        return pole + gap, f"${start}{factor}10^{{{int(power)}}}$"
+
+    def ticks(self, view: tuple[float, float], most: int) -> tuple[list[float], list[str]]:
+        """Powers of ten from the poles or, if fewer than two are in view, other round distances."""
         first, last = self.forward(np.array(view))
         if any(math.isfinite(pole) and pole for pole in self):  # these labels are twice as long
             most -= 1
         step = next((step for step in _TICK_STEPS if last - first <= step * most), _TICK_STEPS[-1])
-        ticks = [
-            self._tick(t) for t in range(math.floor(first / step) * step, math.ceil(last) + 1, step)
-        ]
-        inside = [(x, label) for x, label in ticks if view[0] <= x <= view[1]]
-        return ([x for x, _ in inside], [label for _, label in inside]) if len(inside) > 1 else None
+        powers = map(self._tick, range(math.floor(first / step) * step, math.ceil(last) + 1, step))
+        spread = self.inverse(first + (last - first) * np.array([0.1, 0.5, 0.9])).tolist()
+        rounded = ([self._round_tick(x, digits) for x in spread] for digits in range(1, 16))
+        for ticks in itertools.chain([powers], rounded):
+            if len(inside := {x: label for x, label in ticks if view[0] <= x <= view[1]}) > 1:
+                break
+        return list(inside), list(inside.values())
 
     def apply(self, ax: Foreign, which: str) -> None:
         setter = getattr(ax, f"set_{which}scale")
@@ -121,7 +137,11 @@ def _crowded_pole(pole: float, bound: float, near: float, far: float) -> float |
 def choose_scale(readout: Readout, wanted: str, name: str) -> Scale:
     """`wanted` is one of `SCALES`. A log is of the distance from the bound, or else from 0."""
     wanted = method_name(wanted, SCALES, "scale")
-    if wanted == "linear" or not readout.h > 0 or (readout.periodic and wanted == "auto"):
+    if (
+        wanted == "linear"
+        or not readout.h > 0
+        or ((readout.periodic or readout.bars is not None) and wanted == "auto")
+    ):
         return Scale()
     (low, high), poles = map(_simplified, readout.domain), list(map(_simplified, readout.poles))
     if wanted == "auto":
@@ -130,53 +150,26 @@ def choose_scale(readout: Readout, wanted: str, name: str) -> Scale:
             _crowded_pole(poles[0], low, tenth, ninth),
             _crowded_pole(poles[1], high, ninth, tenth),
         )
+        if lower is not None and lower > 0 and not _crowded(*np.log([lower, tenth, ninth])):
+            lower = 0  # a plain logarithm is enough, as for a log-uniform variable
         if lower is not None and upper is None and math.isfinite(high):
             # A log axis for the lower end squeezes the upper one.
             on_log_axis = Scale(lower).forward(np.array([high, ninth, tenth]))
             upper = high if _crowded(*on_log_axis) else None
         if upper is not None and math.isfinite(low):
-            return Scale(low if lower is None else lower, upper)
+            return Scale(lower or low, upper)
         return Scale(-math.inf if lower is None else lower, math.inf if upper is None else upper)
     if wanted == "logit" and math.isfinite(low) and math.isfinite(high):
         return Scale(low, high)
     if wanted == "log" and (low >= 0 or (math.isinf(low) and readout.quantiles([0.001])[0] > 0)):
-        return Scale(low if low > 0 and poles[0] == low else 0)
+        spiked = (
+            low > 0 and poles[0] == low and _crowded(*np.log([low, *readout.quantiles([0.1, 0.9])]))
+        )
+        return Scale(low if spiked else 0)
     if wanted == "log" and (math.isfinite(low) or math.isfinite(high)):
         return Scale(low) if math.isfinite(low) else Scale(high=high)
     needs = "positive draws or a bound" if wanted == "log" else "two bounds"
     raise ValueError(f"a {wanted} axis for {name} needs {needs}")
-
-
-def on_scale(readout: Readout, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
-    """The points that can be drawn, and the density and its band `(3, point)` for that axis."""
-    keep = scale.drawable(readout.x)
-    return readout.x[keep], readout.heights[:, keep] * scale.stretch(readout.x[keep])
-
-
-def peak(readout: Readout, scale: Scale) -> float:
-    """The top of the curve, but for the last 2% of the mass in a spike that has no top."""
-    heights = readout.heights[0] * scale.stretch(readout.x)
-    inner = heights[(readout.cdf > 0.02) & (readout.cdf < 0.98)]
-    return float(min(heights.max(), 2 * inner.max()) if inner.size else heights.max())
-
-
-def view_of(readout: Readout, scale: Scale) -> tuple[float, float]:
-    """Where the curve can be seen, which leaves out the far end of a heavy tail."""
-    if not readout.h > 0:
-        value = 0.0 if math.isnan(readout.h) else readout.mode
-        reach = abs(value) / 2 or 1
-        return value - reach, value + reach
-    x, (heights, *_) = on_scale(readout, scale)
-    low, inner_low, inner_high, high = np.clip(
-        readout.quantiles([0.0005, 0.06, 0.94, 0.9995]), x[0], x[-1]
-    )
-    seen = x[(heights > 0.01 * peak(readout, scale)) & (x >= low) & (x <= high)]
-    first, last = scale.forward(
-        np.array([seen.min(initial=inner_low), seen.max(initial=inner_high)])
-    )
-    padded = scale.inverse(np.array([first, last]) + 0.06 * (last - first) * OUTWARD)
-    low, high = max(padded[0], x[0]), min(padded[1], x[-1])
-    return (low, high) if low < high else (x[0], x[-1])
 
 
 def scales_by_name(scale: str | Mapping[str, str], names: Sequence[str]) -> dict[str, str]:

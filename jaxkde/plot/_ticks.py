@@ -11,6 +11,7 @@ from jaxkde.plot._scales import Scale
 
 _CLEARANCE = 0.11  # of a panel, kept free of ticks at each side
 _LONGEST_UPRIGHT = 4  # characters; longer labels are slanted
+_MOST_VALUES = 5
 _FAR = 1e4  # views this many of their widths from 0 have an offset taken out
 
 
@@ -26,7 +27,7 @@ class Ticks(NamedTuple):
     @property
     def length(self) -> int:
         """The longest label's, in characters."""
-        return max((len(re.sub(r"[${}^]", "", label)) for label in self.labels), default=0)
+        return max((len(re.sub(r"[${}^]|\\cdo", "", label)) for label in self.labels), default=0)
 
 
 def _round_places(low: float, high: float) -> tuple[np.ndarray, float]:
@@ -65,16 +66,15 @@ def _linear_ticks(view: tuple[float, float]) -> Ticks:
     return Ticks(places.tolist(), labels, "".join(notes))
 
 
-def ticks_for(scale: Scale, view: tuple[float, float]) -> Ticks:
+def ticks_for(scale: Scale, view: tuple[float, float], values: np.ndarray | None = None) -> Ticks:
+    """`values` are those of a discrete variable. If they are few, each gets a tick."""
+    shown = [] if values is None else values[(values >= view[0]) & (values <= view[1])].tolist()
+    if 0 < len(shown) <= _MOST_VALUES and np.diff(shown).min(initial=np.inf) > _CLEARANCE * np.ptp(
+        view
+    ):
+        return Ticks(shown, [f"{value:.10g}".replace("-", "\N{MINUS SIGN}") for value in shown])
     if scale.linear:
         return _linear_ticks(view)
     first, last = scale.forward(np.array(view))
     low, high = scale.inverse(np.array([first, last]) - _CLEARANCE * (last - first) * OUTWARD)
-    if powers := scale.ticks((low, high), 3):
-        return Ticks(*powers)
-    thirds = scale.inverse(first + (last - first) * np.array([0.2, 0.5, 0.8]))
-    digits = next(
-        d for d in range(1, 17) if all(low <= float(f"{x:.{d}g}") <= high for x in thirds)
-    )
-    places = sorted({float(f"{x:.{digits}g}") for x in thirds})
-    return Ticks(places, [f"{place:.15g}" for place in places])
+    return Ticks(*scale.ticks((low, high), 3))

@@ -83,7 +83,7 @@ def test_nothing_compiles_twice(rng):
 
     def record(event, seconds, fun_name=None, **_):
         if event.endswith("backend_compile_duration"):
-            names.append(fun_name)
+            names.append(re.sub(r"_[0-9a-f]{8}", "", fun_name))
 
     def compiled(draws):
         names.clear()

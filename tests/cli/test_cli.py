@@ -1,14 +1,11 @@
 import csv
 import json
-import os
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 from helpers import SHAPE, approx
 
-from jaxkde._cli import cache, device, main, output
+from jaxkde._cli import device, main, output
 
 
 @pytest.fixture
@@ -104,22 +101,6 @@ def test_demo(folder, capsys):
     assert (folder / "jaxkde-demo.png").exists()
 
 
-@pytest.mark.slow
-def test_kept_programs_give_the_same_answer_and_survive_damage(folder):
-    env = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    env["XDG_CACHE_HOME"] = str(folder)
-
-    def run():
-        command = [sys.executable, "-m", "jaxkde", "fit", "out*.csv", "--var", "a.1", "--json"]
-        printed = subprocess.check_output(command, env=env)
-        return printed, {path: path.stat().st_mtime_ns for path in folder.glob("jaxkde/*")}
-
-    first, kept = run()
-    assert kept and run() == (first, kept)
-    min(kept).write_bytes(b"damaged")
-    assert run()[0] == first
-
-
 def test_found_bounds_and_named_weights(folder, capsys, rng):
     rows, notes = fit(capsys, "out*.csv", "--var", "a", "--bounds", "auto")
     assert rows["a[2]"]["hdi_low"] == 0 and not notes
@@ -129,13 +110,6 @@ def test_found_bounds_and_named_weights(folder, capsys, rng):
     assert [(row["hdi_low"], row["hdi_high"]) for row in rows.values()] == approx(
         [(0.18, 1.82)], abs=0.05
     )
-
-
-def test_a_relative_cache_folder_is_ignored(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("HOME", str(tmp_path / "home"))
-    monkeypatch.setenv("XDG_CACHE_HOME", "here")
-    assert cache._private_folder() == tmp_path / "home/.cache/jaxkde"
 
 
 def test_corner_and_table(folder, capsys):
@@ -164,3 +138,20 @@ def test_the_device_check_passes_and_can_fail(capsys, monkeypatch):
     monkeypatch.setattr(device, "_run_on", lambda *_: next(answers))
     assert main(["device", "--quick"]) == 1
     assert "disagree on: msjse" in capsys.readouterr().err
+
+
+def test_compare_gives_its_verdict_as_the_exit_status(rng, tmp_path, capsys):
+    def run(name, shift):
+        paths = [str(tmp_path / f"{name}{chain}.csv") for chain in range(4)]
+        for path in paths:
+            values = rng.normal([0, shift], size=(1000, 2))
+            np.savetxt(path, values, delimiter=",", header="mu,tau", comments="")
+        return paths
+
+    first, picture = run("a", 0), tmp_path / "c.png"
+    assert main(["compare", *first, "--with", *run("b", 0)]) == 0
+    assert "The runs agree" in capsys.readouterr().out
+    moved = run("c", 0.3)
+    assert main(["compare", *first, "--with", *moved, "--json", "--plot", str(picture)]) == 3
+    assert json.loads(capsys.readouterr().out)[0]["name"] == "tau" and picture.stat().st_size
+    assert main(["compare", *first, "--with", *moved, "--var", "mu"]) == 0

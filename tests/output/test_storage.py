@@ -1,8 +1,10 @@
 """`save` and `load`."""
 
 import json
+import os
 import subprocess
 import sys
+import tracemalloc
 from collections import namedtuple
 from pathlib import Path
 
@@ -76,7 +78,7 @@ def test_damage_and_newer_versions_get_a_clear_error(tmp_path, rng):
         with pytest.raises(ValueError, match=r"a\.npz: is .*damaged"):
             jaxkde.load(path)
     changes = {
-        "upgrade jaxkde": {"jaxkde_format_version": 2},
+        "upgrade jaxkde": {"jaxkde_format_version": 3},
         "damaged": {"array_0": np.array([{}])},
         "64-bit": {"array_0": np.zeros(())},
     }
@@ -100,3 +102,48 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         jaxkde.save(path, [2.5])
     assert jaxkde.load(path) == [1.5] and list(tmp_path.iterdir()) == [path]
+
+
+def rewritten(path, **members):
+    np.savez_compressed(path, **dict(np.load(path)) | members)
+
+
+def description(node):
+    return np.frombuffer(json.dumps(node).encode(), np.uint8)
+
+
+def test_an_array_that_is_named_often_is_read_once(tmp_path):
+    jaxkde.save(path := tmp_path / "a.npz", np.arange(1000.0))
+    rewritten(path, description=description({"list": [{"numpy": 0}] * 500}))
+    assert len(set(map(id, jaxkde.load(path)))) == 1
+
+
+def test_an_oversized_file_is_refused_before_it_is_held(tmp_path):
+    jaxkde.save(path := tmp_path / "a.npz", np.zeros(3))
+    rewritten(path, array_0=np.zeros(2**27, np.uint8))
+    tracemalloc.start()
+    with pytest.raises(ValueError, match="limits=False"):
+        jaxkde.load(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**22 and jaxkde.load(path, limits=False).size == 2**27
+
+
+def test_an_array_of_the_wrong_shape_is_refused(rng, tmp_path):
+    jaxkde.save(path := tmp_path / "a.npz", jaxkde.kde(rng.normal(size=SHAPE)))
+    whole = dict(np.load(path))
+    for name in (name for name in whole if name.startswith("array") and whole[name].ndim):
+        np.savez(path, **whole | {name: whole[name][: len(whole[name]) // 2]})
+        with pytest.raises(ValueError, match="shape"):
+            jaxkde.load(path)
+
+
+def test_numpys_strings_are_names_and_permissions_are_kept(rng, tmp_path):
+    run = jaxkde.Run(dict(zip(np.array(["p", "q"]), rng.normal(size=(2, 2, 9)), strict=True)))
+    (path := tmp_path / "a.npz").touch(0o640)
+    jaxkde.save(path, run)
+    assert list(jaxkde.load(path)) == ["p", "q"] and path.stat().st_mode & 0o777 == 0o640
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with pytest.raises((OSError, ValueError), match="pipe"):
+        jaxkde.save(pipe, run)
+    assert pipe.is_fifo()

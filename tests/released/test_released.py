@@ -71,3 +71,13 @@ def test_format_1_keeps_its_values(name, tmp_path):
 def test_a_saved_file_names_no_module(tmp_path):
     jaxkde.save(tmp_path / "a.npz", jaxkde.load(FOLDER.with_name("format1") / "results.npz"))
     assert b"jaxkde" not in np.load(tmp_path / "a.npz")["description"].tobytes()
+
+
+def test_format_2_keeps_its_values():
+    """It has a joint density of each constraint, and so fails if NumPyro changes a bijection."""
+    folder = FOLDER.with_name("format2")
+    kept = jaxkde.load(folder / "results.npz")
+    for expression, value in json.loads((folder / "expected.json").read_text()).items():
+        assert np.asarray(eval(expression, {"np": np}, kept)) == approx(value, 1e-4, 1e-5), (
+            expression
+        )

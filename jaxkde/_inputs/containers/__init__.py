@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from jaxkde._base import Foreign, JaxKDEWarning
+from jaxkde._inputs.containers.bilby_results import from_bilby
 from jaxkde._inputs.containers.frames import from_any_frame, from_pandas, from_pandas_series
 from jaxkde._inputs.containers.kinds import is_a, is_table
 from jaxkde._inputs.containers.labelled import from_dataset, from_groups
 from jaxkde._inputs.containers.numpyro_runs import from_mcmc
 from jaxkde._inputs.containers.samplers import (
-    from_bilby,
     from_dynesty,
     from_emcee,
     from_getdist,

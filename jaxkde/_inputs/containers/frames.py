@@ -1,5 +1,8 @@
 """Data frames. pandas keeps chains and weights in its index; any other goes through narwhals."""
 
+import ast
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from types import ModuleType
 
@@ -54,6 +57,28 @@ def without_dollars(label: object) -> str | None:
     )
 
 
+def from_named_columns(
+    columns: Columns, weights: np.ndarray | None = None, labels: Mapping[str, object] | None = None
+) -> Run:
+    """A table, which is a nested run of anesthetic's if it has that library's bookkeeping."""
+    names = {name for name, _ in columns}
+    nested = "logL_birth" in names or ("nlive" in names and weights is not None)
+    if nested and weights is None and "weights" in names:
+        weights = dict(columns)["weights"]
+    columns = [c for c in columns if not nested or c[0] not in (*_NESTED_COLUMNS, "weights")]
+    run = from_columns(columns, weights)
+    latex = {name: without_dollars(label) for name, label in (labels or {}).items() if name in run}
+    return replace(run, independent=nested, labels={k: v for k, v in latex.items() if v})
+
+
+def _name_and_label(field: str) -> tuple[str, object]:
+    """Arrow writes a column that has both as the text of a tuple."""
+    with suppress(ValueError, SyntaxError, TypeError, RecursionError):
+        name, label = ast.literal_eval(field)
+        return str(name), label
+    return field, None
+
+
 def from_pandas(frame: Foreign) -> Run:
     labelled = "labels" in frame.columns.names and frame.columns.nlevels == 2  # by anesthetic
     names = [str(key[0] if labelled else key) for key in frame.columns]
@@ -65,18 +90,12 @@ def from_pandas(frame: Foreign) -> Run:
 
     level = next((name for name in _INDEX_WEIGHTS if name in frame.index.names), None)
     weights = None if level is None else frame.index.get_level_values(level).to_numpy(np.float64)
-    nested = weights is not None and any(name in _NESTED_COLUMNS for name in names)
-    if nested:
-        columns = [column for column in columns if column[0] not in _NESTED_COLUMNS]
+    labels = {str(name): label for name, label in frame.columns} if labelled else {}
+    run = from_named_columns(columns, weights, labels)
     if weights is not None and is_a(frame, "anesthetic", "_WeightedObject"):
-        nested |= not is_a(frame, "anesthetic", "MCMCSamples") and bool((weights % 1).any())
-    labels = (
-        {str(name): without_dollars(label) for name, label in frame.columns} if labelled else {}
-    )
-    run = from_columns(columns, weights)
-    return replace(
-        run, independent=nested, labels={k: v for k, v in labels.items() if v and k in run}
-    )
+        importance = not is_a(frame, "anesthetic", "MCMCSamples") and bool((weights % 1).any())
+        return replace(run, independent=run.independent or importance)
+    return run
 
 
 def from_pandas_series(series: Foreign) -> Run:
@@ -123,4 +142,7 @@ def from_any_frame(native: Foreign) -> Run:
         if name in columns and name.lower() not in CHAIN + DRAW
     }
     weights = next((levels[name] for name in _INDEX_WEIGHTS if name in levels), None)
-    return from_columns([(str(name), values) for name, values in columns.items()], weights)
+    labelled = "labels" in [level.get("name") for level in (origin or {}).get("column_indexes", ())]
+    keys = [_name_and_label(field) if labelled else (str(field), None) for field in columns]
+    named = [(name, values) for (name, _), values in zip(keys, columns.values(), strict=True)]
+    return from_named_columns(named, weights, dict(keys))

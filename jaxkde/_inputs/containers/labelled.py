@@ -63,15 +63,27 @@ def from_dataset(dataset: Foreign) -> Run:
     return Run(draws, coords=coords, independent=independent, notes=tuple(notes))
 
 
+def from_posterior(posterior: Foreign, diverging: Foreign) -> Run:
+    """The marks are matched by chain and draw, since the posterior may have been trimmed."""
+    run = from_dataset(posterior)
+    if diverging is None:
+        return run
+    try:
+        kept = {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
+        return replace(run, divergent=diverging.sel(kept).transpose("chain", "draw").to_numpy() > 0)
+    except (KeyError, ValueError, IndexError):
+        note = "left out the divergences, whose chains and draws are not the posterior's"
+        return replace(run, notes=(*run.notes, note))
+
+
 def from_groups(data: Foreign) -> Run:
     """The posterior of an `InferenceData` or a `DataTree`, or the tree's own variables."""
     is_tree = hasattr(data, "children")
     groups = list(data.children if is_tree else data.groups())
     if "posterior" in groups:
         posterior = data["posterior"]
-        run = from_dataset(posterior.to_dataset() if is_tree else posterior)
         marks = data["sample_stats"].get("diverging") if "sample_stats" in groups else None
-        return run if marks is None else replace(run, divergent=marks.to_numpy())
+        return from_posterior(posterior.to_dataset() if is_tree else posterior, marks)
     if is_tree and data.data_vars:
         return from_dataset(data.to_dataset())
     raise ValueError(f"there is no posterior group; pass one of these itself: {', '.join(groups)}")

@@ -14,6 +14,17 @@ from jaxkde._inputs.containers.kinds import is_a
 from jaxkde._inputs.run import Interval, Run, named_leaves
 
 _TURN = (-np.pi, np.pi)
+_CONSTRAINTS = {
+    "_Simplex": "simplex",
+    "_PositiveOrderedVector": "positive_ordered",
+    "_OrderedVector": "ordered",
+    "_ZeroSum": "zero_sum",
+    "_CorrCholesky": "corr_cholesky",
+    "_CorrMatrix": "corr_matrix",
+    "_LowerCholesky": "lower_cholesky",
+    "_SoftplusLowerCholesky": "lower_cholesky",
+    "_PositiveDefinite": "positive_definite",
+}
 
 
 class _Supports(NamedTuple):
@@ -22,6 +33,7 @@ class _Supports(NamedTuple):
     varying: list[str]  # sites with a bound that depends on another parameter
     deterministic: list[str]
     latent: list[str]  # the sites that `sample_prior` samples in place of its variables
+    constraints: dict[str, str]
 
 
 def _elementwise(support: Foreign) -> Foreign:
@@ -78,30 +90,47 @@ def _is_reparameterised_angle(name: str, sites: Mapping[str, Foreign]) -> bool:
     return is_a(unwrapped, "numpyro", "ImproperUniform") and f"{name}_factor" in sites
 
 
+def _record(found: _Supports, name: str, support: Foreign, shape: tuple[int, ...]) -> None:
+    support = _elementwise(support)
+    if is_a(support, "numpyro", "_Circular"):
+        found.periods[name] = _TURN
+        return
+    ends = _bounds(support, shape, partial(found.varying.append, name))
+    if any(end is not None for end in ends):
+        found.bounds[name] = ends
+    if (kind := _CONSTRAINTS.get(type(support).__name__)) and shape[-1] > 1:
+        axes = support.event_dim
+        found.constraints[name] = f"{kind}:{axes}" if kind == "zero_sum" and axes > 1 else kind
+
+
+def _record_prior(found: _Supports, site: str, prior: Foreign) -> list[str]:
+    """The variables behind `sample_prior`'s site. A scope has put its prefix before them too."""
+    prefix = site.removesuffix(prior.site)
+    found.latent.append(site)
+    for key, (ends, periodic) in prior.supports().items():
+        (found.periods if periodic else found.bounds)[prefix + key] = ends
+    for key, (support, shape) in prior.array_supports().items():
+        _record(found, prefix + key, support, shape)
+    return [prefix + key for key in prior.keys]
+
+
 def _supports(mcmc: Foreign, draws: Mapping[str, PyTree]) -> _Supports:
     from numpyro import handlers
 
-    found = _Supports({}, {}, [], [], [])
+    found = _Supports({}, {}, [], [], [], {})
 
     def inspect(key: Array, values: dict[str, PyTree]) -> None:
         model = handlers.substitute(handlers.seed(mcmc.sampler.model, key), values)
         sites = handlers.trace(model).get_trace(*mcmc._args, **mcmc._kwargs)
+        from_prior = []
         for name, site in sites.items():
-            if is_a(site.get("fn"), "jaxkde", "JointLatent"):
-                found.latent.append(name)
-                for variable, (ends, periodic) in site["fn"].supports().items():
-                    (found.periods if periodic else found.bounds)[variable] = ends
+            base = getattr(site.get("fn"), "base_dist", site.get("fn"))  # as expanded by a plate
+            if is_a(base, "jaxkde", "JointLatent"):
+                from_prior += _record_prior(found, name, base)
             elif _is_reparameterised_angle(name, sites):
                 found.periods[name] = found.periods[f"{name}_unwrapped"] = _TURN
             elif name in values and site["type"] == "sample":
-                support = _elementwise(site["fn"].support)
-                if is_a(support, "numpyro", "_Circular"):
-                    found.periods[name] = _TURN
-                    continue
-                ends = _bounds(support, values[name].shape, partial(found.varying.append, name))
-                if any(end is not None for end in ends):
-                    found.bounds[name] = ends
-        from_prior = {key for name in found.latent for key in sites[name]["fn"].keys}
+                _record(found, name, site["fn"].support, values[name].shape)
         computed = (name for name, site in sites.items() if site["type"] == "deterministic")
         found.deterministic.extend(name for name in computed if name not in from_prior)
 
@@ -142,6 +171,7 @@ def _with_supports(mcmc: Foreign) -> Run:
         period={name: ends for name, ends in found.periods.items() if name in draws},
         notes=notes,
         deterministic=tuple(computed),
+        constraints=found.constraints,
     )
 
 

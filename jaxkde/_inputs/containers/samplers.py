@@ -1,28 +1,18 @@
 """The results of emcee, of nested and importance samplers, and of GetDist, with their weights."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-
 import numpy as np
 
 from jaxkde._base import Foreign, is_traced
-from jaxkde._inputs.containers.frames import Columns, without_dollars
 from jaxkde._inputs.containers.kinds import is_a
-from jaxkde._inputs.containers.tidy import from_columns
-from jaxkde._inputs.run import Run, named_leaves, sorted_ranges, stack_chains
-from jaxkde._inputs.weights import from_logs
-
-# bilby's priors that are bounded at 0 without saying so.
-_POSITIVE_PRIORS = (
-    "HalfGaussian",
-    "HalfNormal",
-    "LogNormal",
-    "LogGaussian",
-    "Exponential",
-    "Gamma",
-    "ChiSquared",
+from jaxkde._inputs.run import (
+    Run,
+    named_leaves,
+    sorted_ranges,
+    stack_chains,
+    temperature_note,
+    without_crossed_bounds,
 )
-_BILBY_BOOKKEEPING = ("log_likelihood", "log_prior")
+from jaxkde._inputs.weights import from_logs
 
 
 def from_emcee(sampler: Foreign) -> Run:
@@ -74,7 +64,10 @@ def from_getdist(samples: Foreign) -> Run:
         for p in parameters
     )
     weighted = any((chain.weights != 1).any() for chain in chains)
-    return Run(
+    temperature = float(
+        getattr(getattr(samples, "properties", None), "params", {}).get("temperature", 1)
+    )
+    run = Run(
         {
             p.name: stack_chains([chain.samples[:, i] for chain in chains])
             for i, p in enumerate(parameters)
@@ -84,42 +77,9 @@ def from_getdist(samples: Foreign) -> Run:
         period=periods,
         independent=samples.sampler in ("nested", "uncorrelated"),
         labels={p.name: p.label for p in parameters if p.label},
+        notes=temperature_note(temperature),
     )
-
-
-def from_bilby_parts(
-    columns: Columns, priors: Mapping[str, Mapping[str, Foreign]], nested: bool
-) -> Run:
-    """A bilby posterior, whose rows have equal weights. A prior is its `kind` and its arguments."""
-    run = from_columns([column for column in columns if column[0] not in _BILBY_BOOKKEEPING])
-    known = {name: prior for name, prior in priors.items() if name in run}
-    bounds, periods = sorted_ranges(
-        (
-            name,
-            prior.get("minimum", 0 if prior["kind"] in _POSITIVE_PRIORS else None),
-            prior.get("maximum"),
-            prior.get("boundary") == "periodic",
-        )
-        for name, prior in known.items()
-    )
-    labels = {name: without_dollars(prior.get("latex_label")) for name, prior in known.items()}
-    return replace(
-        run,
-        bounds=bounds,
-        period=periods,
-        independent=nested,
-        labels={k: v for k, v in labels.items() if v},
-    )
-
-
-def from_bilby(result: Foreign) -> Run:
-    arguments = ("minimum", "maximum", "boundary", "latex_label")
-    priors = {
-        name: {"kind": type(prior).__name__} | {key: getattr(prior, key, None) for key in arguments}
-        for name, prior in result.priors.items()
-    }
-    columns = [(str(name), column.to_numpy()) for name, column in result.posterior.items()]
-    return from_bilby_parts(columns, priors, getattr(result, "_nested_samples", None) is not None)
+    return without_crossed_bounds(run)
 
 
 def smc_state(state: Foreign) -> Foreign:

@@ -8,12 +8,20 @@ import numpy as np
 
 from jaxkde._base import JaxKDEWarning
 from jaxkde._inputs.files import binary, coda, cosmology, plain, stan
+from jaxkde._inputs.files.anesthetic import is_anesthetic, read_anesthetic
 from jaxkde._inputs.files.bilby import is_json, read_bilby
+from jaxkde._inputs.files.checks import (
+    UNWEIGHTED_NOTE,
+    doubts_about_chains,
+    refuse_what_is_not_one_run,
+)
+from jaxkde._inputs.files.companions import caveats
+from jaxkde._inputs.files.layout import find_layout
 from jaxkde._inputs.files.paths import PathLike, expand
-from jaxkde._inputs.files.plain import UNWEIGHTED_NOTE
+from jaxkde._inputs.files.sidecars import ultranest_names
 from jaxkde._inputs.files.source import ReadError, Source
 from jaxkde._inputs.files.table import read_table
-from jaxkde._inputs.run import ByChain, Run, stack_chains
+from jaxkde._inputs.run import ByChain, Run, stack_chains, without_crossed_bounds
 from jaxkde._inputs.weights import Weighting, unused_weights_note, weighted_by
 
 
@@ -22,14 +30,17 @@ def _read_file(source: Source) -> Run:
         return binary.read_binary(source)
     if is_json(source):
         return read_bilby(source)
-    table = read_table(source)
+    if is_anesthetic(source):
+        return read_anesthetic(source)
+    table = read_table(source, find_layout(source, ultranest_names(source.path)))
     if stan.is_stan(table):
         run = stan.read_stan(table)
+        source.is_chain = True
     elif cosmology.is_cosmology(table):
         run = cosmology.read_cosmology(table)
     else:
         run = plain.read_plain(table)
-    return replace(run, notes=(*table.notes, *run.notes))
+    return replace(run, notes=(*table.notes, *run.notes, *caveats(source.path)))
 
 
 def _merged(sources: Sequence[Source], runs: Sequence[Run]) -> Run:
@@ -52,6 +63,8 @@ def _merged(sources: Sequence[Source], runs: Sequence[Run]) -> Run:
     ]
     if len(runs) == 1:
         return replace(first, notes=tuple(notes))
+    if not all(source.is_chain for source in sources):
+        refuse_what_is_not_one_run(sources, runs)
 
     def joined(parts: list[ByChain | None]) -> ByChain | None:
         known = [part for part in parts if part is not None]
@@ -85,7 +98,7 @@ def read(
         paths: a file, a pattern such as `"output_*.csv"`, a GetDist run's root, `"-"` for standard
             input, or several of these. Their chains make up one run. The formats are Stan CSV,
             ArviZ netCDF, CODA, GetDist, Cobaya, CosmoMC, MontePython, MultiNest, PolyChord,
-            UltraNest, bilby JSON, BEAST, MrBayes, `.npy`, `.npz`, Parquet and plain tables.
+            UltraNest, bilby, anesthetic, BEAST, MrBayes, `.npy`, `.npz`, Parquet and plain tables.
         weights: the name of a column that holds the rows' weights.
         log_weights: the name of one that holds their logarithms.
 
@@ -116,12 +129,15 @@ def read(
     else:
         runs = [_read_file(source) for source in sources]
     run = _merged(sources, runs)
+    if not any(source.is_chain for source in sources) and UNWEIGHTED_NOTE not in str(run.notes):
+        run = replace(run, notes=run.notes + doubts_about_chains(run))
     if weighting.given is not None:
         run = weighted_by(
             replace(run, notes=tuple(n for n in run.notes if UNWEIGHTED_NOTE not in n)), weighting
         )
     elif run.weights is None:
         run = replace(run, notes=run.notes + unused_weights_note(run))
+    run = without_crossed_bounds(run)
     if run.notes:
         warnings.warn("\n".join(run.notes), JaxKDEWarning, stacklevel=2)
     return run

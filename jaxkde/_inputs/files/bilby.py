@@ -1,11 +1,13 @@
-"""bilby's result JSON, which is only parsed: the classes that it names are never imported."""
+"""bilby's result in JSON or HDF5. The classes that it names are never imported."""
 
 import json
 import re
 
 import numpy as np
 
-from jaxkde._inputs.containers.samplers import from_bilby_parts
+from jaxkde._base import Foreign, PyTree
+from jaxkde._inputs.containers.bilby_results import Prior, from_bilby_parts
+from jaxkde._inputs.containers.frames import Columns
 from jaxkde._inputs.files.source import Source
 from jaxkde._inputs.run import Run
 
@@ -19,6 +21,28 @@ def _column(values: object) -> np.ndarray:
     return np.array(values, np.float64) if plain else np.array(values, object).ravel()
 
 
+def _prior(stored: PyTree) -> Prior:
+    slab = stored["kwargs"].get("slab")  # a slab and a spike have the slab's limits
+    return (
+        _prior(slab) if isinstance(slab, dict) else {"kind": stored["__name__"]} | stored["kwargs"]
+    )
+
+
+def _priors(stored: PyTree) -> dict[str, Prior]:
+    if stored.get("__name__") == "DirichletPriorDict":  # it keeps no more than a size and a prefix
+        count = min(stored["n_dim"], 10_000)
+        return {f"{stored['label']}{i}": {"kind": "DirichletElement"} for i in range(count)}
+    return {name: _prior(p) for name, p in stored.items() if isinstance(p, dict) and "kwargs" in p}
+
+
+def _as_run(
+    source: Source, columns: Columns, priors: dict[str, Prior], sampler: object, nested: bool
+) -> Run:
+    if len({len(values) for _, values in columns if values.dtype != object}) != 1:
+        raise source.error("its posterior is empty, or has columns of different lengths")
+    return from_bilby_parts(columns, priors, sampler, nested)
+
+
 def read_bilby(source: Source) -> Run:
     try:
         with source.bytes() as stream:
@@ -26,15 +50,35 @@ def read_bilby(source: Source) -> Run:
     except (ValueError, RecursionError) as error:
         raise source.error(f"is not valid JSON: {error}") from None
     try:
-        posterior = result["posterior"]["content"]
-        priors = {
-            name: {"kind": prior["__name__"]} | prior["kwargs"]
-            for name, prior in (result.get("priors") or {}).items()
-            if isinstance(prior, dict) and "kwargs" in prior
-        }
-        columns = [(name, _column(values)) for name, values in posterior.items()]
+        columns = [
+            (name, _column(values)) for name, values in result["posterior"]["content"].items()
+        ]
+        priors = _priors(result.get("priors") or {})
     except (KeyError, TypeError, AttributeError):
         raise source.error("is JSON, but not a bilby result with a posterior") from None
-    if len({len(values) for _, values in columns if values.dtype != object}) != 1:
-        raise source.error("its posterior is empty, or has columns of different lengths")
-    return from_bilby_parts(columns, priors, nested=result.get("nested_samples") is not None)
+    return _as_run(
+        source, columns, priors, result.get("sampler"), result.get("nested_samples") is not None
+    )
+
+
+def is_bilby_hdf5(file: Foreign) -> bool:
+    return "posterior" in file and ("log_evidence" in file or "search_parameter_keys" in file)
+
+
+def read_bilby_hdf5(source: Source, file: Foreign) -> Run:
+    """`file` is open in h5py, and its size has been checked."""
+    if not hasattr(file["posterior"], "items"):
+        raise source.error("is a bilby result with no posterior")
+    columns = [
+        (name, column[()] if column.dtype.kind in "biuf" else np.full(len(column), "", object))
+        for name, column in file["posterior"].items()
+        if getattr(column, "ndim", 0) == 1
+    ]
+    sampler, priors = (
+        file[key][()] if hasattr(file.get(key), "ndim") else None for key in ("sampler", "priors")
+    )
+    try:
+        known = _priors(json.loads(priors)) if priors not in (None, b"__none__") else {}
+    except (KeyError, TypeError, AttributeError):
+        raise source.error("is a bilby result whose priors cannot be read") from None
+    return _as_run(source, columns, known, sampler, hasattr(file.get("nested_samples"), "items"))

@@ -1,8 +1,9 @@
-"""ArviZ netCDF, Parquet, and NumPy's .npy and .npz, which are never unpickled."""
+"""netCDF, HDF5, Parquet, and NumPy's .npy and .npz, which are never unpickled."""
 
 import math
 import zipfile
 import zlib
+from contextlib import suppress
 from typing import IO
 
 import numpy as np
@@ -10,8 +11,9 @@ from numpy.lib import format as npy
 
 from jaxkde._base import Foreign, require
 from jaxkde._inputs.containers.frames import from_any_frame
-from jaxkde._inputs.containers.labelled import from_dataset
+from jaxkde._inputs.containers.labelled import from_dataset, from_posterior
 from jaxkde._inputs.containers.tidy import from_columns
+from jaxkde._inputs.files.bilby import is_bilby_hdf5, read_bilby_hdf5
 from jaxkde._inputs.files.source import ReadError, Source
 from jaxkde._inputs.run import Run
 
@@ -24,20 +26,32 @@ def is_binary(source: Source) -> bool:
     return source.start.startswith((_HDF5, *_NETCDF3, _NPY, _ZIP, _PARQUET))
 
 
-def _read_netcdf(source: Source, stream: IO[bytes]) -> Run:
+def _dataset(stream: IO[bytes], **options: Foreign) -> Foreign:
+    """Labels that are dates are decoded. Draws stay numbers, whatever their units."""
     xarray = require("xarray", "files")
-    options: dict[str, Foreign] = {"engine": "scipy"}
-    if source.start.startswith(_HDF5):
-        with require("h5py", "files").File(stream) as file:
-            group, groups = ("posterior" if "posterior" in file else None), ", ".join(file)
-            if group is None and "draw" not in file:
-                raise source.error(f"has no posterior group, only: {groups}")
-            parts = file[group or "/"].values()
-            source.check_size(size := sum(getattr(part, "nbytes", 0) for part in parts), size)
-        require("h5netcdf", "files")
-        options = {"engine": "h5netcdf", "group": group}
     with xarray.open_dataset(stream, decode_times=False, **options) as dataset:
-        return from_dataset(dataset.load())
+        dataset.load()
+    with suppress(ValueError, OverflowError, ImportError):  # a calendar that only cftime knows
+        return dataset.assign_coords(xarray.decode_cf(dataset.coords.to_dataset()).coords)
+    return dataset
+
+
+def _read_hdf5(source: Source, stream: IO[bytes]) -> Run:
+    with require("h5py", "files").File(stream) as file:
+        group, groups = ("posterior" if "posterior" in file else None), list(file)
+        if group is None and "draw" not in file:
+            raise source.error(f"has no posterior group, only: {', '.join(groups)}")
+        has_divergences = group is not None and "sample_stats/diverging" in file
+        wanted = [file.get(name) for name in (group or "/", "sample_stats", "priors", "sampler")]
+        parts = [part for node in wanted for part in getattr(node, "values", lambda n=node: [n])()]
+        source.check_size(size := sum(getattr(part, "nbytes", 0) for part in parts), size)
+        if is_bilby_hdf5(file):
+            return read_bilby_hdf5(source, file)
+    require("h5netcdf", "files")
+    source.is_chain = True
+    posterior = _dataset(stream, engine="h5netcdf", group=group)
+    stats = _dataset(stream, engine="h5netcdf", group="sample_stats") if has_divergences else {}
+    return from_posterior(posterior, stats.get("diverging"))
 
 
 def _read_parquet(source: Source, stream: IO[bytes]) -> Run:
@@ -49,13 +63,18 @@ def _read_parquet(source: Source, stream: IO[bytes]) -> Run:
     return from_any_frame(file.read())
 
 
-def _array(source: Source, stream: IO[bytes]) -> np.ndarray:
+def array_bytes(stream: IO[bytes]) -> int:
+    """The size that an .npy file's header claims. The stream is left at its start."""
     old = npy.read_magic(stream) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
     if dtype.hasobject:
-        raise source.error("holds pickled objects, which are never loaded; save plain arrays")
-    source.check_size(size := math.prod(shape) * dtype.itemsize, size)
+        raise ValueError("it holds pickled objects, which are never loaded; save plain arrays")
     stream.seek(0)
+    return int(math.prod(shape) * dtype.itemsize)
+
+
+def _array(source: Source, stream: IO[bytes]) -> np.ndarray:
+    source.check_size(size := array_bytes(stream), size)
     array = npy.read_array(stream, allow_pickle=False)
     return array.astype(array.dtype.newbyteorder("="), copy=False)
 
@@ -102,7 +121,9 @@ def read_binary(source: Source) -> Run:
                 return _from_arrays({name: _array(source, stream)})
             if source.start.startswith(_PARQUET):
                 return _read_parquet(source, stream)
-            return (_read_npz if source.start.startswith(_ZIP) else _read_netcdf)(source, stream)
+            if source.start.startswith(_NETCDF3):
+                return from_dataset(_dataset(stream, engine="scipy"))
+            return (_read_npz if source.start.startswith(_ZIP) else _read_hdf5)(source, stream)
     except ReadError:
         raise
     except (ValueError, OSError, EOFError, KeyError, zipfile.BadZipFile, zlib.error) as error:

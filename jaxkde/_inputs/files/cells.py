@@ -9,6 +9,8 @@ import numpy as np
 MISSING = {"", "na", "n/a", "#n/a", "<na>", "null", "none", "missing", "nan(ind)", "-nan(ind)"}
 _WORDS = {"true": 1.0, "false": 0.0, "1.#inf": np.inf, "-1.#inf": -np.inf, "-1.#ind": np.nan}
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf|infinity)", re.ASCII)
+# Fortran leaves out the E of an exponent with three digits.
+_BARE_EXPONENT = re.compile(r"([+-]?\d?\.\d{6,})([+-]\d{3})", re.ASCII)
 # Spreadsheets quote a comment that holds a comma, and MrBayes writes its own in brackets.
 _COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|//|% |\[ID:|\[ )')
 # Markdown's fences and rules hold nothing either.
@@ -44,6 +46,8 @@ def number(cell: str) -> float | None:
     cell = cell.lower().replace("\N{MINUS SIGN}", "-")
     if _NUMBER.fullmatch(cell):
         return float(cell.replace(",", ".").replace("d", "e"))
+    if bare := _BARE_EXPONENT.fullmatch(cell):
+        return float("e".join(bare.groups()))
     return np.nan if cell in MISSING else _WORDS.get(cell)
 
 

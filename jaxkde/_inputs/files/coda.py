@@ -40,6 +40,7 @@ def lacks_its_index(table: Table) -> bool:
 def _chain(source: Source, index: Index) -> Run:
     table = read_table(source)
     table.require_numbers()
+    source.is_chain = True
     rows = max(end for _, end in index.values())
     if table.values.shape != (rows, 2):
         raise source.error(

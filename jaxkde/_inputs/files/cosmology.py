@@ -3,8 +3,11 @@
 GetDist, Cobaya, CosmoMC, MontePython, MultiNest, PolyChord and UltraNest all write them.
 """
 
+import re
+
 import numpy as np
 
+from jaxkde._inputs.files.checks import are_normalised, is_in_order
 from jaxkde._inputs.files.sidecars import (
     LOG_PARAM,
     Metadata,
@@ -17,8 +20,6 @@ from jaxkde._inputs.files.table import Table
 from jaxkde._inputs.run import Run, sorted_ranges
 
 _SECOND_COLUMNS = ("minuslogpost", "like", "minusloglike", "logl", "loglike")
-_LEAST_NESTED_ROWS = 30
-_IN_ORDER = 0.75  # of a nested run's rows; its last live points come in any order
 
 
 def _has_weight_header(table: Table) -> bool:
@@ -28,16 +29,10 @@ def _has_weight_header(table: Table) -> bool:
 
 def _is_nested(table: Table) -> bool:
     """Whether rows with fractional weights are in order of likelihood, as no chain's are."""
-    if len(table.values) < _LEAST_NESTED_ROWS or len(table.names) < 3:
+    if len(table.names) < 3:
         return False
-    weights, steps = table.values[:, 0], np.diff(table.values[:, 1])
-    rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
-    ordered = max(rises, falls) > max(_IN_ORDER * (rises + falls), len(steps) / 2)
-    return bool(ordered and (weights >= 0).all() and (weights % 1).any())
-
-
-def are_normalised(weights: np.ndarray) -> bool:
-    return bool((weights >= 0).all() and abs(weights.sum() - 1) < 2e-3 and len(weights) > 2)
+    weights = table.values[:, 0]
+    return is_in_order(table.values[:, 1]) and bool((weights >= 0).all() and (weights % 1).any())
 
 
 def is_cosmology(table: Table) -> bool:
@@ -47,11 +42,11 @@ def is_cosmology(table: Table) -> bool:
     if table.named:  # a comment may only look like a header, and the names beside it know better
         names = beside(path, ".paramnames") if table.commented else None
         return names is not None and [name for name, _ in read_paramnames(names)] != table.names
-    if any(beside(path, suffix) for suffix in (".paramnames", ".ranges", LOG_PARAM)):
+    described = any(beside(path, suffix) for suffix in (".paramnames", ".ranges", LOG_PARAM))
+    if described or path.name.endswith(("post_equal_weights.dat", "post_separate.dat")):
         return True
-    return _is_nested(table) and (
-        are_normalised(table.values[:, 0]) or table.values[:, 0].max() == 1
-    )
+    weights = table.values[:, 0]
+    return _is_nested(table) and (are_normalised(weights) or weights.max() == 1)
 
 
 def _parameters(table: Table, known: Metadata, columns: list[str]) -> list[tuple[str, str]]:
@@ -94,6 +89,20 @@ def _described(table: Table, columns: slice, weights: np.ndarray | None, indepen
     )
 
 
+def _note_adaptation(table: Table) -> None:
+    """MontePython marks each change of its proposal. Rows before the last may still be burn-in."""
+    rows = max((row for row, text in table.comments if "update proposal" in text), default=0)
+    early, late = table.values[:rows, 2:], table.values[rows:, 2:]
+    if rows and (
+        len(late) < 2
+        or (abs(early.mean(0) - late.mean(0)) > 2 * late.std(0) + 1e-9 * abs(late[0])).any()
+    ):
+        table.notes.append(
+            f"the {rows} rows before the proposal's last update lie apart from the rest; "
+            f"drop them with burn_in({rows}) (--burn-in {rows})"
+        )
+
+
 def read_cosmology(table: Table) -> Run:
     table.require_numbers()
     table.forgive_cut()
@@ -102,7 +111,11 @@ def read_cosmology(table: Table) -> Run:
         return _described(table, slice(-1), None, independent=True)
     if len(table.names) < 3:
         raise table.source.error("has a weight and a log posterior, but no parameters")
+    _note_adaptation(table)
     weights = table.values[:, 0]
+    if "post_separate" in name and weights.sum() > 1.5:
+        whole = re.sub(r"post_separate.*", ".txt", table.source.name)
+        raise table.source.error(f"gives each mode the same mass; {whole} gives each its own")
     bad = ~(np.isfinite(weights) & (weights >= 0))
     if bad.any():
         raise table.source.error(f"the weight of row {bad.argmax() + 1} is {weights[bad][0]}")

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxkde._inputs.files.cells import is_comment, is_empty, is_number, split
@@ -119,7 +120,8 @@ def _are_units(cells: list[str], names: list[str], width: int) -> bool:
     return names_fit and len(set(names)) == len(names) and 2 * known > len(units)
 
 
-def find_layout(source: Source) -> Layout:
+def find_layout(source: Source, spaced_names: Sequence[str] = ()) -> Layout:
+    """`spaced_names` may end the header, and may hold the spaces that also lie between them."""
     lines, comments = _opening(source)
     if not lines:
         raise source.error("holds no draws")
@@ -139,11 +141,15 @@ def find_layout(source: Source) -> Layout:
         cells = _trimmed(rows[len(titles) - 1])
         if delimiter == "\t" and len(cells) == 1 < filled:
             cells = split(lines[len(titles) - 1][1], None)
+        words = " ".join(spaced_names).split()
+        if words and cells[-len(words) :] == words:
+            cells = [*cells[: -len(words)], *spaced_names]
         if filled - 1 <= len(cells) <= width:
             header, titles = cells, titles[:-1]
         elif len(cells) > 1:
             cause = f"the header has {len(cells)} names, but the rows below have {filled} cells"
-            raise source.error(cause, titles[-1])
+            spaces = "; does a name hold a space?" * (delimiter is None and len(cells) > filled)
+            raise source.error(cause + spaces, titles[-1])
     commented = header is None
     if header is None:
         above = [comment for comment in comments if comment[0] < lines[first][0]]

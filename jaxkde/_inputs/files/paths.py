@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
+from jaxkde._inputs.files.companions import refuse_companions
 from jaxkde._inputs.files.sidecars import LOG_PARAM, SIDECARS, beside
 from jaxkde._inputs.files.source import ReadError
 
@@ -24,14 +25,12 @@ _BYPRODUCTS = (
     ".dill_pickle",
     ".minimum",
 )
-_UNWEIGHTED_DEAD_POINTS = re.compile(
-    r"(dead|phys_live)(-birth)?\.txt$|(^|[-_.])ev\.dat$|live\.points$"
-)
 
 
 def _of_root(root: str) -> list[str]:
     """GetDist's way to name a run: `root_1.txt`, `root.1.txt` and so on, or else `root.txt`."""
-    numbered = re.compile(re.escape(os.path.basename(root)) + r"(?:\.|__?)(\d+)\.txt(\.gz)?")
+    prefix = os.path.basename(root)  # Cobaya's root may be a folder, and then it is empty
+    numbered = re.compile(re.escape(prefix) + r"(?:\.|__?)" * bool(prefix) + r"(\d+)\.txt(\.gz)?")
     found = (
         (numbered.fullmatch(os.path.basename(n)), n) for n in glob.glob(f"{glob.escape(root)}*")
     )
@@ -60,16 +59,7 @@ def expand(paths: PathLike | Iterable[PathLike]) -> list[str]:
     if len({Path(name).resolve() for name in names}) < len(names):
         raise ReadError("a file is given twice, which would count its draws twice")
     names = [name for name in names if not _is_about_draws(name)]
-    for name in names:
-        if _UNWEIGHTED_DEAD_POINTS.search(name):
-            raise ReadError(
-                f"{name}: holds a nested sampler's dead or live points, which have no weights; "
-                "give its weighted file, ROOT.txt, or pass anesthetic's reading of these to kde"
-            )
-        if (
-            weighted := re.sub(r"_equal_weights\.txt$", ".txt", name)
-        ) != name and weighted in names:
-            raise ReadError(f"{name}: repeats the draws of {weighted}; give one of them")
+    refuse_companions(names)
     return names
 
 

@@ -5,13 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxkde._inputs.containers.tidy import from_columns
+from jaxkde._inputs.containers.frames import from_named_columns
+from jaxkde._inputs.files.checks import UNWEIGHTED_NOTE, are_normalised
 from jaxkde._inputs.files.coda import lacks_its_index
-from jaxkde._inputs.files.cosmology import are_normalised
 from jaxkde._inputs.files.table import Table
 from jaxkde._inputs.run import Run
-
-UNWEIGHTED_NOTE = "read without weights"
 
 
 def _is_trace_log(table: Table) -> bool:
@@ -40,6 +38,7 @@ def read_plain(table: Table) -> Run:
     if _is_trace_log(table):
         columns = columns[1:]
         table.forgive_cut()
+        table.source.is_chain = True
     elif table.cut_line:
         raise table.source.error("the last row is cut short", table.cut_line)
     if _looks_weighted(table):
@@ -51,8 +50,8 @@ def read_plain(table: Table) -> Run:
         index = ("chain__", "iter__", "draw__")
         columns = [c for c in columns if not c[0].endswith("__") or c[0] in index]
     try:
-        run = from_columns(columns)
+        run = from_named_columns(columns)
     except ValueError as error:
         raise table.source.error(str(error)) from None
     # MultiNest and UltraNest also write their draws resampled to equal weights.
-    return replace(run, independent="equal_weight" in table.source.path.name)
+    return replace(run, independent=run.independent or "equal_weight" in table.source.path.name)

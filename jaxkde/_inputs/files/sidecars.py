@@ -4,6 +4,7 @@ Nothing here is executed. YAML goes through a safe loader, and `log.param` is on
 """
 
 import ast
+import json
 import re
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -14,8 +15,16 @@ import numpy as np
 from jaxkde._base import Foreign, require
 from jaxkde._inputs.files.cells import is_comment, number
 from jaxkde._inputs.files.source import Source, from_code_page
+from jaxkde._inputs.run import temperature_note
 
-SIDECARS = (".paramnames", ".ranges", ".properties.ini", ".updated.yaml", "__full.yaml")
+SIDECARS = (
+    ".paramnames",
+    ".ranges",
+    ".properties.ini",
+    ".updated.yaml",
+    ".input.yaml",
+    "__full.yaml",
+)
 LOG_PARAM = "log.param"
 _NESTED_SAMPLERS = (
     "nested",
@@ -42,11 +51,22 @@ class Metadata:
     burn_removed: bool = False
     notes: list[str] = field(default_factory=list)
 
-    def heed_temperature(self, temperature: object) -> None:
-        if isinstance(temperature, float) and temperature != 1:
-            self.notes.append(
-                f"the chain was run at a temperature of {temperature:g}, and is not cooled"
-            )
+
+def is_cluster(path: Path) -> bool:
+    return path.resolve().parent.name == "clusters" and bool(re.search(r"_\d+\.txt", path.name))
+
+
+def ultranest_names(path: Path) -> list[str]:
+    """The names in an UltraNest run's `info/results.json`, which its headers join by spaces."""
+    results = path.resolve().parent.parent / "info" / "results.json"
+    if "weighted_post" not in path.name or not results.is_file():
+        return []
+    with (
+        suppress(ValueError, KeyError, TypeError, RecursionError),
+        Source(str(results)).bytes() as file,
+    ):
+        return list(map(str, json.load(file)["paramnames"]))
+    return []
 
 
 def beside(path: Path, suffix: str) -> Path | None:
@@ -55,7 +75,11 @@ def beside(path: Path, suffix: str) -> Path | None:
     else:
         stem = re.sub(r"(\.txt)?(\.gz)?$", "", path.name, count=1, flags=re.IGNORECASE)
         roots = [stem, *(re.sub(f"({ending})$", "", stem) for ending in _ENDINGS.split("|"))]
-        candidates = [path.parent / (root + suffix) for root in roots]
+        # Cobaya's files have no root if its output is a folder. PolyChord's clusters have their
+        # own.
+        names = [root + suffix for root in roots] + [suffix.lstrip("._")] * stem.isdigit()
+        folders = [path.parent, *(path.resolve().parents[1:2] if is_cluster(path) else ())]
+        candidates = [folder / name for folder in folders for name in names]
     return next((candidate for candidate in candidates if candidate.is_file()), None)
 
 
@@ -97,12 +121,12 @@ def _read_properties(source: Source, found: Metadata) -> None:
     settings = {key.strip().lower(): value.strip().lower() for key, _, value in pairs}
     found.independent |= settings.get("sampler") in _NESTED_SAMPLERS
     found.burn_removed |= settings.get("burn_removed") in ("t", "true")
-    found.heed_temperature(number(settings.get("temperature") or "1"))
+    found.notes += temperature_note(number(settings.get("temperature") or "1"))
 
 
 def _read_log_param(source: Source, found: Metadata) -> None:
     """Lines such as `data.parameters['h'] = [mean, low, high, step, scale, 'cosmo']`."""
-    derived = []
+    derived: dict[str, list[str]] = {"derived": [], "derived_lkl": []}  # in the columns' order
     for line, text in _entries(source):
         if not (match := _PARAMETER.match(text)):
             continue
@@ -113,16 +137,17 @@ def _read_log_param(source: Source, found: Metadata) -> None:
                 f"skipped line {line} of {LOG_PARAM}, which is not a list of plain values"
             )
             continue
-        name, sampled = match[1], role not in ("derived", "derived_lkl")
+        name, sampled = match[1], str(role) not in derived
         if sampled and step:
             found.order.append(name)
             # MontePython writes the integer -1 for no limit, and holds no derived value to its own.
             ends = (None if isinstance(end, int) and end == -1 else end for end in (low, high))
             found.ranges[name] = (name, next(ends), next(ends), False)
-        derived += [] if sampled else [name]
+        if not sampled:
+            derived[role].append(name)
         if scale != 1 and (step or not sampled):
             found.notes.append(f"{name} and its limits are in units of {scale}, as in the chain")
-    found.order += derived
+    found.order += [name for names in derived.values() for name in names]
 
 
 def _mapping(node: object) -> dict[str, Foreign]:
@@ -143,6 +168,8 @@ def _cobaya_range(name: str, parameter: dict[str, Foreign]) -> Range:
     )
     periodic = bool(parameter.get("periodic") or prior.get("periodic"))
     low, high = _real(prior.get("min")), _real(prior.get("max"))
+    if prior is not parameter and (low is None) != (high is None):  # SciPy's standard ends
+        low, high = 0 if low is None else low, 1 if high is None else high
     if low is None and high is None and prior is not parameter:
         from scipy import stats  # JAX depends on it, and Cobaya's priors are its distributions
 
@@ -187,8 +214,19 @@ def _read_cobaya(source: Source, found: Metadata) -> None:
     for name, options in _mapping(info.get("sampler")).items():
         kinds = str(name).lower().rpartition(".")[2], _mapping(options).get("sampler_type")
         found.independent |= any(kind in _NESTED_SAMPLERS for kind in kinds)
-        found.heed_temperature(None if post else _real(_mapping(options).get("temperature")))
+        found.notes += temperature_note(
+            None
+            if post or ".post." in source.path.name
+            else _real(_mapping(options).get("temperature"))
+        )
     found.burn_removed |= bool(post.get("skip"))
+
+
+def _read_cobaya_input(source: Source, found: Metadata) -> None:
+    """Since Cobaya 3.6, only a post-processed run's input says that burn-in was skipped."""
+    if ".post." in source.path.name:
+        with suppress(ImportError):  # the updated YAML has said that it cannot be read
+            found.burn_removed |= bool(_mapping(_load_yaml(source).get("post")).get("skip"))
 
 
 def read_metadata(chain: Path) -> Metadata:
@@ -198,6 +236,7 @@ def read_metadata(chain: Path) -> Metadata:
         LOG_PARAM: _read_log_param,
         "__full.yaml": _read_cobaya,
         ".updated.yaml": _read_cobaya,
+        ".input.yaml": _read_cobaya_input,
         ".properties.ini": _read_properties,
         ".ranges": _read_ranges,
     }

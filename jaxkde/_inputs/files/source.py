@@ -39,6 +39,15 @@ class ReadError(ValueError):
     """A file cannot be read as draws. The message names the file and the cause."""
 
 
+def oversized(unpacked: int, packed: int, harmless: int | None = None) -> str | None:
+    """Which limit a file of these sizes is over, if any."""
+    if unpacked > MOST_BYTES:
+        return f"is over the limit of {MOST_BYTES / 2**30:g} GiB for one file"
+    if unpacked > max(harmless or HARMLESS_BYTES, MOST_EXPANSION * packed):
+        return f"unpacks to over {MOST_EXPANSION} times its size, which is the limit"
+    return None
+
+
 def _encoding(start: bytes) -> str | None:
     """None for a file that is not text."""
     for mark, name in _MARKS:
@@ -62,6 +71,7 @@ class Source:
     def __init__(self, path: str) -> None:
         self.path = Path(path)
         self.name = "standard input" if path == "-" else path
+        self.is_chain = False  # set by a reader whose format is only ever a chain of one run
         self._held: bytes | None = None  # a short stream; a long one is copied to `self._file`
         self._file = self.path
         if path == "-":
@@ -120,12 +130,9 @@ class Source:
         return ReadError(f"{self.name}{'' if line is None else f', line {line}'}: {cause}")
 
     def check_size(self, unpacked: int, packed: int) -> None:
-        if unpacked > MOST_BYTES:
-            raise self.error(f"is over the limit of {MOST_BYTES / 2**30:g} GiB for one file")
-        if unpacked > max(HARMLESS_BYTES, MOST_EXPANSION * packed):
+        if cause := oversized(unpacked, packed):
             raise self.error(
-                f"unpacks to over {MOST_EXPANSION} times its size, which is the limit; "
-                "if you trust it, unpack it first"
+                cause + "; if you trust it, unpack it first" * (unpacked <= MOST_BYTES)
             )
 
     def _raw(self) -> IO[bytes]:

@@ -28,7 +28,9 @@ def is_stan(table: Table) -> bool:
     by_stan = "stan_version_major" in _settings(table)
     if one_chain:
         return by_stan or "lp__" in table.names
-    return (by_stan or adapted) and table.names[0] == "lp__"
+    chain = table.values[:, [name.lower() in CHAIN for name in table.names].index(True)]
+    numbers_chains = (np.diff(chain) >= 0).all() and chain[0] < chain[-1]
+    return (by_stan or adapted) and "lp__" in table.names[: 1 if numbers_chains else None]
 
 
 def _method(table: Table, settings: dict[str, str]) -> str:

@@ -175,8 +175,8 @@ def _records(source: Source, lines: Iterator[Line]) -> Iterator[Line]:
         yield first, line
 
 
-def read_table(source: Source) -> Table:
-    layout = find_layout(source)
+def read_table(source: Source, layout: Layout | None = None) -> Table:
+    layout = layout or find_layout(source)
     source.check_rows(layout.width)
     parser, comments, unended = _Parser(source, layout), [], None
     for first, lines, ended in source.chunks():
@@ -210,6 +210,13 @@ def read_table(source: Source) -> Table:
     notes = [f"skipped line {line}, above the table" for line in layout.titles]
     if layout.units:
         notes.append(f"skipped line {layout.units}, which holds units")
+    if (
+        layout.commented
+        and layout.delimiter
+        and not comments[1:]
+        and comments[0][1].startswith("%")
+    ):
+        notes.append(f"took the % before {names[0]} to mark a comment, and not as part of its name")
     if any(from_code_page(name) != name for name in layout.header or []):
         notes.append("the names are not UTF-8, and were read as Windows-1252")
     return Table(

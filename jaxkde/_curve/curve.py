@@ -12,7 +12,8 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from jaxkde._base import divide, root, safe_log, take
-from jaxkde._density.tails import Tail
+from jaxkde._curve.atoms import Atoms
+from jaxkde._curve.tails import Tail
 from jaxkde._histogram import OUTWARD, Coordinate
 
 _GAP_SLOPE = 4  # e-folds per bandwidth, by which `logpdf` falls into a gap between the draws
@@ -33,6 +34,7 @@ class Curve(NamedTuple):
     h: Array  # in y; 0 for a constant, and NaN where there is no estimate
     mean: Array  # of the draws, as is the sd
     sd: Array
+    atoms: Atoms | None = None  # None for an angle, and in a file of format 1
 
     @property
     def domain(self) -> Array:

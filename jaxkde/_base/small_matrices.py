@@ -1,10 +1,10 @@
-"""Cholesky factors of matrices with a few rows, unrolled so that they fuse with what is around."""
+"""Linear algebra for matrices with a few rows, in plain operations that every device shares."""
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxkde._base.numerics import outer
+from jaxkde._base.numerics import outer, take
 
 
 def small_cholesky(matrix: Array) -> Array:
@@ -28,3 +28,14 @@ def forward_solve(factor: Array, vector: Array) -> Array:
 def backward_solve(factor: Array, vector: Array) -> Array:
     """x, where factor.T @ x = vector."""
     return forward_solve(factor.T[::-1, ::-1], vector[::-1])[::-1]
+
+
+def small_solve(matrix: Array, columns: Array, least_pivot: float) -> Array:
+    """x, where matrix @ x = columns for a positive definite matrix, by Gauss-Jordan elimination."""
+
+    def eliminate(k: Array, table: Array) -> Array:
+        row = take(table, k) / jnp.maximum(take(take(table, k), k), least_pivot)
+        is_pivot = (jnp.arange(len(table)) == k)[:, None]
+        return jnp.where(is_pivot, row[None], table - outer(take(table.T, k), row))
+
+    return lax.fori_loop(0, len(matrix), eliminate, jnp.hstack([matrix, columns]))[:, len(matrix) :]

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkde._base import Status, column_sums, divide, has, matmul
-from jaxkde._histogram import BLOCKS, Histogram
+from jaxkde._base import Status, column_sums, divide, has, matmul, running_sum
+from jaxkde._histogram.blocks import BLOCKS
+from jaxkde._histogram.histogram import Histogram
 
-EDGE_PROBABILITIES = np.array([0.04, 0.08, 0.16])
 _KOLMOGOROV = 1.63  # the 1% point of sqrt(n) times the greatest gap between two cdfs
 _HARMLESS_GAP = 0.01  # of the mass: smoothing may move this much, however many the draws
 
@@ -17,7 +17,7 @@ def chains_disagree(histogram: Histogram) -> Array:
     if histogram.blocks is None:
         return jnp.array(False)
     pooled = column_sums(histogram.blocks)
-    rank = jnp.cumsum(pooled) - pooled / 2 - 0.5
+    rank = running_sum(pooled) - pooled / 2 - 0.5
     scores = jnp.stack([rank, jnp.abs(rank) - (pooled * jnp.abs(rank)).sum(), jnp.ones_like(rank)])
     member = (histogram.block_chain[None] == np.arange(BLOCKS)[:, None]).astype(pooled.dtype)
     sums = matmul(member, matmul(histogram.blocks, scores.T))
@@ -29,18 +29,9 @@ def chains_disagree(histogram: Histogram) -> Array:
     return (between > allowed * total + 1e-4).any()
 
 
-def piled_up(distances: Array) -> Array:
-    """Whether the density is about level, or still rising, at the extreme draw.
-
-    `distances` holds, on its last axis, how far the `EDGE_PROBABILITIES` quantiles lie from it.
-    """
-    near, middle, far = jnp.moveaxis(distances, -1, 0)
-    return (near < 0.5 * (far - near)) & (near < 1.6 * (middle - near))
-
-
 def fits_poorly(histogram: Histogram, cdf: Array, ess: Array) -> Array:
     """Whether a cdf at the nodes is further from the draws' than Monte Carlo error allows."""
-    empirical = jnp.cumsum(histogram.mass) - histogram.mass / 2
+    empirical = running_sum(histogram.mass) - histogram.mass / 2
     allowed = _KOLMOGOROV / jnp.sqrt(jnp.minimum(ess, histogram.size)) + _HARMLESS_GAP
     # No curve can follow a cdf with jumps, and those have flags of their own.
     jumps = has(histogram.status, Status.POINT_MASS | Status.DISCRETE)

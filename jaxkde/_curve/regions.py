@@ -6,7 +6,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxkde._base import bisect, divide, ramp, safe_log, take
-from jaxkde._density.curve import Curve, between_nodes
+from jaxkde._curve.curve import Curve, between_nodes
 
 _HDI_STEPS = 257
 
@@ -79,9 +79,8 @@ def curve_hdi(curve: Curve, prob: Array, periodic: bool) -> Array:
     return jnp.where((prob > 0) & (prob <= 1), ends, jnp.nan)
 
 
-def curve_limits(curve: Curve, prob: Array, periodic: bool, hdi: Array | None = None) -> Array:
+def curve_limits(curve: Curve, prob: Array, periodic: bool, hdi: Array) -> Array:
     """The HDI, with NaN for an end that rails against a bound, and for both if all is allowed."""
-    hdi = curve_hdi(curve, prob, periodic) if hdi is None else hdi
     logs, below = _log_heights(curve), curve.cdf_at_nodes()
     # A spike would make any height look small, so the peak is taken away from the ends.
     peak = jnp.where((below > 0.05) & (below < 0.95), logs, -1e30).max()
@@ -90,11 +89,14 @@ def curve_limits(curve: Curve, prob: Array, periodic: bool, hdi: Array | None = 
         return jnp.where(high_enough.all() & (curve.h > 0), jnp.nan, hdi)
     coordinate, ends = curve.coordinate, np.array([0, -1])
     rising = coordinate.at_pole(curve.support) & (curve.tails.scale > 1)
-    open_at_bound = rising | (
-        high_enough[ends] & (_reaching_the_poles(curve)[ends] == curve.domain)
-    )
-    rails = (hdi == curve.domain) | open_at_bound.all()
-    return jnp.where(rails & (curve.h > 0), jnp.nan, hdi)
+    high = high_enough[ends] & (_reaching_the_poles(curve)[ends] == curve.domain)
+    # On a plateau, noise decides where the shortest interval lies. The height at the bound is
+    # steady.
+    plateau = high & ~(hdi == curve.domain).any()
+    rails = (hdi == curve.domain) | plateau | (rising | high).all()
+    one_tailed = jnp.interp(jnp.stack([1 - prob, prob]), below, curve.grid)
+    limits = jnp.where(plateau.any(), one_tailed, hdi)
+    return jnp.where(rails & (curve.h > 0), jnp.nan, limits)
 
 
 def _crossings(logs: Array, level: Array) -> Array:

@@ -21,8 +21,7 @@ LEAST_SHAPE = 1e-3  # never a tail that stops, and so near an exponential as to 
 _POINTS = 32  # the quantiles that stand for a tail's draws
 _CUTS = np.linspace(1, 0, _POINTS + 1) ** 1.6  # closer far out, where the draws tell the shape
 _LEVELS, _SHARES = (_CUTS[:-1] + _CUTS[1:]) / 2, -np.diff(_CUTS)  # beyond each, and stood for by it
-# A tail is the outer 3 sqrt(ess) effective draws or, if the law misfits those, a fifth of them.
-_TAIL_DRAWS, _FRACTIONS, _MOST_SHARE = 3, np.array([1, 0.2]), 0.2
+_TAIL_DRAWS, _MOST_SHARE = 3, 0.2  # a tail is the outer 3 sqrt(ess) effective draws, at most 20%
 _LEAST_DRAWS = 10
 _WORST_FIT = 1.3  # sqrt(draws) times the greatest gap between the two cdfs
 _MOST_UNSEEN = 0.08  # of a law, beyond the last draw; at a level edge it would be e^-2
@@ -133,19 +132,15 @@ def _relative_error(depth: Array, draws: Array) -> Array:
 
 
 def pareto_tail(
-    side: Side, values: Array, mass: Array, ess: Array, fallback: Tail
+    side: Side, values: Array, mass: Array, beyond: Array, ess: Array, fallback: Tail
 ) -> tuple[Tail, Array, Array, Array]:
     """The tail; and at each node the law's weight, its density in y, and that density's error.
 
-    `values` is the kernel estimate in y, and `mass` the draws' share at each node.
+    `values` is the kernel estimate in y, `mass` is the draws' share at each node, and `beyond`
+    their share further out.
     """
-    beyond = jnp.cumsum(mass[::-1])[::-1] - mass / 2
-    widest = jnp.minimum(_TAIL_DRAWS / jnp.sqrt(jnp.maximum(ess, 1)), _MOST_SHARE)
-    shares = widest * _FRACTIONS.astype(mass.dtype)
-    found = jax.vmap(_law, (None, None, 0, None))(side, beyond, shares, ess)
-    (law, start, fits), share = jax.tree.map(
-        lambda both: jnp.where(found[2][0], both[0], both[1]), (found, shares)
-    )
+    share = jnp.minimum(_TAIL_DRAWS / jnp.sqrt(jnp.maximum(ess, 1)), _MOST_SHARE)
+    law, start, fits = _law(side, beyond, share, ess)
 
     excess = jnp.maximum(side.reach - start, 0)
     depth = -law.log_survival(excess)

@@ -1,0 +1,43 @@
+"""`compare`."""
+
+from typing import Unpack, overload
+
+from jaxkde._base import Foreign, PyTree
+from jaxkde._fitting import ArrayDraws, DensityOptions, Variables, announce, compare_all
+from jaxkde._results import Comparison
+
+
+@overload
+def compare(
+    a: ArrayDraws, b: ArrayDraws, variables: None = None, **options: Unpack[DensityOptions]
+) -> Comparison: ...
+@overload
+def compare(
+    a: object, b: object, variables: Variables = None, **options: Unpack[DensityOptions]
+) -> PyTree: ...
+def compare(
+    a: Foreign, b: Foreign, variables: Variables = None, **options: Unpack[DensityOptions]
+) -> PyTree:
+    """Do two runs agree? Compare each scalar's distribution, allowing for dependence.
+
+    The runs may differ in length, chains, sampler and weights, and their order does not matter.
+    They must be independent of each other, and so have different seeds.
+
+    Args:
+        a: draws, as `kde` takes them. What is one run's own, such as weights, comes in a `Run`.
+        b: the other run's.
+        variables: names of variables or of elements; by default, all. Those that only one run has
+            are named in a warning, and in the `summary`.
+        **options: those of `kde`, for both runs. No curve is fitted, so `bandwidth`, `exact` and
+            `thin` change nothing.
+
+    Returns:
+        A `Comparison` where `kde` gives a `Density`. If variables are left out, a dict by name.
+
+    >>> a, b = jax.random.normal(jax.random.key(0), (2, 4, 1000))
+    >>> jaxkde.summary(jaxkde.compare({"mu": a}, {"mu": 1.2 * b})).verdict
+    'differ'
+    """
+    result, findings, notes = compare_all((a, b), variables, options)
+    announce(findings, bool(options.get("strict")), stacklevel=2, notes=notes)
+    return result

@@ -1,0 +1,111 @@
+"""Densities at the few points that ArviZ draws through."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, cast
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxkde._base import Numbers, fetch
+from jaxkde._histogram import Coordinate
+from jaxkde._inputs import origin_total
+from jaxkde._results import Density, Density2D, exact_positions
+
+_UNDRAWN = 5e-4  # of the mass, beyond each end of a curve
+_MOST_IN_A_STEP = 0.03  # of the mass: with more, an even grid loses the curve's shape
+_FINEST = 1 / 2000  # of the central 90%: what is narrower than a pixel is drawn as its mean height
+_SAMPLES = 2**18
+_LOST_MASS = 0.05
+
+
+class Line(NamedTuple):
+    """One density at its own nodes, in float64."""
+
+    x: np.ndarray
+    heights: np.ndarray
+    cdf: np.ndarray
+    periodic: bool
+
+    def span(self, least: float, most: float) -> tuple[float, float]:
+        """The draws' range, and the mass beyond it. A bound that is nearly reached is reached."""
+        if self.periodic:
+            return self.x[0], self.x[-1]
+        low, high = np.interp([_UNDRAWN, 1 - _UNDRAWN], self.cdf, self.x)
+        low, high = min(low, least), max(high, most)
+        near = (high - low) / 100
+        return (
+            self.x[0] if low - near < self.x[0] else low,
+            self.x[-1] if high + near > self.x[-1] else high,
+        )
+
+    def points(self, span: Sequence[float], count: int, even: bool = False) -> np.ndarray:
+        """Evenly spaced if that shows the curve, and otherwise closer where the mass is."""
+        grid = np.linspace(span[0], span[1], count)
+        if even or np.diff(np.interp(grid, self.x, self.cdf)).max() < _MOST_IN_A_STEP:
+            return grid
+        x = np.r_[span[0], self.x[(self.x > span[0]) & (self.x < span[1])], span[1]]
+        finest = _FINEST * np.ptp(np.interp([0.05, 0.95], self.cdf, self.x)) + 1e-300
+        mass = np.minimum(np.diff(np.interp(x, self.x, self.cdf)), np.diff(x) / (finest * count))
+        effort = np.r_[0, np.cumsum(2 * mass + np.diff(x) / np.ptp(x))]
+        return np.interp(np.linspace(0, effort[-1], count), effort, x)
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """Where a step holds many nodes, its mean height, so that a narrow mode keeps its mass."""
+        edges = cell_edges(points)
+        nodes = np.diff(np.searchsorted(self.x, edges))
+        mean = np.diff(np.interp(edges, self.x, self.cdf)) / np.maximum(np.diff(edges), 1e-300)
+        return np.where(nodes > 4, mean, np.interp(points, self.x, self.heights, 0, 0))
+
+
+def cell_edges(points: np.ndarray) -> np.ndarray:
+    return np.r_[points[0], points[:-1] / 2 + points[1:] / 2, points[-1]]
+
+
+def lines_of(density: Density) -> Iterator[Line | None]:
+    """For each element in turn; None where there is no curve."""
+    curve, count = jax.tree.map(fetch, density._curve), math.prod(density.batch_shape)
+
+    def by_element(array: Numbers) -> np.ndarray:
+        return np.reshape(array, (count, *array.shape[len(density.batch_shape) :]))
+
+    coordinates = map(Coordinate._make, zip(*map(by_element, curve.coordinate), strict=True))
+    tables = map(
+        by_element,
+        (curve.nodes, curve.values, curve.support, curve.h, origin_total(density._origin)),
+    )
+    for coordinate, nodes, values, support, h, origin in zip(coordinates, *tables, strict=True):
+        if not h > 0:
+            yield None
+            continue
+        x, slope = exact_positions(coordinate, nodes)
+        areas = np.r_[0, np.cumsum(np.diff(nodes) * (values[1:] + values[:-1]), dtype=float)]
+        yield Line(x.clip(*support) + origin, values * slope, areas / areas[-1], density._periodic)
+
+
+def on_mesh(
+    pair: Density2D, x: np.ndarray, y: np.ndarray, probs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Heights `(x, y)`, and the level of each region.
+
+    A ridge or a spike may slip between the points. Each then stands for its cell's mean height.
+    """
+    edges = cell_edges(x), cell_edges(y)
+    areas = np.maximum(np.outer(*map(np.diff, edges)), 1e-300)
+    inner = [
+        np.clip(p, (e[0] + e[1]) / 2, (e[-2] + e[-1]) / 2)
+        for p, e in zip((x, y), edges, strict=True)
+    ]
+    heights = np.asarray(pair.pdf(inner[0][:, None], inner[1][None]), float)
+    levels = np.asarray(pair.level(probs), float)
+    if not abs((heights * areas).sum() - 1) < _LOST_MASS:
+        sample = np.asarray(pair.sample(cast(Array, np.zeros(2, np.uint32)), _SAMPLES), float)
+        mass = np.histogramdd(sample, edges)[0] / _SAMPLES
+        heights = mass / areas
+        ranks = np.argsort(-heights, axis=None)
+        levels = np.interp(probs, np.cumsum(mass.flat[ranks]), heights.flat[ranks])
+    if not heights.max() > 0:  # there is no density, which has been flagged
+        return heights * np.nan, 1 - probs
+    # Levels must differ, and stay under the peak, or matplotlib refuses them.
+    return heights, np.minimum(levels, heights.max()) * (1 - 1e-9 * probs)

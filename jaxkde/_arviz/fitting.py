@@ -1,0 +1,93 @@
+"""Fitting what ArviZ hands over. A variable that cannot be fitted costs a note, and no more."""
+
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+from jax import Array
+
+from jaxkde._arviz.draws import Arranged
+from jaxkde._arviz.flags import tell
+from jaxkde._base import Foreign, Status, fetch
+from jaxkde._fitting import DensityOptions, Finding, fit_all, fit_pairs, inputs_of, make_tasks
+from jaxkde._inputs import UNNAMED, Coords
+from jaxkde._results import Density, Density2D
+
+
+def _without(finding: Finding, flags: Status) -> Finding:
+    return finding._replace(status=cast(Array, fetch(finding.status) & ~flags.value))
+
+
+def _name(draws: Arranged) -> str:
+    return UNNAMED if draws.batch.name is None else str(draws.batch.name)
+
+
+def _beside_the_point(draws: Arranged) -> Status:
+    """No sampler can add to observations, and ArviZ pads the models that it overlays with NaN."""
+    of_observations = Status.LOW_ESS if draws.observed else Status.OK
+    padding = Status.NONFINITE | Status.NO_DRAWS if "model" in draws.batch.coords else Status.OK
+    return of_observations | padding
+
+
+def _labels(draws: Arranged) -> Coords | None:
+    batch = draws.batch
+    return (
+        tuple(
+            tuple(f"{dim} {label}" if dim == "chain" else str(label) for label in batch[dim].values)
+            for dim in batch.dims
+        )
+        or None
+    )
+
+
+def _bounds_of_all_chains(draws: Arranged, options: DensityOptions) -> DensityOptions:
+    """A trace plot has a curve for each chain, but a bound shows best in all of them together."""
+    if "chain" not in draws.batch.dims or draws.observed or not isinstance(options["bounds"], str):
+        return options
+    axis = draws.batch.dims.index("chain")
+    pooled = np.moveaxis(draws.values[0], 1 + axis, 0)
+    (task,) = make_tasks(inputs_of(pooled, options), options)
+    low, high = (
+        np.expand_dims(end, axis) for end in cast(tuple[np.ndarray, np.ndarray], task.ends()[0])
+    )
+    return options | {"bounds": (low, high)}
+
+
+def fitted(draws: Arranged, options: DensityOptions) -> Density | None:
+    name, strict = _name(draws), bool(options.get("strict"))
+    options = {"independent": draws.observed, **options, "chain_axis": 0, "draw_axis": 1}
+    try:
+        density, (finding,) = fit_all(draws.values, _bounds_of_all_chains(draws, options))
+    except (ValueError, TypeError) as error:
+        if strict:
+            raise
+        tell([], [f"{name} has no curve: {error}."], strict)
+        return None
+    finding = _without(finding, _beside_the_point(draws))
+    if np.count_nonzero(finding.status):
+        tell([finding._replace(name=name, coords=_labels(draws))], [], strict)
+    return density
+
+
+def fitted_pair(
+    both: Sequence[Arranged], index: tuple[int, ...], options: Sequence[DensityOptions]
+) -> Density2D | None:
+    """That of one element of the batch."""
+    first, second = map(_name, both)
+    names = first, second + "'" * (first == second)
+    by_name: dict[str, Foreign] = {
+        key: {name: own.get(key) for name, own in zip(names, options, strict=True)}
+        for key in ("bounds", "period", "transform")
+    }
+    by_name["independent"] = both[0].observed or all(own.get("independent") for own in options)
+    merged, strict = cast(DensityOptions, by_name), any(own.get("strict") for own in options)
+    values = {name: draws.values[(..., *index)] for name, draws in zip(names, both, strict=True)}
+    try:
+        pairs, findings = fit_pairs(inputs_of(values, merged), None, merged)
+    except (ValueError, TypeError) as error:
+        if strict:
+            raise
+        tell([], [f"({first}, {second}) has no contours: {error}."], strict)
+        return None
+    tell([_without(finding, _beside_the_point(both[0])) for finding in findings], [], strict)
+    return pairs[0, 1]

@@ -1,0 +1,203 @@
+"""What ArviZ calls for densities. This module imports ArviZ, and so is imported only when used."""
+
+from collections.abc import Iterable, Sequence
+from types import SimpleNamespace
+
+import numpy as np
+import xarray as xr
+from arviz_stats.base import array_stats
+from arviz_stats.base.dataarray import BaseDataArray
+from arviz_stats.base.stats_utils import round_num
+from arviz_stats.validate import validate_ci_prob, validate_dims
+
+from jaxkde._arviz.drawing import lines_of, on_mesh
+from jaxkde._arviz.draws import Arranged, arranged
+from jaxkde._arviz.fitting import fitted, fitted_pair
+from jaxkde._arviz.flags import arviz_calls, tell
+from jaxkde._arviz.options import options_of
+from jaxkde._base import NO_ESTIMATE, Foreign, fetch, has
+from jaxkde._fitting import DensityOptions
+from jaxkde._results import Density, read_out
+
+_NEED_AN_EVEN_GRID = ("plot_dgof", "plot_dgof_dist")  # they sum heights times the first step
+
+
+def _labelled(values: np.ndarray, batch: xr.DataArray, *dims: str) -> xr.DataArray:
+    """Values for each element in turn, with the batch's axes and then these."""
+    shaped = values.reshape(batch.shape + values.shape[values.ndim - len(dims) :])
+    return xr.DataArray(shaped, batch.coords, (*batch.dims, *dims), batch.name)
+
+
+def _ranges(draws: Arranged) -> np.ndarray:
+    """`(element, 2)`: the least and the greatest finite draw."""
+    values = draws.values.reshape(-1, draws.batch.size).astype(float)
+    finite = np.isfinite(values)
+    ends = values.min(0, where=finite, initial=np.inf), values.max(0, where=finite, initial=-np.inf)
+    return np.stack(ends, axis=1)
+
+
+def _axis(margin: Density, count: int) -> np.ndarray:
+    """The points along one side of a pair's mesh. A constant lies on the middle one."""
+    if line := next(lines_of(margin)):
+        return line.points(line.span(np.inf, -np.inf), count)
+    value = np.nan_to_num(float(margin.mean()))
+    return value + (abs(value) or 1) * (np.arange(count) - count // 2) / count
+
+
+class Stats(BaseDataArray):
+    """ArviZ's statistics, with ours in place of those that need a density."""
+
+    def __init__(self, options: DensityOptions) -> None:
+        super().__init__()
+        self.options = options
+
+    def _prepared(
+        self, da: xr.DataArray, dim: Foreign, circular: bool | str, paired: bool = False
+    ) -> tuple[Arranged, DensityOptions]:
+        da = da * (np.pi / 180) if circular == "degrees" else da  # ArviZ draws those in radians
+        draws = arranged(da, validate_dims(dim), validate_dims(None), paired)
+        return draws, options_of(da.name, self.options, bool(circular))
+
+    def kde(
+        self,
+        da: xr.DataArray,
+        dim: Foreign = None,
+        circular: bool | str = False,
+        grid_len: int = 512,
+        *,
+        custom_lims: Sequence[float] | None = None,
+        cumulative: bool = False,
+        **tuning: Foreign,
+    ) -> xr.DataArray:
+        if tuning:
+            _say_whose_estimator(tuning)
+            return super().kde(
+                da,
+                dim,
+                circular,
+                grid_len,
+                custom_lims=custom_lims,
+                cumulative=cumulative,
+                **tuning,
+            )
+        draws, options = self._prepared(da, dim, circular)
+        # ArviZ takes zeros and NaN to mean that there is no curve.
+        curves, widths = (
+            np.zeros((2, draws.batch.size, grid_len)),
+            np.full(draws.batch.size, np.nan),
+        )
+        curves[1] = np.nan
+        if density := fitted(draws, options):
+            even = any(call.f_code.co_name in _NEED_AN_EVEN_GRID for _, call in arviz_calls())
+            widths = np.where(fetch(density.h) > 0, density.h, np.nan).astype(float)
+            for index, (line, ends) in enumerate(
+                zip(lines_of(density), _ranges(draws), strict=True)
+            ):
+                if line:
+                    span = line.span(*ends) if custom_lims is None else custom_lims
+                    x = line.points(span, grid_len, even)
+                    curves[:, index] = (
+                        x,
+                        np.interp(x, line.x, line.cdf) if cumulative else line.at(x),
+                    )
+        result = _labelled(np.moveaxis(curves, 0, 1), draws.batch, "plot_axis", "kde_dim")
+        bandwidth = "bw" if da.name is None else f"bw_{da.name}"
+        return result.transpose("plot_axis", ...).assign_coords(
+            {
+                "plot_axis": ["x", "y"],
+                bandwidth: (draws.batch.dims, widths.reshape(draws.batch.shape)),
+            }
+        )
+
+    def kde2d(
+        self,
+        da_x: xr.DataArray,
+        da_y: xr.DataArray,
+        dim: Foreign = None,
+        gridsize: tuple[int, int] = (128, 128),
+        circular: bool | str = False,
+        hdi_probs: Foreign = None,
+    ) -> xr.Dataset:
+        both, options = zip(
+            *(self._prepared(da, dim, circular, paired=True) for da in xr.broadcast(da_x, da_y)),
+            strict=True,
+        )
+        probs, batch, found = (
+            np.atleast_1d(0.5 if hdi_probs is None else hdi_probs),
+            both[0].batch,
+            [],
+        )
+        for index in np.ndindex(batch.shape):
+            pair = fitted_pair(both, index, options)
+            if pair is None or has(pair.status, NO_ESTIMATE):
+                x, y = (np.linspace(0, 1, count) for count in gridsize)
+                found.append((x, y, np.full(gridsize, np.nan), 1 - probs))
+            else:
+                x, y = (_axis(pair.marginal(axis), count) for axis, count in enumerate(gridsize))
+                found.append((x, y, *on_mesh(pair, x, y, probs)))
+        x, y, heights, levels = map(np.array, zip(*found, strict=True))
+        result = xr.Dataset(
+            {
+                "density": _labelled(heights, batch, "kde2d_x", "kde2d_y"),
+                "x_coords": _labelled(x, batch, "kde2d_x"),
+                "y_coords": _labelled(y, batch, "kde2d_y"),
+            }
+        )
+        if hdi_probs is None:
+            return result
+        return result.assign(
+            contours=_labelled(levels, batch, "hdi_prob").assign_coords(hdi_prob=probs)
+        )
+
+    def mode(
+        self, da: xr.DataArray, round_to: Foreign = None, skipna: bool = False, dim: Foreign = None
+    ) -> xr.DataArray:
+        if da.dtype.kind != "f":  # ArviZ draws these as bars
+            return super().mode(da, round_to, skipna, dim)
+        draws, options = self._prepared(da, dim, False)
+        density = fitted(draws, options)
+        modes = (
+            [each.mode for each in read_out(density)] if density else [np.nan] * draws.batch.size
+        )
+        return _labelled(np.array([round_num(mode, round_to) for mode in modes]), draws.batch)
+
+    def hdi(
+        self,
+        da: xr.DataArray,
+        prob: float | None = None,
+        dim: Foreign = None,
+        method: str = "nearest",
+        **others: Foreign,
+    ) -> xr.DataArray:
+        multimodal = method.startswith("multimodal") and da.dtype.kind == "f"
+        if multimodal and (tuning := others.keys() - {"circular", "max_modes", "skipna"}):
+            _say_whose_estimator(tuning)
+        if not multimodal or tuning:
+            return super().hdi(da, prob, dim, method, **others)
+        draws, options = self._prepared(da, dim, others.get("circular", False))
+        prob, intervals = validate_ci_prob(prob), np.full((draws.batch.size, 1, 2), np.nan)
+        if density := fitted(draws, options):
+            intervals = np.asarray(
+                density.hdr(prob, max_intervals=others.get("max_modes", 10)), float
+            )
+            intervals = intervals[
+                ..., : np.isfinite(intervals[..., 0]).sum(axis=-1).max(initial=1), :
+            ]
+        ends = xr.DataArray(
+            ["lower", "upper"], dims="ci_bound", attrs={"ci_kind": "hdi", "ci_prob": prob}
+        )
+        modes = "mode" if da.name is None else f"{da.name}_mode"
+        return _labelled(intervals, draws.batch, modes, "ci_bound").assign_coords(ci_bound=ends)
+
+
+def _say_whose_estimator(tuning: Iterable[str]) -> None:
+    names = ", ".join(sorted(tuning))
+    tell([], [f"ArviZ's own estimator was used, since only that takes {names}."], strict=False)
+
+
+def stats_module(options: DensityOptions) -> SimpleNamespace:
+    """What ArviZ's `stats.module` may be set to."""
+    stats = Stats(options)
+    return SimpleNamespace(
+        dataarray_stats=stats, array_stats=array_stats, eti=stats.eti, rhat=stats.rhat
+    )

@@ -1,0 +1,52 @@
+"""jaxkde compare: test whether two runs agree; the exit status is 0 if they do, and 3 if not."""
+
+import argparse
+import sys
+import warnings
+
+import numpy as np
+
+from jaxkde import plot
+from jaxkde._base import JaxKDEWarning
+from jaxkde._cli import output
+from jaxkde._cli.draws import add_reading_arguments, options_for, read_scalars, wanted_names
+from jaxkde._fitting import announce, compare_all
+from jaxkde._inputs import input_files
+from jaxkde._output import comparison_table, named_comparisons
+
+_NO_AGREEMENT = 3
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("files", nargs="+", metavar="FILE", help="the files of one run, or its root")
+    add("--with", dest="others", nargs="+", required=True, metavar="FILE", help="the other run's")
+    add_reading_arguments(parser)
+    add("--plot", metavar="FILE", help="write a picture: .png, .pdf or .svg")
+    add("--json", action="store_true", help="print JSON in place of the table")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    inputs = [*input_files(arguments.files), *input_files(arguments.others)]
+    output.check_destinations([arguments.plot], inputs)
+    if arguments.plot:
+        output.pyplot_for(arguments.plot)
+    first, in_first = read_scalars(arguments.files, arguments)
+    second, in_second = read_scalars(arguments.others, arguments)
+    members = {
+        name: list(dict.fromkeys(in_first.get(name, []) + in_second.get(name, [])))
+        for name in in_first | in_second
+    }
+    names = wanted_names(arguments, members)
+    options = options_for(names, arguments, members)
+    result, findings, notes = compare_all((first, second), names, options)
+    table = comparison_table(named_comparisons(result), None)
+
+    if arguments.plot:
+        with warnings.catch_warnings(action="ignore", category=JaxKDEWarning):  # told below
+            axes = plot.compare(first, second, names, **options)
+        output.write_figure(arguments.plot, np.ravel(axes)[0].figure)
+    print(output.rows_as_json(table.rows) if arguments.json else table)
+    sys.stdout.flush()
+    announce(findings, strict=False, stacklevel=1, notes=notes if arguments.json else ())
+    return 0 if table.verdict == "agree" else _NO_AGREEMENT

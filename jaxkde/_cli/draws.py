@@ -1,0 +1,96 @@
+"""The options that say how to read a run, which `fit` and `compare` share."""
+
+import argparse
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from jaxkde._base import Foreign
+from jaxkde._fitting import DensityOptions
+from jaxkde._inputs import Interval, Run, element_names, read, unstarred
+
+Members = dict[str, list[str]]  # the elements that each variable's name stands for
+
+
+def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--var", nargs="+", action="extend", metavar="NAME", help="such as theta or 'theta[1]'")
+    add("--burn-in", type=float, metavar="N|FRACTION", help="rows to drop from each chain")
+    limits: dict[str, Foreign] = {"action": "append", "default": [], "metavar": "NAME=LOW:HIGH"}
+    add("--bounds", **limits, help="an empty end is open, as in tau=0:; or auto, to find them")
+    add("--period", **limits, help="for an angle")
+    add("--weights", metavar="NAME", help="the column that holds the rows' weights")
+    add("--log-weights", metavar="NAME", help="the column that holds their logarithms")
+    add("--independent", action="store_true", help="row order carries no dependence")
+
+
+def _scalars(run: Run) -> tuple[Run, Members]:
+    """A variable for each element, and the elements that each name stands for."""
+    draws, members = {}, {}
+    for name, chains in run.items():
+        shape = chains[0].shape[1:]
+        members[name] = element_names(name, shape, run.coords.get(name))
+        for label, index in zip(members[name], np.ndindex(shape), strict=True):
+            if label in draws:
+                raise ValueError(f"two variables are named {label}")
+            column = (..., *index)
+            draws[label] = (
+                [c[column] for c in chains] if isinstance(chains, list) else chains[column]
+            )
+    return replace(run, draws=draws, coords={}), members
+
+
+def _matching(wanted: str, members: Members, option: str) -> list[str]:
+    def plain(label: str) -> str:  # theta[1, 2] and Stan's theta.1.2 are the same
+        return re.sub(r"[\[,]\s*", ".", label).removesuffix("]")
+
+    wanted = unstarred(wanted, members)
+    if wanted in members:
+        return members[wanted]
+    labels = [label for group in members.values() for label in group]
+    found = [label for label in labels if plain(label) == plain(wanted)]
+    found = found or [label for label in labels if label.startswith(f"{wanted}[")]
+    if not found:
+        known = ", ".join(list(members)[:20]) + (", ..." if len(members) > 20 else "")
+        raise ValueError(f"{option} names {wanted!r}, but the variables are: {known}")
+    return found
+
+
+def _intervals(given: list[str], members: Members, option: str) -> dict[str, Interval]:
+    intervals: dict[str, Interval] = {}
+    for text in given:
+        if text == "auto" and option == "--bounds":
+            continue
+        name, _, ends = text.rpartition("=")
+        try:
+            low, high = (
+                None if e.lower() in ("", "n", "none") else float(e) for e in ends.split(":")
+            )
+        except ValueError:
+            raise ValueError(f"{option} must be NAME=LOW:HIGH, not {text!r}") from None
+        intervals |= dict.fromkeys(_matching(name, members, option), (low, high))
+    return intervals
+
+
+def read_scalars(files: list[str], arguments: argparse.Namespace) -> tuple[Run, Members]:
+    whole = read(files, weights=arguments.weights, log_weights=arguments.log_weights)
+    return _scalars(whole.burn_in(arguments.burn_in) if arguments.burn_in else whole)
+
+
+def wanted_names(arguments: argparse.Namespace, members: Members) -> list[str]:
+    return [x for name in arguments.var or members for x in _matching(name, members, "--var")]
+
+
+def options_for(
+    names: list[str], arguments: argparse.Namespace, members: Members
+) -> DensityOptions:
+    bounds, period = (
+        {name: ends for name, ends in _intervals(given, members, option).items() if name in names}
+        for option, given in (("--bounds", arguments.bounds), ("--period", arguments.period))
+    )
+    return {
+        "independent": arguments.independent,
+        "bounds": dict.fromkeys(names if "auto" in arguments.bounds else (), "auto") | bounds,
+        "period": period,
+    }

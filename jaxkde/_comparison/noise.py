@@ -1,0 +1,66 @@
+"""A run's coarse histogram, with the Monte Carlo error of any mean that is taken over it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._bandwidth import Dependence
+from jaxkde._base import divide, matmul, outer, root
+from jaxkde._histogram import Histogram
+
+# Effective draws for each degree of freedom. With fewer the covariance is too small, since it then
+# takes in frequencies at which the chain's spectrum has fallen; with more, the test loses power.
+_DRAWS_PER_FREEDOM = 6
+_LEAST_FREEDOM, _MOST_FREEDOM = 6, 96
+
+
+class Binned(NamedTuple):
+    mass: Array  # (node,)
+    deviations: Array  # (row, node): their outer products sum to the covariance of `mass`
+    freedom: Array  # the degrees of freedom of that covariance
+    ess: Array  # for location or scale, whichever has less
+
+    def covariance(self, functions: Array) -> Array:
+        """That of the means of functions `(node, function)`."""
+        projected = matmul(self.deviations, functions)
+        return matmul(projected.T, projected)
+
+    def variance(self, function: Array) -> Array:
+        return (matmul(self.deviations, function) ** 2).sum()
+
+
+def _slow_waves(
+    residuals: Array, share: Array, block_chain: Array, freedom: Array
+) -> tuple[Array, Array]:
+    """The blocks' residuals along each chain's slowest cosines, and their degrees of freedom.
+
+    This is the orthonormal series estimator of a long-run variance. It is like batch means, with a
+    smaller bias for as many degrees of freedom. Differences between the chains always count.
+    """
+    same_chain = (block_chain[:, None] == block_chain[None]) & (block_chain >= 0)[None]
+    same_chain = same_chain.astype(share.dtype)
+    each = same_chain[0].sum()
+    time = jnp.arange(len(share), dtype=share.dtype) % each  # and also each row's frequency
+    waves = same_chain * jnp.cos(outer(time, time + 0.5) * (np.pi / each))
+    chains = 1 / matmul(share, matmul(same_chain, share))  # fewer, if their lengths are unequal
+    kept = jnp.clip((freedom + 1) / chains, 1, each)
+    weights = jnp.where(time == 0, 1, 2 * jnp.clip(kept - time, 0, 1))
+    weights = divide(weights, kept - 1 / chains)  # one is lost to the pooled histogram
+    return root(weights)[:, None] * matmul(waves, residuals), jnp.maximum(kept * chains - 1, 1)
+
+
+def with_noise(histogram: Histogram, dependence: Dependence, scores: Array) -> Binned:
+    mass, size = dependence.pooled, jnp.maximum(histogram.size, 1)
+    if histogram.blocks is None or dependence.residuals is None:
+        squares = mass / size if histogram.squares is None else histogram.squares
+        centred = jnp.eye(len(mass), dtype=mass.dtype) - mass[None]
+        return Binned(mass, root(squares)[:, None] * centred, jnp.maximum(size - 1, 1), size)
+    times = divide(*dependence.local_variances(scores[:, 1:3], size), 1.0)
+    ess = lax.stop_gradient(size / jnp.maximum(times.max(), 1))
+    freedom = jnp.clip(ess / _DRAWS_PER_FREEDOM, _LEAST_FREEDOM, _MOST_FREEDOM)
+    share = histogram.blocks.sum(axis=1)
+    return Binned(
+        mass, *_slow_waves(dependence.residuals, share, histogram.block_chain, freedom), ess
+    )

@@ -1,0 +1,65 @@
+"""Neyman's smooth test, with each score measured against its own Monte Carlo error."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaincc, ndtr
+
+from jaxkde._base import divide, matmul, outer, root
+from jaxkde._comparison.noise import Binned
+from jaxkde._comparison.scores import DEGREE
+
+# With a power of 2 these would be Cramer and von Mises's. This one makes a shift of 0.2 sd and a
+# scale of 1.2 about equally easy to find in a slow chain.
+_WEIGHTS = 1 / np.arange(1, DEGREE + 1) ** 1.75
+_LEAST_SPREAD = 0.25  # of a score within one run, where both together have 1
+# The share of the level that is spent on the most deviant score alone, which finds narrow features.
+_FOR_THE_LARGEST = 0.05
+_LEAST_VARIANCE = 1e-10  # above the square of float32's round-off in a mean
+
+
+def _as_chi_square(squared: Array, freedom: Array) -> Array:
+    """Student's t squared, as a normal score squared of the same p-value (Wallace, 1959)."""
+    return ((8 * freedom + 1) / (8 * freedom + 3)) ** 2 * freedom * jnp.log1p(squared / freedom)
+
+
+def _quadratic_form_tail(value: Array, covariance: Array) -> Array:
+    """P(|z|^2 > value) for a normal z, from the chi-square law with the same three moments."""
+    squared = matmul(covariance, covariance)
+    mean, second, third = jnp.trace(covariance), jnp.trace(squared), (squared * covariance).sum()
+    freedom = divide(second**3, third**2, 1.0)
+    standardised = freedom + (value - mean) * divide(second, third)
+    tail = gammaincc(freedom / 2, jnp.maximum(standardised, 1e-10) / 2)
+    return jnp.where(value > 0, tail, 1)
+
+
+def _cautious_covariance(run: Binned, scores: Array) -> Array:
+    """A chain that has missed a tail also misses the noise of the high scores, which live there.
+
+    So past location and scale, each score is given at least the spread that it has in both runs.
+    """
+    spread = matmul(run.mass, scores**2) - matmul(run.mass, scores) ** 2
+    factor = jnp.where(np.arange(DEGREE) < 2, 1, 1 / jnp.clip(spread, _LEAST_SPREAD, 1))
+    return run.covariance(scores) * outer(factor, factor)
+
+
+def smooth_test(runs: tuple[Binned, Binned], scores: Array) -> tuple[Array, Array]:
+    """The p-value for "one distribution", and the standard error of a shift, in sds."""
+    scores = scores[:, 1:]
+    differences = matmul(runs[0].mass - runs[1].mass, scores)
+    covariances = [_cautious_covariance(run, scores) for run in runs]
+    covariance = covariances[0] + covariances[1]
+    variances = jnp.diag(covariance) + _LEAST_VARIANCE
+    # Welch and Satterthwaite's degrees of freedom.
+    first, second = (
+        (jnp.diag(own) / variances) ** 2 / run.freedom
+        for own, run in zip(covariances, runs, strict=True)
+    )
+    squares = _as_chi_square(differences**2 / variances, 1 / (first + second + 1e-6))
+
+    weights = _WEIGHTS.astype(squares.dtype)
+    scale = jnp.sqrt(weights / variances)
+    together = _quadratic_form_tail(matmul(weights, squares), covariance * outer(scale, scale))
+    alone = 2 * DEGREE * ndtr(-root(squares.max()))
+    pvalue = jnp.minimum(together / (1 - _FOR_THE_LARGEST), alone / _FOR_THE_LARGEST)
+    return jnp.minimum(pvalue, 1), jnp.sqrt(variances[0])

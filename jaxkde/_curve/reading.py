@@ -1,0 +1,42 @@
+"""Places that are read off a density: off its curve, or for discrete draws, off their values."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxkde._curve.atoms import Atoms
+from jaxkde._curve.curve import Curve
+from jaxkde._curve.regions import curve_hdi, curve_limits, curve_mode
+
+
+def _either(curve: Curve, smooth: Array, discrete: Callable[[Atoms], Array]) -> Array:
+    if curve.atoms is None:
+        return smooth
+    atoms = lax.stop_gradient(curve.atoms)
+    counted = (atoms.step > 0) & (curve.h > 0) & ~jnp.isnan(smooth)
+    return jnp.where(counted, lax.stop_gradient(discrete(atoms)), smooth)
+
+
+def read_quantile(curve: Curve, p: Array) -> Array:
+    return _either(curve, curve.quantile(p), lambda atoms: atoms.quantile(curve.grid, p))
+
+
+def read_mode(curve: Curve) -> Array:
+    return _either(curve, curve_mode(curve), lambda atoms: atoms.mode(curve.grid))
+
+
+def read_hdi(curve: Curve, prob: Array, periodic: bool) -> Array:
+    return _either(curve, curve_hdi(curve, prob, periodic), lambda a: a.hdi(curve.grid, prob))
+
+
+def read_limits(curve: Curve, prob: Array, periodic: bool, hdi: Array | None = None) -> Array:
+    hdi = read_hdi(curve, prob, periodic) if hdi is None else hdi
+    limits = curve_limits(curve, prob, periodic, hdi)
+
+    def on_values(atoms: Atoms) -> Array:
+        return jnp.where(
+            limits == hdi, hdi, atoms.quantile(curve.grid, jnp.stack([1 - prob, prob]))
+        )
+
+    return _either(curve, limits, on_values)

@@ -1,0 +1,74 @@
+"""Bounds that the draws show, though nobody declared them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._base import Status, has, take
+from jaxkde._histogram import OUTWARD, Histogram
+
+EDGE_PROBABILITIES = np.array([0.04, 0.08, 0.16, 0.4])
+_USUAL_BOUNDS = np.array([0, 1, -1])  # far likelier than any other, so they need less evidence
+_LEAST_ESS, _LEAST_ESS_IF_USUAL = 200, 30
+# Beside a level density, the 8% and 16% quantiles' distances from the bound sum to 0.6 of the 40%
+# one's. In a normal or a Gumbel tail that ends there by chance, they sum to 1.15 or 0.92.
+_LEVEL_RATIO = 0.8
+_GAP_DRAWS = 10  # over the ess, times that 40% distance: how far short of a bound draws may stop
+
+
+class Edges(NamedTuple):
+    """Bounds that the draws show and no one declared. Each field has an entry for each end."""
+
+    place: Array  # the extreme draw, or NaN at an end that shows none
+    leeway: Array  # how far beyond it the bound may lie
+
+
+def _piled_up(distances: Array) -> Array:
+    """Whether the density is about level, or still rising, at the extreme draw."""
+    near, middle, far = distances.T[:3]
+    return (near < 0.5 * (far - near)) & (near < 1.6 * (middle - near))
+
+
+def _gap_to_usual_bound(histogram: Histogram, distances: Array, ess: Array) -> Array:
+    """`(2,)`: from each extreme draw to a usual bound that the draws meet, or else infinity."""
+    usual = _USUAL_BOUNDS.astype(ess.dtype) - histogram.grid.origin
+    gaps = OUTWARD[:, None] * (usual[None] - histogram.extremes[:, None])
+    gap = jnp.where(gaps >= 0, gaps, np.inf).min(axis=1)
+    _, near, middle, far = distances.T + gap[None]
+    meets = (near + middle < _LEVEL_RATIO * far) & (gap < _GAP_DRAWS / jnp.maximum(ess, 80) * far)
+    return jnp.where(meets & (ess > _LEAST_ESS_IF_USUAL), gap, np.inf)
+
+
+def undeclared_edges(
+    histogram: Histogram, near_ends: Array, ess: Array, periodic: bool
+) -> tuple[Edges, Array]:
+    """The edges that the draws pile against, and whether to flag them.
+
+    `near_ends` holds the quantiles at `EDGE_PROBABILITIES` from each end, in cells.
+    """
+    coordinate, ess = histogram.coordinate, jnp.minimum(ess, histogram.size)
+    x = coordinate.inverse(histogram.grid.nodes(histogram.cells)[0])
+    node = jnp.clip(near_ends.astype(jnp.int32), 0, histogram.cells - 1)
+    left, right = take(x, jnp.stack([node, node + 1]))
+    distances = abs(
+        left + (right - left) * (near_ends - node.astype(x.dtype)) - histogram.extremes[:, None]
+    )
+    # A spike is too sharp for the cells to show its quantiles apart.
+    spike = distances[:, 0] < 1.5 * (right - left)[:, 0]
+    gap = _gap_to_usual_bound(histogram, distances, ess)
+
+    at_pole = coordinate.at_pole(histogram.support)
+    testable = (
+        ~histogram.grid.walls & ~at_pole & ~has(histogram.status, Status.DISCRETE | Status.CONSTANT)
+    )
+    piled = ((_piled_up(distances) | spike) & (ess > _LEAST_ESS)) | (gap < np.inf)
+    piled &= testable & (not periodic)
+    leeway = jnp.where(gap < np.inf, 1.01 * gap, jnp.where(spike, 0.01, 0.5) * distances[:, 0])
+    assumed = at_pole & jnp.isinf(histogram.support)  # the coordinate already keeps to this one
+    edges = Edges(
+        place=jnp.where(assumed, coordinate.poles, jnp.where(piled, histogram.extremes, jnp.nan)),
+        leeway=jnp.where(assumed, 0, leeway),
+    )
+    return lax.stop_gradient(edges), piled.any() & ~has(histogram.status, Status.POINT_MASS)

@@ -1,0 +1,153 @@
+"""What the network is told of the candidates, at each of a few knots along the grid.
+
+Densities are compared by their square roots, whose noise is the same at any height, and every
+difference is in units of that noise. No feature changes if the draws are shifted or scaled, and
+negating them only reverses the knots.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._bandwidth import Dependence
+from jaxkde._base import decay, matmul, pile, ramp, take
+from jaxkde._density.global_fits import GLOBAL_FITS
+from jaxkde._density.local_fits import NODE_LENGTHS, WIDTHS
+from jaxkde._density.mixture_fits import MIXTURE_FITS
+from jaxkde._histogram import CELLS, COARSENING, Histogram
+
+KNOTS_ALONG = 33
+_STRIDE = 4  # candidates are compared at every so many nodes, for speed
+_LIMIT = 8  # features are clipped here, so that no input can drive the network's output far
+
+_RUNGS = len(WIDTHS)
+_CORRECTED, _QUADRATIC = np.arange(2 * _RUNGS).reshape(2, -1)
+_WHOLE = 2 * _RUNGS + np.arange(GLOBAL_FITS + MIXTURE_FITS)  # the fits to the whole histogram
+_MIDDLE = _RUNGS // 2
+# The candidates that are compared, each with the rung whose noise their difference has.
+_FIRST, _SECOND, _RUNG = np.concatenate(
+    [
+        [_CORRECTED[1:], _CORRECTED[:-1], _CORRECTED[:-1]],
+        [_QUADRATIC[1:], _QUADRATIC[:-1], _CORRECTED[:-1]],
+        [_QUADRATIC, _CORRECTED, _CORRECTED],
+        [_WHOLE, np.full(len(_WHOLE), _CORRECTED[-4]), np.full(len(_WHOLE), _RUNGS - 4)],
+        [_WHOLE[:-1], _WHOLE[1:], np.full(len(_WHOLE) - 1, _RUNGS - 2)],
+    ],
+    axis=1,
+)
+
+
+class Features(NamedTuple):
+    table: Array  # (knot, feature)
+    misfit: Array  # (knot, candidate): a chi-squared from the narrowest one, of a few if unbiased
+    noise: Array  # a typical sd of the density's square root
+
+
+@cache
+def spline_basis(periodic: bool) -> np.ndarray:
+    """`(knot, node)`: quadratic B-splines, which sum to 1 at every node."""
+    apart = abs(np.arange(KNOTS_ALONG)[:, None] - np.linspace(0, KNOTS_ALONG - 1, CELLS + 1))
+    apart = np.minimum(apart, KNOTS_ALONG - 1 - apart) if periodic else apart
+    basis = np.where(apart < 0.5, 0.75 - apart**2, np.maximum(1.5 - apart, 0) ** 2 / 2)
+    basis[[0, -1]] *= 0.5 if periodic else 1  # on a circle the two end knots are one
+    return basis / basis.sum(axis=0)
+
+
+def _near_knots(values: Array, periodic: bool) -> Array:
+    """Rows `(..., node)`, averaged around each knot."""
+    basis = (spline_basis(periodic) * NODE_LENGTHS)[:, :: CELLS // (values.shape[-1] - 1)]
+    return matmul(values, (basis / basis.sum(axis=1, keepdims=True)).T.astype(values.dtype))
+
+
+def _of_the_grid(histogram: Histogram, ends: Array, weights: Array) -> Array:
+    """How much cells widen, in y and in x; and how near the ends of the draws, and bounds, are."""
+    u = ramp(len(weights), CELLS, weights.dtype)
+    in_y, in_x = (widening[::_STRIDE] for widening in histogram.widening())
+    from_lower, walls = decay(-u / 64), histogram.grid.walls
+    return pile(
+        jnp.arcsinh(in_y),
+        jnp.arcsinh(in_x - matmul(weights, in_x) / weights.sum()),
+        jnp.tanh(jnp.minimum(u - ends[0], ends[1] - u) / 32),
+        3 * (walls[0] * from_lower + walls[1] * from_lower[::-1]),
+    )
+
+
+def _of_the_run(histogram: Histogram, n: Array, zetas: Array, periodic: bool) -> Array:
+    """What is the same at every knot."""
+    kinds = jnp.stack(
+        [
+            jnp.log(n) / 2 - 4,
+            jnp.log1p(histogram.step / histogram.grid.cell[0]) / 2,
+            histogram.grid.walls.sum().astype(n.dtype),
+            histogram.coordinate.at_pole(histogram.support).sum().astype(n.dtype),
+            jnp.asarray(periodic, n.dtype),
+        ]
+    )
+    return jnp.concatenate([kinds, jnp.log(zetas[:, ::2]).ravel() / 2])
+
+
+def describe_candidates(
+    candidates: Array,
+    mass: Array,
+    ends: Array,
+    histogram: Histogram,
+    dependence: Dependence,
+    periodic: bool,
+) -> Features:
+    """`candidates` is `(candidate, node)`, made from `mass`."""
+    dtype, n = mass.dtype, jnp.maximum(histogram.size, 2)
+    widths = jnp.asarray(WIDTHS, dtype)
+    neighbours = dependence.variances if dependence.short_run is None else dependence.short_run
+    # These estimators resolve about as much as a plain kernel of half their width.
+    zetas = jnp.stack(
+        [d.zeta(widths / 2) for d in (dependence, dependence._replace(variances=neighbours))]
+    )
+    # Chains that never meet make the long-run noise look huge, and the short-run noise misses it.
+    precision = n * lax.rsqrt(zetas[0] * zetas[1])
+
+    rough = jnp.sqrt(mass / NODE_LENGTHS.astype(dtype) + 1e-12) - jnp.sqrt(candidates[0] + 1e-12)
+    roughness = _near_knots(rough[None] ** 2, periodic)
+    candidates = candidates[:, ::_STRIDE]
+    roots = jnp.sqrt(candidates + 1e-12)
+    steps = (take(roots, _FIRST) - take(roots, _SECOND)) * jnp.sqrt(64 * precision * widths)[
+        _RUNG, None
+    ]
+    rows = (
+        steps,
+        steps**2,
+        (roots - roots[:1]) ** 2,
+        candidates[:_RUNGS:3],
+        _of_the_grid(histogram, ends, candidates[_MIDDLE] + 1e-12),
+    )
+    pooled = _near_knots(jnp.concatenate(rows), periodic)
+    signed, squared, misfit, heights, grid = jnp.split(
+        pooled, np.cumsum([len(r) for r in rows[:-1]])
+    )
+
+    # A root's variance is 1 / (4 n), so over a knot's nodes this is a chi-squared.
+    misfit *= 4 * CELLS / (KNOTS_ALONG - 1)
+    actual, expected = dependence.local_variances(
+        spline_basis(periodic)[:, ::COARSENING].T.astype(dtype), n
+    )
+    overall = _of_the_run(histogram, n, zetas, periodic)
+    table = jnp.concatenate(
+        [
+            jnp.arcsinh(signed) / 2,
+            jnp.log(squared + 0.1) / 2,
+            jnp.arcsinh((misfit - misfit[_MIDDLE][None]) * precision[0]) / 2,
+            jnp.log(roughness * precision[0] + 0.01) / 2,
+            jnp.log(heights * (precision * widths)[::3, None] + 0.01) / 4,
+            jnp.sqrt(heights * CELLS + 1e-6) - 1,
+            jnp.log(
+                (jnp.maximum(actual, 0) / zetas[0, _MIDDLE] + 1e-4)
+                / (jnp.maximum(expected, 0) + 1e-4)
+            )[None],
+            grid,
+            jnp.broadcast_to(overall[:, None], (len(overall), KNOTS_ALONG)),
+        ]
+    )
+    noise = lax.rsqrt(precision[_MIDDLE + 2] * CELLS)
+    return Features(jnp.clip(table.T, -_LIMIT, _LIMIT), misfit.T * n / zetas[0, 0], noise)

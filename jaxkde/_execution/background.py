@@ -1,0 +1,69 @@
+"""Work on other threads, which does not hold up leaving Python for longer than it must.
+
+A thread that is inside XLA when the interpreter ends would crash it. So at exit no new work starts,
+and only the programs that are being compiled at that moment are waited for.
+"""
+
+import atexit
+import threading
+from collections.abc import Callable
+from concurrent.futures import CancelledError, Future
+
+import jax
+import numpy as np
+
+from jaxkde._base import Tree
+
+_leaving = threading.Event()
+_running: set[threading.Thread] = set()
+
+
+def stop_if_leaving() -> None:
+    if _leaving.is_set() and threading.current_thread() in _running:
+        raise CancelledError("Python is exiting")
+
+
+def in_background(work: Callable[[], Tree]) -> Future[Tree]:
+    future: Future[Tree] = Future()
+    future.set_running_or_notify_cancel()
+    work = with_current_settings(work)
+
+    def run() -> None:
+        try:
+            stop_if_leaving()
+            future.set_result(work())
+        except BaseException as error:  # whoever waits must be woken, whatever happened
+            future.set_exception(error)
+        finally:
+            _running.discard(thread)
+
+    thread = threading.Thread(target=run, name="jaxkde", daemon=True)
+    _running.add(thread)
+    try:
+        thread.start()
+    except RuntimeError:  # no thread is to be had, as during exit
+        _running.discard(thread)
+        run()
+    return future
+
+
+def is_background() -> bool:
+    return threading.current_thread() in _running
+
+
+def with_current_settings(work: Callable[..., Tree]) -> Callable[..., Tree]:
+    """JAX's settings belong to a thread, and these two change a result."""
+    precise, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def call(*arguments: object) -> Tree:
+        with jax.enable_x64(precise), jax.default_device(device), np.errstate(all="ignore"):
+            return work(*arguments)
+
+    return call
+
+
+@atexit.register
+def _leave() -> None:
+    _leaving.set()
+    while alive := [thread for thread in list(_running) if thread.is_alive()]:
+        alive[0].join()

@@ -1,0 +1,106 @@
+"""A name for a compiled program, made without tracing, from all that could change it."""
+
+import enum
+import hashlib
+import os
+import platform
+import re
+import sys
+import time
+from dataclasses import fields, is_dataclass
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from types import FunctionType
+
+import jax
+import numpy as np
+
+from jaxkde._base import Foreign
+
+_PACKAGE, _IMPORTED_AT = Path(__file__).parents[1], time.time()
+
+
+def _source() -> str:
+    digest = hashlib.sha256()
+    for path in sorted([*_PACKAGE.rglob("*.py"), *_PACKAGE.rglob("*.npz")]):
+        digest.update(path.relative_to(_PACKAGE).as_posix().encode() + path.read_bytes())
+        if _IMPORTED_AT < path.stat().st_ctime < time.time():
+            raise ValueError("the source on disk is no longer what is running")
+    if not (_PACKAGE / "__init__.py").is_file():
+        raise ValueError("the source cannot be read")
+    return digest.hexdigest()
+
+
+def _processor() -> list[str]:
+    """Machines that share a home folder may not share an instruction set."""
+    try:
+        first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
+    except OSError:
+        return [platform.processor(), platform.node()]
+    return re.findall(r"(?m)^(?:model name|flags|Features|CPU part|isa)\s*:.*", first)
+
+
+def _version(package: str) -> str | None:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+@cache
+def _installation(device: Foreign) -> str:
+    plugins = [] if device.platform == "cpu" else metadata.entry_points(group="jax_plugins")
+    return repr(
+        [
+            _source(),
+            (
+                sys.version,
+                np.__version__,
+                jax.__version__,
+                sys.modules["jaxlib.version"].__version__,
+            ),
+            (
+                _version("optax"),
+                _version("numpyro"),
+                sorted(p.dist.version for p in plugins if p.dist),
+            ),
+            (platform.machine(), _processor(), os.cpu_count()),
+            (device.id, device.device_kind, device.client.platform_version),
+            [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")],
+        ]
+    )
+
+
+def _spelled(value: Foreign) -> object:
+    """A static argument in plain values, which mean the same in any process."""
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return _spelled(value.node_data()), [_spelled(child) for child in value.children()]
+    if isinstance(value, type | FunctionType):
+        name = f"{value.__module__}.{value.__qualname__}"
+        if "<" in name or not name.startswith(("jaxkde.", "builtins.", "numpy.")):
+            raise ValueError(f"the source of {name} is not known")
+        return name
+    if is_dataclass(value):
+        return _spelled(type(value)), [_spelled(getattr(value, f.name)) for f in fields(value)]
+    if isinstance(value, tuple | list):
+        return _spelled(type(value)), [_spelled(item) for item in value]
+    if isinstance(value, str | int | float | np.dtype | np.generic | enum.Enum | None):
+        return repr(value)
+    raise ValueError(f"a {type(value).__name__} has no lasting name")
+
+
+def cache_key(call: tuple[object, ...], jax_context: object, device: Foreign) -> str | None:
+    """None for a program that cannot be named, and so is not kept."""
+    try:
+        effort = {
+            k: v
+            for k, v in jax.config.values.items()
+            if re.search("optimization|effort|fitting", k)
+        }
+        # The context ends with the empty set of mapped axes, which prints only its address.
+        context = re.sub(r"(AxisEnv object) at \w+", r"\1", repr(jax_context))
+        parts = _installation(device), _spelled(call), context, effort
+    except (ValueError, KeyError, OSError, ImportError):
+        return None
+    return hashlib.sha256(repr(parts).encode()).hexdigest()

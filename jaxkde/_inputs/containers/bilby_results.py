@@ -1,0 +1,68 @@
+"""A bilby result, with the limits, periods and labels of its priors."""
+
+import itertools
+import numbers
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+
+from jaxkde._base import Foreign
+from jaxkde._inputs.containers.frames import Columns, without_dollars
+from jaxkde._inputs.containers.tidy import from_columns
+from jaxkde._inputs.run import Run, sorted_ranges, without_crossed_bounds
+
+# bilby's priors that are bounded at 0 without saying so.
+_POSITIVE_PRIORS = (
+    "HalfGaussian",
+    "HalfNormal",
+    "LogNormal",
+    "LogGaussian",
+    "Exponential",
+    "FermiDirac",
+    "Gamma",
+    "ChiSquared",
+)
+
+
+_BILBY_BOOKKEEPING = ("log_likelihood", "log_prior")
+_NESTED_SAMPLERS = re.compile("nest|polychord|nessai|nautilus|pocomc", re.IGNORECASE)
+
+Prior = Mapping[str, Foreign]  # its `kind`, and its arguments
+
+
+def _range(name: str, prior: Prior) -> tuple[str, object, object, bool]:
+    kind = prior["kind"].removeprefix("Conditional")
+    low, high = prior.get("minimum", 0 if kind in _POSITIVE_PRIORS else None), prior.get("maximum")
+    if kind == "SymmetricLogUniform" and isinstance(high, numbers.Real):
+        low = -high
+    if kind == "DirichletElement":
+        low, high = 0, 1
+    return name, low, high, prior.get("boundary") == "periodic"
+
+
+def from_bilby_parts(
+    columns: Columns, priors: Mapping[str, Prior], sampler: object, nested: bool
+) -> Run:
+    """Its rows have equal weights. Merged nested runs keep only the name of their sampler."""
+    run = from_columns([column for column in columns if column[0] not in _BILBY_BOOKKEEPING])
+    known = {name: prior for name, prior in priors.items() if name in run}
+    bounds, periods = sorted_ranges(itertools.starmap(_range, known.items()))
+    labels = {name: without_dollars(prior.get("latex_label")) for name, prior in known.items()}
+    return replace(
+        run,
+        bounds=bounds,
+        period=periods,
+        independent=nested or bool(_NESTED_SAMPLERS.search(str(sampler))),
+        labels={k: v for k, v in labels.items() if v},
+    )
+
+
+def from_bilby(result: Foreign) -> Run:
+    arguments = ("minimum", "maximum", "boundary", "latex_label")
+    priors = {
+        name: {"kind": type(prior).__name__} | {key: getattr(prior, key, None) for key in arguments}
+        for name, prior in result.priors.items()
+    }
+    columns = [(str(name), column.to_numpy()) for name, column in result.posterior.items()]
+    nested = getattr(result, "_nested_samples", None) is not None
+    return without_crossed_bounds(from_bilby_parts(columns, priors, result.sampler, nested))

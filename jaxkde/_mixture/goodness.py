@@ -1,0 +1,65 @@
+"""Whether a mixture describes its draws."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtr
+
+from jaxkde._base import matmul, outer, ramp, take
+from jaxkde._mixture.em import Training
+from jaxkde._mixture.mixture import Mixture, normal_scores
+
+# A fit is poor if its normal scores have a skew, a kurtosis or a dependence of this size, beyond
+# their noise; or if it likes its own draws better than new ones by this many nats.
+_WORST_MOMENT, _NOISE_SDS = 0.15, 5
+_WORST_OPTIMISM, _OPTIMISM_PER_SCALAR = 1.0, 0.05
+_WORST_GAP, _GAP_NOISE_SDS = 0.03, 3.5  # between a margin's cdf and that of the held-out draws
+
+
+def misshapen(mixture: Mixture, data: Training) -> Array:
+    """Whether the draws' normal scores are clearly not independent standard normals."""
+    scores = jax.vmap(normal_scores, (None, 0))(mixture, data.z)
+    hermite = (
+        (scores**2 - 1) / 2**0.5,
+        (scores**3 - 3 * scores) / 6**0.5,
+        (scores**4 - 6 * scores**2 + 3) / 24**0.5,
+    )
+    second, third, fourth = (jnp.where(data.varies[None], term, 0) for term in hermite)
+    weighted, apart = second.T * data.share[None], 1 - np.eye(len(data.varies), dtype=scores.dtype)
+    moments = (
+        matmul(data.share, third),
+        matmul(data.share, fourth),
+        matmul(weighted, scores) * apart,
+        matmul(weighted, second) * apart,
+    )
+    worst = jnp.stack([abs(moment).max() for moment in moments]).max()
+    return worst > _WORST_MOMENT + _NOISE_SDS / jnp.sqrt(data.ess)
+
+
+def overfitted(optimism: Array, varies: Array) -> Array:
+    return optimism > _WORST_OPTIMISM + _OPTIMISM_PER_SCALAR * varies.sum()
+
+
+def margins_miss(by_fold: Mixture, fold: Array, data: Training, blocks: Array) -> Array:
+    """Whether some scalar's draws are not uniform under the cdf of the fit that left them out.
+
+    `blocks` is `(block, row)`, and the scatter between those gives the noise.
+    """
+
+    def add_component(total: Array, component: Mixture) -> tuple[Array, None]:
+        sds = jnp.sqrt((component.factors**2).sum(axis=-1))
+        below = ndtr((data.z - take(component.means, fold)) / take(sds, fold))
+        return total + jnp.exp(take(component.log_weights, fold))[:, None] * below, None
+
+    by_component = jax.tree.map(lambda a: a.swapaxes(0, 1), by_fold)
+    cdf = lax.scan(add_component, jnp.zeros_like(data.z), by_component)[0]
+
+    def gap_and_noise(level: Array) -> tuple[Array, Array]:
+        by_block = matmul(blocks * data.share[None], (cdf < level) - level)
+        gap = by_block.sum(axis=0)
+        return abs(gap), ((by_block - outer(matmul(blocks, data.share), gap)) ** 2).sum(axis=0)
+
+    gaps, variances = lax.map(gap_and_noise, ramp(33, 1, cdf.dtype)[1:-1])
+    allowed = _WORST_GAP + _GAP_NOISE_SDS * jnp.sqrt(variances.max(axis=0))
+    return ((gaps.max(axis=0) > allowed) & data.varies).any()

@@ -1,0 +1,136 @@
+"""What tables and plots share: several runs, each draws or results, and options by name."""
+
+import itertools
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxkde._base import Foreign, with_progress
+from jaxkde._fitting import (
+    DensityOptions,
+    Task,
+    Variables,
+    announce,
+    check_names_in,
+    chosen_names,
+    inputs_of,
+    make_tasks,
+    own_options,
+    run_task,
+    scalar_names,
+)
+from jaxkde._inputs import Inputs, element_names, elements_called
+from jaxkde._output.naming import named_results
+from jaxkde._results import Density, Readout, Selection, read_out
+
+
+class Element(NamedTuple):
+    """One scalar of a result."""
+
+    result: Density | Selection
+    position: int  # in the flattened batch
+    label: str | None  # in LaTeX, if the run gave one
+
+
+def by_element(
+    given: Foreign, shown: Sequence[str], every: Sequence[str], argument: str
+) -> dict[str, Foreign]:
+    """An option for each scalar, from a list in the figure's order or a dict by name.
+
+    In a dict, an array's name takes a value for each of its elements, or one for all.
+    """
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        if len(shown) == 1 and not (
+            isinstance(given, list | tuple | np.ndarray) and np.shape(given) == (1,)
+        ):
+            return {shown[0]: given}
+        if isinstance(given, str) or not hasattr(given, "__len__") or len(given) != len(shown):
+            raise ValueError(f"{argument} must be a dict by name, or a list of {len(shown)}")
+        return {name: value for name, value in zip(shown, given, strict=True) if value is not None}
+    found: dict[str, Foreign] = {}
+    for key, value in given.items():
+        elements = elements_called(key, every, argument)
+        listed = isinstance(value, list | np.ndarray | Array) and np.size(value) == len(elements)
+        listed &= argument != "ranges"  # whose one value is a pair
+        found |= dict(
+            zip(
+                elements,
+                np.ravel(value).tolist() if listed else [value] * len(elements),
+                strict=True,
+            )
+        )
+    return {name: value for name, value in found.items() if value is not None}
+
+
+def run_names(names: Sequence[str] | None, count: int) -> list[str]:
+    if names is None:
+        return [f"run {number}" for number in range(1, count + 1)]
+    names = [names] if isinstance(names, str) else list(map(str, names))
+    if len(names) != count or len(set(names)) != count:
+        raise ValueError(
+            f"names must hold a different name for each of the {count} runs, not {names}"
+        )
+    return names
+
+
+def _elements(named: Iterable[tuple[str, Density | Selection]]) -> dict[str, Element]:
+    found = {}
+    for name, result in named:
+        for position, element in enumerate(element_names(name, result.batch_shape, result._coords)):
+            label = getattr(result, "_label", None) if element == name else None
+            found[element] = Element(result, position, label)
+    return found
+
+
+class Gathered(NamedTuple):
+    chosen: list[str]
+    every: list[str]
+    runs: list[dict[str, Element]]  # each with those of the chosen scalars that it has
+    tasks: list[list[Task]]  # for each run; none if it came as results
+
+
+def gather_runs(runs: Sequence[Foreign], variables: Variables, options: DensityOptions) -> Gathered:
+    """Runs that are draws are estimated, and their flags are announced to the user's line."""
+    sources = [_elements(named_results(run)) or inputs_of(run, options) for run in runs]
+    if options and not any(isinstance(source, Inputs) for source in sources):
+        raise TypeError(f"{', '.join(options)} can only be given with draws, not with a result")
+    by_run = [scalar_names(s) if isinstance(s, Inputs) else list(s) for s in sources]
+    every = list(dict.fromkeys(name for names in by_run for name in names))
+    check_names_in(options, every)
+    gathered, findings = Gathered(chosen_names(every, variables), every, [], []), []
+    for source, names in zip(sources, by_run, strict=True):
+        tasks = []
+        if isinstance(source, Inputs):
+            wanted = None if variables is None else gathered.chosen
+            tasks = make_tasks(source, own_options(options, source), wanted=wanted)
+            solved = list(map(run_task, with_progress(tasks, "variable")))
+            findings += [finding for _, finding in solved]
+            source = _elements((finding.name, result) for result, finding in solved)
+        order = names if variables is None else gathered.chosen
+        gathered.runs.append({name: source[name] for name in order if name in source})
+        gathered.tasks.append(tasks)
+    announce(findings, bool(options.get("strict")), stacklevel=3)
+    return gathered
+
+
+def readouts_of(
+    run: Mapping[str, Element], prob: float, band: float = 0.9
+) -> Iterator[Readout | None]:
+    """For each element in turn; None for a `Selection`, which has no curve."""
+    for _, group in itertools.groupby(run.values(), lambda element: id(element.result)):
+        members = list(group)
+        result, positions = members[0].result, [element.position for element in members]
+        yield from (
+            read_out(result, prob, band, positions)
+            if isinstance(result, Density)
+            else [None] * len(members)
+        )
+
+
+def looks_like_latex(label: str) -> bool:
+    return re.search(r"[$\\]|[_^]\{", label) is not None

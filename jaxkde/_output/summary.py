@@ -1,0 +1,92 @@
+"""`summary`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Unpack
+
+from jaxkde._base import Foreign, Status, fetch
+from jaxkde._fitting import DensityOptions, Variables
+from jaxkde._output.naming import named_comparisons
+from jaxkde._output.rounding import Centre, checked_centre, quote
+from jaxkde._output.runs import (
+    Element,
+    by_element,
+    gather_runs,
+    looks_like_latex,
+    readouts_of,
+    run_names,
+)
+from jaxkde._output.tables import Row, RowDetail, Table
+from jaxkde._output.verdict import comparison_table
+from jaxkde._results import Readout
+
+
+def _row(
+    name: str, element: Element, readout: Readout | None, centre: Centre
+) -> tuple[Row, RowDetail]:
+    result = element.result
+    h, ess, status = (
+        fetch(a).flat[element.position].item() for a in (result.h, result.ess, result.status)
+    )
+    places, detail = {}, RowDetail(element.label, None, {})
+    if readout is not None:
+        places = {"mode": readout.mode, "hdi_low": readout.hdi[0], "hdi_high": readout.hdi[1]}
+        widths = {
+            key: readout.width_at(x) if readout.bars is None else 0 for key, x in places.items()
+        }
+        detail = RowDetail(element.label, quote(readout, centre), widths)
+    return {"name": name, "h": h, "ess": ess, **places, "status": Status(status).names}, detail
+
+
+def _relabelled(detail: RowDetail, label: str | None) -> RowDetail:
+    if label is None:
+        return detail
+    bare = looks_like_latex(label) and "$" not in label
+    return detail._replace(label=label if bare else None, title=label)
+
+
+def summary(
+    data: Foreign,
+    *others: Foreign,
+    prob: float = 0.9,
+    names: Sequence[str] | None = None,
+    variables: Variables = None,
+    labels: Mapping[str, Foreign] | Sequence[str | None] | None = None,
+    quote: Centre = "median",
+    **options: Unpack[DensityOptions],
+) -> Table:
+    """A table of h, ess, mode, HDI and status, for a terminal, a notebook or a paper.
+
+    Args:
+        data: a result, a tree of results, or draws, to which `kde` is applied with `options`.
+            The result of `compare` gives another table, which has a `verdict`.
+        *others: further runs, to set beside the first. Their variables may differ.
+        prob: the mass of the HDI, and of the limits that `to_latex` and `to_markdown` quote.
+        names: a name for each run.
+        variables: names of variables or of elements, in the order wanted; by default, all.
+        labels: for `to_latex` and `to_markdown`, as in `plot.corner`.
+        quote: what those give: `"median"` with equal tails, or `"mode"` with the HDI.
+        **options: those of `kde`.
+
+    Returns:
+        A `Table`, which prints itself.
+
+    >>> draws = {"mu": 3 + jax.random.normal(jax.random.key(0), (4, 1000))}
+    >>> print(jaxkde.summary(draws, prob=0.95).to_markdown())
+    | Parameter | 95% limits |
+    | --- | --- |
+    | mu | 3.0 ± 2.0 |
+    """
+    if comparisons := named_comparisons(data):
+        if others or names or labels or options:
+            raise TypeError("the summary of a comparison takes no other argument than variables")
+        return comparison_table(comparisons, variables)
+    titles, centre = run_names(names, 1 + len(others)), checked_centre(quote)
+    gathered = gather_runs((data, *others), variables, options)
+    given = by_element(labels, gathered.chosen, gathered.every, "labels")
+    rows, details = [], []
+    for run, title in zip(gathered.runs, titles, strict=True):
+        for (name, element), readout in zip(run.items(), readouts_of(run, prob), strict=True):
+            row, detail = _row(name, element, readout, centre)
+            rows.append({"name": name, "run": title} | row if others or names else row)
+            details.append(_relabelled(detail, given.get(name)))
+    return Table(rows, prob, tuple(details))

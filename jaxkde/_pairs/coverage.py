@@ -1,0 +1,43 @@
+"""Whether a pair's regions hold their stated share of its own draws, and correcting them if not."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._base import divide, matmul, sorted_where, take
+
+_SHARES = np.array(
+    [0.05, 0.2, 0.35, 0.5, 0.6, 0.68, 0.75, 0.82, 0.87, 0.91, 0.95, 0.97, 0.985, 0.995]
+)
+# Discrepancies are measured in sqrt(p (1 - p)). The draws sit a little higher than fresh ones
+# would, so one is left alone up to this size plus some sds of its noise.
+_HARMLESS, _HARMLESS_SDS = 0.04, 1.5
+_POOR, _POOR_SDS = 0.25, 3  # beyond this, the density itself is not to be trusted
+
+
+def check_coverage(
+    at_draws: Array, weights: Array, at_nodes: Array, mass: Array, ess: Array
+) -> tuple[Array, Array]:
+    """From log heights at sampled draws and at nodes: a calibration, and whether the fit is poor.
+
+    The calibration is `(2, level)`: the share that a region really holds, and its mass under the
+    density. This is Hyndman's (1996) way to a highest-density region, shrunk by its noise.
+    """
+    ordered, count = sorted_where(-at_draws, weights > 0)
+    levels = -take(
+        ordered, (_SHARES.astype(mass.dtype) * count.astype(mass.dtype)).astype(jnp.int32)
+    )
+    held, claimed = (
+        divide(matmul((heights[None] >= levels[:, None]).astype(w.dtype), w), w.sum())
+        for heights, w in ((at_draws, weights), (at_nodes, mass))
+    )
+    unit, noise = jnp.sqrt(held * (1 - held) + 1e-3), lax.rsqrt(jnp.clip(ess, 1, len(weights)))
+    miss = held - claimed
+    believed = jnp.maximum(
+        1 - divide((unit * (_HARMLESS + _HARMLESS_SDS * noise)) ** 2, miss**2, 1.0), 0
+    )
+    table = jnp.stack([lax.cummax(claimed + believed * miss), claimed])
+    poor = (abs(miss) > unit * (_POOR + _POOR_SDS * noise)) & (_SHARES >= 0.5) & (_SHARES <= 0.95)
+    return jnp.pad(
+        jnp.pad(table, [(0, 0), (1, 0)]), [(0, 0), (0, 1)], constant_values=1
+    ), poor.any()

@@ -1,0 +1,125 @@
+"""From two axes to their copula: frame, count, surface, margins, and a check on the draws."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxkde._base import Status, divide, flag, has, matmul, ramp
+from jaxkde._execution import stage
+from jaxkde._histogram import LEAST_ESS, Rows
+from jaxkde._pairs.axis import Axis, broad_tents
+from jaxkde._pairs.copula import Copula, Margin
+from jaxkde._pairs.coverage import check_coverage
+from jaxkde._pairs.frame import NODES, Frame, fit_frame
+from jaxkde._pairs.plane import Plane, count_pair
+from jaxkde._pairs.surface import node_areas, smooth_plane
+
+_MOST_SHIFT = 0.3  # of a ridge's own sd
+
+
+def _margin(axis: Axis, places: Array, widths: Array, mass: Array) -> Margin:
+    """The sum of a tent for each node, which reaches its neighbours."""
+    distance = abs(axis.knots[:, None] - places.ravel()[None]) * (1 / widths.ravel())[None]
+    heights = (jnp.maximum(1 - distance, 0) * (mass / widths).ravel()[None]).sum(axis=1)
+    heights += 1e-7 * heights.max()
+    through = jnp.pad(jnp.cumsum(jnp.diff(axis.knots) * (heights[:-1] + heights[1:]) / 2), (1, 0))
+    return Margin(axis.knots, heights / through[-1], through / through[-1], axis.edge)
+
+
+def _balanced(mass: Array, z: Array, axis: Axis) -> Array:
+    """The masses, scaled so that broad stretches of z hold what the variable's own curve gives.
+
+    Otherwise matching the margins would carry a sliver of one mode across a gap, to another.
+    """
+    tents = broad_tents(z.ravel())
+    ratios = jnp.clip((axis.shares + 1e-3) / (matmul(tents, mass.ravel()) + 1e-3), 0.5, 2)
+    return mass * matmul(ratios, tents).reshape(mass.shape)
+
+
+def _own_margin(axis: Axis) -> Margin:
+    """The variable's own curve along z. With it as a margin, the surface stays where it is."""
+    gains, gaps = (jnp.pad(jnp.diff(a), 1) for a in (axis.below, axis.knots))
+    heights = divide(gains[:-1] + gains[1:], gaps[:-1] + gaps[1:])
+    return Margin(axis.knots, heights + 1e-7 * heights.max(), axis.below, axis.edge)
+
+
+def _settled(
+    matched: tuple[Margin, Margin], axes: tuple[Axis, Axis], frame: Frame, weights: Array
+) -> tuple[tuple[Margin, Margin], list[Array], Array]:
+    """The margins to divide out, and the sampled draws' places on the surface and weights."""
+    weights = jnp.where(jnp.isnan(axes[0].sample + axes[1].sample), 0, weights)
+    own = [jnp.nan_to_num(axis.sample, nan=0.5) for axis in axes]
+    moved = [
+        jnp.interp(z, axis.knots, jnp.interp(axis.below, margin.cdf, margin.knots))
+        for z, axis, margin in zip(own, axes, matched, strict=True)
+    ]
+    shift = jnp.minimum((frame.standardised(*moved)[1] - frame.standardised(*own)[1]) ** 2, 1)
+    thin = matmul(weights, shift) > _MOST_SHIFT**2 * weights.sum()
+    unmatched = (_own_margin(axes[0]), _own_margin(axes[1])), own
+    margins, places = jax.tree.map(partial(jnp.where, thin), unmatched, (matched, moved))
+    return margins, places, weights
+
+
+def _log_heights(copula: Copula, axes: tuple[Axis, Axis], z: Sequence[Array]) -> Array:
+    """The pair's log density in x at places on its surface, to the knots' resolution."""
+    logs = copula.log_surface(*z)
+    for place, axis, margin in zip(z, axes, copula.margins, strict=True):
+        at_knots = jnp.interp(margin.cdf, axis.below, axis.log_heights) - margin.log_height(
+            margin.knots
+        )
+        logs += jnp.interp(place, margin.knots, at_knots)
+    return lax.stop_gradient(logs)
+
+
+@stage("periodic", hot_loop=True)
+def fit_copula(
+    plane: Plane,
+    frame: Frame,
+    first: Axis,
+    second: Axis,
+    weights: Array,
+    status: Array,
+    periodic: bool,
+) -> Copula:
+    surface, ess = smooth_plane(plane, frame, periodic)
+    i, j = jnp.meshgrid(*[ramp(NODES, NODES - 1, surface.dtype)] * 2, indexing="ij")
+    one, zero = jnp.ones_like(i), jnp.zeros_like(i)
+    (z1, z2), (z1_by_i, z2_by_i) = jax.jvp(frame.from_nodes, (i, j), (one, zero))
+    z2_by_j = jax.jvp(frame.from_nodes, (i, j), (zero, one))[1][1]
+
+    leader, follower = frame.ordered(first, second)
+    areas = node_areas(surface.dtype)
+    mass = jnp.where((abs(z1 - 0.5) < 0.501) & (abs(z2 - 0.5) < 0.501), surface * areas, 0)
+    mass = _balanced(_balanced(divide(mass, mass.sum(), 1 / NODES**2), z1, leader), z2, follower)
+    mass /= mass.sum()
+    # Half of an end node's tent lies beyond the grid, so its whole tent has twice its mass.
+    lengths = 2 * areas[0]
+    margins = (
+        _margin(leader, z1[:, 0], z1_by_i[:, 0], mass.sum(axis=1) / lengths),
+        _margin(follower, z2, jnp.maximum(abs(z2_by_i), z2_by_j), mass / lengths[None]),
+    )
+    margins, at_draws, weights = _settled(margins, (leader, follower), frame, weights)
+    copula = Copula(frame, mass / areas, margins, ess, status)
+    fixed, at_draws = lax.stop_gradient((copula, at_draws))
+    heights = (
+        _log_heights(fixed, (leader, follower), z) for z in (at_draws, (z1.ravel(), z2.ravel()))
+    )
+    calibration, poor = check_coverage(
+        next(heights), weights, next(heights), lax.stop_gradient(mass).ravel(), ess
+    )
+    status |= flag(poor & ~has(status, Status.COLLINEAR), Status.POOR_FIT)
+    status |= flag(~(plane.size > 0), Status.NO_DRAWS)
+    status |= flag((ess < LEAST_ESS) & (plane.size > 0), Status.LOW_ESS)
+    return copula._replace(status=status, calibration=lax.stop_gradient(calibration))
+
+
+def pair_copula(
+    first: tuple[Array, Axis], second: tuple[Array, Axis], rows: Rows, periodic: bool
+) -> Copula:
+    """From each variable's z and axis. Only the count is compiled for the number of rows."""
+    frame, status = fit_frame(first[1], second[1], rows.sampled_weights)
+    plane = count_pair(first[0], second[0], frame, rows)
+    return fit_copula(plane, frame, first[1], second[1], rows.sampled_weights, status, periodic)

@@ -1,0 +1,178 @@
+"""Making a `Readout`: one program for each curve, and then what needs float64."""
+
+import math
+from collections.abc import Iterable, Iterator
+from operator import itemgetter
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxkde._base import Numbers, Status, fetch, logit_inverse, logit_slope, pole_distances
+from jaxkde._curve import Curve, band_around, curve_hdr, read_hdi, read_limits, read_mode
+from jaxkde._execution import stage
+from jaxkde._histogram import OUTWARD, Coordinate
+from jaxkde._inputs import origin_total
+from jaxkde._results.density import Density
+from jaxkde._results.estimate import checked_probability
+from jaxkde._results.readout import Readout
+
+_DEEP = 0.25  # modes are separate if the density between them falls to this much of the lower one
+_LEAST_MODE = 0.02  # of the mass
+_MOST_INTERVALS = 16
+
+
+@stage("periodic")
+def _read(curve: Curve, prob: Array, band: Array, periodic: bool) -> tuple[Array, ...]:
+    hdi = read_hdi(curve, prob, periodic)
+    points = read_mode(curve)[None], hdi, read_limits(curve, prob, periodic, hdi), curve.domain
+    heights = curve.values, *band_around(curve.values, curve.errors, band)
+    return jnp.concatenate(points), curve.cdf_at_nodes(), jnp.stack(heights)
+
+
+def exact_positions(coordinate: Coordinate, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """x and dy/dx in float64, since near a pole float32 cannot tell a plot's points apart."""
+    logged = np.asarray(coordinate.logged)
+    place = (
+        np.asarray(y, float),
+        np.asarray(coordinate.poles, float),
+        logged,
+        float(coordinate.unit),
+    )
+    distances = [np.maximum(distance, 1e-300) for distance in pole_distances(*place, np)]
+    return logit_inverse(*place, np), logit_slope(distances, logged, np)
+
+
+def _valleys(heights: np.ndarray, cdf: np.ndarray) -> list[int]:
+    """The lowest node between each two separate modes."""
+    if len(heights) < 3:
+        return []
+    left, right = np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1]
+    inner = (cdf > _LEAST_MODE) & (cdf < 1 - _LEAST_MODE)
+    deep = np.flatnonzero(inner & (heights < _DEEP * np.minimum(left, right)))
+    if not deep.size:
+        return []
+    # A low mode beside a high one is itself "deep", so each side is searched again.
+    node = int(deep[heights[deep].argmin()])
+    sides = (
+        start + each
+        for start, part in ((0, slice(node)), (node + 1, slice(node + 1, None)))
+        for each in _valleys(
+            heights[part], np.where(abs(cdf[part] - cdf[node]) > _LEAST_MODE, cdf[part], 0)
+        )
+    )
+    return sorted([node, *sides])
+
+
+_hdr = stage("most")(curve_hdr)
+
+
+def _region(
+    curve: Curve, prob: Numbers, origin: float, opened: Readout
+) -> list[tuple[float, float]]:
+    """The highest-density region, with the pieces between two valleys joined."""
+    pieces = np.asarray(_hdr(curve, cast(Array, prob), _MOST_INTERVALS), float) + origin
+    pieces = pieces[~np.isnan(pieces[:, 0])]
+    pieces += (opened.wrapped(pieces.mean(axis=1)) - pieces.mean(axis=1))[:, None]
+    mode = np.searchsorted(opened.x[_valleys(opened.heights[0], opened.cdf)], pieces.mean(axis=1))
+    return [
+        (float(pieces[mode == k].min()), float(pieces[mode == k].max())) for k in np.unique(mode)
+    ]
+
+
+@stage()
+def _atom_values(curve: Curve) -> Array:
+    assert curve.atoms is not None
+    return curve.atoms.values(curve.grid)
+
+
+def _on_its_values(readout: Readout, curve: Curve, origin: float) -> Readout:
+    """Discrete draws, with float32's noise taken off their values."""
+    assert curve.atoms is not None
+    mass, step = np.asarray(curve.atoms.mass, float), float(curve.atoms.step)
+
+    def tidy(x: ArrayLike) -> np.ndarray:
+        return np.round(np.asarray(x), 3 - math.floor(math.log10(step)))
+
+    values = tidy(np.asarray(_atom_values(curve), float) + origin)[mass > 0]
+    starts = np.r_[True, np.diff(values) > step / 100]
+    values, shares = values[starts], np.add.reduceat(mass[mass > 0], np.flatnonzero(starts))
+    if np.median(np.diff(readout.x)[mass[:-1] > 0]) > step / 4:  # too close for the nodes to part
+        shares = np.diff(np.interp([values - 0.5, values + 0.5], readout.x, readout.cdf), axis=0)[0]
+    tails = np.array([(1 - readout.prob) / 2, 0.5, (1 + readout.prob) / 2])
+    through = np.cumsum(mass)[mass > 0][np.r_[starts[1:], True]]
+    first, median, last = values[
+        np.minimum(np.searchsorted(through, tails - 1e-6), len(values) - 1)
+    ].tolist()
+    mode, low, high, lower, upper = tidy(np.r_[readout.mode, readout.hdi, readout.limits]).tolist()
+    return readout._replace(
+        mode=mode,
+        median=median,
+        hdi=(low, high),
+        limits=(lower, upper),
+        central=(first, last),
+        bars=np.stack([values, shares]),
+    )
+
+
+def _readout(density: Density, prob: float, band: float) -> Readout:
+    curve, origin = density._curve, float(origin_total(density._origin))
+    given = np.array([prob, band], curve.h.dtype)
+    discrete = curve.atoms is not None and bool(curve.atoms.step > 0) and bool(curve.h > 0)
+    smooth = curve if discrete else curve._replace(atoms=None)  # which compiles sooner
+    points, cdf, heights = (
+        np.asarray(a, float) for a in _read(smooth, given[0], given[1], density._periodic)
+    )
+    mode, low, high, lower, upper, *domain = (points + origin).tolist()
+    x, slope = exact_positions(curve.coordinate, np.asarray(curve.nodes))
+    logged, poles = np.asarray(curve.coordinate.logged), np.asarray(curve.coordinate.poles, float)
+    x, heights = np.clip(x + origin, *domain), heights * slope
+    readout = Readout(
+        h=float(density.h),
+        ess=float(density.ess),
+        status=Status(int(density.status)),
+        mode=mode,
+        median=origin + float(curve.mean),
+        hdi=(low, high),
+        limits=(lower, upper),
+        poles=np.where(logged, poles + origin, OUTWARD * np.inf),
+        domain=np.array(domain),
+        periodic=density._periodic,
+        x=x,
+        cdf=cdf,
+        heights=heights,
+        widths=float(curve.h) / slope,
+        prob=prob,
+        central=(low, high),
+        modes=[],
+        valleys=x[:0],
+        bars=None,
+    )
+    if not curve.h > 0:
+        return readout
+    if discrete:
+        return _on_its_values(readout, curve, origin)
+    opened = readout.opened_at(readout.median - readout.turn / 2) if readout.periodic else readout
+    first, median, last = np.interp(
+        [(1 - prob) / 2, 0.5, (1 + prob) / 2], opened.cdf, opened.x
+    ).tolist()
+    valleys = opened.x[_valleys(opened.heights[0], opened.cdf)]
+    modes = _region(smooth, given[0], origin, opened) if len(valleys) else []
+    return readout._replace(median=median, central=(first, last), valleys=valleys, modes=modes)
+
+
+def read_out(
+    density: Density, prob: float = 0.9, band: float = 0.9, elements: Iterable[int] | None = None
+) -> Iterator[Readout]:
+    """The readouts of some elements, by flat position, or of all.
+
+    `prob` is that of the intervals, and `band` that of the band.
+    """
+    checked_probability(prob, "prob", density.h.dtype, ends="1")
+    checked_probability(band, "band", density.h.dtype)
+    on_host, shape = jax.tree.map(fetch, density), density.batch_shape
+    for flat in range(math.prod(shape)) if elements is None else elements:
+        yield _readout(jax.tree.map(itemgetter(np.unravel_index(flat, shape)), on_host), prob, band)

@@ -1,0 +1,183 @@
+"""Drawing a pair's regions of stated probability."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxkde._base import Foreign, require
+from jaxkde._results import (
+    Density2D,
+    Readout,
+    Surface,
+    Track,
+    checked_probability,
+    edges_of,
+    log_heights_at,
+    surface_of,
+)
+from jaxkde.plot._marginal import UNSEEN
+from jaxkde.plot._scales import Scale
+from jaxkde.plot._style import faded
+from jaxkde.plot._views import Placement, bar_step
+
+_OVERLAY = 0.85  # the opacity of a later run: any less, and two colours mix into a third
+_MOST_BARS = 32  # a discrete variable with more values is drawn as a continuous one
+_LEAST_MARKED = 0.005  # of the mass
+
+
+def checked_probs(probs: float | Sequence[float]) -> list[float]:
+    checked = checked_probability(np.atleast_1d(probs), "probs", np.dtype(float))
+    if not checked.size:
+        raise ValueError("probs is empty")
+    return sorted(set(checked.tolist()))
+
+
+def draw_without_a_surface(
+    ax: Foreign, readouts: Sequence[Readout], probs: Sequence[float], color: Foreign
+) -> None:
+    """Beside a constant, the other variable's central intervals, as bars along that value."""
+    if any(math.isnan(readout.h) for readout in readouts):
+        return
+    for prob, width in zip(probs, np.linspace(3.5, 1.2, len(probs)), strict=True):
+        ends = [readout.quantiles([(1 - prob) / 2, (1 + prob) / 2]) for readout in readouts]
+        point = all(readout.h == 0 for readout in readouts)
+        ax.plot(
+            *ends,
+            color=color,
+            linewidth=width,
+            solid_capstyle="butt",
+            marker="o" if point else None,
+        )
+
+
+def region_key(color: Foreign, probs: Sequence[float], filled: bool) -> list[Foreign]:
+    """Legend entries that name the regions."""
+    patch = require("matplotlib.patches", "plot").Patch
+    if not filled:
+        return [patch(color="none", label="contours: " + ", ".join(f"{100 * p:g}%" for p in probs))]
+    fills = tints(color, len(probs), see_through=False)[::-1]
+    return [
+        patch(facecolor=fill, edgecolor=color, linewidth=0.8, label=f"{100 * prob:g}% region")
+        for prob, fill in zip(probs, fills, strict=True)
+    ]
+
+
+def _in_bars(
+    pair: Density2D,
+    tracks: Sequence[Track],
+    readouts: Sequence[Readout],
+    barred: Sequence[bool],
+    probs: Sequence[float],
+) -> Surface:
+    """At each value of a discrete variable, the other's conditional density times its share."""
+    sides = []
+    for track, readout, bars in zip(tracks, readouts, barred, strict=True):
+        if bars and readout.bars is not None:
+            values, share = readout.bars
+            at = np.interp(values, track.place, track.log_height)
+            sides.append((values, np.log(share + 1e-300) - at, np.ones_like(values)))
+        else:
+            points = track.points(256)
+            sides.append((points, 0 * points, np.gradient(points)))
+    places, shares, widths = map(list, zip(*sides, strict=True))
+    logs = log_heights_at(pair, tracks, np.meshgrid(*places, indexing="ij"))
+    heights = np.exp(logs + np.add.outer(*shares))
+    order = np.argsort(-heights, axis=None)
+    through = np.cumsum((heights * np.outer(*widths)).ravel()[order])
+    levels = heights.ravel()[order[np.searchsorted(through, np.array(probs[::-1]) * through[-1])]]
+    for axis in np.flatnonzero(barred).tolist():  # each value becomes a bar with upright sides
+        edges = bar_step(readouts[axis]) * np.array([-0.351, -0.35, 0.35, 0.351])
+        places[axis] = np.add.outer(places[axis], edges).ravel()
+        inner = np.tile([0, 1, 1, 0], heights.shape[axis])
+        heights = np.repeat(heights, 4, axis) * np.expand_dims(inner, 1 - axis)
+    first, second = np.meshgrid(*places, indexing="ij")
+    return Surface(
+        (first, second),
+        heights,
+        levels * (1 - 1e-9 * np.arange(len(levels), 0, -1)),
+        np.zeros((3, 0)),
+    )
+
+
+def surface_on(
+    pair: Density2D, readouts: Sequence[Readout], scales: Sequence[Scale], probs: Sequence[float]
+) -> Surface:
+    tracks = list(map(Track.of, readouts, edges_of(pair), (scale.for_a_track for scale in scales)))
+    barred = [
+        r.bars is not None and r.bars.shape[1] <= _MOST_BARS and s.linear
+        for r, s in zip(readouts, scales, strict=True)
+    ]
+    return (
+        _in_bars(pair, tracks, readouts, barred, probs)
+        if any(barred)
+        else surface_of(pair, tracks, probs)
+    )
+
+
+def holding_regions(placed: Placement, surface: Surface, axis: int, readout: Readout) -> Placement:
+    if readout.periodic or readout.bars is not None:
+        return placed
+    low, high = placed.scale.inverse(np.array(surface.extent(axis)))
+    return placed.holding((low, high), readout.domain.tolist())
+
+
+def tints(color: Foreign, count: int, see_through: bool) -> list[tuple[float, ...]]:
+    """A fill for each region, from the widest inwards."""
+    strengths = np.linspace(0.8, 0.28, count)[::-1]
+    return [(*faded(color, strength), _OVERLAY if see_through else 1) for strength in strengths]
+
+
+def _shifts(surface: Surface, axis: int, placed: Placement) -> list[float]:
+    """The whole turns by which an angle's regions are moved into view."""
+    if not (turn := placed.like.turn):
+        return [0.0]
+    (low, high), (left, right) = surface.extent(axis), placed.view
+    turns = range(math.ceil((left - high) / turn), math.floor((right - low) / turn) + 1)
+    return [turn * count for count in turns]
+
+
+def _unseen(
+    outline: Foreign, surface: Surface, axes: Sequence[Placement], shift: np.ndarray
+) -> list[np.ndarray]:
+    """The middles of the widest region's pieces that hold some mass, and are too small to see."""
+    reach = [UNSEEN * np.ptp(placed.scale.forward(np.array(placed.view))) for placed in axes]
+    middles = []
+    for ring in outline.allsegs[0]:
+        places = np.array([placed.scale.forward(ring[:, k]) for k, placed in enumerate(axes)])
+        if len(ring) and (np.ptp(places, axis=1) < reach).all():
+            near = abs(surface.points[:2].T + shift - places.mean(axis=1)) < reach
+            middles += [ring.mean(axis=0)] * bool(
+                surface.points[2] @ near.all(axis=1) > _LEAST_MARKED
+            )
+    return middles
+
+
+def draw_surface(
+    ax: Foreign,
+    surface: Surface,
+    axes: Sequence[Placement],
+    color: Foreign,
+    line: str,
+    filled: bool,
+) -> None:
+    fills = tints(color, len(surface.levels), see_through=bool(ax.collections))
+    top = 2 * max(surface.heights.max(), surface.levels[-1])
+    x, y = (placed.scale.inverse(at) for placed, at in zip(axes, surface.places, strict=True))
+    for dx, dy in itertools.product(
+        *(_shifts(surface, k, placed) for k, placed in enumerate(axes))
+    ):
+        mesh = x + dx, y + dy, surface.heights
+        if filled:
+            ax.contourf(*mesh, [*surface.levels, top], colors=fills, zorder=1)
+        outline = ax.contour(
+            *mesh,
+            surface.levels,
+            colors=[color],
+            linestyles=line,
+            linewidths=0.8 if filled else 1.1,
+            zorder=2,
+        )
+        if middles := _unseen(outline, surface, axes, np.array([dx, dy])):
+            ax.plot(*np.transpose(middles), "o", color=color, markersize=3.5, zorder=3)

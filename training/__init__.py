@@ -1,0 +1,1 @@
+"""Makes `jaxkde/_density/weights.npz` from a seed: `make train`."""
