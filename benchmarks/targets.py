@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import fft, optimize, signal, special, stats
+from scipy import fft, integrate, optimize, signal, special, stats
 
 Bounds = tuple[float | None, float | None]
 OPEN: Bounds = (None, None)
@@ -86,13 +86,38 @@ FURTHER = {
     "comb": normals((0.5, -1.5, 0.5), (0.25, 0.5, 0.25), (0.15, 1.6, 0.12), (0.1, 2.2, 0.06)),
 }
 SPIKE = {"narrow spike": normals((0.9, 0, 1), (0.1, 0.5, 0.01))}
+
+
+def tabulated(shape, low: float, high: float, bounds: Bounds = OPEN) -> Target:
+    """From a function that is proportional to the density, and negligible outside a range."""
+    x = np.linspace(low, high, 200_001)
+    cdf = integrate.cumulative_trapezoid(shape(x), x, initial=0)
+    heights, cdf = shape(x) / cdf[-1], cdf / cdf[-1]
+    sd = np.sqrt(np.cov(x, aweights=heights, ddof=0))
+    return Target(
+        lambda at: np.interp(at, x, heights, 0, 0), lambda p: np.interp(p, cdf, x), sd, bounds
+    )
+
+
+# Written after the learned rule was trained, from families that its training does not have.
+UNSEEN = {
+    "double well": tabulated(lambda x: np.exp(-((x**2 - 1.3) ** 2) + 0.3 * x), -3, 3),
+    "semicircle": from_scipy(stats.semicircular(), (-1, 1)),
+    "Rice": tabulated(stats.rice(1.6).pdf, 0, 9, (0, None)),
+    "inverse Gaussian": tabulated(stats.invgauss(0.6).pdf, 0, 14, (0, None)),
+    "normal plus exponential": tabulated(stats.exponnorm(3).pdf, -6, 45),
+    "diffraction": tabulated(lambda x: np.sinc(x) ** 2 * np.exp(-(x**2) / 18), -12, 12),
+    "Crystal Ball": tabulated(stats.crystalball(1.2, 8).pdf, -60, 6),
+    "Planck": tabulated(lambda x: x**2 / special.exprel(x), 0, 30, (0, None)),
+}
 GROUPS = {
     "ten targets": MAIN,
     "sloping bounds": SLOPING,
     "further targets": FURTHER,
     "a spike": SPIKE,
+    "unseen families": UNSEEN,
 }
-TARGETS = MAIN | SLOPING | FURTHER | SPIKE
+TARGETS = MAIN | SLOPING | FURTHER | SPIKE | UNSEEN
 
 STEPS = {"tuned": 5.4, "sticky": 25.0, "slow": 0.4}  # Metropolis steps, in sds
 SAMPLERS = ("independent", "AR(1)", *STEPS)

@@ -27,6 +27,7 @@ from jaxkde._fitting import (
     inputs_of,
     plainly_ordered,
     scalar_names,
+    with_implied_bounds,
 )
 from jaxkde._inputs import determined_scalars, element_names, less_origin
 from jaxkde._mixture import JointFit, Outline, fit_joint, free_elements
@@ -134,7 +135,7 @@ def joint(
     >>> jaxkde.joint(draws).sample(jax.random.key(1), 10).shape
     (10, 3)
     """
-    inputs = inputs_of(draws, options)
+    inputs = with_implied_bounds(inputs_of(draws, options), constraints)
     if variables is None and inputs.run.deterministic:
         variables = [name for name in inputs.run if name not in inputs.run.deterministic]
         computed = ", ".join(inputs.run.deterministic)
@@ -157,8 +158,9 @@ def joint(
 
     margins = tuple(column.density for column in table.columns)
     library = library_for(margins, fit)
-    status = reduce(operator.or_, map(library.asarray, [fit.status, *(m.status for m in margins)]))
-    findings = [*table.findings, Finding("the joint density", None, fit.status)]
+    statuses = [fit.status, *(column.density.status for column in free.columns)]
+    status = reduce(operator.or_, map(library.asarray, statuses))
+    findings = [*free.findings, Finding("the joint density", None, fit.status)]
     announce(findings, bool(options.get("strict")), stacklevel=2)
     names, elements = (tuple(column.name for column in each.columns) for each in (free, table))
     bare = isinstance(inputs.rebuild([""] * len(inputs.variables)), str)

@@ -21,15 +21,13 @@ from jaxkde._execution.groups import GROUP_ROOM, MOST_IN_GROUP, Group
 from jaxkde._execution.mapping import in_parallel, map_in_chunks
 from jaxkde._execution.staging import stage
 
-BatchJob = Callable[
-    [PyTree, PyTree], PyTree
-]  # of what all variables share, and of one's own arrays
+# Of what all variables share, and of one's own arrays.
+BatchJob = Callable[[PyTree, PyTree], PyTree]
 
 _CHUNK_DRAWS = 2**25  # in one chunk
 _CHUNK, _GPU_CHUNK = 16, 128  # variables; each needs up to a megabyte to work in
-_MOST_FETCHED = (
-    2**24
-)  # numbers: copying more from a device could cost as much as compiling for them
+# Numbers: copying more from a device could cost as much as compiling for them.
+_MOST_FETCHED = 2**24
 
 
 class Batch(NamedTuple):

@@ -11,7 +11,12 @@ from jaxkde._fitting.columns import (
 )
 from jaxkde._fitting.comparisons import compare_all, unmatched_notes
 from jaxkde._fitting.copulas import fit_pairs
-from jaxkde._fitting.free_columns import constraints_of, free_columns, plainly_ordered
+from jaxkde._fitting.free_columns import (
+    constraints_of,
+    free_columns,
+    plainly_ordered,
+    with_implied_bounds,
+)
 from jaxkde._fitting.options import (
     ArrayDraws,
     DensityOptions,
@@ -73,4 +78,5 @@ __all__ = [
     "scalar_names",
     "support_for",
     "unmatched_notes",
+    "with_implied_bounds",
 ]

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxkde._base import fetch, is_traced, library_for
 from jaxkde._fitting.columns import Columns, fit_columns
-from jaxkde._inputs import Draws, Inputs, Run, Variable, element_names, working_dtype
+from jaxkde._fitting.warning import Finding
+from jaxkde._inputs import Draws, Inputs, Run, Variable, bounds_under, element_names, working_dtype
 from jaxkde._mixture import check_shape, free_elements, freed
 
 _LEAST_FOR_ORDER = 100  # draws; fewer might be in order by chance
@@ -27,6 +28,17 @@ def _chosen_whole(table: Columns) -> dict[str, Variable]:
     return whole
 
 
+def with_implied_bounds(inputs: Inputs, given: Mapping[str, str] | str | None) -> Inputs:
+    """The inputs, with the bounds that the user's constraints put on the margins."""
+    bounds = dict(inputs.run.bounds)
+    for variable in inputs.variables:
+        name, shape = variable.name, variable.draws.shape
+        if kind := given if isinstance(given, str) else (given or {}).get(name):
+            check_shape(name, kind, shape)
+            bounds.setdefault(name, bounds_under(kind, shape))
+    return replace(inputs, run=replace(inputs.run, bounds=bounds)) if given else inputs
+
+
 def constraints_of(
     table: Columns, inputs: Inputs, given: Mapping[str, str] | str | None
 ) -> dict[str, str]:
@@ -38,8 +50,6 @@ def constraints_of(
             f"constraints names {name!r}, which is not one of the whole arrays: {', '.join(whole)}"
         )
     kinds = {**inputs.run.constraints, **given}
-    for name in kinds.keys() & whole.keys():
-        check_shape(name, kinds[name], whole[name].draws.shape)
     return {name: kinds[name] for name in whole if name in kinds}
 
 
@@ -82,7 +92,7 @@ def _free_variable(variable: Variable, kind: str) -> Variable:
 def free_columns(
     table: Columns, inputs: Inputs, kinds: Mapping[str, str], independent: bool
 ) -> Columns:
-    """The free numbers are named after the elements that fix the rest."""
+    """The free numbers take the names of the elements that fix the rest, and give the flags."""
     if not kinds:
         return table
     whole = _chosen_whole(table)
@@ -91,6 +101,7 @@ def free_columns(
         inputs, variables=variables, rebuild=list, run=Run({}, independent=inputs.run.independent)
     )
     fitted, columns = fit_columns(free, None, {"independent": independent}).columns, []
+    findings = [finding for finding in table.findings if finding.name not in kinds]
     for name, group in itertools.groupby(table.columns, lambda column: column.variable.name):
         members = list(group)
         if name in kinds:
@@ -99,5 +110,6 @@ def free_columns(
             )
             own = (column for column in fitted if column.variable.name == name)
             members = [new._replace(name=old.name) for old, new in zip(kept, own, strict=True)]
+            findings += [Finding(m.name, None, m.density.status) for m in members]
         columns += members
-    return table._replace(columns=columns)
+    return table._replace(columns=columns, findings=findings)

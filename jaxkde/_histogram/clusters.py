@@ -15,6 +15,9 @@ KNOT_INDEX = np.arange(KNOTS, dtype=np.int32)
 NORMAL_PEAK = 0.4  # the height of a standard normal density
 _GAP_OVER_SHARPNESS = 10  # a gap is this many times the finest scale in the draws...
 _GAP_OVER_NEIGHBOUR = 3  # ...and this many times the interval on one side of it
+# Beside a very narrow mode, chance alone would meet those two inside a broad one. So a gap is also
+# this many times the shortest interval within so many knots, which chance does not reach.
+_GAP_OVER_NEARBY, _NEARBY = 12, 8
 _PEAK_SHARE = 6  # a peak is the shortest stretch that holds one in this many of a cluster's draws
 
 
@@ -29,6 +32,18 @@ class Clusters(NamedTuple):
     spread: Array  # IQR / 1.349
 
 
+def _shortest_nearby(widths: Array) -> Array:
+    """For each interval, the shortest one nearby that no wider one cuts it off from."""
+    padded, shortest = jnp.pad(widths, _NEARBY, constant_values=np.inf), widths
+    for side in (-1, 1):
+        joined = jnp.ones(len(widths), bool)
+        for start in _NEARBY + side * np.arange(1, _NEARBY + 1):
+            other = padded[start : start + len(widths)]
+            joined &= other <= widths
+            shortest = jnp.where(joined, jnp.minimum(shortest, other), shortest)
+    return shortest
+
+
 def _edges(knots: Array, finest: Array) -> Array:
     """The rank of each cluster's first knot, and then the number of knots."""
     widths = knots[1:] - knots[:-1]
@@ -37,6 +52,7 @@ def _edges(knots: Array, finest: Array) -> Array:
     is_gap = (
         (widths > _GAP_OVER_SHARPNESS * finest)
         & (widths > _GAP_OVER_NEIGHBOUR * jnp.minimum(before, after))
+        & (widths > _GAP_OVER_NEARBY * _shortest_nearby(widths))
         & (widths > before)
         & (widths >= after)
     )

@@ -22,7 +22,7 @@ from jaxkde._inputs.origin import (
     plus_origin,
     working_dtype,
 )
-from jaxkde._inputs.relations import determined_scalars
+from jaxkde._inputs.relations import bounds_under, determined_scalars
 from jaxkde._inputs.run import (
     UNNAMED,
     Coords,
@@ -55,6 +55,7 @@ __all__ = [
     "arrange_weights",
     "array_bytes",
     "as_pair",
+    "bounds_under",
     "checked_interval",
     "checked_positive",
     "checked_support",

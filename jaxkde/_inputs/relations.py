@@ -5,6 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from jaxkde._inputs.run import Interval
+
 _LINEAR, _QUADRATIC = 2e-4, 3e-5  # of an sd: what rounding in a file may leave of an exact relation
 _MOST_FOR_PRODUCTS = 40  # scalars
 _THIN = 0.01  # a product of two directions this thin would pass for an exact relation
@@ -68,3 +70,18 @@ def determined_scalars(table: np.ndarray) -> list[int]:
     if 1 < count <= _MOST_FOR_PRODUCTS and enough_rows and distinct and thinnest > _THIN:
         return sorted(_by_products(_standardised(table)))
     return []
+
+
+def bounds_under(constraint: str, shape: tuple[int, ...]) -> Interval:
+    """Those that a constraint on an array's last axes puts on each element."""
+    diagonal = np.eye(shape[-1] if shape else 1)
+    positive_diagonal = np.where(diagonal, 0, -np.inf), None
+    bounds: dict[str, Interval] = {
+        "simplex": (0.0, 1.0),
+        "positive_ordered": (0.0, None),
+        "corr_matrix": (-1.0, 1.0),
+        "corr_cholesky": (diagonal - 1, 1.0),
+        "lower_cholesky": positive_diagonal,
+        "positive_definite": positive_diagonal,
+    }
+    return bounds.get(constraint, (None, None))

@@ -32,9 +32,8 @@ class Variable:
 @dataclass(frozen=True)
 class Inputs:
     variables: list[Variable]
-    rebuild: Callable[
-        [list[PyTree]], PyTree
-    ]  # puts one result per variable into the input's structure
+    # Puts one result per variable into the input's structure.
+    rebuild: Callable[[list[PyTree]], PyTree]
     run: Run
     weights: tuple[Foreign, Foreign] = (None, None)  # weights or log-weights, as given
 

@@ -20,9 +20,8 @@ _KINDS = {
     "lower_cholesky": "lower_cholesky",
     "positive_definite": "positive_definite",
 }
-_TOLERANCE = (
-    1e-4  # of the largest entry: a file's six digits leave a value this far off its support
-)
+# Of the largest entry: a file's six digits leave a value this far off its support.
+_TOLERANCE = 1e-4
 
 
 def numpyro_support(kind: str) -> Foreign:
@@ -63,10 +62,11 @@ def _freed(x: Array, kind: str) -> tuple[Array, Array, Array]:
     bijection, points = _bijection(kind), len(x)
     z = bijection.inv(x / x.sum(axis=-1, keepdims=True) if kind == "simplex" else x)
     again = bijection(z)
-    miss, size = (abs(a).reshape(points, -1).max(axis=1) for a in (again - x, x))
+    miss, size = (abs(a).reshape(points, -1) for a in (again - x, x))
+    returns = (miss <= _TOLERANCE * size.max(axis=1, keepdims=True)).all(axis=1)
     log_slope = -bijection.log_abs_det_jacobian(z, again).reshape(points, -1).sum(axis=1)
     negative = (x < 0).reshape(points, -1).any(axis=1) & (kind == "simplex")
-    return z.reshape(points, -1), log_slope, (miss <= _TOLERANCE * size) & ~negative
+    return z.reshape(points, -1), log_slope, returns & ~negative
 
 
 @stage("kind", "shape")

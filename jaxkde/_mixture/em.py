@@ -16,9 +16,8 @@ from jaxkde._mixture.mixture import Mixture, log_component, whitened
 
 MOST_COMPONENTS = 16
 _ITERATIONS = 30  # after each split
-_PRIOR_DRAWS = (
-    0.5  # for each scalar: how far a component's covariance is drawn towards the whole's shape
-)
+# For each scalar: how far a component's covariance is drawn towards the whole's shape.
+_PRIOR_DRAWS = 0.5
 _LEAST_SIZE = 1e-3  # of the whole's covariance, in the size of that prior
 _JITTER = 2e-7  # keeps a covariance of standardised draws positive definite in float32
 _FIRST_JITTER = 2e-5

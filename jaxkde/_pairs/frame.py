@@ -33,12 +33,10 @@ from jaxkde._pairs.axis import Axis
 NODES = 80  # along each side of the grid
 _ITERATIONS = 6
 _SHRINKAGE = 8  # a curved term counts by how far its square passes this many of its variances
-_DEGREES_OF_FREEDOM = (
-    10  # residuals are weighed as Student's t, so that a few wild ones do not set the frame
-)
-_SD_OVER_SCALE = (
-    math.log(_DEGREES_OF_FREEDOM / (_DEGREES_OF_FREEDOM - 2)) / 2
-)  # in logs, for that t
+# Residuals are weighed as Student's t, so that a few wild ones do not set the frame.
+_DEGREES_OF_FREEDOM = 10
+# In logs, for that t.
+_SD_OVER_SCALE = math.log(_DEGREES_OF_FREEDOM / (_DEGREES_OF_FREEDOM - 2)) / 2
 _LEAST_KURTOSIS, _GREAT_GAIN = 2.3, 0.6  # a normal's is 3, and two equal modes' near 1
 _ROUGH_WIDTH = 0.22  # sds
 _LEAST_RESIDUAL_SD = 1e-3  # of the other variable's spread

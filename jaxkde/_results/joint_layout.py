@@ -67,7 +67,7 @@ class JointLayout(NamedTuple):
             if key in kinds:
                 z, log_slope, allowed = freed(x.reshape(-1, *shape), kinds[key])
                 library = library_for(z)
-                allowed &= library.isfinite(z).all(axis=1)
+                allowed = allowed & library.isfinite(z).all(axis=1)
                 undefined = library.isnan(x.reshape(len(z), -1)).any(axis=1)
                 log_slope = library.where(
                     allowed, log_slope, library.where(undefined, np.nan, -np.inf)

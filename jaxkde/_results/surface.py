@@ -50,7 +50,9 @@ class Track(NamedTuple):
         change = abs(np.diff(np.maximum(self.log_height, rare - 3)))
         tails = np.diff(np.arcsin(2 * self.cdf.clip(0, 1) - 1)).clip(0)
         effort = np.r_[0, np.cumsum(change / (change.sum() + 5) + tails / np.pi)]
-        return np.interp(np.linspace(1e-9, 1 - 1e-9, count) * effort[-1], effort, self.place)
+        first, last = np.searchsorted(effort, np.array([1e-9, 1 - 1e-9]) * effort[-1])
+        effort, place = effort[first - 1 : last + 1], self.place[first - 1 : last + 1]
+        return np.interp(np.linspace(effort[0], effort[-1], count), effort, place)
 
     def log_height_at(self, cdf: np.ndarray) -> np.ndarray:
         return np.interp(cdf, self.cdf, self.log_height)

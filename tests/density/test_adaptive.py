@@ -102,3 +102,10 @@ def test_a_few_steps_of_training_lower_the_loss(tmp_path):
     assert len(losses) == 10 and min(losses[1:]) < losses[0]
     shipped, trained = jaxkde._density.network.trained_weights(), np.load(tmp_path / "w.npz")
     assert {k: w.shape for k, w in trained.items()} == {k: w.shape for k, w in shipped.items()}
+
+
+def test_a_broad_mode_stays_smooth_beside_a_very_narrow_one(rng):
+    z = rng.normal(size=(*SHAPE, 32))
+    draws, x = np.where(rng.random(z.shape) < 0.4, 3e-5 * z, 80 + z), np.linspace(-2, 2, 4001)
+    heights = quiet_kde(draws).pdf(80 + x[:, None])
+    assert np.max(abs(heights - 0.6 * stats.norm.pdf(x)[:, None])) < 0.05

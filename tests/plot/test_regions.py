@@ -49,11 +49,11 @@ def random_posterior(rng):
 
 def test_regions_hold_their_share_of_fresh_draws_or_are_flagged(rng):
     flagged = []
-    for _ in range(40):
+    for _ in range(80):
         sample, bounds = random_posterior(rng)
         pair = quiet(jaxkde.kde2d, *np.moveaxis(sample(SHAPE), -1, 0), bounds=bounds)
         flagged.append(pair.status != 0)
-        if not flagged[-1]:
+        if not pair.status & Status.POOR_FIT:
             fresh = sample((4000,))
             assert painted(pair, 0.68, fresh).mean() == approx(0.68, abs=0.05)
             assert painted(pair, 0.95, fresh).mean() == approx(0.95, abs=0.03)

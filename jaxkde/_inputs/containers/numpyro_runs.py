@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxkde._base import Foreign, PyTree, is_traced
 from jaxkde._inputs.containers.kinds import is_a
+from jaxkde._inputs.relations import bounds_under
 from jaxkde._inputs.run import Interval, Run, named_leaves
 
 _TURN = (-np.pi, np.pi)
@@ -66,16 +67,12 @@ def _bounds(support: Foreign, shape: tuple[int, ...], varying: Callable[[], None
         return _joined(support, shape, varying)
     if getattr(support, "is_discrete", False):
         return None, None
-    if among("Simplex"):
-        return 0.0, 1.0
-    if among("PositiveOrderedVector"):
-        return 0.0, None
-    if among("CorrMatrix", "Sphere", "L1Ball"):
+    if among("Sphere", "L1Ball"):
         return -1.0, 1.0
-    if among("CorrCholesky"):
-        return np.eye(shape[-1]) - 1, 1.0
-    if among("PositiveDefinite", "PositiveSemiDefinite", "LowerCholesky"):
-        return np.where(np.eye(shape[-1]), 0, -np.inf), None
+    if among("PositiveSemiDefinite"):
+        return bounds_under("positive_definite", shape)
+    if kind := _CONSTRAINTS.get(type(support).__name__):
+        return bounds_under(kind, shape)
     ends = [getattr(support, end, None) for end in ("lower_bound", "upper_bound")]
     if is_traced(ends):
         varying()
