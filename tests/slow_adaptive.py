@@ -148,6 +148,10 @@ def network(table):
     return normalised(hidden) @ w["output"] + w["output_bias"]
 
 
+def smoothstep(t):
+    return t**2 * (3 - 2 * t)
+
+
 def curve(mass, ends, walls, n, zetas, local_tau):
     """The density for each cell, and its standard error, at the nodes."""
     fits = candidates(mass, ends)
@@ -155,4 +159,9 @@ def curve(mass, ends, walls, n, zetas, local_tau):
     output = network(table)
     shares = special.softmax(output[:, :-1] - misfit / 200, axis=1)
     density = ((shares.T @ SPLINES) * fits).sum(axis=0)
+    stretches = stats.norm.pdf(np.subtract.outer(np.arange(33), np.arange(33)), 0, 2) @ SPLINES
+    t = np.clip(((stretches @ mass) / (stretches @ (density * LENGTHS)) - 1.2) / 0.4, 0, 1)
+    plain = sum(moments(mass, 12, places)[0] for places in (U, -U, 2048 - U))
+    enough = np.clip(1 / (1024 * noise**2) / 200 - 1, 0, 1)
+    density += smoothstep(enough) * smoothstep(t) @ SPLINES * (plain - density)
     return density, 2 * np.sqrt(density) * noise * np.exp(output[:, -1] @ SPLINES)

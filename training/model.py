@@ -85,6 +85,7 @@ def loss(
 
     Logarithms make every density count alike, however hard it is. The best single kernel's error is
     added inside them, or else a gamble on a parametric fit would pay too well when it came off.
+    The square of that ratio makes it dear to lose badly on a few densities for small gains on many.
     `guidance` weighs a cross-entropy towards each candidate's true local error. Without it, widths
     that are seldom needed fall out of use.
     """
@@ -94,7 +95,8 @@ def loss(
     squared = mean["squared"] / (mean["best squared"] + 1e-12)
     hellinger = mean["Hellinger"] / (mean["best Hellinger"] + 1e-12)
     total = (
-        0.75 * jnp.log(squared + 0.3)
+        0.3 * jnp.log(squared + 0.3)
+        + 0.35 * jnp.minimum(squared, 4) ** 2
         + 0.25 * jnp.log(hellinger + 0.3)
         + 0.35 * jnp.log1p(20 * mean["at bounds"] / (mean["best Hellinger"] + 1e-12))
         + 0.1 * mean["local"]

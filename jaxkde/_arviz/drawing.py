@@ -34,9 +34,11 @@ class Line(NamedTuple):
             return self.x[0], self.x[-1]
         low, high = np.interp([_UNDRAWN, 1 - _UNDRAWN], self.cdf, self.x)
         low, high = min(low, least), max(high, most)
+        if 0 <= least <= most:  # nobody expects a curve of positive draws to pass 0
+            low = max(low, 0)
         near = (high - low) / 100
         return (
-            self.x[0] if low - near < self.x[0] else low,
+            self.x[0] if low - near < self.x[0] and low != 0 else low,
             self.x[-1] if high + near > self.x[-1] else high,
         )
 

@@ -1,7 +1,7 @@
 """The "adaptive" density and the "auto" bandwidth. Lengths are in cells.
 
 Several estimates are made, none of them learned. A network looks at how they differ, and gives each
-a share that varies along the curve. So at every point the curve lies between its candidates.
+a share that varies along the curve. So the curve lies between its candidates.
 """
 
 from typing import NamedTuple
@@ -12,17 +12,21 @@ import numpy as np
 from jax import Array
 
 from jaxkde._bandwidth import Dependence
-from jaxkde._base import column_sums, decay, matmul, outer, ramp, rfft, root, sums
+from jaxkde._base import column_sums, decay, matmul, outer, ramp, rfft, root, smoothstep, sums
 from jaxkde._density.features import Features, describe_candidates, spline_basis
 from jaxkde._density.global_fits import global_fits
 from jaxkde._density.local_fits import NODE_LENGTHS, across_steps, local_fits
 from jaxkde._density.mixture_fits import mixture_fits
 from jaxkde._density.network import apply_network, trained_weights
-from jaxkde._density.smoothing import without_noise
+from jaxkde._density.smoothing import STEP_WIDTH, without_noise
 from jaxkde._histogram import CELLS, OUTWARD, Histogram
 
 _SEARCH = np.geomspace(0.4, 400, 40)  # the plain bandwidths that are tried
 _SHARPNESS = 40  # they are averaged with weights that go as their errors to minus this power
+_STRETCH = 2  # knots: the sd of the window over which the curve's mass is checked
+_SHORTFALL = 1.2, 1.6  # the draws' mass over the curve's, at which a plain KDE begins, and is all
+_PLAIN_WIDTH = 12
+_LEAST_ESS = 200  # with fewer draws every one is a far cluster; the check is whole at twice this
 
 
 class CellDensity(NamedTuple):
@@ -62,12 +66,31 @@ def candidates_and_features(
     return candidates, describe_candidates(candidates, mass, ends, histogram, dependence, periodic)
 
 
+def _with_every_draw(blend: Array, mass: Array, ess: Array, periodic: bool) -> Array:
+    """Where a broad stretch has far less mass than its draws, a plain KDE takes over.
+
+    The network would otherwise shrink a small, far cluster away, as if it were noise.
+    """
+    splines, lengths = spline_basis(periodic), NODE_LENGTHS.astype(mass.dtype)
+    knots = np.arange(len(splines))
+    stretches = np.exp(-0.5 * ((knots[:, None] - knots) / _STRETCH) ** 2).round(6) @ splines
+    drawn, fitted = matmul(jnp.stack([mass, blend * lengths]), stretches.T.astype(mass.dtype))
+    low, high = _SHORTFALL
+    short = smoothstep((drawn / (fitted + 1e-12) - low) / (high - low))
+    weight = matmul(short, splines.astype(mass.dtype)) * smoothstep(ess / _LEAST_ESS - 1)
+    plain = (
+        across_steps(mass, jnp.asarray(_PLAIN_WIDTH / STEP_WIDTH, mass.dtype), periodic) / lengths
+    )
+    return blend + weight * (plain - blend)
+
+
 def adaptive_density(histogram: Histogram, dependence: Dependence, periodic: bool) -> CellDensity:
     candidates, features = candidates_and_features(histogram, dependence, periodic)
     log_shares, log_sd = apply_network(trained_weights(), features)
     at_knots = jnp.column_stack([decay(log_shares), log_sd]).T
     at_nodes = matmul(at_knots, spline_basis(periodic).astype(candidates.dtype))
-    density = without_noise(column_sums(at_nodes[:-1] * candidates))
+    blend, ess = column_sums(at_nodes[:-1] * candidates), 1 / (CELLS * features.noise**2)
+    density = without_noise(_with_every_draw(blend, histogram.mass, ess, periodic))
     return CellDensity(density, 2 * root(density) * jnp.exp(at_nodes[-1]))
 
 

@@ -30,6 +30,8 @@ _PENALTY = 7  # for a pole, in units of the misfit's noise, like a chi-squared
 # A density like d^(a - 1) at distance d has a Hill index of 1 / a. Above this, it is a spike.
 _SPIKE_INDEX = 1.45
 _NEAREST_SHARE = 8  # the Hill index is measured on one in this many of the distinct draws
+_SPIKE_DEVIANCE = 14  # of a spike: twice the log likelihood ratio of a power to a finite height
+_INNER_INDEX = 1.15  # of a spike's nearest quarter; a narrow peak has levelled off by there
 _DECADES = 20  # with no bound, the middle nine tenths must span this ratio to earn a pole at 0
 _LEAST_DISTINCT = 40
 _GREATEST_INDEX = 30  # a heap on a bound may be a true point mass, which no power law describes
@@ -51,6 +53,13 @@ def _hill_index(distances: Array, count: Array) -> Array:
     return divide(total, number.astype(total.dtype), 1.0)
 
 
+def _proves_a_spike(hill_index: Array, distances: Array, count: Array) -> Array:
+    """Whether the density rises all the way to the bound, beyond what chance would give."""
+    rise = jnp.maximum(hill_index, 1)
+    evidence = 2 * (count // _NEAREST_SHARE).astype(rise.dtype) * (rise - 1 - jnp.log(rise))
+    return (evidence > _SPIKE_DEVIANCE) & (_hill_index(distances, count // 4) > _INNER_INDEX)
+
+
 def _rounding(distances: Array, count: Array, on_bound: Array) -> tuple[Array, Array]:
     """The resolution and the Hill index at a bound on which this share of the draws lies."""
     step = jnp.minimum(distances[1], distances[2] - distances[1])
@@ -68,7 +77,9 @@ def _candidates(
     """`rising` holds the distinct sampled values, and `least` is the least of all the draws."""
     bounded = jnp.isfinite(bound)
     base = jnp.where(bounded, bound, 0)
-    spike = _hill_index(rising - base, count) > _SPIKE_INDEX
+    hill_index = _hill_index(rising - base, count)
+    proven = bounded & _proves_a_spike(hill_index, rising - base, count) & ~rounded
+    spike = proven | (hill_index > _SPIKE_INDEX)
     decades = (
         (least >= 0) & (edges[-1 - _OUTER] > _DECADES * edges[_OUTER]) & (~bounded | (bound > 0))
     )
@@ -77,7 +88,8 @@ def _candidates(
     # Rounded draws lie on even steps. A logarithm pulls those apart near its pole, into separate
     # peaks, so they get a pole only where there is a spike.
     penalties = jnp.where(allowed & (spike | ~rounded), _PENALTY, np.inf)
-    penalties = jnp.where(np.arange(len(allowed)) == 0, 0, penalties)
+    # A spike hides inside the histogram's last bin, so one that is proven must take its pole.
+    penalties = jnp.where(np.arange(len(allowed)) == 0, jnp.where(proven, np.inf, 0), penalties)
     poles = jnp.concatenate([jnp.stack([base, base, 0]), base - (edges[_LADDER] - base)])
     return _End(poles, penalties.astype(rising.dtype))
 

@@ -32,7 +32,7 @@ MARGIN_KNOTS = 160
 STRETCHES = 9
 _WIDEST_SCORE = 4.5
 _ON_WALL = 0.02  # a density meets its bound if its height there is this share of its peak
-_WALL_SHARE = 0.01  # too few draws lie this near a bound to show how the other variable changes
+_WALL_SHARE = 0.006  # too few draws lie this near a bound to show how the other variable changes
 _RAREST = 1e-6
 _SEAM_WIDTH, _SEAM_MASS = 0.04, 1e-3  # an angle goes round if this much of the turn holds this mass
 

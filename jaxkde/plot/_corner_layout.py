@@ -134,6 +134,11 @@ def _title(run: ShownRun, name: str, probs: list[float], centre: Centre) -> str:
     return f"${sign}{quoted.latex()}${note}" if quoted.relation else ""
 
 
+def _keep_on_the_page(title: Foreign, ax: Foreign) -> None:
+    room = 0.97 * (ax.figure.bbox.x1 - ax.bbox.x0)
+    title.set_fontsize(title.get_fontsize() * min(room / title.get_window_extent().width, 1))
+
+
 def add_titles(
     ax: Foreign, scalar: Scalar, runs: Sequence[ShownRun], probs: list[float], centre: Centre
 ) -> None:
@@ -149,9 +154,10 @@ def add_titles(
         title = ax.set_title(lines[0][0], y=1, pad=4, **style)
         if title.get_window_extent().width > ax.bbox.width:
             title.set(x=0, ha="left")
+            _keep_on_the_page(title, ax)
         return
     for line, (text, color) in enumerate(reversed(lines)):
-        ax.annotate(
+        title = ax.annotate(
             text,
             (0, 1),
             (0, 4 + 72 * _LINE * size * line),
@@ -160,6 +166,7 @@ def add_titles(
             color=legible(color),
             **style,
         )
+        _keep_on_the_page(title, ax)
 
 
 def corner_legend(figure: Foreign, count: int, handles: list[Foreign]) -> None:

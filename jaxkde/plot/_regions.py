@@ -80,7 +80,9 @@ def _in_bars(
             sides.append((values, np.log(share + 1e-300) - at, np.ones_like(values)))
         else:
             points = track.points(256)
-            sides.append((points, 0 * points, np.gradient(points)))
+            # A point beside a gap stands for its own mass, and not for half the gap's width.
+            cdf, logs = (np.interp(points, track.place, t) for t in (track.cdf, track.log_height))
+            sides.append((points, 0 * points, np.gradient(cdf) * np.exp(-logs.clip(-600))))
     places, shares, widths = map(list, zip(*sides, strict=True))
     logs = log_heights_at(pair, tracks, np.meshgrid(*places, indexing="ij"))
     heights = np.exp(logs + np.add.outer(*shares))

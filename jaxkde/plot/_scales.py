@@ -95,11 +95,15 @@ class Scale(NamedTuple):
         first, last = self.forward(np.array(view))
         if any(math.isfinite(pole) and pole for pole in self):  # these labels are twice as long
             most -= 1
-        step = next((step for step in _TICK_STEPS if last - first <= step * most), _TICK_STEPS[-1])
-        powers = map(self._tick, range(math.floor(first / step) * step, math.ceil(last) + 1, step))
+        widest = next((s for s in _TICK_STEPS if last - first <= s * most), _TICK_STEPS[-1])
+        powers = (
+            map(self._tick, range(math.floor(first / step) * step, math.ceil(last) + 1, step))
+            for step in reversed(_TICK_STEPS)
+            if step <= widest
+        )
         spread = self.inverse(first + (last - first) * np.array([0.1, 0.5, 0.9])).tolist()
         rounded = ([self._round_tick(x, digits) for x in spread] for digits in range(1, 16))
-        for ticks in itertools.chain([powers], rounded):
+        for ticks in itertools.chain(powers, rounded):
             if len(inside := {x: label for x, label in ticks if view[0] <= x <= view[1]}) > 1:
                 break
         return list(inside), list(inside.values())

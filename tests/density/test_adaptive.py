@@ -109,3 +109,10 @@ def test_a_broad_mode_stays_smooth_beside_a_very_narrow_one(rng):
     draws, x = np.where(rng.random(z.shape) < 0.4, 3e-5 * z, 80 + z), np.linspace(-2, 2, 4001)
     heights = quiet_kde(draws).pdf(80 + x[:, None])
     assert np.max(abs(heights - 0.6 * stats.norm.pdf(x)[:, None])) < 0.05
+
+
+@pytest.mark.parametrize(("count", "far"), [(30, 40), (12, 1e4)])
+def test_a_small_far_cluster_keeps_its_mass(rng, count, far):
+    draws = rng.normal(size=SHAPE)
+    draws[2, rng.choice(SHAPE[1], count, replace=False)] = rng.normal(far, 0.3, count)
+    assert 1 - quiet_kde(draws).cdf(0.7 * far) == approx(count / draws.size, rel=0.15)

@@ -32,7 +32,7 @@ draws, bounds = {"a": z[..., 0], "b": abs(z[..., 1]), "c": z[..., 2:]}, {"b": (0
 # One small stage. JAX compiles some reshaping round it, which is not counted.
 SMALL = """
 answer = jaxkde.autocorr_time(z[..., 0])
-compiled = [name for name in compiled if "draw_times" in name]
+compiled = ["draw_times" for name in compiled if "draw_times" in name]
 """
 
 
@@ -181,7 +181,7 @@ def test_programs_from_jaxs_own_cache_are_never_kept(folder, monkeypatch):
     monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     expected = finished(start(SMALL))[0]
     shutil.rmtree(folder)
-    assert finished(start(SMALL)) == [expected, ["jit(draw_times)"]]
+    assert finished(start(SMALL)) == [expected, ["draw_times"]]
     assert finished(start(SMALL)) == [expected, []]
 
 

@@ -85,3 +85,10 @@ def test_a_pair_that_cannot_be_followed_is_flagged(rng):
     with pytest.warns(jaxkde.JaxKDEWarning, match=r"POOR_FIT in \(x, y\)"):
         pair = jaxkde.kde2d(x, np.sin(9 * x) + 1e-3 * rng.normal(size=SHAPE), bounds="auto")
     assert pair.status & Status.POOR_FIT
+
+
+def test_bars_do_not_reach_across_a_gap(rng):
+    z = rng.normal(size=SHAPE)
+    period = np.where(rng.random(SHAPE) < 0.6, 20 + 0.02 * z, 1 + 1e-4 * z)
+    pair = quiet(jaxkde.kde2d, period, rng.poisson(2, SHAPE))
+    assert not painted(pair, 0.95, np.c_[np.full(6, 10), np.arange(6)]).any()
