@@ -81,7 +81,8 @@ def fitted_pair(
     }
     by_name["independent"] = both[0].observed or all(own.get("independent") for own in options)
     merged, strict = cast(DensityOptions, by_name), any(own.get("strict") for own in options)
-    values = {name: draws.values[(..., *index)] for name, draws in zip(names, both, strict=True)}
+    element: Foreign = (..., *index)
+    values = {name: draws.values[element] for name, draws in zip(names, both, strict=True)}
     try:
         pairs, findings = fit_pairs(inputs_of(values, merged), None, merged)
     except (ValueError, TypeError) as error:

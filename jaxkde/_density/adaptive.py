@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxkde._bandwidth import Dependence
 from jaxkde._base import column_sums, decay, matmul, outer, ramp, rfft, root, smoothstep, sums
@@ -38,7 +38,8 @@ def _ends(histogram: Histogram, periodic: bool) -> Array:
     """`(2,)`: in cells, each bound or else the extreme draw, with half a step if it is discrete."""
     grid, whole = histogram.grid, np.array([0, CELLS], histogram.mass.dtype)
     extremes = histogram.coordinate.range_in_y(histogram.extremes) + OUTWARD * histogram.step / 2
-    return jnp.where(grid.walls | periodic, whole, jnp.clip(grid.to_cells(extremes), *whole))
+    cells = lax.stop_gradient(grid.to_cells(extremes))  # the grid follows the draws
+    return jnp.where(grid.walls | periodic, whole, jnp.clip(cells, *whole))
 
 
 def candidates_and_features(

@@ -21,6 +21,7 @@ from jaxkde._histogram import CELLS, COARSENING, Histogram
 
 KNOTS_ALONG = 33
 _STRIDE = 4  # candidates are compared at every so many nodes, for speed
+_FINE = 8  # cells
 _LIMIT = 8  # features are clipped here, so that no input can drive the network's output far
 
 _RUNGS = len(WIDTHS)
@@ -65,7 +66,7 @@ def _near_knots(values: Array, periodic: bool) -> Array:
 def _of_the_grid(histogram: Histogram, ends: Array, weights: Array) -> Array:
     """How much cells widen, in y and in x; and how near the ends of the draws, and bounds, are."""
     u = ramp(len(weights), CELLS, weights.dtype)
-    in_y, in_x = (widening[::_STRIDE] for widening in histogram.widening())
+    in_y, in_x = (widening[::_STRIDE] for widening in lax.stop_gradient(histogram.widening()))
     from_lower, walls = decay(-u / 64), histogram.grid.walls
     return pile(
         jnp.arcsinh(in_y),
@@ -100,6 +101,8 @@ def describe_candidates(
     """`candidates` is `(candidate, node)`, made from `mass`."""
     dtype, n = mass.dtype, jnp.maximum(histogram.size, 2)
     widths = jnp.asarray(WIDTHS, dtype)
+    # What is as fine as a cell depends on where the cells' edges fall, so its slope is all noise.
+    dependence = lax.stop_gradient(dependence)
     neighbours = dependence.variances if dependence.short_run is None else dependence.short_run
     # These estimators resolve about as much as a plain kernel of half their width.
     zetas = jnp.stack(
@@ -109,16 +112,17 @@ def describe_candidates(
     precision = n * lax.rsqrt(zetas[0] * zetas[1])
 
     rough = jnp.sqrt(mass / NODE_LENGTHS.astype(dtype) + 1e-12) - jnp.sqrt(candidates[0] + 1e-12)
-    roughness = _near_knots(rough[None] ** 2, periodic)
+    roughness = _near_knots(lax.stop_gradient(rough[None]) ** 2, periodic)
     candidates = candidates[:, ::_STRIDE]
     roots = jnp.sqrt(candidates + 1e-12)
     steps = (take(roots, _FIRST) - take(roots, _SECOND)) * jnp.sqrt(64 * precision * widths)[
         _RUNG, None
     ]
+    steps = jnp.where(WIDTHS[_RUNG, None] < _FINE, lax.stop_gradient(steps), steps)
     rows = (
         steps,
         steps**2,
-        (roots - roots[:1]) ** 2,
+        lax.stop_gradient(roots - roots[:1]) ** 2,
         candidates[:_RUNGS:3],
         _of_the_grid(histogram, ends, candidates[_MIDDLE] + 1e-12),
     )

@@ -31,7 +31,7 @@ from jaxkde._mixture.em import (
 from jaxkde._mixture.goodness import margins_miss, misshapen, overfitted
 from jaxkde._mixture.mixture import Mixture, log_component, whitened
 
-_SIGNIFICANCE = 1.5  # standard errors by which a candidate must beat one normal
+_SIGNIFICANCE = 2  # standard errors by which a candidate must beat one normal
 _PATIENCE = 0.3  # nats: a mixture this much worse than the best so far is not split again
 _SAFETY_WEIGHT, _SAFETY_WIDTH = 0.002, 1.5  # a broad normal, which keeps a mixture's tails up
 # Of a scalar's sd: what the others must leave of it, for float32 to hold.
