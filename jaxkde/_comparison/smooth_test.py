@@ -15,6 +15,9 @@ _WEIGHTS = 1 / np.arange(1, DEGREE + 1) ** 1.75
 _LEAST_SPREAD = 0.25  # of a score within one run, where both together have 1
 # The share of the level that is spent on the most deviant score alone, which finds narrow features.
 _FOR_THE_LARGEST = 0.05
+# Of the degrees of freedom. A sticky chain's sums are not quite normal, and with all of them a
+# p-value of 0.0005 comes twice as often as it should.
+_HEAVY_TAILS = 0.5
 _LEAST_VARIANCE = 1e-10  # above the square of float32's round-off in a mean
 
 
@@ -55,7 +58,7 @@ def smooth_test(runs: tuple[Binned, Binned], scores: Array) -> tuple[Array, Arra
         (jnp.diag(own) / variances) ** 2 / run.freedom
         for own, run in zip(covariances, runs, strict=True)
     )
-    squares = _as_chi_square(differences**2 / variances, 1 / (first + second + 1e-6))
+    squares = _as_chi_square(differences**2 / variances, _HEAVY_TAILS / (first + second + 1e-6))
 
     weights = _WEIGHTS.astype(squares.dtype)
     scale = jnp.sqrt(weights / variances)
