@@ -26,6 +26,7 @@ _SHARPNESS = 40  # they are averaged with weights that go as their errors to min
 _STRETCH = 2  # knots: the sd of the window over which the curve's mass is checked
 _SHORTFALL = 1.2, 1.6  # the draws' mass over the curve's, at which a plain KDE begins, and is all
 _PLAIN_WIDTH = 12
+_BENT_ERROR = 0.6  # without it, the 90% band covers a half-Cauchy density at 0 in 70% of runs
 _LEAST_ESS = 200  # with fewer draws every one is a far cluster; the check is whole at twice this
 
 
@@ -85,6 +86,13 @@ def _with_every_draw(blend: Array, mass: Array, ess: Array, periodic: bool) -> A
     return blend + weight * (plain - blend)
 
 
+def _wider_at_bounds(histogram: Histogram) -> Array:
+    """A pole beyond a bound bends the density there, by more than the network's error allows."""
+    bent = histogram.grid.walls & histogram.coordinate.logged
+    from_lower = decay(-ramp(CELLS + 1, CELLS / 64, histogram.mass.dtype))
+    return 1 + _BENT_ERROR * (bent[0] * from_lower + bent[1] * from_lower[::-1])
+
+
 def adaptive_density(histogram: Histogram, dependence: Dependence, periodic: bool) -> CellDensity:
     candidates, features = candidates_and_features(histogram, dependence, periodic)
     log_shares, log_sd = apply_network(trained_weights(), features)
@@ -92,7 +100,8 @@ def adaptive_density(histogram: Histogram, dependence: Dependence, periodic: boo
     at_nodes = matmul(at_knots, spline_basis(periodic).astype(candidates.dtype))
     blend, ess = column_sums(at_nodes[:-1] * candidates), 1 / (CELLS * features.noise**2)
     density = without_noise(_with_every_draw(blend, histogram.mass, ess, periodic))
-    return CellDensity(density, 2 * root(density) * jnp.exp(at_nodes[-1]))
+    error = 2 * root(density) * jnp.exp(at_nodes[-1])
+    return CellDensity(density, error * _wider_at_bounds(histogram))
 
 
 def plain_width(density: Array, n: Array, dependence: Dependence, periodic: bool) -> Array:

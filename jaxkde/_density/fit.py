@@ -20,6 +20,8 @@ from jaxkde._density.settings import FIXED, THINNED, Settings
 from jaxkde._density.smoothing import NARROWEST, STEP_WIDTH, Smoother, gaussian_kde
 from jaxkde._histogram import LEAST_ESS, Histogram, fits_poorly
 
+_CROWDED_NODE = 0.1  # of the draws
+
 
 class Fit(NamedTuple):
     h: Array
@@ -112,7 +114,9 @@ def smooth(
     )
     zeta = analysis.zeta(width)
     ess = analysis.n / zeta
-    status |= analysis.status | flag(width < NARROWEST, Status.COARSE_GRID)
+    # The blend narrows only where it must, so it needs no finer grid for a spike of little mass.
+    crowded = histogram.mass.max() > _CROWDED_NODE if settings.method == "adaptive" else True
+    status |= analysis.status | flag((width < NARROWEST) & crowded, Status.COARSE_GRID)
     status |= flag(ess < LEAST_ESS, Status.LOW_ESS)
     if not settings.curve:
         blend = None
