@@ -89,8 +89,8 @@ class Stream:
         tallies, second, layouts = zip(*started, strict=True)
         warped = {index: tally for index, tally in enumerate(second) if tally is not None}
         return cls(
-            jnp.zeros(chains, jnp.int32),
-            jnp.ones(chains, jnp.int32),
+            jax.device_put(np.zeros(chains, np.int32)),
+            jax.device_put(np.ones(chains, np.int32)),
             tallies,
             layouts,
             tree,
