@@ -4,6 +4,7 @@ import itertools
 import operator
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import Unpack
 
@@ -29,7 +30,7 @@ from jaxkde._fitting import (
     scalar_names,
     with_implied_bounds,
 )
-from jaxkde._inputs import determined_scalars, element_names, less_origin
+from jaxkde._inputs import Inputs, determined_scalars, element_names, less_origin
 from jaxkde._mixture import JointFit, Outline, fit_joint, free_elements
 from jaxkde._results import Joint, JointLayout
 
@@ -48,6 +49,21 @@ def _layout(columns: Sequence[Column], bare: bool, kinds: dict[str, str]) -> Joi
         shapes += [shape] if whole else [(len(names),)] if bare else [()] * len(names)
     sizes = (int(free_elements(kind, shapes[keys.index(key)]).sum()) for key, kind in kinds.items())
     return JointLayout(tuple(keys), tuple(shapes), bare, tuple(kinds.items()), tuple(sizes))
+
+
+def _in_one_order(inputs: Inputs) -> Inputs:
+    """Plain chains, sorted by their first draws. EM can magnify the round-off of another order."""
+    every = [variable.draws for variable in inputs.variables]
+    plain = all(isinstance(draws.values, np.ndarray) for draws in every)
+    weighted = any(weights is not None for weights in inputs.weights)
+    if weighted or not plain or len({len(draws.lengths) for draws in every}) > 1:
+        return inputs
+    order = np.lexsort([key for draws in every for key in np.asarray(draws.values)[:, 0].T])
+    variables = [
+        replace(v, draws=replace(d, values=d.values[order], lengths=d.lengths[order]))
+        for v, d in zip(inputs.variables, every, strict=True)
+    ]
+    return replace(inputs, variables=variables)
 
 
 def _refuse_what_has_no_density(table: Columns) -> None:
@@ -135,7 +151,7 @@ def joint(
     >>> jaxkde.joint(draws).sample(jax.random.key(1), 10).shape
     (10, 3)
     """
-    inputs = with_implied_bounds(inputs_of(draws, options), constraints)
+    inputs = with_implied_bounds(_in_one_order(inputs_of(draws, options)), constraints)
     if variables is None and inputs.run.deterministic:
         variables = [name for name in inputs.run if name not in inputs.run.deterministic]
         computed = ", ".join(inputs.run.deterministic)

@@ -86,6 +86,13 @@ def lines_of(density: Density) -> Iterator[Line | None]:
         yield Line(x.clip(*support) + origin, values * slope, areas / areas[-1], density._periodic)
 
 
+def no_contours(shape: tuple[int, ...], probs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Heights and levels that draw nothing. ArviZ takes its levels from the least and greatest."""
+    heights = np.full(shape, np.nan)
+    heights[0, 0], heights[-1, -1] = 0, 1
+    return heights, 1 - probs
+
+
 def on_mesh(
     pair: Density2D, x: np.ndarray, y: np.ndarray, probs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -108,6 +115,6 @@ def on_mesh(
         ranks = np.argsort(-heights, axis=None)
         levels = np.interp(probs, np.cumsum(mass.flat[ranks]), heights.flat[ranks])
     if not heights.max() > 0:  # there is no density, which has been flagged
-        return heights * np.nan, 1 - probs
+        return no_contours(heights.shape, probs)
     # Levels must differ, and stay under the peak, or matplotlib refuses them.
     return heights, np.minimum(levels, heights.max()) * (1 - 1e-9 * probs)

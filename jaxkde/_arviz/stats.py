@@ -10,7 +10,7 @@ from arviz_stats.base.dataarray import BaseDataArray
 from arviz_stats.base.stats_utils import round_num
 from arviz_stats.validate import validate_ci_prob, validate_dims
 
-from jaxkde._arviz.drawing import lines_of, on_mesh
+from jaxkde._arviz.drawing import lines_of, no_contours, on_mesh
 from jaxkde._arviz.draws import Arranged, arranged
 from jaxkde._arviz.fitting import fitted, fitted_pair
 from jaxkde._arviz.flags import arviz_calls, tell
@@ -131,7 +131,7 @@ class Stats(BaseDataArray):
             pair = fitted_pair(both, index, options)
             if pair is None or has(pair.status, NO_ESTIMATE):
                 x, y = (np.linspace(0, 1, count) for count in gridsize)
-                found.append((x, y, np.full(gridsize, np.nan), 1 - probs))
+                found.append((x, y, *no_contours(gridsize, probs)))
             else:
                 x, y = (_axis(pair.marginal(axis), count) for axis, count in enumerate(gridsize))
                 found.append((x, y, *on_mesh(pair, x, y, probs)))
