@@ -22,20 +22,21 @@ def logit_of(
     return lower - upper
 
 
+def _lower_is_nearer(y: Numbers, logged: Numbers) -> Numbers:
+    return logged[0] & (~logged[1] | (y < 0))
+
+
 def pole_distances(
     y: Numbers, poles: Numbers, logged: Numbers, unit: Foreign, xp: ModuleType
 ) -> tuple[Foreign, Foreign]:
     """How far y is from each pole, with all its digits. Only a logged end's has a meaning."""
     largest = float(np.finfo(y.dtype).max) / 256
-    e_folds = 0.8 * math.log(largest)
-    y, span = xp.where(logged.any(), y, 0), xp.where(logged.all(), poles[1] - poles[0], 0)
-
-    def from_pole(away: Foreign) -> Foreign:
-        odds = xp.exp(xp.minimum(away, e_folds))
-        between = span * xp.where(away > 0, 1 - 1 / (1 + odds), odds / (1 + odds))
-        return xp.where(logged.all(), between, xp.minimum(unit * odds, largest))
-
-    return from_pole(y), from_pole(-y)
+    both, y = logged[0] & logged[1], xp.where(logged[0] | logged[1], y, 0)
+    span, lower_is_nearer = xp.where(both, poles[1] - poles[0], 0), _lower_is_nearer(y, logged)
+    odds = xp.exp(xp.minimum(xp.where(lower_is_nearer, y, -y), 0.8 * math.log(largest)))
+    near = xp.where(both, span * (odds / (1 + odds)), xp.minimum(unit * odds, largest))
+    far = xp.where(both, span - near, near)
+    return xp.where(lower_is_nearer, near, far), xp.where(lower_is_nearer, far, near)
 
 
 def logit_inverse(
@@ -43,11 +44,11 @@ def logit_inverse(
 ) -> Foreign:
     """x, measured from the nearer pole; y itself if there is none."""
     above, below = pole_distances(y, poles, logged, unit, xp)
-    from_lower = logged[0] & (~logged[1] | (y < 0))
-    return xp.where(logged.any(), xp.where(from_lower, poles[0] + above, poles[1] - below), y)
+    x = xp.where(_lower_is_nearer(y, logged), poles[0] + above, poles[1] - below)
+    return xp.where(logged[0] | logged[1], x, y)
 
 
 def logit_slope(distances: Sequence[Numbers], logged: Numbers, xp: ModuleType) -> Foreign:
     """dy/dx, from the positive distances to the two poles."""
     lower, upper = (xp.where(logged[end], 1 / distances[end], 0) for end in (0, 1))
-    return xp.where(logged.any(), lower + upper, 1)
+    return xp.where(logged[0] | logged[1], lower + upper, 1)

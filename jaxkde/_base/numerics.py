@@ -11,9 +11,10 @@ from jax.core import Tracer
 from jax.tree_util import tree_leaves
 from jax.typing import ArrayLike
 
-from jaxkde._base.types import Numbers
+from jaxkde._base.types import Numbers, Tree
 
 IQR_PER_SD = 1.349
+_SHORT = 256  # entries, which are quicker to multiply all at once than in stages
 FAR = 256  # draws this many of their own widths from 0 are centred before any arithmetic
 
 
@@ -81,6 +82,17 @@ def _sums_jvp(
 def take(table: Array, index: ArrayLike) -> Array:
     """table[index] for non-negative indices, clipped; cheaper to compile than indexing."""
     return table.at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def once(values: Tree) -> Tree:
+    """The same values. XLA would otherwise compile and compute them anew in each kernel that reads
+    them, which is a loss if they took many steps."""
+    return lax.optimization_barrier(values)
+
+
+def rank_in(rising: Array, x: Array) -> Array:
+    """`jnp.searchsorted`. For a few values it counts, which needs no loop to be compiled."""
+    return jnp.searchsorted(rising, x, method="compare_all" if x.size <= len(rising) else "scan")
 
 
 def stretch(patches: Array, cells: int) -> Array:
@@ -171,8 +183,10 @@ def kish_size(total: Array, squares: Array, repeats: ArrayLike = 0) -> Array:
 
 
 def running_sum(x: Array) -> Array:
-    """`jnp.cumsum` along a long last axis, as two small matrix products, which compile sooner."""
+    """`jnp.cumsum` along the last axis, as small matrix products, which compile sooner."""
     length, side = x.shape[-1], math.isqrt(x.shape[-1] - 1) + 1
+    if length <= _SHORT:
+        return matmul(x, np.tri(length, dtype=x.dtype).T)
     square = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, side**2 - length)]).reshape(
         *x.shape[:-1], side, side
     )

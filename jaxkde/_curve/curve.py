@@ -9,9 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import ndtri
 
-from jaxkde._base import divide, root, safe_log, take
+from jaxkde._base import divide, rank_in, root, safe_log, take
 from jaxkde._curve.atoms import Atoms
 from jaxkde._curve.tails import Tail
 from jaxkde._histogram import OUTWARD, Coordinate
@@ -186,7 +185,7 @@ class Curve(NamedTuple):
         return self._or_nan(jnp.where(x >= high, 1, jnp.where((x <= low) & (self.h > 0), 0, p)), x)
 
     def _body_quantile(self, target: Array, below: Array) -> Array:
-        index = jnp.searchsorted(below, target) - 1
+        index = rank_in(below, target) - 1
         index = jnp.clip(index, self.body[0], jnp.maximum(self.body[1] - 1, 0))
         start, stop = take(below, index), take(below, index + 1)
         share = jnp.clip(divide(target - start, stop - start), 0, 1)
@@ -223,10 +222,11 @@ class Curve(NamedTuple):
 
 
 def between_nodes(table: Array, index: Array, along: Array) -> Array:
-    return take(table, index) * (1 - along) + take(table, index + 1) * along
+    left, right = take(table, jnp.stack([index, index + 1]))
+    return left * (1 - along) + right * along
 
 
 def band_around(height: Array, error: Array, prob: Array) -> tuple[Array, Array]:
     """A band that is even in the density's square root, whose variance is nearly constant."""
-    reach = ndtri((1 + prob) / 2) * divide(error, 2 * height)
+    reach = 2**0.5 * lax.erf_inv(prob) * divide(error, 2 * height)
     return height * jnp.maximum(1 - reach, 0) ** 2, height * (1 + reach) ** 2

@@ -2,10 +2,9 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import ndtri
+from jax import Array, lax
 
-from jaxkde._base import bisect, divide, ramp, safe_log, take
+from jaxkde._base import bisect, divide, ramp, rank_in, safe_log, take
 from jaxkde._curve.curve import Curve, between_nodes
 
 _HDI_STEPS = 257
@@ -37,6 +36,13 @@ def curve_mode(curve: Curve) -> Array:
     return jnp.where(on_pole.any(), curve.domain[on_pole.argmax()], mode)
 
 
+def _reached_at(cdf: Array, p: Array) -> tuple[Array, Array]:
+    """The segment in which the cdf reaches p, and how far along it."""
+    node = jnp.clip(rank_in(cdf, p) - 1, 0, len(cdf) - 2)
+    left, right = take(cdf, jnp.stack([node, node + 1]))
+    return node, jnp.clip(divide(p - left, right - left), 0, 1)
+
+
 def curve_hdi(curve: Curve, prob: Array, periodic: bool) -> Array:
     """The shortest interval that holds `prob`; on a circle it may pass the seam.
 
@@ -47,7 +53,7 @@ def curve_hdi(curve: Curve, prob: Array, periodic: bool) -> Array:
     # Between two spikes, widths differ by less than float32 can show; what is left out does not.
     above, below = curve.coordinate.distances(curve.nodes)
     from_lower, from_upper = (
-        jnp.where(curve.coordinate.logged.all(), a, curve.grid) for a in (above, -below)
+        jnp.where(jnp.logical_and(*curve.coordinate.logged), a, curve.grid) for a in (above, -below)
     )
 
     def through(start: Array) -> Array:
@@ -58,8 +64,7 @@ def curve_hdi(curve: Curve, prob: Array, periodic: bool) -> Array:
     def compare(start: Array) -> tuple[Array, Array]:
         """For intervals with this mass below them: the width, and whether it grows upwards."""
         p = jnp.stack([start, through(start)])
-        node = jnp.clip(jnp.searchsorted(cdf, p) - 1, 0, len(cdf) - 2)
-        along = jnp.clip(divide(p - take(cdf, node), take(cdf, node + 1) - take(cdf, node)), 0, 1)
+        node, along = _reached_at(cdf, p)
         width = between_nodes(from_upper, node[1], along[1]) - between_nodes(
             from_lower, node[0], along[0]
         )
@@ -84,7 +89,7 @@ def curve_limits(curve: Curve, prob: Array, periodic: bool, hdi: Array) -> Array
     logs, below = _log_heights(curve), curve.cdf_at_nodes()
     # A spike would make any height look small, so the peak is taken away from the ends.
     peak = jnp.where((below > 0.05) & (below < 0.95), logs, -1e30).max()
-    high_enough = logs > peak - ndtri((1 + prob) / 2) ** 2 / 2
+    high_enough = logs > peak - lax.erf_inv(prob) ** 2
     if periodic:
         return jnp.where(high_enough.all() & (curve.h > 0), jnp.nan, hdi)
     coordinate, ends = curve.coordinate, np.array([0, -1])
@@ -94,7 +99,7 @@ def curve_limits(curve: Curve, prob: Array, periodic: bool, hdi: Array) -> Array
     # steady.
     plateau = high & ~(hdi == curve.domain).any()
     rails = (hdi == curve.domain) | plateau | (rising | high).all()
-    one_tailed = jnp.interp(jnp.stack([1 - prob, prob]), below, curve.grid)
+    one_tailed = between_nodes(curve.grid, *_reached_at(below, jnp.stack([1 - prob, prob])))
     limits = jnp.where(plateau.any(), one_tailed, hdi)
     return jnp.where(rails & (curve.h > 0), jnp.nan, limits)
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._bandwidth import Dependence
-from jaxkde._base import column_sums, decay, matmul, outer, ramp, rfft, root, smoothstep, sums
+from jaxkde._base import column_sums, decay, matmul, once, outer, ramp, rfft, root, smoothstep, sums
 from jaxkde._density.features import Features, describe_candidates, spline_basis
 from jaxkde._density.global_fits import global_fits
 from jaxkde._density.local_fits import NODE_LENGTHS, across_steps, local_fits
@@ -40,7 +40,7 @@ def _ends(histogram: Histogram, periodic: bool) -> Array:
     grid, whole = histogram.grid, np.array([0, CELLS], histogram.mass.dtype)
     extremes = histogram.coordinate.range_in_y(histogram.extremes) + OUTWARD * histogram.step / 2
     cells = lax.stop_gradient(grid.to_cells(extremes))  # the grid follows the draws
-    return jnp.where(grid.walls | periodic, whole, jnp.clip(cells, *whole))
+    return once(jnp.where(grid.walls | periodic, whole, jnp.clip(cells, *whole)))
 
 
 def candidates_and_features(
@@ -108,8 +108,8 @@ def plain_width(density: Array, n: Array, dependence: Dependence, periodic: bool
     """The Gaussian KDE's width of least error, if this density were the truth."""
     dtype = density.dtype
     circle = jnp.tile(density[:-1], 2) if periodic else jnp.concatenate([density, density[-2:0:-1]])
-    spectrum = rfft(circle / circle.sum())
-    power = 2 * (spectrum.real**2 + spectrum.imag**2)
+    spectrum = rfft(circle)
+    power = 2 * (spectrum.real**2 + spectrum.imag**2) / spectrum[0].real ** 2
     noise = dependence.inflation(len(power)) * jnp.maximum(1 - power / 2, 0) / n
     kernels = np.exp(-np.minimum(np.outer(_SEARCH, np.linspace(0, np.pi, CELLS + 1)) ** 2 / 2, 20))
     error = matmul(((1 - kernels) ** 2).astype(dtype), power) + matmul(

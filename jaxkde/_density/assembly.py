@@ -90,7 +90,7 @@ def _with_fitted_tails(
 def assemble(
     histogram: Histogram, settings: Settings, density: Array, error: Array, h: Array, ess: Array
 ) -> tuple[Curve, Array]:
-    """The curve, and its cdf at the histogram's nodes. `h` is in y; `ess` is the whole curve's."""
+    """The curve, and its mass in the histogram's cells. `h` is in y; `ess` is the whole curve's."""
     coordinate, cell = histogram.coordinate, histogram.grid.cell[0]
     nodes, widths = histogram.grid.nodes(histogram.cells)
     grid = _positions(histogram, nodes)
@@ -106,7 +106,7 @@ def assemble(
     widths = jnp.where(spacing > 1.05 * widths, spacing, widths)
     tables = jnp.stack([density, error]) / widths[None]
     tables *= divide(1, areas(tables[0]).sum())
-    cdf = jnp.pad(running_sum(areas(tables[0])), (1, 0))
+    in_cells = areas(tables[0])
     if settings.periodic:
         nodes, tables = _unrolled(nodes, tables, histogram.support)
         grid = nodes
@@ -133,7 +133,7 @@ def assemble(
         curve = curve._replace(atoms=Atoms(histogram.mass, step))
     values, errors = tables * divide(1, curve.total_mass())
     heights = jnp.minimum(values * jnp.exp(coordinate.log_slope(nodes)), jnp.finfo(h.dtype).max)
-    return curve._replace(values=values, errors=errors, heights=heights), cdf
+    return curve._replace(values=values, errors=errors, heights=heights), in_cells
 
 
 def blanked(curve: Curve, value: Array, point: Array, failed: Array) -> Curve:

@@ -8,6 +8,7 @@ negating them only reverses the knots.
 from functools import cache
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -67,10 +68,10 @@ def _of_the_grid(histogram: Histogram, ends: Array, weights: Array) -> Array:
     """How much cells widen, in y and in x; and how near the ends of the draws, and bounds, are."""
     u = ramp(len(weights), CELLS, weights.dtype)
     in_y, in_x = (widening[::_STRIDE] for widening in lax.stop_gradient(histogram.widening()))
+    widenings = jnp.arcsinh(pile(in_y, in_x - matmul(weights / weights.sum(), in_x)))
     from_lower, walls = decay(-u / 64), histogram.grid.walls
     return pile(
-        jnp.arcsinh(in_y),
-        jnp.arcsinh(in_x - matmul(weights, in_x) / weights.sum()),
+        *widenings,
         jnp.tanh(jnp.minimum(u - ends[0], ends[1] - u) / 32),
         3 * (walls[0] * from_lower + walls[1] * from_lower[::-1]),
     )
@@ -82,8 +83,8 @@ def _of_the_run(histogram: Histogram, n: Array, zetas: Array, periodic: bool) ->
         [
             jnp.log(n) / 2 - 4,
             jnp.log1p(histogram.step / histogram.grid.cell[0]) / 2,
-            histogram.grid.walls.sum().astype(n.dtype),
-            histogram.coordinate.at_pole(histogram.support).sum().astype(n.dtype),
+            sum(histogram.grid.walls.astype(n.dtype)),
+            sum(histogram.coordinate.at_pole(histogram.support).astype(n.dtype)),
             jnp.asarray(periodic, n.dtype),
         ]
     )
@@ -105,8 +106,8 @@ def describe_candidates(
     dependence = lax.stop_gradient(dependence)
     neighbours = dependence.variances if dependence.short_run is None else dependence.short_run
     # These estimators resolve about as much as a plain kernel of half their width.
-    zetas = jnp.stack(
-        [d.zeta(widths / 2) for d in (dependence, dependence._replace(variances=neighbours))]
+    zetas = jax.vmap(lambda variances: dependence._replace(variances=variances).zeta(widths / 2))(
+        jnp.stack([dependence.variances, neighbours])
     )
     # Chains that never meet make the long-run noise look huge, and the short-run noise misses it.
     precision = n * lax.rsqrt(zetas[0] * zetas[1])

@@ -35,7 +35,6 @@ class Fit(NamedTuple):
 
 class Smoothed(NamedTuple):
     fit: Fit  # with no curve yet
-    histogram: Histogram
     on_cells: CellDensity | None
     h_in_y: Array
     ess: Array  # for the curve as a whole
@@ -126,14 +125,14 @@ def smooth(
         blend = CellDensity(density, root(variance * analysis.dependence.profile(width)))
     origin = jnp.pad(histogram.grid.origin[None], (0, 1))
     fit = Fit(h, zeta, histogram.size / zeta, status, origin, analysis.edges, None)
-    return Smoothed(fit, histogram._replace(blocks=None, squares=None), blend, in_y, analysis.ess)
+    return Smoothed(fit, blend, in_y, analysis.ess)
 
 
-def conclude(smoothed: Smoothed, settings: Settings) -> Fit:
+def conclude(histogram: Histogram, smoothed: Smoothed, settings: Settings) -> Fit:
     """The curve in the draws' units, with its tails, checked against the draws."""
-    fit, histogram, on_cells, h_in_y, ess = smoothed
+    fit, on_cells, h_in_y, ess = smoothed
     if on_cells is not None:
-        curve, cdf = assemble(histogram, settings, *on_cells, h_in_y, ess)
-        poor = flag(fits_poorly(histogram, cdf, ess), Status.POOR_FIT)
+        curve, areas = assemble(histogram, settings, *on_cells, h_in_y, ess)
+        poor = flag(fits_poorly(histogram, areas, ess), Status.POOR_FIT)
         fit = fit._replace(curve=curve, status=fit.status | poor)
     return _where_there_is_one(fit, histogram, settings)

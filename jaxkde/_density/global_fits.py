@@ -73,8 +73,9 @@ def global_fits(mass: Array, mean: Array, sd: Array, ends: Array, periodic: bool
     dtype, u = mass.dtype, ramp(CELLS + 1, CELLS, mass.dtype)
     used, cut = _MODELS[:, :-1].astype(dtype), _MODELS[:, -1:] > 0
     low, high = jnp.where(cut, ends[0], 0), jnp.where(cut, ends[1], CELLS)
-    at_nodes = _terms(u, mean, sd, ends, periodic)
-    at_places = _terms(low + (high - low) * _PLACES[None].astype(dtype), mean, sd, ends, periodic)
+    places = low + (high - low) * _PLACES[None].astype(dtype)
+    terms = _terms(jnp.append(u, places), mean, sd, ends, periodic)
+    at_nodes, at_places = terms[:, : len(u)], terms[:, len(u) :].reshape(-1, *places.shape)
     start = used * np.eye(used.shape[1], dtype=dtype)[1:2] * (0 if periodic else -0.5)
     coefficients = jax.vmap(_coefficients, (1, 0, 0))(
         at_places * used.T[..., None], used * matmul(at_nodes, mass)[None], start

@@ -66,7 +66,11 @@ def _smooth(
     return smooth(histogram, settings, h, selector, analyse(histogram, settings, series))
 
 
-_conclude = stage("settings")(conclude)
+@stage("settings")
+def _conclude(
+    plan: Plan, counts: Counts, repeats: Array, smoothed: Smoothed, settings: Settings
+) -> Fit:
+    return conclude(make_histogram(plan, counts, repeats), smoothed, settings)
 
 
 def finish(
@@ -76,7 +80,8 @@ def finish(
     smoothed = _smooth(plan, counts, repeats, h, exact, selector, settings)
     # Every plain KDE is concluded by one program.
     method = settings.method if settings.method in ("adaptive", FIXED) else "plain"
-    return _conclude(smoothed, Settings(method, settings.curve, periodic=settings.periodic))
+    settings = Settings(method, settings.curve, periodic=settings.periodic)
+    return _conclude(plan, counts, repeats, smoothed, settings)
 
 
 @stage()
@@ -122,5 +127,5 @@ def every_selector(values: Array) -> tuple[dict[str, Array], dict[str, Array]]:
     analysis, thin = analyse(full, settings), thin._replace(blocks=None)
     smoothed = {name: smooth(full, settings, zero, SELECTORS[name], analysis) for name in SELECTORS}
     smoothed["thin"] = smooth(thin, settings, zero, SELECTORS["sjse"], analyse(thin, settings))
-    fits = {name: conclude(each, settings) for name, each in smoothed.items()}
+    fits = {k: conclude(thin if k == "thin" else full, s, settings) for k, s in smoothed.items()}
     return {k: fit.h for k, fit in fits.items()}, {k: fit.status for k, fit in fits.items()}

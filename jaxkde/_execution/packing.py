@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import PyTreeDef
 
 from jaxkde._base import Numbers, PyTree
@@ -22,6 +23,11 @@ class _Place(NamedTuple):
     row: str
     start: int
     shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+def _stored(dtype: np.dtype) -> np.dtype:
+    return np.dtype(np.int32) if dtype == np.bool_ else dtype
 
 
 @jax.tree_util.register_static
@@ -37,15 +43,15 @@ class Packing:
         leaves, structure = jax.tree.flatten(tree)
         places, filled = [], dict[str, int]()
         for index, leaf in enumerate(leaves):
-            row = str(leaf.dtype if leaf.size <= _LARGEST_SHARED else index)
-            places.append(_Place(row, filled.get(row, 0), leaf.shape))
+            row = str(_stored(leaf.dtype) if leaf.size <= _LARGEST_SHARED else index)
+            places.append(_Place(row, filled.get(row, 0), leaf.shape, leaf.dtype))
             filled[row] = places[-1].start + leaf.size
         return cls(structure, tuple(places))
 
     def pack(self, tree: PyTree) -> Packed:
         parts: dict[str, list[Numbers]] = {}
         for place, leaf in zip(self.places, jax.tree.leaves(tree), strict=True):
-            parts.setdefault(place.row, []).append(leaf.ravel())
+            parts.setdefault(place.row, []).append(leaf.ravel().astype(_stored(leaf.dtype)))
         return {row: jnp.concatenate(leaves) for row, leaves in parts.items()}
 
     def unpack(self, rows: Packed) -> PyTree:
@@ -53,9 +59,9 @@ class Packing:
         return jax.tree.unflatten(
             self.structure,
             [
-                rows[row][..., start : start + math.prod(shape)].reshape(
-                    rows[row].shape[:-1] + shape
-                )
-                for row, start, shape in self.places
+                rows[row][..., start : start + math.prod(shape)]
+                .reshape(rows[row].shape[:-1] + shape)
+                .astype(dtype, copy=False)
+                for row, start, shape, dtype in self.places
             ],
         )

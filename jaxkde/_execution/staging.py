@@ -36,11 +36,16 @@ _LEVEL: CompilerOptions = {"xla_backend_optimization_level": 1}
 if "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", ""):  # the user knows better
     _LEVEL = {}
 # Most stages' arrays are short, and need not be cut up for a tree of sums or for several cores.
-_OPTIONS = _LEVEL | {"xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner"}
+# Nor do they gain from the YNNPACK library, which adds a tenth to their compilation.
+_SKIPPED = "cse_barrier_expander"  # up to JAX 0.10 it undoes `once`
+_OPTIONS = _LEVEL | {
+    "xla_disable_hlo_passes": f"{_SKIPPED},tree_reduction_rewriter,cpu-parallel-task-assigner",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 if jax.__version_info__ < (0, 11):  # XLA's earlier CPU code generator takes half the time
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
 # XLA would take a pass over the draws for a small loop, and keep it on one core.
-_HOT_OPTIONS = _LEVEL | {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
+_HOT_OPTIONS = _LEVEL | {"xla_disable_hlo_passes": f"{_SKIPPED},small-while-loop-hoisting"}
 
 
 def _kind(leaf: PyTree, device: Foreign) -> tuple[object, ...] | None:

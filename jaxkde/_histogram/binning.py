@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import golden_jitter, wrap
+from jaxkde._base import golden_jitter, once, wrap
 from jaxkde._execution import stage
 from jaxkde._histogram.blocks import (
     BLOCKS,
@@ -27,6 +27,7 @@ from jaxkde._histogram.plan import Plan
 COARSENING = 8  # cells of the pooled histogram in one cell of a block's
 # Draws binned at a time: few enough for a CPU's cache, or enough to keep an accelerator busy.
 _CPU_SLICE, _ACCELERATOR_SLICE = 2**16, 2**22
+_WORTH_A_BRANCH = 2**14  # draws: fewer take 0.1 ms in logarithms, and a branch 0.5 s to compile
 FEW_DRAWS = 2 * _CPU_SLICE  # these are binned in one go
 
 
@@ -123,11 +124,11 @@ def _located(chains: Chains, begin: Array | int, width: int, plan: Plan, binning
         draws = _Slice.of(chains, begin, width, binning.periodic)
         return locate(plan, jnp.where(draws.inside, draws.values, 0), draws.time, binning)
 
-    if not binning.warped:
+    if not binning.warped or chains.values.size < _WORTH_A_BRANCH:
         return within(binning)
     # Most plans turn out linear, and can skip the logarithms.
     linear = binning._replace(warped=False)
-    return lax.cond(plan.coordinate.logged.any(), partial(within, binning), partial(within, linear))
+    return lax.cond(plan.coordinate.is_linear, partial(within, linear), partial(within, binning))
 
 
 def _empty(size: int, like: Array) -> Array:
@@ -138,7 +139,7 @@ def _count_few(chains: Chains, plan: Plan, binning: Binning) -> Counts:
     """One scatter for each table: the tables are small, and the draws are few."""
     cells, length = binning.cells, chains.values.shape[1]
     draws = _Slice.of(chains, 0, length, binning.periodic)
-    u = _located(chains, 0, length, plan, binning)
+    u = once(_located(chains, 0, length, plan, binning))
     index = draws.or_left_out(u.astype(jnp.int32), cells)
     pooled = deposit(_empty(cells + 2, u), index, u, draws.weight)
     cells, u, weight = cells // COARSENING, u / COARSENING, jnp.where(draws.inside, draws.weight, 0)

@@ -29,10 +29,13 @@ def chains_disagree(histogram: Histogram) -> Array:
     return (between > allowed * total + 1e-4).any()
 
 
-def fits_poorly(histogram: Histogram, cdf: Array, ess: Array) -> Array:
-    """Whether a cdf at the nodes is further from the draws' than Monte Carlo error allows."""
-    empirical = running_sum(histogram.mass) - histogram.mass / 2
+def fits_poorly(histogram: Histogram, areas: Array, ess: Array) -> Array:
+    """Whether a curve's cdf is further from the draws' than Monte Carlo error allows.
+
+    `areas` is the curve's mass in each cell.
+    """
+    gap = running_sum(jnp.pad(areas, (1, 0)) - histogram.mass) + histogram.mass / 2
     allowed = _KOLMOGOROV / jnp.sqrt(jnp.minimum(ess, histogram.size)) + _HARMLESS_GAP
     # No curve can follow a cdf with jumps, and those have flags of their own.
     jumps = has(histogram.status, Status.POINT_MASS | Status.DISCRETE)
-    return (jnp.abs(cdf - empirical).max() > allowed) & ~jumps
+    return (jnp.abs(gap).max() > allowed) & ~jumps

@@ -33,6 +33,10 @@ class Coordinate(NamedTuple):
         zeros = jnp.zeros(2, dtype)
         return cls(jnp.zeros(2, bool), zeros, jnp.ones((), dtype), zeros, zeros)
 
+    @property
+    def is_linear(self) -> Array:
+        return ~(self.logged[0] | self.logged[1])
+
     def _nearest(self, end: int) -> Array:
         """The least distance from a pole that can be told from 0."""
         smallest = jnp.maximum(self.unit * np.exp(-_MOST_E_FOLDS).item(), 1e-36)
@@ -64,7 +68,7 @@ class Coordinate(NamedTuple):
                 jnp.where(self._on_pole(x, end), self.hill_index[end], 0) for end in (0, 1)
             )
             y += (lower - upper) * jnp.log(jnp.maximum(jitter, _LEAST_JITTER))
-        return jnp.where(self.logged.any(), y, x)
+        return jnp.where(self.is_linear, x, y)
 
     def distances(self, y: Array) -> tuple[Array, Array]:
         return pole_distances(y, self.poles, self.logged, self.unit, jnp)

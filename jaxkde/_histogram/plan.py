@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import FAR, Status, divide, flag, golden_jitter, masked_mean
+from jaxkde._base import FAR, Status, divide, flag, golden_jitter, masked_mean, once
 from jaxkde._execution import stage
 from jaxkde._histogram.clusters import KNOTS
 from jaxkde._histogram.coordinate import Coordinate
@@ -28,17 +28,6 @@ class Plan(NamedTuple):
     step: Array  # the spacing of discrete draws, or 0
     rows: Array
     status: Array
-
-
-def _range_to_cover(probe: Probe, periodic: bool) -> tuple[Array, Array]:
-    low, high = probe.extremes
-    if periodic:
-        centre, constant = probe.window.mean(), low == high
-        return jnp.where(constant, centre, probe.window[0]), jnp.where(
-            constant, centre, probe.window[1]
-        )
-    empty, anywhere = low > high, jnp.clip(0, *probe.window)
-    return jnp.where(empty, anywhere, low), jnp.where(empty, anywhere, high)
 
 
 def _origin(knots: Array) -> Array:
@@ -94,7 +83,7 @@ def plan_in(
     `h` is the widest kernel that the grid must hold, or 0 if the draws decide.
     """
     fixed, h = lax.stop_gradient((probe, h))
-    extremes = jnp.stack(_range_to_cover(fixed, periodic))
+    extremes = fixed.range_to_cover(periodic)
     sample = Sample.of(fixed.sample, *extremes)
     step, integers = sample.step(fixed.moves)
     status = _sample_flags(fixed, sample, step, integers)
@@ -104,11 +93,12 @@ def plan_in(
         coordinate = Coordinate.linear(values.dtype)
     else:
         jitter, absent = golden_jitter(jnp.arange(len(values)), values.dtype), jnp.isnan(values)
-        values = jnp.where(absent, np.nan, coordinate.forward(jnp.where(absent, 0, values), jitter))
+        values = coordinate.forward(jnp.where(absent, 0, values), jitter)
+        values = once(jnp.where(absent, np.nan, values))
         covered = lax.stop_gradient(coordinate.range_in_y(extremes))
         window = coordinate.support_in_y(window)
         sample = Sample.of(lax.stop_gradient(values), *covered)
-    knots, linear = sample.knots(), ~coordinate.logged.any()
+    knots, linear = sample.knots(), coordinate.is_linear
     origin = jnp.where(linear & (not periodic), _origin(knots), 0)
     step = jnp.where(linear, step, 0)
     grid = lay_out(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import Status, ahead, divide, has, masked_mean, pile, safe_log, sums, take
+from jaxkde._base import Status, ahead, divide, has, masked_mean, once, pile, safe_log, sums, take
 from jaxkde._histogram.coordinate import OUTWARD, Coordinate
 from jaxkde._histogram.probe import Probe
 from jaxkde._histogram.sample import Sample
@@ -42,6 +42,8 @@ class _End(NamedTuple):
 
     poles: Array
     penalties: Array  # infinite for one that is not allowed
+    resolution: Array  # as in `Coordinate`, for a pole on the bound
+    hill_index: Array
 
 
 def _hill_index(distances: Array, count: Array) -> Array:
@@ -53,32 +55,44 @@ def _hill_index(distances: Array, count: Array) -> Array:
     return divide(total, number.astype(total.dtype), 1.0)
 
 
-def _proves_a_spike(hill_index: Array, distances: Array, count: Array) -> Array:
+def _proves_a_spike(hill_index: Array, inner_index: Array, count: Array) -> Array:
     """Whether the density rises all the way to the bound, beyond what chance would give."""
     rise = jnp.maximum(hill_index, 1)
     evidence = 2 * (count // _NEAREST_SHARE).astype(rise.dtype) * (rise - 1 - jnp.log(rise))
-    return (evidence > _SPIKE_DEVIANCE) & (_hill_index(distances, count // 4) > _INNER_INDEX)
+    return (evidence > _SPIKE_DEVIANCE) & (inner_index > _INNER_INDEX)
 
 
-def _rounding(distances: Array, count: Array, on_bound: Array) -> tuple[Array, Array]:
+def _rounding(
+    distances: Array, count: Array, on_bound: Array, hill_index: Array
+) -> tuple[Array, Array]:
     """The resolution and the Hill index at a bound on which this share of the draws lies."""
     step = jnp.minimum(distances[1], distances[2] - distances[1])
     step = jnp.where((distances[0] == 0) & (step < np.inf), step, 0)
     # A power law joins the share within half a step to the share within the nearest draws.
     e_folds = safe_log(take(distances, count // _NEAREST_SHARE + 1)) - safe_log(step / 2)
     growth = jnp.log1p(divide(1 - on_bound, _NEAREST_SHARE * on_bound))
-    hill_index = jnp.where(step > 0, divide(e_folds, growth, 1.0), _hill_index(distances, count))
+    hill_index = jnp.where(step > 0, divide(e_folds, growth, 1.0), hill_index)
     return step, jnp.clip(hill_index, 0.1, _GREATEST_INDEX)
 
 
 def _candidates(
-    rising: Array, count: Array, edges: Array, bound: Array, least: Array, rounded: Array
+    rising: Array,
+    count: Array,
+    edges: Array,
+    bound: Array,
+    least: Array,
+    on_bound: Array,
+    rounded: Array,
 ) -> _End:
-    """`rising` holds the distinct sampled values, and `least` is the least of all the draws."""
+    """`rising` holds the distinct sampled values, and `least` is the least of all the draws.
+
+    `on_bound` is the share of the sample that lies on the bound, or on 0 if there is none.
+    """
     bounded = jnp.isfinite(bound)
     base = jnp.where(bounded, bound, 0)
-    hill_index = _hill_index(rising - base, count)
-    proven = bounded & _proves_a_spike(hill_index, rising - base, count) & ~rounded
+    counts = jnp.stack([count, count // 4])
+    hill_index, inner_index = jax.vmap(_hill_index, (None, 0))(rising - base, counts)
+    proven = bounded & _proves_a_spike(hill_index, inner_index, count) & ~rounded
     spike = proven | (hill_index > _SPIKE_INDEX)
     decades = (
         (least >= 0) & (edges[-1 - _OUTER] > _DECADES * edges[_OUTER]) & (~bounded | (bound > 0))
@@ -91,7 +105,11 @@ def _candidates(
     # A spike hides inside the histogram's last bin, so one that is proven must take its pole.
     penalties = jnp.where(np.arange(len(allowed)) == 0, jnp.where(proven, np.inf, 0), penalties)
     poles = jnp.concatenate([jnp.stack([base, base, 0]), base - (edges[_LADDER] - base)])
-    return _End(poles, penalties.astype(rising.dtype))
+    return _End(
+        poles,
+        penalties.astype(rising.dtype),
+        *_rounding(rising - base, count, on_bound, hill_index),
+    )
 
 
 def _misfit(y: Array, counts: Array) -> Array:
@@ -101,19 +119,14 @@ def _misfit(y: Array, counts: Array) -> Array:
     weights = jnp.broadcast_to(weights, widths.shape)
     middles = y[..., :-1] - y[..., _MEDIAN, None] + widths / 2
     t = divide(middles, abs(middles).max(axis=-1, keepdims=True))
-    residual = safe_log(weights) - safe_log(widths)
+    rows = pile(1.0, t, t**2, safe_log(weights) - safe_log(widths))
 
-    def without(values: Array, direction: Array) -> Array:
-        top, bottom = (
-            (weights * direction * v).sum(-1, keepdims=True) for v in (values, direction)
-        )
-        return values - direction * divide(top, bottom)
+    def project_out(k: Array, rows: Array) -> Array:
+        """A step of Gram-Schmidt. The normal equations would need more digits than float32 has."""
+        products = (rows * (weights * take(rows, k))[None]).sum(axis=-1, keepdims=True)
+        return rows - take(rows, k)[None] * divide(products, take(products, k)[None])
 
-    level = jnp.ones_like(t)
-    slope = without(t, level)
-    bend = without(without(slope**2, level), slope)
-    for direction in (level, slope, bend):
-        residual = without(residual, direction)
+    residual = lax.fori_loop(0, 3, project_out, rows)[-1]
     return (weights * residual**2).sum(axis=-1)
 
 
@@ -121,24 +134,35 @@ def _best_pair(ends: _End, edges: Array, counts: Array, unit: Array) -> Array:
     """`(2,)`: the index of each end's candidate."""
     outward = jnp.stack([edges, -edges])
     logs = safe_log(jnp.maximum((outward[:, None] - ends.poles[..., None]) / unit, 1e-30))
-    lower, upper = logs.at[:, 0].set(0)
-    y = (lower[:, None] - upper[None]).at[0, 0].set(edges)
-    penalties = ends.penalties[0][:, None] + ends.penalties[1][None]
+    has_pole = np.arange(ends.poles.shape[1])[:, None] > 0
+    lower, upper = jnp.where(has_pole[None], logs, 0)
+    y = jnp.where(
+        has_pole[:, None] | has_pole[None], lower[:, None] - upper[None], edges[None, None]
+    )
+    penalties = once(ends.penalties[0][:, None] + ends.penalties[1][None])
     misfit = _misfit(y, counts)
     misfit = jnp.where(jnp.isfinite(penalties + misfit), misfit, np.inf)
     # Where no candidate fits, as with several modes, it takes that much more to prefer one.
     noise = jnp.maximum(misfit.min() / (len(counts) - 3), 1)
-    return jnp.stack(jnp.divmod(jnp.argmin(misfit + noise * penalties), len(lower)))
+    pairs = jnp.asarray(list(np.ndindex(misfit.shape)), jnp.int32)
+    return take(pairs, jnp.argmin(misfit + noise * penalties))
 
 
-def _breadth(sample: Array, edges: Array) -> Array:
-    """1, with the derivative of the sample's scale over that scale."""
-    signs = (
-        (sample > edges[_MEDIAN]) & (sample <= edges[-1 - _OUTER]),
-        (sample >= edges[_OUTER]) & (sample <= edges[_MEDIAN]),
-    )
-    upper, lower = (masked_mean(sample, side) for side in signs)
-    return divide(upper - lower, lax.stop_gradient(upper - lower), 1.0)
+@jax.custom_jvp
+def _scaling_with(offset: Array, sample: Array, edges: Array) -> Array:
+    """The offset as it is, except that under `grad` it scales with the sample."""
+    return offset
+
+
+@_scaling_with.defjvp
+def _scaling_with_jvp(
+    primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
+) -> tuple[Array, Array]:
+    offset, sample, edges = primals
+    upper = (sample > edges[_MEDIAN]) & (sample <= edges[-1 - _OUTER])
+    lower = (sample >= edges[_OUTER]) & (sample <= edges[_MEDIAN])
+    scale, change = (masked_mean(x, upper) - masked_mean(x, lower) for x in (sample, tangents[1]))
+    return offset, offset * change * divide(1, scale)
 
 
 def _from_each_end(sample: Sample) -> tuple[Array, Array]:
@@ -158,18 +182,21 @@ def choose_coordinate(probe: Probe, transform: Transform) -> Coordinate:
     if transform == "linear":
         return Coordinate.linear(probe.sample.dtype)
     fixed = lax.stop_gradient(probe)
-    sample = Sample.of(fixed.sample, *fixed.extremes)
+    sample = Sample.of(fixed.sample, *fixed.range_to_cover(periodic=False))
     rising, count = _from_each_end(sample)
     bounds = -fixed.window * OUTWARD
     ranks = _edge_ranks(rising, count, bounds)
     edges = take(rising[0], jnp.maximum(ranks, 0).astype(jnp.int32))
     step, integers = sample.step(fixed.moves)
-    ends = jax.vmap(_candidates, (0, None, 0, 0, 0, None))(
+    bases = jnp.where(jnp.isfinite(fixed.window), fixed.window, 0)
+    on_bound = (fixed.sample[None] == bases[:, None]).sum(axis=1) / jnp.maximum(sample.size, 1)
+    ends = jax.vmap(_candidates, (0, None, 0, 0, 0, 0, None))(
         rising,
         count,
         jnp.stack([edges, -edges[::-1]]),
         bounds,
         -fixed.extremes * OUTWARD,
+        on_bound.astype(bases.dtype),
         step > 0,
     )
     varies, bounded = edges[-1] > edges[0], jnp.isfinite(fixed.window)
@@ -181,33 +208,28 @@ def choose_coordinate(probe: Probe, transform: Transform) -> Coordinate:
         wanted = bounded if transform == "logit" else bounded & jnp.stack([True, ~bounded[0]])
         choice = (wanted & varies).astype(jnp.int32)
 
-    return _placed(probe, sample, ends, choice, edges)
+    return once(_placed(probe, ends, choice, edges))
 
 
-def _placed(probe: Probe, sample: Sample, ends: _End, choice: Array, edges: Array) -> Coordinate:
+def _placed(probe: Probe, ends: _End, choice: Array, edges: Array) -> Coordinate:
     """The coordinate with each end's chosen pole."""
     logged, at_zero = choice > 0, choice == _AT_ZERO
     inward = jnp.take_along_axis(ends.poles, choice[:, None], axis=1)[:, 0]
     poles = -OUTWARD * inward
-    unit = jnp.where(logged, abs(poles - edges[_MEDIAN]), 0).max()
+    unit = jnp.maximum(*jnp.where(logged, abs(poles - edges[_MEDIAN]), 0))
 
     on_bound = (choice == _ON_BOUND) | (at_zero & jnp.isinf(probe.window))
-    heaped = (probe.sample[None] == poles[:, None]).sum(axis=1) / jnp.maximum(sample.size, 1)
-    rising, count = _from_each_end(sample)
-    resolution, hill_index = jax.vmap(_rounding, (0, None, 0))(
-        rising - inward[:, None], count, heaped.astype(unit.dtype)
-    )
 
     # Under `grad`, a pole moves with its bound, and its offset scales with the draws.
     base = jnp.where(logged & ~at_zero, probe.window, 0)
     offset = jnp.where(logged, poles - lax.stop_gradient(base), 0)
     return Coordinate(
         logged=logged,
-        poles=base + offset * _breadth(probe.sample, edges),
+        poles=base + _scaling_with(offset, probe.sample, edges),
         unit=jnp.where(unit > 0, unit, 1),
         # Even if the sample shows no rounding, floats have steps beside a pole that is not 0.
         resolution=jnp.where(
-            on_bound, jnp.maximum(resolution, jnp.finfo(unit.dtype).eps * abs(poles)), 0
+            on_bound, jnp.maximum(ends.resolution, jnp.finfo(unit.dtype).eps * abs(poles)), 0
         ),
-        hill_index=jnp.where(on_bound, hill_index, 0),
+        hill_index=jnp.where(on_bound, ends.hill_index, 0),
     )

@@ -30,6 +30,13 @@ class Probe(NamedTuple):
     moves: Array  # how many distinct values the sample would have if it never came back to one
     status: Array
 
+    def range_to_cover(self, periodic: bool) -> Array:
+        """`(2,)`: the extremes, or the whole turn; a point if the draws are constant or absent."""
+        low, high = self.extremes
+        if periodic:
+            return jnp.where(low == high, self.window.mean(), self.window)
+        return jnp.where(low > high, jnp.clip(0, *self.window), self.extremes)
+
 
 def _drifting(sample: Array) -> Array:
     """Whether chains start far from where they all spend their second half."""
