@@ -57,7 +57,7 @@ def first_plot():
     return {"seconds": first, "compilations": sum(compiled)}
 
 
-def nuts_alone():
+def sampler():
     import numpyro
     from numpyro.distributions import Normal
     from numpyro.infer import MCMC, NUTS
@@ -69,12 +69,24 @@ def nuts_alone():
         mcmc.run(jax.random.key(0))
         jax.block_until_ready(mcmc.get_samples())
 
-    return {"NUTS": seconds(sample)}
+    return sample
+
+
+def nuts_alone():
+    sample = sampler()
+    return {"NUTS": seconds(sample), "compiled NUTS": seconds(sample)}
+
+
+def compiled_nuts_beside_warm_up():
+    (sample := sampler())()
+    jaxkde.warm_up((4, 1000), bounds=BOUNDS)
+    return {"compiled NUTS": seconds(sample)}
 
 
 def plot_after_warm_up():
+    sample = sampler()
     ready = jaxkde.warm_up((4, 1000), bounds=BOUNDS)
-    beside = nuts_alone()
+    beside = {"NUTS": seconds(sample)}
     ready.result()
     return first_plot() | beside
 
@@ -139,6 +151,7 @@ def one_round(against):
         yield "plot, second process", in_new_process(first_plot, first)
         yield "plot, ArviZ", in_new_process(arviz_plot, "")
         yield "plot, after warm_up", in_new_process(plot_after_warm_up, second)
+        yield "beside warm_up", in_new_process(compiled_nuts_beside_warm_up, "")
         yield "NUTS alone", in_new_process(nuts_alone, "")
         yield "corner, pairs not yet cached", in_new_process(our_corner, first)
         yield "corner, second process", in_new_process(our_corner, first)

@@ -15,6 +15,7 @@ from jaxkde._base import logit_inverse, logit_of, logit_slope, pole_distances
 
 OUTWARD = np.array([-1, 1], np.int8)  # the direction of each end
 _MOST_E_FOLDS = 69  # 1e30: distances, over `unit`, are held well inside float32
+_WIDEST = 1e28  # units
 _LEAST_JITTER = 1e-3
 
 
@@ -36,6 +37,10 @@ class Coordinate(NamedTuple):
     @property
     def is_linear(self) -> Array:
         return ~(self.logged[0] | self.logged[1])
+
+    def spans(self, extremes: Array) -> Array:
+        """Whether y can reach from one extreme to the other, with room for a margin."""
+        return self.is_linear | ((extremes[1] - extremes[0]) / _WIDEST < self.unit)
 
     def _nearest(self, end: int) -> Array:
         """The least distance from a pole that can be told from 0."""

@@ -22,9 +22,9 @@ from jaxkde._fitting import (
     run_task,
     scalar_names,
 )
-from jaxkde._inputs import Inputs, element_names, elements_called
+from jaxkde._inputs import Inputs, element_names, elements_called, working_dtype
 from jaxkde._output.naming import named_results
-from jaxkde._results import Density, Readout, Selection, read_out
+from jaxkde._results import Density, Readout, Selection, prepare_to_read, read_out
 
 
 class Element(NamedTuple):
@@ -108,6 +108,8 @@ def gather_runs(runs: Sequence[Foreign], variables: Variables, options: DensityO
         if isinstance(source, Inputs):
             wanted = None if variables is None else gathered.chosen
             tasks = make_tasks(source, own_options(options, source), wanted=wanted)
+            for task in tasks:
+                prepare_to_read(working_dtype(task.variable.draws.values))
             solved = list(map(run_task, with_progress(tasks, "variable")))
             findings += [finding for _, finding in solved]
             source = _elements((finding.name, result) for result, finding in solved)

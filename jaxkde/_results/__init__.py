@@ -7,7 +7,7 @@ from jaxkde._results.estimate import Selection, checked_probability
 from jaxkde._results.joint import Joint, from_free
 from jaxkde._results.joint_layout import JointLayout
 from jaxkde._results.pairs import Pairs
-from jaxkde._results.reading_out import exact_positions, read_out
+from jaxkde._results.reading_out import exact_positions, prepare_to_read, read_out
 from jaxkde._results.readout import Readout
 from jaxkde._results.surface import (
     Surface,
@@ -37,6 +37,7 @@ __all__ = [
     "local_position",
     "log_heights_at",
     "plain_surface",
+    "prepare_to_read",
     "read_out",
     "surface_of",
 ]

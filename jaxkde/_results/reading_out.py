@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from functools import cache
 from operator import itemgetter
 from typing import cast
 
@@ -11,10 +12,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkde._base import Numbers, Status, fetch, logit_inverse, logit_slope, pole_distances
-from jaxkde._curve import Curve, band_around, curve_hdr, read_hdi, read_limits, read_mode
-from jaxkde._execution import stage
-from jaxkde._histogram import OUTWARD, Coordinate
+from jaxkde._base import Foreign, Numbers, Status, fetch, logit_inverse, logit_slope, pole_distances
+from jaxkde._curve import Curve, Tail, band_around, curve_hdr, read_hdi, read_limits, read_mode
+from jaxkde._execution import in_background, stage
+from jaxkde._histogram import CELLS, OUTWARD, Coordinate
 from jaxkde._inputs import origin_total
 from jaxkde._results.density import Density
 from jaxkde._results.estimate import checked_probability
@@ -31,6 +32,21 @@ def _read(curve: Curve, prob: Array, band: Array, periodic: bool) -> tuple[Array
     points = read_mode(curve)[None], hdi, read_limits(curve, prob, periodic, hdi), curve.domain
     heights = curve.values, *band_around(curve.values, curve.errors, band)
     return jnp.concatenate(points), curve.cdf_at_nodes(), jnp.stack(heights)
+
+
+@cache
+def prepare_to_read(dtype: np.dtype) -> None:
+    """Start on the usual curve's `_read`, so that it is compiled beside the fit, not after it."""
+
+    def compile_it() -> None:
+        zeros: Foreign = np.zeros  # which stand for arrays of JAX
+        number, ends, row = (zeros(shape, dtype) for shape in ((), 2, CELLS + 1))
+        coordinate = Coordinate(zeros(2, bool), ends, number, ends, ends)
+        tails = Tail(zeros(2, np.int32), ends, ends)
+        curve = Curve(row, row, row, row, row, coordinate, tails, ends, number, number, number)
+        _read(curve, number, number, False)
+
+    in_background(compile_it)
 
 
 def exact_positions(coordinate: Coordinate, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

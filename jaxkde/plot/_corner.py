@@ -8,6 +8,7 @@ from typing import Unpack
 import numpy as np
 
 from jaxkde._base import Foreign, require
+from jaxkde._execution import in_parallel
 from jaxkde._fitting import DensityOptions, Variables, announce, scalar_names
 from jaxkde._output import Centre, by_element, checked_centre, run_names
 from jaxkde._results import Surface
@@ -45,14 +46,23 @@ def _with_regions(
     runs: Sequence[ShownRun], axes: dict[str, Placement], probs: list[float]
 ) -> tuple[Surfaces, dict[str, Placement]]:
     """Every pair's surface, and the axes widened to hold their regions."""
-    surfaces, axes = {}, dict(axes)
-    for (number, run), (x, y) in itertools.product(enumerate(runs), combinations(axes, 2)):
-        if all(name in run.readouts and run.readouts[name].h > 0 for name in (x, y)):
-            readouts, scales = (run.readouts[x], run.readouts[y]), (axes[x].scale, axes[y].scale)
-            surfaces[number, x, y] = surface = surface_on(run.pairs[x, y], readouts, scales, probs)
-            for k, name in enumerate((x, y)):
-                axes[name] = holding_regions(axes[name], surface, k, readouts[k])
-    return surfaces, axes
+
+    def surface(key: tuple[int, str, str]) -> Surface:
+        run, (x, y) = runs[key[0]], key[1:]
+        readouts, scales = (run.readouts[x], run.readouts[y]), (axes[x].scale, axes[y].scale)
+        return surface_on(run.pairs[x, y], readouts, scales, probs)
+
+    keys = [
+        (number, x, y)
+        for (number, run), (x, y) in itertools.product(enumerate(runs), combinations(axes, 2))
+        if all(name in run.readouts and run.readouts[name].h > 0 for name in (x, y))
+    ]
+    surfaces = dict(zip(keys, in_parallel(surface, keys, "panel") if keys else [], strict=True))
+    widened = dict(axes)
+    for (number, *names), found in surfaces.items():
+        for k, name in enumerate(names):
+            widened[name] = holding_regions(widened[name], found, k, runs[number].readouts[name])
+    return surfaces, widened
 
 
 def _diagonal(ax: Foreign, scalar: Scalar, runs: Sequence[ShownRun], prior: Foreign) -> None:

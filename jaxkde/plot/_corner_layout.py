@@ -103,8 +103,11 @@ def _dress(
     size = font_size("axes.labelsize")
     axis.set_ticks(ticks.places)
     axis.minorticks_off()
+    axis.set_label_coords(*((0.5, offset) if which == "x" else (offset, 0.5)))
     if not outer:
+        # Or else matplotlib would still format the hidden labels.
         axis.set_tick_params(label1On=False)
+        axis.set_major_formatter(require("matplotlib.ticker", "plot").NullFormatter())
         return
     axis.set_ticklabels(
         ticks.labels,
@@ -118,7 +121,6 @@ def _dress(
         fontsize=size + (bool(scalar.label) and not is_customised("axes.labelsize")),
         usetex=False,
     )
-    axis.set_label_coords(*((0.5, offset) if which == "x" else (offset, 0.5)))
 
 
 def _title(run: ShownRun, name: str, probs: list[float], centre: Centre) -> str:
