@@ -149,6 +149,7 @@ def network(table):
 
 
 def smoothstep(t):
+    t = np.clip(t, 0, 1)
     return t**2 * (3 - 2 * t)
 
 
@@ -159,9 +160,11 @@ def curve(mass, ends, walls, n, zetas, local_tau):
     output = network(table)
     shares = special.softmax(output[:, :-1] - misfit / 200, axis=1)
     density = ((shares.T @ SPLINES) * fits).sum(axis=0)
-    stretches = stats.norm.pdf(np.subtract.outer(np.arange(33), np.arange(33)), 0, 2) @ SPLINES
-    t = np.clip(((stretches @ mass) / (stretches @ (density * LENGTHS)) - 1.2) / 0.4, 0, 1)
+    gaps = np.cumsum(np.exp(-n * SPLINES @ mass))
+    groups = np.exp(-(np.subtract.outer(gaps, gaps) ** 2)) @ SPLINES
+    drawn, fitted, ess = groups @ mass, groups @ (density * LENGTHS), 1 / (1024 * noise**2)
+    evidence = smoothstep(ess / 100 - 1) * smoothstep(ess * drawn / 3)
+    change = (evidence * (drawn - fitted) / (np.maximum(drawn, fitted) + 1e-12)) @ SPLINES
     plain = sum(moments(mass, 12, places)[0] for places in (U, -U, 2048 - U))
-    enough = np.clip(1 / (1024 * noise**2) / 200 - 1, 0, 1)
-    density += smoothstep(enough) * smoothstep(t) @ SPLINES * (plain - density)
+    density += change * np.where(change > 0, plain, density)
     return density, 2 * np.sqrt(density) * noise * np.exp(output[:, -1] @ SPLINES)

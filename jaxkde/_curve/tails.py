@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxkde._base import divide, matmul, once, outer, safe_log, smoothstep, take
 from jaxkde._histogram import OUTWARD, Coordinate
@@ -23,7 +23,7 @@ _CUTS = np.linspace(1, 0, _POINTS + 1) ** 1.6  # closer far out, where the draws
 _LEVELS, _SHARES = (_CUTS[:-1] + _CUTS[1:]) / 2, -np.diff(_CUTS)  # beyond each, and stood for by it
 _TAIL_DRAWS, _MOST_SHARE = 3, 0.2  # a tail is the outer 3 sqrt(ess) effective draws, at most 20%
 _LEAST_DRAWS = 10
-_WORST_FIT = 1.3  # sqrt(draws) times the greatest gap between the two cdfs
+_WORST_FIT = 2.7  # the greatest gap between the two cdfs, in standard errors
 _MOST_UNSEEN = 0.08  # of a law, beyond the last draw; at a level edge it would be e^-2
 _LEAST_ROOM = 5  # scales; a tail that is cut off by a bound sooner is left to the kernel
 _HAND_OVER = 0.08, 0.02  # the shares of the tail at which the law begins to count, and is all
@@ -118,7 +118,14 @@ def _law(side: Side, beyond: Array, share: Array, ess: Array) -> tuple[Tail, Arr
     draws = share * ess
     law = _pareto(excess, draws, side.at_pole)
     survival = jnp.exp(law.log_survival(excess))
-    gap = abs(survival - _LEVELS.astype(excess.dtype)).max()
+    # On this scale a share's noise is the same at any level, so a far mode stands out.
+    gap = (
+        2
+        * abs(
+            jnp.arcsin(jnp.sqrt(lax.stop_gradient(survival)))
+            - np.arcsin(np.sqrt(_LEVELS)).astype(excess.dtype)
+        ).max()
+    )
     fits = (gap * jnp.sqrt(jnp.minimum(draws, 400)) < _WORST_FIT) & (draws >= _LEAST_DRAWS)
     # Draws that stop while much of the law is still to come have met an edge, and have no tail.
     tapers = survival[-1] < _MOST_UNSEEN

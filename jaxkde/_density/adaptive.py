@@ -12,7 +12,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._bandwidth import Dependence
-from jaxkde._base import column_sums, decay, matmul, once, outer, ramp, rfft, root, smoothstep, sums
+from jaxkde._base import (
+    column_sums,
+    decay,
+    matmul,
+    once,
+    outer,
+    ramp,
+    rfft,
+    root,
+    running_sum,
+    smoothstep,
+    sums,
+)
 from jaxkde._density.features import Features, describe_candidates, spline_basis
 from jaxkde._density.global_fits import global_fits
 from jaxkde._density.local_fits import NODE_LENGTHS, across_steps, local_fits
@@ -23,11 +35,10 @@ from jaxkde._histogram import CELLS, OUTWARD, Histogram
 
 _SEARCH = np.geomspace(0.4, 400, 40)  # the plain bandwidths that are tried
 _SHARPNESS = 40  # they are averaged with weights that go as their errors to minus this power
-_STRETCH = 2  # knots: the sd of the window over which the curve's mass is checked
-_SHORTFALL = 1.2, 1.6  # the draws' mass over the curve's, at which a plain KDE begins, and is all
+_MODE_DRAWS = 3  # effective draws; fewer are stray ones in a tail
+_LEAST_ESS = 100  # with fewer draws gaps come by chance; the correction is whole at twice this
 _PLAIN_WIDTH = 12
 _BENT_ERROR = 0.6  # without it, the 90% band covers a half-Cauchy density at 0 in 70% of runs
-_LEAST_ESS = 200  # with fewer draws every one is a far cluster; the check is whole at twice this
 
 
 class CellDensity(NamedTuple):
@@ -68,22 +79,22 @@ def candidates_and_features(
     return candidates, describe_candidates(candidates, mass, ends, histogram, dependence, periodic)
 
 
-def _with_every_draw(blend: Array, mass: Array, ess: Array, periodic: bool) -> Array:
-    """Where a broad stretch has far less mass than its draws, a plain KDE takes over.
+def _with_each_modes_mass(blend: Array, mass: Array, n: Array, ess: Array, periodic: bool) -> Array:
+    """The blend, with each group of draws that empty stretches set apart given its share of them.
 
-    The network would otherwise shrink a small, far cluster away, as if it were noise.
+    Shares that vary along the curve do not conserve mass, and would shrink a small, far mode. What
+    is missing is made up by a plain KDE, since the blend may have no shape left there.
     """
-    splines, lengths = spline_basis(periodic), NODE_LENGTHS.astype(mass.dtype)
-    knots = np.arange(len(splines))
-    stretches = np.exp(-0.5 * ((knots[:, None] - knots) / _STRETCH) ** 2).round(6) @ splines
-    drawn, fitted = matmul(jnp.stack([mass, blend * lengths]), stretches.T.astype(mass.dtype))
-    low, high = _SHORTFALL
-    short = smoothstep((drawn / (fitted + 1e-12) - low) / (high - low))
-    weight = matmul(short, splines.astype(mass.dtype)) * smoothstep(ess / _LEAST_ESS - 1)
-    plain = (
-        across_steps(mass, jnp.asarray(_PLAIN_WIDTH / STEP_WIDTH, mass.dtype), periodic) / lengths
-    )
-    return blend + weight * (plain - blend)
+    splines, lengths = spline_basis(periodic).astype(mass.dtype), NODE_LENGTHS.astype(mass.dtype)
+    at_knots = matmul(jnp.stack([mass, blend * lengths]), splines.T)
+    gaps_below = running_sum(decay(-n * at_knots[0]))
+    joined = decay(-((gaps_below[:, None] - gaps_below[None]) ** 2))
+    drawn, fitted = matmul(at_knots, joined)
+    evidence = smoothstep(ess / _LEAST_ESS - 1) * smoothstep(ess * drawn / _MODE_DRAWS)
+    change = evidence * (drawn - fitted) / (jnp.maximum(drawn, fitted) + 1e-12)
+    change = matmul(change, splines)
+    plain = across_steps(mass, jnp.asarray(_PLAIN_WIDTH / STEP_WIDTH, mass.dtype), periodic)
+    return blend + change * jnp.where(change > 0, plain / lengths, blend)
 
 
 def _wider_at_bounds(histogram: Histogram) -> Array:
@@ -99,7 +110,9 @@ def adaptive_density(histogram: Histogram, dependence: Dependence, periodic: boo
     at_knots = jnp.column_stack([decay(log_shares), log_sd]).T
     at_nodes = matmul(at_knots, spline_basis(periodic).astype(candidates.dtype))
     blend, ess = column_sums(at_nodes[:-1] * candidates), 1 / (CELLS * features.noise**2)
-    density = without_noise(_with_every_draw(blend, histogram.mass, ess, periodic))
+    density = without_noise(
+        _with_each_modes_mass(blend, histogram.mass, histogram.size, ess, periodic)
+    )
     error = 2 * root(density) * jnp.exp(at_nodes[-1])
     return CellDensity(density, error * _wider_at_bounds(histogram))
 

@@ -15,7 +15,7 @@ from jaxkde._base import logit_inverse, logit_of, logit_slope, pole_distances
 
 OUTWARD = np.array([-1, 1], np.int8)  # the direction of each end
 _MOST_E_FOLDS = 69  # 1e30: distances, over `unit`, are held well inside float32
-_WIDEST = 1e28  # units
+_WIDEST = 1e28  # units, which leaves room for a margin
 _LEAST_JITTER = 1e-3
 
 
@@ -38,9 +38,10 @@ class Coordinate(NamedTuple):
     def is_linear(self) -> Array:
         return ~(self.logged[0] | self.logged[1])
 
-    def spans(self, extremes: Array) -> Array:
-        """Whether y can reach from one extreme to the other, with room for a margin."""
-        return self.is_linear | ((extremes[1] - extremes[0]) / _WIDEST < self.unit)
+    def can_hold(self, extremes: Array, cell: Array) -> Array:
+        """Whether y reaches from one extreme to the other, and has the digits for such a cell."""
+        reaches = (extremes[1] - extremes[0]) / _WIDEST < self.unit
+        return self.is_linear | (reaches & (cell > jnp.finfo(cell.dtype).eps / 2))
 
     def _nearest(self, end: int) -> Array:
         """The least distance from a pole that can be told from 0."""

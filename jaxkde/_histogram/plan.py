@@ -114,7 +114,8 @@ def plan_in(
         fill=periodic,
     )
     grid = _following(grid, _anchors(values - origin, knots - origin, window - origin, grid.walls))
-    status |= flag(~(grid.representable() & coordinate.spans(extremes)), Status.COARSE_GRID)
+    representable = grid.representable() & coordinate.can_hold(extremes, grid.cell.min())
+    status |= flag(~representable, Status.COARSE_GRID)
     return Plan(
         coordinate=coordinate,
         grid=grid._replace(origin=origin, walls=grid.walls & (not periodic)),

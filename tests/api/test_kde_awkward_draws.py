@@ -223,7 +223,8 @@ def test_flags_become_one_warning_or_an_error():
 # Cells too narrow for float32, and a far heap that passes for a heavy tail.
 @example(values=[6e-37], noise=0, share=0.002, method="adaptive", bounds=None, seed=0)
 @example(values=[8.6e-5], noise=1e-6, share=0.002, method="adaptive", bounds=(-1, 1), seed=24)
-# More decades than the logarithm has room for.
+# More decades than a logarithm has room for, and a mode too narrow for its digits.
+@example(values=[0, 1, 0, 0], noise=1e-6, share=0.3, method="adaptive", bounds=(-1, 1), seed=4)
 @example(values=[0, 0, 1], noise=1e-30, share=0.3, method="adaptive", bounds=(0, None), seed=0)
 @given(
     values=st.lists(st.floats(width=32) | st.floats(-10, 10) | st.integers(-3, 3), min_size=1),

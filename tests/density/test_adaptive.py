@@ -111,13 +111,11 @@ def test_a_broad_mode_stays_smooth_beside_a_very_narrow_one(rng):
     assert np.max(abs(heights - 0.6 * stats.norm.pdf(x)[:, None])) < 0.05
 
 
-IN_THE_LAST_CELL = pytest.mark.xfail(reason="a cluster with no core of its own can lose a third")
-
-
 @pytest.mark.parametrize(
-    ("count", "far"), [(30, 40), pytest.param(12, 1e4, marks=IN_THE_LAST_CELL)]
+    ("count", "far", "error"), [(200, 9, 0.03), (80, 7, 0.03), (30, 40, 0.05), (12, 1e4, 0.15)]
 )
-def test_a_small_far_cluster_keeps_its_mass(rng, count, far):
-    draws = rng.normal(size=SHAPE)
-    draws[2, rng.choice(SHAPE[1], count, replace=False)] = rng.normal(far, 0.3, count)
-    assert 1 - quiet_kde(draws).cdf(0.7 * far) == approx(count / draws.size, rel=0.15)
+def test_a_small_far_cluster_keeps_its_mass(rng, count, far, error):
+    draws = rng.normal(size=(*SHAPE, 8))
+    draws[2, rng.choice(SHAPE[1], count, replace=False)] = rng.normal(far, 0.3, (count, 8))
+    found = (1 - quiet_kde(draws).cdf(0.7 * far)) * np.prod(SHAPE)
+    assert found == approx(np.full(8, count), rel=error)
