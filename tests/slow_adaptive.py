@@ -163,8 +163,9 @@ def curve(mass, ends, walls, n, zetas, local_tau):
     gaps = np.cumsum(np.exp(-n * SPLINES @ mass))
     groups = np.exp(-(np.subtract.outer(gaps, gaps) ** 2)) @ SPLINES
     drawn, fitted, ess = groups @ mass, groups @ (density * LENGTHS), 1 / (1024 * noise**2)
-    evidence = smoothstep(ess / 100 - 1) * smoothstep(ess * drawn / 3)
+    remoteness = np.maximum(abs(gaps - gaps @ SPLINES @ mass) / 2, 1)
+    evidence = smoothstep(ess / 100 - 1) * smoothstep(ess * drawn * remoteness / 3)
     change = (evidence * (drawn - fitted) / (np.maximum(drawn, fitted) + 1e-12)) @ SPLINES
-    plain = sum(moments(mass, 12, places)[0] for places in (U, -U, 2048 - U))
+    plain = sum(moments(mass, 6, places)[0] for places in (U, -U, 2048 - U))
     density += change * np.where(change > 0, plain, density)
     return density, 2 * np.sqrt(density) * noise * np.exp(output[:, -1] @ SPLINES)

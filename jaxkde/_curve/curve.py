@@ -16,6 +16,7 @@ from jaxkde._curve.tails import Tail
 from jaxkde._histogram import OUTWARD, Coordinate
 
 _GAP_SLOPE = 4  # e-folds per bandwidth, by which `logpdf` falls into a gap between the draws
+_SLACK = 1  # e-folds per segment past a monotone cubic's slopes: it overshoots by 0.15 at most
 _RAREST = 1e-12  # quantiles go no further into a tail than this share of it, and so stay finite
 
 
@@ -160,7 +161,9 @@ class Curve(NamedTuple):
         slopes = self._log_slopes(logs)
         rise = take(logs, index + 1) - take(logs, index)
         width = take(self.nodes, index + 1) - take(self.nodes, index)
-        first, second = (width * take(slopes, index + step) - rise for step in (0, 1))
+        # A tail's slope may be far from the body's. A kink there is better than a hump.
+        limits = jnp.minimum(3 * rise, 0) - _SLACK, jnp.maximum(3 * rise, 0) + _SLACK
+        first, second = (jnp.clip(width * take(slopes, index + k), *limits) - rise for k in (0, 1))
         result = between_nodes(logs, index, t) + t * (1 - t) * (first * (1 - t) - second * t)
         result += self.coordinate.log_slope(y)
         for inside, log_density, _ in self._in_tails(x, y):

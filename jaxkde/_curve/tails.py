@@ -24,6 +24,8 @@ _LEVELS, _SHARES = (_CUTS[:-1] + _CUTS[1:]) / 2, -np.diff(_CUTS)  # beyond each,
 _TAIL_DRAWS, _MOST_SHARE = 3, 0.2  # a tail is the outer 3 sqrt(ess) effective draws, at most 20%
 _LEAST_DRAWS = 10
 _WORST_FIT = 2.7  # the greatest gap between the two cdfs, in standard errors
+# The count behind those errors. A far mode in one chain lowers the ess, and must not hide by that.
+_JUDGED_DRAWS = 40, 400
 _MOST_UNSEEN = 0.08  # of a law, beyond the last draw; at a level edge it would be e^-2
 _LEAST_ROOM = 5  # scales; a tail that is cut off by a bound sooner is left to the kernel
 _HAND_OVER = 0.08, 0.02  # the shares of the tail at which the law begins to count, and is all
@@ -119,14 +121,9 @@ def _law(side: Side, beyond: Array, share: Array, ess: Array) -> tuple[Tail, Arr
     law = _pareto(excess, draws, side.at_pole)
     survival = jnp.exp(law.log_survival(excess))
     # On this scale a share's noise is the same at any level, so a far mode stands out.
-    gap = (
-        2
-        * abs(
-            jnp.arcsin(jnp.sqrt(lax.stop_gradient(survival)))
-            - np.arcsin(np.sqrt(_LEVELS)).astype(excess.dtype)
-        ).max()
-    )
-    fits = (gap * jnp.sqrt(jnp.minimum(draws, 400)) < _WORST_FIT) & (draws >= _LEAST_DRAWS)
+    fitted, drawn = jnp.arcsin(jnp.sqrt(lax.stop_gradient(survival))), np.arcsin(np.sqrt(_LEVELS))
+    gap = 2 * abs(fitted - drawn.astype(excess.dtype)).max()
+    fits = (gap * jnp.sqrt(jnp.clip(draws, *_JUDGED_DRAWS)) < _WORST_FIT) & (draws >= _LEAST_DRAWS)
     # Draws that stop while much of the law is still to come have met an edge, and have no tail.
     tapers = survival[-1] < _MOST_UNSEEN
     return law, start, fits & tapers & (side.limit - start > _LEAST_ROOM * law.scale)

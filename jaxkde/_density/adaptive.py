@@ -36,8 +36,9 @@ from jaxkde._histogram import CELLS, OUTWARD, Histogram
 _SEARCH = np.geomspace(0.4, 400, 40)  # the plain bandwidths that are tried
 _SHARPNESS = 40  # they are averaged with weights that go as their errors to minus this power
 _MODE_DRAWS = 3  # effective draws; fewer are stray ones in a tail
+_NEAR_GAPS = 2  # empty knots; further out than this, fewer draws are enough
 _LEAST_ESS = 100  # with fewer draws gaps come by chance; the correction is whole at twice this
-_PLAIN_WIDTH = 12
+_PLAIN_WIDTH = 6  # at 12, a fifth of a remote cluster is smeared a third of the way back
 _BENT_ERROR = 0.6  # without it, the 90% band covers a half-Cauchy density at 0 in 70% of runs
 
 
@@ -90,7 +91,9 @@ def _with_each_modes_mass(blend: Array, mass: Array, n: Array, ess: Array, perio
     gaps_below = running_sum(decay(-n * at_knots[0]))
     joined = decay(-((gaps_below[:, None] - gaps_below[None]) ** 2))
     drawn, fitted = matmul(at_knots, joined)
-    evidence = smoothstep(ess / _LEAST_ESS - 1) * smoothstep(ess * drawn / _MODE_DRAWS)
+    remoteness = jnp.maximum(abs(gaps_below - matmul(at_knots[0], gaps_below)) / _NEAR_GAPS, 1)
+    is_mode = smoothstep(ess * drawn * remoteness / _MODE_DRAWS)
+    evidence = smoothstep(ess / _LEAST_ESS - 1) * is_mode
     change = evidence * (drawn - fitted) / (jnp.maximum(drawn, fitted) + 1e-12)
     change = matmul(change, splines)
     plain = across_steps(mass, jnp.asarray(_PLAIN_WIDTH / STEP_WIDTH, mass.dtype), periodic)

@@ -48,6 +48,14 @@ def test_hdr_has_an_interval_for_each_mode(rng):
     assert density.hdr(0.9) == approx(np.array([[-1.645, 1.645], [8.355, 11.645]]), abs=0.15)
 
 
+def test_logpdf_has_no_hump_where_a_rising_curve_meets_a_steep_tail(rng):
+    draws = rng.normal(size=SHAPE)
+    draws[1, ::80] = rng.normal(3000, 0.1, 13)
+    density = quiet_kde(draws)
+    x = np.linspace(density.grid[-3], density.grid[-1], 50)
+    assert np.max(density.logpdf(x)) < np.log(np.max(density.pdf(x))) + 0.2
+
+
 def test_logpdf_keeps_falling_beyond_the_grid(rng):
     density, x = jaxkde.kde(rng.normal(size=SHAPE)), np.geomspace(4, 1e6, 30)
     for side in (1, -1):
