@@ -123,7 +123,7 @@ def _law(side: Side, beyond: Array, share: Array, ess: Array) -> tuple[Tail, Arr
     # On this scale a share's noise is the same at any level, so a far mode stands out.
     fitted, drawn = jnp.arcsin(jnp.sqrt(lax.stop_gradient(survival))), np.arcsin(np.sqrt(_LEVELS))
     gap = 2 * abs(fitted - drawn.astype(excess.dtype)).max()
-    fits = (gap * jnp.sqrt(jnp.clip(draws, *_JUDGED_DRAWS)) < _WORST_FIT) & (draws >= _LEAST_DRAWS)
+    fits = (gap**2 * jnp.clip(draws, *_JUDGED_DRAWS) < _WORST_FIT**2) & (draws >= _LEAST_DRAWS)
     # Draws that stop while much of the law is still to come have met an edge, and have no tail.
     tapers = survival[-1] < _MOST_UNSEEN
     return law, start, fits & tapers & (side.limit - start > _LEAST_ROOM * law.scale)

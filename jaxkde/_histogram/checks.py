@@ -35,7 +35,7 @@ def fits_poorly(histogram: Histogram, areas: Array, ess: Array) -> Array:
     `areas` is the curve's mass in each cell.
     """
     gap = running_sum(jnp.pad(areas, (1, 0)) - histogram.mass) + histogram.mass / 2
-    allowed = _KOLMOGOROV / jnp.sqrt(jnp.minimum(ess, histogram.size)) + _HARMLESS_GAP
+    excess = jnp.maximum(jnp.abs(gap).max() - _HARMLESS_GAP, 0)
     # No curve can follow a cdf with jumps, and those have flags of their own.
     jumps = has(histogram.status, Status.POINT_MASS | Status.DISCRETE)
-    return (jnp.abs(gap).max() > allowed) & ~jumps
+    return (excess**2 * jnp.minimum(ess, histogram.size) > _KOLMOGOROV**2) & ~jumps
