@@ -161,7 +161,9 @@ def _scaling_with_jvp(
     offset, sample, edges = primals
     upper = (sample > edges[_MEDIAN]) & (sample <= edges[-1 - _OUTER])
     lower = (sample >= edges[_OUTER]) & (sample <= edges[_MEDIAN])
-    scale, change = (masked_mean(x, upper) - masked_mean(x, lower) for x in (sample, tangents[1]))
+    scale, change = jax.jvp(
+        lambda x: masked_mean(x, upper) - masked_mean(x, lower), (sample,), (tangents[1],)
+    )
     return offset, offset * change * divide(1, scale)
 
 
