@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -13,6 +14,8 @@ import numpy as np
 import pytest
 from helpers import MARKUP, SHAPE, quiet_kde
 from hypothesis import HealthCheck, settings
+
+from jaxkde._execution.staging import _Stage
 
 settings.register_profile(
     "seeded",
@@ -64,3 +67,14 @@ def densities(rng):
 def closed_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_more_programs():
+    """Each kernel takes a few memory maps, and Linux ends a process that has 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > 35_000:
+        for staged in filter(lambda found: type(found) is _Stage, gc.get_objects()):
+            staged.programs.clear()
+        jax.clear_caches()
+        gc.collect()

@@ -1,11 +1,12 @@
 """One stage compiled for one kind of arguments: loaded from disk, or compiled in the background."""
 
+import copyreg
 import pickle
 import secrets
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
-from functools import wraps
+from functools import cache, wraps
 from typing import NamedTuple, cast
 
 import jax
@@ -50,6 +51,19 @@ def loaded_program(key: str, device: Foreign) -> Program | None:
     return Program(executable, shapes, structure)
 
 
+@cache
+def _types_can_be_stored() -> bool:
+    """Whether a loaded program's results would have the types of a compiled one's.
+
+    JAX 0.12.1 compares an array's layout by identity with a singleton that pickling copies, and so
+    would refuse those results as a loop's carry. Pickled by its name, it stays the same object.
+    """
+    kind = jax.typeof(np.zeros(1, np.float32))
+    if pickle.loads(pickle.dumps(kind)) != kind and hasattr(kind, "layout"):
+        copyreg.pickle(type(kind.layout), repr)
+    return bool(pickle.loads(pickle.dumps(kind)) == kind)
+
+
 def _compiled(lowered: jax.stages.Lowered, options: CompilerOptions) -> jax.stages.Compiled:
     try:
         return lowered.compile(cast(Foreign, options))
@@ -85,10 +99,10 @@ def started_program(
             with suppress(Exception):  # not every program, device or JAX can serialise
                 from jax.experimental.serialize_executable import serialize
 
-                uses_lapack = "lapack_" in lowered.as_text()
-                write_entry(
-                    key, pickle.dumps((serialize(compiled), structures[0], shapes, uses_lapack))
-                )
+                if _types_can_be_stored():
+                    uses_lapack = "lapack_" in lowered.as_text()
+                    entry = serialize(compiled), structures[0], shapes, uses_lapack
+                    write_entry(key, pickle.dumps(entry))
         return compiled
 
     return Program(in_background(compile_and_keep), shapes, structures[0])

@@ -71,6 +71,14 @@ def finished(process):
     return json.loads(printed)
 
 
+def test_a_loaded_programs_result_can_be_a_loops_carry(folder):
+    for _ in ("compiled", "loaded"):
+        size = stage()(kish_size)(*np.ones((3, 2), np.float32))
+        assert jax.lax.fori_loop(0, 2, lambda i, _: np.full(2, 3, np.float32), size)[0] == 3
+        assert jax.typeof(size) == jax.typeof(np.ones(2, np.float32))
+    assert len(list(folder.iterdir())) == 1
+
+
 def test_a_program_is_kept_in_private_and_for_one_precision(folder, compiles):
     assert compiles() and not compiles()
     assert [path.stat().st_mode & 0o077 for path in (folder, *folder.iterdir())] == [0, 0]
