@@ -16,7 +16,7 @@ from jaxkde._curve.tails import Tail
 from jaxkde._histogram import OUTWARD, Coordinate
 
 _GAP_SLOPE = 4  # e-folds per bandwidth, by which `logpdf` falls into a gap between the draws
-_SLACK = 1  # e-folds per segment past a monotone cubic's slopes: it overshoots by 0.15 at most
+_SLACK = 1  # e-folds per segment past a monotone cubic's slopes: it overshoots by 0.25 at most
 _RAREST = 1e-12  # quantiles go no further into a tail than this share of it, and so stay finite
 
 
