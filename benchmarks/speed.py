@@ -100,13 +100,13 @@ def cold(name):
     rng = np.random.default_rng(0)
     job = partial(ours, name) if name in OURS else PEERS[name]
 
-    def once(job, length):
+    def computed_once(job, length):
         return seconds(partial(job, rng.normal(size=(4, length, 1))))
 
-    found = {"first call (s)": once(job, 2500), "new length (s)": once(job, 3700)}
+    found = {"first call (s)": computed_once(job, 2500), "new length (s)": computed_once(job, 3700)}
     if name in OURS:
-        found["10^6 next (s)"] = once(job, 250_000)
-        found["under jit (s)"] = once(jax.jit(job), 2500)
+        found["10^6 next (s)"] = computed_once(job, 250_000)
+        found["under jit (s)"] = computed_once(jax.jit(job), 2500)
     if name != "JAX":
         draws, curves = rng.standard_normal((4, 10**7, 1), np.float32), []
         found["memory / input"] = extra_memory(lambda: curves.append(job(draws))) / draws.nbytes

@@ -18,8 +18,10 @@ from jaxkde._api import (
 from jaxkde._arviz import use_in_arviz
 from jaxkde._base import JaxKDEError, JaxKDEWarning, Status
 from jaxkde._inputs import Run, read
-from jaxkde._output import load, sample_prior, savage_dickey, save, summary, to_numpyro
+from jaxkde._priors import sample_prior, savage_dickey, to_numpyro
 from jaxkde._results import Comparison, Density, Density2D, Joint, Pairs, Selection
+from jaxkde._storage import load, save
+from jaxkde._tables import summary
 
 _released.register_old_modules()
 

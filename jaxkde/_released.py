@@ -7,6 +7,7 @@ replaced by a function, which pickle calls with the old fields.
 import importlib
 import sys
 from collections.abc import Callable
+from functools import partial
 from types import ModuleType
 from typing import cast
 
@@ -33,7 +34,9 @@ from jaxkde._curve import Curve, kernel_tail, sides, towards_each_end
 from jaxkde._density import moments
 from jaxkde._histogram import Bins, Coordinate, Grid, Plan, Tally
 from jaxkde._inputs import Run
-from jaxkde._output import RECORDS, Ratio, Table, sample_prior, savage_dickey, to_numpyro
+from jaxkde._priors import Ratio, sample_prior, savage_dickey, to_numpyro
+from jaxkde._storage import RECORDS
+from jaxkde._tables import Table
 
 
 def _converted(convert: Callable[..., object]) -> type:
@@ -81,7 +84,7 @@ def _plan(
 def _distribution(name: str) -> type:
     if name not in ("DensityDistribution", "JointLatent"):
         raise AttributeError(name)
-    return cast(type, getattr(importlib.import_module("jaxkde._output.distributions"), name))
+    return cast(type, getattr(importlib.import_module("jaxkde._priors.distributions"), name))
 
 
 # Functions are pickled by name too, as when one is sent to a worker with its arguments.
@@ -136,7 +139,28 @@ _FORMAT_1: dict[str, dict[str, object]] = {
 } | {"_output.prior": {"__getattr__": _distribution}}
 
 
+# Modules that have only moved. They are imported when a pickle asks, since one needs NumPyro.
+_FORMAT_2 = {
+    f"_output.{module}": f"{package}.{module}"
+    for package, modules in {
+        "_tables": "rounding summary tables verdict",
+        "_priors": "bayes_factor distributions priors",
+        "_storage": "storage",
+    }.items()
+    for module in modules.split()
+}
+
+
+def _moved(module: str, name: str) -> object:
+    if name.startswith("__"):  # tools ask every module for these
+        raise AttributeError(name)
+    return getattr(importlib.import_module(f"jaxkde.{module}"), name)
+
+
 def register_old_modules() -> None:
-    for name, members in (_FORMAT_0 | _FORMAT_1).items():
+    moved: dict[str, dict[str, object]] = {
+        old: {"__getattr__": partial(_moved, new)} for old, new in _FORMAT_2.items()
+    }
+    for name, members in (_FORMAT_0 | _FORMAT_1 | {"_output": {}} | moved).items():
         module = sys.modules[f"jaxkde.{name}"] = ModuleType(f"jaxkde.{name}")
         vars(module).update(members)

@@ -15,7 +15,8 @@ import pytest
 from helpers import MARKUP, SHAPE, quiet_kde
 from hypothesis import HealthCheck, settings
 
-from jaxkde._execution.staging import _Stage
+from jaxkde._execution.driver import wire
+from jaxkde._execution.staging import Stage
 
 settings.register_profile(
     "seeded",
@@ -74,7 +75,8 @@ def room_for_more_programs():
     """Each kernel takes a few memory maps, and Linux ends a process that has 65,530."""
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_text().count("\n") > 35_000:
-        for staged in filter(lambda found: type(found) is _Stage, gc.get_objects()):
+        for staged in filter(lambda found: type(found) is Stage, gc.get_objects()):
             staged.programs.clear()
+        wire.cache_clear()
         jax.clear_caches()
         gc.collect()

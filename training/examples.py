@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Sequence
-from functools import partial
 from operator import itemgetter
 from typing import Literal, NamedTuple, cast
 
@@ -12,17 +11,21 @@ import numpy as np
 from jax import Array, lax
 from numpy.random import Generator
 
-from jaxkde._base import PyTree
 from jaxkde._density import (
+    ADAPTIVE,
+    METHODS,
     NODE_LENGTHS,
     Features,
     Settings,
     across_steps,
     analyse,
     candidates_and_features,
+    counting,
+    planning,
+    probing,
     spline_basis,
 )
-from jaxkde._execution import Batch, map_in_groups, stage
+from jaxkde._execution import Batch, Job, map_on_host, stage, step
 from jaxkde._histogram import (
     BLOCKS,
     CELLS,
@@ -32,11 +35,8 @@ from jaxkde._histogram import (
     Plan,
     Probe,
     Transform,
-    count_draws,
     in_value_order,
     make_histogram,
-    make_plan,
-    take_probe,
 )
 from jaxkde._results import exact_positions
 from training.densities import TrueDensity, log_uniform, random_density
@@ -45,6 +45,7 @@ from training.samplers import importance_sample, long_run_counts, random_chains
 REPLICATES = 4  # runs of each density: errors are averaged over these before their logarithm
 _DENSITIES_AT_ONCE = 16
 _SCORED_NODES = 128
+_INPUTS = "values", "lengths", "weights", "support", "rows", "h"
 
 
 class Design(NamedTuple):
@@ -104,21 +105,17 @@ def _with_extremes(plan: Plan, probe: Probe, counts: Counts) -> tuple[Plan, Coun
     return plan._replace(extremes=probe.extremes - plan.grid.origin), counts
 
 
-def _binned(design: Design, settings: Settings, _: None, own: PyTree) -> tuple[Plan, Counts]:
-    values, lengths, weights, support, rows, zero = own
-    chains = Chains(values, lengths, weights if settings.independent else None, zero, support)
-    chains = in_value_order(chains) if settings.independent else chains
-    probe = take_probe(chains, settings.periodic, settings.independent)
-    plan = make_plan(
-        _as_if(probe, rows, design.kind == "stream"),
-        support,
-        zero,
-        transform=settings.transform,
-        reach=settings.reach,
-        cells=CELLS,
-        periodic=settings.periodic,
+def _binning_job(design: Design, settings: Settings) -> Job:
+    weights = "weights" if settings.independent else None
+    return (
+        step("chains", Chains, "values", "lengths", weights, "h", "support"),
+        *([step("chains", in_value_order, "chains")] if settings.independent else []),
+        probing(settings, gives="seen"),
+        step("probe", _as_if, "seen", "rows", stream=design.kind == "stream"),
+        planning(settings),
+        counting(settings),
+        step("binned", _with_extremes, "plan", "seen", "counts"),
     )
-    return _with_extremes(plan, probe, count_draws(chains, plan, settings.binning))
 
 
 @stage("settings")
@@ -138,7 +135,7 @@ def _quarter_cells(plans: Plan) -> Array:
 
 
 def _simulated(rng: Generator, table: TrueDensity, design: Design) -> tuple[np.ndarray, ...]:
-    """`REPLICATES` runs, as the arrays that `_binned` takes."""
+    """`REPLICATES` runs, as the arrays of `_INPUTS`."""
     shape = (REPLICATES * design.chains, design.room)
     length = int(log_uniform(rng, design.room / 4, design.room))
     rows, weights = float(design.chains * length), np.ones(shape)
@@ -214,7 +211,7 @@ def examples_of(rng: Generator, design: Design) -> list[Example]:
     periodic, weighted = design.kind == "angle", design.kind == "weighted"
     transform: Transform = "auto" if design.method == "adaptive" and not periodic else "linear"
     settings = Settings(
-        design.method, True, periodic=periodic, independent=weighted, transform=transform
+        METHODS[design.method], True, periodic=periodic, independent=weighted, transform=transform
     )
     tables = [random_density(rng, periodic) for _ in range(_DENSITIES_AT_ONCE)]
     tables = [
@@ -226,10 +223,10 @@ def examples_of(rng: Generator, design: Design) -> list[Example]:
     ]
     plans, counts = jax.tree.map(
         np.array,
-        map_in_groups(
-            partial(_binned, design, settings),
-            None,
-            lambda start, size, room: [array[start : start + room] for array in runs],
+        map_on_host(
+            _binning_job(design, settings),
+            {},
+            lambda at: {name: array[at] for name, array in zip(_INPUTS, runs, strict=True)},
             Batch((len(runs[0]),), design.chains * design.room, False),
         ),
     )
@@ -252,7 +249,7 @@ def examples_of(rng: Generator, design: Design) -> list[Example]:
         truths.append((truth, _by_node(x), plan.grid.walls))
 
     described = jax.device_get(
-        _described(plans, counts, settings._replace(method="", transform="linear"))
+        _described(plans, counts, settings._replace(method=ADAPTIVE, transform="linear"))
     )
     found = [
         _scored(rng, *jax.tree.map(itemgetter(i), described), *truth)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from jaxkde._base import Foreign, PyTree
-from jaxkde._fitting import draw_times, quantity_of_each
+from jaxkde._fitting import DRAW_TIMES, quantity_of_each
 from jaxkde._inputs import ChainAxis, Default
 
 
@@ -27,4 +27,4 @@ def autocorr_time(
     >>> round(float(jaxkde.autocorr_time(draws)))
     4
     """
-    return quantity_of_each(draws, (chain_axis, draw_axis), draw_times, lambda _: jnp.zeros(()))
+    return quantity_of_each(draws, (chain_axis, draw_axis), DRAW_TIMES, lambda _: jnp.zeros(()))

@@ -5,7 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxkde._base import Foreign, PyTree
-from jaxkde._fitting import kernel_times, origin_of, quantity_of_each
+from jaxkde._fitting import KERNEL_TIMES, origin_of, quantity_of_each
 from jaxkde._inputs import (
     ChainAxis,
     Default,
@@ -52,4 +52,4 @@ def kernel_autocorr_time(
         both = jnp.broadcast_arrays(less_origin(pairs, shift), jnp.asarray(widths, dtype))
         return jnp.stack(both, axis=-1)
 
-    return quantity_of_each(draws, (chain_axis, draw_axis), kernel_times, points, point_axes=1)
+    return quantity_of_each(draws, (chain_axis, draw_axis), KERNEL_TIMES, points, point_axes=1)

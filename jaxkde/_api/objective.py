@@ -5,8 +5,8 @@ from jax.typing import ArrayLike
 
 from jaxkde._bandwidth import SELECTORS
 from jaxkde._base import Foreign, PyTree
-from jaxkde._density import Settings
-from jaxkde._fitting import AtBandwidths, quantity_of_each
+from jaxkde._density import METHODS
+from jaxkde._fitting import at_bandwidths, quantity_of_each
 from jaxkde._inputs import ChainAxis, Default, checked_positive, method_name
 
 
@@ -41,7 +41,6 @@ def objective(
     True
     """
     name = method_name(method, (*SELECTORS, "sj", "msj"), "method")
-    settings = Settings(f"{name}min" if name.endswith("sj") else name, False, exact=bool(exact))
     widths = jnp.asarray(checked_positive(h, "h"), float)
-    job = AtBandwidths(settings)
+    job = at_bandwidths(METHODS[f"{name}min" if name.endswith("sj") else name], bool(exact))
     return quantity_of_each(draws, (chain_axis, draw_axis), job, lambda _: widths, exact=exact)

@@ -14,8 +14,17 @@ from jax.typing import ArrayLike
 
 from jaxkde._api.stream_start import HEADROOM, StreamLayout, start_variable
 from jaxkde._base import Numbers, PyTree, Tree
-from jaxkde._density import SELECTOR_NAMES, Fit, Settings, bandwidth_option, finish
-from jaxkde._execution import stage
+from jaxkde._density import (
+    ADAPTIVE,
+    METHODS,
+    SELECTOR_NAMES,
+    Fit,
+    Method,
+    Settings,
+    bandwidth_option,
+    finishing,
+)
+from jaxkde._execution import run_job, stage
 from jaxkde._fitting import announce, make_tasks, package
 from jaxkde._histogram import Bins, Tally, blocks_for, halved, merged
 from jaxkde._inputs import (
@@ -41,7 +50,9 @@ from jaxkde._inputs import (
 def _finish(tally: Tally, h: Numbers, settings: Settings) -> Fit:
     def one(variable: tuple[Tally, Array]) -> Fit:
         tally, h = variable
-        return finish(*tally.settle(), jnp.zeros_like(h), h, None, settings)
+        plan, counts = tally.settle()
+        binned = {"plan": plan, "counts": counts, "repeats": jnp.zeros_like(h), "h": h}
+        return run_job(finishing(settings), binned)
 
     return lax.map(one, (tally, h))
 
@@ -164,11 +175,11 @@ class Stream:
     @property
     def out_of_range(self) -> PyTree:
         """How many draws of each variable fell beyond the range, and were left out."""
-        pairs = zip(self._tallies_for("adaptive"), self._layouts, strict=True)
+        pairs = zip(self._tallies_for(ADAPTIVE), self._layouts, strict=True)
         return self._tree.unflatten([t.out_of_range.reshape(layout.shape) for t, layout in pairs])
 
-    def _tallies_for(self, method: str) -> list[Tally]:
-        warped = self._warped if method == "adaptive" else {}
+    def _tallies_for(self, method: Method) -> list[Tally]:
+        warped = self._warped if method.blended else {}
         return [warped.get(index, tally) for index, tally in enumerate(self._tallies)]
 
     def update(self, draw: PyTree) -> Self:
@@ -266,10 +277,10 @@ class Stream:
     def select_bandwidth(self, method: str = "auto", *, strict: bool = False) -> PyTree:
         """The `Selection` for the draws so far, by any method but `"thin"`."""
         method = method_name(method, SELECTOR_NAMES, "method")
-        return self._estimate(Settings(method, curve=False), None, strict)
+        return self._estimate(Settings(METHODS[method], curve=False), None, strict)
 
     def _estimate(self, settings: Settings, h: Numbers | None, strict: bool) -> PyTree:
-        if settings.method == "thin":
+        if settings.method.thins:
             raise ValueError('"thin" needs the draws, which a stream does not keep; use "msjse"')
         results = []
         tallies = (self.merge() if self.count.ndim > 1 else self)._tallies_for(settings.method)

@@ -1,6 +1,6 @@
 """An empty stream's tallies, laid out from a warm-up or from a range."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -10,12 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._base import Numbers, Status, fetch, flag, is_traced
-from jaxkde._density import FIXED
-from jaxkde._execution import stage
+from jaxkde._density import ADAPTIVE, FIXED
+from jaxkde._execution import Job, stage, step
 from jaxkde._fitting import Source, resolved_transform, run_batch, support_for
 from jaxkde._histogram import (
     CELLS,
-    Chains,
     Coordinate,
     Plan,
     Probe,
@@ -67,14 +66,12 @@ def _lay_out(
     return plan._replace(status=status, step=jnp.where(measured, plan.step, 0)), support, limits
 
 
-@dataclass(frozen=True)
-class _LayOutJob:
-    periodic: bool
-    transform: Transform
-
-    def __call__(self, chains: Chains, headroom: Array) -> tuple[Plan, Array, Array]:
-        probe = take_probe(chains, self.periodic, False)
-        return _lay_out(probe, chains.support, headroom, self.periodic, self.transform)
+def _lay_out_job(periodic: bool, transform: Transform) -> Job:
+    """Its "h" is the headroom."""
+    return (
+        step("probe", take_probe, "chains", periodic=periodic, independent=False),
+        step("layout", _lay_out, "probe", "support", "h", periodic=periodic, transform=transform),
+    )
 
 
 @stage("chains")
@@ -95,13 +92,13 @@ def start_variable(
         raise ValueError(f"chains must be a whole number of at least 1, not {chains!r}")
     periodic = ends[1] is not None
     shared, own = (
-        resolved_transform(transform, method, periodic, name) for method in (FIXED, "adaptive")
+        resolved_transform(transform, method, periodic, name) for method in (FIXED, ADAPTIVE)
     )
     support = support_for(shared, checked_support(name, draws.shape, *ends), name, draws.values)
     flat, room = replace(draws, shape=(len(support),)), np.full(len(support), headroom)
 
     def tally(transform: Transform) -> Tally:
-        job = _LayOutJob(periodic, transform)
+        job = _lay_out_job(periodic, transform)
         (plan, ends, limits), origin = run_batch(
             job, [Source(flat, None, np.zeros(()))], support, room, exact=False
         )

@@ -11,7 +11,7 @@ from jaxkde._base import as_shape
 from jaxkde._density import bandwidth_option
 from jaxkde._execution import in_background
 from jaxkde._fitting import DensityOptions, fit_pairs, inputs_of, make_tasks, run_task
-from jaxkde._results import Density, plain_surface, read_out
+from jaxkde._results import Density, make_digests, plain_surface
 
 
 def _made_up_draws(shape: Sequence[int], options: DensityOptions) -> dict[str, np.ndarray]:
@@ -53,7 +53,7 @@ def warm_up(
 
     def compile_all() -> None:
         for task in make_tasks(inputs, options):
-            next(read_out(cast(Density, run_task(task)[0])))
+            next(make_digests(cast(Density, run_task(task)[0])))
             run_task(task.repeated(2))  # an accelerator has other programs for an array
         if pairs:
             plain_surface(fit_pairs(inputs, None, options)[0][0, 1], [0.5])

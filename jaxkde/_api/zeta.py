@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxkde._base import Foreign, PyTree
-from jaxkde._density import Settings
-from jaxkde._fitting import AtBandwidths, quantity_of_each
+from jaxkde._density import Method
+from jaxkde._fitting import at_bandwidths, quantity_of_each
 from jaxkde._inputs import ChainAxis, Default, checked_positive
 
 
@@ -35,6 +35,6 @@ def zeta(
     >>> round(float(jaxkde.zeta(draws, 0.2)))
     5
     """
-    job = AtBandwidths(Settings("zeta", False, exact=bool(exact)))
+    job = at_bandwidths(Method(), bool(exact))
     widths = jnp.asarray(checked_positive(h, "h"), float)
     return quantity_of_each(draws, (chain_axis, draw_axis), job, lambda _: widths, exact=exact)

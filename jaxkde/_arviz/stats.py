@@ -17,7 +17,7 @@ from jaxkde._arviz.flags import arviz_calls, tell
 from jaxkde._arviz.options import options_of
 from jaxkde._base import NO_ESTIMATE, Foreign, fetch, has
 from jaxkde._fitting import DensityOptions
-from jaxkde._results import Density, read_out
+from jaxkde._results import Density, make_digests
 
 _NEED_AN_EVEN_GRID = ("plot_dgof", "plot_dgof_dist")  # they sum heights times the first step
 
@@ -157,7 +157,9 @@ class Stats(BaseDataArray):
         draws, options = self._prepared(da, dim, False)
         density = fitted(draws, options)
         modes = (
-            [each.mode for each in read_out(density)] if density else [np.nan] * draws.batch.size
+            [each.mode for each in make_digests(density)]
+            if density
+            else [np.nan] * draws.batch.size
         )
         return _labelled(np.array([round_num(mode, round_to) for mode in modes]), draws.batch)
 

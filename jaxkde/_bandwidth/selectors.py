@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxkde._bandwidth.criteria import Distances, bcv, pilot_factor, sj
 from jaxkde._bandwidth.solvers import largest_root, lowest_minimum
-from jaxkde._base import Status, flag, ramp
+from jaxkde._base import Status, even_steps, flag
 
 Zeta = Callable[[Array], Array]
 
@@ -82,7 +82,7 @@ def select_width(
         jnp.maximum(usual * selector.inflation(zeta, usual, costly) ** 0.2, 2 * _NARROWEST)
     )
     bottom = jnp.maximum(top - log(150), log(_NARROWEST))
-    scan = bottom + (top + log(3) - bottom) * ramp(_SCAN, 1, top.dtype)
+    scan = bottom + (top + log(3) - bottom) * even_steps(_SCAN, 1, top.dtype)
     objective, values = lax.map(criteria, scan) if costly else criteria(scan)
 
     @jax.jit  # the solvers call it several times, and it is traced once

@@ -18,7 +18,7 @@ _SHORT = 256  # entries, which are quicker to multiply all at once than in stage
 FAR = 256  # draws this many of their own widths from 0 are centred before any arithmetic
 
 
-def ramp(count: int, end: float, dtype: np.dtype) -> Array:
+def even_steps(count: int, end: float, dtype: np.dtype) -> Array:
     """`count` even steps from 0 to `end`, as a constant of the program."""
     return jnp.asarray(np.linspace(0, end, count), dtype)
 
@@ -50,13 +50,13 @@ def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def pile(*layers: ArrayLike) -> Array:
+def stacked(*layers: ArrayLike) -> Array:
     """`jnp.stack` with broadcasting, as selects, which a CPU fuses into one vectorised loop."""
-    *lower, piled = (layer[None] for layer in jnp.broadcast_arrays(*layers))
-    index = np.arange(len(layers)).reshape((-1,) + (1,) * (piled.ndim - 1))
+    *lower, result = (layer[None] for layer in jnp.broadcast_arrays(*layers))
+    index = np.arange(len(layers)).reshape((-1,) + (1,) * (result.ndim - 1))
     for level, layer in enumerate(lower):
-        piled = jnp.where(index == level, layer, piled)
-    return piled
+        result = jnp.where(index == level, layer, result)
+    return result
 
 
 def column_sums(table: Array) -> Array:
@@ -84,14 +84,14 @@ def take(table: Array, index: ArrayLike) -> Array:
     return table.at[index].get(mode="clip", wrap_negative_indices=False)
 
 
-def once(values: Tree) -> Tree:
+def computed_once(values: Tree) -> Tree:
     """The same values. XLA would otherwise compile and compute them anew in each kernel that reads
     them, which is a loss if they took many steps."""
     return lax.optimization_barrier(values)
 
 
 def rank_in(rising: Array, x: Array) -> Array:
-    """`jnp.searchsorted`. For a few values it counts, which needs no loop to be compiled."""
+    """`jnp.searchsorted`. For a few values it counts, which needs no loop to be comresult."""
     return jnp.searchsorted(rising, x, method="compare_all" if x.size <= len(rising) else "scan")
 
 
@@ -100,7 +100,7 @@ def stretch(patches: Array, cells: int) -> Array:
     each = cells // patches.shape[-1]
     padded = jnp.pad(patches, [(0, 0)] * (patches.ndim - 1) + [(1, 2)], "edge")
     t = (np.arange(each) / each).astype(patches.dtype)
-    near = pile(padded[..., :-2].ravel(), padded[..., 1:-1].ravel(), padded[..., 2:].ravel())
+    near = stacked(padded[..., :-2].ravel(), padded[..., 1:-1].ravel(), padded[..., 2:].ravel())
     fine = matmul(near.T, np.stack([(1 - t) ** 2 / 2, 0.5 + t * (1 - t), t**2 / 2]))
     return fine.reshape(*patches.shape[:-1], -1)[..., : cells + 1]
 

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
-Step = TypeVar("Step")
+Item = TypeVar("Item")
 
 _PATIENCE = 2.0  # seconds of work left that earn a bar
 
@@ -19,7 +19,7 @@ def someone_is_watching() -> bool:
         return False
 
 
-def with_progress(steps: Sequence[Step], unit: str) -> Iterator[Step]:
+def with_progress(steps: Sequence[Item], unit: str) -> Iterator[Item]:
     started = time.monotonic()
     for done, step in enumerate(steps):
         yield step
@@ -30,7 +30,7 @@ def with_progress(steps: Sequence[Step], unit: str) -> Iterator[Step]:
             return
 
 
-def bar(steps: Sequence[Step], unit: str, done: int = 0) -> Iterator[Step]:
+def bar(steps: Sequence[Item], unit: str, done: int = 0) -> Iterator[Item]:
     """The steps after the first `done`, with a bar on a terminal or in a notebook."""
     try:
         with warnings.catch_warnings(action="ignore"):  # in a notebook without widgets

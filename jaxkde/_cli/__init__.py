@@ -9,7 +9,7 @@ from typing import NoReturn
 
 from jaxkde import __version__
 from jaxkde._cli import cache, compare, demo, device, fit, study
-from jaxkde._output import printable
+from jaxkde._tables import printable
 
 _COMMANDS = {
     "fit": fit,

@@ -3,7 +3,7 @@
 import argparse
 
 from jaxkde._execution import cache_entries, cache_folder, is_private, shrink_cache
-from jaxkde._output import printable
+from jaxkde._tables import printable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -12,7 +12,7 @@ from jaxkde._cli import output
 from jaxkde._cli.draws import add_reading_arguments, options_for, read_scalars, wanted_names
 from jaxkde._fitting import announce, compare_all
 from jaxkde._inputs import input_files
-from jaxkde._output import comparison_table, named_comparisons
+from jaxkde._tables import comparison_table, named_comparisons
 
 _NO_AGREEMENT = 3
 

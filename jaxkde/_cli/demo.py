@@ -11,7 +11,7 @@ from jaxkde._api import kde
 from jaxkde._cli import output
 from jaxkde._density import every_selector
 from jaxkde._execution import stage
-from jaxkde._output import text_table
+from jaxkde._tables import text_table
 
 _DRAWS = 10_000
 

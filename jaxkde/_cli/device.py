@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxkde._api import kde, pairs, select_bandwidth
 from jaxkde._base import Foreign, bar
-from jaxkde._output import text_table
+from jaxkde._execution import cpu_if_any
+from jaxkde._tables import text_table
 
 _TOLERANCE = 0.01  # of the largest value; devices add in different orders
 _TURNS = 5
@@ -53,7 +54,9 @@ def _run_on(
 
 
 def run(arguments: argparse.Namespace) -> None:
-    device, cpu = jax.devices()[0], jax.devices("cpu")[0]
+    device, cpu = jax.devices()[0], cpu_if_any()
+    if cpu is None:
+        raise ValueError("JAX has no CPU to compare with; add cpu to JAX_PLATFORMS, as in cuda,cpu")
     print(
         f"JAX {jax.__version__} on {device.device_kind}. Compiling takes a few minutes.", flush=True
     )

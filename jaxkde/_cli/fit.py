@@ -18,8 +18,8 @@ from jaxkde._density import BANDWIDTH_NAMES, bandwidth_option
 from jaxkde._fitting import announce, fit_all
 from jaxkde._histogram import TRANSFORMS
 from jaxkde._inputs import input_files
-from jaxkde._output import summary
 from jaxkde._results import Density
+from jaxkde._tables import summary
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -10,7 +10,7 @@ from pathlib import Path
 from types import ModuleType
 
 from jaxkde._base import Foreign, replacing, require
-from jaxkde._output import Row
+from jaxkde._tables import Row
 
 _MOST_PIXELS = 8000  # along a side
 _NOT_TEXT = re.compile(r"\s*[=+\-@]|[\t\r\n]|[\d.eE+\-/: ]*\d$")  # a formula, a number or a date

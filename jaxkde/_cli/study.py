@@ -4,7 +4,7 @@ import argparse
 from itertools import groupby
 
 from jaxkde._cli import output
-from jaxkde._output import text_table
+from jaxkde._tables import text_table
 from jaxkde.study._table1 import COLUMNS, reproduce
 
 _LINES = {"h": "h", "h, paper": "paper_h", "ISE": "ise_x1000", "ISE, paper": "paper_ise_x1000"}

@@ -17,7 +17,7 @@ from jaxkde._base import divide, matmul, root, small_solve
 from jaxkde._comparison.noise import Binned
 from jaxkde._comparison.scores import DEGREE, mid_ranks
 
-_DEGREES = np.array([2, 4, 8, DEGREE])
+_DEGREES = np.array([2, 4, 8, DEGREE], np.int32)
 _BINS = 64  # of equal mass: the finest fit, which follows a gap or an edge
 _NEWTON_STEPS = 6  # at each degree, starting from the fit of the one before
 _RIDGE = 1e-6  # runs that do not overlap have no best fit

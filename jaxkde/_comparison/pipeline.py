@@ -1,29 +1,26 @@
 """From one variable's draws in two runs to their comparison. Both are binned on one grid."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkde._base import NO_ESTIMATE, Status, flag, has
+from jaxkde._base import NO_ESTIMATE, Status, Tree, flag, has
 from jaxkde._comparison.divergence import divergence
 from jaxkde._comparison.noise import with_noise
 from jaxkde._comparison.scores import polynomial_scores
 from jaxkde._comparison.smooth_test import smooth_test
-from jaxkde._density import Settings, analyse, counts_for, plan_from
-from jaxkde._execution import stage
+from jaxkde._density import Settings, analyse, counting, planning, probing
+from jaxkde._execution import Job, stage, step
 from jaxkde._histogram import (
     LEAST_ESS,
-    Chains,
     Counts,
     Plan,
     Probe,
     in_value_order,
     make_histogram,
     pooled_probe,
-    take_probe,
 )
 
 # These flags are about curves, and none is fitted here.
@@ -76,20 +73,26 @@ def _measure(
     )
 
 
-def compare_variable(
-    runs: Sequence[Chains], zero: Array, settings: Settings, independent: tuple[bool, bool]
-) -> Measures:
-    """`independent` is each run's own, and takes the place of that in `settings`."""
-    periodic, support, grain = settings.periodic, runs[0].support, runs[0].grain
-    repeats = runs[0].repeats, runs[1].repeats
-    runs = [in_value_order(run) if own else run for run, own in zip(runs, independent, strict=True)]
-    first, second = (
-        take_probe(run, periodic, own) for run, own in zip(runs, independent, strict=True)
+def _both(first: Tree, second: Tree) -> tuple[Tree, Tree]:
+    return first, second
+
+
+def compare_job(settings: Settings, independent: tuple[bool, bool]) -> Job:
+    """From "chains" and "others" to `Measures`. Each run is `independent` or not for itself."""
+    runs = {
+        run: settings._replace(independent=own)
+        for run, own in zip(("chains", "others"), independent, strict=True)
+    }
+    least = Settings(settings.method, curve=False, periodic=settings.periodic)
+    probes = "probe of chains", "probe of others"
+    return (
+        *(step(run, in_value_order, run) for run, own in runs.items() if own.independent),
+        *(probing(own, run, f"probe of {run}") for run, own in runs.items()),
+        step("probe", pooled_probe, *probes, "support", "grain", periodic=settings.periodic),
+        planning(settings),
+        *(counting(own, run, f"counts of {run}") for run, own in runs.items()),
+        step("probes", _both, *probes),
+        step("counts", _both, "counts of chains", "counts of others"),
+        step("repeats", _both, "chains.repeats", "others.repeats"),
+        step("measures", _measure, "plan", "probes", "counts", "repeats", settings=least),
     )
-    plan = plan_from(pooled_probe(first, second, support, grain, periodic), support, zero, settings)
-    of_first, of_second = (
-        counts_for(run, plan, settings._replace(independent=own))
-        for run, own in zip(runs, independent, strict=True)
-    )
-    least = Settings(settings.method, curve=False, periodic=periodic)
-    return _measure(plan, (first, second), (of_first, of_second), repeats, least)

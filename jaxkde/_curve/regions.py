@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import bisect, divide, ramp, rank_in, safe_log, take
+from jaxkde._base import bisect, divide, even_steps, rank_in, safe_log, take
 from jaxkde._curve.curve import Curve, between_nodes
 
 _HDI_STEPS = 257
@@ -73,7 +73,7 @@ def curve_hdi(curve: Curve, prob: Array, periodic: bool) -> Array:
             periodic & (p[1] < p[0]), width + jnp.ptp(curve.support), width
         ), lower > upper
 
-    steps = ramp(_HDI_STEPS, 1, prob.dtype)
+    steps = even_steps(_HDI_STEPS, 1, prob.dtype)
     best = most * take(steps, jnp.argmin(compare(most * steps)[0]))
     # The width is flat at its minimum, so finish on its slope: equal heights at both ends.
     starts = jnp.clip(best + most * (2 * steps - 1) / (_HDI_STEPS - 1), 0, most)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import divide, matmul, once, outer, safe_log, smoothstep, take
+from jaxkde._base import computed_once, divide, matmul, outer, safe_log, smoothstep, take
 from jaxkde._histogram import OUTWARD, Coordinate
 
 LEAST_SHAPE = 1e-3  # never a tail that stops, and so near an exponential as to need no other case
@@ -156,7 +156,9 @@ def pareto_tail(
     stray = smoothstep((safe_log(values) - log_law - _STRAY[0]) / (_STRAY[1] - _STRAY[0]))
     # If the law explains the outermost draw, what rises above it is only the kernel's overspill.
     unexplained = outermost > safe_log(share * ess) + _UNEXPLAINED
-    weight = once(jnp.where(fits, weight * jnp.where((values > 0) & unexplained, 1 - stray, 1), 0))
+    weight = computed_once(
+        jnp.where(fits, weight * jnp.where((values > 0) & unexplained, 1 - stray, 1), 0)
+    )
 
     density = jnp.exp(jnp.minimum(log_law, 80))
     node = jnp.minimum(_last(weight < 1) + 1, len(mass) - 1)

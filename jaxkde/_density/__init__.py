@@ -8,25 +8,31 @@ from jaxkde._density.features import Features, spline_basis
 from jaxkde._density.fit import Fit
 from jaxkde._density.local_fits import NODE_LENGTHS, WIDTHS, across_steps
 from jaxkde._density.pipeline import (
-    counts_for,
+    counting,
     every_selector,
-    finish,
-    fit_variable,
+    finishing,
+    fit_job,
     plan_for,
-    plan_from,
+    planning,
+    probing,
 )
 from jaxkde._density.settings import (
+    ADAPTIVE,
     BANDWIDTH_NAMES,
     FIXED,
+    METHODS,
     SELECTOR_NAMES,
+    Method,
     Settings,
     bandwidth_option,
 )
 from jaxkde._density.smoothing import NARROWEST
 
 __all__ = [
+    "ADAPTIVE",
     "BANDWIDTH_NAMES",
     "FIXED",
+    "METHODS",
     "NARROWEST",
     "NODE_LENGTHS",
     "SELECTOR_NAMES",
@@ -34,17 +40,19 @@ __all__ = [
     "Edges",
     "Features",
     "Fit",
+    "Method",
     "Settings",
     "across_steps",
     "analyse",
     "bandwidth_option",
     "candidates_and_features",
-    "counts_for",
+    "counting",
     "every_selector",
-    "finish",
-    "fit_variable",
+    "finishing",
+    "fit_job",
     "moments",
     "plan_for",
-    "plan_from",
+    "planning",
+    "probing",
     "spline_basis",
 ]

@@ -14,11 +14,11 @@ from jax import Array, lax
 from jaxkde._bandwidth import Dependence
 from jaxkde._base import (
     column_sums,
+    computed_once,
     decay,
+    even_steps,
     matmul,
-    once,
     outer,
-    ramp,
     rfft,
     root,
     running_sum,
@@ -52,7 +52,7 @@ def _ends(histogram: Histogram, periodic: bool) -> Array:
     grid, whole = histogram.grid, np.array([0, CELLS], histogram.mass.dtype)
     extremes = histogram.coordinate.range_in_y(histogram.extremes) + OUTWARD * histogram.step / 2
     cells = lax.stop_gradient(grid.to_cells(extremes))  # the grid follows the draws
-    return once(jnp.where(grid.walls | periodic, whole, jnp.clip(cells, *whole)))
+    return computed_once(jnp.where(grid.walls | periodic, whole, jnp.clip(cells, *whole)))
 
 
 def candidates_and_features(
@@ -60,7 +60,7 @@ def candidates_and_features(
 ) -> tuple[Array, Features]:
     """The candidates `(candidate, node)`, each of unit mass, and what the network is told."""
     mass = across_steps(histogram.mass, histogram.step / histogram.grid.cell[0], periodic)
-    offset = ramp(CELLS + 1, CELLS, mass.dtype) - CELLS / 2
+    offset = even_steps(CELLS + 1, CELLS, mass.dtype) - CELLS / 2
     first, second = sums(mass * offset, mass * offset**2)
     mean, sd = CELLS / 2 + first, jnp.sqrt(jnp.maximum(second - first**2, 0) + 1)
     ends = _ends(histogram, periodic)
@@ -103,7 +103,7 @@ def _with_each_modes_mass(blend: Array, mass: Array, n: Array, ess: Array, perio
 def _wider_at_bounds(histogram: Histogram) -> Array:
     """A pole beyond a bound bends the density there, by more than the network's error allows."""
     bent = histogram.grid.walls & histogram.coordinate.logged
-    from_lower = decay(-ramp(CELLS + 1, CELLS / 64, histogram.mass.dtype))
+    from_lower = decay(-even_steps(CELLS + 1, CELLS / 64, histogram.mass.dtype))
     return 1 + _BENT_ERROR * (bent[0] * from_lower + bent[1] * from_lower[::-1])
 
 

@@ -112,7 +112,7 @@ def assemble(
         grid = nodes
     ends = sides(coordinate, nodes, grid, histogram.support)
     tails = jax.vmap(kernel_tail, (0, 0, None))(ends, towards_each_end(tables[0]), h)
-    if settings.method == "adaptive" and not settings.periodic:
+    if settings.method.blended and not settings.periodic:
         tables, tails = _with_fitted_tails(histogram, ends, tables, tails, ess)
 
     curve = Curve(

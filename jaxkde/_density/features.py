@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._bandwidth import Dependence
-from jaxkde._base import decay, matmul, pile, ramp, take
+from jaxkde._base import decay, even_steps, matmul, stacked, take
 from jaxkde._density.global_fits import GLOBAL_FITS
 from jaxkde._density.local_fits import NODE_LENGTHS, WIDTHS
 from jaxkde._density.mixture_fits import MIXTURE_FITS
@@ -39,6 +39,7 @@ _FIRST, _SECOND, _RUNG = np.concatenate(
         [_WHOLE[:-1], _WHOLE[1:], np.full(len(_WHOLE) - 1, _RUNGS - 2)],
     ],
     axis=1,
+    dtype=np.int32,
 )
 
 
@@ -66,11 +67,11 @@ def _near_knots(values: Array, periodic: bool) -> Array:
 
 def _of_the_grid(histogram: Histogram, ends: Array, weights: Array) -> Array:
     """How much cells widen, in y and in x; and how near the ends of the draws, and bounds, are."""
-    u = ramp(len(weights), CELLS, weights.dtype)
+    u = even_steps(len(weights), CELLS, weights.dtype)
     in_y, in_x = (widening[::_STRIDE] for widening in lax.stop_gradient(histogram.widening()))
-    widenings = jnp.arcsinh(pile(in_y, in_x - matmul(weights / weights.sum(), in_x)))
+    widenings = jnp.arcsinh(stacked(in_y, in_x - matmul(weights / weights.sum(), in_x)))
     from_lower, walls = decay(-u / 64), histogram.grid.walls
-    return pile(
+    return stacked(
         *widenings,
         jnp.tanh(jnp.minimum(u - ends[0], ends[1] - u) / 32),
         3 * (walls[0] * from_lower + walls[1] * from_lower[::-1]),

@@ -16,7 +16,7 @@ from jaxkde._density.adaptive import (
 from jaxkde._density.analysis import Analysis
 from jaxkde._density.assembly import assemble, blanked
 from jaxkde._density.edges import Edges
-from jaxkde._density.settings import FIXED, THINNED, Settings
+from jaxkde._density.settings import Settings
 from jaxkde._density.smoothing import NARROWEST, STEP_WIDTH, Smoother, gaussian_kde
 from jaxkde._histogram import LEAST_ESS, Histogram, fits_poorly
 
@@ -49,18 +49,17 @@ def _choose_width(
 ) -> tuple[Array, Array, CellDensity | None]:
     """The width in cells, flags on its choice, and the adaptive density if one was made."""
     least = STEP_WIDTH * histogram.step / analysis.cell
-    if settings.method == FIXED:
+    if settings.method.fixed:
         valid = (given > 0) & (given < jnp.inf)
         return jnp.where(valid, given / analysis.cell, 1), flag(~valid, Status.BAD_OPTION), None
-    if settings.method == THINNED:
-        # Thinning can leave a single value where all the draws have more.
-        return jnp.where(given > 0, given / analysis.cell, analysis.scale), jnp.int32(0), None
     if selector is not None:
         costly = settings.exact
         distances = analysis.distances(histogram, settings)
         width, found = select_width(selector, distances, analysis.iqr, analysis.zeta, costly=costly)
         status = jnp.where(width < least, int(Status.DISCRETE), found)
         return jnp.maximum(width, least), status, None
+    if not settings.method.learned:  # it was chosen on thinned draws, which may all be one value
+        return jnp.where(given > 0, given / analysis.cell, analysis.scale), jnp.int32(0), None
     blend = adaptive_density(histogram, analysis.dependence, settings.periodic)
     width = plain_width(blend.density, analysis.n, analysis.dependence, settings.periodic)
     return jnp.maximum(width, least), jnp.int32(0), blend
@@ -72,7 +71,7 @@ def _in_own_units(histogram: Histogram, settings: Settings, width: Array) -> tup
     A plain KDE reports its kernel, in y. The adaptive one is at a typical draw, in x.
     """
     cell = histogram.grid.cell[0]
-    if settings.method != "adaptive":
+    if not settings.method.blended:
         return width * cell, width * cell
     in_y, in_x = width * cell * jnp.exp(matmul(jnp.stack(histogram.widening()), histogram.mass))
     return in_y, in_x
@@ -83,7 +82,7 @@ def _where_there_is_one(fit: Fit, histogram: Histogram, settings: Settings) -> F
     failed = has(histogram.status | fit.status, NO_ESTIMATE)
     constant = has(histogram.status, Status.CONSTANT)
     own_flags = jnp.where(failed | constant, fit.status & int(Status.BAD_OPTION), fit.status)
-    point = constant & ~failed & (settings.method != FIXED)
+    point = constant & ~failed & (not settings.method.fixed)
     value = (
         wrap(histogram.extremes[0], *histogram.support)
         if settings.periodic
@@ -106,20 +105,18 @@ def smooth(
     selector: Selector | None,
     analysis: Analysis,
 ) -> Smoothed:
-    """The bandwidth, and the density on the cells. `given` is a `FIXED` or `THINNED` bandwidth."""
+    """The bandwidth, and the density on the cells. `given` is a bandwidth that is known already."""
     width, status, blend = _choose_width(histogram, analysis, settings, given, selector)
-    in_y, h = (
-        (given, given) if settings.method == FIXED else _in_own_units(histogram, settings, width)
-    )
+    in_y, h = (given, given) if settings.method.fixed else _in_own_units(histogram, settings, width)
     zeta = analysis.zeta(width)
     ess = analysis.n / zeta
     # The blend narrows only where it must, so it needs no finer grid for a spike of little mass.
-    crowded = histogram.mass.max() > _CROWDED_NODE if settings.method == "adaptive" else True
+    crowded = histogram.mass.max() > _CROWDED_NODE if settings.method.blended else True
     status |= analysis.status | flag((width < NARROWEST) & crowded, Status.COARSE_GRID)
     status |= flag(ess < LEAST_ESS, Status.LOW_ESS)
     if not settings.curve:
         blend = None
-    elif settings.method != "adaptive":
+    elif not settings.method.blended:
         smoother = Smoother.plain(histogram, settings)
         density, variance = gaussian_kde(smoother, histogram.mass, width, ess, analysis.scale)
         blend = CellDensity(density, root(variance * analysis.dependence.profile(width)))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import decay, matmul, pile, ramp, small_solve
+from jaxkde._base import decay, even_steps, matmul, small_solve, stacked
 from jaxkde._histogram import CELLS
 
 # Each model's terms, among those of `_terms`; and whether it stops where the draws do.
@@ -35,14 +35,16 @@ def _terms(u: Array, mean: Array, sd: Array, ends: Array, periodic: bool) -> Arr
     """`(term, *u.shape)`: those of the log density. `ends` are where powers are measured from."""
     if periodic:
         angle = np.pi * (2 * u / CELLS - 1)
-        return pile(*(wave(k * angle) for k in (1, 2, 3) for wave in (jnp.sin, jnp.cos)), 0.0, 0.0)
+        return stacked(
+            *(wave(k * angle) for k in (1, 2, 3) for wave in (jnp.sin, jnp.cos)), 0.0, 0.0
+        )
     t = (u - mean) / sd
     hyperbola = jnp.sqrt(2 + t**2)
     cosine = t / hyperbola
     # An end node stands for half a cell, whose mass lies a third of a cell from the end.
     powers = (jnp.log(jnp.maximum(distance, 1 / 3) / sd) for distance in (u - ends[0], ends[1] - u))
     chebyshev = 4 * cosine**3 - 3 * cosine, 8 * cosine**4 - 8 * cosine**2
-    return pile(t, t**2, t * hyperbola, hyperbola, *chebyshev, *powers)
+    return stacked(t, t**2, t * hyperbola, hyperbola, *chebyshev, *powers)
 
 
 def _coefficients(terms: Array, observed: Array, start: Array) -> Array:
@@ -70,7 +72,7 @@ def _coefficients(terms: Array, observed: Array, start: Array) -> Array:
 
 def global_fits(mass: Array, mean: Array, sd: Array, ends: Array, periodic: bool) -> Array:
     """`(model, node)`, with peaks of about 1. `ends` holds each bound, or else the extreme draw."""
-    dtype, u = mass.dtype, ramp(CELLS + 1, CELLS, mass.dtype)
+    dtype, u = mass.dtype, even_steps(CELLS + 1, CELLS, mass.dtype)
     used, cut = _MODELS[:, :-1].astype(dtype), _MODELS[:, -1:] > 0
     low, high = jnp.where(cut, ends[0], 0), jnp.where(cut, ends[1], CELLS)
     places = low + (high - low) * _PLACES[None].astype(dtype)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import decay, irfft, ramp, rfft
+from jaxkde._base import decay, even_steps, irfft, rfft
 from jaxkde._density.smoothing import NOISE_FLOOR, STEP_WIDTH
 from jaxkde._histogram import CELLS
 
@@ -90,7 +90,7 @@ def local_fits(mass: Array, periodic: bool) -> Array:
 def across_steps(mass: Array, step: Array, periodic: bool) -> Array:
     """Discrete draws smoothed until they show no comb. With a step of 0 they are left alone."""
     circle = _on_circle(mass, periodic)
-    kernel = decay(-0.5 * (STEP_WIDTH * step * ramp(CELLS + 1, np.pi, mass.dtype)) ** 2)
+    kernel = decay(-0.5 * (STEP_WIDTH * step * even_steps(CELLS + 1, np.pi, mass.dtype)) ** 2)
     smooth = irfft(rfft(circle) * kernel)
     images = 0 if periodic else jnp.concatenate([smooth[:1], smooth[: CELLS - 1 : -1]])
     smooth = jnp.maximum(smooth[: CELLS + 1] + images, 0) * NODE_LENGTHS.astype(mass.dtype)

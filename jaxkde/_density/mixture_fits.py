@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._bandwidth import coarsened
-from jaxkde._base import decay, matmul, pile, ramp
+from jaxkde._base import decay, even_steps, matmul, stacked
 from jaxkde._histogram import CELLS, COARSENING
 
 # Where each fit starts: its components' weights, and their means and sds in the draws' own sds.
@@ -29,9 +29,9 @@ def _components(t: Array, weight: Array, mean: Array, variance: Array) -> Array:
 
 def mixture_fits(mass: Array, mean: Array, sd: Array) -> Array:
     """`(fit, node)`, not normalised. They are fitted on the coarse grid, for speed."""
-    t = (ramp(CELLS + 1, CELLS, mass.dtype) - mean) / sd
+    t = (even_steps(CELLS + 1, CELLS, mass.dtype) - mean) / sd
     coarse, least = t[::COARSENING], 2 * _BINNING_VARIANCE / sd**2
-    powers = coarsened(mass)[None] * pile(1.0, coarse, coarse**2)
+    powers = coarsened(mass)[None] * stacked(1.0, coarse, coarse**2)
 
     def improve(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         parts = _components(coarse, *state)

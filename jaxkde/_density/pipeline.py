@@ -1,8 +1,10 @@
-"""The stages from one variable's draws to its fit: probe, plan, count, smooth and conclude.
+"""The steps from one variable's draws to its fit: probe, plan, count, smooth and conclude.
 
 Each is compiled on its own. Only the probe and the count see the shape of the draws, so a new size
 of run compiles nothing else.
 """
+
+from functools import cache
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,13 +13,12 @@ from jaxkde._bandwidth import SELECTORS, Selector, Series
 from jaxkde._base import Status
 from jaxkde._density.analysis import analyse
 from jaxkde._density.fit import Fit, Smoothed, conclude, smooth
-from jaxkde._density.settings import FIXED, THINNED, Settings
-from jaxkde._execution import stage
+from jaxkde._density.settings import METHODS, Method, Settings
+from jaxkde._execution import Job, Step, run_job, stage, step
 from jaxkde._histogram import (
     Chains,
     Counts,
     Plan,
-    Probe,
     count_draws,
     in_value_order,
     make_histogram,
@@ -27,26 +28,27 @@ from jaxkde._histogram import (
 )
 
 
-def counts_for(chains: Chains, plan: Plan, settings: Settings) -> Counts:
-    return count_draws(chains, plan, settings.binning)
+def probing(settings: Settings, chains: str = "chains", gives: str = "probe") -> Step:
+    return step(
+        gives, take_probe, chains, periodic=settings.periodic, independent=settings.independent
+    )
 
 
-def plan_from(probe: Probe, support: Array, h: Array, settings: Settings) -> Plan:
+def planning(settings: Settings, h: str = "h") -> Step:
     """`h` is the widest kernel that the grid must hold, or 0 if the draws decide."""
-    return make_plan(
-        probe,
-        support,
-        h,
+    return step(
+        "plan",
+        make_plan,
+        *("probe", "chains.support", h),
         transform=settings.transform,
-        reach=settings.reach,
+        reach=settings.method.reach,
         cells=settings.cells,
         periodic=settings.periodic,
     )
 
 
-def plan_for(chains: Chains, support: Array, h: Array, settings: Settings) -> Plan:
-    probe = take_probe(chains, settings.periodic, settings.independent)
-    return plan_from(probe, support, h, settings)
+def counting(settings: Settings, chains: str = "chains", gives: str = "counts") -> Step:
+    return step(gives, count_draws, chains, "plan", binning=settings.binning)
 
 
 @stage("settings", lengthy=True)
@@ -73,20 +75,14 @@ def _conclude(
     return conclude(make_histogram(plan, counts, repeats), smoothed, settings)
 
 
-def finish(
-    plan: Plan, counts: Counts, repeats: Array, h: Array, exact: Chains | None, settings: Settings
-) -> Fit:
-    selector, settings = settings.split()
-    smoothed = _smooth(plan, counts, repeats, h, exact, selector, settings)
-    # Every plain KDE is concluded by one program.
-    method = settings.method if settings.method in ("adaptive", FIXED) else "plain"
-    settings = Settings(method, settings.curve, periodic=settings.periodic)
-    return _conclude(plan, counts, repeats, smoothed, settings)
-
-
-@stage()
-def _bandwidth_of(fit: Fit) -> Array:
-    return fit.h
+def finishing(settings: Settings, chains: str = "chains", h: str = "h", gives: str = "fit") -> Job:
+    """From "plan", "counts" and "repeats" to a `Fit`. Only `exact` needs the chains."""
+    binned, exact = ("plan", "counts", "repeats"), chains if settings.exact else None
+    selector = settings.method.selector
+    return (
+        step("smoothed", _smooth, *binned, h, exact, selector, settings=settings.for_smoothing()),
+        step(gives, _conclude, *binned, "smoothed", settings=settings.for_concluding()),
+    )
 
 
 @stage()
@@ -95,33 +91,38 @@ def _with_search_flags(fit: Fit, search: Fit) -> Fit:
     return fit._replace(status=fit.status | (search.status & int(searched)))
 
 
-def fit_variable(chains: Chains, h: Array, settings: Settings) -> Fit:
-    """`h` is the bandwidth if the method is `FIXED`, and otherwise 0."""
-    support, repeats = chains.support, chains.repeats
-    if settings.independent:
-        chains = in_value_order(chains)
-    plan = plan_for(chains, support, h, settings)
+@cache
+def fit_job(settings: Settings) -> Job:
+    """From "chains", "repeats" and "h" to a `Fit`. `h` is a fixed bandwidth, or else 0."""
+    ordering = (step("chains", in_value_order, "chains"),) if settings.independent else ()
+    start = *ordering, probing(settings), planning(settings)
+    if not settings.method.thins:
+        return *start, counting(settings), *finishing(settings)
+    return (
+        *start,
+        step("thinned", thinned, "chains", stride=settings.thin),
+        counting(settings, "thinned"),
+        *finishing(settings, "thinned", gives="search"),
+        counting(settings),
+        *finishing(settings._replace(method=Method()), h="search.h"),
+        step("fit", _with_search_flags, "fit", "search"),
+    )
 
-    def from_counts(chains: Chains, h: Array, settings: Settings) -> Fit:
-        counts = counts_for(chains, plan, settings)
-        exact = chains if settings.exact else None
-        return finish(plan, counts, repeats, h, exact, settings)
 
-    if settings.method != "thin":
-        return from_counts(chains, h, settings)
-    chosen = from_counts(thinned(chains, settings.thin), h, settings._replace(method="sjse"))
-    final = from_counts(chains, _bandwidth_of(chosen), settings._replace(method=THINNED))
-    return _with_search_flags(final, chosen)
+def plan_for(chains: Chains, settings: Settings) -> Plan:
+    """The plan of a fit whose draws decide the bandwidth."""
+    zero = jnp.zeros((), chains.values.dtype)
+    return run_job((probing(settings), planning(settings)), {"chains": chains, "h": zero})
 
 
 def every_selector(values: Array) -> tuple[dict[str, Array], dict[str, Array]]:
     """The h and the status of the paper's seven selectors on `(chain, draw)`, in one program."""
-    settings, zero = Settings("sjse", curve=False), jnp.zeros((), values.dtype)
+    settings, zero = Settings(METHODS["sjse"], curve=False), jnp.zeros((), values.dtype)
     lengths = jnp.full(len(values), values.shape[1], jnp.int32)
     chains = Chains(values, lengths, None, zero, jnp.array([-jnp.inf, jnp.inf], values.dtype))
-    plan = plan_for(chains, chains.support, zero, settings)
+    plan = plan_for(chains, settings)
     full, thin = (
-        make_histogram(plan, counts_for(part, plan, settings), zero)
+        make_histogram(plan, count_draws(part, plan, settings.binning), zero)
         for part in (chains, thinned(chains, settings.thin))
     )
     analysis, thin = analyse(full, settings), thin._replace(blocks=None)

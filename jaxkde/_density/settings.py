@@ -7,14 +7,32 @@ from jaxkde._base import Numbers
 from jaxkde._histogram import CELLS, Binning, Reach, Transform
 from jaxkde._inputs import checked_positive, method_name
 
-SELECTOR_NAMES = ("auto", *SELECTORS, "thin")
-BANDWIDTH_NAMES = ("adaptive", *SELECTOR_NAMES)
-FIXED = "fixed"
-THINNED = "thinned"  # the second half of "thin": all the draws, with the h of the thinned ones
+
+class Method(NamedTuple):
+    """A way to a bandwidth and a curve."""
+
+    reach: Reach = "global"  # how far past the draws its grid must go
+    learned: bool = False  # the bandwidth comes from the network's blend of candidates
+    blended: bool = False  # and the curve is that blend, not a plain Gaussian KDE
+    fixed: bool = False  # the user gives the bandwidth
+    selector: Selector | None = None
+    thins: bool = False  # the selector sees thinned draws, and the curve all of them
+
+
+ADAPTIVE = Method("local", learned=True, blended=True)
+FIXED = Method("shared", fixed=True)
+METHODS = {
+    "adaptive": ADAPTIVE,
+    "auto": Method("shared", learned=True),
+    **{name: Method(selector=selector) for name, selector in SELECTORS.items()},
+    "thin": Method(selector=SELECTORS["sjse"], thins=True),
+}
+BANDWIDTH_NAMES = tuple(METHODS)
+SELECTOR_NAMES = tuple(name for name, method in METHODS.items() if not method.blended)
 
 
 class Settings(NamedTuple):
-    method: str
+    method: Method
     curve: bool
     bounded: bool = False
     periodic: bool = False
@@ -24,17 +42,23 @@ class Settings(NamedTuple):
     sweep: bool = False
     transform: Transform = "linear"
 
-    def split(self) -> tuple[Selector | None, "Settings"]:
-        """The selector, which is data, and the least that a program must be compiled for."""
-        selector = SELECTORS.get(self.method)
-        method = "selector" if selector else self.method
-        transform: Transform = "linear" if self.transform == "linear" else "auto"
-        bounded = self.bounded and method != "adaptive"  # which reads its bounds off the grid
-        return selector, self._replace(method=method, thin=1, transform=transform, bounded=bounded)
+    def for_smoothing(self) -> "Settings":
+        """The least that smoothing is compiled for. The selector is passed to it as data."""
+        return self._replace(
+            method=self.method._replace(selector=None, thins=False),
+            thin=1,
+            transform="linear" if self.transform == "linear" else "auto",
+            bounded=self.bounded and not self.method.blended,  # a blend reads them off the grid
+        )
+
+    def for_concluding(self) -> "Settings":
+        """The same for the last stage, in which all plain KDEs are alike."""
+        method = self.method if self.method.blended or self.method.fixed else Method()
+        return Settings(method, self.curve, periodic=self.periodic)
 
     @property
     def cells(self) -> int:
-        if self.method in ("adaptive", "auto"):  # the rule was learned on this grid
+        if self.method.learned:  # on this grid
             return CELLS
         # A range of h, as `objective` takes, needs more cells than one selection.
         return CELLS * (16 if self.exact else 4 if self.sweep else 1)
@@ -43,15 +67,10 @@ class Settings(NamedTuple):
     def binning(self) -> Binning:
         return Binning(self.cells, self.periodic, self.independent, self.transform != "linear")
 
-    @property
-    def reach(self) -> Reach:
-        if self.method == "adaptive":
-            return "local"
-        return "shared" if self.method in ("auto", FIXED) else "global"
 
-
-def bandwidth_option(bandwidth: object) -> tuple[str, Numbers | None]:
-    """The method's name, and the width if it is a fixed one."""
+def bandwidth_option(bandwidth: object) -> tuple[Method, Numbers | None]:
+    """The method, and the width if it is a fixed one."""
     if isinstance(bandwidth, str | bool | None):
-        return method_name(bandwidth, BANDWIDTH_NAMES, "bandwidth", " or a positive number"), None
+        name = method_name(bandwidth, BANDWIDTH_NAMES, "bandwidth", " or a positive number")
+        return METHODS[name], None
     return FIXED, checked_positive(bandwidth, "bandwidth")

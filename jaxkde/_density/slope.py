@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxkde._base import decay, divide, matmul, ramp, root
+from jaxkde._base import decay, divide, even_steps, matmul, root
 
 _WINDOW = 4.5  # in bandwidths
 _NODES = 32  # of the quadrature over a window
@@ -16,10 +16,10 @@ _STEEPEST = -8, 20  # e-folds over the window
 
 def _local_slope(mass: Array, window: Array, ess: Array) -> tuple[Array, Array]:
     """The slope at node 0 by local log-quadratic likelihood, and its variance."""
-    t = ramp(len(mass), len(mass) - 1, mass.dtype) / window
+    t = even_steps(len(mass), len(mass) - 1, mass.dtype) / window
     seen = (mass + _PRIOR_DRAWS / (ess * window)) * decay(-(t**2) / 2)
     weight, first, second = jnp.stack([seen, seen * t, seen * t**2]).sum(axis=1)
-    t = jnp.minimum(t[-1], 5) * (ramp(_NODES, _NODES - 1, mass.dtype) + 0.5) / _NODES
+    t = jnp.minimum(t[-1], 5) * (even_steps(_NODES, _NODES - 1, mass.dtype) + 0.5) / _NODES
     powers, taper = jnp.stack([t, t**2, t**3, t**4]), jnp.exp(-(t**2) / 2)
 
     def newton(_step: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -15,7 +15,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from jaxkde._bandwidth import R_K
-from jaxkde._base import decay, irfft, matmul, outer, ramp, rfft, root
+from jaxkde._base import decay, even_steps, irfft, matmul, outer, rfft, root
 from jaxkde._density.settings import Settings
 from jaxkde._density.slope import steady_slope
 from jaxkde._histogram import Histogram
@@ -50,7 +50,7 @@ class Smoother(NamedTuple):
 
     @property
     def frequencies(self) -> Array:
-        return ramp(self.cells + 1, np.pi, self.mirror.dtype)
+        return even_steps(self.cells + 1, np.pi, self.mirror.dtype)
 
     @property
     def node_lengths(self) -> Array:

@@ -8,12 +8,15 @@ import atexit
 import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Future
+from contextlib import ExitStack
 
 import jax
 import numpy as np
 
 from jaxkde._base import Tree
+from jaxkde._execution.context import usual_modes
 
+_SETTINGS = [found for found in vars(jax).values() if isinstance(found, type(jax.enable_x64))]
 _leaving = threading.Event()
 _running: set[threading.Thread] = set()
 
@@ -52,11 +55,15 @@ def is_background() -> bool:
 
 
 def with_current_settings(work: Callable[..., Tree]) -> Callable[..., Tree]:
-    """JAX's settings belong to a thread, and these two change a result."""
-    precise, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+    """JAX's `with` settings belong to a thread, so another must be handed them."""
+    current = [(setting, setting.value) for setting in _SETTINGS]
 
     def call(*arguments: object) -> Tree:
-        with jax.enable_x64(precise), jax.default_device(device), np.errstate(all="ignore"):
+        with ExitStack() as stack, np.errstate(all="ignore"):
+            for setting, value in current:
+                if setting.value != value:
+                    stack.enter_context(setting(value))
+            stack.enter_context(usual_modes())
             return work(*arguments)
 
     return call

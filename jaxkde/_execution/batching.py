@@ -1,13 +1,11 @@
 """A job that is written for one variable, over a batch of them, in bounded memory.
 
-There are two routes. A plain call passes `Group`s through the job's stages, so that no program
-depends on the number of variables. Traced or sharded draws get one program, which loops over
-chunks.
+There are two routes. A plain call loops over the variables, so that no program depends on their
+number. Traced or sharded draws get one program, which loops over chunks.
 """
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple, cast
 
 import jax
@@ -15,19 +13,25 @@ import numpy as np
 from jax import Array
 
 from jaxkde._base import Numbers, PyTree, in_host_memory, is_traced
-from jaxkde._execution.context import default_device, default_platform
-from jaxkde._execution.deferred import side_by_side
-from jaxkde._execution.groups import GROUP_ROOM, MOST_IN_GROUP, Group
-from jaxkde._execution.mapping import in_parallel, map_in_chunks
-from jaxkde._execution.staging import stage
-
-# Of what all variables share, and of one's own arrays.
-BatchJob = Callable[[PyTree, PyTree], PyTree]
+from jaxkde._execution import context
+from jaxkde._execution.context import (
+    default_device,
+    place_of_plain_call,
+    usual_modes,
+)
+from jaxkde._execution.driver import Job, Values, run_job, wire
+from jaxkde._execution.mapping import in_parallel, map_in_chunks, stacked_on_host
+from jaxkde._execution.programs import Kind
+from jaxkde._execution.staging import kinds_of, stage
 
 _CHUNK_DRAWS = 2**25  # in one chunk
 _CHUNK, _GPU_CHUNK = 16, 128  # variables; each needs up to a megabyte to work in
+# On a CPU, calling a program for each short variable takes up to as long again as running it. A
+# loop inside the program saves that, but must be compiled, which only many variables repay.
+_CPU_CHUNK, _MANY, _SHORT_RUN = 10, 48, 2**16
 # Numbers: copying more from a device could cost as much as compiling for them.
 _MOST_FETCHED = 2**24
+_SHORTEST_CLASS, _FINER_CLASSES_FROM = 64, 2**16
 
 
 class Batch(NamedTuple):
@@ -41,6 +45,23 @@ class Batch(NamedTuple):
         fits = 1 << max(_CHUNK_DRAWS // self.draws_each, 1).bit_length() - 1
         return (1, 1) if self.one_at_a_time else (min(fits, _CHUNK), min(fits, _GPU_CHUNK))
 
+    def chunk_on(self, platform: str) -> int | None:
+        """The variables in each call of a plain call's programs; None if they go singly."""
+        if platform != "cpu":
+            return self.chunk_sizes[platform != "tpu"]
+        worth_it = math.prod(self.shape) >= _MANY and self.draws_each <= _SHORT_RUN
+        return _CPU_CHUNK if worth_it and not self.one_at_a_time else None
+
+
+def size_class(length: int) -> int:
+    """What a length is padded to, so that most new lengths compile nothing.
+
+    Classes are powers of two. For long arrays, where padding costs more, there are four to each.
+    """
+    power = max(1 << (length - 1).bit_length(), _SHORTEST_CLASS)
+    step = power if power <= _FINER_CLASSES_FROM else power // 8
+    return -(-length // step) * step
+
 
 def is_at_hand(values: Numbers) -> bool:
     """Whether an array is in host memory, or is small and on the default device alone."""
@@ -51,49 +72,53 @@ def is_at_hand(values: Numbers) -> bool:
     return cast(Array, values).devices() == {default_device()}
 
 
-@stage()
-def _first_member(groups: list[Group]) -> PyTree:
-    return groups[0].member(0)
-
-
-def map_in_groups(
-    job: BatchJob, shared: PyTree, own: Callable[[int, int, int], PyTree], batch: Batch
+def map_on_host(
+    job: Job, shared: Values, own: Callable[[int | np.ndarray], Values], batch: Batch
 ) -> PyTree:
-    """`own(start, size, room)` gives `size` variables' draws, and options padded to `room`."""
-    count, platform = math.prod(batch.shape), default_platform()
-    if platform == "cpu":
-        size, room = GROUP_ROOM if batch.draws_each <= MOST_IN_GROUP else 1, GROUP_ROOM
-    else:
-        size = room = batch.chunk_sizes[platform != "tpu"] if batch.shape else 1
+    """`own` gives the arrays of the variable at one flat position, or of those at several.
 
-    def fitted(start: int) -> Group:
-        present = jax.device_put(np.int32(min(size, count - start)))  # once, for all the stages
-        grouped = partial(Group, count=present, vectorised=platform != "cpu")
-        return job(shared, tuple(map(grouped, own(start, size, room))))
-
+    Variables go through the programs singly, or in chunks of one size.
+    """
+    count, place = math.prod(batch.shape), place_of_plain_call()
     if not batch.shape:
-        return side_by_side(lambda: _first_member([fitted(0)]))
+        return run_job(job, shared | own(0))
+    if place is None:
+        return stacked_on_host([run_job(job, shared | own(i)) for i in range(count)], batch.shape)
+    size = batch.chunk_on(context.default_platform())
+    positions: list[int | np.ndarray] = list(range(count))
+    if size:
+        positions = [np.arange(i, i + size).clip(0, count - 1) for i in range(0, count, size)]
+    first = own(positions[0])
+    leaves, structure = jax.tree.flatten(shared | first)
+    marks = jax.tree.map(lambda _: False, shared) | jax.tree.map(lambda _: True, first)
+    mapped = tuple(jax.tree.leaves(marks)) if size else None
+    kinds = cast(tuple[Kind, ...], kinds_of(leaves, place.device))
+    wiring = wire(job, structure, kinds, place, mapped)
+    found = in_parallel(
+        lambda position: wiring.run(jax.tree.leaves(shared | own(position))), positions, "chunk"
+    )
 
-    def join(*parts: Array) -> np.ndarray:
-        whole = np.concatenate([np.asarray(part)[:size] for part in parts])
-        return whole[:count].reshape(*batch.shape, -1)
+    def joined(parts: tuple[Array, ...]) -> np.ndarray:
+        """By NumPy, which has no program to compile for each new count."""
+        whole = np.array(parts) if mapped is None else np.concatenate(parts)[:count]
+        return whole.reshape(batch.shape + whole.shape[1:])
 
-    # NumPy has no program to compile for each new count.
-    groups = in_parallel(partial(side_by_side, fitted), range(0, count, size), "group")
-    return jax.device_put(groups[0].unpacked(jax.tree.map(join, *(g.members for g in groups))))
+    with usual_modes():
+        return wiring.structure.unflatten(jax.device_put([*map(joined, zip(*found, strict=True))]))
 
 
 @stage("job", "sizes", hot_loop=True, lengthy=True)
-def _over_chunks(job: BatchJob, shared: PyTree, own: PyTree, sizes: tuple[int, int]) -> PyTree:
-    return map_in_chunks(partial(job, shared), own, *sizes)
+def _over_chunks(job: Job, shared: Values, own: Values, sizes: tuple[int, int]) -> PyTree:
+    return map_in_chunks(lambda one: run_job(job, shared | one), own, *sizes)
 
 
-def _on_explicit_mesh(job: BatchJob, shared: PyTree, own: PyTree, sizes: tuple[int, int]) -> PyTree:
+def _on_explicit_mesh(job: Job, shared: Values, own: Values, sizes: tuple[int, int]) -> PyTree:
     """Hands sharding back to the compiler, or else every operation would have to name its own."""
-    sharding = jax.typeof(own[0]).sharding
+    draws = next(iter(own.values()))
+    sharding = jax.typeof(draws).sharding
     scope = jax.sharding.use_abstract_mesh(sharding.mesh)
-    if not is_traced(own[0]):
-        scope = jax.set_mesh(own[0].sharding.mesh)  # type: ignore[assignment]
+    if not is_traced(draws):
+        scope = jax.set_mesh(draws.sharding.mesh)  # type: ignore[assignment]
     automatic = jax.sharding.auto_axes(
         lambda shared, own: _over_chunks(job, shared, own, sizes),
         out_sharding=jax.P(sharding.spec[0] if sharding.spec else None),
@@ -102,8 +127,8 @@ def _on_explicit_mesh(job: BatchJob, shared: PyTree, own: PyTree, sizes: tuple[i
         return automatic(shared, own)
 
 
-def map_in_one_program(job: BatchJob, shared: PyTree, own: PyTree, batch: Batch) -> PyTree:
+def map_in_one_program(job: Job, shared: Values, own: Values, batch: Batch) -> PyTree:
     """`own` holds arrays with a leading axis of variables, the draws first."""
-    route = _on_explicit_mesh if jax.typeof(own[0]).sharding.mesh.explicit_axes else _over_chunks
-    result = route(job, shared, own, batch.chunk_sizes)
+    explicit = jax.typeof(next(iter(own.values()))).sharding.mesh.explicit_axes
+    result = (_on_explicit_mesh if explicit else _over_chunks)(job, shared, own, batch.chunk_sizes)
     return jax.tree.map(lambda a: a.reshape(batch.shape + a.shape[1:]), result)

@@ -75,6 +75,12 @@ def write_entry(key: str, content: bytes) -> None:
         shrink_cache(_MOST_BYTES)
 
 
+def remove_entry(key: str) -> None:
+    with suppress(OSError):
+        if folder := writable_folder():
+            (folder / f"{key}.program").unlink()
+
+
 def cache_entries() -> dict[Path, os.stat_result]:
     """Our files in the folder, most recently used first."""
     found = {}

@@ -5,6 +5,7 @@ import hashlib
 import os
 import platform
 import re
+import subprocess
 import sys
 import time
 from dataclasses import fields, is_dataclass
@@ -19,13 +20,17 @@ import numpy as np
 from jaxkde._base import Foreign
 
 _PACKAGE, _IMPORTED_AT = Path(__file__).parents[1], time.time()
+# JAX's settings that cannot change a program. Any other, known to us or not, is part of its name.
+_HARMLESS = re.compile("cache|log|dump|debug|platform|device|traceback|pprint|guard|pallas|mosaic")
 
 
 def _source() -> str:
     digest = hashlib.sha256()
     for path in sorted([*_PACKAGE.rglob("*.py"), *_PACKAGE.rglob("*.npz")]):
         digest.update(path.relative_to(_PACKAGE).as_posix().encode() + path.read_bytes())
-        if _IMPORTED_AT < path.stat().st_ctime < time.time():
+        found = path.stat()
+        # On Windows `st_ctime` is the time of creation; elsewhere a copy may keep `st_mtime`.
+        if any(_IMPORTED_AT < at < time.time() for at in (found.st_ctime, found.st_mtime)):
             raise ValueError("the source on disk is no longer what is running")
     if not (_PACKAGE / "__init__.py").is_file():
         raise ValueError("the source cannot be read")
@@ -37,7 +42,11 @@ def _processor() -> list[str]:
     try:
         first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
     except OSError:
-        return [platform.processor(), platform.node()]
+        # A Mac's host name follows its network, and its processors differ only by their brand.
+        if sys.platform != "darwin":
+            return [platform.processor(), platform.node()]
+        asked = ["/usr/sbin/sysctl", "-n", "machdep.cpu.brand_string"]
+        return [subprocess.run(asked, capture_output=True, text=True).stdout]
     return re.findall(r"(?m)^(?:model name|flags|Features|CPU part|isa)\s*:.*", first)
 
 
@@ -67,7 +76,12 @@ def _installation(device: Foreign) -> str:
             ),
             (platform.machine(), _processor(), os.cpu_count()),
             (device.id, device.device_kind, device.client.platform_version),
-            [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")],
+            [
+                flag
+                for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")
+                for flag in os.environ.get(name, "").split()
+                if "host_platform_device_count" not in flag
+            ],
         ]
     )
 
@@ -90,17 +104,11 @@ def _spelled(value: Foreign) -> object:
     raise ValueError(f"a {type(value).__name__} has no lasting name")
 
 
-def cache_key(call: tuple[object, ...], jax_context: object, device: Foreign) -> str | None:
+def cache_key(call: tuple[object, ...], device: Foreign) -> str | None:
     """None for a program that cannot be named, and so is not kept."""
+    settings = {k: str(v) for k, v in jax.config.values.items() if not _HARMLESS.search(k)}
     try:
-        effort = {
-            k: v
-            for k, v in jax.config.values.items()
-            if re.search("optimization|effort|fitting", k)
-        }
-        # The context ends with the empty set of mapped axes, which prints only its address.
-        context = re.sub(r"(AxisEnv object) at \w+", r"\1", repr(jax_context))
-        parts = _installation(device), _spelled(call), context, effort
+        parts = _installation(device), _spelled(call), sorted(settings.items())
     except (ValueError, KeyError, OSError, ImportError):
         return None
     return hashlib.sha256(repr(parts).encode()).hexdigest()

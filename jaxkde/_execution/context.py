@@ -3,8 +3,10 @@
 Some of this is private in JAX. Without it, every stage is a plain `jit`, and only starts slower.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +18,14 @@ def default_device() -> Foreign:
     """Where a call on arrays from the host would run; no guide inside a program."""
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.local_devices(backend=device)[0] if isinstance(device, str | None) else device
+
+
+def cpu_if_any() -> Foreign:
+    """The host's CPU, or None. Choosing a platform, as NumPyro can, takes the others away."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
 
 
 def default_platform() -> str:
@@ -48,9 +58,43 @@ def inside_a_trace() -> bool:
     return untraced_context() is None and is_traced(jnp.zeros(()) + 0)
 
 
-def needs_plain_jit() -> bool:
-    """Whether a call is more than running a program: JAX is being debugged, or has a mesh."""
-    debugging = any(
-        getattr(jax.config, f"jax_{name}") for name in ("disable_jit", "debug_nans", "debug_infs")
+class Place(NamedTuple):
+    """With the kinds of its arguments, this decides which program a plain call runs."""
+
+    device: Foreign
+    context: object
+
+
+def place_of_plain_call() -> Place | None:
+    """None if a call is more than running a program: in a trace, with a mesh, or with no `jit`."""
+    context, disabled = untraced_context(), jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    if context is None or disabled or not jax.sharding.get_abstract_mesh().empty:
+        return None
+    return Place(default_device(), context)
+
+
+@contextmanager
+def _unchecked() -> Iterator[None]:
+    with (
+        jax.numpy_dtype_promotion("standard"),
+        jax.transfer_guard("allow"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
+        yield
+
+
+def usual_modes() -> AbstractContextManager[None]:
+    """Turns off the checks that a user has asked of their own code.
+
+    Our stages mix types, take arrays from the host, and mark absent draws with NaN on purpose.
+    """
+    config: Foreign = jax.config
+    checked = (
+        config.jax_numpy_dtype_promotion != "standard"
+        or config.jax_transfer_guard_host_to_device not in (None, "allow")
+        or config.jax_transfer_guard_device_to_host not in (None, "allow")
+        or config.jax_debug_nans
+        or config.jax_debug_infs
     )
-    return debugging or not jax.sharding.get_abstract_mesh().empty
+    return _unchecked() if checked else nullcontext()

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import partial, wraps
 from operator import itemgetter
 
 import jax
@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import PyTree, Step, Tree, with_progress
+from jaxkde._base import Item, PyTree, Tree, with_progress
+from jaxkde._execution import context
 from jaxkde._execution.background import with_current_settings
 
 _MOST_THREADS = 4  # beyond this they would only queue for Python
@@ -55,7 +56,26 @@ def map_in_chunks(
     return lax.platform_dependent(items, cuda=large, rocm=large, default=small)
 
 
-def in_parallel(function: Callable[[Step], Tree], items: Sequence[Step], unit: str) -> list[Tree]:
+def over_variables(
+    function: Callable[..., PyTree], axes: tuple[int | None, ...]
+) -> Callable[..., PyTree]:
+    """`vmap` on an accelerator. A CPU is quicker with a loop, which stays in its cache."""
+    if context.default_platform() != "cpu":
+        return jax.vmap(function, axes)
+
+    @wraps(function)
+    def looped(*arrays: Array) -> PyTree:
+        def one(own: list[Array | None]) -> PyTree:
+            return function(*(a if b is None else b for a, b in zip(arrays, own, strict=True)))
+
+        return lax.map(
+            one, [a if axis == 0 else None for a, axis in zip(arrays, axes, strict=True)]
+        )
+
+    return looped
+
+
+def in_parallel(function: Callable[[Item], Tree], items: Sequence[Item], unit: str) -> list[Tree]:
     """`function` of each item, on several cores: one program of small steps keeps only one busy.
 
     The first item goes alone, since it may compile.

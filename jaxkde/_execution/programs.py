@@ -1,8 +1,11 @@
 """One stage compiled for one kind of arguments: loaded from disk, or compiled in the background."""
 
 import copyreg
+import logging
 import pickle
 import secrets
+import sys
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
@@ -14,41 +17,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkde._base import Foreign, PyTree
-from jaxkde._execution.background import in_background
-from jaxkde._execution.cache import read_entry, write_entry
+from jaxkde._base import Foreign, Numbers, PyTree, someone_is_watching
+from jaxkde._execution.background import in_background, is_background
+from jaxkde._execution.cache import read_entry, remove_entry, writable_folder, write_entry
 
 CompilerOptions = dict[str, int | bool | str]
 
-
-class Program(NamedTuple):
-    executable: Future[jax.stages.Compiled]  # from flat arguments to flat results
-    results: list[tuple[tuple[int, ...], np.dtype]]  # the shape and type of each
-    structure: jax.tree_util.PyTreeDef  # the tree that they make
+_log = logging.getLogger("jaxkde")
 
 
-def loaded_program(key: str, device: Foreign) -> Program | None:
-    if (entry := read_entry(key)) is None:
-        return None
-    try:
-        from jax.experimental.serialize_executable import deserialize_and_load
+class Kind(NamedTuple):
+    """All that a program knows of an array."""
 
-        serialised, structure, shapes, uses_lapack = pickle.loads(entry)
-        if uses_lapack:  # JAX finds LAPACK only when it lowers a call, and would crash without it
-            jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), np.float32))
-        executable: Future[jax.stages.Compiled] = Future()
-        executable.set_result(
-            deserialize_and_load(
-                serialised[0],
-                serialised[1],
-                serialised[2],
-                backend=device.client,
-                execution_devices=[device],
-            )
-        )
-    except Exception:  # it is compiled again, and the entry is replaced
-        return None
-    return Program(executable, shapes, structure)
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    weak_type: bool = False
 
 
 @cache
@@ -65,44 +48,118 @@ def _types_can_be_stored() -> bool:
 
 
 def _compiled(lowered: jax.stages.Lowered, options: CompilerOptions) -> jax.stages.Compiled:
+    """The options only save time, so one that this XLA refuses is left out."""
     try:
         return lowered.compile(cast(Foreign, options))
-    except jax.errors.JaxRuntimeError:  # an option may be gone, and they only save time
-        return lowered.compile()
+    except jax.errors.JaxRuntimeError as error:
+        if not (refused := [name for name in options if name in str(error)]):
+            raise
+    _log.warning("XLA refuses %s, so jaxkde may compile more slowly", ", ".join(refused))
+    for name in refused:
+        options.pop(name, None)  # for every later program too
+    return _compiled(lowered, options)
 
 
-def started_program(
-    function: Callable[..., PyTree],
-    arguments: Sequence[PyTree],
-    options: CompilerOptions,
-    key: str | None,
-) -> Program:
-    """Traces here. The results' shapes are then known, and the next stage can be traced."""
-    structures = []
+@cache
+def _say_that_it_compiles() -> None:
+    if someone_is_watching():
+        again = " The result is kept for next time." if writable_folder() else ""
+        print(f"jaxkde is compiling, which takes some seconds.{again}", file=sys.stderr, flush=True)
 
-    @wraps(function)
-    def flat(*leaves: Array) -> list[Array]:
-        results, structure = jax.tree.flatten(function(*leaves))
-        structures.append(structure)
-        return results
 
-    if key is not None and jax.config.values["jax_compilation_cache_dir"]:
-        # A program that JAX's own cache has loaded serialises without its code, and then fails when
-        # it is run. Under a name that is new, it is sure to be compiled.
-        flat.__name__ += f"_{secrets.token_hex(4)}"
-    lowered = jax.jit(flat).lower(*arguments)
-    shapes = [(result.shape, result.dtype) for result in lowered.out_info]
+class Program:
+    """A function of flat arrays. Making one finds its results' kinds; a call waits for the code.
 
-    def compile_and_keep() -> jax.stages.Compiled:
-        compiled = _compiled(lowered, options)
+    So the next stage can be traced while this one compiles. A failure is not remembered.
+    """
+
+    results: list[Kind]
+    structure: jax.tree_util.PyTreeDef  # the tree that the results make
+
+    def __init__(
+        self,
+        function: Callable[..., PyTree],
+        arguments: Sequence[Kind],
+        device: Foreign,
+        options: CompilerOptions,
+        key: str | None,
+        lengthy: bool,
+    ) -> None:
+        self._function, self._arguments, self._options = function, arguments, options
+        self._key, self._lengthy, self._lock = key, lengthy, threading.Lock()
+        self._proven: jax.stages.Compiled | None = None  # once it has run
+        self._loaded = self._load(key, device) if key else None
+        self._compiling = None if self._loaded else self._start()
+
+    def _load(self, key: str, device: Foreign) -> jax.stages.Compiled | None:
+        if (entry := read_entry(key)) is None:
+            return None
+        try:
+            from jax.experimental.serialize_executable import deserialize_and_load
+
+            (code, takes, gives), self.structure, self.results, uses_lapack = pickle.loads(entry)
+            if uses_lapack:  # JAX finds LAPACK only when it lowers a call, and would crash without
+                jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), np.float32))
+            return deserialize_and_load(
+                code, takes, gives, backend=device.client, execution_devices=[device]
+            )
+        except Exception:  # it is compiled again, and the entry is replaced
+            return None
+
+    def _start(self) -> Future[jax.stages.Compiled]:
+        """Traces here, and compiles on another thread."""
+        key = self._key if writable_folder() else None
+        if self._lengthy and not is_background():
+            _say_that_it_compiles()
+
+        @wraps(self._function)
+        def flat(*leaves: Array) -> list[Array]:
+            results, self.structure = jax.tree.flatten(self._function(*leaves))
+            return results
+
+        if key is not None and jax.config.values["jax_compilation_cache_dir"]:
+            # A program that JAX's own cache has loaded serialises without its code, and then fails
+            # when it is run. Under a name that is new, it is sure to be compiled.
+            flat.__name__ += f"_{secrets.token_hex(4)}"
+        lowered = jax.jit(flat).lower(
+            *(jax.ShapeDtypeStruct(*kind[:2], weak_type=kind.weak_type) for kind in self._arguments)
+        )
+        self.results = [Kind(result.shape, result.dtype) for result in lowered.out_info]
+        return in_background(lambda: self._compile_and_keep(lowered, key))
+
+    def _compile_and_keep(
+        self, lowered: jax.stages.Lowered, key: str | None
+    ) -> jax.stages.Compiled:
+        compiled = _compiled(lowered, self._options)
         if key is not None:
             with suppress(Exception):  # not every program, device or JAX can serialise
                 from jax.experimental.serialize_executable import serialize
 
                 if _types_can_be_stored():
                     uses_lapack = "lapack_" in lowered.as_text()
-                    entry = serialize(compiled), structures[0], shapes, uses_lapack
+                    entry = serialize(compiled), self.structure, self.results, uses_lapack
                     write_entry(key, pickle.dumps(entry))
         return compiled
 
-    return Program(in_background(compile_and_keep), shapes, structures[0])
+    def _wait_for_code(self) -> jax.stages.Compiled:
+        with self._lock:
+            compiling = self._compiling = self._compiling or self._start()
+        if self._lengthy and not compiling.done() and not is_background():
+            _say_that_it_compiles()
+        if compiling.exception() is not None:
+            self._compiling = None
+        return compiling.result()
+
+    def __call__(self, *arrays: Numbers) -> list[Array]:
+        if self._proven is not None:
+            return self._proven(*arrays)
+        if (loaded := self._loaded) is not None:
+            try:
+                results = jax.block_until_ready(loaded(*arrays))
+                self._proven = loaded
+                return results
+            except jax.errors.JaxRuntimeError:  # it loaded, but does not run here
+                self._loaded = None
+                remove_entry(cast(str, self._key))
+        self._proven = self._wait_for_code()
+        return self._proven(*arrays)

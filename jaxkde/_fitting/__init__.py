@@ -26,7 +26,7 @@ from jaxkde._fitting.options import (
     check_names_in,
     own_options,
 )
-from jaxkde._fitting.quantities import AtBandwidths, draw_times, kernel_times, quantity_of_each
+from jaxkde._fitting.quantities import DRAW_TIMES, KERNEL_TIMES, at_bandwidths, quantity_of_each
 from jaxkde._fitting.tasks import (
     Task,
     fit_all,
@@ -40,8 +40,9 @@ from jaxkde._fitting.tasks import (
 from jaxkde._fitting.warning import Finding, announce, describe, listed
 
 __all__ = [
+    "DRAW_TIMES",
+    "KERNEL_TIMES",
     "ArrayDraws",
-    "AtBandwidths",
     "Column",
     "Columns",
     "DensityOptions",
@@ -53,18 +54,17 @@ __all__ = [
     "Variables",
     "Weights",
     "announce",
+    "at_bandwidths",
     "check_names_in",
     "chosen_names",
     "compare_all",
     "constraints_of",
     "describe",
-    "draw_times",
     "fit_all",
     "fit_columns",
     "fit_pairs",
     "free_columns",
     "inputs_of",
-    "kernel_times",
     "listed",
     "make_tasks",
     "origin_of",

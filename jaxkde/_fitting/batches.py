@@ -1,23 +1,32 @@
 """One array-valued variable as a batch of `Chains`: centred, padded, and handed to a job."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import reduce
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import cache, reduce
+from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxkde._base import Numbers, PyTree, is_traced
-from jaxkde._execution import Batch, inside_a_trace, is_at_hand, map_in_groups, map_in_one_program
+from jaxkde._execution import (
+    Batch,
+    Job,
+    Values,
+    inside_a_trace,
+    is_at_hand,
+    map_in_one_program,
+    map_on_host,
+    size_class,
+    step,
+)
 from jaxkde._histogram import Chains
 from jaxkde._inputs import Draws, as_pair, host_origin, less_origin, origin_total, working_dtype
 
-Job = Callable[..., PyTree]  # of each run's `Chains`, and then of one more array
-
-_SHORTEST_CLASS = 64
-_FINER_CLASSES_FROM = 2**16
+# What a job's steps call the draws of each run.
+_RUNS = ("chains", "others")
 
 
 def _shifted(support: Numbers, origin: np.ndarray, source: np.dtype, dtype: np.dtype) -> Numbers:
@@ -30,34 +39,25 @@ def _shifted(support: Numbers, origin: np.ndarray, source: np.dtype, dtype: np.d
     return (rounded - origin_total(origin)[:, None]).astype(dtype)
 
 
-def padded_length(draws: int) -> int:
-    """The size class of a chain's length, so that most new lengths compile nothing.
-
-    Classes are powers of two. For long chains, where padding costs more, there are four to each.
-    """
-    power = max(1 << (draws - 1).bit_length(), _SHORTEST_CLASS)
-    step = power if power <= _FINER_CLASSES_FROM else power // 8
-    return -(-draws // step) * step
-
-
 def _rounding_of(values: Numbers) -> float:
     """That of float32 for narrower types, since a sampler seldom computes in those."""
     floating = jnp.issubdtype(values.dtype, jnp.floating)
     return float(np.finfo(np.float64 if values.dtype.itemsize >= 8 else np.float32).eps) * floating
 
 
-def _padded(values: np.ndarray, origin: np.ndarray, room: int) -> np.ndarray:
-    """Draws `(variable, chain, draw)` less their origin, with zeros to fill room and length."""
-    (count, chains, draws), length = values.shape, padded_length(values.shape[2])
+def _padded(values: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    """Draws `(..., chain, draw)` less their origin, with zeros to fill their size class."""
+    draws = values.shape[-1]
+    shape = *values.shape[:-1], size_class(draws)
     # A CPU's programs read an array in place only if it starts on a multiple of 64 bytes.
-    memory = np.empty(room * chains * length + 64, origin.dtype)
+    memory = np.empty(math.prod(shape) + 64, origin.dtype)
     start = -memory.ctypes.data % 64 // memory.itemsize
-    padded = memory[start : start - 64].reshape(room, chains, length)
-    padded[:count, :, draws:] = padded[count:] = 0
+    padded = memory[start : start - 64].reshape(shape)
+    padded[..., draws:] = 0
     if np.count_nonzero(origin):
-        np.subtract(values, origin_total(origin)[:, None, None], out=padded[:count, :, :draws])
+        np.subtract(values, origin_total(origin)[..., None, None], out=padded[..., :draws])
     else:
-        padded[:count, :, :draws] = values
+        padded[..., :draws] = values
     return padded
 
 
@@ -69,19 +69,17 @@ class Source(NamedTuple):
     repeats: Numbers
 
 
-@dataclass(frozen=True)
-class _OnChains:
-    """A job as `_execution` calls it: with what the variables share, and what is each one's own."""
+def _as_chains(values: Array, rows: tuple[Array, Array | None, Array], *own: Array) -> Chains:
+    return Chains(values, *rows, *own)
 
-    job: Job
 
-    def __call__(self, shared: PyTree, own: PyTree) -> PyTree:
-        *by_run, support, grain, extra = own
-        runs = (
-            Chains(values, lengths, weights, repeats, support, grain)
-            for values, (lengths, weights, repeats) in zip(by_run, shared, strict=True)
-        )
-        return self.job(*runs, extra)
+@cache
+def _on_chains(job: Job, runs: int) -> Job:
+    """The job, after steps that put each run's arrays together."""
+    gathering = (
+        step(run, _as_chains, run, f"rows of {run}", "support", "grain") for run in _RUNS[:runs]
+    )
+    return *gathering, *job
 
 
 def origin_of(draws: Draws, support: Numbers | None = None) -> np.ndarray:
@@ -94,35 +92,24 @@ def origin_of(draws: Draws, support: Numbers | None = None) -> np.ndarray:
     return host_origin(np.asarray(draws.values), dtype, np.asarray(support) if precise else None)
 
 
-def _in_groups(
-    job: Job,
-    by_run: list[np.ndarray],
-    origin: np.ndarray,
-    shared: PyTree,
-    options: PyTree,
-    batch: Batch,
-) -> PyTree:
-    def padded(weights: np.ndarray | None) -> np.ndarray | None:
-        if weights is None:
-            return None
-        return np.pad(weights, [(0, 0), (0, padded_length(weights.shape[1]) - weights.shape[1])])
-
-    def own(start: int, size: int, room: int) -> PyTree:
-        some = slice(start, start + size)
-        rows = np.minimum(np.arange(start, start + room), len(origin) - 1)
-        draws = (_padded(values[some], origin[some], size) for values in by_run)
-        return *draws, *(option[rows] for option in options)
-
-    shared = [(lengths, padded(weights), repeats) for lengths, weights, repeats in shared]
-    return map_in_groups(_OnChains(job), shared, own, batch)
+def _shared(runs: Sequence[Source], dtype: np.dtype, padded: bool) -> Values:
+    shared: Values = {}
+    for name, (draws, weights, repeats) in zip(_RUNS, runs, strict=False):
+        if weights is not None:
+            weights = weights.astype(dtype)
+            weights = _padded(np.asarray(weights), np.zeros(2, dtype)) if padded else weights
+        rows = draws.lengths, weights, repeats.astype(dtype)
+        shared[f"rows of {name}"] = jax.tree.map(np.asarray, rows) if padded else rows
+    return shared | {"repeats": shared["rows of chains"][2]}
 
 
 def run_batch(
-    job: Job, runs: Sequence[Source], support: Numbers, extra: Numbers, exact: bool
+    job: Job, runs: Sequence[Source], support: Numbers, h: Numbers, exact: bool
 ) -> tuple[PyTree, np.ndarray]:
-    """`job(*chains, extra)` for every variable, in the batch's shape, and the origin taken off.
+    """The job's result for every variable, in the batch's shape, and the origin taken off.
 
-    `job` must be hashable; `support` and `extra` have a leading axis of variables.
+    Its steps may take "chains", a second run's "others", "repeats" and "h". Both `support` and `h`
+    have a leading axis of variables.
     """
     at_hand = all(is_at_hand(run.draws.values) for run in runs)
     origin = reduce(
@@ -137,22 +124,26 @@ def run_batch(
     batch = Batch(runs[0].draws.shape, max(math.prod(v.shape[1:]) for v in by_run), exact)
     # As in JAX, an overflow or a NaN is either discarded by `where` or ends in a flag.
     with np.errstate(all="ignore"):
-        shared = [
-            (
-                draws.lengths,
-                None if weights is None else weights.astype(dtype),
-                repeats.astype(dtype),
-            )
-            for draws, weights, repeats in runs
-        ]
         grain = abs(origin[:, ::-1])
         grain[:, 0] = _rounding_of(coarsest)
-        options = _shifted(support, origin, coarsest.dtype, dtype), grain, extra.astype(dtype)
+        shifted = _shifted(support, origin, coarsest.dtype, dtype)
+        options = {"support": shifted, "grain": grain, "h": h.astype(dtype)}
         # Inside `jit` even a constant's results are traced, and the device is not yet known.
-        if at_hand and not is_traced(shared, options) and not inside_a_trace():
-            result = _in_groups(job, list(map(np.asarray, by_run)), origin, shared, options, batch)
+        plain = at_hand and not is_traced([run[1:] for run in runs], options)
+        plain = plain and not inside_a_trace()
+        job, shared = _on_chains(job, len(runs)), _shared(runs, dtype, plain)
+        if plain:
+            options = jax.tree.map(np.asarray, options)
+
+            def own(at: int | np.ndarray) -> Values:
+                draws = (_padded(cast(np.ndarray, values)[at], origin[at]) for values in by_run)
+                found = dict(zip(_RUNS, draws, strict=False))
+                return found | {name: option[at] for name, option in options.items()}
+
+            result = map_on_host(job, shared, own, batch)
         else:
             shift = origin_total(origin)[:, None, None]
             centred = ((v - shift if origin.any() else v).astype(dtype) for v in by_run)
-            result = map_in_one_program(_OnChains(job), shared, (*centred, *options), batch)
+            whole = dict(zip(_RUNS, centred, strict=False)) | options
+            result = map_in_one_program(job, shared, whole, batch)
     return result, origin.reshape(*batch.shape, 2)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxkde._base import Numbers, PyTree, library_for, with_progress
-from jaxkde._fitting.batches import padded_length
+from jaxkde._execution import size_class
 from jaxkde._fitting.options import DensityOptions
 from jaxkde._fitting.tasks import Task, make_tasks, run_task
 from jaxkde._fitting.warning import Finding
@@ -96,7 +96,7 @@ def fit_columns(inputs: Inputs, variables: Variables, options: DensityOptions) -
             found[elements[index]] = Column(
                 elements[index], variable, density, part.variable.draws.values[..., place]
             )
-    length = padded_length(tasks[0].variable.draws.values.shape[1])
+    length = size_class(tasks[0].variable.draws.values.shape[1])
     return Columns(
         [found[name] for name in names], _rows(tasks[0], length, dtype), length, findings
     )

@@ -1,32 +1,22 @@
 """Matching two runs' variables by name, and comparing each."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
-from jax import Array
 
 from jaxkde._base import Foreign, Numbers, PyTree, is_traced, library_for, with_progress
-from jaxkde._comparison import Measures, compare_variable
-from jaxkde._density import Settings
+from jaxkde._comparison import Measures, compare_job
+from jaxkde._density import ADAPTIVE, Settings
 from jaxkde._fitting.batches import run_batch
 from jaxkde._fitting.columns import Variables, chosen_names, scalar_names
 from jaxkde._fitting.options import DensityOptions, check_names_in, own_options
 from jaxkde._fitting.tasks import Task, inputs_of, make_tasks
 from jaxkde._fitting.warning import MOST_NAMES, Finding, listed
-from jaxkde._histogram import Chains, Transform
+from jaxkde._histogram import Transform
 from jaxkde._inputs import element_names, working_dtype
 from jaxkde._results import Comparison, Unmatched
-
-
-@dataclass(frozen=True)
-class _CompareJob:
-    settings: Settings
-    independent: tuple[bool, bool]
-
-    def __call__(self, first: Chains, second: Chains, zero: Array) -> Measures:
-        return compare_variable((first, second), zero, self.settings, self.independent)
 
 
 def _elements(task: Task) -> list[str]:
@@ -69,8 +59,8 @@ def _compared(tasks: Sequence[Task], unmatched: Unmatched) -> Comparison:
     first, second = tasks
     periodic = first.settings.periodic or second.settings.periodic
     transform: Transform = "linear" if periodic else first.settings.transform
-    job = _CompareJob(
-        Settings("adaptive", curve=False, periodic=periodic, transform=transform),
+    job = compare_job(
+        Settings(ADAPTIVE, curve=False, periodic=periodic, transform=transform),
         (first.settings.independent, second.settings.independent),
     )
     support = _shared_support(first, second)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxkde._base import Numbers, fetch, in_host_memory, is_traced
-from jaxkde._execution import in_parallel, map_in_chunks, side_by_side, stacked_on_host, stage
+from jaxkde._execution import in_parallel, map_in_chunks, stacked_on_host, stage
 from jaxkde._fitting.columns import Columns, Variables, fit_columns
 from jaxkde._fitting.options import DensityOptions
 from jaxkde._fitting.warning import Finding
@@ -55,9 +55,7 @@ def _copulas(table: Columns) -> Copula | None:
     if in_host_memory(axes[0][0]) and not is_traced(axes, table.rows):
         # A CPU gains nothing from a batch, and so is spared compiling one.
         found = in_parallel(
-            lambda pair: side_by_side(
-                pair_copula, axes[pair[0]], axes[pair[1]], table.rows, periodic
-            ),
+            lambda pair: pair_copula(axes[pair[0]], axes[pair[1]], table.rows, periodic),
             indices,
             "pair",
         )

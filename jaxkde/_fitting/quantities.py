@@ -1,7 +1,6 @@
 """The paper's quantities, for looking inside a selection: objectives, zeta and tau."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +9,9 @@ from jax import Array, lax
 
 from jaxkde._bandwidth import Selector, Series, geyer_time, kernel_time, pilot_factor
 from jaxkde._base import Foreign, PyTree, Status, as_columns, flag, has
-from jaxkde._density import Settings, analyse, counts_for, plan_for
-from jaxkde._execution import stage
-from jaxkde._fitting.batches import Job, Source, run_batch
+from jaxkde._density import Method, Settings, analyse, counting, planning, probing
+from jaxkde._execution import Job, stage, step
+from jaxkde._fitting.batches import Source, run_batch
 from jaxkde._fitting.warning import Finding, announce
 from jaxkde._histogram import Chains, Counts, Plan, make_histogram
 from jaxkde._inputs import (
@@ -58,15 +57,17 @@ def _widest(h: Array) -> Array:
     return h.max() / 2  # padding doubles the margin
 
 
-@dataclass(frozen=True)
-class AtBandwidths:
-    settings: Settings
-
-    def __call__(self, chains: Chains, h: Array) -> tuple[Array, Array]:
-        settings = self.settings._replace(sweep=True)
-        plan = plan_for(chains, chains.support, _widest(h), settings)
-        counts = counts_for(chains, plan, settings)
-        return _evaluate(plan, counts, chains if settings.exact else None, h, *settings.split())
+def at_bandwidths(method: Method, exact: bool) -> Job:
+    """The job that gives a selector's objective at each of "h", or zeta if there is no selector."""
+    settings = Settings(method, curve=False, exact=exact, sweep=True)
+    takes = "plan", "counts", "chains" if exact else None, "h", method.selector
+    return (
+        step("widest", _widest, "h"),
+        probing(settings),
+        planning(settings, "widest"),
+        counting(settings),
+        step("values", _evaluate, *takes, settings=settings.for_smoothing()),
+    )
 
 
 def _flagged(chains: Chains, series: Series, tau: Array) -> tuple[Array, Array]:
@@ -83,17 +84,21 @@ def _flagged(chains: Chains, series: Series, tau: Array) -> tuple[Array, Array]:
 
 
 @stage()
-def draw_times(chains: Chains, unused: Array) -> tuple[Array, Array]:
+def _draw_times(chains: Chains) -> tuple[Array, Array]:
     series = Series.of(chains)
     first = series.values.ravel()[jnp.argmax(series.weights)]
     return _flagged(chains, series, geyer_time(series, series.values - first)[None])
 
 
 @stage()
-def kernel_times(chains: Chains, points: Array) -> tuple[Array, Array]:
+def _kernel_times(chains: Chains, points: Array) -> tuple[Array, Array]:
     series = Series.of(chains)
     tau, _ = kernel_time(series, points[:, 0], points[:, 1])
     return _flagged(chains, series, jnp.where(jnp.isnan(points[:, 0]), jnp.nan, tau))
+
+
+DRAW_TIMES = (step("times", _draw_times, "chains"),)
+KERNEL_TIMES = (step("times", _kernel_times, "chains", "h"),)
 
 
 def quantity_of_each(

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._base import Foreign, Numbers, PyTree, fetch, is_traced, library_for, with_progress
-from jaxkde._density import Fit, Settings, bandwidth_option, fit_variable
+from jaxkde._density import Fit, Method, Settings, bandwidth_option, fit_job
 from jaxkde._execution import stage
 from jaxkde._fitting.batches import Source, run_batch
 from jaxkde._fitting.options import DensityOptions
 from jaxkde._fitting.suggested_bounds import suggested_bounds
 from jaxkde._fitting.warning import Finding
-from jaxkde._histogram import TRANSFORMS, Chains, Transform
+from jaxkde._histogram import TRANSFORMS, Transform
 from jaxkde._inputs import (
     Coords,
     Default,
@@ -87,14 +87,6 @@ class Task:
         return (None, interval) if self.settings.periodic else (interval, None)
 
 
-@dataclass(frozen=True)
-class _FitJob:
-    settings: Settings
-
-    def __call__(self, chains: Chains, h: Array) -> Fit:
-        return fit_variable(chains, h, self.settings)
-
-
 @stage()
 def _moved(origin: Numbers, shift: Array) -> Array:
     """An origin's two parts after a further shift, with no digit lost."""
@@ -127,7 +119,7 @@ def run_task(task: Task) -> tuple[Selection | Density, Finding]:
     variable, settings = task.variable, task.settings
     draws, weights, repeats = variable.draws, task.weights, task.repeats
     fit, origin = run_batch(
-        _FitJob(settings), [task.source], task.support, task.widths, settings.exact
+        fit_job(settings), [task.source], task.support, task.widths, settings.exact
     )
     result, finding = package(
         fit, origin, variable.name, variable.coords, settings.periodic, variable.label
@@ -154,13 +146,13 @@ def _with_suggested_bounds(task: Task) -> Task:
     return replace(task, support=library.where(known, task.support, found))
 
 
-def resolved_transform(transform: object, method: str, periodic: bool, name: str) -> Transform:
+def resolved_transform(transform: object, method: Method, periodic: bool, name: str) -> Transform:
     chosen = cast(
         Transform, method_name(AUTO if transform is None else transform, TRANSFORMS, "transform")
     )
     if periodic and chosen in ("log", "logit"):
         raise ValueError(f"{name} is an angle, and cannot be smoothed in its {chosen}")
-    return "linear" if periodic or (chosen == AUTO and method != "adaptive") else chosen
+    return "linear" if periodic or (chosen == AUTO and not method.blended) else chosen
 
 
 def support_for(transform: Transform, support: Numbers, name: str, values: Numbers) -> Numbers:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import golden_jitter, once, wrap
+from jaxkde._base import computed_once, golden_jitter, wrap
 from jaxkde._execution import stage
 from jaxkde._histogram.blocks import (
     BLOCKS,
@@ -139,7 +139,7 @@ def _count_few(chains: Chains, plan: Plan, binning: Binning) -> Counts:
     """One scatter for each table: the tables are small, and the draws are few."""
     cells, length = binning.cells, chains.values.shape[1]
     draws = _Slice.of(chains, 0, length, binning.periodic)
-    u = once(_located(chains, 0, length, plan, binning))
+    u = computed_once(_located(chains, 0, length, plan, binning))
     index = draws.or_left_out(u.astype(jnp.int32), cells)
     pooled = deposit(_empty(cells + 2, u), index, u, draws.weight)
     cells, u, weight = cells // COARSENING, u / COARSENING, jnp.where(draws.inside, draws.weight, 0)

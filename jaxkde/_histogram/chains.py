@@ -70,14 +70,16 @@ def in_value_order(chains: Chains) -> Chains:
     return chains._replace(values=values, lengths=lengths, weights=weights)
 
 
-@stage("step")
-def thinned(chains: Chains, step: int) -> Chains:
-    """Every `step`-th draw; rows with repeat counts are thinned as if written out."""
+@stage("stride")
+def thinned(chains: Chains, stride: int) -> Chains:
+    """Every `stride`-th draw; rows with repeat counts are thinned as if written out."""
     if chains.weights is None:
-        return chains._replace(values=chains.values[:, ::step], lengths=-(-chains.lengths // step))
+        return chains._replace(
+            values=chains.values[:, ::stride], lengths=-(-chains.lengths // stride)
+        )
     counted = chains.repeats > 0
     counts = jnp.where(counted, jnp.round(chains.weights * chains.repeats), 1).astype(np.int32)
-    through = jnp.cumsum(counts % step, axis=1) + step - 1
-    kept = counts // step + through // step - (through - counts % step) // step
+    through = jnp.cumsum(counts % stride, axis=1) + stride - 1
+    kept = counts // stride + through // stride - (through - counts % stride) // stride
     unit = jnp.where(counted, 1 / jnp.maximum(chains.repeats, 1), chains.weights)
     return chains._replace(weights=kept.astype(unit.dtype) * unit)

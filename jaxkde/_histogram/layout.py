@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkde._base import IQR_PER_SD, divide, once, sums
+from jaxkde._base import IQR_PER_SD, computed_once, divide, sums
 from jaxkde._histogram.clusters import KNOTS, Clusters, find_clusters
 from jaxkde._histogram.grid import CELLS, MAX_RATIO, Grid
 
@@ -72,7 +72,7 @@ def _place_cores(
     radius = margin + detail * _CORE_RADIUS * found.sharpness
     start = jnp.clip(jnp.maximum(found.first - slack, found.peak - radius), lower, upper)
     end = jnp.clip(jnp.minimum(found.last + slack, found.peak + radius), lower, upper)
-    start, end = once((start, end))
+    start, end = computed_once((start, end))
     return cores._replace(start=start, end=end), jnp.stack([start - lower, upper - end])
 
 
@@ -145,8 +145,8 @@ def lay_out(
     fallback = jnp.where(whole > 0, whole / 4, jnp.where(room > 0, room, 1))
     found = _for_reach(find_clusters(knots, finest, step, fallback), knots, reach)
     margin = found.spread * jnp.minimum(_MOST_MARGIN, _MARGIN * (1000 / size) ** 0.2)
-    margin = once(jnp.maximum(margin, jnp.maximum(room, _MARGIN_STEPS * step)))
-    low, high = support if fill else once(_ends(found, margin, extremes, support))
+    margin = computed_once(jnp.maximum(margin, jnp.maximum(room, _MARGIN_STEPS * step)))
+    low, high = support if fill else computed_once(_ends(found, margin, extremes, support))
     cores, tails = _place_cores(found, margin, low, high, cells)
 
     # Each core gets as many cells as any other, unless all must have the same width.

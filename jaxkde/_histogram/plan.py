@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import FAR, Status, divide, flag, golden_jitter, masked_mean, once
+from jaxkde._base import FAR, Status, computed_once, divide, flag, golden_jitter, masked_mean
 from jaxkde._execution import stage
 from jaxkde._histogram.clusters import KNOTS
 from jaxkde._histogram.coordinate import Coordinate
@@ -94,7 +94,7 @@ def plan_in(
     else:
         jitter, absent = golden_jitter(jnp.arange(len(values)), values.dtype), jnp.isnan(values)
         values = coordinate.forward(jnp.where(absent, 0, values), jitter)
-        values = once(jnp.where(absent, np.nan, values))
+        values = computed_once(jnp.where(absent, np.nan, values))
         covered = lax.stop_gradient(coordinate.range_in_y(extremes))
         window = coordinate.support_in_y(window)
         sample = Sample.of(lax.stop_gradient(values), *covered)

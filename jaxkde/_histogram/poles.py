@@ -11,7 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import Status, ahead, divide, has, masked_mean, once, pile, safe_log, sums, take
+from jaxkde._base import (
+    Status,
+    ahead,
+    computed_once,
+    divide,
+    has,
+    masked_mean,
+    safe_log,
+    stacked,
+    sums,
+    take,
+)
 from jaxkde._histogram.coordinate import OUTWARD, Coordinate
 from jaxkde._histogram.probe import Probe
 from jaxkde._histogram.sample import Sample
@@ -25,7 +36,7 @@ _OUTER, _MEDIAN = 5, 16  # the edges at about 5% and 50%
 _ON_BOUND, _AT_ZERO = 1, 2  # places in `_End.poles`
 # A pole beyond its bound lies as far out as one of these edges is in. The nearest leaves a seventh
 # of the draws where y is nearly linear, which is enough to give the height at the bound.
-_LADDER = np.array([8, 16, 26])
+_LADDER = np.array([8, 16, 26], np.int32)
 _PENALTY = 7  # for a pole, in units of the misfit's noise, like a chi-squared
 # A density like d^(a - 1) at distance d has a Hill index of 1 / a. Above this, it is a spike.
 _SPIKE_INDEX = 1.45
@@ -98,13 +109,13 @@ def _candidates(
         (least >= 0) & (edges[-1 - _OUTER] > _DECADES * edges[_OUTER]) & (~bounded | (bound > 0))
     )
 
-    allowed = pile(False, bounded, decades, *[bounded & ~spike] * len(_LADDER))
+    allowed = stacked(False, bounded, decades, *[bounded & ~spike] * len(_LADDER))
     # Rounded draws lie on even steps. A logarithm pulls those apart near its pole, into separate
     # peaks, so they get a pole only where there is a spike.
     penalties = jnp.where(allowed & (spike | ~rounded), _PENALTY, np.inf)
     # A spike hides inside the histogram's last bin, so one that is proven must take its pole.
     penalties = jnp.where(np.arange(len(allowed)) == 0, jnp.where(proven, np.inf, 0), penalties)
-    poles = jnp.concatenate([jnp.stack([base, base, 0]), base - (edges[_LADDER] - base)])
+    poles = jnp.concatenate([jnp.stack([base, base, 0]), base - (take(edges, _LADDER) - base)])
     return _End(
         poles,
         penalties.astype(rising.dtype),
@@ -119,7 +130,7 @@ def _misfit(y: Array, counts: Array) -> Array:
     weights = jnp.broadcast_to(weights, widths.shape)
     middles = y[..., :-1] - y[..., _MEDIAN, None] + widths / 2
     t = divide(middles, abs(middles).max(axis=-1, keepdims=True))
-    rows = pile(1.0, t, t**2, safe_log(weights) - safe_log(widths))
+    rows = stacked(1.0, t, t**2, safe_log(weights) - safe_log(widths))
 
     def project_out(k: Array, rows: Array) -> Array:
         """A step of Gram-Schmidt. The normal equations would need more digits than float32 has."""
@@ -139,7 +150,7 @@ def _best_pair(ends: _End, edges: Array, counts: Array, unit: Array) -> Array:
     y = jnp.where(
         has_pole[:, None] | has_pole[None], lower[:, None] - upper[None], edges[None, None]
     )
-    penalties = once(ends.penalties[0][:, None] + ends.penalties[1][None])
+    penalties = computed_once(ends.penalties[0][:, None] + ends.penalties[1][None])
     misfit = _misfit(y, counts)
     misfit = jnp.where(jnp.isfinite(penalties + misfit), misfit, np.inf)
     # Where no candidate fits, as with several modes, it takes that much more to prefer one.
@@ -210,7 +221,7 @@ def choose_coordinate(probe: Probe, transform: Transform) -> Coordinate:
         wanted = bounded if transform == "logit" else bounded & jnp.stack([True, ~bounded[0]])
         choice = (wanted & varies).astype(jnp.int32)
 
-    return once(_placed(probe, ends, choice, edges))
+    return computed_once(_placed(probe, ends, choice, edges))
 
 
 def _placed(probe: Probe, ends: _End, choice: Array, edges: Array) -> Coordinate:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxkde._base import Foreign, Numbers, fetch, is_traced, require
-from jaxkde._execution import inside_a_trace, stage
+from jaxkde._execution import cpu_if_any, inside_a_trace, stage
 
 _KINDS = {
     "simplex": "simplex",
@@ -82,7 +82,7 @@ def freed(x: Numbers, kind: str) -> tuple[Numbers, Numbers, Numbers]:
     """
     if is_traced(x) or inside_a_trace():
         return _freed(jnp.asarray(x), kind)
-    with jax.enable_x64(), jax.default_device(jax.local_devices(backend="cpu")[0]):
+    with jax.enable_x64(), jax.default_device(cpu_if_any()):
         return jax.device_get(_freed(jnp.asarray(fetch(x), float), kind))
 
 

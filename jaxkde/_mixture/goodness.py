@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from jaxkde._base import matmul, outer, ramp, take
+from jaxkde._base import even_steps, matmul, outer, take
 from jaxkde._mixture.em import Training
 from jaxkde._mixture.mixture import Mixture, normal_scores
 
@@ -60,6 +60,6 @@ def margins_miss(by_fold: Mixture, fold: Array, data: Training, blocks: Array) -
         gap = by_block.sum(axis=0)
         return abs(gap), ((by_block - outer(matmul(blocks, data.share), gap)) ** 2).sum(axis=0)
 
-    gaps, variances = lax.map(gap_and_noise, ramp(33, 1, cdf.dtype)[1:-1])
+    gaps, variances = lax.map(gap_and_noise, even_steps(33, 1, cdf.dtype)[1:-1])
     allowed = _WORST_GAP + _GAP_NOISE_SDS * jnp.sqrt(variances.max(axis=0))
     return ((gaps.max(axis=0) > allowed) & data.varies).any()

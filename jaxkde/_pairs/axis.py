@@ -15,11 +15,11 @@ from jax.scipy.special import ndtri
 from jaxkde._base import (
     Status,
     circular_mean,
+    even_steps,
     has,
     matmul,
     own_jitter,
     quick_sort,
-    ramp,
     safe_log,
     take,
     turn_around,
@@ -79,7 +79,7 @@ def _seam(cdf: Array, places: Array) -> tuple[Array, Array]:
 def _knots(z: Array, p: Array) -> Array:
     """Even in the mean of z and of the normal score, from the two along a rising curve."""
     blend = (z + _score(p)) / 2
-    inner = jnp.interp(ramp(MARGIN_KNOTS, 1, z.dtype), blend, z)[1:-1]
+    inner = jnp.interp(even_steps(MARGIN_KNOTS, 1, z.dtype), blend, z)[1:-1]
     return jnp.concatenate([jnp.zeros(1, z.dtype), inner, jnp.ones(1, z.dtype)])
 
 
@@ -118,7 +118,7 @@ def make_axis(
         x, lax.stop_gradient(jnp.nan_to_num(raw, nan=np.inf)), jitter, curve.support
     )
     y = curve.coordinate.forward(jnp.where(has(status, Status.DISCRETE), spread, x), jitter)
-    cdf, places = curve.cdf_at_nodes(), ramp(len(curve.nodes), 1, x.dtype)
+    cdf, places = curve.cdf_at_nodes(), even_steps(len(curve.nodes), 1, x.dtype)
     z = jnp.interp(y, curve.nodes, places)
 
     logs = safe_log(curve.values) + curve.coordinate.log_slope(curve.nodes)

@@ -16,7 +16,7 @@ from jax.scipy.ndimage import map_coordinates
 
 from jaxkde._base import (
     bisect,
-    ramp,
+    even_steps,
     safe_log,
     with_implicit_derivative,
 )
@@ -82,7 +82,7 @@ class Copula(NamedTuple):
         """`(point, NODES)`: at each of the leader's cdfs, the follower's across the grid."""
         z1 = self.margins[0].z_at(leader)[:, None]
         i, j = jnp.broadcast_arrays(
-            self.frame.to_nodes(z1, z1)[0], ramp(NODES, NODES - 1, z1.dtype)[None]
+            self.frame.to_nodes(z1, z1)[0], even_steps(NODES, NODES - 1, z1.dtype)[None]
         )
         return self.margins[1].probability(self.frame.from_nodes(i, j)[1])
 
@@ -94,7 +94,7 @@ class Copula(NamedTuple):
 
     def mesh(self) -> tuple[tuple[Array, Array], Array, Array]:
         """Tables that follow the mass: the two probabilities, the log copula, and the mass."""
-        i, j = jnp.meshgrid(*[ramp(_MESH, NODES - 1, self.surface.dtype)] * 2, indexing="ij")
+        i, j = jnp.meshgrid(*[even_steps(_MESH, NODES - 1, self.surface.dtype)] * 2, indexing="ij")
         z1, z2 = self.frame.from_nodes(i, j)
         mass = map_coordinates(self.surface, [i, j], 1, "nearest")
         return self._probabilities(z1, z2), self._log_ratio(z1, z2), mass / mass.sum()

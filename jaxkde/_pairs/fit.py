@@ -1,14 +1,14 @@
 """From two axes to their copula: frame, count, surface, margins, and a check on the draws."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxkde._base import Status, divide, flag, has, matmul, ramp
-from jaxkde._execution import stage
+from jaxkde._base import Status, divide, even_steps, flag, has, matmul
+from jaxkde._execution import Job, run_job, stage, step
 from jaxkde._histogram import LEAST_ESS, Rows
 from jaxkde._pairs.axis import Axis, broad_tents
 from jaxkde._pairs.copula import Copula, Margin
@@ -85,7 +85,7 @@ def fit_copula(
     periodic: bool,
 ) -> Copula:
     surface, ess = smooth_plane(plane, frame, periodic)
-    i, j = jnp.meshgrid(*[ramp(NODES, NODES - 1, surface.dtype)] * 2, indexing="ij")
+    i, j = jnp.meshgrid(*[even_steps(NODES, NODES - 1, surface.dtype)] * 2, indexing="ij")
     one, zero = jnp.ones_like(i), jnp.zeros_like(i)
     (z1, z2), (z1_by_i, z2_by_i) = jax.jvp(frame.from_nodes, (i, j), (one, zero))
     z2_by_j = jax.jvp(frame.from_nodes, (i, j), (zero, one))[1][1]
@@ -116,10 +116,24 @@ def fit_copula(
     return copula._replace(status=status, calibration=lax.stop_gradient(calibration))
 
 
+@cache
+def pair_job(periodic: bool) -> Job:
+    """From "rows", and each variable's z and axis, to a `Copula`.
+
+    Only the count is compiled for the number of rows.
+    """
+    axes = "first", "second", "rows.sampled_weights"
+    return (
+        step("framed", fit_frame, *axes),
+        step("plane", count_pair, "z1", "z2", "framed.frame", "rows"),
+        step(
+            "copula", fit_copula, "plane", "framed.frame", *axes, "framed.status", periodic=periodic
+        ),
+    )
+
+
 def pair_copula(
     first: tuple[Array, Axis], second: tuple[Array, Axis], rows: Rows, periodic: bool
 ) -> Copula:
-    """From each variable's z and axis. Only the count is compiled for the number of rows."""
-    frame, status = fit_frame(first[1], second[1], rows.sampled_weights)
-    plane = count_pair(first[0], second[0], frame, rows)
-    return fit_copula(plane, frame, first[1], second[1], rows.sampled_weights, status, periodic)
+    inputs = dict(zip(("z1", "first", "z2", "second"), (*first, *second), strict=True))
+    return run_job(pair_job(periodic), inputs | {"rows": rows})

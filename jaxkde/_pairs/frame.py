@@ -218,8 +218,13 @@ def _collinear(x: Array, y: Array, share: Array) -> Array:
     return (apart < _COLLINEAR**2) & (abs(x).max() > 0)
 
 
+class Framed(NamedTuple):
+    frame: Frame
+    status: Array
+
+
 @stage(lengthy=True)
-def fit_frame(first: Axis, second: Axis, weights: Array) -> tuple[Frame, Array]:
+def fit_frame(first: Axis, second: Axis, weights: Array) -> Framed:
     """The frame, which ignores the variables' order; and a flag if the pair is collinear."""
     both = jnp.stack([first.sample, second.sample])
     present = ~jnp.isnan(both).any(axis=0) & (weights > 0)
@@ -251,6 +256,7 @@ def fit_frame(first: Axis, second: Axis, weights: Array) -> tuple[Frame, Array]:
         (jnp.where(wraps, turn[:, 0], low), jnp.where(wraps, turn[:, 1], high))
     )
     raw = lax.stop_gradient([jnp.where(present, axis.raw, 0) for axis in (first, second)])
-    return frame._replace(corner=low, step=(high - low) / (NODES - 1)), flag(
-        _collinear(raw[0], raw[1], share), Status.COLLINEAR
+    return Framed(
+        frame._replace(corner=low, step=(high - low) / (NODES - 1)),
+        flag(_collinear(raw[0], raw[1], share), Status.COLLINEAR),
     )

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import decay, divide, matmul, outer, ramp
+from jaxkde._base import decay, divide, even_steps, matmul, outer
 from jaxkde._density import NARROWEST
 from jaxkde._pairs.frame import NODES, Frame
 from jaxkde._pairs.plane import Plane, Spectrum, spectrum_of
@@ -39,7 +39,7 @@ class _Kernels(NamedTuple):
 
 
 def _width_ladder(low: Array, high: Array, rungs: int) -> Array:
-    return low * (jnp.maximum(high, low) / low) ** ramp(rungs, 1, low.dtype)
+    return low * (jnp.maximum(high, low) / low) ** even_steps(rungs, 1, low.dtype)
 
 
 def _kernels(widths: Array, step: Array, wraps: Array, periodic: bool) -> _Kernels:

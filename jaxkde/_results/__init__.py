@@ -3,12 +3,12 @@
 from jaxkde._results.comparison import Comparison, Unmatched
 from jaxkde._results.density import Density, local_position
 from jaxkde._results.density2d import Density2D
+from jaxkde._results.digest import Digest
 from jaxkde._results.estimate import Selection, checked_probability
 from jaxkde._results.joint import Joint, from_free
 from jaxkde._results.joint_layout import JointLayout
+from jaxkde._results.make_digest import exact_positions, make_digests, prepare_to_digest
 from jaxkde._results.pairs import Pairs
-from jaxkde._results.reading_out import exact_positions, prepare_to_read, read_out
-from jaxkde._results.readout import Readout
 from jaxkde._results.surface import (
     Surface,
     Track,
@@ -22,10 +22,10 @@ __all__ = [
     "Comparison",
     "Density",
     "Density2D",
+    "Digest",
     "Joint",
     "JointLayout",
     "Pairs",
-    "Readout",
     "Selection",
     "Surface",
     "Track",
@@ -36,8 +36,8 @@ __all__ = [
     "from_free",
     "local_position",
     "log_heights_at",
+    "make_digests",
     "plain_surface",
-    "prepare_to_read",
-    "read_out",
+    "prepare_to_digest",
     "surface_of",
 ]

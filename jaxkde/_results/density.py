@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Self
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkde._base import Numbers, as_shape, fetch, is_traced, map_points, open_uniform, wrap
+from jaxkde._base import Numbers, Tree, as_shape, fetch, is_traced, map_points, open_uniform, wrap
 from jaxkde._curve import (
     Curve,
     band_around,
@@ -20,10 +21,11 @@ from jaxkde._curve import (
     read_mode,
     read_quantile,
 )
-from jaxkde._execution import stage
+from jaxkde._execution import size_class, stage, usual_modes
 from jaxkde._inputs import as_pair, less_origin, plus_origin
 from jaxkde._results.estimate import Estimate, checked_probability
 
+_FEW_POINTS = 8
 _TRACED_INTERVALS = 8
 _ALL_INTERVALS = 512
 
@@ -94,6 +96,25 @@ def _ends(support: Array) -> tuple[Array, Array]:
     return support[..., 0], support[..., 1]
 
 
+def _in_a_size_class(read: Callable[[Numbers], Tree], points: Numbers, spare_axes: int) -> Tree:
+    """`read(points)`, with a long first axis padded so that a new length compiles nothing.
+
+    That axis is the points' own only if more than `spare_axes` are there.
+    """
+    if (
+        points.ndim <= spare_axes
+        or len(points) <= _FEW_POINTS
+        or not isinstance(points, np.ndarray)
+    ):
+        return read(points)
+    count = len(points)
+    found = read(points[np.minimum(np.arange(size_class(count)), count - 1)])
+    if is_traced(found):
+        return jax.tree.map(lambda a: a[:count], found)
+    with usual_modes():
+        return jax.device_put(jax.tree.map(lambda a: fetch(a)[:count], found))
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Density(Estimate):
@@ -146,7 +167,8 @@ class Density(Estimate):
         return self._position(local[0]), self._position(local[1])
 
     def _read(self, read: Callable[[Curve, Array], Array], x: ArrayLike, wraps: bool) -> Array:
-        return _at(self._curve, self._origin, as_pair(x, self.h.dtype, "x"), read, wraps)
+        at = partial(_at, self._curve, self._origin, read=read, wraps=wraps)
+        return _in_a_size_class(at, as_pair(x, self.h.dtype, "x"), self.h.ndim + 1)
 
     def pdf(self, x: ArrayLike) -> Array:
         """The density at x. Past the last draws, that of `"adaptive"` follows a fitted tail."""
@@ -173,7 +195,8 @@ class Density(Estimate):
             as_pair(x, self.h.dtype, "x"),
             checked_probability(prob, "prob", self.h.dtype),
         )
-        return _band(self._curve, self._origin, points, prob, self._periodic)
+        at = partial(_band, self._curve, self._origin, prob=prob, wraps=self._periodic)
+        return _in_a_size_class(at, points, max(self.h.ndim, prob.ndim) + 1)
 
     def quantile(self, p: ArrayLike) -> Array:
         """The point below which the mass is p: the inverse of `cdf`.
@@ -181,7 +204,9 @@ class Density(Estimate):
         For `DISCRETE` draws it is one of their values, as are the mode, the HDI and the limits.
         """
         p = checked_probability(p, "p", self.h.dtype, ends="01")
-        return self._position(_at_probability(self._curve, p, read_quantile))
+        return _in_a_size_class(
+            lambda p: self._position(_at_probability(self._curve, p, read_quantile)), p, self.h.ndim
+        )
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
         """Independent draws from the curve, of shape `(*shape, *batch_shape)`."""

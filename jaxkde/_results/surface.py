@@ -16,8 +16,8 @@ from jaxkde._base import PyTree, fetch
 from jaxkde._execution import stage
 from jaxkde._pairs import NODES, Copula, Edge
 from jaxkde._results.density2d import Density2D
-from jaxkde._results.reading_out import read_out
-from jaxkde._results.readout import Readout
+from jaxkde._results.digest import Digest
+from jaxkde._results.make_digest import make_digests
 
 _COLUMNS, _ROWS = 128, 64
 
@@ -32,16 +32,16 @@ class Track(NamedTuple):
     @classmethod
     def of(
         cls,
-        readout: Readout,
+        digest: Digest,
         edge: Edge,
         scale: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None,
     ) -> "Track":
         """`scale` gives the place of each x, or NaN, and the change in x for each unit of that."""
-        if readout.periodic:
-            readout = readout.opened_at(float(np.interp(edge.seam, readout.cdf, readout.x)))
-        place, stretch = (readout.x, 1) if scale is None else scale(readout.x)
-        logs, keep = np.log(np.maximum(readout.heights[0] * stretch, 1e-300)), ~np.isnan(place)
-        return cls(place[keep], readout.cdf[keep], logs[keep])
+        if digest.periodic:
+            digest = digest.opened_at(float(np.interp(edge.seam, digest.cdf, digest.x)))
+        place, stretch = (digest.x, 1) if scale is None else scale(digest.x)
+        logs, keep = np.log(np.maximum(digest.heights[0] * stretch, 1e-300)), ~np.isnan(place)
+        return cls(place[keep], digest.cdf[keep], logs[keep])
 
     def points(self, count: int) -> np.ndarray:
         """Places that are close where the mass is, and where the height rises or falls."""
@@ -131,6 +131,7 @@ def surface_of(pair: Density2D, tracks: Sequence[Track], probs: Sequence[float])
 def plain_surface(pair: Density2D, probs: Sequence[float]) -> tuple[Surface, list[Track]]:
     """On linear axes."""
     tracks = [
-        Track.of(next(read_out(m)), e) for m, e in zip(pair._margins, edges_of(pair), strict=True)
+        Track.of(next(make_digests(m)), e)
+        for m, e in zip(pair._margins, edges_of(pair), strict=True)
     ]
     return surface_of(pair, tracks, probs), tracks

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxkde._base import Foreign, JaxKDEWarning
 from jaxkde._fitting import DensityOptions, Variables, announce, compare_all
-from jaxkde._output import Row, comparison_table, named_comparisons, printable
+from jaxkde._tables import Row, comparison_table, named_comparisons, printable
 from jaxkde.plot._curves import density
 from jaxkde.plot._style import ink
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from weakref import WeakKeyDictionary
 
 from jaxkde._base import Foreign
-from jaxkde._results import Density2D, read_out
+from jaxkde._results import Density2D, make_digests
 from jaxkde.plot._panels import add_legend, legend_line, panels_for, set_axis, set_label
 from jaxkde.plot._regions import (
     checked_probs,
@@ -63,27 +63,26 @@ def contours(
     probs, (ax,) = checked_probs(probs), panels_for(1, ax, (4.2, 3.8))
     earlier = _DRAWN.setdefault(ax, [])
     color = run_color(len(earlier)) if color is None else color
-    readouts = [next(read_out(margin)) for margin in density._margins]
+    digests = [next(make_digests(margin)) for margin in density._margins]
     wanted = (scale, scale) if isinstance(scale, str) else scale
     kinds: Sequence[str | Scale] = [placed.scale for placed in earlier[0][0]] if earlier else wanted
     axes = [
-        place(name, [r], kind)
-        for name, r, kind in zip(density._names, readouts, kinds, strict=True)
+        place(name, [r], kind) for name, r, kind in zip(density._names, digests, kinds, strict=True)
     ]
-    if all(readout.h > 0 for readout in readouts):
-        surface = surface_on(density, readouts, [placed.scale for placed in axes], probs)
-        axes = [holding_regions(axes[k], surface, k, readouts[k]) for k in (0, 1)]
+    if all(digest.h > 0 for digest in digests):
+        surface = surface_on(density, digests, [placed.scale for placed in axes], probs)
+        axes = [holding_regions(axes[k], surface, k, digests[k]) for k in (0, 1)]
     for k, old in enumerate((ax.get_xlim(), ax.get_ylim()) if earlier else ()):
         view = (
-            view_of(earlier[0][0][k].aligned(readouts[k]), axes[k].scale)
-            if readouts[k].periodic
+            view_of(earlier[0][0][k].aligned(digests[k]), axes[k].scale)
+            if digests[k].periodic
             else axes[k].view
         )
         axes[k] = axes[k]._replace(view=(min(*view, *old), max(*view, *old)))
-    if all(readout.h > 0 for readout in readouts):
+    if all(digest.h > 0 for digest in digests):
         draw_surface(ax, surface, axes, color, linestyle, filled)
     else:
-        draw_without_a_surface(ax, readouts, probs, color)
+        draw_without_a_surface(ax, digests, probs, color)
     for k, which in enumerate("xy"):
         set_axis(ax, which, axes[k], 5)
         set_label(getattr(ax, f"set_{which}label"), density._names[k], density._margins[k]._label)

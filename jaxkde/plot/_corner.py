@@ -10,8 +10,8 @@ import numpy as np
 from jaxkde._base import Foreign, require
 from jaxkde._execution import in_parallel
 from jaxkde._fitting import DensityOptions, Variables, announce, scalar_names
-from jaxkde._output import Centre, by_element, checked_centre, run_names
 from jaxkde._results import Surface
+from jaxkde._tables import Centre, by_element, checked_centre, run_names
 from jaxkde.plot._corner_layout import Scalar, add_titles, corner_legend, corner_panels
 from jaxkde.plot._corner_runs import ShownRun, divergent_draws, estimated, styled
 from jaxkde.plot._marginal import draw_marginal, draw_prior, draw_truth
@@ -49,31 +49,31 @@ def _with_regions(
 
     def surface(key: tuple[int, str, str]) -> Surface:
         run, (x, y) = runs[key[0]], key[1:]
-        readouts, scales = (run.readouts[x], run.readouts[y]), (axes[x].scale, axes[y].scale)
-        return surface_on(run.pairs[x, y], readouts, scales, probs)
+        digests, scales = (run.digests[x], run.digests[y]), (axes[x].scale, axes[y].scale)
+        return surface_on(run.pairs[x, y], digests, scales, probs)
 
     keys = [
         (number, x, y)
         for (number, run), (x, y) in itertools.product(enumerate(runs), combinations(axes, 2))
-        if all(name in run.readouts and run.readouts[name].h > 0 for name in (x, y))
+        if all(name in run.digests and run.digests[name].h > 0 for name in (x, y))
     ]
     surfaces = dict(zip(keys, in_parallel(surface, keys, "panel") if keys else [], strict=True))
     widened = dict(axes)
     for (number, *names), found in surfaces.items():
         for k, name in enumerate(names):
-            widened[name] = holding_regions(widened[name], found, k, runs[number].readouts[name])
+            widened[name] = holding_regions(widened[name], found, k, runs[number].digests[name])
     return surfaces, widened
 
 
 def _diagonal(ax: Foreign, scalar: Scalar, runs: Sequence[ShownRun], prior: Foreign) -> None:
-    placed, present = scalar.placed, [run for run in runs if scalar.name in run.readouts]
-    readouts = [placed.aligned(run.readouts[scalar.name]) for run in present]
-    for run, readout in zip(present, readouts, strict=True):
+    placed, present = scalar.placed, [run for run in runs if scalar.name in run.digests]
+    digests = [placed.aligned(run.digests[scalar.name]) for run in present]
+    for run, digest in zip(present, digests, strict=True):
         style = {"color": run.color, "linestyle": run.line, "linewidth": 1.3}
-        if readout.h > 0:
-            draw_marginal(ax, readout, placed, **style)
-        elif readout.h == 0:
-            ax.axvline(readout.mode, **style)
+        if digest.h > 0:
+            draw_marginal(ax, digest, placed, **style)
+        elif digest.h == 0:
+            ax.axvline(digest.mode, **style)
         elif len(runs) == 1:
             ax.text(
                 0.5,
@@ -84,20 +84,20 @@ def _diagonal(ax: Foreign, scalar: Scalar, runs: Sequence[ShownRun], prior: Fore
                 fontsize=font_size("axes.labelsize"),
             )
     if prior is not None:
-        draw_prior(ax, prior, placed, present[0].readouts[scalar.name])
-    ax.set_ylim(0, 1.1 * top_of(readouts, placed.scale) or 1)
+        draw_prior(ax, prior, placed, present[0].digests[scalar.name])
+    ax.set_ylim(0, 1.1 * top_of(digests, placed.scale) or 1)
 
 
 def _described(runs: Sequence[ShownRun], name: str, given: str | None, placed: Placement) -> Scalar:
-    own = (run.pairs[name]._label for run in runs if name in run.readouts)
+    own = (run.pairs[name]._label for run in runs if name in run.digests)
     text, label = label_for(name, given, next((label for label in own if label), None))
-    readout, ticks = placed.like, Ticks([], [])
-    if readout.h > 0:
+    digest, ticks = placed.like, Ticks([], [])
+    if digest.h > 0:
         ticks = ticks_for(
-            placed.scale, placed.view, None if readout.bars is None else readout.bars[0]
+            placed.scale, placed.view, None if digest.bars is None else digest.bars[0]
         )
-    elif readout.h == 0:
-        ticks = Ticks([readout.mode], [f"{readout.mode:.4g}"])
+    elif digest.h == 0:
+        ticks = Ticks([digest.mode], [f"{digest.mode:.4g}"])
     return Scalar(name, text, label, placed, ticks)
 
 
@@ -112,10 +112,8 @@ def _below_diagonal(
     for number, run in enumerate(runs):
         if surface := surfaces.get((number, x.name, y.name)):
             draw_surface(ax, surface, (x.placed, y.placed), run.color, run.line, run.filled)
-        elif x.name in run.readouts and y.name in run.readouts:
-            draw_without_a_surface(
-                ax, [run.readouts[x.name], run.readouts[y.name]], probs, run.color
-            )
+        elif x.name in run.digests and y.name in run.digests:
+            draw_without_a_surface(ax, [run.digests[x.name], run.digests[y.name]], probs, run.color)
 
 
 def _mark(
@@ -211,7 +209,7 @@ def corner(
     placed = {
         name: place(
             name,
-            [run.readouts[name] for run in shown if name in run.readouts],
+            [run.digests[name] for run in shown if name in run.digests],
             wanted[name],
             views.get(name),
             true.get(name),

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxkde._base import Foreign, require
-from jaxkde._output import Centre, printable, quote
-from jaxkde._results import read_out
+from jaxkde._results import make_digests
+from jaxkde._tables import Centre, printable, quote
 from jaxkde.plot._corner_runs import ShownRun
 from jaxkde.plot._panels import add_legend
 from jaxkde.plot._style import font_size, is_customised, legible
@@ -125,9 +125,9 @@ def _dress(
 
 def _title(run: ShownRun, name: str, probs: list[float], centre: Centre) -> str:
     """Limits at the first probability; a one-tailed limit at the last, as papers quote them."""
-    quoted, note = quote(run.readouts[name], centre), ""
+    quoted, note = quote(run.digests[name], centre), ""
     if quoted.relation[:1] in ("<", ">") and len(probs) > 1:
-        wider = quote(next(read_out(run.pairs[name], probs[-1])))
+        wider = quote(next(make_digests(run.pairs[name], probs[-1])))
         quoted, prob = (
             (wider, probs[-1]) if wider.relation == quoted.relation else (quoted, probs[0])
         )
@@ -149,7 +149,7 @@ def add_titles(
     lines = [
         (f"{name}{_title(run, scalar.name, probs, centre)}".strip(), run.color)
         for run in runs
-        if scalar.name in run.readouts
+        if scalar.name in run.digests
     ]
     style = {"fontsize": (size := font_size("axes.titlesize")), "usetex": False}
     if len(runs) == 1:

@@ -18,8 +18,8 @@ from jaxkde._fitting import (
     scalar_names,
 )
 from jaxkde._inputs import Inputs, element_names, laid_out
-from jaxkde._output import named_results
-from jaxkde._results import Pairs, Readout, read_out
+from jaxkde._results import Digest, Pairs, make_digests
+from jaxkde._tables import named_results
 from jaxkde.plot._style import LINES, run_color
 
 _MOST_VARIABLES = 60
@@ -28,7 +28,7 @@ _MOST_VARIABLES = 60
 class ShownRun(NamedTuple):
     pairs: Pairs
     inputs: Inputs | None  # the draws, unless the run came as a `Pairs`
-    readouts: dict[str, Readout]
+    digests: dict[str, Digest]
     color: Foreign
     line: str
     filled: bool
@@ -101,7 +101,7 @@ def styled(
         ShownRun(
             pairs,
             inputs,
-            {name: next(read_out(pairs[name], prob)) for name in shown if name in pairs.names},
+            {name: next(make_digests(pairs[name], prob)) for name in shown if name in pairs.names},
             colors[number],
             LINES[number % len(LINES)],
             fills[number],

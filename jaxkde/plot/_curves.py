@@ -15,15 +15,8 @@ import numpy as np
 from jaxkde._base import Foreign, JaxKDEWarning, Status
 from jaxkde._fitting import DensityOptions, Task, Variables, run_task
 from jaxkde._inputs import element_names
-from jaxkde._output import (
-    by_element,
-    gather_runs,
-    named_results,
-    position,
-    readouts_of,
-    run_names,
-)
-from jaxkde._results import Density, Readout, read_out
+from jaxkde._results import Density, Digest, make_digests
+from jaxkde._tables import by_element, digests_of, gather_runs, named_results, position, run_names
 from jaxkde.plot._marginal import draw_marginal, draw_prior, draw_truth
 from jaxkde.plot._panels import add_legend, label_for, legend_line, panels_for, set_axis, set_label
 from jaxkde.plot._scales import Scale, scales_by_name
@@ -34,24 +27,24 @@ _MOST_CHAINS = 16
 _PLACED: WeakKeyDictionary[Foreign, Placement] = WeakKeyDictionary()  # so that later curves follow
 
 
-def without_a_curve(readout: Readout) -> str:
-    return "no estimate" if math.isnan(readout.h) else f"constant: {position(readout.mode, 0)}"
+def without_a_curve(digest: Digest) -> str:
+    return "no estimate" if math.isnan(digest.h) else f"constant: {position(digest.mode, 0)}"
 
 
 def _draw(
-    ax: Foreign, readout: Readout, placed: Placement, band: bool, hdi: bool, **style: Foreign
+    ax: Foreign, digest: Digest, placed: Placement, band: bool, hdi: bool, **style: Foreign
 ) -> None:
-    color = draw_marginal(ax, readout, placed, zorder=3, **style).get_color()
-    x, (_, lower, upper) = on_scale(readout, placed.scale)
-    if band and readout.bars is None:
+    color = draw_marginal(ax, digest, placed, zorder=3, **style).get_color()
+    x, (_, lower, upper) = on_scale(digest, placed.scale)
+    if band and digest.bars is None:
         ax.fill_between(x, lower, upper, color=color, alpha=0.22, linewidth=0)
     if hdi:
         ends = []
-        for low, high in readout.modes or [readout.hdi]:
-            if readout.periodic and (low := readout.wrapped(low)) > (high := readout.wrapped(high)):
+        for low, high in digest.modes or [digest.hdi]:
+            if digest.periodic and (low := digest.wrapped(low)) > (high := digest.wrapped(high)):
                 ends += [low, x[-1], np.nan, x[0], high, np.nan]
             else:
-                spare = 0 if readout.bars is None else 0.35 * bar_step(readout)
+                spare = 0 if digest.bars is None else 0.35 * bar_step(digest)
                 ends += [max(low, x[0]) - spare, min(high, x[-1]) + spare, np.nan]
         ax.plot(
             ends[:-1],
@@ -66,18 +59,18 @@ def _draw(
 def _placement(
     ax: Foreign,
     name: str,
-    readouts: list[Readout],
+    digests: list[Digest],
     wanted: str,
     given: Foreign,
     truth: float | None,
 ) -> Placement:
     """Curves that are on the axes already stay in view, and set its scale."""
     if not ax.lines:
-        _PLACED[ax] = place(name, readouts, wanted, given, truth)
+        _PLACED[ax] = place(name, digests, wanted, given, truth)
         return _PLACED[ax]
     earlier = _PLACED.get(ax)
     kind = wanted if wanted != "auto" else earlier.scale if earlier else Scale()
-    placed = place(name, [*([earlier.like] if earlier else []), *readouts], kind, given, truth)
+    placed = place(name, [*([earlier.like] if earlier else []), *digests], kind, given, truth)
     old = ax.get_xlim()
     return (
         placed
@@ -86,32 +79,32 @@ def _placement(
     )
 
 
-def _single_chains(tasks: Sequence[Task]) -> Iterator[tuple[str, Readout]]:
-    """Each scalar's readout from each chain on its own."""
+def _single_chains(tasks: Sequence[Task]) -> Iterator[tuple[str, Digest]]:
+    """Each scalar's digest from each chain on its own."""
     for task in tasks:
         variable = task.variable
         names = element_names(variable.name, variable.draws.shape, variable.coords)
         for chain in range(min(len(variable.draws.lengths), _MOST_CHAINS)):
             alone = cast(Density, run_task(task.of_chain(chain))[0])
-            yield from zip(names, read_out(alone), strict=True)
+            yield from zip(names, make_digests(alone), strict=True)
 
 
-def _finish(ax: Foreign, readouts: list[Readout], placed: Placement, alone: bool) -> None:
+def _finish(ax: Foreign, digests: list[Digest], placed: Placement, alone: bool) -> None:
     """The height, the flags, and what stands in for a missing curve."""
-    if any(readout.h > 0 for readout in readouts):
+    if any(digest.h > 0 for digest in digests):
         set_axis(ax, "x", placed, 4)
         ax.locator_params("y", nbins=5, steps=[1, 2, 5, 10])
         ax.autoscale(axis="y")
-        top = top_of([placed.like, *map(placed.aligned, readouts)], placed.scale)
+        top = top_of([placed.like, *map(placed.aligned, digests)], placed.scale)
         ax.set_ylim(0, 1.1 * top if ax.get_ylim()[1] > 2 * top else None)
     else:
         ax.text(
-            0.5, 0.5, without_a_curve(readouts[0]), transform=ax.transAxes, ha="center", va="center"
+            0.5, 0.5, without_a_curve(digests[0]), transform=ax.transAxes, ha="center", va="center"
         )
         ax.set(xticks=[], yticks=[])
     if not placed.scale.linear or alone:
         ax.set_ylabel("density" if placed.scale.linear else "density per decade")
-    status = reduce(operator.or_, (readout.status for readout in readouts)) & ~Status.CONSTANT
+    status = reduce(operator.or_, (digest.status for digest in digests)) & ~Status.CONSTANT
     ax.set_title(
         textwrap.fill(", ".join(status.names), 36), loc="right", fontsize="x-small", color="tab:red"
     )
@@ -183,8 +176,8 @@ def density(
             raise TypeError(
                 f"{lacking[0]} is a Selection, which has no curve; pass the result of kde"
             )
-        readouts = readouts_of(own, *(0.9 if p is None else p for p in (hdi, band)))
-        runs.append(dict(zip(own, cast(Iterator[Readout], readouts), strict=True)))
+        digests = digests_of(own, *(0.9 if p is None else p for p in (hdi, band)))
+        runs.append(dict(zip(own, cast(Iterator[Digest], digests), strict=True)))
     given = {"truths": truths, "labels": labels, "priors": priors, "ranges": ranges}
     true, texts, prior, views = (
         by_element(value, gathered.chosen, gathered.every, key) for key, value in given.items()
@@ -198,24 +191,24 @@ def density(
         placed = _placement(
             panel, name, list(present.values()), wanted[name], views.get(name), true.get(name)
         )
-        for number, readout in present.items():
-            if readout.h > 0:
+        for number, digest in present.items():
+            if digest.h > 0:
                 own_color = color if number == 0 and (color or not others) else run_color(number)
                 _draw(
                     panel,
-                    placed.aligned(readout),
+                    placed.aligned(digest),
                     placed,
                     band is not None,
                     hdi is not None,
                     color=own_color,
                     label=titles[number],
                 )
-        for readout in (
-            readout
-            for own, readout in by_chain
-            if own == name and readout.h > 0 and readout.bars is None
+        for digest in (
+            digest
+            for own, digest in by_chain
+            if own == name and digest.h > 0 and digest.bars is None
         ):
-            x, heights = on_scale(placed.aligned(readout), placed.scale)
+            x, heights = on_scale(placed.aligned(digest), placed.scale)
             panel.plot(x, heights[0], color=ink(0.45), linewidth=0.7)
         _finish(panel, list(present.values()), placed, len(axes) == 1)
         if name in prior:

@@ -8,8 +8,8 @@ import numpy as np
 from jaxkde._api import kde, objective, select_bandwidth
 from jaxkde._api import kernel_autocorr_time as kernel_time_at
 from jaxkde._base import Foreign, require
-from jaxkde._output import named_results
-from jaxkde._results import read_out
+from jaxkde._results import make_digests
+from jaxkde._tables import named_results
 from jaxkde.plot._panels import panels_for
 from jaxkde.plot._scales import Scale
 from jaxkde.plot._views import view_of
@@ -85,7 +85,11 @@ def kernel_autocorr_time(
     >>> ax = jaxkde.plot.kernel_autocorr_time(np.random.default_rng(0).normal(size=(4, 1000)))
     """
     curve = _scalar(kde(draws, bandwidth="msjse" if h is None else h))
-    x = np.linspace(*view_of(next(read_out(curve)), Scale()), 128) if x is None else np.asarray(x)
+    x = (
+        np.linspace(*view_of(next(make_digests(curve)), Scale()), 128)
+        if x is None
+        else np.asarray(x)
+    )
     (ax,) = panels_for(1, ax, (4.8, 3.3))
     tau = jax.tree.leaves(kernel_time_at(draws, x, curve.h))[0]
     (line,) = ax.plot(x, tau, label=f"at h = {float(curve.h):.3g}")

@@ -3,30 +3,30 @@
 import numpy as np
 
 from jaxkde._base import Foreign
-from jaxkde._output import numpyro_density
-from jaxkde._results import Readout
+from jaxkde._priors import numpyro_density
+from jaxkde._results import Digest
 from jaxkde.plot._style import prior_style, truth_style
 from jaxkde.plot._views import Placement, bar_step, modes_on_scale, on_scale
 
 UNSEEN = 0.01  # of the view: a mode or a region that is narrower gets a mark
 
 
-def draw_marginal(ax: Foreign, readout: Readout, placed: Placement, **style: Foreign) -> Foreign:
+def draw_marginal(ax: Foreign, digest: Digest, placed: Placement, **style: Foreign) -> Foreign:
     """Returns the line. For discrete draws it outlines bars, whose areas over a step are shares."""
-    if readout.bars is not None:
-        step, (values, shares) = bar_step(readout), readout.bars
+    if digest.bars is not None:
+        step, (values, shares) = bar_step(digest), digest.bars
         x = (values[:, None] + step * np.array([-0.35, -0.35, 0.35, 0.35, np.nan])).ravel()
         heights = np.outer(shares / step, [0, 1, 1, 0, 0]).ravel()
         (line,) = ax.plot(x, heights, **style | {"linewidth": 0.8, "linestyle": "solid"})
         ax.bar(values, shares / step, 0.7 * step, color=line.get_color(), alpha=0.35, linewidth=0)
         return line
-    x, heights = on_scale(readout, placed.scale)
+    x, heights = on_scale(digest, placed.scale)
     (line,) = ax.plot(x, heights[0], **style)
-    if len(readout.valleys):
+    if len(digest.valleys):
         reach = UNSEEN * np.ptp(placed.scale.forward(np.array(placed.view)))
         middles = (
             np.interp([0.05, 0.5, 0.95], cdf, x)
-            for x, _, cdf in modes_on_scale(readout, placed.scale)
+            for x, _, cdf in modes_on_scale(digest, placed.scale)
         )
         if narrow := [m[1] for m in middles if np.ptp(placed.scale.forward(m)) < reach]:
             ax.scatter(
@@ -48,8 +48,8 @@ def _prior_heights(prior: Foreign, x: np.ndarray) -> np.ndarray:
     return np.asarray(prior.pdf(x) if hasattr(prior, "pdf") else prior(x), float)
 
 
-def draw_prior(ax: Foreign, prior: Foreign, placed: Placement, own: Readout) -> None:
-    """`own` is a readout on the variable's own period, which is where its prior is known."""
+def draw_prior(ax: Foreign, prior: Foreign, placed: Placement, own: Digest) -> None:
+    """`own` is a digest on the variable's own period, which is where its prior is known."""
     left, right = placed.scale.forward(np.array(placed.view))
     x = placed.scale.inverse(np.linspace(left, right, 300))
     ax.plot(x, _prior_heights(prior, own.wrapped(x)) * placed.scale.stretch(x), **prior_style())

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxkde._base import Foreign, require
-from jaxkde._output import looks_like_latex, printable
+from jaxkde._tables import looks_like_latex, printable
 from jaxkde.plot._views import Placement
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxkde._base import Foreign, require
 from jaxkde._results import (
     Density2D,
-    Readout,
+    Digest,
     Surface,
     Track,
     checked_probability,
@@ -35,14 +35,14 @@ def checked_probs(probs: float | Sequence[float]) -> list[float]:
 
 
 def draw_without_a_surface(
-    ax: Foreign, readouts: Sequence[Readout], probs: Sequence[float], color: Foreign
+    ax: Foreign, digests: Sequence[Digest], probs: Sequence[float], color: Foreign
 ) -> None:
     """Beside a constant, the other variable's central intervals, as bars along that value."""
-    if any(math.isnan(readout.h) for readout in readouts):
+    if any(math.isnan(digest.h) for digest in digests):
         return
     for prob, width in zip(probs, np.linspace(3.5, 1.2, len(probs)), strict=True):
-        ends = [readout.quantiles([(1 - prob) / 2, (1 + prob) / 2]) for readout in readouts]
-        point = all(readout.h == 0 for readout in readouts)
+        ends = [digest.quantiles([(1 - prob) / 2, (1 + prob) / 2]) for digest in digests]
+        point = all(digest.h == 0 for digest in digests)
         ax.plot(
             *ends,
             color=color,
@@ -67,15 +67,15 @@ def region_key(color: Foreign, probs: Sequence[float], filled: bool) -> list[For
 def _in_bars(
     pair: Density2D,
     tracks: Sequence[Track],
-    readouts: Sequence[Readout],
+    digests: Sequence[Digest],
     barred: Sequence[bool],
     probs: Sequence[float],
 ) -> Surface:
     """At each value of a discrete variable, the other's conditional density times its share."""
     sides = []
-    for track, readout, bars in zip(tracks, readouts, barred, strict=True):
-        if bars and readout.bars is not None:
-            values, share = readout.bars
+    for track, digest, bars in zip(tracks, digests, barred, strict=True):
+        if bars and digest.bars is not None:
+            values, share = digest.bars
             at = np.interp(values, track.place, track.log_height)
             sides.append((values, np.log(share + 1e-300) - at, np.ones_like(values)))
         else:
@@ -90,7 +90,7 @@ def _in_bars(
     through = np.cumsum((heights * np.outer(*widths)).ravel()[order])
     levels = heights.ravel()[order[np.searchsorted(through, np.array(probs[::-1]) * through[-1])]]
     for axis in np.flatnonzero(barred).tolist():  # each value becomes a bar with upright sides
-        edges = bar_step(readouts[axis]) * np.array([-0.351, -0.35, 0.35, 0.351])
+        edges = bar_step(digests[axis]) * np.array([-0.351, -0.35, 0.35, 0.351])
         places[axis] = np.add.outer(places[axis], edges).ravel()
         inner = np.tile([0, 1, 1, 0], heights.shape[axis])
         heights = np.repeat(heights, 4, axis) * np.expand_dims(inner, 1 - axis)
@@ -104,25 +104,25 @@ def _in_bars(
 
 
 def surface_on(
-    pair: Density2D, readouts: Sequence[Readout], scales: Sequence[Scale], probs: Sequence[float]
+    pair: Density2D, digests: Sequence[Digest], scales: Sequence[Scale], probs: Sequence[float]
 ) -> Surface:
-    tracks = list(map(Track.of, readouts, edges_of(pair), (scale.for_a_track for scale in scales)))
+    tracks = list(map(Track.of, digests, edges_of(pair), (scale.for_a_track for scale in scales)))
     barred = [
         r.bars is not None and r.bars.shape[1] <= _MOST_BARS and s.linear
-        for r, s in zip(readouts, scales, strict=True)
+        for r, s in zip(digests, scales, strict=True)
     ]
     return (
-        _in_bars(pair, tracks, readouts, barred, probs)
+        _in_bars(pair, tracks, digests, barred, probs)
         if any(barred)
         else surface_of(pair, tracks, probs)
     )
 
 
-def holding_regions(placed: Placement, surface: Surface, axis: int, readout: Readout) -> Placement:
-    if readout.periodic or readout.bars is not None:
+def holding_regions(placed: Placement, surface: Surface, axis: int, digest: Digest) -> Placement:
+    if digest.periodic or digest.bars is not None:
         return placed
     low, high = placed.scale.inverse(np.array(surface.extent(axis)))
-    return placed.holding((low, high), readout.domain.tolist())
+    return placed.holding((low, high), digest.domain.tolist())
 
 
 def tints(color: Foreign, count: int, see_through: bool) -> list[tuple[float, ...]]:

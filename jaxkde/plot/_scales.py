@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxkde._base import Foreign, logit_inverse, logit_of, logit_slope
 from jaxkde._inputs import elements_called, method_name
-from jaxkde._results import Readout
+from jaxkde._results import Digest
 
 SCALES = ("auto", "linear", "log", "logit")
 # A linear axis cannot be read once a tenth of the draws lie within this share of the range.
@@ -138,18 +138,18 @@ def _crowded_pole(pole: float, bound: float, near: float, far: float) -> float |
     return pole if _crowded(pole, near, far, limit) else None
 
 
-def choose_scale(readout: Readout, wanted: str, name: str) -> Scale:
+def choose_scale(digest: Digest, wanted: str, name: str) -> Scale:
     """`wanted` is one of `SCALES`. A log is of the distance from the bound, or else from 0."""
     wanted = method_name(wanted, SCALES, "scale")
     if (
         wanted == "linear"
-        or not readout.h > 0
-        or ((readout.periodic or readout.bars is not None) and wanted == "auto")
+        or not digest.h > 0
+        or ((digest.periodic or digest.bars is not None) and wanted == "auto")
     ):
         return Scale()
-    (low, high), poles = map(_simplified, readout.domain), list(map(_simplified, readout.poles))
+    (low, high), poles = map(_simplified, digest.domain), list(map(_simplified, digest.poles))
     if wanted == "auto":
-        tenth, ninth = readout.quantiles([0.1, 0.9])
+        tenth, ninth = digest.quantiles([0.1, 0.9])
         lower, upper = (
             _crowded_pole(poles[0], low, tenth, ninth),
             _crowded_pole(poles[1], high, ninth, tenth),
@@ -165,9 +165,9 @@ def choose_scale(readout: Readout, wanted: str, name: str) -> Scale:
         return Scale(-math.inf if lower is None else lower, math.inf if upper is None else upper)
     if wanted == "logit" and math.isfinite(low) and math.isfinite(high):
         return Scale(low, high)
-    if wanted == "log" and (low >= 0 or (math.isinf(low) and readout.quantiles([0.001])[0] > 0)):
+    if wanted == "log" and (low >= 0 or (math.isinf(low) and digest.quantiles([0.001])[0] > 0)):
         spiked = (
-            low > 0 and poles[0] == low and _crowded(*np.log([low, *readout.quantiles([0.1, 0.9])]))
+            low > 0 and poles[0] == low and _crowded(*np.log([low, *digest.quantiles([0.1, 0.9])]))
         )
         return Scale(low if spiked else 0)
     if wanted == "log" and (math.isfinite(low) or math.isfinite(high)):

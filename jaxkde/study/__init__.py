@@ -7,7 +7,7 @@
 True
 """
 
-from jaxkde._output import RECORDS
+from jaxkde._storage import RECORDS
 from jaxkde.study._simulation import (
     LOG_NORMAL,
     MIXTURE,

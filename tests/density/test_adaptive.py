@@ -15,17 +15,17 @@ from helpers import SHAPE, approx, metropolis, quiet_kde
 from scipy import stats
 
 import jaxkde
-from jaxkde._density import Settings, analyse, counts_for, plan_for
+from jaxkde._density import ADAPTIVE, Settings, analyse, plan_for
 from jaxkde._density.adaptive import adaptive_density
-from jaxkde._histogram import Chains, make_histogram
+from jaxkde._histogram import Chains, count_draws, make_histogram
 
 
 @jax.jit
 def on_cells(values, support):
-    zero, settings = jnp.zeros(()), Settings("adaptive", curve=True)
+    zero, settings = jnp.zeros(()), Settings(ADAPTIVE, curve=True)
     chains = Chains(values, jnp.full(len(values), values.shape[1]), None, zero, support)
-    plan = plan_for(chains, support, zero, settings)
-    histogram = make_histogram(plan, counts_for(chains, plan, settings), zero)
+    plan = plan_for(chains, settings)
+    histogram = make_histogram(plan, count_draws(chains, plan, settings.binning), zero)
     noise = analyse(histogram, settings).dependence
     zetas = [
         each.zeta(jnp.asarray(slow_adaptive.WIDTHS / 2))

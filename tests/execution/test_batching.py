@@ -6,7 +6,7 @@ import pytest
 from helpers import SHAPE, approx, ar1, quiet_kde
 
 import jaxkde
-from jaxkde._execution import batching
+from jaxkde._execution import batching, context
 from jaxkde._fitting import copulas
 
 
@@ -22,7 +22,7 @@ def as_on(monkeypatch):
     """Takes an accelerator's route on the CPU, in chunks of 4 for a GPU and of 2 for a TPU."""
     monkeypatch.setattr(batching, "_CHUNK", 2)
     monkeypatch.setattr(batching, "_GPU_CHUNK", 4)
-    return lambda platform: monkeypatch.setattr(batching, "default_platform", lambda: platform)
+    return lambda platform: monkeypatch.setattr(context, "default_platform", lambda: platform)
 
 
 @pytest.mark.parametrize("bandwidth", [0.3, pytest.param("adaptive", marks=pytest.mark.slow)])
@@ -60,3 +60,13 @@ def test_pairs_in_chunks_agree_with_pairs_one_by_one(rng, monkeypatch):
     chunked = jaxkde.pairs(draws)  # six pairs, in chunks of at most four
     for pair in ((0, 1), (1, 3), (2, 3)):
         assert chunked[pair].pdf(0.1, 0.2) == approx(alone[pair].pdf(0.1, 0.2), rel=5e-3)
+
+
+def test_many_variables_on_a_cpu_get_what_each_gets_alone(rng):
+    draws = np.moveaxis(ar1(rng, 0.6, (53, *SHAPE)), 0, -1) * np.arange(1, 54)
+    assert batching.Batch((53,), 4000, False).chunk_on("cpu")
+    together = jaxkde.select_bandwidth(draws, "msjse").h
+    for index in (0, 17, 52):
+        assert together[index] == approx(
+            jaxkde.select_bandwidth(draws[..., index], "msjse").h, 1e-4
+        )

@@ -11,6 +11,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from jax.experimental import serialize_executable
 
 import jaxkde
 from jaxkde._base import kish_size
@@ -98,6 +99,51 @@ def test_a_damaged_entry_is_replaced(folder, compiles):
     assert compiles() and not compiles()
 
 
+def test_a_program_that_loads_and_does_not_run_is_replaced(folder, compiles, monkeypatch):
+    def broken(*_):
+        raise jax.errors.JaxRuntimeError("NOT_FOUND: a kernel")
+
+    compiles()
+    with monkeypatch.context() as patch:
+        patch.setattr(serialize_executable, "deserialize_and_load", lambda *_, **__: broken)
+        assert compiles()
+    assert not compiles()
+
+
+def test_the_number_of_host_devices_is_no_part_of_a_name(folder, compiles, monkeypatch):
+    compiles()
+    monkeypatch.setenv(
+        "XLA_FLAGS", f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=4"
+    )
+    keys._installation.cache_clear()
+    assert not compiles()
+
+
+def test_points_of_a_new_length_compile_nothing(rng, monkeypatch):
+    density = jaxkde.kde(rng.normal(size=(4, 1000)))
+
+    def read(length):
+        x = np.linspace(0.1, 0.9, length)
+        return [*map(np.asarray, (density.pdf(x), density.quantile(x), density.band(x)[1]))]
+
+    expected = np.array(read(301))[:, [0, -1]]
+    monkeypatch.setattr(jax.stages.Lowered, "compile", None)
+    assert np.array(read(310))[:, [0, -1]] == pytest.approx(expected)
+
+
+@pytest.mark.slow
+def test_either_precision_can_follow_the_other_at_the_level_that_ships(monkeypatch):
+    monkeypatch.setenv("JAXKDE_CACHE_DIR", "")
+    monkeypatch.delenv("XLA_FLAGS")
+    code = """
+answer = []
+for precise in (False, True, False):
+    with jax.enable_x64(precise):
+        answer += [jaxkde.kde(z[..., 0]).pdf(0.0), jaxkde.compare(z[..., 0], z[..., 1]).overlap]
+"""
+    assert finished(start(code))[0] == pytest.approx([0.4, 0.99] * 3, abs=0.02)
+
+
 def test_what_others_could_have_written_is_not_read(folder, compiles, monkeypatch):
     compiles()
     (path,) = folder.iterdir()
@@ -157,7 +203,7 @@ def test_the_size_is_bounded_and_other_files_are_spared(folder, monkeypatch, cap
         cache.read_entry("a" * 64)
     assert sorted(path.name[0] for path in folder.iterdir()) == ["a", "c", "d"]
     (folder / "thesis.program").write_text("mine")
-    assert main(["cache"]) == 0 and "3 programs" in capsys.readouterr().out
+    assert main(["cache"]) == 0 and "3 programs" in capsys.digesterr().out
     assert main(["cache", "--clear"]) == 0
     assert [path.name for path in folder.iterdir()] == ["thesis.program"]
 

@@ -2,12 +2,14 @@
 
 import sys
 import threading
+from collections import namedtuple
 
 import jax
 import numpy as np
 import pytest
 
-from jaxkde._execution import context, deferred, staging
+import jaxkde
+from jaxkde._execution import context, in_parallel, programs, run_job, staging, step
 from jaxkde._execution.staging import stage
 
 
@@ -20,9 +22,64 @@ def counted(traces, **options):
     return double
 
 
-def test_a_stage_works_when_its_compiler_options_are_gone(monkeypatch):
-    monkeypatch.setitem(staging._OPTIONS, "xla_no_such_option", True)
+def test_only_the_compiler_option_that_is_refused_is_dropped(monkeypatch, caplog):
+    usual = dict(staging._OPTIONS)
+    monkeypatch.setattr(staging, "_OPTIONS", usual | {"xla_no_such_option": True})
     assert stage()(lambda x: x + 1)(1) == 2
+    assert usual == staging._OPTIONS and "xla_no_such_option" in caplog.text
+
+
+def test_a_compilation_that_failed_is_tried_again(monkeypatch):
+    def short_of_memory(*_):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED")
+
+    job = (step("result", counted([]), "x"),)
+    with monkeypatch.context() as patch, pytest.raises(jax.errors.JaxRuntimeError):
+        patch.setattr(jax.stages.Lowered, "compile", short_of_memory)
+        run_job(job, {"x": np.float32(2)})
+    assert run_job(job, {"x": np.float32(2)}) == 4
+
+
+def test_a_job_passes_fields_and_constants_alike_in_a_trace_and_outside():
+    Pair = namedtuple("Pair", "low high")
+    job = (
+        step("pair", Pair, "x", np.float32(10)),
+        step("doubled", counted([]), "pair.low"),
+        step(
+            "result",
+            stage("sign")(lambda a, b, sign: a + sign * b),
+            "doubled",
+            "pair.high",
+            sign=-1,
+        ),
+    )
+    assert (
+        run_job(job, {"x": np.float32(3)}) == -4 == jax.jit(lambda x: run_job(job, {"x": x}))(3.0)
+    )
+
+
+def test_worker_threads_get_the_callers_settings():
+    def seen(_):
+        return [jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision == "highest"]
+
+    with jax.enable_x64(), jax.default_matmul_precision("highest"):
+        assert np.all(in_parallel(seen, range(5), "item"))
+
+
+@pytest.mark.parametrize(
+    "mode",
+    [
+        lambda: jax.numpy_dtype_promotion("strict"),
+        lambda: jax.transfer_guard("disallow"),
+        lambda: jax.debug_nans(True),
+    ],
+)
+def test_a_fit_runs_under_jaxs_checking_modes(rng, mode):
+    draws = jax.device_put(rng.normal(size=(4, 1000, 3)).astype(np.float32))
+    expected = np.asarray(jaxkde.kde(draws).pdf(0.0))
+    with mode():
+        found = jaxkde.kde(draws).pdf(0.0)
+    np.testing.assert_array_equal(found, expected)
 
 
 def test_a_stage_works_when_jaxs_private_parts_are_gone(monkeypatch):
@@ -60,7 +117,8 @@ def test_a_stage_is_traced_while_the_one_before_it_compiles(monkeypatch):
 
     monkeypatch.setattr(jax.stages.Lowered, "compile", slow_compile)
     first, second = counted([]), stage()(lambda x: traced.set() or x + 1)
-    assert deferred.side_by_side(lambda x: second(first(x)), np.float32(3)) == 7
+    job = step("doubled", first, "x"), step("result", second, "doubled")
+    assert run_job(job, {"x": np.float32(3)}) == 7
     assert overlapped == [True, True]
 
 
@@ -70,9 +128,9 @@ def test_a_long_compilation_is_announced_once_where_someone_is_watching(
 ):
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: watching)
-    staging._say_that_it_compiles.cache_clear()
+    programs._say_that_it_compiles.cache_clear()
     counted([])(np.ones(1))
-    assert capsys.readouterr().err == ""
+    assert capsys.digesterr().err == ""
     for _ in range(2):
         counted([], lengthy=True)(np.ones(1))
-    assert capsys.readouterr().err.count("compiling") == watching
+    assert capsys.digesterr().err.count("compiling") == watching

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from helpers import approx, ar1, metropolis, quiet_kde
 
-from jaxkde._density import Settings
-from jaxkde._density.pipeline import counts_for, plan_for
+from jaxkde._density import ADAPTIVE, METHODS, Settings
+from jaxkde._density.pipeline import plan_for
+from jaxkde._histogram import count_draws
 from jaxkde._histogram.binning import FEW_DRAWS
 from jaxkde._histogram.chains import Chains
 
@@ -42,10 +43,10 @@ def padded(chains):
 
 @pytest.mark.parametrize("method", ["adaptive", "msjse"])
 def test_plans_agree(rng, method):
-    settings = Settings(method, curve=True)
-    traced = jax.jit(lambda chains: plan_for(chains, chains.support, NONE, settings))
+    settings = Settings(METHODS[method], curve=True)
+    traced = jax.jit(lambda chains: plan_for(chains, settings))
     for name, chains in variants(rng, 1000, weighted=False):
-        host, device = plan_for(padded(chains), chains.support, NONE, settings), traced(chains)
+        host, device = plan_for(padded(chains), settings), traced(chains)
         assert isinstance(device.step, jax.Array) and isinstance(host.step, jax.Array)
         assert (name, host.status) == (name, device.status)
         assert host.step == approx(device.step, rel=1e-4)
@@ -69,11 +70,11 @@ def slow_counts(chains, plan, periodic):
 @pytest.mark.parametrize("length", [1000, FEW_DRAWS // 2 + 77])
 @pytest.mark.parametrize(("weighted", "periodic"), [(False, False), (True, False), (False, True)])
 def test_counts_agree(rng, length, weighted, periodic):
-    settings = Settings("adaptive", curve=True, periodic=periodic)
+    settings = Settings(ADAPTIVE, curve=True, periodic=periodic)
     for name, chains in variants(rng, length, weighted):
         chains = chains._replace(support=np.float32([-1, 3])) if periodic else chains
-        plan = plan_for(chains, chains.support, NONE, settings)
-        host, device = (counts_for(c, plan, settings) for c in (padded(chains), chains))
+        plan = plan_for(chains, settings)
+        host, device = (count_draws(c, plan, settings.binning) for c in (padded(chains), chains))
         rows = chains.weights if weighted else np.ones_like(chains.values)
         total = sum(row[:n].sum() for row, n in zip(rows, chains.lengths, strict=True))
         assert host.pooled.sum() + host.left_out.sum() == approx(total, rel=1e-3), name

@@ -58,8 +58,9 @@ def test_a_pickle_loads_before_anything_is_imported():
 
 
 @pytest.mark.parametrize("name", ["results.npz", "results.pickle"])
-def test_format_1_keeps_its_values(name, tmp_path):
-    path = FOLDER.with_name("format1") / name
+@pytest.mark.parametrize("folder", ["format1", "format2_release"])
+def test_every_kind_of_result_keeps_its_values(folder, name, tmp_path):
+    path = FOLDER.with_name(folder) / name
     results = jaxkde.load(path) if name.endswith("npz") else pickle.loads(path.read_bytes())
     jaxkde.save(tmp_path / "again.npz", results)
     for kept in (results, jaxkde.load(tmp_path / "again.npz")):
@@ -81,3 +82,19 @@ def test_format_2_keeps_its_values():
         assert np.asarray(eval(expression, {"np": np}, kept)) == approx(value, 1e-4, 1e-5), (
             expression
         )
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "tables Table",
+        "verdict ComparisonTable",
+        "bayes_factor Ratio",
+        "rounding Quote",
+        "storage load",
+        "distributions DensityDistribution",
+    ],
+)
+def test_what_was_pickled_from_a_module_that_has_moved_is_found(name):
+    module, member = name.split()
+    assert pickle.loads(f"cjaxkde._output.{module}\n{member}\n.".encode()).__name__ == member

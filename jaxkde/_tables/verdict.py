@@ -13,11 +13,11 @@ from typing import Literal, TypeAlias
 from jaxkde._base import Foreign, Status, fetch
 from jaxkde._fitting import Variables, chosen_names, listed, unmatched_notes
 from jaxkde._inputs import element_names
-from jaxkde._output.latex import latex_text
-from jaxkde._output.markup import latex_tabular, markdown_grid, markdown_text
-from jaxkde._output.naming import printable
-from jaxkde._output.tables import Row, Table
 from jaxkde._results import Comparison, Unmatched
+from jaxkde._tables.latex import latex_text
+from jaxkde._tables.markup import latex_tabular, markdown_grid, markdown_text
+from jaxkde._tables.naming import printable
+from jaxkde._tables.tables import Row, Table
 
 Verdict: TypeAlias = Literal["agree", "differ", "unsure"]
 

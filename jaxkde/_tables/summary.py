@@ -5,35 +5,35 @@ from typing import Unpack
 
 from jaxkde._base import Foreign, Status, fetch
 from jaxkde._fitting import DensityOptions, Variables
-from jaxkde._output.naming import named_comparisons
-from jaxkde._output.rounding import Centre, checked_centre, quote
-from jaxkde._output.runs import (
+from jaxkde._results import Digest
+from jaxkde._tables.naming import named_comparisons
+from jaxkde._tables.rounding import Centre, checked_centre, quote
+from jaxkde._tables.runs import (
     Element,
     by_element,
+    digests_of,
     gather_runs,
     looks_like_latex,
-    readouts_of,
     run_names,
 )
-from jaxkde._output.tables import Row, RowDetail, Table
-from jaxkde._output.verdict import comparison_table
-from jaxkde._results import Readout
+from jaxkde._tables.tables import Row, RowDetail, Table
+from jaxkde._tables.verdict import comparison_table
 
 
 def _row(
-    name: str, element: Element, readout: Readout | None, centre: Centre
+    name: str, element: Element, digest: Digest | None, centre: Centre
 ) -> tuple[Row, RowDetail]:
     result = element.result
     h, ess, status = (
         fetch(a).flat[element.position].item() for a in (result.h, result.ess, result.status)
     )
     places, detail = {}, RowDetail(element.label, None, {})
-    if readout is not None:
-        places = {"mode": readout.mode, "hdi_low": readout.hdi[0], "hdi_high": readout.hdi[1]}
+    if digest is not None:
+        places = {"mode": digest.mode, "hdi_low": digest.hdi[0], "hdi_high": digest.hdi[1]}
         widths = {
-            key: readout.width_at(x) if readout.bars is None else 0 for key, x in places.items()
+            key: digest.width_at(x) if digest.bars is None else 0 for key, x in places.items()
         }
-        detail = RowDetail(element.label, quote(readout, centre), widths)
+        detail = RowDetail(element.label, quote(digest, centre), widths)
     return {"name": name, "h": h, "ess": ess, **places, "status": Status(status).names}, detail
 
 
@@ -85,8 +85,8 @@ def summary(
     given = by_element(labels, gathered.chosen, gathered.every, "labels")
     rows, details = [], []
     for run, title in zip(gathered.runs, titles, strict=True):
-        for (name, element), readout in zip(run.items(), readouts_of(run, prob), strict=True):
-            row, detail = _row(name, element, readout, centre)
+        for (name, element), digest in zip(run.items(), digests_of(run, prob), strict=True):
+            row, detail = _row(name, element, digest, centre)
             rows.append({"name": name, "run": title} | row if others or names else row)
             details.append(_relabelled(detail, given.get(name)))
     return Table(rows, prob, tuple(details))

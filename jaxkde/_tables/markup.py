@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterable, Sequence
 
 from jaxkde._inputs import without_dollars
-from jaxkde._output.latex import as_label, latex_text
-from jaxkde._output.naming import printable
-from jaxkde._output.rounding import Quote
+from jaxkde._tables.latex import as_label, latex_text
+from jaxkde._tables.naming import printable
+from jaxkde._tables.rounding import Quote
 
 Entry = tuple[str, str | None, Sequence[Quote | None]]  # a name, a label, and each run's quote
 

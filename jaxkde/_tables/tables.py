@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 from jaxkde._base import PyTree, require
-from jaxkde._output.markup import Entry, latex_table, markdown_table
-from jaxkde._output.naming import printable
-from jaxkde._output.rounding import Quote, position
+from jaxkde._tables.markup import Entry, latex_table, markdown_table
+from jaxkde._tables.naming import printable
+from jaxkde._tables.rounding import Quote, position
 
 Row: TypeAlias = dict[str, PyTree]
 

@@ -23,8 +23,8 @@ from jaxkde._fitting import (
     scalar_names,
 )
 from jaxkde._inputs import Inputs, element_names, elements_called, working_dtype
-from jaxkde._output.naming import named_results
-from jaxkde._results import Density, Readout, Selection, prepare_to_read, read_out
+from jaxkde._results import Density, Digest, Selection, make_digests, prepare_to_digest
+from jaxkde._tables.naming import named_results
 
 
 class Element(NamedTuple):
@@ -109,7 +109,7 @@ def gather_runs(runs: Sequence[Foreign], variables: Variables, options: DensityO
             wanted = None if variables is None else gathered.chosen
             tasks = make_tasks(source, own_options(options, source), wanted=wanted)
             for task in tasks:
-                prepare_to_read(working_dtype(task.variable.draws.values))
+                prepare_to_digest(working_dtype(task.variable.draws.values))
             solved = list(map(run_task, with_progress(tasks, "variable")))
             findings += [finding for _, finding in solved]
             source = _elements((finding.name, result) for result, finding in solved)
@@ -120,15 +120,15 @@ def gather_runs(runs: Sequence[Foreign], variables: Variables, options: DensityO
     return gathered
 
 
-def readouts_of(
+def digests_of(
     run: Mapping[str, Element], prob: float, band: float = 0.9
-) -> Iterator[Readout | None]:
+) -> Iterator[Digest | None]:
     """For each element in turn; None for a `Selection`, which has no curve."""
     for _, group in itertools.groupby(run.values(), lambda element: id(element.result)):
         members = list(group)
         result, positions = members[0].result, [element.position for element in members]
         yield from (
-            read_out(result, prob, band, positions)
+            make_digests(result, prob, band, positions)
             if isinstance(result, Density)
             else [None] * len(members)
         )

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxkde._base import Foreign, JaxKDEWarning, fetch, is_traced, require
 from jaxkde._inputs import origin_total
-from jaxkde._output.handlers import set_by_handlers
+from jaxkde._priors.handlers import set_by_handlers
 from jaxkde._results import Density, Joint
 
 _COARSE_STEP = 0.1  # of the bandwidth
@@ -57,7 +57,7 @@ def to_numpyro(density: Density) -> Foreign:
     check_has_density(density)
     require("numpyro", "numpyro")
     _warn_of_rounding({"the density": density})
-    from jaxkde._output.distributions import DensityDistribution
+    from jaxkde._priors.distributions import DensityDistribution
 
     return DensityDistribution(density)
 
@@ -84,7 +84,7 @@ def sample_prior(joint: Joint) -> dict[str, Array]:
     if not isinstance(joint, Joint):
         raise TypeError(f"expected a Joint, such as joint(draws), not a {type(joint).__name__}")
     numpyro = require("numpyro", "numpyro")
-    from jaxkde._output.distributions import JointLatent
+    from jaxkde._priors.distributions import JointLatent
 
     _warn_of_rounding(dict(zip(joint._elements or joint.names, joint._margins, strict=True)))
     prior = JointLatent(joint)

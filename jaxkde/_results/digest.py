@@ -9,7 +9,7 @@ import numpy as np
 from jaxkde._base import Foreign, Status
 
 
-class Readout(NamedTuple):
+class Digest(NamedTuple):
     """In float64 on the host, and in the draws' own units."""
 
     h: float
@@ -40,7 +40,7 @@ class Readout(NamedTuple):
         """Angles moved by whole turns into the domain. Anything else is left alone."""
         return x - self.turn * np.floor((x - self.domain[0]) / self.turn) if self.periodic else x
 
-    def opened_at(self, start: float) -> "Readout":
+    def opened_at(self, start: float) -> "Digest":
         """An angle on the turn that begins at `start`."""
         turns = math.floor((start - self.domain[0]) / self.turn)
         x = np.append(self.x, self.x + self.turn) + turns * self.turn

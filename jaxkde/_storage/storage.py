@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxkde._base import Numbers, PyTree, replacing
 from jaxkde._inputs import SAVED_MARK, array_bytes, oversized
-from jaxkde._output.encoding import decode, encode
+from jaxkde._storage.encoding import decode, encode
 
 FORMAT_VERSION = 2  # it only adds fields, which take their defaults in a file of version 1
 _HARMLESS_TEXT = 2**20  # bytes of a description, however well they pack

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, cast
 import numpy as np
 
 from jaxkde._inputs import method_name
-from jaxkde._results import Readout
+from jaxkde._results import Digest
 
 Centre = Literal["median", "mode"]
 
@@ -93,34 +93,34 @@ def checked_centre(centre: object) -> Centre:
     return cast(Centre, method_name(centre, ("median", "mode"), "quote"))
 
 
-def quote(readout: Readout, centre: Centre = "median") -> Quote:
+def quote(digest: Digest, centre: Centre = "median") -> Quote:
     """The median with equal tails, or the mode with the HDI; or the one limit that there is.
 
     If that would reach across a gap between modes, it is the highest-density region instead.
     """
-    lower, upper = readout.limits
-    if readout.h == 0:
-        return _exact("=", readout.median)
+    lower, upper = digest.limits
+    if digest.h == 0:
+        return _exact("=", digest.median)
     if math.isnan(lower) and math.isnan(upper):
         return Quote("")
     one_tailed = math.isnan(lower) or math.isnan(upper)
     value, (low, high) = (
-        (readout.median, readout.central) if centre == "median" else (readout.mode, readout.hdi)
+        (digest.median, digest.central) if centre == "median" else (digest.mode, digest.hdi)
     )
     if one_tailed:
-        low, high = np.where(np.isnan(readout.limits), readout.domain, readout.limits).tolist()
-    if readout.periodic:  # the ends go on either side of the value, and the value near the valleys
-        value += readout.turn * round((readout.median - value) / readout.turn)
-        low, high = value - (value - low) % readout.turn, value + (high - value) % readout.turn
-    if ((readout.valleys > low) & (readout.valleys < high)).any():
-        return Quote("in", intervals=tuple(itertools.starmap(_interval, readout.modes)))
+        low, high = np.where(np.isnan(digest.limits), digest.domain, digest.limits).tolist()
+    if digest.periodic:  # the ends go on either side of the value, and the value near the valleys
+        value += digest.turn * round((digest.median - value) / digest.turn)
+        low, high = value - (value - low) % digest.turn, value + (high - value) % digest.turn
+    if ((digest.valleys > low) & (digest.valleys < high)).any():
+        return Quote("in", intervals=tuple(itertools.starmap(_interval, digest.modes)))
     if one_tailed:
         relation, limit = ("<", high) if math.isnan(lower) else (">", low)
-        if readout.bars is not None:
+        if digest.bars is not None:
             return _exact({"<": "<=", ">": ">="}[relation], limit)
         return _rounded(relation, limit, (), max(high - low, 1e-12 * abs(limit), 1e-40))
-    errors, value = [max(high - value, 0), max(value - low, 0)], float(readout.wrapped(value))
-    if readout.bars is not None:
+    errors, value = [max(high - value, 0), max(value - low, 0)], float(digest.wrapped(value))
+    if digest.bars is not None:
         return _exact("=", value, errors)
     if abs(errors[0] - errors[1]) < _SYMMETRY * max(errors):
         errors = [sum(errors) / 2] * 2

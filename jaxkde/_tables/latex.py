@@ -8,7 +8,7 @@ import itertools
 import re
 import unicodedata
 
-from jaxkde._output.naming import printable
+from jaxkde._tables.naming import printable
 
 _ESCAPES = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",

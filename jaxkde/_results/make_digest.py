@@ -1,4 +1,4 @@
-"""Making a `Readout`: one program for each curve, and then what needs float64."""
+"""Making a `Digest`: one program for each curve, and then what needs float64."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -18,8 +18,8 @@ from jaxkde._execution import in_background, stage
 from jaxkde._histogram import CELLS, OUTWARD, Coordinate
 from jaxkde._inputs import origin_total
 from jaxkde._results.density import Density
+from jaxkde._results.digest import Digest
 from jaxkde._results.estimate import checked_probability
-from jaxkde._results.readout import Readout
 
 _DEEP = 0.25  # modes are separate if the density between them falls to this much of the lower one
 _LEAST_MODE = 0.02  # of the mass
@@ -35,7 +35,7 @@ def _read(curve: Curve, prob: Array, band: Array, periodic: bool) -> tuple[Array
 
 
 @cache
-def prepare_to_read(dtype: np.dtype) -> None:
+def prepare_to_digest(dtype: np.dtype) -> None:
     """Start on the usual curve's `_read`, so that it is compiled beside the fit, not after it."""
 
     def compile_it() -> None:
@@ -87,7 +87,7 @@ _hdr = stage("most")(curve_hdr)
 
 
 def _region(
-    curve: Curve, prob: Numbers, origin: float, opened: Readout
+    curve: Curve, prob: Numbers, origin: float, opened: Digest
 ) -> list[tuple[float, float]]:
     """The highest-density region, with the pieces between two valleys joined."""
     pieces = np.asarray(_hdr(curve, cast(Array, prob), _MOST_INTERVALS), float) + origin
@@ -105,7 +105,7 @@ def _atom_values(curve: Curve) -> Array:
     return curve.atoms.values(curve.grid)
 
 
-def _on_its_values(readout: Readout, curve: Curve, origin: float) -> Readout:
+def _on_its_values(digest: Digest, curve: Curve, origin: float) -> Digest:
     """Discrete draws, with float32's noise taken off their values."""
     assert curve.atoms is not None
     mass, step = np.asarray(curve.atoms.mass, float), float(curve.atoms.step)
@@ -116,15 +116,15 @@ def _on_its_values(readout: Readout, curve: Curve, origin: float) -> Readout:
     values = tidy(np.asarray(_atom_values(curve), float) + origin)[mass > 0]
     starts = np.r_[True, np.diff(values) > step / 100]
     values, shares = values[starts], np.add.reduceat(mass[mass > 0], np.flatnonzero(starts))
-    if np.median(np.diff(readout.x)[mass[:-1] > 0]) > step / 4:  # too close for the nodes to part
-        shares = np.diff(np.interp([values - 0.5, values + 0.5], readout.x, readout.cdf), axis=0)[0]
-    tails = np.array([(1 - readout.prob) / 2, 0.5, (1 + readout.prob) / 2])
+    if np.median(np.diff(digest.x)[mass[:-1] > 0]) > step / 4:  # too close for the nodes to part
+        shares = np.diff(np.interp([values - 0.5, values + 0.5], digest.x, digest.cdf), axis=0)[0]
+    tails = np.array([(1 - digest.prob) / 2, 0.5, (1 + digest.prob) / 2])
     through = np.cumsum(mass)[mass > 0][np.r_[starts[1:], True]]
     first, median, last = values[
         np.minimum(np.searchsorted(through, tails - 1e-6), len(values) - 1)
     ].tolist()
-    mode, low, high, lower, upper = tidy(np.r_[readout.mode, readout.hdi, readout.limits]).tolist()
-    return readout._replace(
+    mode, low, high, lower, upper = tidy(np.r_[digest.mode, digest.hdi, digest.limits]).tolist()
+    return digest._replace(
         mode=mode,
         median=median,
         hdi=(low, high),
@@ -134,7 +134,7 @@ def _on_its_values(readout: Readout, curve: Curve, origin: float) -> Readout:
     )
 
 
-def _readout(density: Density, prob: float, band: float) -> Readout:
+def _digest(density: Density, prob: float, band: float) -> Digest:
     curve, origin = density._curve, float(origin_total(density._origin))
     given = np.array([prob, band], curve.h.dtype)
     discrete = curve.atoms is not None and bool(curve.atoms.step > 0) and bool(curve.h > 0)
@@ -146,7 +146,7 @@ def _readout(density: Density, prob: float, band: float) -> Readout:
     x, slope = exact_positions(curve.coordinate, np.asarray(curve.nodes))
     logged, poles = np.asarray(curve.coordinate.logged), np.asarray(curve.coordinate.poles, float)
     x, heights = np.clip(x + origin, *domain), heights * slope
-    readout = Readout(
+    digest = Digest(
         h=float(density.h),
         ess=float(density.ess),
         status=Status(int(density.status)),
@@ -168,22 +168,22 @@ def _readout(density: Density, prob: float, band: float) -> Readout:
         bars=None,
     )
     if not curve.h > 0:
-        return readout
+        return digest
     if discrete:
-        return _on_its_values(readout, curve, origin)
-    opened = readout.opened_at(readout.median - readout.turn / 2) if readout.periodic else readout
+        return _on_its_values(digest, curve, origin)
+    opened = digest.opened_at(digest.median - digest.turn / 2) if digest.periodic else digest
     first, median, last = np.interp(
         [(1 - prob) / 2, 0.5, (1 + prob) / 2], opened.cdf, opened.x
     ).tolist()
     valleys = opened.x[_valleys(opened.heights[0], opened.cdf)]
     modes = _region(smooth, given[0], origin, opened) if len(valleys) else []
-    return readout._replace(median=median, central=(first, last), valleys=valleys, modes=modes)
+    return digest._replace(median=median, central=(first, last), valleys=valleys, modes=modes)
 
 
-def read_out(
+def make_digests(
     density: Density, prob: float = 0.9, band: float = 0.9, elements: Iterable[int] | None = None
-) -> Iterator[Readout]:
-    """The readouts of some elements, by flat position, or of all.
+) -> Iterator[Digest]:
+    """The digests of some elements, by flat position, or of all.
 
     `prob` is that of the intervals, and `band` that of the band.
     """
@@ -191,4 +191,4 @@ def read_out(
     checked_probability(band, "band", density.h.dtype)
     on_host, shape = jax.tree.map(fetch, density), density.batch_shape
     for flat in range(math.prod(shape)) if elements is None else elements:
-        yield _readout(jax.tree.map(itemgetter(np.unravel_index(flat, shape)), on_host), prob, band)
+        yield _digest(jax.tree.map(itemgetter(np.unravel_index(flat, shape)), on_host), prob, band)

@@ -21,13 +21,11 @@ from jaxkde._curve import Atoms, Curve, Tail
 from jaxkde._histogram import Bins, Coordinate, Grid, Plan, Tally
 from jaxkde._inputs import Run, StarredNames
 from jaxkde._mixture import Chart, JointFit, Mixture
-from jaxkde._output.bayes_factor import Ratio
-from jaxkde._output.rounding import Quote
-from jaxkde._output.shapes import check_shapes
-from jaxkde._output.tables import RowDetail, Table
-from jaxkde._output.verdict import ComparisonTable
 from jaxkde._pairs import Copula, Edge, Frame, Margin
+from jaxkde._priors import Ratio
 from jaxkde._results import Comparison, Density, Density2D, Joint, JointLayout, Pairs, Selection
+from jaxkde._storage.shapes import check_shapes
+from jaxkde._tables import ComparisonTable, Quote, RowDetail, Table
 
 RECORDS: dict[str, type] = {
     "Selection": Selection,

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxkde._base import Foreign, is_traced
-from jaxkde._output.priors import check_has_density
+from jaxkde._priors.priors import check_has_density
 from jaxkde._results import Density
 
 

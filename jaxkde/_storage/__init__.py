@@ -1,0 +1,6 @@
+"""Saved files."""
+
+from jaxkde._storage.encoding import RECORDS
+from jaxkde._storage.storage import load, save
+
+__all__ = ["RECORDS", "load", "save"]

@@ -1,0 +1,31 @@
+"""Tables of results, as text, Markdown and LaTeX."""
+
+from jaxkde._tables.naming import named_comparisons, named_results, printable
+from jaxkde._tables.rounding import Centre, Quote, checked_centre, position, quote
+from jaxkde._tables.runs import by_element, gather_runs, looks_like_latex, digests_of, run_names
+from jaxkde._tables.summary import summary
+from jaxkde._tables.tables import Row, RowDetail, Table, text_table
+from jaxkde._tables.verdict import ComparisonTable, comparison_table
+
+__all__ = [
+    "Centre",
+    "ComparisonTable",
+    "Quote",
+    "Row",
+    "RowDetail",
+    "Table",
+    "by_element",
+    "checked_centre",
+    "comparison_table",
+    "gather_runs",
+    "looks_like_latex",
+    "named_comparisons",
+    "named_results",
+    "position",
+    "printable",
+    "quote",
+    "digests_of",
+    "run_names",
+    "summary",
+    "text_table",
+]
