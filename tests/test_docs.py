@@ -22,9 +22,15 @@ PAGES = [
 ]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
+# Only `make test` runs on a Python that has ArviZ 1.x.
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(p, marks=() if p.stem == "arviz" else pytest.mark.slow) for p in sorted(PAGES)],
+    ids=lambda page: page.name,
+)
 def test_examples(page, tmp_path, monkeypatch, rng):
+    if page.stem == "arviz":
+        pytest.importorskip("arviz", minversion="1.3")
     monkeypatch.chdir(tmp_path)
     for chain in range(4):
         draws = rng.normal(size=(1000, 2))

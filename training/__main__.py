@@ -7,13 +7,9 @@ import argparse
 import tempfile
 from pathlib import Path
 
-import numpy as np
-
-import jaxkde._density
+from training.fingerprint import WEIGHTS, write_weights
 from training.loop import train
 from training.shards import simulate
-
-WEIGHTS = Path(jaxkde._density.__file__).with_name("weights.npz")
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -30,9 +26,8 @@ def main(argv: list[str] | None = None) -> None:
         folder.mkdir(exist_ok=True)
         shards = simulate(folder, arguments.seed, arguments.shards, arguments.densities)
     weights = train(shards, arguments.seed, arguments.steps)
-    np.savez_compressed(
-        arguments.output, **{k: np.asarray(w, np.float16) for k, w in weights.items()}
-    )
+    recipe = {name: vars(arguments)[name] for name in ("seed", "shards", "densities", "steps")}
+    write_weights(arguments.output, weights, recipe)
 
 
 if __name__ == "__main__":

@@ -23,6 +23,9 @@ def autocorr_time(
     Returns:
         An array of the batch shape, or a tree of them like `draws`.
 
+    References:
+        Geyer (1992), "Practical Markov chain Monte Carlo", Statistical Science 7, 473-483.
+
     >>> draws = jnp.repeat(jax.random.normal(jax.random.key(0), (5000,)), 4)
     >>> round(float(jaxkde.autocorr_time(draws)))
     4

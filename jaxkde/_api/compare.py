@@ -23,6 +23,10 @@ def compare(
     The runs may differ in length, chains, sampler and weights, and their order does not matter.
     They must be independent of each other, and so have different seeds.
 
+    The test takes the runs' differences in the means of 16 orthogonal polynomials of rank, each
+    over its own Monte Carlo error. `js` is `(KL(p, m) + KL(q, m)) / 2`, with m the mean of the two
+    densities p and q, and `overlap` is the integral of `min(p, q)`.
+
     Args:
         a: draws, as `kde` takes them. What is one run's own, such as weights, comes in a `Run`.
         b: the other run's.
@@ -33,6 +37,10 @@ def compare(
 
     Returns:
         A `Comparison` where `kde` gives a `Density`. If variables are left out, a dict by name.
+
+    References:
+        Neyman (1937), "Smooth test for goodness of fit", Skandinavisk Aktuarietidskrift 20.
+        Lin (1991), "Divergence measures based on the Shannon entropy", IEEE Trans. Inf. Theory 37.
 
     >>> a, b = jax.random.normal(jax.random.key(0), (2, 4, 1000))
     >>> jaxkde.summary(jaxkde.compare({"mu": a}, {"mu": 1.2 * b})).verdict

@@ -147,6 +147,11 @@ def joint(
     Raises:
         ValueError: naming the scalars to leave out, if others fix them exactly.
 
+    References:
+        Jones and Pewsey (2009), "Sinh-arcsinh distributions", Biometrika 96, 761-780.
+        Dempster, Laird and Rubin (1977), "Maximum likelihood from incomplete data via the EM
+        algorithm", JRSS B 39, 1-38.
+
     >>> draws = jax.random.normal(jax.random.key(0), (4, 1000, 3))
     >>> jaxkde.joint(draws).sample(jax.random.key(1), 10).shape
     (10, 3)

@@ -44,6 +44,11 @@ def kde(
 ) -> PyTree:
     """Estimate the density of MCMC draws, allowing for their dependence.
 
+    A kernel estimate is the mean of `phi((x - draw) / h) / h`. Along a Markov chain its variance
+    is `zeta(h)` times that for independent draws, while its bias is the same, so it needs a wider
+    kernel. The default measures zeta, makes estimates at many widths and from several families,
+    and blends them with shares that vary along the curve.
+
     Args:
         draws: `(draw,)`, `(chain, draw, *shape)`, a list of chains, a pytree of these, the
             result of `read`, a data frame, or a sampler's own result, as the recipes list.
@@ -60,7 +65,8 @@ def kde(
             For a data frame or a dict, also the name of the column that holds them.
         log_weights: their logarithms, in place of `weights`, with any offset.
         independent: row order carries no dependence, as in importance or nested sampling.
-        exact: take zeta and the quartiles from the draws themselves, on a grid 16 times finer.
+        exact: take zeta and the quartiles from the draws themselves. The paper's selectors and a
+            fixed bandwidth also get a grid 16 times finer; `"adaptive"` and `"auto"` do not.
         strict: outside `jit`, raise `JaxKDEError` rather than warn of a status flag.
         thin: the step of `"thin"`.
         chain_axis: the axis of chains, or None for one chain.
@@ -69,6 +75,10 @@ def kde(
     Returns:
         A `Density` with batch shape `shape`, or the same tree or dict of them as `draws`.
         Draws that are not finite or are out of bounds are left out, and flagged in `status`.
+
+    References:
+        Kim, MacEachern and Jung (2016), "Bandwidth selection for kernel density estimation with a
+        Markov chain Monte Carlo sample", arXiv:1607.08274.
 
     >>> draws = jax.random.normal(jax.random.key(0), (4, 1000))
     >>> round(float(jaxkde.kde(draws).pdf(0.0)), 1)

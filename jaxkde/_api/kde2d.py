@@ -49,6 +49,9 @@ def kde2d(
     Returns:
         A `Density2D`, whose margins are `kde(x)` and `kde(y)`.
 
+    References:
+        Hyndman (1996), "Computing and graphing highest density regions", Am. Stat. 50, 120-126.
+
     >>> x, y = jax.random.normal(jax.random.key(0), (2, 4, 1000))
     >>> round(float(jaxkde.kde2d(abs(x), y, bounds=((0, None), None)).pdf(0.5, 0)), 1)
     0.3

@@ -39,6 +39,10 @@ def kernel_autocorr_time(
     Returns:
         An array, or a tree of them like `draws`.
 
+    References:
+        Kim, MacEachern and Jung (2016), "Bandwidth selection for kernel density estimation with a
+        Markov chain Monte Carlo sample", arXiv:1607.08274.
+
     >>> draws = jnp.repeat(jax.random.normal(jax.random.key(0), (5000,)), 4)
     >>> round(float(jaxkde.kernel_autocorr_time(draws, 0.0, 0.3)))
     4

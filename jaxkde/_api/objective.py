@@ -21,6 +21,7 @@ def objective(
 ) -> PyTree:
     """BCV, SJ, mBCV or mSJ at `h`, which broadcasts against the batch shape.
 
+    Each is `R(K) zeta(h) / (n h) + h**4 R(f'') / 4`, as `select_bandwidth` explains.
     `method` is a selector's name, or `"sj"` or `"msj"`; the two Sheather-Jones selectors share
     an objective. Constant draws give NaN and a warning.
 
@@ -34,6 +35,12 @@ def objective(
 
     Returns:
         The estimated integrated squared error, as an array or a tree of them like `draws`.
+
+    References:
+        Kim, MacEachern and Jung (2016), "Bandwidth selection for kernel density estimation with a
+        Markov chain Monte Carlo sample", arXiv:1607.08274.
+        Sheather and Jones (1991), "A reliable data-based bandwidth selection method for kernel
+        density estimation", JRSS B 53, 683-690.
 
     >>> draws = jax.random.normal(jax.random.key(0), (4, 1000))
     >>> narrow, good = jaxkde.objective(draws, jnp.array([0.02, 0.2]), "msj")

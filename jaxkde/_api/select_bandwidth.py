@@ -41,6 +41,14 @@ def select_bandwidth(
 ) -> PyTree:
     """Choose the standard deviation of a Gaussian kernel. The options are those of `kde`.
 
+    With `R(g)` the integral of `g**2`, the integrated squared error of n draws is about::
+
+        R(K) zeta(h) / (n h) + h**4 R(f'') / 4
+
+    BCV minimises this with `R(f'')` taken from the estimate at `h` itself. SJmin takes it from a
+    wider pilot, and SJse solves `h**5 = R(K) zeta(h) / (n R(f''))` with that pilot. The standard
+    selectors set zeta to 1, and the modified ones measure it.
+
     Args:
         draws: anything that `kde` takes.
         method: `"auto"`, our best; `"mbcv"`, `"msjse"` or `"msjmin"`, the selectors of Kim,
@@ -49,6 +57,14 @@ def select_bandwidth(
 
     Returns:
         A `Selection`, or the same tree or dict of them as `draws`.
+
+    References:
+        Kim, MacEachern and Jung (2016), "Bandwidth selection for kernel density estimation with a
+        Markov chain Monte Carlo sample", arXiv:1607.08274.
+        Sheather and Jones (1991), "A reliable data-based bandwidth selection method for kernel
+        density estimation", JRSS B 53, 683-690.
+        Scott and Terrell (1987), "Biased and unbiased cross-validation in density estimation",
+        JASA 82, 1131-1146.
 
     >>> draws = jnp.repeat(jax.random.normal(jax.random.key(0), (2000,)), 5)
     >>> round(float(jaxkde.select_bandwidth(draws, "mSJse").zeta))

@@ -19,7 +19,8 @@ def zeta(
 ) -> PyTree:
     """The factor by which dependence inflates the variance of a KDE of bandwidth `h`.
 
-    It is `kernel_autocorr_time` averaged under the KDE. `h` broadcasts against the batch shape.
+    It is `kernel_autocorr_time` averaged under the KDE f, as the integral of `tau(x, h) f(x)`.
+    `h` broadcasts against the batch shape.
 
     Args:
         draws: anything that `kde` takes, without weights.
@@ -30,6 +31,10 @@ def zeta(
 
     Returns:
         An array, or a tree of them like `draws`; 1 for independent draws.
+
+    References:
+        Kim, MacEachern and Jung (2016), "Bandwidth selection for kernel density estimation with a
+        Markov chain Monte Carlo sample", arXiv:1607.08274.
 
     >>> draws = jnp.repeat(jax.random.normal(jax.random.key(0), (2000,)), 5)
     >>> round(float(jaxkde.zeta(draws, 0.2)))

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxkde._bandwidth.autocorr import TAU_FLOOR
 from jaxkde._base import Numbers, column_sums, decay, divide, matmul, outer, stretch, sums
-from jaxkde._histogram import BLOCKS, COARSENING, Histogram
+from jaxkde._histogram import BLOCKS, COARSENING, Histogram, long_run_variance
 
 _PROFILE_POINTS = 32
 _PROFILE_PRIOR = 0.02  # of the variance: where there is less, too few draws tell, and tau is zeta
@@ -32,11 +32,6 @@ def binning_power(w: np.ndarray, dtype: np.dtype) -> Array:
 def _frequencies(count: int) -> np.ndarray:
     """Those of a coarse histogram, in radians for each of its cells, short of pi."""
     return np.pi * np.arange(count) / count
-
-
-def _long_run(window: Array, series: Array) -> Array:
-    """The variance of the sum over blocks, for each column of `series`."""
-    return column_sums(series * matmul(window, series))
 
 
 class Dependence(NamedTuple):
@@ -73,7 +68,7 @@ class Dependence(NamedTuple):
         and what it would be if the draws were independent."""
         expected = matmul(self.pooled, kernels**2)
         if self.residuals is not None and self.window is not None:
-            actual = n * _long_run(self.window, matmul(self.residuals, kernels))
+            actual = n * long_run_variance(matmul(self.residuals, kernels), self.window)
             return actual, expected - matmul(self.pooled, kernels) ** 2
         return expected if self.squares is None else n * matmul(self.squares, kernels**2), expected
 
@@ -173,7 +168,7 @@ def measure_dependence(histogram: Histogram, width: Array) -> Dependence:
 
     # Centring on the pooled histogram takes this share of the variance away.
     lost = jnp.minimum(matmul(share, matmul(window, share)), 0.5)
-    by_part = _long_run(window, parts)
+    by_part = long_run_variance(parts, window)
     variance = (by_part[::2] + by_part[1::2]) * (histogram.size / (1 - lost))
     baseline = jnp.maximum(binning_power(w, dtype) - whole[::2] ** 2 - whole[1::2] ** 2, 0)
     short_run = _from_neighbours(parts, share, histogram.block_chain, by_part)

@@ -76,7 +76,7 @@ ADVICE = {
     Status.FLAT_OBJECTIVE: "the objective is nearly flat, so its h means little; "
     'use "auto" or "adaptive"',
     Status.COARSE_GRID: "the draws have detail finer than the grid; use the default bandwidth and "
-    "transform with any bounds declared, or else a selector with exact=True; "
+    "transform with any bounds declared, or else one of the paper's selectors with exact=True; "
     "rescale draws below 1e-30",
     Status.BAD_WEIGHTS: "the weights are negative, not finite or all zero, so there is no estimate",
     Status.UNEVEN_WEIGHTS: "a few draws hold nearly all the weights, so do not trust the curve",

@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxkde._bandwidth import Dependence
-from jaxkde._base import divide, matmul, outer, root
-from jaxkde._histogram import Histogram
+from jaxkde._base import divide, matmul, root
+from jaxkde._histogram import Histogram, slow_waves
 
 # Effective draws for each degree of freedom. With fewer the covariance is too small, since it then
 # takes in frequencies at which the chain's spectrum has fallen; with more, the test loses power.
@@ -31,26 +30,6 @@ class Binned(NamedTuple):
         return (matmul(self.deviations, function) ** 2).sum()
 
 
-def _slow_waves(
-    residuals: Array, share: Array, block_chain: Array, freedom: Array
-) -> tuple[Array, Array]:
-    """The blocks' residuals along each chain's slowest cosines, and their degrees of freedom.
-
-    This is the orthonormal series estimator of a long-run variance. It is like batch means, with a
-    smaller bias for as many degrees of freedom. Differences between the chains always count.
-    """
-    same_chain = (block_chain[:, None] == block_chain[None]) & (block_chain >= 0)[None]
-    same_chain = same_chain.astype(share.dtype)
-    each = same_chain[0].sum()
-    time = jnp.arange(len(share), dtype=share.dtype) % each  # and also each row's frequency
-    waves = same_chain * jnp.cos(outer(time, time + 0.5) * (np.pi / each))
-    chains = 1 / matmul(share, matmul(same_chain, share))  # fewer, if their lengths are unequal
-    kept = jnp.clip((freedom + 1) / chains, 1, each)
-    weights = jnp.where(time == 0, 1, 2 * jnp.clip(kept - time, 0, 1))
-    weights = divide(weights, kept - 1 / chains)  # one is lost to the pooled histogram
-    return root(weights)[:, None] * matmul(waves, residuals), jnp.maximum(kept * chains - 1, 1)
-
-
 def with_noise(histogram: Histogram, dependence: Dependence, scores: Array) -> Binned:
     mass, size = dependence.pooled, jnp.maximum(histogram.size, 1)
     if histogram.blocks is None or dependence.residuals is None:
@@ -62,5 +41,5 @@ def with_noise(histogram: Histogram, dependence: Dependence, scores: Array) -> B
     freedom = jnp.clip(ess / _DRAWS_PER_FREEDOM, _LEAST_FREEDOM, _MOST_FREEDOM)
     share = histogram.blocks.sum(axis=1)
     return Binned(
-        mass, *_slow_waves(dependence.residuals, share, histogram.block_chain, freedom), ess
+        mass, *slow_waves(dependence.residuals, share, histogram.block_chain, freedom), ess
     )

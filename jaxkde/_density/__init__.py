@@ -4,7 +4,7 @@ from jaxkde._density.adaptive import candidates_and_features
 from jaxkde._density.analysis import analyse
 from jaxkde._density.assembly import moments
 from jaxkde._density.edges import Edges
-from jaxkde._density.features import Features, spline_basis
+from jaxkde._density.features import FEATURE_NAMES, Features, spline_basis
 from jaxkde._density.fit import Fit
 from jaxkde._density.local_fits import NODE_LENGTHS, WIDTHS, across_steps
 from jaxkde._density.pipeline import (
@@ -31,6 +31,7 @@ from jaxkde._density.smoothing import NARROWEST
 __all__ = [
     "ADAPTIVE",
     "BANDWIDTH_NAMES",
+    "FEATURE_NAMES",
     "FIXED",
     "METHODS",
     "NARROWEST",

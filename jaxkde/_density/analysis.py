@@ -22,7 +22,9 @@ from jaxkde._histogram import LEAST_ESS, Histogram, chains_disagree, quantile_ce
 
 _PROBABILITIES = np.r_[0.25, 0.75, EDGE_PROBABILITIES, 1 - EDGE_PROBABILITIES]
 _LAG_WIDTH = 0.4  # of the scale: the kernel for which the lags are cut
-_TRUST_WIDTH = 0.5  # of the scale: a narrow kernel hides slow mixing, so trust takes a wide one
+# Of the scale. A narrow kernel hides slow mixing, so the effective size of the whole curve, which
+# decides whether to trust it, is measured with this wide one.
+_TRUST_WIDTH = 0.5
 
 
 class Analysis(NamedTuple):

@@ -15,7 +15,9 @@ _LEAST_ESS, _LEAST_ESS_IF_USUAL = 200, 30
 # Beside a level density, the 8% and 16% quantiles' distances from the bound sum to 0.6 of the 40%
 # one's. In a normal or a Gumbel tail that ends there by chance, they sum to 1.15 or 0.92.
 _LEVEL_RATIO = 0.8
-_GAP_DRAWS = 10  # over the ess, times that 40% distance: how far short of a bound draws may stop
+# Draws may stop short of a bound, by this many times the 40% quantile's distance over the ess.
+# A level density would put four effective draws in such a gap.
+_GAP_DRAWS = 10
 
 
 class Edges(NamedTuple):

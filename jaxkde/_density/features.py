@@ -27,8 +27,13 @@ _LIMIT = 8  # features are clipped here, so that no input can drive the network'
 
 _RUNGS = len(WIDTHS)
 _CORRECTED, _QUADRATIC = np.arange(2 * _RUNGS).reshape(2, -1)
-_WHOLE = 2 * _RUNGS + np.arange(GLOBAL_FITS + MIXTURE_FITS)  # the fits to the whole histogram
+_WHOLE = 2 * _RUNGS + np.arange(len(GLOBAL_FITS + MIXTURE_FITS))  # fits to the whole histogram
 _MIDDLE = _RUNGS // 2
+CANDIDATE_NAMES = [
+    *(f"{family} {width:.0f}" for family in ("corrected", "quadratic") for width in WIDTHS),
+    *GLOBAL_FITS,
+    *MIXTURE_FITS,
+]
 # The candidates that are compared, each with the rung whose noise their difference has.
 _FIRST, _SECOND, _RUNG = np.concatenate(
     [
@@ -41,6 +46,25 @@ _FIRST, _SECOND, _RUNG = np.concatenate(
     axis=1,
     dtype=np.int32,
 )
+
+_COMPARED = [
+    f"{CANDIDATE_NAMES[a]} less {CANDIDATE_NAMES[b]}" for a, b in zip(_FIRST, _SECOND, strict=True)
+]
+_NAMES = {
+    "difference": _COMPARED,
+    "squared difference": _COMPARED,
+    "misfit": CANDIDATE_NAMES,
+    "roughness": ["histogram"],
+    "draws under kernel": CANDIDATE_NAMES[:_RUNGS:3],
+    "height": CANDIDATE_NAMES[:_RUNGS:3],
+    "local tau": ["over zeta"],
+    "grid": ["widening in y", "widening in x", "distance inside the draws", "nearness of a bound"],
+    "run": [
+        *("draws", "step", "bounds", "poles", "angle"),
+        *(f"{kind}-run zeta at {width:.0f}" for kind in ("long", "short") for width in WIDTHS[::2]),
+    ],
+}
+FEATURE_NAMES = [f"{group}: {name}" for group, names in _NAMES.items() for name in names]
 
 
 class Features(NamedTuple):
@@ -139,21 +163,19 @@ def describe_candidates(
         spline_basis(periodic)[:, ::COARSENING].T.astype(dtype), n
     )
     overall = _of_the_run(histogram, n, zetas, periodic)
-    table = jnp.concatenate(
-        [
-            jnp.arcsinh(signed) / 2,
-            jnp.log(squared + 0.1) / 2,
-            jnp.arcsinh((misfit - misfit[_MIDDLE][None]) * precision[0]) / 2,
-            jnp.log(roughness * precision[0] + 0.01) / 2,
-            jnp.log(heights * (precision * widths)[::3, None] + 0.01) / 4,
-            jnp.sqrt(heights * CELLS + 1e-6) - 1,
-            jnp.log(
-                (jnp.maximum(actual, 0) / zetas[0, _MIDDLE] + 1e-4)
-                / (jnp.maximum(expected, 0) + 1e-4)
-            )[None],
-            grid,
-            jnp.broadcast_to(overall[:, None], (len(overall), KNOTS_ALONG)),
-        ]
-    )
+    groups = {
+        "difference": jnp.arcsinh(signed) / 2,
+        "squared difference": jnp.log(squared + 0.1) / 2,
+        "misfit": jnp.arcsinh((misfit - misfit[_MIDDLE][None]) * precision[0]) / 2,
+        "roughness": jnp.log(roughness * precision[0] + 0.01) / 2,
+        "draws under kernel": jnp.log(heights * (precision * widths)[::3, None] + 0.01) / 4,
+        "height": jnp.sqrt(heights * CELLS + 1e-6) - 1,
+        "local tau": jnp.log(
+            (jnp.maximum(actual, 0) / zetas[0, _MIDDLE] + 1e-4) / (jnp.maximum(expected, 0) + 1e-4)
+        )[None],
+        "grid": grid,
+        "run": jnp.broadcast_to(overall[:, None], (len(overall), KNOTS_ALONG)),
+    }
+    table = jnp.concatenate([groups[name] for name in _NAMES])
     noise = lax.rsqrt(precision[_MIDDLE + 2] * CELLS)
     return Features(jnp.clip(table.T, -_LIMIT, _LIMIT), misfit.T * n / zetas[0, 0], noise)

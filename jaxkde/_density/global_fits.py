@@ -24,7 +24,7 @@ _MODELS = np.array(
         [1, 1, 0, 0, 0, 0, 1, 1, True],  # a power of the distance from each end, as a beta is
     ]
 )
-GLOBAL_FITS = len(_MODELS)
+GLOBAL_FITS = ("normal", "skewed", "tailed", "shouldered", "uniform", "exponential", "cut", "beta")
 _NEWTON_STEPS = 6
 _RIDGE = 1e-5  # keeps nearly collinear terms solvable in float32
 # Nodes and weights on (0, 1). They crowd at the ends, where a power needs them.

@@ -76,7 +76,12 @@ def _local_line(moments: Array, floor: Array, periodic: bool) -> Array:
 
 
 def local_fits(mass: Array, periodic: bool) -> Array:
-    """`(2 * width, node)`: Jones, Linton and Nielsen's estimates, then the log-quadratic ones."""
+    """`(2 * width, node)`: the multiplicatively corrected estimates, then the log-quadratic ones.
+
+    The first are `f(x) * smooth(histogram / f)(x)`, with f a local linear smooth: Jones, Linton and
+    Nielsen (1995), "A simple bias reduction method for density estimation", Biometrika 82. The
+    second are from Loader (1996), "Local likelihood density estimation", Annals of Statistics 24.
+    """
     moments = _moments(mass[None], 3, periodic)
     floor = 2 * NOISE_FLOOR * lax.stop_gradient(moments[0].max(axis=1, keepdims=True))
     first_pass = _local_line(moments, floor, periodic)

@@ -16,7 +16,7 @@ _STARTS = np.array(
         [[0.3, 0.4, 0.3], [-1.1, 0, 1.1], [0.5, 0.4, 0.5]],  # three modes
     ]
 )
-MIXTURE_FITS = len(_STARTS)
+MIXTURE_FITS = ("two modes", "peak on a base", "three modes")
 _EM_STEPS = 24
 _BINNING_VARIANCE = COARSENING**2 / 6  # what linear binning on the coarse grid has added
 

@@ -27,7 +27,10 @@ _MISFIT_SCALE = 200
 @cache
 def trained_weights() -> NetworkWeights:
     with resources.files(__package__).joinpath("weights.npz").open("rb") as file:
-        return dict(np.load(file))
+        # The entries "about..." tie the weights to the code: see `training/fingerprint.py`.
+        return {
+            name: array for name, array in np.load(file).items() if not name.startswith("about")
+        }
 
 
 def _normalised(hidden: Array) -> Array:

@@ -8,6 +8,7 @@ from jaxkde._histogram.coordinate import OUTWARD, Coordinate
 from jaxkde._histogram.grid import CELLS, Grid
 from jaxkde._histogram.histogram import LEAST_ESS, Histogram, make_histogram, quantile_cells
 from jaxkde._histogram.layout import Reach
+from jaxkde._histogram.long_run import long_run_variance, neighbours_window, slow_waves
 from jaxkde._histogram.plan import Plan, make_plan, plan_in
 from jaxkde._histogram.poles import TRANSFORMS, Transform, choose_coordinate
 from jaxkde._histogram.probe import Probe, pooled_probe, take_probe
@@ -47,13 +48,16 @@ __all__ = [
     "halved",
     "in_support",
     "in_value_order",
+    "long_run_variance",
     "make_histogram",
     "make_plan",
     "merged",
+    "neighbours_window",
     "on_nodes",
     "plan_in",
     "pooled_probe",
     "quantile_cells",
+    "slow_waves",
     "take_probe",
     "thinned",
     "usable",

@@ -7,6 +7,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from jaxkde._base import even_steps, matmul, outer, take
+from jaxkde._histogram import long_run_variance
 from jaxkde._mixture.em import Training
 from jaxkde._mixture.mixture import Mixture, normal_scores
 
@@ -58,7 +59,7 @@ def margins_miss(by_fold: Mixture, fold: Array, data: Training, blocks: Array) -
     def gap_and_noise(level: Array) -> tuple[Array, Array]:
         by_block = matmul(blocks * data.share[None], (cdf < level) - level)
         gap = by_block.sum(axis=0)
-        return abs(gap), ((by_block - outer(matmul(blocks, data.share), gap)) ** 2).sum(axis=0)
+        return abs(gap), long_run_variance(by_block - outer(matmul(blocks, data.share), gap))
 
     gaps, variances = lax.map(gap_and_noise, even_steps(33, 1, cdf.dtype)[1:-1])
     allowed = _WORST_GAP + _GAP_NOISE_SDS * jnp.sqrt(variances.max(axis=0))

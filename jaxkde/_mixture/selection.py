@@ -13,7 +13,7 @@ from jax.scipy.special import logsumexp
 
 from jaxkde._base import Status, divide, flag, kish_size, matmul, own_jitter, take
 from jaxkde._execution import stage
-from jaxkde._histogram import FOLDS, LEAST_ESS, SAMPLED_ROWS, TIME_BLOCKS, Rows
+from jaxkde._histogram import FOLDS, LEAST_ESS, SAMPLED_ROWS, TIME_BLOCKS, Rows, long_run_variance
 from jaxkde._mixture.chart import Chart, Outline, bare_chart, plain_chart, shaped_chart
 from jaxkde._mixture.em import (
     MOST_COMPONENTS,
@@ -64,7 +64,9 @@ class _Sampled(NamedTuple):
 
 def _effective_size(z: Array, share: Array, blocks: Array, rows: Rows, varies: Array) -> Array:
     """From the scatter of the time blocks' means, for the scalars on average."""
-    scatter = (matmul(blocks * share[None], z) ** 2).sum() / jnp.maximum(varies.sum(), 1)
+    scatter = long_run_variance(matmul(blocks * share[None], z)).sum() / jnp.maximum(
+        varies.sum(), 1
+    )
     kish = kish_size(rows.weights.sum(), (rows.weights**2).sum())
     return jnp.maximum(
         jnp.where(rows.independent, kish, jnp.minimum(divide(1, scatter, kish), kish)), 1
@@ -127,7 +129,7 @@ def _best_mixture(charts: Chart, sampled: _Sampled, baseline: Array) -> _Candida
         held_out, seen = _scores(mixtures, components, folds, sampled)
         gains = held_out + log_slope - baseline
         gain = matmul(sampled.share, gains)
-        error = jnp.sqrt((matmul(sampled.blocks, sampled.share * (gains - gain)) ** 2).sum())
+        error = jnp.sqrt(long_run_variance(matmul(sampled.blocks, sampled.share * (gains - gain))))
         merit = jnp.nan_to_num(gain - _SIGNIFICANCE * error, nan=-np.inf)
         return _Candidate(
             merit,

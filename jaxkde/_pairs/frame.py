@@ -35,7 +35,7 @@ _ITERATIONS = 6
 _SHRINKAGE = 8  # a curved term counts by how far its square passes this many of its variances
 # Residuals are weighed as Student's t, so that a few wild ones do not set the frame.
 _DEGREES_OF_FREEDOM = 10
-# In logs, for that t.
+# The log of the ratio of that law's sd to its scale.
 _SD_OVER_SCALE = math.log(_DEGREES_OF_FREEDOM / (_DEGREES_OF_FREEDOM - 2)) / 2
 _LEAST_KURTOSIS, _GREAT_GAIN = 2.3, 0.6  # a normal's is 3, and two equal modes' near 1
 _ROUGH_WIDTH = 0.22  # sds

@@ -9,7 +9,14 @@ from jax import Array
 from jaxkde._bandwidth import binning_power
 from jaxkde._base import column_sums, divide, kish_size, matmul, outer, safe_log, sums
 from jaxkde._execution import stage
-from jaxkde._histogram import TIME_BLOCKS, Rows, deposit, on_nodes
+from jaxkde._histogram import (
+    TIME_BLOCKS,
+    Rows,
+    deposit,
+    long_run_variance,
+    neighbours_window,
+    on_nodes,
+)
 from jaxkde._pairs.frame import NODES, Frame
 
 WAVES = 48  # along each side: the cosines in which signal is told from noise
@@ -60,10 +67,7 @@ def count_pair(z1: Array, z2: Array, frame: Frame, rows: Rows) -> Plane:
     ) * divide(1, total)
     shares = spectra[:, 0] * NODES
     residuals = spectra - outer(shares, column_sums(spectra))
-    # Batch means, with half the weight on neighbouring blocks for a chain that remembers that far.
-    variance = column_sums(residuals**2) + matmul(
-        rows.follows.astype(i.dtype), residuals[1:] * residuals[:-1]
-    )
+    variance = long_run_variance(residuals, neighbours_window(rows.follows, i.dtype))
     variance /= jnp.maximum(1 - 2 * matmul(shares, shares), 0.5)
     size = kish_size(total, squares, rows.repeats)
     return Plane(

@@ -61,6 +61,10 @@ def savage_dickey(posterior: Density, prior: Foreign, at: ArrayLike = 0.0) -> Ra
         `(ratio, mcse)`: the Bayes factor in favour of the null, and its Monte Carlo error. Far in
         a tail, where no draws fall, that error is as large as the ratio, or infinite.
 
+    References:
+        Dickey (1971), "The weighted likelihood ratio, linear hypotheses on normal location
+        parameters", Annals of Mathematical Statistics 42, 204-223.
+
     >>> posterior = jaxkde.kde(0.5 * jax.random.normal(jax.random.key(0), (4, 1000)))
     >>> round(float(jaxkde.savage_dickey(posterior, 0.2, at=0.0).ratio))
     4

@@ -186,7 +186,10 @@ class Density(Estimate):
         return self._read(Curve.cdf, x, False)
 
     def mcse(self, x: ArrayLike) -> Array:
-        """The Monte Carlo standard error of `pdf(x)`, allowing for dependence."""
+        """The standard error of `pdf(x)`, allowing for dependence.
+
+        For a plain KDE it is the Monte Carlo error. For `"adaptive"` it includes the bias too.
+        """
         return self._read(Curve.mcse, x, self._periodic)
 
     def band(self, x: ArrayLike, prob: ArrayLike = 0.9) -> tuple[Array, Array]:

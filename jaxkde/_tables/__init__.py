@@ -2,7 +2,7 @@
 
 from jaxkde._tables.naming import named_comparisons, named_results, printable
 from jaxkde._tables.rounding import Centre, Quote, checked_centre, position, quote
-from jaxkde._tables.runs import by_element, gather_runs, looks_like_latex, digests_of, run_names
+from jaxkde._tables.runs import by_element, digests_of, gather_runs, looks_like_latex, run_names
 from jaxkde._tables.summary import summary
 from jaxkde._tables.tables import Row, RowDetail, Table, text_table
 from jaxkde._tables.verdict import ComparisonTable, comparison_table
@@ -17,6 +17,7 @@ __all__ = [
     "by_element",
     "checked_centre",
     "comparison_table",
+    "digests_of",
     "gather_runs",
     "looks_like_latex",
     "named_comparisons",
@@ -24,7 +25,6 @@ __all__ = [
     "position",
     "printable",
     "quote",
-    "digests_of",
     "run_names",
     "summary",
     "text_table",

@@ -92,6 +92,7 @@ def test_nothing_compiles_twice(rng):
 
     jax.monitoring.register_event_duration_secs_listener(record)
     compiled(rng.normal(size=SHAPE))
+    assert "jit(count_draws)" in compiled(rng.normal(size=(11, 333)))  # the listener does hear
     assert compiled(rng.gamma(9, size=SHAPE)) == []
     assert compiled(rng.normal(size=(4, 901))) == []
     assert set(compiled(rng.normal(size=(3, 9001)))) <= {"jit(take_probe)", "jit(count_draws)"}

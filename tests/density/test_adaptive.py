@@ -1,5 +1,6 @@
 """The learned rule: its twin, its symmetries, its convergence, and its training."""
 
+import json
 import re
 import subprocess
 import sys
@@ -15,9 +16,10 @@ from helpers import SHAPE, approx, metropolis, quiet_kde
 from scipy import stats
 
 import jaxkde
-from jaxkde._density import ADAPTIVE, Settings, analyse, plan_for
+from jaxkde._density import ADAPTIVE, FEATURE_NAMES, Settings, analyse, plan_for
 from jaxkde._density.adaptive import adaptive_density
 from jaxkde._histogram import Chains, count_draws, make_histogram
+from training import fingerprint
 
 
 @jax.jit
@@ -88,6 +90,19 @@ def test_a_bound_at_0_shows_in_a_hundred_effective_draws(rng, law, found):
     assert np.mean(low == 0 if found else np.isinf(low) & np.isinf(high)) > 0.88
 
 
+def test_the_code_gives_the_features_that_the_weights_were_trained_on():
+    stored = np.load(fingerprint.WEIGHTS)
+    about, reference = json.loads(stored["about"].tobytes()), stored["about_reference"]
+    assert {"seed", "jax", "optax"} <= about.keys() and len(about["features"]) == len(
+        stored["input"]
+    )
+    assert about["features"] == FEATURE_NAMES, "the features have other names: run `make train`"
+    changed = fingerprint.changed_features(reference)
+    assert not changed, f"the network no longer gets what it learned: run `make train`. {changed}"
+    reference[2, :, 7] += 0.05
+    assert fingerprint.changed_features(reference) == [FEATURE_NAMES[7]]
+
+
 def test_the_weights_are_small():
     assert len(resources.files("jaxkde._density").joinpath("weights.npz").read_bytes()) < 300_000
 
@@ -99,9 +114,9 @@ def test_a_few_steps_of_training_lower_the_loss(tmp_path):
         [sys.executable, "-m", "training", *options], cwd=Path(__file__).parents[2], text=True
     )
     losses = [float(loss) for loss in re.findall(r"held-out loss (\S+),", printed)]
-    assert len(losses) == 10 and min(losses[1:]) < losses[0]
+    assert len(losses) == 10 and max(losses[-3:]) < losses[0] - 0.1
     shipped, trained = jaxkde._density.network.trained_weights(), np.load(tmp_path / "w.npz")
-    assert {k: w.shape for k, w in trained.items()} == {k: w.shape for k, w in shipped.items()}
+    assert {k: trained[k].shape for k in shipped} == {k: w.shape for k, w in shipped.items()}
 
 
 def test_a_broad_mode_stays_smooth_beside_a_very_narrow_one(rng):

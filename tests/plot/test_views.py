@@ -52,7 +52,9 @@ def test_a_range_may_be_open_or_start_at_a_spike(rng, first_panel):
     assert -5 < low < -2.5 and high == 1
     spiked = run(rng, rng.gamma(0.3, 5, SHAPE))
     ax = first_panel(spiked, bounds={"v": (0, None)}, ranges={"v": (0, 9)})
-    assert ax.get_xscale() == "linear" or ax.get_xlim()[0] > spiked["v"].min() / 100
+    low, high = ax.get_xlim()
+    assert high == approx(9) and low < np.quantile(spiked["v"], 0.1)
+    assert low == 0 if ax.get_xscale() == "linear" else low > spiked["v"].min() / 100
 
 
 @both_plots
