@@ -36,7 +36,6 @@ from jaxkde._histogram import Bins, Coordinate, Grid, Plan, Tally
 from jaxkde._inputs import Run
 from jaxkde._priors import Ratio, sample_prior, savage_dickey, to_numpyro
 from jaxkde._storage import RECORDS
-from jaxkde._tables import Table
 
 
 def _converted(convert: Callable[..., object]) -> type:
@@ -95,7 +94,7 @@ _UNSAVED: dict[str, object] = {
         *(sample_prior, savage_dickey, select_bandwidth, to_numpyro, zeta),
     )
 }
-# Its `_results` held `Density` and `Selection`, as today's package of that name does.
+# Its `_results` and `_tables` held classes that the packages of those names still offer.
 _FORMAT_0: dict[str, dict[str, object]] = {
     "_curve": {"Curve": _converted(_curve)},
     "_grid": {"Grid": Grid},
@@ -104,7 +103,6 @@ _FORMAT_0: dict[str, dict[str, object]] = {
     "_run": {"Run": Run},
     "_status": {"Status": Status, "JaxKDEError": JaxKDEError, "JaxKDEWarning": JaxKDEWarning},
     "_stream": {"Stream": Stream, "_Layout": StreamLayout},
-    "_tables": {"Table": Table},
     "_tally": {"Tally": Tally, "Bins": Bins},
     "_uses": {"Ratio": Ratio},
 }
@@ -161,6 +159,7 @@ def register_old_modules() -> None:
     moved: dict[str, dict[str, object]] = {
         old: {"__getattr__": partial(_moved, new)} for old, new in _FORMAT_2.items()
     }
-    for name, members in (_FORMAT_0 | _FORMAT_1 | {"_output": {}} | moved).items():
+    moved["_output"] = {}
+    for name, members in (_FORMAT_0 | _FORMAT_1 | moved).items():
         module = sys.modules[f"jaxkde.{name}"] = ModuleType(f"jaxkde.{name}")
         vars(module).update(members)

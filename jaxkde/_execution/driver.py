@@ -60,7 +60,7 @@ class Wiring(NamedTuple):
         arrays: list[PyTree] = [*inputs, *self.constants]
         with usual_modes():
             for program, taken in self.calls:
-                arrays += program(*[arrays[number] for number in taken])
+                arrays += jax.tree.leaves(program(*[arrays[number] for number in taken]))
         return [arrays[number] for number in self.results]
 
 
@@ -78,7 +78,7 @@ def wire(
     kinds = [*inputs, *(kinds_of(constants, place.device) or ())]
     shared = {n for n in range(len(kinds)) if n >= len(inputs) or not (mapped and mapped[n])}
     # The steps are run on the arrays' numbers.
-    values, calls = structure.unflatten(range(len(inputs))), []
+    values, calls = jax.tree.unflatten(structure, range(len(inputs))), []
     numbered = of_literals.unflatten(range(len(inputs), len(kinds)))
     for (gives, function, takes, fixed), own in zip(job, numbered, strict=True):
         arguments = [

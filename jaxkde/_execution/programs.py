@@ -9,13 +9,12 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
-from functools import cache, wraps
+from functools import cache
 from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxkde._base import Foreign, Numbers, PyTree, someone_is_watching
 from jaxkde._execution.background import in_background, is_background
@@ -68,9 +67,10 @@ def _say_that_it_compiles() -> None:
 
 
 class Program:
-    """A function of flat arrays. Making one finds its results' kinds; a call waits for the code.
+    """A function of flat arrays. Loading or starting one finds its results' kinds.
 
-    So the next stage can be traced while this one compiles. A failure is not remembered.
+    Only a call waits for the code, so the next stage can be traced while this one compiles.
+    A failure is not remembered.
     """
 
     results: list[Kind]
@@ -88,8 +88,8 @@ class Program:
         self._function, self._arguments, self._options = function, arguments, options
         self._key, self._lengthy, self._lock = key, lengthy, threading.Lock()
         self._proven: jax.stages.Compiled | None = None  # once it has run
-        self._loaded = self._load(key, device) if key else None
-        self._compiling = None if self._loaded else self._start()
+        self.loaded = self._load(key, device) if key else None
+        self._compiling: Future[jax.stages.Compiled] | None = None
 
     def _load(self, key: str, device: Foreign) -> jax.stages.Compiled | None:
         if (entry := read_entry(key)) is None:
@@ -106,26 +106,23 @@ class Program:
         except Exception:  # it is compiled again, and the entry is replaced
             return None
 
-    def _start(self) -> Future[jax.stages.Compiled]:
+    def start(self) -> Future[jax.stages.Compiled]:
         """Traces here, and compiles on another thread."""
         key = self._key if writable_folder() else None
         if self._lengthy and not is_background():
             _say_that_it_compiles()
 
-        @wraps(self._function)
-        def flat(*leaves: Array) -> list[Array]:
-            results, self.structure = jax.tree.flatten(self._function(*leaves))
-            return results
-
         if key is not None and jax.config.values["jax_compilation_cache_dir"]:
             # A program that JAX's own cache has loaded serialises without its code, and then fails
             # when it is run. Under a name that is new, it is sure to be compiled.
-            flat.__name__ += f"_{secrets.token_hex(4)}"
-        lowered = jax.jit(flat).lower(
+            self._function.__name__ += f"_{secrets.token_hex(4)}"
+        lowered = jax.jit(self._function).lower(
             *(jax.ShapeDtypeStruct(*kind[:2], weak_type=kind.weak_type) for kind in self._arguments)
         )
-        self.results = [Kind(result.shape, result.dtype) for result in lowered.out_info]
-        return in_background(lambda: self._compile_and_keep(lowered, key))
+        results, self.structure = jax.tree.flatten(lowered.out_info)
+        self.results = [Kind(result.shape, result.dtype) for result in results]
+        self._compiling = in_background(lambda: self._compile_and_keep(lowered, key))
+        return self._compiling
 
     def _compile_and_keep(
         self, lowered: jax.stages.Lowered, key: str | None
@@ -143,23 +140,23 @@ class Program:
 
     def _wait_for_code(self) -> jax.stages.Compiled:
         with self._lock:
-            compiling = self._compiling = self._compiling or self._start()
+            compiling = self._compiling or self.start()
         if self._lengthy and not compiling.done() and not is_background():
             _say_that_it_compiles()
         if compiling.exception() is not None:
             self._compiling = None
         return compiling.result()
 
-    def __call__(self, *arrays: Numbers) -> list[Array]:
+    def __call__(self, *arrays: Numbers) -> PyTree:
         if self._proven is not None:
             return self._proven(*arrays)
-        if (loaded := self._loaded) is not None:
+        if (loaded := self.loaded) is not None:
             try:
                 results = jax.block_until_ready(loaded(*arrays))
                 self._proven = loaded
                 return results
             except jax.errors.JaxRuntimeError:  # it loaded, but does not run here
-                self._loaded = None
+                self.loaded = None
                 remove_entry(cast(str, self._key))
         self._proven = self._wait_for_code()
         return self._proven(*arrays)

@@ -93,7 +93,7 @@ class Stage:
         with self.lock:
             stop_if_leaving()
             if (signature, place) not in self.programs:
-                self.programs[signature, place] = Program(
+                program = Program(
                     from_leaves if axes is None else over_variables(from_leaves, axes),
                     kinds,
                     place.device,
@@ -103,6 +103,9 @@ class Stage:
                     else None,
                     self.lengthy,
                 )
+                if program.loaded is None:
+                    program.start()
+                self.programs[signature, place] = program
         return self.programs[signature, place]
 
     def __call__(self, *args: PyTree, **kwargs: PyTree) -> PyTree:
@@ -114,8 +117,7 @@ class Stage:
             leaves, structure = jax.tree.flatten(named)
             if (kinds := kinds_of(leaves, place.device)) is None:
                 return self.jitted(*args, **kwargs)
-            program = self.program(Signature(structure, fixed, kinds), place)
-            return program.structure.unflatten(program(*leaves))
+            return self.program(Signature(structure, fixed, kinds), place)(*leaves)
 
 
 def stage(

@@ -42,7 +42,7 @@ def test_the_papers_weak_cases_are_flagged(rng):
 
 def test_a_small_study_agrees_with_table_1(tmp_path, capsys):
     assert main(["study", "--replicates", "10", "--csv", str(tmp_path / "table.csv")]) == 0
-    assert "0.338 (0.009)" in capsys.digesterr().out
+    assert "0.338 (0.009)" in capsys.readouterr().out
     records = pd.read_csv(tmp_path / "table.csv").to_dict("records")
     assert len(records) == 6 * 8
     for cell in records:

@@ -21,7 +21,7 @@ def folder(tmp_path, monkeypatch, rng):
 
 def fit(capsys, *arguments):
     assert main(["fit", *map(str, arguments), "--json"]) == 0
-    printed = capsys.digesterr()
+    printed = capsys.readouterr()
     return {
         row["name"]: row for row in json.loads(printed.out, parse_constant=pytest.fail)
     }, printed.err
@@ -45,7 +45,7 @@ def test_options_reach_the_estimate(folder, capsys):
 
 def test_table_curves_and_plot(folder, capsys):
     assert main(["fit", "out*.csv", "--curves", "curves.csv", "--plot", "plot.png"]) == 0
-    assert "CONSTANT" in capsys.digesterr().out
+    assert "CONSTANT" in capsys.readouterr().out
     with open("curves.csv") as file:
         x, y = np.array([r[1:3] for r in csv.reader(file) if r[0] == "a[1]"], float).T
     assert np.interp(0, x, y) == approx(0.399, rel=0.05)
@@ -78,7 +78,7 @@ def test_a_csv_is_whole_or_absent_and_its_names_stay_text(tmp_path):
 )
 def test_a_mistake_is_one_line(folder, capsys, arguments, message):
     assert main(["fit", *arguments.split()]) == 1
-    (line,) = capsys.digesterr().err.splitlines()
+    (line,) = capsys.readouterr().err.splitlines()
     assert message in line
 
 
@@ -96,7 +96,7 @@ def test_real_chains_in_different_modes(sampler_output, capsys):
 @pytest.mark.slow
 def test_demo(folder, capsys):
     assert main(["demo"]) == 0
-    (row,) = (line.split() for line in capsys.digesterr().out.splitlines() if line[:4] == "SJse")
+    (row,) = (line.split() for line in capsys.readouterr().out.splitlines() if line[:4] == "SJse")
     assert float(row[4]) < float(row[2])
     assert (folder / "jaxkde-demo.png").exists()
 
@@ -133,11 +133,11 @@ def test_corner_and_table(folder, capsys):
 @pytest.mark.slow
 def test_the_device_check_passes_and_can_fail(capsys, monkeypatch):
     assert main(["device", "--quick"]) == 0
-    assert "The results agree" in capsys.digesterr().out
+    assert "The results agree" in capsys.readouterr().out
     answers = iter([(np.ones(1), 1.0), (np.full(1, 1.1), 1.0)] * 2)
     monkeypatch.setattr(device, "_run_on", lambda *_: next(answers))
     assert main(["device", "--quick"]) == 1
-    assert "disagree on: msjse" in capsys.digesterr().err
+    assert "disagree on: msjse" in capsys.readouterr().err
 
 
 def test_compare_gives_its_verdict_as_the_exit_status(rng, tmp_path, capsys):
@@ -150,8 +150,8 @@ def test_compare_gives_its_verdict_as_the_exit_status(rng, tmp_path, capsys):
 
     first, picture = run("a", 0), tmp_path / "c.png"
     assert main(["compare", *first, "--with", *run("b", 0)]) == 0
-    assert "The runs agree" in capsys.digesterr().out
+    assert "The runs agree" in capsys.readouterr().out
     moved = run("c", 0.3)
     assert main(["compare", *first, "--with", *moved, "--json", "--plot", str(picture)]) == 3
-    assert json.loads(capsys.digesterr().out)[0]["name"] == "tau" and picture.stat().st_size
+    assert json.loads(capsys.readouterr().out)[0]["name"] == "tau" and picture.stat().st_size
     assert main(["compare", *first, "--with", *moved, "--var", "mu"]) == 0

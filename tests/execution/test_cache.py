@@ -203,7 +203,7 @@ def test_the_size_is_bounded_and_other_files_are_spared(folder, monkeypatch, cap
         cache.read_entry("a" * 64)
     assert sorted(path.name[0] for path in folder.iterdir()) == ["a", "c", "d"]
     (folder / "thesis.program").write_text("mine")
-    assert main(["cache"]) == 0 and "3 programs" in capsys.digesterr().out
+    assert main(["cache"]) == 0 and "3 programs" in capsys.readouterr().out
     assert main(["cache", "--clear"]) == 0
     assert [path.name for path in folder.iterdir()] == ["thesis.program"]
 

@@ -24,6 +24,7 @@ def counted(traces, **options):
 
 def test_only_the_compiler_option_that_is_refused_is_dropped(monkeypatch, caplog):
     usual = dict(staging._OPTIONS)
+    caplog.set_level("WARNING", "jaxkde")
     monkeypatch.setattr(staging, "_OPTIONS", usual | {"xla_no_such_option": True})
     assert stage()(lambda x: x + 1)(1) == 2
     assert usual == staging._OPTIONS and "xla_no_such_option" in caplog.text
@@ -130,7 +131,7 @@ def test_a_long_compilation_is_announced_once_where_someone_is_watching(
     monkeypatch.setattr(sys.stderr, "isatty", lambda: watching)
     programs._say_that_it_compiles.cache_clear()
     counted([])(np.ones(1))
-    assert capsys.digesterr().err == ""
+    assert capsys.readouterr().err == ""
     for _ in range(2):
         counted([], lengthy=True)(np.ones(1))
-    assert capsys.digesterr().err.count("compiling") == watching
+    assert capsys.readouterr().err.count("compiling") == watching
