@@ -28,7 +28,7 @@ _CHUNK_DRAWS = 2**25  # in one chunk
 _CHUNK, _GPU_CHUNK = 16, 128  # variables; each needs up to a megabyte to work in
 # On a CPU, calling a program for each short variable takes up to as long again as running it. A
 # loop inside the program saves that, but must be compiled, which only many variables repay.
-_CPU_CHUNK, _MANY, _SHORT_RUN = 10, 48, 2**16
+_CPU_CHUNK, _MANY, _SHORT_RUN = 10, 16, 2**16
 # Numbers: copying more from a device could cost as much as compiling for them.
 _MOST_FETCHED = 2**24
 _SHORTEST_CLASS, _FINER_CLASSES_FROM = 64, 2**16

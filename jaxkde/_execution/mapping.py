@@ -76,18 +76,14 @@ def over_variables(
 
 
 def in_parallel(function: Callable[[Item], Tree], items: Sequence[Item], unit: str) -> list[Tree]:
-    """`function` of each item, on several cores: one program of small steps keeps only one busy.
-
-    The first item goes alone, since it may compile.
-    """
-    first, rest = function(items[0]), items[1:]
-    if len(rest) < 2:
-        return [first, *map(function, rest)]
+    """`function` of each item, on several cores: one program of small steps keeps only one busy."""
+    if len(items) < 2:
+        return [*map(function, items)]
     finished = with_current_settings(lambda item: jax.tree.map(np.asarray, function(item)))
     pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
     try:
-        futures = [pool.submit(finished, item) for item in rest]
-        return [first, *(future.result() for future in with_progress(futures, unit))]
+        futures = [pool.submit(finished, item) for item in items]
+        return [future.result() for future in with_progress(futures, unit)]
     finally:
         pool.shutdown(cancel_futures=True)
 
