@@ -35,6 +35,7 @@ from jaxkde._mixture import JointFit, Outline, fit_joint, free_elements
 from jaxkde._results import Joint, JointLayout
 
 _MOST_SCALARS = 500
+_AXES = {"chain_axis", "draw_axis"}
 
 
 def _layout(columns: Sequence[Column], bare: bool, kinds: dict[str, str]) -> JointLayout:
@@ -166,6 +167,13 @@ def joint(
         raise ValueError(
             f"{count} scalars are over the limit of {_MOST_SCALARS}; choose some with variables="
         )
+    if isinstance(draws, np.ndarray | Array) and draws.ndim == 2 and not options.keys() & _AXES:
+        message = (
+            f"draws of shape {np.shape(draws)} were read as chains of one scalar. For (variable, "
+            "draw), as gaussian_kde takes them, pass chain_axis=None, draw_axis=1; for (draw, "
+            "variable), chain_axis=None; if one scalar is meant, chain_axis=0"
+        )
+        warnings.warn(message, JaxKDEWarning, stacklevel=2)
     table = fit_columns(inputs, variables, options)
     kinds = constraints_of(table, inputs, constraints)
     free = free_columns(table, inputs, kinds, bool(options.get("independent")))

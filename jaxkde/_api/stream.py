@@ -26,7 +26,7 @@ from jaxkde._density import (
 )
 from jaxkde._execution import run_job, stage
 from jaxkde._fitting import announce, make_tasks, package
-from jaxkde._histogram import Bins, Tally, blocks_for, halved, merged
+from jaxkde._histogram import Bins, Tally, blocks_for, doublings_for, halved, merged
 from jaxkde._inputs import (
     ChainAxis,
     Default,
@@ -210,6 +210,14 @@ class Stream:
         return self._added(parts) if parts[0].size else self
 
     @stage()
+    def _with_room_for(self, length: Array) -> Self:
+        """With stretches of time that are long enough for chains of this length."""
+        more = doublings_for(length) - doublings_for(self.count.max())
+        tallies = tuple(tally.coarser(more) for tally in self._tallies)
+        warped = {index: tally.coarser(more) for index, tally in self._warped.items()}
+        return replace(self, _tallies=tallies, _warped=warped)
+
+    @stage()
     def _added(self, parts: list[Numbers]) -> Self:
         time = self.count[:, None] + jnp.arange(parts[0].shape[1], dtype=jnp.int32)[None]
 
@@ -221,7 +229,8 @@ class Stream:
             blocks = jax.tree.map(lambda table: halved(table, full(span)), blocks)
             return jnp.where(full(span), 2 * span, span), blocks
 
-        jobs = [*enumerate(self._tallies), *self._warped.items()]
+        roomy = self._with_room_for(time.max() + 1)
+        jobs = [*enumerate(roomy._tallies), *roomy._warped.items()]
         start = (self._span, [tally.blocks for _, tally in jobs])
         span, blocks = lax.while_loop(lambda state: full(state[0]).any(), make_room, start)
 
@@ -254,6 +263,7 @@ class Stream:
                 "streams must have one range to merge: start them from the same stream"
             )
         count = jnp.concatenate([stream.count for stream in streams])
+        streams = [stream._with_room_for(count.max()) for stream in streams]
         factors = [blocks_for(len(s.count)) // blocks_for(len(count)) for s in streams]
         span = jnp.concatenate([s._span * k for s, k in zip(streams, factors, strict=True)])
         by_variable = zip(*(stream._tallies for stream in streams), strict=True)

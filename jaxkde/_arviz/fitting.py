@@ -13,6 +13,15 @@ from jaxkde._fitting import DensityOptions, Finding, fit_all, fit_pairs, inputs_
 from jaxkde._inputs import UNNAMED, Coords
 from jaxkde._results import Density, Density2D
 
+_OF_THE_RUN = (
+    Status.LOW_ESS
+    | Status.DRIFTING
+    | Status.NOT_MIXED
+    | Status.POOR_FIT
+    | Status.UNDECLARED_BOUND
+    | Status.POINT_MASS
+)
+
 
 def _without(finding: Finding, flags: Status) -> Finding:
     return finding._replace(status=cast(Array, fetch(finding.status) & ~flags.value))
@@ -53,6 +62,17 @@ def _bounds_of_all_chains(draws: Arranged, options: DensityOptions) -> DensityOp
     return options | {"bounds": (low, high)}
 
 
+def _judged_together(finding: Finding, draws: Arranged, options: DensityOptions) -> Finding:
+    """A trace plot has a curve for each chain, and one short chain may well be poor alone."""
+    status, axis = fetch(finding.status), draws.batch.dims.index("chain")
+    if not (status & _OF_THE_RUN.value).any():
+        return finding
+    together = fit_all(np.moveaxis(draws.values[0], 1 + axis, 0), options)[1][0].status
+    return finding._replace(
+        status=status & (np.expand_dims(fetch(together), axis) | ~_OF_THE_RUN.value)
+    )
+
+
 def fitted(draws: Arranged, options: DensityOptions) -> Density | None:
     name, strict = _name(draws), bool(options.get("strict"))
     options = {"independent": draws.observed, **options, "chain_axis": 0, "draw_axis": 1}
@@ -64,6 +84,8 @@ def fitted(draws: Arranged, options: DensityOptions) -> Density | None:
         tell([], [f"{name} has no curve: {error}."], strict)
         return None
     finding = _without(finding, _beside_the_point(draws))
+    if "chain" in draws.batch.dims and not draws.observed:
+        finding = _judged_together(finding, draws, options)
     if np.count_nonzero(finding.status):
         tell([finding._replace(name=name, coords=_labels(draws))], [], strict)
     return density

@@ -52,10 +52,10 @@ class Stats(BaseDataArray):
         self.options = options
 
     def _prepared(
-        self, da: xr.DataArray, dim: Foreign, circular: bool | str, paired: bool = False
+        self, da: xr.DataArray, dim: Foreign, circular: bool | str
     ) -> tuple[Arranged, DensityOptions]:
         da = da * (np.pi / 180) if circular == "degrees" else da  # ArviZ draws those in radians
-        draws = arranged(da, validate_dims(dim), validate_dims(None), paired)
+        draws = arranged(da, validate_dims(dim), validate_dims(None))
         return draws, options_of(da.name, self.options, bool(circular))
 
     def kde(
@@ -119,7 +119,7 @@ class Stats(BaseDataArray):
         hdi_probs: Foreign = None,
     ) -> xr.Dataset:
         both, options = zip(
-            *(self._prepared(da, dim, circular, paired=True) for da in xr.broadcast(da_x, da_y)),
+            *(self._prepared(da, dim, circular) for da in xr.broadcast(da_x, da_y)),
             strict=True,
         )
         probs, batch, found = (

@@ -2,7 +2,13 @@
 
 from jaxkde._bandwidth.autocorr import ZETA_POINTS, Series, exact_zeta, geyer_time, kernel_time
 from jaxkde._bandwidth.criteria import R_K, Distances, pilot_factor
-from jaxkde._bandwidth.dependence import Dependence, binning_power, coarsened, measure_dependence
+from jaxkde._bandwidth.dependence import (
+    Dependence,
+    Hidden,
+    binning_power,
+    coarsened,
+    measure_dependence,
+)
 from jaxkde._bandwidth.selectors import SELECTORS, Selector, Zeta, select_width
 from jaxkde._bandwidth.solvers import lowest_minimum
 
@@ -12,6 +18,7 @@ __all__ = [
     "ZETA_POINTS",
     "Dependence",
     "Distances",
+    "Hidden",
     "Selector",
     "Series",
     "Zeta",

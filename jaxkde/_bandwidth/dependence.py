@@ -10,13 +10,34 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._bandwidth.autocorr import TAU_FLOOR
-from jaxkde._base import Numbers, column_sums, decay, divide, matmul, outer, stretch, sums
-from jaxkde._histogram import BLOCKS, COARSENING, Histogram, long_run_variance
+from jaxkde._base import (
+    Numbers,
+    column_sums,
+    decay,
+    divide,
+    matmul,
+    outer,
+    smoothstep,
+    stretch,
+    sums,
+)
+from jaxkde._histogram import BLOCKS, COARSENING, Histogram, fine_inflation, long_run_variance
 
 _PROFILE_POINTS = 32
 _PROFILE_PRIOR = 0.02  # of the variance: where there is less, too few draws tell, and tau is zeta
 _MOST_LAG_NOISE = 0.05  # the sd of a lag's correlation, however few features there are
 _ANTITHETIC_DRAWS = 20  # n draws cannot show a zeta below this over n
+# The finest noise over what the blocks explain. Distinct draws give 1, with an sd of about 0.1.
+_CHANCE, _SURELY_REPEATED = 1.3, 1.6
+# Of all pairs of blocks: a chain that remembers more of the run is too short to show its variance.
+_MOST_REMEMBERED = 0.3
+
+
+class Hidden(NamedTuple):
+    """Dependence that the order along each chain does not show."""
+
+    repeated: Array  # the factor by which repeats elsewhere in the run raise every variance
+    pooled_in_time: Array  # whether chains interact, so that the population counts as one chain
 
 
 def _gaussians(x: np.ndarray, centres: np.ndarray, width: Array) -> Array:
@@ -41,9 +62,11 @@ class Dependence(NamedTuple):
     squares: Array | None  # independent draws' squared weights
     # (2, frequency): n V(w), with V the long-run variance, and the same for independent draws
     variances: Array
+    hidden: Hidden
     floor: Array | float = TAU_FLOOR
     # `variances` as neighbouring blocks alone show them, which leaves out all slow change.
     short_run: Array | None = None
+    unresolved: Array | bool = False  # whether the run is too short for the variance to be known
 
     def zeta(self, h: Array) -> Array:
         """The KDE's integrated variance over its value for independent draws, at one h or many."""
@@ -70,7 +93,8 @@ class Dependence(NamedTuple):
         if self.residuals is not None and self.window is not None:
             actual = n * long_run_variance(matmul(self.residuals, kernels), self.window)
             return actual, expected - matmul(self.pooled, kernels) ** 2
-        return expected if self.squares is None else n * matmul(self.squares, kernels**2), expected
+        assert self.squares is not None
+        return n * matmul(self.squares, kernels**2), expected
 
     def profile(self, h: Array) -> Array:
         """tau(K_{h,x}) / zeta(h) at every node of the pooled grid."""
@@ -151,12 +175,21 @@ def _from_neighbours(series: Array, share: Array, block_chain: Array, otherwise:
     return divide(squares * blocks.astype(share.dtype), 2 * pairs.astype(share.dtype), otherwise)
 
 
+def _hidden(histogram: Histogram, explained: Array | float) -> Hidden:
+    """`explained` is the inflation that the blocks show at their finest scale."""
+    ratio = fine_inflation(histogram) / jnp.maximum(lax.stop_gradient(explained), 1)
+    evidence = smoothstep((ratio - _CHANCE) / (_SURELY_REPEATED - _CHANCE))
+    return Hidden(1 + evidence * (ratio - 1), histogram.pooled_in_time)
+
+
 def measure_dependence(histogram: Histogram, width: Array) -> Dependence:
     """Measure dependence, with lags cut once for a kernel of this width so that h stays smooth."""
     dtype, w = histogram.mass.dtype, _frequencies(histogram.cells // COARSENING // 2)
     if histogram.blocks is None:
-        ones = jnp.ones((2, len(w)), dtype)
-        return Dependence(coarsened(histogram.mass), None, None, histogram.squares, ones)
+        pooled, hidden = coarsened(histogram.mass), _hidden(histogram, 1.0)
+        squares = divide(pooled, histogram.size) if histogram.squares is None else histogram.squares
+        variances = jnp.broadcast_to(jnp.array([[hidden.repeated], [1]], dtype), (2, len(w)))
+        return Dependence(pooled, None, None, squares * hidden.repeated, variances, hidden)
 
     pooled, share = column_sums(histogram.blocks), histogram.blocks.sum(axis=1)
     residuals = histogram.blocks - outer(share, pooled)
@@ -167,17 +200,23 @@ def measure_dependence(histogram: Histogram, width: Array) -> Dependence:
     window = _lag_window(lax.stop_gradient(features), histogram.block_chain)
 
     # Centring on the pooled histogram takes this share of the variance away.
-    lost = jnp.minimum(matmul(share, matmul(window, share)), 0.5)
+    remembered = matmul(share, matmul(window, share))
+    lost = jnp.minimum(remembered, 0.5)
     by_part = long_run_variance(parts, window)
     variance = (by_part[::2] + by_part[1::2]) * (histogram.size / (1 - lost))
     baseline = jnp.maximum(binning_power(w, dtype) - whole[::2] ** 2 - whole[1::2] ** 2, 0)
     short_run = _from_neighbours(parts, share, histogram.block_chain, by_part)
+    short_run = (short_run[::2] + short_run[1::2]) * histogram.size
+    finest = (np.arange(len(w)) >= len(w) // 2).astype(dtype)
+    hidden = _hidden(histogram, divide(matmul(finest, variance), matmul(finest, baseline)))
     return Dependence(
         pooled=pooled,
-        residuals=residuals,
+        residuals=residuals * jnp.sqrt(hidden.repeated),
         window=window,
         squares=None,
-        variances=jnp.stack([variance, baseline]),
+        variances=jnp.stack([variance * hidden.repeated, baseline]),
+        hidden=hidden,
         floor=jnp.clip(divide(_ANTITHETIC_DRAWS, histogram.size), TAU_FLOOR, 1),
-        short_run=jnp.stack([(short_run[::2] + short_run[1::2]) * histogram.size, baseline]),
+        short_run=jnp.stack([short_run * hidden.repeated, baseline]),
+        unresolved=remembered > _MOST_REMEMBERED,
     )

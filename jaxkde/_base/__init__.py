@@ -38,6 +38,7 @@ from jaxkde._base.numerics import (
     take,
 )
 from jaxkde._base.optional import require
+from jaxkde._base.pareto import TAIL_LEVELS, WORST_K, pareto_fit, pareto_k
 from jaxkde._base.progress import Item, bar, someone_is_watching, with_progress
 from jaxkde._base.small_matrices import backward_solve, forward_solve, small_cholesky, small_solve
 from jaxkde._base.status import ADVICE, NO_ESTIMATE, JaxKDEError, JaxKDEWarning, Status, flag, has
@@ -48,6 +49,8 @@ __all__ = [
     "FAR",
     "IQR_PER_SD",
     "NO_ESTIMATE",
+    "TAIL_LEVELS",
+    "WORST_K",
     "Foreign",
     "Item",
     "JaxKDEError",
@@ -87,6 +90,8 @@ __all__ = [
     "open_uniform",
     "outer",
     "own_jitter",
+    "pareto_fit",
+    "pareto_k",
     "pole_distances",
     "quick_sort",
     "rank_in",

@@ -3,16 +3,18 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxkde._bandwidth import Dependence
 from jaxkde._base import divide, matmul, root
-from jaxkde._histogram import Histogram, slow_waves
+from jaxkde._histogram import Histogram, long_run_variance, slow_waves
 
 # Effective draws for each degree of freedom. With fewer the covariance is too small, since it then
 # takes in frequencies at which the chain's spectrum has fallen; with more, the test loses power.
 _DRAWS_PER_FREEDOM = 6
 _LEAST_FREEDOM, _MOST_FREEDOM = 6, 96
+_ALIKE = 1.5  # blocks; independent ones give 1, with an sd of 0.15
 
 
 class Binned(NamedTuple):
@@ -33,13 +35,23 @@ class Binned(NamedTuple):
 def with_noise(histogram: Histogram, dependence: Dependence, scores: Array) -> Binned:
     mass, size = dependence.pooled, jnp.maximum(histogram.size, 1)
     if histogram.blocks is None or dependence.residuals is None:
-        squares = mass / size if histogram.squares is None else histogram.squares
+        assert dependence.squares is not None
         centred = jnp.eye(len(mass), dtype=mass.dtype) - mass[None]
-        return Binned(mass, root(squares)[:, None] * centred, jnp.maximum(size - 1, 1), size)
+        ess = size / dependence.hidden.repeated
+        return Binned(
+            mass, root(dependence.squares)[:, None] * centred, jnp.maximum(ess - 1, 1), ess
+        )
     times = divide(*dependence.local_variances(scores[:, 1:3], size), 1.0)
     ess = lax.stop_gradient(size / jnp.maximum(times.max(), 1))
-    freedom = jnp.clip(ess / _DRAWS_PER_FREEDOM, _LEAST_FREEDOM, _MOST_FREEDOM)
     share = histogram.blocks.sum(axis=1)
+    # Many walkers in one chain are worth many draws, and yet that chain may hold few stretches that
+    # are independent of each other. This is the time for which blocks are alike, in blocks.
+    sums = lax.stop_gradient(matmul(dependence.residuals, scores[:, 1:3]))
+    memory = divide(long_run_variance(sums, dependence.window), long_run_variance(sums)).max()
+    stretches = jnp.where(memory > _ALIKE, (share > 0).sum().astype(ess.dtype) / memory, np.inf)
+    freedom = jnp.clip(
+        jnp.minimum(ess, stretches) / _DRAWS_PER_FREEDOM, _LEAST_FREEDOM, _MOST_FREEDOM
+    )
     return Binned(
         mass, *slow_waves(dependence.residuals, share, histogram.block_chain, freedom), ess
     )

@@ -14,13 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import computed_once, divide, matmul, outer, safe_log, smoothstep, take
+from jaxkde._base import (
+    TAIL_LEVELS,
+    computed_once,
+    divide,
+    pareto_fit,
+    safe_log,
+    smoothstep,
+    take,
+)
 from jaxkde._histogram import OUTWARD, Coordinate
 
 LEAST_SHAPE = 1e-3  # never a tail that stops, and so near an exponential as to need no other case
-_POINTS = 32  # the quantiles that stand for a tail's draws
-_CUTS = np.linspace(1, 0, _POINTS + 1) ** 1.6  # closer far out, where the draws tell the shape
-_LEVELS, _SHARES = (_CUTS[:-1] + _CUTS[1:]) / 2, -np.diff(_CUTS)  # beyond each, and stood for by it
 _TAIL_DRAWS, _MOST_SHARE = 3, 0.2  # a tail is the outer 3 sqrt(ess) effective draws, at most 20%
 _LEAST_DRAWS = 10
 _WORST_FIT = 2.7  # the greatest gap between the two cdfs, in standard errors
@@ -90,27 +95,9 @@ def kernel_tail(side: Side, values: Array, width: Array) -> Tail:
     return Tail(node, jnp.where(scale > 0, scale, 1), jnp.full_like(scale, LEAST_SHAPE))
 
 
-def _pareto(excess: Array, draws: Array, exponential: Array) -> Tail:
-    """Zhang and Stephens's (2009) estimate: the likelihood's mean of shape / scale, on a grid."""
-    steps = (np.sqrt(24 / (np.arange(24) + 0.5)) - 1).astype(excess.dtype)
-    unit = jnp.maximum(excess[np.argmax(_LEVELS < 0.75)], 1e-6 * excess[-1])
-    e = jnp.maximum(divide(excess, unit, 1.0), 1e-6)
-    ratios = steps / 3 - 1 / e[-1]
-    ratios = jnp.where(abs(ratios) < 1e-5, 1e-5, ratios)
-    shares = _SHARES.astype(e.dtype)
-    shapes = matmul(jnp.log1p(outer(ratios, e)), shares)
-    # Past a few hundred draws the likelihood would be sharper than the grid.
-    weights = jax.nn.softmax(jnp.minimum(draws, 300) * (jnp.log(ratios / shapes) - shapes))
-    ratio = jnp.maximum(
-        jnp.where(exponential, 0, matmul(weights, ratios)), LEAST_SHAPE / matmul(e, shares)
-    )
-    shape = matmul(jnp.log1p(ratio * e), shares)
-    return Tail(jnp.int32(0), jnp.where(unit > 0, unit, 1) * shape / ratio, shape)
-
-
 def _law(side: Side, beyond: Array, share: Array, ess: Array) -> tuple[Tail, Array, Array]:
     """The law of the outer `share` of the draws, the reach at which it starts, and if it fits."""
-    levels = share * np.append(1, _LEVELS).astype(beyond.dtype)
+    levels = share * np.append(1, TAIL_LEVELS).astype(beyond.dtype)
     inner = jnp.clip((beyond[None] > levels[:, None]).sum(axis=1) - 1, 0, len(beyond) - 2)
     (left, right), (near, far) = (
         take(v, jnp.stack([inner, inner + 1])) for v in (beyond, side.reach)
@@ -118,10 +105,13 @@ def _law(side: Side, beyond: Array, share: Array, ess: Array) -> tuple[Tail, Arr
     quantiles = near + (far - near) * jnp.clip(divide(left - levels, left - right), 0, 1)
     start, excess = quantiles[0], quantiles[1:] - quantiles[0]
     draws = share * ess
-    law = _pareto(excess, draws, side.at_pole)
+    law = Tail(jnp.int32(0), *pareto_fit(excess, draws, LEAST_SHAPE, side.at_pole))
     survival = jnp.exp(law.log_survival(excess))
     # On this scale a share's noise is the same at any level, so a far mode stands out.
-    fitted, drawn = jnp.arcsin(jnp.sqrt(lax.stop_gradient(survival))), np.arcsin(np.sqrt(_LEVELS))
+    fitted, drawn = (
+        jnp.arcsin(jnp.sqrt(lax.stop_gradient(survival))),
+        np.arcsin(np.sqrt(TAIL_LEVELS)),
+    )
     gap = 2 * abs(fitted - drawn.astype(excess.dtype)).max()
     fits = (gap**2 * jnp.clip(draws, *_JUDGED_DRAWS) < _WORST_FIT**2) & (draws >= _LEAST_DRAWS)
     # Draws that stop while much of the law is still to come have met an edge, and have no tail.

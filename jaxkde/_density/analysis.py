@@ -18,7 +18,7 @@ from jaxkde._bandwidth import (
 from jaxkde._base import IQR_PER_SD, Status, flag, has, root, sums, take, wrap
 from jaxkde._density.edges import EDGE_PROBABILITIES, Edges, undeclared_edges
 from jaxkde._density.settings import Settings
-from jaxkde._histogram import LEAST_ESS, Histogram, chains_disagree, quantile_cells
+from jaxkde._histogram import LEAST_ESS, Histogram, quantile_cells
 
 _PROBABILITIES = np.r_[0.25, 0.75, EDGE_PROBABILITIES, 1 - EDGE_PROBABILITIES]
 _LAG_WIDTH = 0.4  # of the scale: the kernel for which the lags are cut
@@ -101,10 +101,7 @@ def analyse(histogram: Histogram, settings: Settings, series: Series | None = No
 
     ess = histogram.size / dependence.zeta(_TRUST_WIDTH * scale)
     edges, piled = undeclared_edges(histogram, quantiles[2:].reshape(2, -1), ess, settings.periodic)
-    status = (
-        flag(jnp.minimum(ess, histogram.size) < LEAST_ESS, Status.LOW_ESS)
-        | flag(chains_disagree(histogram), Status.NOT_MIXED)
-        | flag(piled, Status.UNDECLARED_BOUND)
-    )
+    too_few = (jnp.minimum(ess, histogram.size) < LEAST_ESS) | dependence.unresolved
+    status = flag(too_few, Status.LOW_ESS) | flag(piled, Status.UNDECLARED_BOUND)
     n = jnp.maximum(histogram.size, 2)
     return Analysis(n, cell, iqr, scale, dependence, zeta, ess, edges, status)

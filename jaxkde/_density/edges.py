@@ -18,6 +18,8 @@ _LEVEL_RATIO = 0.8
 # Draws may stop short of a bound, by this many times the 40% quantile's distance over the ess.
 # A level density would put four effective draws in such a gap.
 _GAP_DRAWS = 10
+# A heavy weight on the last draw looks like a pile against an edge.
+_NO_EDGE = Status.DISCRETE | Status.CONSTANT | Status.UNEVEN_WEIGHTS
 
 
 class Edges(NamedTuple):
@@ -62,9 +64,7 @@ def undeclared_edges(
     gap = _gap_to_usual_bound(histogram, distances, ess)
 
     at_pole = coordinate.at_pole(histogram.support)
-    testable = (
-        ~histogram.grid.walls & ~at_pole & ~has(histogram.status, Status.DISCRETE | Status.CONSTANT)
-    )
+    testable = ~histogram.grid.walls & ~at_pole & ~has(histogram.status, _NO_EDGE)
     piled = ((_piled_up(distances) | spike) & (ess > _LEAST_ESS)) | (gap < np.inf)
     piled &= testable & (not periodic)
     leeway = jnp.where(gap < np.inf, 1.01 * gap, jnp.where(spike, 0.01, 0.5) * distances[:, 0])

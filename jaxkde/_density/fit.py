@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxkde._bandwidth import Selector, select_width
+from jaxkde._bandwidth import Hidden, Selector, select_width
 from jaxkde._base import NO_ESTIMATE, Status, flag, has, matmul, root, wrap
 from jaxkde._curve import Curve
 from jaxkde._density.adaptive import (
@@ -30,6 +30,7 @@ class Fit(NamedTuple):
     status: Array
     origin: Array  # (2,): see `_inputs/origin.py`
     edges: Edges
+    hidden: Hidden
     curve: Curve | None
 
 
@@ -121,7 +122,16 @@ def smooth(
         density, variance = gaussian_kde(smoother, histogram.mass, width, ess, analysis.scale)
         blend = CellDensity(density, root(variance * analysis.dependence.profile(width)))
     origin = jnp.pad(histogram.grid.origin[None], (0, 1))
-    fit = Fit(h, zeta, histogram.size / zeta, status, origin, analysis.edges, None)
+    fit = Fit(
+        h,
+        zeta,
+        histogram.size / zeta,
+        status,
+        origin,
+        analysis.edges,
+        analysis.dependence.hidden,
+        None,
+    )
     return Smoothed(fit, blend, in_y, analysis.ess)
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkde._base import Numbers, PyTree, is_traced
+from jaxkde._base import WORST_K, Numbers, PyTree, is_traced, pareto_k
 from jaxkde._execution import (
     Batch,
     Job,
@@ -20,6 +20,7 @@ from jaxkde._execution import (
     map_in_one_program,
     map_on_host,
     size_class,
+    stage,
     step,
 )
 from jaxkde._histogram import Chains
@@ -69,8 +70,23 @@ class Source(NamedTuple):
     repeats: Numbers
 
 
-def _as_chains(values: Array, rows: tuple[Array, Array | None, Array], *own: Array) -> Chains:
-    return Chains(values, *rows, *own)
+class _Rows(NamedTuple):
+    """What all the variables of a run share."""
+
+    lengths: Numbers
+    weights: Numbers | None
+    repeats: Numbers
+    heavy_weights: Numbers | None
+
+
+def _as_chains(values: Array, rows: PyTree, support: Array, grain: Array) -> Chains:
+    return Chains(values, support=support, grain=grain, **rows._asdict())
+
+
+@stage()
+def _are_heavy(weights: Numbers, repeats: Numbers) -> Array:
+    """Counts of repeats are no importance weights."""
+    return (pareto_k(jnp.asarray(weights)) > WORST_K) & (repeats == 0)
 
 
 @cache
@@ -98,9 +114,11 @@ def _shared(runs: Sequence[Source], dtype: np.dtype, padded: bool) -> Values:
         if weights is not None:
             weights = weights.astype(dtype)
             weights = _padded(np.asarray(weights), np.zeros(2, dtype)) if padded else weights
-        rows = draws.lengths, weights, repeats.astype(dtype)
+        repeats = repeats.astype(dtype)
+        heavy = None if weights is None else _are_heavy(weights, repeats)
+        rows = _Rows(draws.lengths, weights, repeats, heavy)
         shared[f"rows of {name}"] = jax.tree.map(np.asarray, rows) if padded else rows
-    return shared | {"repeats": shared["rows of chains"][2]}
+    return shared | {"repeats": shared["rows of chains"].repeats}
 
 
 def run_batch(

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias, cast
 import jax
 import numpy as np
 
-from jaxkde._base import Numbers, PyTree, library_for, with_progress
+from jaxkde._base import Numbers, PyTree, fetch, is_traced, library_for, with_progress
 from jaxkde._execution import size_class
 from jaxkde._fitting.options import DensityOptions
 from jaxkde._fitting.tasks import Task, make_tasks, run_task
@@ -64,7 +64,18 @@ def chosen_names(every: Sequence[str], variables: Variables) -> list[str]:
     return names
 
 
-def _rows(task: Task, length: int, dtype: np.dtype) -> Rows:
+def _hidden_in_most(findings: list[Finding]) -> tuple[Numbers, Numbers]:
+    """Rows repeat, and walkers interact, in all the variables at once."""
+    every = [finding.hidden for finding in findings if finding.hidden is not None]
+    library = library_for(every)
+    repeated, pooled_in_time = (
+        library.concatenate([library.ravel(a if is_traced(a) else fetch(a)) for a in field])
+        for field in zip(*every, strict=True)
+    )
+    return library.median(repeated), library.mean(pooled_in_time) >= 0.5
+
+
+def _rows(task: Task, length: int, dtype: np.dtype, findings: list[Finding]) -> Rows:
     draws = task.variable.draws
     weights = np.ones(draws.values.shape[:2]) if task.weights is None else task.weights
     padded = library_for(weights).pad(
@@ -75,6 +86,7 @@ def _rows(task: Task, length: int, dtype: np.dtype) -> Rows:
         draws.lengths,
         task.repeats.astype(dtype),
         np.asarray(task.settings.independent),
+        *_hidden_in_most(findings),
     )
 
 
@@ -98,5 +110,5 @@ def fit_columns(inputs: Inputs, variables: Variables, options: DensityOptions) -
             )
     length = size_class(tasks[0].variable.draws.values.shape[1])
     return Columns(
-        [found[name] for name in names], _rows(tasks[0], length, dtype), length, findings
+        [found[name] for name in names], _rows(tasks[0], length, dtype, findings), length, findings
     )

@@ -110,7 +110,7 @@ def package(
     result = (
         Selection(*head) if fit.curve is None else Density(*head, fit.curve, whole, periodic, label)
     )
-    return result, Finding(name, coords, fit.status, fit.edges, whole)
+    return result, Finding(name, coords, fit.status, fit.edges, whole, hidden=fit.hidden)
 
 
 def run_task(task: Task) -> tuple[Selection | Density, Finding]:
@@ -125,7 +125,7 @@ def run_task(task: Task) -> tuple[Selection | Density, Finding]:
         fit, origin, variable.name, variable.coords, settings.periodic, variable.label
     )
     nested = not settings.independent and in_likelihood_order(weights, repeats, draws.lengths[0])
-    return result, finding._replace(by_likelihood=nested)
+    return result, finding._replace(by_likelihood=nested, chains=len(draws.lengths))
 
 
 def _with_suggested_bounds(task: Task) -> Task:

@@ -3,17 +3,20 @@
 from jaxkde._histogram.binning import COARSENING, Binning, Counts, count_draws, deposit, on_nodes
 from jaxkde._histogram.blocks import BLOCKS
 from jaxkde._histogram.chains import Chains, in_support, in_value_order, thinned, usable
-from jaxkde._histogram.checks import chains_disagree, fits_poorly
+from jaxkde._histogram.checks import fits_poorly
 from jaxkde._histogram.coordinate import OUTWARD, Coordinate
 from jaxkde._histogram.grid import CELLS, Grid
-from jaxkde._histogram.histogram import LEAST_ESS, Histogram, make_histogram, quantile_cells
+from jaxkde._histogram.histogram import Histogram, make_histogram, quantile_cells
 from jaxkde._histogram.layout import Reach
 from jaxkde._histogram.long_run import long_run_variance, neighbours_window, slow_waves
+from jaxkde._histogram.mixing import LEAST_ESS
 from jaxkde._histogram.plan import Plan, make_plan, plan_in
 from jaxkde._histogram.poles import TRANSFORMS, Transform, choose_coordinate
+from jaxkde._histogram.population import STRETCHES
 from jaxkde._histogram.probe import Probe, pooled_probe, take_probe
+from jaxkde._histogram.repeats import fine_inflation
 from jaxkde._histogram.rows import FOLDS, SAMPLED_ROWS, TIME_BLOCKS, Rows, flat_rows
-from jaxkde._histogram.tally import Bins, Tally, blocks_for, halved, merged
+from jaxkde._histogram.tally import Bins, Tally, blocks_for, doublings_for, halved, merged
 
 __all__ = [
     "BLOCKS",
@@ -23,6 +26,7 @@ __all__ = [
     "LEAST_ESS",
     "OUTWARD",
     "SAMPLED_ROWS",
+    "STRETCHES",
     "TIME_BLOCKS",
     "TRANSFORMS",
     "Binning",
@@ -39,10 +43,11 @@ __all__ = [
     "Tally",
     "Transform",
     "blocks_for",
-    "chains_disagree",
     "choose_coordinate",
     "count_draws",
     "deposit",
+    "doublings_for",
+    "fine_inflation",
     "fits_poorly",
     "flat_rows",
     "halved",

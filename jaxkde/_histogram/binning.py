@@ -20,9 +20,11 @@ from jaxkde._histogram.blocks import (
     blocks_per_chain,
     chain_of_each_block,
     first_blocks,
+    stretch_of,
 )
 from jaxkde._histogram.chains import Chains, in_support, is_finite
 from jaxkde._histogram.plan import Plan
+from jaxkde._histogram.population import LEAST_WALKERS, STRETCHES, along_or_across
 
 COARSENING = 8  # cells of the pooled histogram in one cell of a block's
 # Draws binned at a time: few enough for a CPU's cache, or enough to keep an accelerator busy.
@@ -39,17 +41,24 @@ class Counts(NamedTuple):
     blocks: Array | None  # (block, coarse node), by time; None for independent draws
     squares: Array | None  # (coarse node,): squared weights, if there are weights
     block_chain: Array  # (block,): see `chain_of_each_block`
+    pooled_in_time: Array  # whether the blocks are stretches of the whole population
 
     @classmethod
-    def of(cls, pooled: Array, blocks: Array | None, squares: Array | None, each: int) -> "Counts":
+    def of(
+        cls,
+        pooled: Array,
+        blocks: Array | None,
+        squares: Array | None,
+        population: Array | None,
+        each: int,
+    ) -> "Counts":
         """From complex tables, of which `pooled` ends with the two counts of what was left out."""
-        blocks, squares = jax.tree.map(on_nodes, (blocks, squares))
+        blocks, squares, population = jax.tree.map(on_nodes, (blocks, squares, population))
+        block_chain, pooled_in_time = jnp.asarray(chain_of_each_block(each)), jnp.array(False)
+        if blocks is not None and population is not None:
+            blocks, block_chain, pooled_in_time = along_or_across(blocks, block_chain, population)
         return cls(
-            on_nodes(pooled[:-2]),
-            pooled[-2:].real,
-            blocks,
-            squares,
-            jnp.asarray(chain_of_each_block(each)),
+            on_nodes(pooled[:-2]), pooled[-2:].real, blocks, squares, block_chain, pooled_in_time
         )
 
 
@@ -111,6 +120,12 @@ class _Slice(NamedTuple):
         first = first_blocks(chains.values, chains.lengths)[:, None]
         return first + block_of(self.time, chains.lengths, self.values.dtype)
 
+    def by_stretch(self, chains: Chains, table: Array, u: Array) -> Array:
+        """The population's flat table `(stretch, coarse cell)`, with these draws added."""
+        stretch = stretch_of(self.time, chains.lengths, u.dtype, STRETCHES)
+        index = stretch * (len(table) // STRETCHES) + (u / COARSENING).astype(jnp.int32)
+        return deposit(table, index, u / COARSENING, jnp.where(self.inside, self.weight, 0))
+
     def or_left_out(self, index: Array, size: int) -> Array:
         """Places in a table of this size, after which come the two kinds of unusable draws."""
         return jnp.where(self.inside, index, size + is_finite(self.values))
@@ -135,6 +150,13 @@ def _empty(size: int, like: Array) -> Array:
     return jnp.zeros(size, jnp.result_type(like.dtype, jnp.complex64))
 
 
+def _no_population(chains: Chains, binning: Binning) -> Array | None:
+    """An empty table for `by_stretch`, where there are enough chains to need one."""
+    if binning.independent or len(chains.values) < LEAST_WALKERS:
+        return None
+    return _empty(STRETCHES * binning.cells // COARSENING, chains.values)
+
+
 def _count_few(chains: Chains, plan: Plan, binning: Binning) -> Counts:
     """One scatter for each table: the tables are small, and the draws are few."""
     cells, length = binning.cells, chains.values.shape[1]
@@ -142,6 +164,8 @@ def _count_few(chains: Chains, plan: Plan, binning: Binning) -> Counts:
     u = computed_once(_located(chains, 0, length, plan, binning))
     index = draws.or_left_out(u.astype(jnp.int32), cells)
     pooled = deposit(_empty(cells + 2, u), index, u, draws.weight)
+    if (population := _no_population(chains, binning)) is not None:
+        population = draws.by_stretch(chains, population, u).reshape(STRETCHES, -1)
     cells, u, weight = cells // COARSENING, u / COARSENING, jnp.where(draws.inside, draws.weight, 0)
     index, blocks, squares = u.astype(jnp.int32), None, None
     if not binning.independent:
@@ -149,25 +173,34 @@ def _count_few(chains: Chains, plan: Plan, binning: Binning) -> Counts:
         blocks = blocks.reshape(BLOCKS, cells)
     if chains.weights is not None:
         squares = deposit(_empty(cells, u), index, u, weight**2)
-    return Counts.of(pooled, blocks, squares, blocks_per_chain(len(chains.values)))
+    return Counts.of(pooled, blocks, squares, population, blocks_per_chain(len(chains.values)))
 
 
-def _count_many(chains: Chains, plan: Plan, binning: Binning, at_once: int) -> list[Array]:
+_Tables = tuple[list[Array], Array | None]  # the weights and their squares, and the population
+
+
+def _count_many(chains: Chains, plan: Plan, binning: Binning, at_once: int) -> _Tables:
     """One scatter into a fine table for every block, which also keeps float32 counts small."""
     (count, length), cells = chains.values.shape, binning.cells
     width = min(length, max(at_once // count, 1))
 
-    def add_slice(tables: list[Array], begin: Array) -> tuple[list[Array], None]:
+    def add_slice(counted: _Tables, begin: Array) -> tuple[_Tables, None]:
+        tables, population = counted
         draws = _Slice.of(chains, begin, width, binning.periodic)
         u = _located(chains, begin, width, plan, binning)
         index = draws.or_left_out(
             draws.blocks(chains) * cells + u.astype(jnp.int32), BLOCKS * cells
         )
         weights = (draws.weight, draws.weight**2)
-        return [deposit(t, index, u, w) for t, w in zip(tables, weights, strict=False)], None
+        tables = [deposit(t, index, u, w) for t, w in zip(tables, weights, strict=False)]
+        return (
+            tables,
+            None if population is None else draws.by_stretch(chains, population, u),
+        ), None
 
     tables = [_empty(BLOCKS * cells + 2, chains.values)] * (1 if chains.weights is None else 2)
-    return lax.scan(add_slice, tables, jnp.arange(0, length, width, dtype=jnp.int32))[0]
+    empty = tables, _no_population(chains, binning)
+    return lax.scan(add_slice, empty, jnp.arange(0, length, width, dtype=jnp.int32))[0]
 
 
 def _coarsened(table: Array) -> Array:
@@ -178,13 +211,14 @@ def _coarsened(table: Array) -> Array:
     return lax.complex(sum(part.real for part in parts), right)
 
 
-def _folded(tables: list[Array], each: int, independent: bool) -> Counts:
+def _folded(tables: list[Array], population: Array | None, each: int, independent: bool) -> Counts:
     """Counts from flat tables `(block, cell)`, which end with what was left out."""
     by_block, *squares = (table[:-2].reshape(BLOCKS, -1) for table in tables)
     return Counts.of(
         pooled=jnp.concatenate([by_block.sum(axis=0), tables[0][-2:]]),
         blocks=None if independent else _coarsened(by_block),
         squares=_coarsened(squares[0].sum(axis=0)) if squares else None,
+        population=None if population is None else population.reshape(STRETCHES, -1),
         each=each,
     )
 
@@ -194,8 +228,8 @@ def count_draws(chains: Chains, plan: Plan, binning: Binning) -> Counts:
     """This and the probe are all that is compiled again for a new number of draws."""
     if chains.values.size > FEW_DRAWS:
         many = partial(_count_many, chains, plan, binning)
-        tables = lax.platform_dependent(
+        tables: _Tables = lax.platform_dependent(
             cpu=partial(many, _CPU_SLICE), default=partial(many, _ACCELERATOR_SLICE)
         )
-        return _folded(tables, blocks_per_chain(len(chains.values)), binning.independent)
+        return _folded(*tables, blocks_per_chain(len(chains.values)), binning.independent)
     return _count_few(chains, plan, binning)

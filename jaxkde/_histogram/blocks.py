@@ -35,8 +35,12 @@ def first_blocks(values: Array, lengths: Array, blocks: int = BLOCKS) -> Array:
     return dealt[lax.stop_gradient(travelled).argsort(stable=True).argsort()]
 
 
+def stretch_of(time: Array, lengths: Array, dtype: np.dtype, count: int = BLOCKS) -> Array:
+    """Which of so many equal stretches of its chain each time falls in."""
+    rate = jnp.minimum(count / jnp.maximum(lengths, 1).astype(dtype), 1)[:, None]
+    return jnp.minimum(((time.astype(dtype) + 0.5) * rate).astype(np.int32), count - 1)
+
+
 def block_of(time: Array, lengths: Array, dtype: np.dtype, blocks: int = BLOCKS) -> Array:
     """Which of its chain's blocks each time falls in."""
-    each = blocks_per_chain(len(lengths), blocks)
-    rate = jnp.minimum(each / jnp.maximum(lengths, 1).astype(dtype), 1)[:, None]
-    return jnp.minimum(((time.astype(dtype) + 0.5) * rate).astype(np.int32), each - 1)
+    return stretch_of(time, lengths, dtype, blocks_per_chain(len(lengths), blocks))

@@ -30,6 +30,7 @@ class Chains(NamedTuple):
     # (2,): the relative rounding of the draws as they were given, and the size of the origin that
     # has been taken off them since. None if they are exact.
     grain: Array | None = None
+    heavy_weights: Array | None = None  # whether their Pareto k is too great
 
     def rounding(self, x: Array) -> Array:
         return rounding_at(x, self.grain)

@@ -10,9 +10,8 @@ from jaxkde._base import Status, divide, flag, kish_size, running_sum, sums, tak
 from jaxkde._histogram.binning import Counts
 from jaxkde._histogram.coordinate import Coordinate
 from jaxkde._histogram.grid import Grid
+from jaxkde._histogram.mixing import LEAST_ESS
 from jaxkde._histogram.plan import Plan
-
-LEAST_ESS = 50  # with fewer effective draws, a curve is not to be trusted
 
 
 class Histogram(NamedTuple):
@@ -27,6 +26,7 @@ class Histogram(NamedTuple):
     squares: Array | None  # (coarse cells + 1,): squared shares of weighted, independent draws
     size: Array  # the paper's n: draws, repeat counts, or Kish's size for other weights
     status: Array
+    pooled_in_time: Array  # whether the blocks are stretches of the whole population
 
     @property
     def cells(self) -> int:
@@ -68,6 +68,7 @@ def make_histogram(plan: Plan, counts: Counts, repeats: Array) -> Histogram:
         squares=squares if counts.blocks is None else None,
         size=size,
         status=status,
+        pooled_in_time=counts.pooled_in_time,
     )
 
 

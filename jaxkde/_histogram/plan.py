@@ -62,9 +62,9 @@ def _anchors(sample: Array, knots: Array, ends: Array, pinned: Array) -> Array:
     return jnp.where(pinned, ends, jnp.stack([masked_mean(sample, half) for half in halves]))
 
 
-def _sample_flags(probe: Probe, sample: Sample, step: Array, integers: Array) -> Array:
+def _sample_flags(probe: Probe, sample: Sample, discrete: Array) -> Array:
     low, high = probe.extremes
-    shape = probe.status | sample.flags(sample.knots(), step, integers)
+    shape = probe.status | sample.flags(sample.knots(), discrete)
     return jnp.where(low < high, shape, flag(low == high, Status.CONSTANT))
 
 
@@ -85,8 +85,8 @@ def plan_in(
     fixed, h = lax.stop_gradient((probe, h))
     extremes = fixed.range_to_cover(periodic)
     sample = Sample.of(fixed.sample, *extremes)
-    step, integers = sample.step(fixed.moves)
-    status = _sample_flags(fixed, sample, step, integers)
+    step, discrete = sample.step(fixed.moves)
+    status = _sample_flags(fixed, sample, discrete)
 
     values, covered, window = probe.sample, extremes, probe.window
     if coordinate is None:

@@ -12,11 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._base import (
-    Status,
     ahead,
     computed_once,
     divide,
-    has,
     masked_mean,
     safe_log,
     stacked,
@@ -200,7 +198,7 @@ def choose_coordinate(probe: Probe, transform: Transform) -> Coordinate:
     bounds = -fixed.window * OUTWARD
     ranks = _edge_ranks(rising, count, bounds)
     edges = take(rising[0], jnp.maximum(ranks, 0).astype(jnp.int32))
-    step, integers = sample.step(fixed.moves)
+    step, discrete = sample.step(fixed.moves)
     bases = jnp.where(jnp.isfinite(fixed.window), fixed.window, 0)
     on_bound = (fixed.sample[None] == bases[:, None]).sum(axis=1) / jnp.maximum(sample.size, 1)
     ends = jax.vmap(_candidates, (0, None, 0, 0, 0, 0, None))(
@@ -214,7 +212,6 @@ def choose_coordinate(probe: Probe, transform: Transform) -> Coordinate:
     )
     varies, bounded = edges[-1] > edges[0], jnp.isfinite(fixed.window)
     if transform == "auto":
-        discrete = has(sample.flags(sample.knots(), step, integers), Status.DISCRETE)
         choice = _best_pair(ends, edges, jnp.diff(ranks), edges[-1 - _OUTER] - edges[_OUTER])
         choice = jnp.where(varies & ~discrete & (count >= _LEAST_DISTINCT), choice, 0)
     else:

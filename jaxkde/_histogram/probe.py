@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxkde._base import Status, circular_mean, flag, turn_around, wrap
 from jaxkde._execution import stage
 from jaxkde._histogram.chains import Chains, in_support, rounding_at, usable
+from jaxkde._histogram.mixing import LEAST_TIMES, mixing_flags
 from jaxkde._histogram.rows import sample_rows
 
 SAMPLE_SIZE = 1024
@@ -38,7 +39,7 @@ class Probe(NamedTuple):
         return jnp.where(low > high, jnp.clip(0, *self.window), self.extremes)
 
 
-def _drifting(sample: Array) -> Array:
+def _starts_far_out(sample: Array) -> Array:
     """Whether chains start far from where they all spend their second half."""
     time = np.arange(sample.shape[1])[None]
     length = (~jnp.isnan(sample)).sum(axis=1, keepdims=True)
@@ -57,6 +58,9 @@ def _drifting(sample: Array) -> Array:
 
 def _flattened(sample: Array) -> Array:
     """Exactly `SAMPLE_SIZE` entries. Very many chains give more, which are thinned by rank."""
+    if len(sample) * LEAST_TIMES > SAMPLE_SIZE:  # fewer are enough, and not a start that all share
+        stride = min(len(sample) * LEAST_TIMES // SAMPLE_SIZE, sample.shape[1] // 2)
+        sample = sample[:, stride // 2 :: stride]
     flat = sample.ravel()
     if len(flat) <= SAMPLE_SIZE:
         return jnp.pad(flat, (0, SAMPLE_SIZE - len(flat)), constant_values=np.nan)
@@ -104,7 +108,7 @@ def _centred_on_circle(sample: Array, period: Array) -> tuple[Array, Array]:
 def take_probe(chains: Chains, periodic: bool, independent: bool) -> Probe:
     values, keep = chains.values, usable(chains, periodic)
     weights = None if chains.weights is None else jnp.where(keep, chains.weights, 0)
-    rows = sample_rows(chains.lengths, weights, SAMPLE_SIZE, values.dtype)
+    rows = sample_rows(chains.lengths, weights, SAMPLE_SIZE, values.dtype, LEAST_TIMES)
     sample = jnp.take_along_axis(values, rows, axis=1, mode="clip")
     present = (rows < chains.lengths[:, None]) & in_support(sample, chains.limits(), periodic)
     sample = jnp.where(present, sample, np.nan)
@@ -122,8 +126,12 @@ def take_probe(chains: Chains, periodic: bool, independent: bool) -> Probe:
 
     low, high = _range_of_each(lax.stop_gradient(values), keep)
     status = flag(((low == high) & (chains.lengths >= _STUCK_LENGTH)).any(), Status.NOT_MIXED)
+    flat = _flattened(sample)
     if not independent:
-        status |= flag(_drifting(sample), Status.DRIFTING)
+        status |= mixing_flags(*lax.stop_gradient((sample, flat)))
+        status |= flag(_starts_far_out(sample), Status.DRIFTING)
+    if chains.heavy_weights is not None:
+        status |= flag(chains.heavy_weights, Status.UNEVEN_WEIGHTS)
     least, most = low.min(), high.max()
     if not periodic:
         least, most = jnp.where(
@@ -132,7 +140,7 @@ def take_probe(chains: Chains, periodic: bool, independent: bool) -> Probe:
             jnp.clip(jnp.stack([least, most]), *lax.stop_gradient(window)),
         )
     return Probe(
-        sample=_flattened(sample),
+        sample=flat,
         extremes=_extremes(least, most, chains.grain),
         window=window,
         rows=jnp.maximum(chains.lengths.sum(dtype=values.dtype), 1),

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxkde._base import Numbers, divide, golden_jitter
 from jaxkde._execution import stage
-from jaxkde._histogram.blocks import block_of, blocks_per_chain, first_blocks
+from jaxkde._histogram.blocks import block_of, blocks_per_chain, first_blocks, stretch_of
 
 TIME_BLOCKS = 32
 SAMPLED_ROWS = 4096
@@ -17,14 +17,16 @@ FOLDS = 3
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-def sample_rows(lengths: Array, weights: Array | None, size: int, dtype: np.dtype) -> Array:
+def sample_rows(
+    lengths: Array, weights: Array | None, size: int, dtype: np.dtype, least: int = 4
+) -> Array:
     """`(chain, row)`: about `size` rows in all, which stand for equal shares of their chain.
 
     Every chain is read at the same relative times, so the chains' order has no say. The times are
     jittered, since an even stride would see only one phase of a periodic chain. A chain that is too
     short gives each of its rows once, and then rows past its end.
     """
-    steps = np.arange(max(size // len(lengths), 4), dtype=np.int32)
+    steps = np.arange(max(size // len(lengths), least), dtype=np.int32)
     times = ((steps + steps * _GOLDEN % 1) / steps.size).astype(dtype)
     if weights is not None:
         mass = jnp.cumsum(lax.stop_gradient(weights), axis=1)
@@ -44,6 +46,9 @@ class Rows(NamedTuple):
     sampled_weights: Array  # the weight that each of those stands for, which may be 0
     repeats: Array  # as in `Chains`
     independent: Array
+    # What the variables' own fits found: see `Hidden`.
+    repeated: Array
+    pooled_in_time: Array
 
     def by_chain(self, flat: Array) -> Array:
         return flat.reshape(len(self.lengths), -1, *flat.shape[1:])
@@ -53,11 +58,20 @@ class Rows(NamedTuple):
         values = self.by_chain(values)
         time = lax.broadcasted_iota(jnp.int32, values.shape[:2], 1)
         first = first_blocks(values, self.lengths, TIME_BLOCKS)[:, None]
-        return (first + block_of(time, self.lengths, values.dtype, TIME_BLOCKS)).ravel()
+        along = first + block_of(time, self.lengths, values.dtype, TIME_BLOCKS)
+        across = stretch_of(time, self.lengths, values.dtype, TIME_BLOCKS)
+        return jnp.where(self.pooled_in_time, across, along).ravel()
 
 
 @stage()
-def flat_rows(weights: Numbers, lengths: Numbers, repeats: Numbers, independent: Numbers) -> Rows:
+def flat_rows(
+    weights: Numbers,
+    lengths: Numbers,
+    repeats: Numbers,
+    independent: Numbers,
+    repeated: Numbers,
+    pooled_in_time: Numbers,
+) -> Rows:
     """From weights `(chain, draw)`, which may be anything past a chain's length."""
     (chains, room), dtype, lengths = weights.shape, weights.dtype, jnp.asarray(lengths)
     time = lax.broadcasted_iota(jnp.int32, weights.shape, 1)
@@ -73,13 +87,16 @@ def flat_rows(weights: Numbers, lengths: Numbers, repeats: Numbers, independent:
     stands_for = present * divide(weights.sum(axis=1), present.sum(axis=1))[:, None]
     sampled = jnp.where(present > 0, times, 0) + room * np.arange(chains, dtype=np.int32)[:, None]
     spare = (0, max(SAMPLED_ROWS - sampled.size, 0))
+    follows = np.arange(1, TIME_BLOCKS) % blocks_per_chain(chains, TIME_BLOCKS) > 0
     return Rows(
         weights=weights.ravel(),
         lengths=lengths,
         fold=jnp.minimum(fold, FOLDS - 1).ravel(),
-        follows=jnp.asarray(np.arange(1, TIME_BLOCKS) % blocks_per_chain(chains, TIME_BLOCKS) > 0),
+        follows=jnp.logical_or(follows, pooled_in_time),
         sampled=jnp.pad(sampled.ravel(), spare),
         sampled_weights=lax.stop_gradient(jnp.pad(stands_for.ravel(), spare)),
         repeats=jnp.asarray(repeats, dtype),
         independent=jnp.asarray(independent),
+        repeated=jnp.asarray(repeated, dtype),
+        pooled_in_time=jnp.asarray(pooled_in_time),
     )

@@ -13,6 +13,7 @@ from jaxkde._histogram.clusters import KNOT_INDEX, KNOTS, NORMAL_PEAK
 _INWARD = np.int32(KNOTS // 2) - (KNOT_INDEX >= KNOTS // 2)
 _LARGEST_INTEGER = 2**22  # above this, a float32 is nearly always whole
 _COARSE_STEP = 0.08  # of the spread: a step that a curve would show
+_EVEN = 0.1  # two gaps within this share of each other: 5% of them by chance, and most on a lattice
 _POINT_MASS = KNOTS // 5  # knots
 
 
@@ -37,9 +38,10 @@ class Sample(NamedTuple):
         return take(self.ordered, (KNOT_INDEX * final + _INWARD) // (KNOTS - 1))
 
     def step(self, moves: Array) -> tuple[Array, Array]:
-        """The typical spacing of discrete draws (else 0), and whether they are integers.
+        """The typical spacing of discrete draws (else 0), and whether a curve would show it.
 
-        A Metropolis chain repeats a value but never comes back to it; a discrete one does.
+        A Metropolis chain repeats a value but never comes back to it; a discrete one does. So do
+        resampled draws, but their values are not evenly spaced.
         """
         gaps, values = self.gaps, self.ordered[1:]
         fractional = (values != jnp.round(values)) | (abs(values) > _LARGEST_INTEGER)
@@ -49,7 +51,13 @@ class Sample(NamedTuple):
         integers = (unit_gaps > 0) & (fractions == 0)
         returning = 2 * (changes + 1) < moves
         typical = jnp.exp(divide(logs, changes.astype(logs.dtype)))
-        return jnp.where((changes > 0) & (integers | returning), typical, 0), integers
+        quartiles = take(self.ordered, np.array([1, 3], np.int32) * self.size // 4)
+        coarse = typical > _COARSE_STEP * (quartiles[1] - quartiles[0]) / IQR_PER_SD
+        discrete = (changes > 0) & (integers | (returning & coarse))
+        spacings = jnp.diff(self.distinct()[0])
+        even = abs(spacings[1:] - spacings[:-1]) < _EVEN * spacings[1:]
+        lattice = returning & (3 * sums(even)[0] > changes)
+        return jnp.where(discrete | lattice, typical, 0), discrete
 
     def distinct(self) -> tuple[Array, Array]:
         """Each value once, in order and followed by infinities, and how many they are."""
@@ -62,9 +70,8 @@ class Sample(NamedTuple):
         shortest = jnp.nanmin(ahead(distinct, window) - distinct)
         return NORMAL_PEAK * shortest * (count / jnp.maximum(window, 1)).astype(shortest.dtype)
 
-    def flags(self, knots: Array, step: Array, integers: Array) -> Array:
+    def flags(self, knots: Array, discrete: Array) -> Array:
         iqr = knots[3 * KNOTS // 4] - knots[KNOTS // 4]
         tied = (knots[_POINT_MASS:] == knots[:-_POINT_MASS]).any() & (self.size >= 10)
-        discrete = integers | (step > _COARSE_STEP * iqr / IQR_PER_SD)
         point_mass = (tied & ~discrete) | (iqr == 0)
         return flag(discrete, Status.DISCRETE) | flag(point_mass, Status.POINT_MASS)

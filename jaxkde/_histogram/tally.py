@@ -6,7 +6,7 @@ blocks become twice as long.
 
 from collections.abc import Sequence
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,9 @@ from jaxkde._histogram.binning import COARSENING, Binning, Counts, locate
 from jaxkde._histogram.blocks import BLOCKS, blocks_per_chain
 from jaxkde._histogram.chains import in_support, is_finite
 from jaxkde._histogram.grid import CELLS
+from jaxkde._histogram.mixing import mixing_flags
 from jaxkde._histogram.plan import Plan
+from jaxkde._histogram.population import LEAST_WALKERS, STRETCHES
 
 _NOT_FINITE, _OUT_OF_BOUNDS, _OUT_OF_RANGE = CELLS, CELLS + 1, CELLS + 2
 
@@ -52,6 +54,11 @@ class Tally(NamedTuple):
     extremes: Array
     pooled: Bins  # (cells + 3,): the last three count what was left out
     blocks: Bins  # (chain, block, coarse cell)
+    # These two are None in a stream that was stored in format 2 or earlier.
+    population: Bins | None = (
+        None  # (stretch, coarse cell); stretches double in length as blocks do
+    )
+    trace: Array | None = None  # (chain, stretch): the first draw of each, in cells
 
     @classmethod
     def empty(
@@ -60,7 +67,9 @@ class Tally(NamedTuple):
         dtype, shape = limits.dtype, (chains, blocks_for(chains), CELLS // COARSENING)
         none = jnp.array([np.inf, -np.inf], dtype)
         bins = Bins.empty((CELLS + 3,), dtype), Bins.empty(shape, dtype)
-        return cls(plan, origin, support, limits, none, *bins)
+        population = Bins.empty((STRETCHES, CELLS // COARSENING), dtype)
+        trace = jnp.full((chains, STRETCHES), np.nan, dtype)
+        return cls(plan, origin, support, limits, none, *bins, population, trace)
 
     @property
     def out_of_range(self) -> Array:
@@ -76,11 +85,36 @@ class Tally(NamedTuple):
         chain = lax.broadcasted_iota(jnp.int32, values.shape, 0)
         low = jnp.minimum(self.extremes[0], jnp.where(kept, values, jnp.inf).min())
         high = jnp.maximum(self.extremes[1], jnp.where(kept, values, -jnp.inf).max())
-        return self._replace(
+        return self._across_chains(jnp.where(kept, u, np.nan), time)._replace(
             extremes=jnp.stack([low, high]),
             pooled=self.pooled.add((cell,), u),
             blocks=self.blocks.add(
                 (chain, time // span[:, None], cell // COARSENING), u / COARSENING
+            ),
+        )
+
+    def coarser(self, doublings: Array) -> "Tally":
+        """With its stretches of time joined in pairs, so many times."""
+
+        def joined_once(_: int, tally: Tally) -> Tally:
+            assert tally.trace is not None
+            absent = jnp.full_like(tally.trace, np.nan)
+            trace = jnp.concatenate([tally.trace, absent], axis=-1)[..., ::2]
+            return tally._replace(population=jax.tree.map(_packed, tally.population), trace=trace)
+
+        return self if self.trace is None else lax.fori_loop(0, doublings, joined_once, self)
+
+    def _across_chains(self, u: Array, time: Array) -> "Tally":
+        """With draws added to the population and the trace, which `coarser` has made room in."""
+        if self.population is None or self.trace is None:
+            return self
+        stretch, offset = jnp.divmod(time, 1 << doublings_for(time.max() + 1))
+        cell = jnp.where(jnp.isnan(u), CELLS, u).astype(jnp.int32) // COARSENING
+        chain = lax.broadcasted_iota(jnp.int32, u.shape, 0)
+        return self._replace(
+            population=self.population.add((stretch, cell), u / COARSENING),
+            trace=self.trace.at[chain, jnp.where(offset == 0, stretch, STRETCHES)].set(
+                u, mode="drop"
             ),
         )
 
@@ -96,7 +130,13 @@ class Tally(NamedTuple):
             | flag(low == high, Status.CONSTANT)
             | flag(self.out_of_range > 0, Status.OUT_OF_RANGE),
         )
-        return plan, Counts.of(self.pooled.table()[:-1], blocks, None, each)
+        if self.trace is not None:
+            flags = mixing_flags(self.trace, self.trace.ravel())
+            plan = plan._replace(status=plan.status | jnp.where(low < high, flags, 0))
+        population = (
+            self.population.table() if self.population and chains >= LEAST_WALKERS else None
+        )
+        return plan, Counts.of(self.pooled.table()[:-1], blocks, None, population, each)
 
 
 def blocks_for(chains: int) -> int:
@@ -110,10 +150,18 @@ def joined(blocks: Array, factor: int) -> Array:
     return blocks.reshape(*leading, count // factor, factor, cells).sum(-2, dtype=blocks.dtype)
 
 
+def doublings_for(length: Array) -> Array:
+    """How often `STRETCHES` stretches of one draw must double, to hold so many."""
+    return 32 - lax.clz(jnp.maximum(length - 1, 0).astype(jnp.int32) // STRETCHES)
+
+
+def _packed(blocks: Array) -> Array:
+    return joined(jnp.concatenate([blocks, jnp.zeros_like(blocks)], axis=-2), 2)
+
+
 def halved(blocks: Array, full: Array) -> Array:
     """Room made in the chains that are `full`, by joining their blocks in pairs."""
-    packed = joined(jnp.concatenate([blocks, jnp.zeros_like(blocks)], axis=-2), 2)
-    return jnp.where(full.reshape(1, -1, 1, 1), packed, blocks)
+    return jnp.where(full.reshape(1, -1, 1, 1), _packed(blocks), blocks)
 
 
 def merged(tallies: Sequence[Tally], factors: Sequence[int]) -> Tally:
@@ -132,6 +180,13 @@ def merged(tallies: Sequence[Tally], factors: Sequence[int]) -> Tally:
     ]
     extremes = jnp.stack([tally.extremes for tally in tallies])
     status = reduce(jnp.bitwise_or, (tally.plan.status for tally in tallies))
+    if any(tally.trace is None for tally in tallies):
+        first = first._replace(population=None, trace=None)
+    else:
+        first = first._replace(
+            population=jax.tree.map(lambda *parts: sum(parts), *(t.population for t in tallies)),
+            trace=jnp.concatenate([cast(Array, tally.trace) for tally in tallies], axis=1),
+        )
     return first._replace(
         plan=first.plan._replace(status=status | flag(differ, Status.BAD_OPTION)),
         extremes=jnp.stack([extremes[..., 0].min(axis=0), extremes[..., 1].max(axis=0)], axis=-1),

@@ -3,14 +3,13 @@
 import enum
 import math
 import numbers
-import warnings
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkde._base import Foreign, JaxKDEWarning, Numbers, is_traced, library_for
+from jaxkde._base import Foreign, Numbers, is_traced, library_for
 
 
 class Default(enum.Enum):
@@ -121,13 +120,6 @@ def arrange(data: Foreign, chain_axis: ChainAxis, draw_axis: int | None, name: s
     chains, draws, *shape = array.shape
     if chains * draws == 0:
         raise ValueError(f"{name} is empty: a density needs draws")
-    if guessed and chains > draws:
-        warnings.warn(
-            f"{name} has shape {array.shape}, read as {chains} chains of {draws} draws. For a "
-            "(draw, variable) array pass chain_axis=None; if it is right, pass chain_axis=0.",
-            JaxKDEWarning,
-            stacklevel=2,
-        )
     return Draws(
         values=array.reshape(chains, draws, math.prod(shape)),
         lengths=np.full(chains, draws, np.int32) if lengths is None else lengths,

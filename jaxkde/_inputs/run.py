@@ -4,14 +4,14 @@ import math
 import numbers
 import warnings
 from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import InitVar, dataclass, field, replace
 from typing import Self, cast
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxkde._base import Foreign, JaxKDEWarning, Numbers, PyTree, Tree
+from jaxkde._base import Foreign, JaxKDEWarning, Numbers, PyTree, Tree, is_traced, library_for
 
 Interval = tuple[ArrayLike | None, ArrayLike | None]
 ByChain = Numbers | list[np.ndarray]  # a list where the chains differ in length
@@ -63,6 +63,7 @@ class Run(Mapping[str, ByChain]):
         divergent: which draws ended a divergent transition, laid out like `weights`; or None.
         deterministic: the variables that the model computes from the others.
         constraints: by name, the kind of an array's constraint, as `joint` takes them.
+        log_weights: may be given in place of `weights`, with any offset, and become them.
 
     >>> run = jaxkde.Run({"x": np.zeros((4, 1000))}, bounds={"x": (0, None)})
     >>> run.burn_in(0.1).lengths
@@ -82,6 +83,19 @@ class Run(Mapping[str, ByChain]):
     deterministic: tuple[str, ...] = ()
     _starred: bool = False  # whether the file's header marked derived variables with a star
     constraints: Mapping[str, str] = field(default_factory=dict)
+    log_weights: InitVar[ByChain | None] = None
+
+    def __post_init__(self, log_weights: ByChain | None) -> None:
+        if log_weights is None:
+            return
+        if self.weights is not None:
+            raise ValueError("give weights or log_weights, not both")
+        library = library_for(log_weights)
+        logs = jax.tree.map(lambda a: library.asarray(a, float), log_weights)
+        top = library.max(library.stack([a.max() for a in jax.tree.leaves(logs)]))
+        if not is_traced(top) and not np.isfinite(top):
+            raise ValueError("log_weights must not be NaN or +inf, and not all -inf")
+        object.__setattr__(self, "weights", jax.tree.map(lambda a: library.exp(a - top), logs))
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({"labels": {}, "constraints": {}} | state)  # older pickles lack these

@@ -12,6 +12,7 @@ from jaxkde._base import Foreign, PyTree
 from jaxkde._inputs.containers import as_run, is_container
 from jaxkde._inputs.containers.kinds import check_is_array
 from jaxkde._inputs.draws import ChainAxis, Default, Draws, arrange, is_leaf
+from jaxkde._inputs.layouts import is_flat, warn_of_layout
 from jaxkde._inputs.run import UNNAMED, Coords, Interval, Run, StarredNames, path_name, unstarred
 from jaxkde._inputs.weights import UNWEIGHTED, Weighting
 
@@ -108,10 +109,16 @@ def _from_tree(data: PyTree, chain_axis: ChainAxis, draw_axis: int | None) -> In
     )
     for path, leaf in leaves:
         check_is_array(leaf, path_name(path))
+    guessed = isinstance(chain_axis, Default) and draw_axis is None
+    if guessed and is_flat([getattr(leaf, "shape", ()) for _, leaf in leaves]):
+        chain_axis = None
     variables = [
         Variable(path_name(path), arrange(leaf, chain_axis, draw_axis, path_name(path)), None)
         for path, leaf in leaves
     ]
+    if guessed:
+        given = zip(variables, leaves, strict=True)
+        warn_of_layout({v.name: v.draws.values for v, (_, x) in given if not isinstance(x, list)})
     return Inputs(
         variables, lambda results: in_order(jax.tree.unflatten(tree, results), data), _NOTHING_KNOWN
     )
@@ -136,6 +143,8 @@ def gather_inputs(
     """Weights that the user gives take the place of any that come with the draws."""
     if isinstance(data, np.ndarray | jax.Array) and weighting.column is None:
         variable = Variable(UNNAMED, arrange(data, chain_axis, draw_axis, UNNAMED), None)
+        if isinstance(chain_axis, Default) and draw_axis is None:
+            warn_of_layout({UNNAMED: variable.draws.values})
         return Inputs([variable], itemgetter(0), _NOTHING_KNOWN, weighting.pair())
     run, single = as_run(data, weighting)
     if run is not None and (not isinstance(chain_axis, Default) or draw_axis is not None):

@@ -68,9 +68,8 @@ def _effective_size(z: Array, share: Array, blocks: Array, rows: Rows, varies: A
         varies.sum(), 1
     )
     kish = kish_size(rows.weights.sum(), (rows.weights**2).sum())
-    return jnp.maximum(
-        jnp.where(rows.independent, kish, jnp.minimum(divide(1, scatter, kish), kish)), 1
-    )
+    along_chains = jnp.where(rows.independent, kish, jnp.minimum(divide(1, scatter, kish), kish))
+    return jnp.maximum(along_chains / rows.repeated, 1)
 
 
 def _standardised(charts: Chart, y: Array) -> tuple[Array, Array]:

@@ -68,8 +68,8 @@ def count_pair(z1: Array, z2: Array, frame: Frame, rows: Rows) -> Plane:
     shares = spectra[:, 0] * NODES
     residuals = spectra - outer(shares, column_sums(spectra))
     variance = long_run_variance(residuals, neighbours_window(rows.follows, i.dtype))
-    variance /= jnp.maximum(1 - 2 * matmul(shares, shares), 0.5)
-    size = kish_size(total, squares, rows.repeats)
+    variance *= rows.repeated / jnp.maximum(1 - 2 * matmul(shares, shares), 0.5)
+    size = kish_size(total, squares, rows.repeats) / rows.repeated
     return Plane(
         mass.reshape(NODES, NODES), size, variance.reshape(_BLOCK_WAVES, -1), rows.independent
     )

@@ -8,7 +8,17 @@ from jax import Array
 from jaxkde._api import Stream
 from jaxkde._base import Foreign, Numbers
 from jaxkde._curve import Atoms, Curve, Tail
-from jaxkde._histogram import CELLS, COARSENING, Bins, Coordinate, Grid, Plan, Tally, blocks_for
+from jaxkde._histogram import (
+    CELLS,
+    COARSENING,
+    STRETCHES,
+    Bins,
+    Coordinate,
+    Grid,
+    Plan,
+    Tally,
+    blocks_for,
+)
 from jaxkde._inputs import Run
 from jaxkde._mixture import Chart, JointFit, Mixture
 from jaxkde._pairs import NODES, Copula, Edge, Frame, Margin
@@ -49,7 +59,8 @@ _AXES: dict[type, dict[str, str]] = {
     Mixture: {"log_weights": "", "means": "free", "factors": "free free"},
     Stream: {"count": "chains", "_span": "chains", "_tallies": "elements", "_warped": "elements"},
     Tally: dict.fromkeys(("origin", "support", "limits", "extremes"), "2")
-    | {"plan": "", "pooled": f"{CELLS + 3}", "blocks": f"chains blocks {CELLS // COARSENING}"},
+    | {"plan": "", "pooled": f"{CELLS + 3}", "blocks": f"chains blocks {CELLS // COARSENING}"}
+    | {"population": f"{STRETCHES} {CELLS // COARSENING}", "trace": f"chains {STRETCHES}"},
     Bins: dict.fromkeys(Bins._fields, ""),
     Plan: dict.fromkeys(Plan._fields, "") | {"support": "2", "extremes": "2"},
     Grid: dict.fromkeys(Grid._fields, "cores")

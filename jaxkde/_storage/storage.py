@@ -15,7 +15,7 @@ from jaxkde._base import Numbers, PyTree, replacing
 from jaxkde._inputs import SAVED_MARK, array_bytes, oversized
 from jaxkde._storage.encoding import decode, encode
 
-FORMAT_VERSION = 2  # it only adds fields, which take their defaults in a file of version 1
+FORMAT_VERSION = 3  # each version only adds fields, which take their defaults in an older file
 _HARMLESS_TEXT = 2**20  # bytes of a description, however well they pack
 _HARMLESS_TABLES = 2**29  # the same for a stream's counts, which are mostly 0 while it is young
 _DAMAGE = (
@@ -70,6 +70,7 @@ def save(path: str | os.PathLike[str], result: PyTree) -> None:
 
 def _stream_tables(description: bytes) -> list[str]:
     found = re.findall(rb'"Bins", {"draws": {"jax": (\d+)}, "lean": {"jax": (\d+)}', description)
+    found += [(index,) for index in re.findall(rb'"trace": {"jax": (\d+)}', description)]
     return [f"array_{int(index)}.npy" for pair in found for index in pair]
 
 

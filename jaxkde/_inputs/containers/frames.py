@@ -92,10 +92,11 @@ def from_pandas(frame: Foreign) -> Run:
     weights = None if level is None else frame.index.get_level_values(level).to_numpy(np.float64)
     labels = {str(name): label for name, label in frame.columns} if labelled else {}
     run = from_named_columns(columns, weights, labels)
-    if weights is not None and is_a(frame, "anesthetic", "_WeightedObject"):
-        importance = not is_a(frame, "anesthetic", "MCMCSamples") and bool((weights % 1).any())
-        return replace(run, independent=run.independent or importance)
-    return run
+    if not is_a(frame, "anesthetic", "_WeightedObject") or is_a(frame, "anesthetic", "MCMCSamples"):
+        return run
+    # Without weights, they may be a nested run's posterior points, still in order of likelihood.
+    counts = weights is not None and not (weights % 1).any() and bool((weights != 1).any())
+    return replace(run, independent=run.independent or not counts)
 
 
 def from_pandas_series(series: Foreign) -> Run:
