@@ -26,12 +26,15 @@ LEAST_ESS = 50  # with fewer effective draws, a curve is not to be trusted
 LEAST_TIMES = 16  # at which each chain is read
 
 _FARTHEST = 4  # spreads. A far mode then stands out, and a heavy tail does not
-_SIGNIFICANT = 3.3  # normal scores: one in a thousand, for each of about ten tests
+_SIGNIFICANT = 3.7  # normal scores: one in 5,000, for each of about ten tests on every variable
 # Stretches of the run, as sixteenths. The eighths and the quarters are compared among themselves.
 _STRETCHES = np.array([(0, 1), (0, 2), (14, 16), (0, 4), (4, 8), (8, 12), (12, 16), (0, 16)]) / 16
 _OPENING, _FIRST, _LAST, _QUARTERS, _WHOLE = 0, 1, 2, slice(3, 7), 7
 # Sds by which the opening, and the first or last quarter, must differ from the whole.
 _LEAST_SHIFTS = np.array([0.25, 0.1, 0.1])
+# Their variance from n independent readings is this over n. A few chains may agree by chance, and
+# so a shift must also be 5 of those sds.
+_SHIFT_NOISE = np.array([15, 3, 3])
 _DISAGREEMENT = 0.1  # the share of the variance between chains at which R-hat is 1.05
 _MEMORY = 0.15  # the covariance of a chain's first and last eighth
 # Chains over quarters within them, in variance. An AR(1) chain that just forgets its start has 4.3.
@@ -82,10 +85,12 @@ def _still_moving(means: Array, share: Array, chains: Array, chance: Array) -> A
     shift = matmul(share, contrasts)
     scatter = matmul(share, (contrasts - shift[:, None]) ** 2)
     squared = shift**2 * (chains - 1) / (scatter + 1e-6)
-    together = _t_is_significant(squared, chains - 1) & (abs(shift) > _LEAST_SHIFTS[None])
+    noise = root(_SHIFT_NOISE.astype(shift.dtype) * divide(chance, chains))
+    least = jnp.maximum(_LEAST_SHIFTS.astype(shift.dtype), 5 * noise)
+    together = _t_is_significant(squared, chains - 1) & (abs(shift) > least[None])
     # A few chains are too few for a test across them, and a large change must speak for itself.
     between_quarters = (matmul(share, means[..., _QUARTERS]) ** 2).mean(axis=-1)
-    return together.any() | (between_quarters > _MOVED + 4 * chance / chains).any()
+    return together.any() | (between_quarters > _MOVED + 16 * divide(chance, chains)).any()
 
 
 def _remembering(means: Array, share: Array, chains: Array, chance: Array) -> Array:
@@ -96,7 +101,7 @@ def _remembering(means: Array, share: Array, chains: Array, chance: Array) -> Ar
     between, within, memory, of_first, of_last = matmul(products, share)
 
     # Chains that differ this much are together worth too few draws, whether stuck or slow.
-    apart = between > jnp.maximum(_DISAGREEMENT, chains / LEAST_ESS) + chance
+    apart = between > jnp.maximum(_DISAGREEMENT, chains / LEAST_ESS) + 4 * chance
     ratio = 3 * between / (within + 1e-6)
     lasting = (ratio > _LASTING) & _f_is_significant(ratio, chains - 1, 3 * (chains - 1))
     squared = memory**2 * (chains - 2) / jnp.maximum(of_first * of_last - memory**2, 1e-6)
@@ -122,7 +127,7 @@ def mixing_flags(trace: Array, sample: Array) -> Array:
     counted = (present.sum(axis=1) >= LEAST_TIMES // 2).astype(trace.dtype)
     chains = counted.sum()
     share = divide(counted, chains)
-    chance = divide(4 * chains, present.sum(dtype=trace.dtype))  # what so few readings could give
+    chance = divide(chains, present.sum(dtype=trace.dtype))  # the variance of a chain's mean
     moving = _still_moving(means, share, chains, chance)
     unmixed = _remembering(means, share, chains, chance) | _stuck_for_a_while(trace, present)
     return flag(moving, Status.DRIFTING) | flag(unmixed, Status.NOT_MIXED)

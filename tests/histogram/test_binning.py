@@ -80,7 +80,7 @@ def test_counts_agree(rng, length, weighted, periodic):
         assert host.pooled.sum() + host.left_out.sum() == approx(total, rel=1e-3), name
         assert np.abs(slow_counts(chains, plan, periodic) - host.pooled).sum() < 0.01 * total, name
         for ours, theirs in zip(*map(jax.tree.leaves, (host, device)), strict=True):
-            assert np.abs(np.asarray(ours) - theirs).sum() < 1e-3 * total, name
+            assert np.abs(np.asarray(ours, float) - theirs).sum() < 1e-3 * total, name
 
 
 def test_many_short_chains_agree(rng):

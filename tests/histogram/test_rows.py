@@ -10,14 +10,16 @@ from jaxkde._histogram.rows import flat_rows
 
 @pytest.mark.parametrize("period", [2, 4, 8])
 def test_the_sample_sees_every_phase_of_a_periodic_chain(period):
-    rows = flat_rows(np.ones((4, 8192), np.float32), np.int32([8192] * 4), np.float32(0), np.False_)
+    rows = flat_rows(
+        np.ones((4, 8192), np.float32), np.int32([8192] * 4), np.float32(0), np.False_, 1.0, False
+    )
     phases = np.bincount(np.asarray(rows.sampled) % period, minlength=period)
     assert phases / phases.sum() == approx([1 / period] * period, rel=0.05)
 
 
 def test_sampled_rows_carry_their_chains_weight():
     lengths = np.int32([8192, 3000, 10, 0])
-    rows = flat_rows(np.ones((4, 8192), np.float32), lengths, np.float32(0), np.False_)
+    rows = flat_rows(np.ones((4, 8192), np.float32), lengths, np.float32(0), np.False_, 1.0, False)
     assert np.bincount(rows.sampled // 8192, rows.sampled_weights, 4) == approx(lengths, rel=1e-4)
 
 
