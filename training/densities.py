@@ -77,7 +77,7 @@ def one_mode(rng: Generator) -> Shape:
 
 def several_modes(rng: Generator) -> Shape:
     """Shoulders, separate modes, a narrow peak on a broad one, rows of aliases, far clusters."""
-    count = rng.choice([2, 3, 4, 5, 6, 8], p=[0.42, 0.24, 0.1, 0.09, 0.09, 0.06])
+    count = rng.choice([2, 3, 4, 5, 6, 8, 20], p=[0.4, 0.24, 0.1, 0.09, 0.09, 0.06, 0.02])
     means = rng.normal(size=count) * log_uniform(rng, 0.15, 3.5)
     sds = np.exp(
         -rng.random(count) * rng.uniform(0, 3) * rng.choice([0.3, 1, 1.7], p=[0.3, 0.55, 0.15])
@@ -103,6 +103,22 @@ def several_modes(rng: Generator) -> Shape:
         return np.log((weights / sds) @ parts + 1e-300)
 
     return Shape(log_density)
+
+
+def with_a_far_mode(rng: Generator) -> Shape:
+    """One mode, and one or two small ones well away from it."""
+    main = one_mode(rng).log_density if rng.random() < 0.5 else lambda x: -(x**2) / 2
+    count = rng.choice([1, 2], p=[0.8, 0.2])
+    sds = np.array([log_uniform(rng, 0.1, 1.5) for _ in range(count)])
+    means = rng.choice([-1, 1], count) * (2.5 + sds * 3) * log_uniform(rng, 1, rng.choice([2, 30]))
+    weights = np.array([log_uniform(rng, 0.002, 0.08) for _ in range(count)])
+
+    def log_density(x: np.ndarray) -> np.ndarray:
+        small = (weights / sds) @ np.exp(-(((x - means[:, None]) / sds[:, None]) ** 2) / 2)
+        return np.logaddexp(main(x) - main(np.zeros(1)), np.log(small + 1e-300))
+
+    near_each = (means[:, None] + sds[:, None] * np.linspace(-5, 5, 200)).ravel()
+    return Shape(log_density, np.sort(np.r_[_LINE, near_each]))
 
 
 def _power_at_bound(rng: Generator) -> float:
@@ -181,8 +197,9 @@ def angle(rng: Generator) -> Shape:
 
 
 FAMILIES = {
-    one_mode: 0.29,
-    several_modes: 0.29,
+    one_mode: 0.25,
+    several_modes: 0.27,
+    with_a_far_mode: 0.06,
     positive: 0.13,
     in_an_interval: 0.1,
     truncated: 0.14,

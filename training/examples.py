@@ -54,19 +54,25 @@ class Design(NamedTuple):
     chains: int
     room: int
     method: str = "adaptive"  # "auto" has another grid
-    kind: Literal["chains", "weighted", "angle", "stream", "long"] = "chains"
+    kind: Literal["chains", "weighted", "angle", "stream", "long", "shuffled", "resampled"] = (
+        "chains"
+    )
 
 
 DESIGNS = {
     Design(1, 64): 2,
     Design(4, 64): 6,
     Design(4, 256): 11,
-    Design(1, 2048): 5,
+    Design(1, 512): 4,
+    Design(1, 2048): 6,
     Design(4, 1024): 22,
     Design(4, 4096): 24,
     Design(2, 32768): 2,
     Design(16, 512): 2,
     Design(200, 64): 2,
+    Design(512, 64): 1,
+    Design(32, 512, kind="shuffled"): 2,
+    Design(4, 1024, kind="resampled"): 2,
     Design(4, 256, "auto"): 2,
     Design(4, 4096, "auto"): 5,
     Design(4, 4096, "auto", "stream"): 3,
@@ -88,6 +94,7 @@ class Example(NamedTuple):
     truth: np.ndarray  # (scored,)
     misses: np.ndarray  # (scored, candidate): (candidate - truth) / `features.noise`
     excess_mass: np.ndarray  # (knot, candidate): those misses, summed under each knot's spline
+    true_mass: np.ndarray  # (knot,): the truth, summed in the same way
     walls: np.ndarray  # (2,)
 
 
@@ -149,6 +156,12 @@ def _simulated(rng: Generator, table: TrueDensity, design: Design) -> tuple[np.n
     else:
         values = random_chains(rng, table, shape)
     by_run = (REPLICATES, design.chains, design.room)
+    if design.kind == "shuffled":
+        values = rng.permuted(values.reshape(by_run), axis=1)
+    if design.kind == "resampled":
+        distinct = int(rows / log_uniform(rng, 1.5, 20))
+        picks = rng.integers(distinct, size=(REPLICATES, design.chains * design.room))
+        values = np.take_along_axis(table.quantile(rng.random((REPLICATES, distinct))), picks, 1)
     return (
         values.reshape(by_run).astype(np.float32),
         np.full(by_run[:2], length, np.int32),
@@ -202,6 +215,7 @@ def _scored(
         *(array.astype(np.float32) for array in (lengths, per_x[nodes], truth[nodes])),
         compact(misses.T[nodes]),
         compact(spline_basis(False) @ (misses * NODE_LENGTHS).T),
+        (spline_basis(False) @ (truth * NODE_LENGTHS)).astype(np.float32),
         walls,
     )
 
@@ -215,7 +229,8 @@ def examples_of(rng: Generator, design: Design) -> list[Example]:
     )
     tables = [random_density(rng, periodic) for _ in range(_DENSITIES_AT_ONCE)]
     tables = [
-        table._replace(step=0) if design.kind in ("weighted", "long") else table for table in tables
+        table._replace(step=0) if design.kind in ("weighted", "long", "resampled") else table
+        for table in tables
     ]
     runs = [
         np.concatenate(arrays)

@@ -12,6 +12,7 @@ from training.examples import Example
 
 CHANNELS = 64
 _KERNELS = 2 * len(WIDTHS)  # the first candidates are kernel estimates
+_RARE = 0.002  # of the mass: further out, the cdf counts for less
 _COVERAGE, _NORMAL_SCORE = 0.9, 1.645  # the error is fitted so that this band is calibrated
 
 
@@ -65,7 +66,16 @@ def _errors(weights: NetworkWeights, run: Example) -> dict[str, Array]:
     )
     at_bound = jnp.zeros_like(mass).at[:2].set(run.walls * (run.truth[:2] > 1e-5))
     scored = mass + 0.15 * at_bound + 0.1 * run.lengths * jnp.sqrt(run.truth) / 25
+    # The cdf's miss past each knot, on the scale of its own noise. The narrowest candidate's is
+    # that of the draws themselves, which quantiles far out and small modes should be no worse than.
+    below = jnp.cumsum(run.true_mass)
+    per_variance = 1 / (jnp.maximum(below * (1 - below), 0) + _RARE)
+    cdf_miss = (jnp.cumsum((shares * run.excess_mass).sum(axis=1)) - below * excess / noise) / (
+        1 + excess
+    )
     return {
+        "cdf": blur @ (per_variance * cdf_miss**2),
+        "draws' cdf": blur @ (per_variance * jnp.cumsum(run.excess_mass[:, 0]) ** 2),
         "squared": (run.lengths * run.per_x) @ miss**2,
         "best squared": ((run.lengths * run.per_x) @ run.misses[:, :_KERNELS] ** 2).min(),
         "Hellinger": run.lengths @ root_miss**2,
@@ -94,8 +104,11 @@ def loss(
     mean = {name: values.mean(axis=1) for name, values in each.items()}
     squared = mean["squared"] / (mean["best squared"] + 1e-12)
     hellinger = mean["Hellinger"] / (mean["best Hellinger"] + 1e-12)
+    own = mean["draws' cdf"]
+    cdf = (mean["cdf"] / (own + 0.1 * own.mean(axis=1, keepdims=True) + 1e-12)).mean(axis=1)
     total = (
-        0.3 * jnp.log(squared + 0.3)
+        0.4 * jnp.log1p(cdf**2)
+        + 0.3 * jnp.log(squared + 0.3)
         + 0.35 * jnp.minimum(squared, 4) ** 2
         + 0.25 * jnp.log(hellinger + 0.3)
         + 0.35 * jnp.log1p(20 * mean["at bounds"] / (mean["best Hellinger"] + 1e-12))
@@ -106,6 +119,7 @@ def loss(
     watched = {
         "log squared": jnp.log(squared + 1e-3),
         "log Hellinger": jnp.log(hellinger + 1e-3),
+        "cdf": cdf.clip(0, 10),
         "coverage": mean["coverage"],
     }
     return total.mean(), jax.tree.map(jnp.mean, watched)

@@ -150,9 +150,9 @@ def _toeplitz(by_lag: Array) -> Array:
     return jnp.tile(cycle, count)[: count * (2 * count - 1)].reshape(count, -1)[:, :count]
 
 
-def coarsened(mass: Array) -> Array:
-    along = np.arange(COARSENING, dtype=mass.dtype) / COARSENING
-    left, right = matmul(np.stack([1 - along, along]), mass[:-1].reshape(-1, COARSENING).T)
+def coarsened(mass: Array, stride: int = COARSENING) -> Array:
+    along = np.arange(stride, dtype=mass.dtype) / stride
+    left, right = matmul(np.stack([1 - along, along]), mass[:-1].reshape(-1, stride).T)
     return jnp.append(left, mass[-1]) + jnp.pad(right, (1, 0))
 
 

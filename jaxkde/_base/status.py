@@ -86,9 +86,9 @@ ADVICE = {
     "reversed or NaN, or the transform lacks its bounds, so there is no estimate",
     Status.COLLINEAR: "one variable is a linear function of the others, so together they have no "
     "density; leave it out",
-    Status.POOR_FIT: "the density puts mass where the draws have none; use the default bandwidth "
-    'and transform, and declare any bounds (bounds="auto" finds them); for a pair, '
-    "plot a sum or a ratio that straightens its ridge; for a joint "
+    Status.POOR_FIT: "the density puts mass where the draws have none, or misses their detail; use "
+    'the default bandwidth and transform, and declare any bounds (bounds="auto" finds them); for a '
+    "pair, plot a sum or a ratio that straightens its ridge; for a joint "
     "density, use more draws, fewer variables, or the model's non-centred ones",
 }
 

@@ -17,6 +17,7 @@ from jaxkde._histogram import OUTWARD, Coordinate
 
 _GAP_SLOPE = 4  # e-folds per bandwidth, by which `logpdf` falls into a gap between the draws
 _SLACK = 1  # e-folds per segment past a monotone cubic's slopes: it overshoots by 0.25 at most
+_BEND_NODES = 4  # over fewer, the round-off of float32 would swamp a second derivative
 _RAREST = 1e-12  # quantiles go no further into a tail than this share of it, and so stay finite
 
 
@@ -113,9 +114,21 @@ class Curve(NamedTuple):
     def _or_nan(self, result: Array, x: Array) -> Array:
         return jnp.where(jnp.isnan(x) | jnp.isnan(self.h), jnp.nan, result)
 
+    def _curvature(self, table: Array, index: Array) -> Array:
+        """A table's second derivative along a segment, from its slopes some nodes to each side."""
+        nodes, table = lax.stop_gradient((self.nodes, table))
+        k = _BEND_NODES
+        rise, run, width = table[k:] - table[:-k], nodes[k:] - nodes[:-k], jnp.diff(nodes)[k:-k]
+        before, after = slice(-k - 1), slice(k + 1, None)
+        change = rise[after] * divide(width, run[after]) - rise[before] * divide(width, run[before])
+        apart = width + (run[before] + run[after]) / 2
+        return take(change * divide(width, apart), jnp.maximum(index - k, 0))
+
     def pdf(self, x: Array) -> Array:
         y, index, along = self._place(x)
-        height = between_nodes(self.values, index, along) * jnp.exp(self.coordinate.log_slope(y))
+        height = between_nodes(self.values, index, along)
+        height += _bending(along, self._curvature(self.values, index))
+        height *= jnp.exp(self.coordinate.log_slope(y))
         for inside, log_density, _ in self._in_tails(x, y):
             height = jnp.where(inside, jnp.exp(log_density), height)
         return self._or_nan(jnp.where(self._impossible(x), 0, height), x)
@@ -165,7 +178,8 @@ class Curve(NamedTuple):
         limits = jnp.minimum(3 * rise, 0) - _SLACK, jnp.maximum(3 * rise, 0) + _SLACK
         first, second = (jnp.clip(width * take(slopes, index + k), *limits) - rise for k in (0, 1))
         result = between_nodes(logs, index, t) + t * (1 - t) * (first * (1 - t) - second * t)
-        result += self.coordinate.log_slope(y)
+        own = first * (6 * t - 4) + second * (6 * t - 2)
+        result += _bending(t, self._curvature(logs, index) - own) + self.coordinate.log_slope(y)
         for inside, log_density, _ in self._in_tails(x, y):
             result = jnp.where(inside, log_density, result)
         return self._or_nan(jnp.where(self._impossible(x), -jnp.inf, result), x)
@@ -222,6 +236,14 @@ class Curve(NamedTuple):
         x = jnp.where((x < low) | (closed[0] & (p <= 0)), low, x)
         x = jnp.where((x > high) | (closed[1] & ((1 - p if q is None else q) <= 0)), high, x)
         return jnp.where((p >= 0) & (p <= 1), x, jnp.nan)
+
+
+def _bending(t: Array, curvature: Array) -> Array:
+    """0, with no slope in t, and with this second derivative.
+
+    Added to an interpolant, it gives that the second derivative of the smooth curve behind it.
+    """
+    return jnp.nan_to_num(lax.stop_gradient(curvature)) / 2 * (t - lax.stop_gradient(t)) ** 2
 
 
 def between_nodes(table: Array, index: Array, along: Array) -> Array:

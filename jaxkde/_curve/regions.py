@@ -81,6 +81,10 @@ def curve_hdi(curve: Curve, prob: Array, periodic: bool) -> Array:
     start = take(starts, jnp.where(widening.any(), jnp.argmax(widening), _HDI_STEPS - 1))
     beyond = 1 - through(start) if periodic else most - start
     ends = curve.quantile(jnp.stack([start, through(start)]), jnp.stack([1 - start, beyond]))
+    # The search ignores the tails, so an interval that takes in a whole side stops with the grid.
+    whole = _reaching_the_poles(curve)[np.array([0, -1], np.int32)]
+    ends = jnp.where((prob < 1) & (ends < whole[0]), whole[0], ends)
+    ends = jnp.where((prob < 1) & (ends > whole[1]), whole[1], ends)
     return jnp.where((prob > 0) & (prob <= 1), ends, jnp.nan)
 
 

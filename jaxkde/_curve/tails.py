@@ -1,7 +1,8 @@
 """Tails fitted to the draws' own: a generalised Pareto law beyond the last few draws.
 
 A kernel estimate ends with the draws, in bumps and then a cliff. So the outermost draws at each end
-are fitted by a law that goes on, and the curve is handed over to it where few draws are left.
+give the scale and the shape of a law that goes on. It takes over only the last few draws' own mass,
+and only if those draws spread as it says: where there are draws, they decide.
 
 Each end is seen as an upper one, along its *reach*: x itself, or y where the end is a pole. There
 an exponential tail in y is a power of the distance from the bound.
@@ -12,13 +13,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxkde._base import (
     TAIL_LEVELS,
     computed_once,
     divide,
+    matmul,
     pareto_fit,
+    running_sum,
     safe_log,
     smoothstep,
     take,
@@ -28,12 +31,12 @@ from jaxkde._histogram import OUTWARD, Coordinate
 LEAST_SHAPE = 1e-3  # never a tail that stops, and so near an exponential as to need no other case
 _TAIL_DRAWS, _MOST_SHARE = 3, 0.2  # a tail is the outer 3 sqrt(ess) effective draws, at most 20%
 _LEAST_DRAWS = 10
-_WORST_FIT = 2.7  # the greatest gap between the two cdfs, in standard errors
-# The count behind those errors. A far mode in one chain lowers the ess, and must not hide by that.
-_JUDGED_DRAWS = 40, 400
-_MOST_UNSEEN = 0.08  # of a law, beyond the last draw; at a level edge it would be e^-2
+# The law stands for the last 8 effective draws, but for at most 0.2% of the mass, so that it moves
+# no quantile that is quoted. In a short run it still needs 3 draws.
+_LAST_DRAWS, _MOST_MASS, _FEWEST_LAST = 8, 0.002, 3
+# Draws that stop within this share of the law's median reach are a far mode, or have met an edge.
+_LEAST_REACH = 1 / 3
 _LEAST_ROOM = 5  # scales; a tail that is cut off by a bound sooner is left to the kernel
-_HAND_OVER = 0.08, 0.02  # the shares of the tail at which the law begins to count, and is all
 _STRAY = 5.0, 8.0  # log ratios of kernel estimate to law at which a far draw keeps its own bump
 _UNEXPLAINED = 3  # e-folds by which a draw must pass where the law expects its last
 _MOST_ABOVE_LAW = 2  # times the law: what the kernel may still add where the tail starts
@@ -95,28 +98,19 @@ def kernel_tail(side: Side, values: Array, width: Array) -> Tail:
     return Tail(node, jnp.where(scale > 0, scale, 1), jnp.full_like(scale, LEAST_SHAPE))
 
 
-def _law(side: Side, beyond: Array, share: Array, ess: Array) -> tuple[Tail, Array, Array]:
-    """The law of the outer `share` of the draws, the reach at which it starts, and if it fits."""
-    levels = share * np.append(1, TAIL_LEVELS).astype(beyond.dtype)
+def _law(side: Side, beyond: Array, share: Array, last: Array, ess: Array) -> tuple[Tail, Array]:
+    """The law of the `last` share of the draws, from the outer `share`; and its start."""
+    levels = jnp.append(share * np.append(1, TAIL_LEVELS).astype(beyond.dtype), last)
     inner = jnp.clip((beyond[None] > levels[:, None]).sum(axis=1) - 1, 0, len(beyond) - 2)
     (left, right), (near, far) = (
         take(v, jnp.stack([inner, inner + 1])) for v in (beyond, side.reach)
     )
     quantiles = near + (far - near) * jnp.clip(divide(left - levels, left - right), 0, 1)
-    start, excess = quantiles[0], quantiles[1:] - quantiles[0]
-    draws = share * ess
-    law = Tail(jnp.int32(0), *pareto_fit(excess, draws, LEAST_SHAPE, side.at_pole))
-    survival = jnp.exp(law.log_survival(excess))
-    # On this scale a share's noise is the same at any level, so a far mode stands out.
-    fitted, drawn = (
-        jnp.arcsin(jnp.sqrt(lax.stop_gradient(survival))),
-        np.arcsin(np.sqrt(TAIL_LEVELS)),
+    scale, shape = pareto_fit(
+        quantiles[1:-1] - quantiles[0], share * ess, LEAST_SHAPE, side.at_pole
     )
-    gap = 2 * abs(fitted - drawn.astype(excess.dtype)).max()
-    fits = (gap**2 * jnp.clip(draws, *_JUDGED_DRAWS) < _WORST_FIT**2) & (draws >= _LEAST_DRAWS)
-    # Draws that stop while much of the law is still to come have met an edge, and have no tail.
-    tapers = survival[-1] < _MOST_UNSEEN
-    return law, start, fits & tapers & (side.limit - start > _LEAST_ROOM * law.scale)
+    growth = jnp.exp(jnp.minimum(shape * jnp.log(share / last), 40))
+    return Tail(jnp.int32(0), scale * growth, shape), quantiles[-1]
 
 
 def _relative_error(depth: Array, draws: Array) -> Array:
@@ -126,26 +120,39 @@ def _relative_error(depth: Array, draws: Array) -> Array:
 
 
 def pareto_tail(
-    side: Side, values: Array, mass: Array, beyond: Array, ess: Array, fallback: Tail
+    side: Side, values: Array, areas: Array, mass: Array, ess: Array, size: Array, fallback: Tail
 ) -> tuple[Tail, Array, Array, Array]:
     """The tail; and at each node the law's weight, its density in y, and that density's error.
 
-    `values` is the kernel estimate in y, `mass` is the draws' share at each node, and `beyond`
-    their share further out.
+    `values` is the kernel estimate in y, and `areas` its mass in each cell. `mass` is the draws'
+    share at each node.
     """
     share = jnp.minimum(_TAIL_DRAWS / jnp.sqrt(jnp.maximum(ess, 1)), _MOST_SHARE)
-    law, start, fits = _law(side, beyond, share, ess)
+    last = jnp.maximum(
+        jnp.minimum(divide(_LAST_DRAWS, ess), _MOST_MASS), divide(_FEWEST_LAST, size, 1.0)
+    )
+    last = jnp.minimum(last, share)
+    beyond = running_sum(mass[::-1])[::-1] - mass / 2
+    law, start = _law(side, beyond, share, last, ess)
 
-    excess = jnp.maximum(side.reach - start, 0)
+    excess, draws = jnp.maximum(side.reach - start, 0), jnp.maximum(last * ess, 1)
     depth = -law.log_survival(excess)
-    log_law = safe_log(share * side.per_reach) - jnp.log(law.scale) + law.log_fall(excess)
+    # The estimate's own mass there is the draws', with less noise.
+    own = jnp.maximum(
+        matmul(areas, jnp.clip(divide(excess[1:], jnp.diff(side.reach)), 0, 1)), last / 4
+    )
+    log_law = safe_log(own * side.per_reach) - jnp.log(law.scale) + law.log_fall(excess)
+    outermost = take(depth, _last(mass > 0))
+    fits = (
+        (outermost > _LEAST_REACH * jnp.log(draws / np.log(2).item()))
+        & (share * ess >= _LEAST_DRAWS)
+        & (side.limit - start > _LEAST_ROOM * law.scale)
+    )
     # The law takes over by the outermost draw. Any later, it would rise out of the kernel's fall.
-    outermost, usual = take(depth, _last(mass > 0)), -np.log(_HAND_OVER).astype(mass.dtype)
-    begins, ends = usual - jnp.clip(usual[1] - outermost, 0, usual[1] - usual[0])
-    weight = smoothstep((depth - begins) / (ends - begins))
+    weight = smoothstep(divide(depth, jnp.minimum(outermost, 1)))
     stray = smoothstep((safe_log(values) - log_law - _STRAY[0]) / (_STRAY[1] - _STRAY[0]))
     # If the law explains the outermost draw, what rises above it is only the kernel's overspill.
-    unexplained = outermost > safe_log(share * ess) + _UNEXPLAINED
+    unexplained = outermost > jnp.log(draws) + _UNEXPLAINED
     weight = computed_once(
         jnp.where(fits, weight * jnp.where((values > 0) & unexplained, 1 - stray, 1), 0)
     )
@@ -160,5 +167,7 @@ def pareto_tail(
     )
     usable = fits & take(followed, node)
     tail = jax.tree.map(lambda a, b: jnp.where(usable, a, b), fitted, fallback)
-    error = density * jnp.minimum(_relative_error(jnp.minimum(depth, 100), share * ess), 3)
+    error = density * jnp.minimum(
+        _relative_error(jnp.minimum(depth + jnp.log(share / last), 100), share * ess), 3
+    )
     return tail, weight, density, error

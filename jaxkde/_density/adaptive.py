@@ -21,25 +21,19 @@ from jaxkde._base import (
     outer,
     rfft,
     root,
-    running_sum,
-    smoothstep,
     sums,
 )
+from jaxkde._density.derivative import following_the_draws
 from jaxkde._density.features import Features, describe_candidates, spline_basis
 from jaxkde._density.global_fits import global_fits
 from jaxkde._density.local_fits import NODE_LENGTHS, across_steps, local_fits
 from jaxkde._density.mixture_fits import mixture_fits
 from jaxkde._density.network import apply_network, trained_weights
-from jaxkde._density.smoothing import STEP_WIDTH, without_noise
+from jaxkde._density.smoothing import without_noise
 from jaxkde._histogram import CELLS, OUTWARD, Histogram
 
 _SEARCH = np.geomspace(0.4, 400, 40)  # the plain bandwidths that are tried
 _SHARPNESS = 40  # they are averaged with weights that go as their errors to minus this power
-_MODE_DRAWS = 3  # effective draws; fewer are stray ones in a tail
-_NEAR_GAPS = 2  # empty knots; further out than this, fewer draws are enough
-_LEAST_ESS = 100  # with fewer draws gaps come by chance; the correction is whole at twice this
-_PLAIN_WIDTH = 6  # at 12, a fifth of a remote cluster is smeared a third of the way back
-_BENT_ERROR = 0.6  # without it, the 90% band covers a half-Cauchy density at 0 in 70% of runs
 
 
 class CellDensity(NamedTuple):
@@ -51,7 +45,7 @@ def _ends(histogram: Histogram, periodic: bool) -> Array:
     """`(2,)`: in cells, each bound or else the extreme draw, with half a step if it is discrete."""
     grid, whole = histogram.grid, np.array([0, CELLS], histogram.mass.dtype)
     extremes = histogram.coordinate.range_in_y(histogram.extremes) + OUTWARD * histogram.step / 2
-    cells = lax.stop_gradient(grid.to_cells(extremes))  # the grid follows the draws
+    cells = grid.to_cells(extremes)
     return computed_once(jnp.where(grid.walls | periodic, whole, jnp.clip(cells, *whole)))
 
 
@@ -80,44 +74,17 @@ def candidates_and_features(
     return candidates, describe_candidates(candidates, mass, ends, histogram, dependence, periodic)
 
 
-def _with_each_modes_mass(blend: Array, mass: Array, n: Array, ess: Array, periodic: bool) -> Array:
-    """The blend, with each group of draws that empty stretches set apart given its share of them.
-
-    Shares that vary along the curve do not conserve mass, and would shrink a small, far mode. What
-    is missing is made up by a plain KDE, since the blend may have no shape left there.
-    """
-    splines, lengths = spline_basis(periodic).astype(mass.dtype), NODE_LENGTHS.astype(mass.dtype)
-    at_knots = matmul(jnp.stack([mass, blend * lengths]), splines.T)
-    gaps_below = running_sum(decay(-n * at_knots[0]))
-    joined = decay(-((gaps_below[:, None] - gaps_below[None]) ** 2))
-    drawn, fitted = matmul(at_knots, joined)
-    remoteness = jnp.maximum(abs(gaps_below - matmul(at_knots[0], gaps_below)) / _NEAR_GAPS, 1)
-    is_mode = smoothstep(ess * drawn * remoteness / _MODE_DRAWS)
-    evidence = smoothstep(ess / _LEAST_ESS - 1) * is_mode
-    change = evidence * (drawn - fitted) / (jnp.maximum(drawn, fitted) + 1e-12)
-    change = matmul(change, splines)
-    plain = across_steps(mass, jnp.asarray(_PLAIN_WIDTH / STEP_WIDTH, mass.dtype), periodic)
-    return blend + change * jnp.where(change > 0, plain / lengths, blend)
-
-
-def _wider_at_bounds(histogram: Histogram) -> Array:
-    """A pole beyond a bound bends the density there, by more than the network's error allows."""
-    bent = histogram.grid.walls & histogram.coordinate.logged
-    from_lower = decay(-even_steps(CELLS + 1, CELLS / 64, histogram.mass.dtype))
-    return 1 + _BENT_ERROR * (bent[0] * from_lower + bent[1] * from_lower[::-1])
-
-
 def adaptive_density(histogram: Histogram, dependence: Dependence, periodic: bool) -> CellDensity:
-    candidates, features = candidates_and_features(histogram, dependence, periodic)
+    """The blend. Its derivative in the draws is not that of these steps: see `derivative.py`."""
+    fixed, dependence = lax.stop_gradient((histogram, dependence))
+    candidates, features = candidates_and_features(fixed, dependence, periodic)
     log_shares, log_sd = apply_network(trained_weights(), features)
     at_knots = jnp.column_stack([decay(log_shares), log_sd]).T
     at_nodes = matmul(at_knots, spline_basis(periodic).astype(candidates.dtype))
-    blend, ess = column_sums(at_nodes[:-1] * candidates), 1 / (CELLS * features.noise**2)
-    density = without_noise(
-        _with_each_modes_mass(blend, histogram.mass, histogram.size, ess, periodic)
-    )
-    error = 2 * root(density) * jnp.exp(at_nodes[-1])
-    return CellDensity(density, error * _wider_at_bounds(histogram))
+    density = without_noise(column_sums(at_nodes[:-1] * candidates))
+    width = plain_width(density, jnp.maximum(fixed.size, 2), dependence, periodic)
+    density = following_the_draws(density, histogram.mass, width, periodic)
+    return CellDensity(density, 2 * root(density) * jnp.exp(at_nodes[-1]))
 
 
 def plain_width(density: Array, n: Array, dependence: Dependence, periodic: bool) -> Array:

@@ -16,11 +16,10 @@ from jaxkde._bandwidth import (
     measure_dependence,
 )
 from jaxkde._base import IQR_PER_SD, Status, flag, has, root, sums, take, wrap
-from jaxkde._density.edges import EDGE_PROBABILITIES, Edges, undeclared_edges
+from jaxkde._density.edges import Edges, undeclared_edges
 from jaxkde._density.settings import Settings
 from jaxkde._histogram import LEAST_ESS, Histogram, quantile_cells
 
-_PROBABILITIES = np.r_[0.25, 0.75, EDGE_PROBABILITIES, 1 - EDGE_PROBABILITIES]
 _LAG_WIDTH = 0.4  # of the scale: the kernel for which the lags are cut
 # Of the scale. A narrow kernel hides slow mixing, so the effective size of the whole curve, which
 # decides whether to trust it, is measured with this wide one.
@@ -90,17 +89,17 @@ def _spread(histogram: Histogram, quartiles: Array, iqr: Array) -> tuple[Array, 
 def analyse(histogram: Histogram, settings: Settings, series: Series | None = None) -> Analysis:
     """`series` replaces the blocks and the binned quartiles with exact ones."""
     grid, cell = histogram.grid, histogram.grid.cell[0]
-    quantiles = quantile_cells(histogram.mass, _PROBABILITIES)
-    x, _ = grid.from_cells(quantiles[:2])
+    quartiles = quantile_cells(histogram.mass, np.array([0.25, 0.75]))
+    x, _ = grid.from_cells(quartiles)
     iqr = x[1] - x[0] if series is None else _exact_iqr(series, histogram, settings.periodic)
-    iqr, scale = _spread(histogram, quantiles[:2], iqr / cell)
+    iqr, scale = _spread(histogram, quartiles, iqr / cell)
     dependence = measure_dependence(histogram, _LAG_WIDTH * scale)
     zeta: Zeta = dependence.zeta
     if series is not None and not settings.independent:
         zeta = _zeta_from_draws(series, histogram, settings.periodic)
 
     ess = histogram.size / dependence.zeta(_TRUST_WIDTH * scale)
-    edges, piled = undeclared_edges(histogram, quantiles[2:].reshape(2, -1), ess, settings.periodic)
+    edges, piled = undeclared_edges(histogram, ess, settings.periodic)
     too_few = (jnp.minimum(ess, histogram.size) < LEAST_ESS) | dependence.unresolved
     status = flag(too_few, Status.LOW_ESS) | flag(piled, Status.UNDECLARED_BOUND)
     n = jnp.maximum(histogram.size, 2)

@@ -13,7 +13,6 @@ from jaxkde._base import (
     has,
     matmul,
     root,
-    running_sum,
     take,
     wrap,
 )
@@ -68,17 +67,17 @@ def _positions(histogram: Histogram, nodes: Array) -> Array:
 
 
 def _with_fitted_tails(
-    histogram: Histogram, ends: Side, tables: Array, tails: Tail, ess: Array
+    histogram: Histogram, ends: Side, tables: Array, areas: Array, tails: Tail, ess: Array
 ) -> tuple[Array, Tail]:
     """Values and errors `(2, node)`, handed over to a Pareto law at each end where one fits."""
     smooth = ~has(histogram.status, Status.POINT_MASS | Status.DISCRETE | Status.DRIFTING)
-    mass = towards_each_end(histogram.mass)
-    tails, *by_end = jax.vmap(pareto_tail, (0, 0, 0, 0, None, 0))(
+    tails, *by_end = jax.vmap(pareto_tail, (0, 0, 0, 0, None, None, 0))(
         ends,
         towards_each_end(tables[0]),
-        mass,
-        running_sum(mass[:, ::-1])[:, ::-1] - mass / 2,
+        towards_each_end(areas),
+        towards_each_end(histogram.mass),
         jnp.where(smooth, ess, 0),
+        histogram.size,
         tails,
     )
     lower, upper = jnp.stack(by_end, axis=1)
@@ -113,7 +112,7 @@ def assemble(
     ends = sides(coordinate, nodes, grid, histogram.support)
     tails = jax.vmap(kernel_tail, (0, 0, None))(ends, towards_each_end(tables[0]), h)
     if settings.method.blended and not settings.periodic:
-        tables, tails = _with_fitted_tails(histogram, ends, tables, tails, ess)
+        tables, tails = _with_fitted_tails(histogram, ends, tables, in_cells, tails, ess)
 
     curve = Curve(
         nodes,

@@ -7,9 +7,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._base import Status, has, take
-from jaxkde._histogram import OUTWARD, Histogram
+from jaxkde._histogram import OUTWARD, Histogram, quantile_cells
 
-EDGE_PROBABILITIES = np.array([0.04, 0.08, 0.16, 0.4])
+_PROBABILITIES = np.array([0.04, 0.08, 0.16, 0.4])
+# A low edge shows only near by: between the 20th and the 80th effective draw, their distances from
+# it are as 0.25 where the density is level, 0.5 where it rises from 0, and 0.66 in a normal tail.
+_NEAR_DRAWS, _NEAR_RATIO = np.array([20, 80]), 0.45
 _USUAL_BOUNDS = np.array([0, 1, -1])  # far likelier than any other, so they need less evidence
 _LEAST_ESS, _LEAST_ESS_IF_USUAL = 200, 30
 # Beside a level density, the 8% and 16% quantiles' distances from the bound sum to 0.6 of the 40%
@@ -40,19 +43,18 @@ def _gap_to_usual_bound(histogram: Histogram, distances: Array, ess: Array) -> A
     usual = _USUAL_BOUNDS.astype(ess.dtype) - histogram.grid.origin
     gaps = OUTWARD[:, None] * (usual[None] - histogram.extremes[:, None])
     gap = jnp.where(gaps >= 0, gaps, np.inf).min(axis=1)
-    _, near, middle, far = distances.T + gap[None]
+    _, near, middle, far, nearest, next_nearest = distances.T + gap[None]
     meets = (near + middle < _LEVEL_RATIO * far) & (gap < _GAP_DRAWS / jnp.maximum(ess, 80) * far)
+    meets |= (nearest < _NEAR_RATIO * next_nearest) & (4 * gap < nearest) & (nearest < near)
     return jnp.where(meets & (ess > _LEAST_ESS_IF_USUAL), gap, np.inf)
 
 
-def undeclared_edges(
-    histogram: Histogram, near_ends: Array, ess: Array, periodic: bool
-) -> tuple[Edges, Array]:
-    """The edges that the draws pile against, and whether to flag them.
-
-    `near_ends` holds the quantiles at `EDGE_PROBABILITIES` from each end, in cells.
-    """
-    coordinate, ess = histogram.coordinate, jnp.minimum(ess, histogram.size)
+def undeclared_edges(histogram: Histogram, ess: Array, periodic: bool) -> tuple[Edges, Array]:
+    """The edges that the draws pile against, and whether to flag them."""
+    histogram, ess = lax.stop_gradient((histogram, jnp.minimum(ess, histogram.size)))
+    coordinate, dtype = histogram.coordinate, ess.dtype
+    p = jnp.append(_PROBABILITIES.astype(dtype), jnp.minimum(_NEAR_DRAWS.astype(dtype) / ess, 0.5))
+    near_ends = quantile_cells(histogram.mass, jnp.append(p, 1 - p)).reshape(2, -1)
     x = coordinate.inverse(histogram.grid.nodes(histogram.cells)[0])
     node = jnp.clip(near_ends.astype(jnp.int32), 0, histogram.cells - 1)
     left, right = take(x, jnp.stack([node, node + 1]))
@@ -67,10 +69,12 @@ def undeclared_edges(
     testable = ~histogram.grid.walls & ~at_pole & ~has(histogram.status, _NO_EDGE)
     piled = ((_piled_up(distances) | spike) & (ess > _LEAST_ESS)) | (gap < np.inf)
     piled &= testable & (not periodic)
-    leeway = jnp.where(gap < np.inf, 1.01 * gap, jnp.where(spike, 0.01, 0.5) * distances[:, 0])
+    # A bound that lay further out than three effective draws would make the curve plunge before it.
+    room = jnp.where(spike, 0.01, jnp.minimum(3 / (p[0] * ess), 0.5)) * distances[:, 0]
+    leeway = jnp.where(gap < np.inf, 1.01 * gap, room)
     assumed = at_pole & jnp.isinf(histogram.support)  # the coordinate already keeps to this one
     edges = Edges(
         place=jnp.where(assumed, coordinate.poles, jnp.where(piled, histogram.extremes, jnp.nan)),
         leeway=jnp.where(assumed, 0, leeway),
     )
-    return lax.stop_gradient(edges), piled.any() & ~has(histogram.status, Status.POINT_MASS)
+    return edges, piled.any() & ~has(histogram.status, Status.POINT_MASS)

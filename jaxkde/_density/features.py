@@ -22,7 +22,6 @@ from jaxkde._histogram import CELLS, COARSENING, Histogram
 
 KNOTS_ALONG = 33
 _STRIDE = 4  # candidates are compared at every so many nodes, for speed
-_FINE = 8  # cells
 _LIMIT = 8  # features are clipped here, so that no input can drive the network's output far
 
 _RUNGS = len(WIDTHS)
@@ -58,7 +57,13 @@ _NAMES = {
     "draws under kernel": CANDIDATE_NAMES[:_RUNGS:3],
     "height": CANDIDATE_NAMES[:_RUNGS:3],
     "local tau": ["over zeta"],
-    "grid": ["widening in y", "widening in x", "distance inside the draws", "nearness of a bound"],
+    "grid": [
+        "widening in y",
+        "widening in x",
+        "distance inside the draws",
+        "nearness of a bound",
+        "nearness of a bent bound",
+    ],
     "run": [
         *("draws", "step", "bounds", "poles", "angle"),
         *(f"{kind}-run zeta at {width:.0f}" for kind in ("long", "short") for width in WIDTHS[::2]),
@@ -92,13 +97,14 @@ def _near_knots(values: Array, periodic: bool) -> Array:
 def _of_the_grid(histogram: Histogram, ends: Array, weights: Array) -> Array:
     """How much cells widen, in y and in x; and how near the ends of the draws, and bounds, are."""
     u = even_steps(len(weights), CELLS, weights.dtype)
-    in_y, in_x = (widening[::_STRIDE] for widening in lax.stop_gradient(histogram.widening()))
+    in_y, in_x = (widening[::_STRIDE] for widening in histogram.widening())
     widenings = jnp.arcsinh(stacked(in_y, in_x - matmul(weights / weights.sum(), in_x)))
     from_lower, walls = decay(-u / 64), histogram.grid.walls
+    bent = walls & histogram.coordinate.logged  # by a pole beyond the bound
     return stacked(
         *widenings,
         jnp.tanh(jnp.minimum(u - ends[0], ends[1] - u) / 32),
-        3 * (walls[0] * from_lower + walls[1] * from_lower[::-1]),
+        *(3 * (at[0] * from_lower + at[1] * from_lower[::-1]) for at in (walls, bent)),
     )
 
 
@@ -127,8 +133,6 @@ def describe_candidates(
     """`candidates` is `(candidate, node)`, made from `mass`."""
     dtype, n = mass.dtype, jnp.maximum(histogram.size, 2)
     widths = jnp.asarray(WIDTHS, dtype)
-    # What is as fine as a cell depends on where the cells' edges fall, so its slope is all noise.
-    dependence = lax.stop_gradient(dependence)
     neighbours = dependence.variances if dependence.short_run is None else dependence.short_run
     # These estimators resolve about as much as a plain kernel of half their width.
     zetas = jax.vmap(lambda variances: dependence._replace(variances=variances).zeta(widths / 2))(
@@ -138,17 +142,16 @@ def describe_candidates(
     precision = n * lax.rsqrt(zetas[0] * zetas[1])
 
     rough = jnp.sqrt(mass / NODE_LENGTHS.astype(dtype) + 1e-12) - jnp.sqrt(candidates[0] + 1e-12)
-    roughness = _near_knots(lax.stop_gradient(rough[None]) ** 2, periodic)
+    roughness = _near_knots(rough[None] ** 2, periodic)
     candidates = candidates[:, ::_STRIDE]
     roots = jnp.sqrt(candidates + 1e-12)
     steps = (take(roots, _FIRST) - take(roots, _SECOND)) * jnp.sqrt(64 * precision * widths)[
         _RUNG, None
     ]
-    steps = jnp.where(WIDTHS[_RUNG, None] < _FINE, lax.stop_gradient(steps), steps)
     rows = (
         steps,
         steps**2,
-        lax.stop_gradient(roots - roots[:1]) ** 2,
+        (roots - roots[:1]) ** 2,
         candidates[:_RUNGS:3],
         _of_the_grid(histogram, ends, candidates[_MIDDLE] + 1e-12),
     )

@@ -18,7 +18,7 @@ from jaxkde._density.assembly import assemble, blanked
 from jaxkde._density.edges import Edges
 from jaxkde._density.settings import Settings
 from jaxkde._density.smoothing import NARROWEST, STEP_WIDTH, Smoother, gaussian_kde
-from jaxkde._histogram import LEAST_ESS, Histogram, fits_poorly
+from jaxkde._histogram import LEAST_ESS, Histogram, fits_poorly, misses_detail
 
 _CROWDED_NODE = 0.1  # of the draws
 
@@ -140,6 +140,8 @@ def conclude(histogram: Histogram, smoothed: Smoothed, settings: Settings) -> Fi
     fit, on_cells, h_in_y, ess = smoothed
     if on_cells is not None:
         curve, areas = assemble(histogram, settings, *on_cells, h_in_y, ess)
-        poor = flag(fits_poorly(histogram, areas, ess), Status.POOR_FIT)
-        fit = fit._replace(curve=curve, status=fit.status | poor)
+        poor = fits_poorly(histogram, areas, ess)
+        if settings.method.blended:  # a plain KDE is known to blur what is finer than its kernel
+            poor |= misses_detail(histogram, areas, ess)
+        fit = fit._replace(curve=curve, status=fit.status | flag(poor, Status.POOR_FIT))
     return _where_there_is_one(fit, histogram, settings)

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import decay, even_steps, irfft, rfft
+from jaxkde._bandwidth import coarsened
+from jaxkde._base import decay, even_steps, irfft, outer, rfft
 from jaxkde._density.smoothing import NOISE_FLOOR, STEP_WIDTH
 from jaxkde._histogram import CELLS
 
@@ -21,19 +22,27 @@ _VARIANCE_RANGE = 0.12, 20  # of a local normal fit, in squared widths: neither 
 _ROUNDING = 0.1  # of the corner at which a local line is cut off at 0
 
 
+_NARROW, _COARSER = 4, 4  # so many widths need every node; the rest are smooth on every fourth
+
+
 @cache
-def _responses() -> np.ndarray:
+def _responses(stride: int) -> np.ndarray:
     """`(3, width, frequency)`: those of a Gaussian kernel times 1, t and t^2, at t widths away."""
-    hw = np.outer(WIDTHS, np.linspace(0, np.pi, CELLS + 1))
-    gaussian = np.where(hw < 9, np.exp(-np.minimum(hw**2 / 2, 50)), 0)  # no subnormal numbers
+    widths = WIDTHS[:_NARROW] if stride == 1 else WIDTHS[_NARROW:]
+    w = np.linspace(0, np.pi, CELLS // stride + 1) / stride
+    hw = np.outer(widths, w)
+    # Binning on every few nodes has already smoothed by this variance.
+    exponent = hw**2 / 2 - (stride**2 - 1) / 6 * w[None] ** 2 / 2
+    gaussian = np.where(hw < 9, np.exp(-np.minimum(exponent, 50)), 0)  # no subnormal numbers
     return gaussian * np.stack([np.ones_like(hw), 1j * hw, 1 - hw**2])
 
 
 @cache
-def _local_linear_weights() -> np.ndarray:
+def _local_linear_weights(stride: int) -> np.ndarray:
     """`(3, width, node)`: the kernel's mass on the grid, and a local line's weights on moments."""
-    spectrum = np.fft.rfft(NODE_LENGTHS, 2 * CELLS)
-    a0, a1, a2 = np.fft.irfft(spectrum * _responses())[..., : CELLS + 1]
+    cells = CELLS // stride
+    spectrum = np.fft.rfft(np.r_[0.5, np.ones(cells - 1), 0.5], 2 * cells)
+    a0, a1, a2 = np.fft.irfft(spectrum * _responses(stride))[..., : cells + 1]
     weights = np.stack([a0, a2, a1]) / np.stack([np.ones_like(a0), *[a0 * a2 - a1**2] * 2])
     return np.where(abs(weights) < 1e-12, 0, weights)
 
@@ -42,19 +51,20 @@ def _on_circle(mass: Array, periodic: bool) -> Array:
     if periodic:
         turn = mass[..., :-1].at[..., 0].add(mass[..., -1])
         return jnp.concatenate([turn, turn], axis=-1)
-    return jnp.pad(mass, [(0, 0)] * (mass.ndim - 1) + [(0, CELLS - 1)])
+    return jnp.pad(mass, [(0, 0)] * (mass.ndim - 1) + [(0, mass.shape[-1] - 2)])
 
 
 def _moments(mass: Array, count: int, periodic: bool) -> Array:
     """`(count, width, circle)`: local moments of masses `(1 or width, node)`."""
-    spectrum = rfft(_on_circle(mass, periodic))
-    return irfft(spectrum[None] * _responses()[:count].astype(spectrum.dtype))
+    spectrum, stride = rfft(_on_circle(mass, periodic)), CELLS // (mass.shape[-1] - 1)
+    return irfft(spectrum[None] * _responses(stride)[:count].astype(spectrum.dtype))
 
 
 def _mirrored(moments: Array) -> Array:
     """Three moments on the grid, with those of the draws' images in both ends."""
-    images = jnp.concatenate([moments[..., :1], moments[..., : CELLS - 1 : -1]], axis=-1)
-    return moments[..., : CELLS + 1] + np.array([1, -1, 1], moments.dtype)[:, None, None] * images
+    cells = moments.shape[-1] // 2
+    images = jnp.concatenate([moments[..., :1], moments[..., : cells - 1 : -1]], axis=-1)
+    return moments[..., : cells + 1] + np.array([1, -1, 1], moments.dtype)[:, None, None] * images
 
 
 def _local_normal(moments: Array, floor: Array) -> Array:
@@ -67,12 +77,38 @@ def _local_normal(moments: Array, floor: Array) -> Array:
 
 def _local_line(moments: Array, floor: Array, periodic: bool) -> Array:
     """Local linear smoothing, which has the right height at an end, held just above 0."""
-    height, first = jnp.maximum(moments[0, :, : CELLS + 1], 0), moments[1, :, : CELLS + 1]
+    cells = moments.shape[-1] // 2
+    height, first = jnp.maximum(moments[0, :, : cells + 1], 0), moments[1, :, : cells + 1]
     if periodic:
         return height
-    inside, on_height, on_first = _local_linear_weights().astype(height.dtype)
+    inside, on_height, on_first = _local_linear_weights(CELLS // cells).astype(height.dtype)
     ratio = inside * (on_height - on_first * first / (height + floor))
     return height / inside * (ratio + jnp.sqrt(ratio**2 + _ROUNDING**2)) / 2
+
+
+def _both_families(mass: Array, periodic: bool) -> Array:
+    """`(2, width, node)`, on as many nodes as `mass` has."""
+    moments = _moments(mass[None], 3, periodic)
+    floor = 2 * NOISE_FLOOR * moments[0].max(axis=1, keepdims=True)
+    first_pass = _local_line(moments, floor, periodic)
+    # The second pass smooths what the first one missed, as a ratio, which is near 1.
+    missed = _moments(mass[None] / (first_pass + floor), 1 if periodic else 2, periodic)
+    corrected = first_pass * _local_line(missed, jnp.asarray(1e-3, mass.dtype), periodic)
+    on_grid = moments[..., : len(mass)] if periodic else _mirrored(moments)
+    return jnp.stack([corrected, _local_normal(on_grid, floor)])
+
+
+def _on_every_node(coarse: Array) -> Array:
+    """By the cubic through the four nearest values, and the parabola through three at an end."""
+    before = 3 * (coarse[..., :1] - coarse[..., 1:2]) + coarse[..., 2:3]
+    after = 3 * (coarse[..., -1:] - coarse[..., -2:-1]) + coarse[..., -3:-2]
+    padded, count = jnp.concatenate([before, coarse, after, after], axis=-1), coarse.shape[-1]
+    t = np.arange(_COARSER) / _COARSER
+    lagrange = np.linalg.inv(np.vander([-1, 0, 1, 2])).T @ np.vander(t, 4).T
+    fine = sum(
+        outer(padded[..., k : k + count], lagrange[k].astype(coarse.dtype)) for k in range(4)
+    )
+    return jnp.maximum(jnp.reshape(fine, (*coarse.shape[:-1], -1))[..., : CELLS + 1], 0)
 
 
 def local_fits(mass: Array, periodic: bool) -> Array:
@@ -82,21 +118,19 @@ def local_fits(mass: Array, periodic: bool) -> Array:
     Nielsen (1995), "A simple bias reduction method for density estimation", Biometrika 82. The
     second are from Loader (1996), "Local likelihood density estimation", Annals of Statistics 24.
     """
-    moments = _moments(mass[None], 3, periodic)
-    floor = 2 * NOISE_FLOOR * lax.stop_gradient(moments[0].max(axis=1, keepdims=True))
-    first_pass = _local_line(moments, floor, periodic)
-    # The second pass smooths what the first one missed, as a ratio, which is near 1.
-    missed = _moments(mass[None] / (first_pass + floor), 1 if periodic else 2, periodic)
-    corrected = first_pass * _local_line(missed, jnp.asarray(1e-3, mass.dtype), periodic)
-    on_grid = moments[..., : CELLS + 1] if periodic else _mirrored(moments)
-    return jnp.concatenate([corrected, _local_normal(on_grid, floor)])
+    wide = _on_every_node(_both_families(coarsened(mass, _COARSER), periodic))
+    return jnp.concatenate([_both_families(mass, periodic), wide], axis=1).reshape(-1, CELLS + 1)
+
+
+def smoothed(mass: Array, widths: Array, periodic: bool) -> Array:
+    """`(width, node)`: plain Gaussian estimates, with the draws mirrored at the grid's ends."""
+    kernels = decay(-0.5 * outer(widths, even_steps(CELLS + 1, np.pi, mass.dtype)) ** 2)
+    smooth = irfft(rfft(_on_circle(mass, periodic))[None] * kernels)
+    images = 0 if periodic else jnp.concatenate([smooth[:, :1], smooth[:, : CELLS - 1 : -1]], 1)
+    return smooth[:, : CELLS + 1] + images
 
 
 def across_steps(mass: Array, step: Array, periodic: bool) -> Array:
     """Discrete draws smoothed until they show no comb. With a step of 0 they are left alone."""
-    circle = _on_circle(mass, periodic)
-    kernel = decay(-0.5 * (STEP_WIDTH * step * even_steps(CELLS + 1, np.pi, mass.dtype)) ** 2)
-    smooth = irfft(rfft(circle) * kernel)
-    images = 0 if periodic else jnp.concatenate([smooth[:1], smooth[: CELLS - 1 : -1]])
-    smooth = jnp.maximum(smooth[: CELLS + 1] + images, 0) * NODE_LENGTHS.astype(mass.dtype)
-    return jnp.where(step > 0, smooth, mass)
+    smooth = smoothed(mass, STEP_WIDTH * step[None], periodic)[0]
+    return jnp.where(step > 0, jnp.maximum(smooth, 0) * NODE_LENGTHS.astype(mass.dtype), mass)

@@ -7,7 +7,7 @@ of run compiles nothing else.
 from functools import cache
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxkde._bandwidth import SELECTORS, Selector, Series
 from jaxkde._base import Status
@@ -64,6 +64,8 @@ def _smooth(
     series = None if exact is None else Series.of(exact, settings.periodic)
     if series is not None and settings.transform != "linear":
         series = series._replace(values=plan.coordinate.forward(series.values))
+    if settings.method.learned:  # only the pooled histogram enters its derivative
+        counts = lax.stop_gradient(counts)._replace(pooled=counts.pooled)
     histogram = make_histogram(plan, counts, repeats)
     return smooth(histogram, settings, h, selector, analyse(histogram, settings, series))
 

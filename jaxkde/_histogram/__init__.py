@@ -3,7 +3,7 @@
 from jaxkde._histogram.binning import COARSENING, Binning, Counts, count_draws, deposit, on_nodes
 from jaxkde._histogram.blocks import BLOCKS
 from jaxkde._histogram.chains import Chains, in_support, in_value_order, thinned, usable
-from jaxkde._histogram.checks import fits_poorly
+from jaxkde._histogram.checks import fits_poorly, misses_detail
 from jaxkde._histogram.coordinate import OUTWARD, Coordinate
 from jaxkde._histogram.grid import CELLS, Grid
 from jaxkde._histogram.histogram import Histogram, make_histogram, quantile_cells
@@ -57,6 +57,7 @@ __all__ = [
     "make_histogram",
     "make_plan",
     "merged",
+    "misses_detail",
     "neighbours_window",
     "on_nodes",
     "plan_in",

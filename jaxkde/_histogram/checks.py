@@ -3,11 +3,15 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxkde._base import Status, has, running_sum
+from jaxkde._base import Status, has, root, running_sum
 from jaxkde._histogram.histogram import Histogram
 
 _KOLMOGOROV = 1.63  # the 1% point of sqrt(n) times the greatest gap between two cdfs
 _HARMLESS_GAP = 0.01  # of the mass: smoothing may move this much, however many the draws
+_SPANS = 3, 8, 24  # cells, within which a curve's mass is compared with the draws'
+# Standard errors, and a factor on the mass. Some 3,000 spans are tried, of counts that are far from
+# normal if a chain is sticky.
+_SURE, _WRONG_BY = 7, 3
 
 
 def fits_poorly(histogram: Histogram, areas: Array, ess: Array) -> Array:
@@ -16,7 +20,19 @@ def fits_poorly(histogram: Histogram, areas: Array, ess: Array) -> Array:
     `areas` is the curve's mass in each cell.
     """
     gap = running_sum(jnp.pad(areas, (1, 0)) - histogram.mass) + histogram.mass / 2
-    excess = jnp.maximum(jnp.abs(gap).max() - _HARMLESS_GAP, 0)
+    harmless = _HARMLESS_GAP + jnp.where(histogram.step > 0, histogram.mass.max(), 0)
+    excess = jnp.maximum(jnp.abs(gap).max() - harmless, 0)
     # No curve can follow a cdf with jumps, and those have flags of their own.
     jumps = has(histogram.status, Status.POINT_MASS | Status.DISCRETE)
     return (excess**2 * jnp.minimum(ess, histogram.size) > _KOLMOGOROV**2) & ~jumps
+
+
+def misses_detail(histogram: Histogram, areas: Array, ess: Array) -> Array:
+    """Whether a curve has filled a gap or erased a peak, which its cdf would hardly show."""
+    through = running_sum(jnp.stack([areas, (histogram.mass[:-1] + histogram.mass[1:]) / 2]))
+    fitted, drawn = jnp.concatenate([through[:, k:] - through[:, :-k] for k in _SPANS], axis=1)
+    least, most = jnp.minimum(fitted, drawn), jnp.maximum(fitted, drawn)
+    # The square root of a count has an sd of a half.
+    sure = 4 * jnp.minimum(ess, histogram.size) * (root(most) - root(least)) ** 2 > _SURE**2
+    jumps = has(histogram.status, Status.POINT_MASS | Status.DISCRETE) | (histogram.step > 0)
+    return (sure & (most > _WRONG_BY * least) & (most > _HARMLESS_GAP / 2)).any() & ~jumps

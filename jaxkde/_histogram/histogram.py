@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxkde._base import Status, divide, flag, kish_size, running_sum, sums, take
+from jaxkde._base import Numbers, Status, divide, flag, kish_size, running_sum, sums, take
 from jaxkde._histogram.binning import Counts
 from jaxkde._histogram.coordinate import Coordinate
 from jaxkde._histogram.grid import Grid
@@ -72,7 +71,7 @@ def make_histogram(plan: Plan, counts: Counts, repeats: Array) -> Histogram:
     )
 
 
-def quantile_cells(mass: Array, probabilities: np.ndarray) -> Array:
+def quantile_cells(mass: Array, probabilities: Numbers) -> Array:
     """Quantiles of a histogram, in cell numbers, with each node's mass spread over its cell."""
     through = running_sum(mass)
     p = jnp.asarray(probabilities, mass.dtype)

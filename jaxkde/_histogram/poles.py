@@ -43,6 +43,7 @@ _SPIKE_DEVIANCE = 14  # of a spike: twice the log likelihood ratio of a power to
 _INNER_INDEX = 1.15  # of a spike's nearest quarter; a narrow peak has levelled off by there
 _DECADES = 20  # with no bound, the middle nine tenths must span this ratio to earn a pole at 0
 _LEAST_DISTINCT = 40
+_HEAP = 0.02  # of the draws
 _GREATEST_INDEX = 30  # a heap on a bound may be a true point mass, which no power law describes
 
 
@@ -109,8 +110,8 @@ def _candidates(
 
     allowed = stacked(False, bounded, decades, *[bounded & ~spike] * len(_LADDER))
     # Rounded draws lie on even steps. A logarithm pulls those apart near its pole, into separate
-    # peaks, so they get a pole only where there is a spike.
-    penalties = jnp.where(allowed & (spike | ~rounded), _PENALTY, np.inf)
+    # peaks, so they get a pole only where there is a spike. So does a point mass on the bound.
+    penalties = jnp.where(allowed & (spike | ~(rounded | (on_bound > _HEAP))), _PENALTY, np.inf)
     # A spike hides inside the histogram's last bin, so one that is proven must take its pole.
     penalties = jnp.where(np.arange(len(allowed)) == 0, jnp.where(proven, np.inf, 0), penalties)
     poles = jnp.concatenate([jnp.stack([base, base, 0]), base - (take(edges, _LADDER) - base)])

@@ -14,6 +14,7 @@ _INWARD = np.int32(KNOTS // 2) - (KNOT_INDEX >= KNOTS // 2)
 _LARGEST_INTEGER = 2**22  # above this, a float32 is nearly always whole
 _COARSE_STEP = 0.08  # of the spread: a step that a curve would show
 _EVEN = 0.1  # two gaps within this share of each other: 5% of them by chance, and most on a lattice
+_TENFOLD = 9  # less rounding
 _POINT_MASS = KNOTS // 5  # knots
 
 
@@ -57,7 +58,10 @@ class Sample(NamedTuple):
         spacings = jnp.diff(self.distinct()[0])
         even = abs(spacings[1:] - spacings[:-1]) < _EVEN * spacings[1:]
         lattice = returning & (3 * sums(even)[0] > changes)
-        return jnp.where(discrete | lattice, typical, 0), discrete
+        # A fixed number of figures gives a coarser step past each power of ten, which counts.
+        coarsest = jnp.where(even[1:] & even[:-1], spacings[2:], 0).max()
+        step = jnp.where(lattice & (coarsest > _TENFOLD * jnp.nanmin(spacings)), coarsest, typical)
+        return jnp.where(discrete | lattice, step, 0), discrete
 
     def distinct(self) -> tuple[Array, Array]:
         """Each value once, in order and followed by infinities, and how many they are."""
