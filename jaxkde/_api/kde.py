@@ -13,6 +13,7 @@ from jaxkde._inputs import (
     Run,
     Supports,
 )
+from jaxkde._model import GradientsOption
 from jaxkde._results import Density
 
 
@@ -31,6 +32,7 @@ def kde(
     *,
     bandwidth: str | ArrayLike = "adaptive",
     transform: str | Mapping[str, str] = "auto",
+    gradients: GradientsOption = "auto",
     bounds: Supports = None,
     period: Supports = None,
     weights: Weights | str | None = None,
@@ -58,6 +60,11 @@ def kde(
             `"log"` (of the distance from the bound) or `"logit"`. `"auto"` chooses from the draws
             for `"adaptive"`, and is `"linear"` for other methods, whose `h` is in the coordinate.
             The result is always a density in the draws' own units.
+        gradients: those of the log density, which make the default curve far more accurate.
+            `"auto"` uses any that the run stored: NumPyro's `extra_fields=("z_grad",)`, or stacked
+            BlackJAX states. True computes them from a NumPyro run's model. A function is the log
+            density of one draw, which is a tree like the draws, in their own units. A tree of the
+            draws' shapes is that function's gradient at each. False uses none.
         bounds: `(low, high)`, with None for an open end, or a dict of them by name. `"auto"`
             adopts those that `UNDECLARED_BOUND` would suggest.
         period: `(low, high)` for an angle in any unit, or a dict of them by name.
@@ -87,6 +94,7 @@ def kde(
     options: DensityOptions = {
         "bandwidth": bandwidth,
         "transform": transform,
+        "gradients": gradients,
         "bounds": bounds,
         "period": period,
         "weights": weights,

@@ -47,6 +47,7 @@ def warm_up(
     >>> jaxkde.warm_up((4, 1000)).result()
     """
     draws = _made_up_draws(as_shape(shape), options)
+    options = options | {"gradients": False}  # their programs depend on the model's size
     options = options | {"chain_axis": 0 if len(as_shape(shape)) == 2 else None, "draw_axis": None}
     inputs = inputs_of(draws, options)
     bandwidth_option(options.get("bandwidth", "adaptive"))  # a mistake is raised here, at once

@@ -11,14 +11,18 @@ from jaxkde._fitting import DensityOptions
 from jaxkde._histogram import TRANSFORMS
 from jaxkde._inputs import checked_interval, checked_thin, method_name
 
-_NO_PLACE = ("weights", "log_weights", "chain_axis", "draw_axis")
+_NO_PLACE = ("weights", "log_weights", "chain_axis", "draw_axis", "gradients")
 
 
 def checked_options(options: DensityOptions) -> DensityOptions:
     """A mistake is raised now, since later it would only cost a figure its curve."""
     for key, option in options.items():
         if key not in DensityOptions.__optional_keys__ or key in _NO_PLACE:
-            why = ": ArviZ's draws have named axes, and no weights" if key in _NO_PLACE else ""
+            why = (
+                ": ArviZ's draws have named axes, and no weights or gradients"
+                if key in _NO_PLACE
+                else ""
+            )
             raise TypeError(f"{key!r} is not an option of use_in_arviz{why}")
         values: Iterable[Foreign] = option.values() if isinstance(option, Mapping) else [option]
         for value in values:

@@ -35,12 +35,19 @@ from jaxkde._base.numerics import (
     stacked,
     stretch,
     sums,
+    t_as_normal,
     take,
 )
 from jaxkde._base.optional import require
 from jaxkde._base.pareto import TAIL_LEVELS, WORST_K, pareto_fit, pareto_k
 from jaxkde._base.progress import Item, bar, someone_is_watching, with_progress
-from jaxkde._base.small_matrices import backward_solve, forward_solve, small_cholesky, small_solve
+from jaxkde._base.small_matrices import (
+    backward_solve,
+    forward_solve,
+    small_cholesky,
+    small_solve,
+    small_whiten,
+)
 from jaxkde._base.status import ADVICE, NO_ESTIMATE, JaxKDEError, JaxKDEWarning, Status, flag, has
 from jaxkde._base.types import Foreign, Numbers, PyTree, Tree
 
@@ -103,12 +110,14 @@ __all__ = [
     "safe_log",
     "small_cholesky",
     "small_solve",
+    "small_whiten",
     "smoothstep",
     "someone_is_watching",
     "sorted_where",
     "stacked",
     "stretch",
     "sums",
+    "t_as_normal",
     "take",
     "turn_around",
     "with_implicit_derivative",

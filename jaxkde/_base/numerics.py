@@ -193,3 +193,9 @@ def running_sum(x: Array) -> Array:
     within = matmul(square, np.tri(side, dtype=x.dtype).T)
     before = matmul(within[..., -1], np.tri(side, k=-1, dtype=x.dtype).T)
     return (within + before[..., None]).reshape(*x.shape[:-1], -1)[..., :length]
+
+
+def t_as_normal(squared: Array, freedom: Array) -> Array:
+    """The normal score with the p-value of Student's t, from its square (Wallace, 1959)."""
+    logarithm = jnp.log1p(divide(squared, freedom))
+    return (8 * freedom + 1) / (8 * freedom + 3) * root(freedom * logarithm)

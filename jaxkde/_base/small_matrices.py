@@ -39,3 +39,18 @@ def small_solve(matrix: Array, columns: Array, least_pivot: float) -> Array:
         return jnp.where(is_pivot, row[None], table - outer(take(table.T, k), row))
 
     return lax.fori_loop(0, len(matrix), eliminate, jnp.hstack([matrix, columns]))[:, len(matrix) :]
+
+
+def small_whiten(matrix: Array, columns: Array, least_pivot: float) -> tuple[Array, Array]:
+    """x, where L @ x = columns for the matrix's Cholesky factor L; and that factor's diagonal.
+
+    JAX's own batched factorisation can deadlock on a CPU, when as many run at once as it has cores.
+    """
+
+    def eliminate(table: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
+        row = take(table, k)
+        diagonal = jnp.sqrt(jnp.maximum(take(row, k), least_pivot))
+        row = row / diagonal
+        return table - outer(row[: len(matrix)], row), (row[len(matrix) :], diagonal)
+
+    return lax.scan(eliminate, jnp.hstack([matrix, columns]), jnp.arange(len(matrix)))[1]

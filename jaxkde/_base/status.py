@@ -43,6 +43,7 @@ class Status(enum.IntFlag):
     BAD_OPTION = enum.auto()
     POOR_FIT = enum.auto()
     COLLINEAR = enum.auto()
+    BAD_GRADIENTS = enum.auto()
 
     @property
     def names(self) -> list[str]:
@@ -86,6 +87,9 @@ ADVICE = {
     "reversed or NaN, or the transform lacks its bounds, so there is no estimate",
     Status.COLLINEAR: "one variable is a linear function of the others, so together they have no "
     "density; leave it out",
+    Status.BAD_GRADIENTS: "the gradients contradict the draws, so the curve is from the draws "
+    "alone; the density may have a jump or an undeclared bound, the sampler may have missed "
+    "part of it, or they may be another density's, or have the wrong sign",
     Status.POOR_FIT: "the density puts mass where the draws have none, or misses their detail; use "
     'the default bandwidth and transform, and declare any bounds (bounds="auto" finds them); for a '
     "pair, plot a sum or a ratio that straightens its ridge; for a joint "

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaincc, ndtr
 
-from jaxkde._base import divide, matmul, outer, root
+from jaxkde._base import divide, matmul, outer, root, t_as_normal
 from jaxkde._comparison.noise import Binned
 from jaxkde._comparison.scores import DEGREE
 
@@ -19,11 +19,6 @@ _FOR_THE_LARGEST = 0.05
 # p-value of 0.0005 comes twice as often as it should.
 _HEAVY_TAILS = 0.5
 _LEAST_VARIANCE = 1e-10  # above the square of float32's round-off in a mean
-
-
-def _as_chi_square(squared: Array, freedom: Array) -> Array:
-    """Student's t squared, as a normal score squared of the same p-value (Wallace, 1959)."""
-    return ((8 * freedom + 1) / (8 * freedom + 3)) ** 2 * freedom * jnp.log1p(squared / freedom)
 
 
 def _quadratic_form_tail(value: Array, covariance: Array) -> Array:
@@ -58,7 +53,7 @@ def smooth_test(runs: tuple[Binned, Binned], scores: Array) -> tuple[Array, Arra
         (jnp.diag(own) / variances) ** 2 / run.freedom
         for own, run in zip(covariances, runs, strict=True)
     )
-    squares = _as_chi_square(differences**2 / variances, _HEAVY_TAILS / (first + second + 1e-6))
+    squares = t_as_normal(differences**2 / variances, _HEAVY_TAILS / (first + second + 1e-6)) ** 2
 
     weights = _WEIGHTS.astype(squares.dtype)
     scale = jnp.sqrt(weights / variances)

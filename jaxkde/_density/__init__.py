@@ -5,7 +5,7 @@ from jaxkde._density.analysis import analyse
 from jaxkde._density.assembly import moments
 from jaxkde._density.edges import Edges
 from jaxkde._density.features import FEATURE_NAMES, Features, spline_basis
-from jaxkde._density.fit import Fit
+from jaxkde._density.fit import Fit, Smoothed
 from jaxkde._density.local_fits import NODE_LENGTHS, WIDTHS, across_steps
 from jaxkde._density.pipeline import (
     counting,
@@ -43,6 +43,7 @@ __all__ = [
     "Fit",
     "Method",
     "Settings",
+    "Smoothed",
     "across_steps",
     "analyse",
     "bandwidth_option",

@@ -18,7 +18,7 @@ from jaxkde._base import decay, even_steps, matmul, stacked, take
 from jaxkde._density.global_fits import GLOBAL_FITS
 from jaxkde._density.local_fits import NODE_LENGTHS, WIDTHS
 from jaxkde._density.mixture_fits import MIXTURE_FITS
-from jaxkde._histogram import CELLS, COARSENING, Histogram
+from jaxkde._histogram import CELLS, COARSENING, Histogram, cell_widths
 
 KNOTS_ALONG = 33
 _STRIDE = 4  # candidates are compared at every so many nodes, for speed
@@ -97,7 +97,10 @@ def _near_knots(values: Array, periodic: bool) -> Array:
 def _of_the_grid(histogram: Histogram, ends: Array, weights: Array) -> Array:
     """How much cells widen, in y and in x; and how near the ends of the draws, and bounds, are."""
     u = even_steps(len(weights), CELLS, weights.dtype)
-    in_y, in_x = (widening[::_STRIDE] for widening in histogram.widening())
+    in_y, in_x = (
+        widening[::_STRIDE]
+        for widening in cell_widths(histogram.grid, histogram.coordinate, histogram.cells)
+    )
     widenings = jnp.arcsinh(stacked(in_y, in_x - matmul(weights / weights.sum(), in_x)))
     from_lower, walls = decay(-u / 64), histogram.grid.walls
     bent = walls & histogram.coordinate.logged  # by a pole beyond the bound

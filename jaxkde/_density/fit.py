@@ -18,7 +18,7 @@ from jaxkde._density.assembly import assemble, blanked
 from jaxkde._density.edges import Edges
 from jaxkde._density.settings import Settings
 from jaxkde._density.smoothing import NARROWEST, STEP_WIDTH, Smoother, gaussian_kde
-from jaxkde._histogram import LEAST_ESS, Histogram, fits_poorly, misses_detail
+from jaxkde._histogram import LEAST_ESS, Histogram, cell_widths, fits_poorly, misses_detail
 
 _CROWDED_NODE = 0.1  # of the draws
 
@@ -32,6 +32,7 @@ class Fit(NamedTuple):
     edges: Edges
     hidden: Hidden
     curve: Curve | None
+    gain: Array | None = None  # from gradients, if there were any
 
 
 class Smoothed(NamedTuple):
@@ -74,7 +75,16 @@ def _in_own_units(histogram: Histogram, settings: Settings, width: Array) -> tup
     cell = histogram.grid.cell[0]
     if not settings.method.blended:
         return width * cell, width * cell
-    in_y, in_x = width * cell * jnp.exp(matmul(jnp.stack(histogram.widening()), histogram.mass))
+    in_y, in_x = (
+        width
+        * cell
+        * jnp.exp(
+            matmul(
+                jnp.stack(cell_widths(histogram.grid, histogram.coordinate, histogram.cells)),
+                histogram.mass,
+            )
+        )
+    )
     return in_y, in_x
 
 

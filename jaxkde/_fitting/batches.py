@@ -23,6 +23,7 @@ from jaxkde._execution import (
     stage,
     step,
 )
+from jaxkde._gradients import Slopes
 from jaxkde._histogram import Chains
 from jaxkde._inputs import Draws, as_pair, host_origin, less_origin, origin_total, working_dtype
 
@@ -30,7 +31,7 @@ from jaxkde._inputs import Draws, as_pair, host_origin, less_origin, origin_tota
 _RUNS = ("chains", "others")
 
 
-def _shifted(support: Numbers, origin: np.ndarray, source: np.dtype, dtype: np.dtype) -> Numbers:
+def shifted(support: Numbers, origin: np.ndarray, source: np.dtype, dtype: np.dtype) -> Numbers:
     if not np.count_nonzero(origin):
         return support.astype(dtype)
     if is_traced(support):
@@ -68,6 +69,7 @@ class Source(NamedTuple):
     draws: Draws
     weights: Numbers | None
     repeats: Numbers
+    slopes: Slopes | None = None
 
 
 class _Rows(NamedTuple):
@@ -110,7 +112,7 @@ def origin_of(draws: Draws, support: Numbers | None = None) -> np.ndarray:
 
 def _shared(runs: Sequence[Source], dtype: np.dtype, padded: bool) -> Values:
     shared: Values = {}
-    for name, (draws, weights, repeats) in zip(_RUNS, runs, strict=False):
+    for name, (draws, weights, repeats, _) in zip(_RUNS, runs, strict=False):
         if weights is not None:
             weights = weights.astype(dtype)
             weights = _padded(np.asarray(weights), np.zeros(2, dtype)) if padded else weights
@@ -144,12 +146,21 @@ def run_batch(
     with np.errstate(all="ignore"):
         grain = abs(origin[:, ::-1])
         grain[:, 0] = _rounding_of(coarsest)
-        shifted = _shifted(support, origin, coarsest.dtype, dtype)
-        options = {"support": shifted, "grain": grain, "h": h.astype(dtype)}
+        options = {
+            "support": shifted(support, origin, coarsest.dtype, dtype),
+            "grain": grain,
+            "h": h.astype(dtype),
+        }
         # Inside `jit` even a constant's results are traced, and the device is not yet known.
         plain = at_hand and not is_traced([run[1:] for run in runs], options)
         plain = plain and not inside_a_trace()
         job, shared = _on_chains(job, len(runs)), _shared(runs, dtype, plain)
+        if (slopes := runs[0].slopes) is not None:
+            readings = slopes.readings if plain else slopes.readings[:, : by_run[0].shape[2]]
+            options["slopes"], shared["sound"] = (
+                readings.transpose(2, 0, 1).astype(dtype),
+                slopes.sound,
+            )
         if plain:
             options = jax.tree.map(np.asarray, options)
 

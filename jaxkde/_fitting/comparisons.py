@@ -73,7 +73,7 @@ def compare_all(
     runs: tuple[Foreign, Foreign], variables: Variables, options: DensityOptions
 ) -> tuple[PyTree, list[Finding], list[str]]:
     """The comparisons, their flags, and a note on what only one run has."""
-    inputs = [inputs_of(run, options) for run in runs]
+    inputs = [inputs_of(run, options | {"gradients": False}) for run in runs]
     first, second = (dict.fromkeys(scalar_names(own)) for own in inputs)
     every = list(first | second)
     check_names_in(options, every)

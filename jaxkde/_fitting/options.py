@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxkde._inputs import ChainAxis, Inputs, Supports, elements_called, unstarred
+from jaxkde._model import GradientsOption
 
 Key = TypeVar("Key")
 
@@ -34,6 +35,7 @@ class Options(TypedDict, total=False):
 class DensityOptions(Options, total=False):
     bandwidth: str | ArrayLike
     transform: str | Mapping[str, str]
+    gradients: GradientsOption
 
 
 def own_options(options: DensityOptions, inputs: Inputs) -> DensityOptions:

@@ -14,8 +14,10 @@ from jaxkde._density import Fit, Method, Settings, bandwidth_option, fit_job
 from jaxkde._execution import stage
 from jaxkde._fitting.batches import Source, run_batch
 from jaxkde._fitting.options import DensityOptions
+from jaxkde._fitting.slopes import slopes_of
 from jaxkde._fitting.suggested_bounds import suggested_bounds
 from jaxkde._fitting.warning import Finding
+from jaxkde._gradients import Slopes, corrected_fit_job
 from jaxkde._histogram import TRANSFORMS, Transform
 from jaxkde._inputs import (
     Coords,
@@ -34,6 +36,7 @@ from jaxkde._inputs import (
     per_variable,
     working_dtype,
 )
+from jaxkde._model import with_gradients
 from jaxkde._results import Density, Selection
 
 AUTO = "auto"
@@ -47,18 +50,22 @@ class Task:
     widths: Numbers  # (element,): a fixed bandwidth, or 0
     weights: Numbers | None
     repeats: Numbers
+    slopes: Slopes | None = None
     # Its result, if looking for bounds has already given it. A task that is changed forgets it.
     known: list[tuple[Selection | Density, Finding]] = field(init=False, default_factory=list)
 
     @property
     def source(self) -> Source:
-        return Source(self.variable.draws, self.weights, self.repeats)
+        return Source(self.variable.draws, self.weights, self.repeats, self.slopes)
 
     def of_chain(self, chain: int) -> "Task":
         draws, one = self.variable.draws, slice(chain, chain + 1)
         alone = replace(draws, values=draws.values[one], lengths=draws.lengths[one])
         weights = None if self.weights is None else self.weights[one]
-        return replace(self, variable=replace(self.variable, draws=alone), weights=weights)
+        slopes = self.slopes and self.slopes._replace(readings=self.slopes.readings[one])
+        return replace(
+            self, variable=replace(self.variable, draws=alone), weights=weights, slopes=slopes
+        )
 
     def of_elements(self, picks: list[int], dtype: np.dtype) -> "Task":
         """Some elements as a flat batch, in at least this precision. A scalar stays a scalar."""
@@ -68,8 +75,13 @@ class Task:
         values = values if working_dtype(values) == dtype else values.astype(dtype)
         some = Draws(values, draws.lengths, (len(picks),) if draws.shape else ())
         variable = replace(self.variable, draws=some, coords=None)
+        slopes = self.slopes and self.slopes._replace(readings=self.slopes.readings[..., index])
         return replace(
-            self, variable=variable, support=self.support[index], widths=self.widths[index]
+            self,
+            variable=variable,
+            support=self.support[index],
+            widths=self.widths[index],
+            slopes=slopes,
         )
 
     def repeated(self, count: int) -> "Task":
@@ -78,7 +90,7 @@ class Task:
         values = np.repeat(draws.values, count, axis=2)
         variable = replace(self.variable, draws=Draws(values, draws.lengths, (count,)))
         support, widths = (np.repeat(a, count, axis=0) for a in (self.support, self.widths))
-        return replace(self, variable=variable, support=support, widths=widths)
+        return replace(self, variable=variable, support=support, widths=widths, slopes=None)
 
     def ends(self) -> tuple[Interval | None, Interval | None]:
         """The support again as the options `(bounds, period)`."""
@@ -108,7 +120,9 @@ def package(
     whole = fit.origin if untouched else _moved(origin, fit.origin)
     head = (fit.h, fit.zeta, fit.ess, fit.status, coords)
     result = (
-        Selection(*head) if fit.curve is None else Density(*head, fit.curve, whole, periodic, label)
+        Selection(*head)
+        if fit.curve is None
+        else Density(*head, fit.curve, whole, periodic, label, fit.gain)
     )
     return result, Finding(name, coords, fit.status, fit.edges, whole, hidden=fit.hidden)
 
@@ -118,9 +132,8 @@ def run_task(task: Task) -> tuple[Selection | Density, Finding]:
         return task.known[0]
     variable, settings = task.variable, task.settings
     draws, weights, repeats = variable.draws, task.weights, task.repeats
-    fit, origin = run_batch(
-        fit_job(settings), [task.source], task.support, task.widths, settings.exact
-    )
+    job = fit_job(settings) if task.slopes is None else corrected_fit_job(settings)
+    fit, origin = run_batch(job, [task.source], task.support, task.widths, settings.exact)
     result, finding = package(
         fit, origin, variable.name, variable.coords, settings.periodic, variable.label
     )
@@ -207,7 +220,27 @@ def inputs_of(draws: Foreign, options: DensityOptions) -> Inputs:
         raise TypeError(f"{unknown[0]!r} is not an option of kde")
     weighting = Weighting.of(options.get("weights"), options.get("log_weights"))
     axes = options.get("chain_axis", Default.AXIS), options.get("draw_axis")
-    return gather_inputs(draws, *axes, weighting)
+    gradients = options.get("gradients", AUTO)
+    if not bandwidth_option(options.get("bandwidth", "adaptive"))[0].blended:
+        if not isinstance(gradients, str) and gradients is not False:
+            raise ValueError('gradients correct only the default curve, bandwidth="adaptive"')
+        gradients = False
+    return with_gradients(gather_inputs(draws, *axes, weighting), draws, gradients)
+
+
+def _with_slopes(tasks: list[Task], inputs: Inputs) -> list[Task]:
+    moving = {t.variable.name: (t, g) for t in tasks if (g := t.variable.gradient) is not None}
+    own, gradients = zip(*moving.values(), strict=True)
+    found = slopes_of(
+        [task.source for task in own],
+        gradients,
+        [task.support for task in own],
+        [task.settings.periodic for task in own],
+        inputs.other_gradients,
+        own[0].settings.independent,
+    )
+    slopes = dict(zip(moving, found, strict=True))
+    return [replace(task, slopes=slopes.get(task.variable.name)) for task in tasks]
 
 
 def make_tasks(
@@ -229,12 +262,22 @@ def make_tasks(
         thin=checked_thin(options.get("thin", 5)),
     )
     transforms = inputs.by_name(options.get("transform"), "transform")
-    return [
+
+    def is_wanted(variable: Variable) -> bool:
+        own = f"{variable.name}["
+        return wanted is None or any(
+            name == variable.name or name.startswith(own) for name in wanted
+        )
+
+    # Every variable's gradient quietens the others', whether or not it is wanted itself.
+    tasks = [
         _task(variable, settings, h, ends, transform, inputs.weights, run.bounds.get(variable.name))
         for variable, ends, transform in zip(inputs.variables, supports, transforms, strict=True)
-        if wanted is None
-        or any(name == variable.name or name.startswith(f"{variable.name}[") for name in wanted)
+        if is_wanted(variable) or variable.gradient is not None
     ]
+    if any(variable.gradient is not None for variable in inputs.variables):
+        tasks = _with_slopes(tasks, inputs)
+    return [task for task in tasks if is_wanted(task.variable)]
 
 
 def fit_all(

@@ -1,14 +1,29 @@
 """One pass over a variable's draws, to histograms of a fixed shape."""
 
-from jaxkde._histogram.binning import COARSENING, Binning, Counts, count_draws, deposit, on_nodes
+from jaxkde._histogram.binning import (
+    COARSENING,
+    Binning,
+    Counts,
+    count_draws,
+    deposit,
+    locate,
+    on_nodes,
+)
 from jaxkde._histogram.blocks import BLOCKS
 from jaxkde._histogram.chains import Chains, in_support, in_value_order, thinned, usable
 from jaxkde._histogram.checks import fits_poorly, misses_detail
 from jaxkde._histogram.coordinate import OUTWARD, Coordinate
 from jaxkde._histogram.grid import CELLS, Grid
-from jaxkde._histogram.histogram import Histogram, make_histogram, quantile_cells
+from jaxkde._histogram.histogram import Histogram, cell_widths, make_histogram, quantile_cells
 from jaxkde._histogram.layout import Reach
-from jaxkde._histogram.long_run import long_run_variance, neighbours_window, slow_waves
+from jaxkde._histogram.long_run import (
+    BATCHES,
+    long_run_variance,
+    mean_and_variance,
+    neighbours_window,
+    slow_waves,
+    time_blocks,
+)
 from jaxkde._histogram.mixing import LEAST_ESS
 from jaxkde._histogram.plan import Plan, make_plan, plan_in
 from jaxkde._histogram.poles import TRANSFORMS, Transform, choose_coordinate
@@ -19,6 +34,7 @@ from jaxkde._histogram.rows import FOLDS, SAMPLED_ROWS, TIME_BLOCKS, Rows, flat_
 from jaxkde._histogram.tally import Bins, Tally, blocks_for, doublings_for, halved, merged
 
 __all__ = [
+    "BATCHES",
     "BLOCKS",
     "CELLS",
     "COARSENING",
@@ -43,6 +59,7 @@ __all__ = [
     "Tally",
     "Transform",
     "blocks_for",
+    "cell_widths",
     "choose_coordinate",
     "count_draws",
     "deposit",
@@ -53,9 +70,11 @@ __all__ = [
     "halved",
     "in_support",
     "in_value_order",
+    "locate",
     "long_run_variance",
     "make_histogram",
     "make_plan",
+    "mean_and_variance",
     "merged",
     "misses_detail",
     "neighbours_window",
@@ -66,5 +85,6 @@ __all__ = [
     "slow_waves",
     "take_probe",
     "thinned",
+    "time_blocks",
     "usable",
 ]

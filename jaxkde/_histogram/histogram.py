@@ -31,11 +31,12 @@ class Histogram(NamedTuple):
     def cells(self) -> int:
         return len(self.mass) - 1
 
-    def widening(self) -> tuple[Array, Array]:
-        """The log of each node's cell, in y and in x, over the first core's cell in y."""
-        y, widths = self.grid.nodes(self.cells)
-        in_y = jnp.log(widths / self.grid.cell[0])
-        return in_y, in_y - self.coordinate.log_slope(y)
+
+def cell_widths(grid: Grid, coordinate: Coordinate, cells: int) -> tuple[Array, Array]:
+    """The log of each node's cell, in y and in x, over the first core's cell in y."""
+    y, widths = grid.nodes(cells)
+    in_y = jnp.log(widths / grid.cell[0])
+    return in_y, in_y - coordinate.log_slope(y)
 
 
 def make_histogram(plan: Plan, counts: Counts, repeats: Array) -> Histogram:

@@ -1,10 +1,13 @@
 """The variance of a sum along chains, from its parts in blocks of time."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxkde._base import column_sums, divide, matmul, outer, root
+
+BATCHES = 32  # blocks, for a mean over all the rows of a run
 
 
 def long_run_variance(parts: Array, window: Array | None = None) -> Array:
@@ -39,3 +42,22 @@ def slow_waves(
     weights = jnp.where(time == 0, 1, 2 * jnp.clip(kept - time, 0, 1))
     weights = divide(weights, kept - 1 / chains)  # one is lost to the pooled histogram
     return root(weights)[:, None] * matmul(waves, residuals), jnp.maximum(kept * chains - 1, 1)
+
+
+def time_blocks(present: Array, independent: Array) -> list[Array]:
+    """Each row's block, along the chains and across them. Independent rows are dealt out."""
+    along = jnp.cumsum(present.ravel()) - 1
+    across = jnp.cumsum(present.T.ravel()).reshape(present.shape[::-1]).T.ravel() - 1
+    per_row = BATCHES / jnp.maximum(present.sum(), 1)
+    stretches = (
+        (rank * per_row).astype(jnp.int32).clip(0, BATCHES - 1) for rank in (along, across)
+    )
+    return [jnp.where(independent, along % BATCHES, stretch) for stretch in stretches]
+
+
+def mean_and_variance(values: Array, share: Array, blocks: list[Array]) -> tuple[Array, Array]:
+    """Each column's weighted mean; and its variance, by whichever blocks give the greater."""
+    mean = matmul(share, values)
+    centred = (values - mean[None]) * share[:, None]
+    parts = (jax.ops.segment_sum(centred, block, BATCHES) for block in blocks)
+    return mean, jnp.maximum(*map(long_run_variance, parts)) * BATCHES / (BATCHES - 1)

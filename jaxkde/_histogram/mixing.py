@@ -19,6 +19,7 @@ from jaxkde._base import (
     running_sum,
     sorted_where,
     stacked,
+    t_as_normal,
     take,
 )
 
@@ -67,11 +68,7 @@ def _stretch_means(scores: Array, present: Array) -> Array:
 
 
 def _t_is_significant(squared: Array, freedom: Array) -> Array:
-    """Student's t squared, by Wallace's (1959) approximation."""
-    score = (
-        (8 * freedom + 1) / (8 * freedom + 3) * root(freedom * jnp.log1p(divide(squared, freedom)))
-    )
-    return score > _SIGNIFICANT
+    return t_as_normal(squared, freedom) > _SIGNIFICANT
 
 
 def _f_is_significant(ratio: Array, top: Array, bottom: Array) -> Array:

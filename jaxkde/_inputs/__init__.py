@@ -1,7 +1,8 @@
 """Anything that a user hands us, from an array to a file, as checked draws with their options."""
 
 from jaxkde._inputs.containers.frames import without_dollars
-from jaxkde._inputs.draws import ChainAxis, Default, Draws, is_leaf, real_array
+from jaxkde._inputs.containers.kinds import is_a
+from jaxkde._inputs.draws import ChainAxis, Default, Draws, arrange, is_leaf, real_array
 from jaxkde._inputs.files import read
 from jaxkde._inputs.files.binary import SAVED_MARK, array_bytes
 from jaxkde._inputs.files.paths import input_files
@@ -52,6 +53,7 @@ __all__ = [
     "Supports",
     "Variable",
     "Weighting",
+    "arrange",
     "arrange_weights",
     "array_bytes",
     "as_pair",
@@ -67,6 +69,7 @@ __all__ = [
     "host_origin",
     "in_likelihood_order",
     "input_files",
+    "is_a",
     "is_leaf",
     "laid_out",
     "less_origin",

@@ -83,6 +83,8 @@ class Run(Mapping[str, ByChain]):
     deterministic: tuple[str, ...] = ()
     _starred: bool = False  # whether the file's header marked derived variables with a star
     constraints: Mapping[str, str] = field(default_factory=dict)
+    # The variables that a NumPyro sampler moves one by one, freed of bounds by a log or a logit.
+    _coordinates: tuple[str, ...] = ()
     log_weights: InitVar[ByChain | None] = None
 
     def __post_init__(self, log_weights: ByChain | None) -> None:

@@ -8,9 +8,10 @@ from typing import Literal, TypeAlias
 import jax
 import numpy as np
 
-from jaxkde._base import Foreign, PyTree
+from jaxkde._base import Foreign, Numbers, PyTree
 from jaxkde._inputs.containers import as_run, is_container
 from jaxkde._inputs.containers.kinds import check_is_array
+from jaxkde._inputs.containers.samplers import is_chain_state
 from jaxkde._inputs.draws import ChainAxis, Default, Draws, arrange, is_leaf
 from jaxkde._inputs.layouts import is_flat, warn_of_layout
 from jaxkde._inputs.run import UNNAMED, Coords, Interval, Run, StarredNames, path_name, unstarred
@@ -28,6 +29,7 @@ class Variable:
     draws: Draws
     coords: Coords | None
     label: str | None = None  # in LaTeX
+    gradient: Numbers | None = None  # of the log density, laid out like the draws
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,9 @@ class Inputs:
     rebuild: Callable[[list[PyTree]], PyTree]
     run: Run
     weights: tuple[Foreign, Foreign] = (None, None)  # weights or log-weights, as given
+    axes: tuple[ChainAxis, int | None] = (0, 1)  # of chains and of draws, in the arrays as given
+    # Those in coordinates that are no variable's own, such as a simplex's: (chain, draw, any).
+    other_gradients: tuple[Numbers, ...] = ()
 
     def by_name(
         self, option: PyTree, argument: str, known: Mapping[str, Interval] | None = None
@@ -120,7 +125,10 @@ def _from_tree(data: PyTree, chain_axis: ChainAxis, draw_axis: int | None) -> In
         given = zip(variables, leaves, strict=True)
         warn_of_layout({v.name: v.draws.values for v, (_, x) in given if not isinstance(x, list)})
     return Inputs(
-        variables, lambda results: in_order(jax.tree.unflatten(tree, results), data), _NOTHING_KNOWN
+        variables,
+        lambda results: in_order(jax.tree.unflatten(tree, results), data),
+        _NOTHING_KNOWN,
+        axes=(chain_axis, draw_axis),
     )
 
 
@@ -141,11 +149,20 @@ def gather_inputs(
     data: Foreign, chain_axis: ChainAxis, draw_axis: int | None, weighting: Weighting = UNWEIGHTED
 ) -> Inputs:
     """Weights that the user gives take the place of any that come with the draws."""
+    if is_chain_state(data):
+        if not (axes := np.ndim(data.logdensity)):
+            raise TypeError(
+                "this is a single BlackJAX state: pass all of them, as a scan stacks them"
+            )
+        chain_axis = None if axes == 1 else chain_axis
+        data = data.position
     if isinstance(data, np.ndarray | jax.Array) and weighting.column is None:
         variable = Variable(UNNAMED, arrange(data, chain_axis, draw_axis, UNNAMED), None)
         if isinstance(chain_axis, Default) and draw_axis is None:
             warn_of_layout({UNNAMED: variable.draws.values})
-        return Inputs([variable], itemgetter(0), _NOTHING_KNOWN, weighting.pair())
+        return Inputs(
+            [variable], itemgetter(0), _NOTHING_KNOWN, weighting.pair(), (chain_axis, draw_axis)
+        )
     run, single = as_run(data, weighting)
     if run is not None and (not isinstance(chain_axis, Default) or draw_axis is not None):
         raise ValueError(

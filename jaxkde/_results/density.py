@@ -140,6 +140,12 @@ class Density(Estimate):
     _origin: Array
     _periodic: bool = field(metadata={"static": True})
     _label: str | None = field(default=None, metadata={"static": True})
+    _gain: Array | None = None
+
+    @property
+    def gain(self) -> Array:
+        """The estimated factor by which gradients cut the squared error; 1 without them."""
+        return jnp.ones_like(self.h) if self._gain is None else self._gain
 
     @property
     def grid(self) -> Array:
@@ -158,7 +164,7 @@ class Density(Estimate):
 
     def _bare(self) -> Self:
         """Without names, for each of which a program would be compiled again."""
-        return replace(self, _coords=None, _label=None)
+        return replace(self, _coords=None, _label=None, _gain=None)
 
     def _position(self, local: Array) -> Array:
         return plus_origin(local, self._origin)

@@ -1,7 +1,7 @@
 """`Joint`: a density of many scalars, by their names and shapes."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
@@ -138,7 +138,9 @@ class Joint:
             )
         places = self._layout.parts(np.arange(len(elements)), free=False)[name]
         places = places.reshape(self._layout.shapes[self._layout.keys.index(name)])
-        parts = [self._margins[place]._bare() for place in places.ravel()]
+        parts = [
+            replace(self._margins[place], _coords=None, _label=None) for place in places.ravel()
+        ]
         library = library_for(parts)
         stacked = jax.tree.map(
             lambda *a: library.stack(a).reshape(places.shape + a[0].shape), *parts

@@ -29,7 +29,7 @@ from jaxkde._results import Comparison, Density, Density2D, Joint, Pairs, Select
 _ESTIMATE = dict.fromkeys(("h", "zeta", "ess", "status"), "")
 _AXES: dict[type, dict[str, str]] = {
     Selection: _ESTIMATE,
-    Density: _ESTIMATE | {"_curve": "", "_origin": "2"},
+    Density: _ESTIMATE | {"_curve": "", "_origin": "2", "_gain": ""},
     Comparison: dict.fromkeys(
         ("js", "js_mcse", "overlap", "overlap_mcse", "pvalue", "status", "_shift_mcse"), ""
     ),

@@ -34,6 +34,8 @@ def _row(
             key: digest.width_at(x) if digest.bars is None else 0 for key, x in places.items()
         }
         detail = RowDetail(element.label, quote(digest, centre), widths)
+    if (gain := getattr(result, "_gain", None)) is not None:
+        places["gain"] = fetch(gain).flat[element.position].item()
     return {"name": name, "h": h, "ess": ess, **places, "status": Status(status).names}, detail
 
 
@@ -89,4 +91,6 @@ def summary(
             row, detail = _row(name, element, digest, centre)
             rows.append({"name": name, "run": title} | row if others or names else row)
             details.append(_relabelled(detail, given.get(name)))
+    if any("gain" in row for row in rows):
+        rows = [row | {"gain": row.get("gain", 1.0)} for row in rows]
     return Table(rows, prob, tuple(details))

@@ -46,7 +46,7 @@ class Table:
     Attributes:
         rows: a dict for each scalar variable: `name`, `h`, `ess`, `status` (a list of flag
             names) and, for a density, `mode`, `hdi_low` and `hdi_high`.
-            With several runs, each row also has its `run`.
+            With several runs, each row also has its `run`, and with gradients, its `gain`.
         prob: the mass of the HDI.
     """
 
@@ -61,9 +61,9 @@ class Table:
                 return ", ".join(value) or "ok" if key == "status" else printable(value)
             if key in ("mode", "hdi_low", "hdi_high") or math.isnan(value):
                 return position(value, detail.widths.get(key, float(row["h"])))
-            return f"{value:.3g}" if key == "h" else f"{value:.0f}"
+            return f"{value:.3g}" if key in ("h", "gain") else f"{value:.0f}"
 
-        keys = [*max(self.rows, key=len)]
+        keys = sorted(max(self.rows, key=len), key=lambda key: key == "status")
         titles = {"hdi_low": f"{100 * self.prob:g}% HDI from", "hdi_high": "to"}
         cells = [[cell(*row, key) for key in keys] for row in self._detailed()]
         return cells, [titles.get(key, key) for key in keys]

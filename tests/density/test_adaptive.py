@@ -18,7 +18,7 @@ from scipy import stats
 import jaxkde
 from jaxkde._density import ADAPTIVE, FEATURE_NAMES, Settings, analyse, plan_for
 from jaxkde._density.adaptive import adaptive_density
-from jaxkde._histogram import Chains, count_draws, make_histogram
+from jaxkde._histogram import Chains, cell_widths, count_draws, make_histogram
 from training import fingerprint
 
 
@@ -43,7 +43,10 @@ def test_it_is_what_the_manual_says(rng, shape):
     draws = {"bell": z, "two modes": z + 2 * np.tanh(3 * z), "edge": abs(z)}[shape]
     bounds = np.array([0, 4.5]) if shape == "edge" else np.array([-1, 1]) * (abs(draws).max() + 1)
     histogram, zetas, (actual, expected), ours = jax.device_get(on_cells(draws, bounds))
-    assert np.ptp(histogram.widening()[0]) < 1e-3 and histogram.grid.walls.all()
+    assert (
+        np.ptp(cell_widths(histogram.grid, histogram.coordinate, histogram.cells)[0]) < 1e-3
+        and histogram.grid.walls.all()
+    )
     tau = (np.maximum(actual, 0) / zetas[0, 5] + 1e-4) / (np.maximum(expected, 0) + 1e-4)
     density, error = slow_adaptive.curve(
         histogram.mass.astype(float), (0, 1024), (1, 1), z.size, zetas.astype(float), tau

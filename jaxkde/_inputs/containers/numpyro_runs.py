@@ -26,6 +26,10 @@ _CONSTRAINTS = {
     "_SoftplusLowerCholesky": "lower_cholesky",
     "_PositiveDefinite": "positive_definite",
 }
+_BY_LOG_OR_LOGIT = (
+    "_Real _Positive _Nonnegative _GreaterThan _GreaterThanEq _LessThan _LessThanEq _Interval "
+    "_OpenInterval _UnitInterval _Circular"
+).split()
 
 
 class _Supports(NamedTuple):
@@ -35,6 +39,7 @@ class _Supports(NamedTuple):
     deterministic: list[str]
     latent: list[str]  # the sites that `sample_prior` samples in place of its variables
     constraints: dict[str, str]
+    coordinates: list[str]  # see `Run`
 
 
 def _elementwise(support: Foreign) -> Foreign:
@@ -114,7 +119,7 @@ def _record_prior(found: _Supports, site: str, prior: Foreign) -> list[str]:
 def _supports(mcmc: Foreign, draws: Mapping[str, PyTree]) -> _Supports:
     from numpyro import handlers
 
-    found = _Supports({}, {}, [], [], [], {})
+    found = _Supports({}, {}, [], [], [], {}, [])
 
     def inspect(key: Array, values: dict[str, PyTree]) -> None:
         model = handlers.substitute(handlers.seed(mcmc.sampler.model, key), values)
@@ -128,6 +133,8 @@ def _supports(mcmc: Foreign, draws: Mapping[str, PyTree]) -> _Supports:
                 found.periods[name] = found.periods[f"{name}_unwrapped"] = _TURN
             elif name in values and site["type"] == "sample":
                 _record(found, name, site["fn"].support, values[name].shape)
+                if type(_elementwise(site["fn"].support)).__name__ in _BY_LOG_OR_LOGIT:
+                    found.coordinates.append(name)
         computed = (name for name, site in sites.items() if site["type"] == "deterministic")
         found.deterministic.extend(name for name in computed if name not in from_prior)
 
@@ -145,7 +152,8 @@ def _with_supports(mcmc: Foreign) -> Run:
     samples = mcmc.get_samples(group_by_chain=True)
     draws = named_leaves(samples)
     if getattr(mcmc.sampler, "model", None) is None:  # a potential function declares no supports
-        return Run(draws)
+        as_moved = mcmc.postprocess_fn is None
+        return Run(draws, _coordinates=tuple(draws) if as_moved else ())
     try:
         found = _supports(mcmc, samples)
     except Exception as error:  # the model is the user's code, and can fail in any way
@@ -169,6 +177,7 @@ def _with_supports(mcmc: Foreign) -> Run:
         notes=notes,
         deterministic=tuple(computed),
         constraints=found.constraints,
+        _coordinates=tuple(name for name in found.coordinates if name not in found.varying),
     )
 
 

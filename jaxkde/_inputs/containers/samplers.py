@@ -82,6 +82,15 @@ def from_getdist(samples: Foreign) -> Run:
     return without_crossed_bounds(run)
 
 
+def is_chain_state(data: Foreign) -> bool:
+    """Whether it is one of BlackJAX's MCMC states, or a stack of them."""
+    return (
+        type(data).__module__.startswith("blackjax")
+        and hasattr(data, "position")
+        and hasattr(data, "logdensity")
+    )
+
+
 def smc_state(state: Foreign) -> Foreign:
     """The part of a BlackJAX state that has weighted particles."""
     state = getattr(state, "sampler_state", state)

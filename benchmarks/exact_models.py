@@ -1,0 +1,241 @@
+"""NumPyro models whose margins and evidence are known, in closed form or by quadrature."""
+
+import copy
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro import sample
+from numpyro.infer import MCMC, NUTS
+from scipy import special, stats
+
+
+class Known(NamedTuple):
+    model: Callable
+    margins: dict  # by (site, element): its density, as a function
+    log_z: float
+    sound: bool = True  # whether the gradients tell the whole density
+
+
+def _mixture(weights, laws):
+    """The density of a quadrature's laws, which are one frozen SciPy distribution."""
+    return lambda x: laws.pdf(np.asarray(x)[:, None]) @ weights
+
+
+def _on_nodes(nodes, logs):
+    """The log of an integral over even nodes, each node's share, and the density."""
+    log_z = special.logsumexp(logs) + np.log(nodes[1] - nodes[0])
+    return log_z, special.softmax(logs), lambda x: np.interp(x, nodes, np.exp(logs - log_z), 0, 0)
+
+
+def _of_exp(density):
+    return lambda x: density(np.log(np.maximum(x, 1e-300))) / np.maximum(x, 1e-300)
+
+
+def regression(rng, size, rows):
+    """Correlated predictors, under the conjugate prior."""
+    X = rng.normal(size=(rows, size)) + 0.7 * rng.normal(size=(rows, 1))
+    y = X @ rng.normal(0, 0.5, size) + rng.normal(size=rows)
+
+    def model():
+        variance = sample("variance", dist.InverseGamma(2, 2))
+        b = sample("b", dist.Normal(0, jnp.sqrt(variance)).expand([size]))
+        sample("y", dist.Normal(X @ b, jnp.sqrt(variance)), obs=y)
+
+    V = np.linalg.inv(X.T @ X + np.eye(size))
+    mean, a = V @ X.T @ y, 2 + rows / 2
+    b = 2 + (y @ y - mean @ X.T @ y) / 2
+    margins = {("b", k): stats.t(2 * a, mean[k], np.sqrt(b / a * V[k, k])).pdf for k in range(2)}
+    margins["variance", 0] = stats.invgamma(a, scale=b).pdf
+    return Known(model, margins, stats.multivariate_t(shape=X @ X.T + np.eye(rows), df=4).logpdf(y))
+
+
+def groups(y, errors, scale):
+    """A non-centred normal hierarchy. Given tau, all the rest is normal."""
+
+    def model():
+        mu, tau = sample("mu", dist.Normal(0, scale)), sample("tau", dist.HalfCauchy(scale))
+        sample(
+            "y", dist.Normal(mu + tau * sample("z", dist.Normal().expand([len(y)])), errors), obs=y
+        )
+
+    nodes = np.log(scale) + np.linspace(-12, 5, 1500)
+    tau = np.exp(nodes)
+    total = tau[:, None] ** 2 + errors**2
+    variance = 1 / ((1 / total).sum(axis=1) + scale**-2)
+    mean = variance * (y / total).sum(axis=1)
+    logs = (
+        stats.norm.logpdf(y, mean[:, None], np.sqrt(total)).sum(axis=1)
+        + np.log(2 * np.pi * variance) / 2
+    )
+    logs += stats.norm.logpdf(mean, 0, scale) + stats.halfcauchy.logpdf(tau, 0, scale) + nodes
+    log_z, weights, density = _on_nodes(nodes, logs)
+    margins = {
+        ("tau", 0): _of_exp(density),
+        ("mu", 0): _mixture(weights, stats.norm(mean, np.sqrt(variance))),
+    }
+    for k in range(2):
+        pull = tau / total[:, k]
+        spread = np.sqrt(errors[k] ** 2 / total[:, k] + pull**2 * variance)
+        margins["z", k] = _mixture(weights, stats.norm(pull * (y[k] - mean), spread))
+    return Known(model, margins, log_z)
+
+
+def in_two_dimensions(model, names, logdensity, ranges):
+    axes = [np.linspace(*ends, 900) for ends in ranges]
+    logs = logdensity(*np.meshgrid(*axes, indexing="ij"))
+    found = [
+        _on_nodes(axes[k], special.logsumexp(logs, axis=1 - k) + np.log(np.diff(axes[1 - k])[0]))
+        for k in range(2)
+    ]
+    return Known(
+        model, {(name, 0): each[2] for name, each in zip(names, found, strict=True)}, found[0][0]
+    )
+
+
+def logistic(rng):
+    x = rng.normal(1, 1, 25)
+    y = rng.random(25) < special.expit(1.5 * x - 1)
+
+    def model():
+        a, b = sample("a", dist.Normal(0, 3)), sample("b", dist.Normal(0, 3))
+        sample("y", dist.Bernoulli(logits=a + b * x), obs=y)
+
+    def logdensity(a, b):
+        fits = sum(
+            special.log_expit((2 * seen - 1) * (a + b * at)) for at, seen in zip(x, y, strict=True)
+        )
+        return fits + stats.norm.logpdf(a, 0, 3) + stats.norm.logpdf(b, 0, 3)
+
+    return in_two_dimensions(model, "ab", logdensity, [(-12, 8), (-4, 14)])
+
+
+def two_modes():
+    """The data give only the square of a."""
+
+    def model():
+        a, b = sample("a", dist.Normal(0.3, 1.5)), sample("b", dist.Normal(0, 0.3))
+        sample("y", dist.Normal(a**2 + b, 0.6), obs=1.3)
+
+    def logdensity(a, b):
+        return stats.norm.logpdf(
+            [a, b, a**2 + b], *np.reshape([0.3, 0, 1.3, 1.5, 0.3, 0.6], (2, 3, 1, 1))
+        ).sum(0)
+
+    return in_two_dimensions(model, "ab", logdensity, [(-3, 3), (-2, 2)])
+
+
+def counts(rng):
+    """Rates, chances and a simplex, each under its conjugate prior."""
+    seen, won, votes = rng.poisson(2, 4), rng.binomial(12, 0.3, 3), np.array([9, 4, 2])
+
+    def model():
+        sample("seen", dist.Poisson(sample("rate", dist.Gamma(1.5, 0.5).expand([4]))), obs=seen)
+        sample("won", dist.Binomial(12, sample("chance", dist.Beta(1, 1).expand([3]))), obs=won)
+        sample(
+            "votes", dist.Multinomial(15, sample("share", dist.Dirichlet(np.ones(3)))), obs=votes
+        )
+
+    margins = {("rate", k): stats.gamma(1.5 + seen[k], scale=1 / 1.5).pdf for k in range(2)}
+    margins |= {("chance", k): stats.beta(1 + won[k], 13 - won[k]).pdf for k in range(2)}
+    log_z = (
+        stats.nbinom.logpmf(seen, 1.5, 1 / 3).sum() - 3 * np.log(13) - np.log(special.comb(17, 2))
+    )
+    return Known(model, margins, log_z)
+
+
+def funnel():
+    def model():
+        sample("x", dist.Normal(0, jnp.exp(sample("v", dist.Normal()) / 2)).expand([5]))
+
+    v = np.linspace(-7, 7, 400)
+    of_x = _mixture(special.softmax(-(v**2) / 2), stats.norm(0, np.exp(v / 2)))
+    return Known(model, {("v", 0): stats.norm.pdf, ("x", 0): of_x}, 0.0)
+
+
+def horseshoe():
+    y = np.array([0.2, -0.8, 1.5, 0.4, -2.2, 3.0])
+
+    def model():
+        effects = sample("local", dist.HalfCauchy(1).expand([6])) * sample(
+            "z", dist.Normal().expand([6])
+        )
+        sample("y", dist.Normal(0.5 * effects, 1), obs=y)
+
+    nodes, margins, log_z = np.linspace(-14, 12, 1500), {}, 0
+    scale = 0.5 * np.exp(nodes)
+    for k, seen in enumerate(y):
+        logs = stats.norm.logpdf(seen, 0, np.hypot(1, scale)) + stats.halfcauchy.logpdf(2 * scale)
+        own, weights, density = _on_nodes(nodes, logs + nodes)
+        log_z += own
+        if k in (0, 4):
+            laws = stats.norm(scale * seen / (1 + scale**2), 1 / np.hypot(1, scale))
+            margins |= {("local", k): _of_exp(density), ("z", k): _mixture(weights, laws)}
+    return Known(model, margins, log_z)
+
+
+def stepped(height):
+    """A normal pair whose density drops by a factor below a = -0.3: a jump, or with 0 a wall."""
+
+    def model():
+        a = sample("a", dist.Normal())
+        sample("b", dist.Normal(a, 1))
+        numpyro.factor("step", jnp.where(a < -0.3, jnp.log(height), 0))
+
+    def logdensity(a, b):
+        return (
+            stats.norm.logpdf(a)
+            + stats.norm.logpdf(b - a)
+            + np.log(np.where(a < -0.3, height + 1e-300, 1))
+        )
+
+    return in_two_dimensions(model, "ab", logdensity, [(-6, 6), (-9, 9)])._replace(sound=False)
+
+
+def known_models(seed=0):
+    rng = np.random.default_rng(seed)
+    schools = np.array([[28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]], float)
+
+    def many_groups(count):
+        errors = rng.uniform(0.4, 1.2, count)
+        return groups(1 + rng.normal(size=count) * np.hypot(0.4, errors), errors, 2)
+
+    return {
+        "logistic, 2": logistic(rng),
+        "two modes, 2": two_modes(),
+        "funnel, 6": funnel(),
+        "counts, 9": counts(rng),
+        "schools, 10": groups(*schools, 5),
+        "regression, 10": regression(rng, 9, 40),
+        "horseshoe, 12": horseshoe(),
+        "groups, 87": many_groups(85),
+        "regression, 101": regression(rng, 100, 400),
+        "groups, 200": many_groups(198),
+        "jump, 2": stepped(0.3),
+        "wall, 2": stepped(0.0),
+    }
+
+
+def sampled(known, seed, runs, length=1000):
+    """One NUTS run of 4 chains for each of `runs`, with its gradients."""
+    mcmc = MCMC(
+        NUTS(known.model, target_accept_prob=0.9),
+        num_warmup=300,
+        num_samples=length,
+        num_chains=4 * runs,
+        chain_method="vectorized",
+        progress_bar=False,
+    )
+    mcmc.run(jax.random.key(seed), extra_fields=("z_grad",))
+    return mcmc
+
+
+def part_of(mcmc, run, draws=slice(None)):
+    """Four of the chains, as a run of their own."""
+    part = copy.copy(mcmc)
+    part._states = jax.tree.map(lambda a: np.asarray(a)[4 * run : 4 * run + 4, draws], mcmc._states)
+    return part

@@ -1,0 +1,74 @@
+"""The default fit's steps, with two more between smoothing and concluding."""
+
+from functools import cache
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxkde._base import Status, divide, flag, has, matmul
+from jaxkde._density import NODE_LENGTHS, Settings, Smoothed, fit_job
+from jaxkde._execution import Job, stage, step
+from jaxkde._gradients.rises import Rises, bin_rises
+from jaxkde._gradients.update import updated
+from jaxkde._histogram import Chains, Plan, cell_widths
+
+# A change of over twice the curve's error contradicts the draws. It stops under 1% of sound margins.
+_MOST_SURPRISE = 5
+_UNSEEN_DRAWS = 4  # the mass beyond the readings is known only to about so many draws
+_NO_SLOPE = Status.DISCRETE | Status.POINT_MASS | Status.CONSTANT
+
+
+@stage("periodic", lengthy=True)
+def _correct(
+    smoothed: Smoothed, plan: Plan, rises: Rises, sound: Array, periodic: bool
+) -> Smoothed:
+    assert smoothed.on_cells is not None
+    fit, (density, error) = smoothed.fit, smoothed.on_cells
+    rises = rises._replace(variance=rises.variance * fit.hidden.repeated)
+    change, sd, surprise = updated(*lax.stop_gradient((density, error, rises)), periodic)
+    lengths, corrected = NODE_LENGTHS.astype(sd.dtype), density * jnp.exp(change)
+    corrected *= divide(matmul(lengths, density), matmul(lengths, corrected))
+    # Beyond the draws, the gradients say nothing.
+    u = jnp.arange(len(sd))
+    beyond = jnp.maximum(rises.edges[0] - u, u - rises.edges[-1]) / (
+        rises.edges[1] - rises.edges[0]
+    )
+    sd = jnp.hypot(sd, _UNSEEN_DRAWS / jnp.maximum(smoothed.ess, 1))
+    relative = jnp.maximum(sd, jnp.clip(beyond / 4, 0, 1) * divide(error, density))
+    log_widths = cell_widths(plan.grid, plan.coordinate, len(sd) - 1)[1]
+    # As in the training's loss, the cells beside a spike count for no more than typical ones.
+    per_x = jnp.exp(-jnp.maximum(log_widths - matmul(lengths * density, log_widths), -1))
+    gain = divide(matmul(per_x, error**2), matmul(per_x, (relative * corrected) ** 2), 1.0)
+
+    has_slope = ~has(plan.status, _NO_SLOPE)
+    agrees = sound & (surprise < _MOST_SURPRISE)
+    used = agrees & has_slope
+    fit = fit._replace(
+        status=fit.status | flag(~agrees & has_slope, Status.BAD_GRADIENTS),
+        gain=jnp.where(used, jnp.maximum(gain, 1), 1),
+    )
+    on_cells = smoothed.on_cells._replace(
+        density=jnp.where(used, corrected, density),
+        error=jnp.where(used, relative * corrected, error),
+    )
+    return smoothed._replace(fit=fit, on_cells=on_cells)
+
+
+def _as_given(chains: Chains) -> Chains:
+    return chains
+
+
+@cache
+def corrected_fit_job(settings: Settings) -> Job:
+    """As `fit_job`, from "slopes" and "sound" too. Those are in the order of the draws as given."""
+    *smoothing, concluding = fit_job(settings)
+    binned = "given", "slopes", "plan", "smoothed.on_cells.density"
+    return (
+        step("given", _as_given, "chains"),
+        *smoothing,
+        step("rises", bin_rises, *binned, binning=settings.binning),
+        step(
+            "smoothed", _correct, "smoothed", "plan", "rises", "sound", periodic=settings.periodic
+        ),
+        concluding,
+    )

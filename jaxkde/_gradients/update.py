@@ -1,0 +1,104 @@
+"""Correcting the default curve by what the gradients show. Lengths are in cells.
+
+The error of the curve's logarithm is taken as a Gaussian process, whose size is the curve's own
+relative error, and whose rises are observed with noise. Where they are noisy, the curve stays as it
+was. The process's length and size are averaged over, by their likelihoods.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxkde._base import (
+    column_sums,
+    decay,
+    divide,
+    even_steps,
+    matmul,
+    outer,
+    root,
+    safe_log,
+    small_whiten,
+)
+from jaxkde._gradients.rises import BINS, Rises
+from jaxkde._histogram import CELLS
+
+_LENGTHS = np.array([0.25, 0.7, 2.0])  # of the curve's own width
+_SIZES = np.array([0.5, 3.0])  # of its error's variance
+_GREATEST_SD = 2  # of the logarithm; far out, the relative error has no meaning
+# Of the mean relative variance, in a part whose size does not follow the curve's error. Without it,
+# the slopes within each of two modes would seem to tell their masses.
+_EVEN_PART = 0.5
+_NOISE_ALLOWANCE = 1.8  # on the variance: heavy-tailed readings understate their own
+_UNRESOLVED = 1e-3  # of a rise's prior variance: what binning and float32 leave unknown
+
+
+class Update(NamedTuple):
+    change: Array  # (node,): of the logarithm
+    sd: Array  # (node,): of the logarithm, afterwards
+    surprise: Array  # the mean square of the change, in units of the curve's error
+
+
+def _matern(distance: Array) -> Array:
+    """The correlation of a process that is twice differentiable."""
+    u = 5**0.5 * distance
+    return (1 + u + u**2 / 3) * decay(-u)
+
+
+def _posterior(prior: Array, rise: Array, variance: Array) -> tuple[Array, Array, Array]:
+    """The log likelihood, and the mean and the variance at each edge."""
+    with_rises = prior[1:] - prior[:-1]
+    of_rises = with_rises[:, 1:] - with_rises[:, :-1]
+    own = jnp.diag(of_rises)
+    seen = variance < np.inf
+    # In units of each rise's whole sd, the matrix is well scaled, and an unseen rise drops out.
+    unit = jnp.where(seen, jax.lax.rsqrt(variance + (1 + _UNRESOLVED) * own + 1e-30), 0)
+    scaled = jnp.where(np.eye(BINS, dtype=bool), 1, of_rises * outer(unit, unit))
+    columns = jnp.column_stack([rise, with_rises]) * unit[:, None]
+    solved, diagonal = small_whiten(scaled, columns, _UNRESOLVED / 2)
+    white, reach = solved[:, 0], solved[:, 1:]
+    log_volume = jnp.log(diagonal / jnp.where(seen, unit, 1)).sum()
+    likelihood = jnp.nan_to_num(-matmul(white, white) / 2 - log_volume, nan=-np.inf)
+    return (
+        likelihood,
+        jnp.nan_to_num(matmul(white, reach)),
+        jnp.nan_to_num(jnp.diag(prior) - column_sums(reach**2)),
+    )
+
+
+def updated(density: Array, error: Array, rises: Rises, periodic: bool) -> Update:
+    dtype, edges = density.dtype, rises.edges
+    nodes = even_steps(CELLS + 1, CELLS, dtype)
+    tents = jnp.maximum(
+        1
+        - abs(jnp.clip(nodes, edges[0], edges[-1])[None] - edges[:, None]) / (edges[1] - edges[0]),
+        0,
+    )
+    mass, errors = matmul(jnp.stack([density, error]), tents.T)
+    sd, mass = jnp.minimum(divide(errors, mass, _GREATEST_SD), _GREATEST_SD), mass / mass.sum()
+    width = 1 / (2 * np.pi**0.5 * matmul(mass, mass))  # in bins: a normal density's sd
+    apart = abs(np.subtract.outer(*[np.arange(BINS + 1, dtype=dtype)] * 2))
+    even = _EVEN_PART * matmul(mass, jnp.minimum(sd, 0.5) ** 2)
+
+    def prior(length: Array, size: Array) -> Array:
+        covariance = size * (outer(sd, sd) + even) * _matern(apart / (length * width))
+        # A change keeps the whole mass.
+        covariance -= matmul(mass, covariance)[None]
+        return covariance - matmul(covariance, mass)[:, None]
+
+    priors = jax.vmap(prior)(*(a.ravel().astype(dtype) for a in np.meshgrid(_LENGTHS, _SIZES)))
+    likelihoods, means, variances = jax.vmap(_posterior, (0, None, None))(
+        priors, rises.rise, _NOISE_ALLOWANCE * rises.variance
+    )
+    shares = jax.nn.softmax(likelihoods)
+    change = matmul(shares, means)
+    variance = matmul(shares, variances + (means - change[None]) ** 2)
+    after = jax.nn.softmax(safe_log(mass) + change)
+    surprise = matmul(jnp.maximum(mass, after), change**2 / (sd**2 + even))
+    at_nodes = matmul(jnp.stack([change, root(variance)]), tents)
+    if periodic:  # the two ends are one point
+        at_nodes += outer(at_nodes[:, -1] - at_nodes[:, 0], 0.5 - nodes / CELLS)
+    return Update(at_nodes[0], at_nodes[1], surprise)

@@ -1,0 +1,171 @@
+"""Curves from gradients, against known margins and a plain twin."""
+
+import blackjax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+import slow_gradients
+from helpers import SHAPE, approx, ar1, quiet_kde
+from numpyro.infer import MCMC, NUTS
+from scipy import stats
+
+import jaxkde
+from jaxkde import JaxKDEWarning, Status
+from jaxkde._gradients import marginal_slopes
+from jaxkde._gradients.rises import BINS, Rises
+from jaxkde._gradients.update import updated
+
+MIXING = np.array([[1, 0.8, -0.5], [0, 0.6, 0.4], [0, 0, 0.7]])
+PRECISION, SDS = np.linalg.inv(MIXING.T @ MIXING), np.linalg.norm(MIXING, axis=0)
+
+
+def normal_draws(rng):
+    x = np.moveaxis(ar1(rng, 0.5, (3, *SHAPE)), 0, -1) @ MIXING
+    return x, -x @ PRECISION
+
+
+def error(density, law):
+    x = law.ppf(np.linspace(0.01, 0.99, 99).reshape(-1, *[1] * len(density.batch_shape)))
+    return np.mean((density.pdf(x) - law.pdf(x)) ** 2)
+
+
+def test_a_tree_and_a_function_give_one_far_better_curve(rng):
+    (x, g), law = normal_draws(rng), stats.norm(0, SDS)
+    plain, corrected = jaxkde.kde(x), jaxkde.kde(x, gradients=g)
+    assert error(corrected, law) < error(plain, law) / 20
+    assert np.all(plain.gain == 1) and np.all(corrected.gain > 20)
+    assert corrected.quantile(0.9) == approx(law.ppf(0.9), abs=0.012)
+    assert np.all(corrected.mcse(0.0) < plain.mcse(0.0) / 4)
+    by_function = jaxkde.kde(x, gradients=lambda v: -v @ PRECISION @ v / 2)
+    assert by_function.values == approx(corrected.values, abs=2e-3)
+
+
+def test_bounds_angles_and_weights(rng):
+    laws = {"rate": stats.gamma(3), "share": stats.beta(2, 4), "angle": stats.vonmises(2)}
+    draws = {name: law.rvs(SHAPE, rng) for name, law in laws.items()}
+    draws |= {"count": rng.poisson(3, SHAPE), "twice": 2 * draws["rate"]}
+    slopes = {
+        "rate": 2 / draws["rate"] - 1,
+        "share": 1 / draws["share"] - 3 / (1 - draws["share"]),
+        "angle": -2 * np.sin(draws["angle"]),
+    }
+    options = {
+        "bounds": {"rate": (0, None), "share": (0, 1)},
+        "period": {"angle": (-np.pi, np.pi)},
+        "weights": rng.uniform(0.2, 1, SHAPE),
+    }
+    plain, corrected = (quiet_kde(draws, gradients=g, **options) for g in (False, slopes))
+    for name, law in laws.items():
+        assert error(corrected[name], law) < error(plain[name], law) / 5, name
+    np.testing.assert_array_equal(corrected["twice"].values, plain["twice"].values)
+    gains = {row["name"]: row["gain"] for row in jaxkde.summary(corrected).rows}
+    assert gains["twice"] == gains["count"] == 1 and gains["rate"] > 5
+
+
+@pytest.mark.parametrize("fault", ["wrong sign", "another model", "a wall", "a jump", "NaN"])
+def test_gradients_that_contradict_the_draws_are_not_used(rng, fault):
+    x, g = normal_draws(rng)
+    if fault in ("a wall", "a jump"):
+        x = np.where(
+            (x[..., :1] < 0) & (rng.random((*SHAPE, 1)) < (1 if fault == "a wall" else 0.5)), -x, x
+        )
+        g = -x @ PRECISION
+    g = {"wrong sign": -g, "another model": g + 0.5, "NaN": g * np.nan}.get(fault, g)
+    with pytest.warns(JaxKDEWarning, match="BAD_GRADIENTS"):
+        found = jaxkde.kde(x, gradients=g)
+    assert np.all(found.status & Status.BAD_GRADIENTS) and np.all(found.gain == 1)
+    np.testing.assert_array_equal(found.values, quiet_kde(x).values)
+
+
+def test_mistakes_are_named(rng):
+    x, g = normal_draws(rng)
+    for message, options in {
+        "has the shape": {"gradients": g[..., :2]},
+        "needs a NumPyro run": {"gradients": True},
+        "only the default curve": {"gradients": g, "bandwidth": "msjse"},
+        "must be": {"gradients": "yes"},
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            jaxkde.kde(x, **options)
+
+
+def test_numpyro_runs_stored_or_rebuilt(tmp_path):
+    centre = np.zeros(())
+
+    def model(centre):
+        scale = numpyro.sample("scale", dist.Gamma(4, 1))
+        numpyro.deterministic("twice", 2 * scale)
+        numpyro.sample("below", dist.TruncatedNormal(centre, 1.0, high=1.0))
+        numpyro.sample("shares", dist.Dirichlet(jnp.full(3, 4.0)))
+
+    mcmc = MCMC(
+        NUTS(model),
+        num_warmup=200,
+        num_samples=1000,
+        num_chains=4,
+        chain_method="vectorized",
+        progress_bar=False,
+    )
+    mcmc.run(jax.random.key(0), centre, extra_fields=("z_grad",))
+    stored, plain = jaxkde.kde(mcmc), jaxkde.kde(mcmc, gradients=False)
+    for name, law in {"scale": stats.gamma(4), "below": stats.truncnorm(-np.inf, 1)}.items():
+        assert error(stored[name], law) < error(plain[name], law) / 5, name
+    assert stored["twice"].gain == 1 and np.all(stored["shares"].gain == 1)
+    jaxkde.save(tmp_path / "a.npz", stored)
+    assert jaxkde.load(tmp_path / "a.npz")["scale"].gain == stored["scale"].gain
+
+    mcmc._states = {"z": mcmc._states["z"]}
+    assert jaxkde.kde(mcmc)["scale"].gain == 1
+    assert jaxkde.kde(mcmc, gradients=True)["scale"].values == approx(
+        stored["scale"].values, abs=1e-3
+    )
+    mcmc._states, mcmc._args = dict(mcmc._states), (centre + 1,)
+    with pytest.raises(ValueError, match="changed since the run"):
+        jaxkde.kde(mcmc, gradients=True)
+
+
+def test_stacked_blackjax_states(rng):
+    x, g = normal_draws(rng)
+    states = blackjax.mcmc.hmc.HMCState({"x": x}, np.zeros(SHAPE), {"x": g})
+    np.testing.assert_array_equal(jaxkde.kde(states)["x"].values, jaxkde.kde(x, gradients=g).values)
+
+
+def test_the_control_variates_are_what_the_manual_says(rng):
+    v = rng.normal(size=(4, 1024, 1))
+    x = np.concatenate([v, np.exp(v / 2) * rng.normal(size=(4, 1024, 2))], axis=-1)
+    rest = x[..., 1:] * np.exp(-v)
+    g = np.concatenate([-v - 1 + (rest * x[..., 1:]).sum(-1, keepdims=True) / 2, -rest], axis=-1)
+    support, none = np.tile([-np.inf, np.inf], (3, 1)), np.zeros((4, 1024, 0))
+    ours = marginal_slopes(x, g, support, np.zeros(3, bool), none, np.ones((4, 1024)), np.False_)
+    expected = slow_gradients.readings(x.reshape(-1, 3), g.reshape(-1, 3))
+    assert ours.sound and np.reshape(ours.readings, (-1, 3)) == approx(expected, abs=0.02)
+
+
+def test_the_update_is_what_the_manual_says(rng):
+    u = np.arange(1025.0)
+    density = stats.norm.pdf(u, 500, 110)
+    errors, edges = 0.002 * np.sqrt(density), np.linspace(150, 860, BINS + 1)
+    variance = np.where(np.arange(BINS) == 3, np.inf, rng.uniform(1e-6, 1e-4, BINS))
+    rise = np.diff(0.04 * np.sin(edges / 70)) + 0.003 * rng.normal(size=BINS)
+    ours = jax.jit(updated, static_argnums=3)(density, errors, Rises(edges, rise, variance), False)
+    change, sd = slow_gradients.update(density, errors, edges, rise, variance)
+    assert ours.change == approx(change, abs=1e-3) and ours.sd == approx(sd, rel=0.05)
+
+
+def test_it_lowers_for_accelerators():
+    shape = jax.ShapeDtypeStruct((*SHAPE, 2), "float32")
+    job = jax.jit(lambda x, g: jaxkde.kde(x, gradients=g).gain)
+    assert (
+        "callback"
+        not in jax.export.export(job, platforms=["cuda", "tpu"])(shape, shape).mlir_module()
+    )
+
+
+@pytest.mark.slow
+def test_under_jit(rng):
+    x, g = (a.astype(np.float32) for a in normal_draws(rng))
+    traced = jax.jit(lambda x: jaxkde.kde(x, gradients=lambda v: -v @ PRECISION @ v / 2))(x)
+    assert traced.values == approx(jaxkde.kde(x, gradients=g).values, abs=2e-3)

@@ -1,0 +1,55 @@
+"""The correction by gradients in float64, with plain loops, from `docs/method.md`."""
+
+import itertools
+
+import numpy as np
+from scipy import special, stats
+
+
+def readings(z, g):
+    """From `(row, variable)`, for few enough variables that only the slight ridge is tried."""
+    centred, found = z - z.mean(axis=0), []
+    first = np.arange(len(z)) < len(z) // 2
+    for own in range(z.shape[1]):
+        target = g[:, own] + centred[:, own] / centred[:, own].var()
+        kinds = [np.delete(kind, own, axis=1) for kind in (g, centred * g + 1)]
+        options = [target]
+        for variates in (kinds[0], np.hstack(kinds)):
+            variates, left = variates / np.sqrt((variates**2).mean(axis=0)), target.copy()
+            for fit in (first, ~first):
+                gram = variates[fit].T @ variates[fit] / fit.sum() + 1e-4 * np.eye(
+                    variates.shape[1]
+                )
+                left[~fit] -= variates[~fit] @ np.linalg.solve(
+                    gram, target[fit] @ variates[fit] / fit.sum()
+                )
+            options.append(left)
+        best = min(options, key=lambda left: np.sqrt(abs(left)).mean())
+        found.append(g[:, own] - (target - best))
+    return np.transpose(found)
+
+
+def update(density, error, edges, rise, variance):
+    """The change in the log density at each node, and its sd."""
+    nodes, count, seen = np.arange(len(density)), len(edges), np.isfinite(variance)
+    tents = np.array([np.interp(nodes, edges, unit) for unit in np.eye(count)])
+    mass, sd = tents @ density / density.sum(), np.minimum(tents @ error / (tents @ density), 2)
+    width, even = 1 / (2 * np.sqrt(np.pi) * mass @ mass), 0.5 * mass @ np.minimum(sd, 0.5) ** 2
+    centring, rises = np.eye(count) - mass, np.diff(np.eye(count), axis=0)[seen]
+    fits = []
+    for length, size in itertools.product((0.25, 0.7, 2), (0.5, 3)):
+        u = np.sqrt(5) * abs(np.subtract.outer(*[np.arange(count)] * 2)) / (length * width)
+        prior = (
+            centring
+            @ (size * (np.outer(sd, sd) + even) * (1 + u + u**2 / 3) * np.exp(-u))
+            @ centring.T
+        )
+        signal = rises @ prior @ rises.T
+        total = signal + np.diag(1.8 * variance[seen] + 1e-3 * np.diag(signal))
+        weights = np.linalg.solve(total, rises @ prior)
+        likelihood = stats.multivariate_normal(cov=total).logpdf(rise[seen])
+        fits.append((likelihood, rise[seen] @ weights, np.diag(prior - prior @ rises.T @ weights)))
+    likelihoods, means, variances = map(np.array, zip(*fits, strict=True))
+    shares = special.softmax(likelihoods)
+    change = shares @ means
+    return change @ tents, np.sqrt(shares @ (variances + (means - change) ** 2)) @ tents
