@@ -12,9 +12,9 @@ from jaxkde._gradients.rises import Rises, bin_rises
 from jaxkde._gradients.update import updated
 from jaxkde._histogram import Chains, Plan, cell_widths
 
-# A change of over twice the curve's error contradicts the draws. It stops under 1% of sound margins.
+# A change of over twice the curve's error contradicts the draws. It stops 1% of sound margins.
 _MOST_SURPRISE = 5
-_UNSEEN_DRAWS = 4  # the mass beyond the readings is known only to about so many draws
+_UNSEEN_DRAWS = 2  # the mass beyond the readings is known only to about so many draws
 _NO_SLOPE = Status.DISCRETE | Status.POINT_MASS | Status.CONSTANT
 
 
@@ -42,10 +42,10 @@ def _correct(
 
     has_slope = ~has(plan.status, _NO_SLOPE)
     agrees = sound & (surprise < _MOST_SURPRISE)
-    used = agrees & has_slope
+    used = agrees & has_slope & (gain > 1)
     fit = fit._replace(
         status=fit.status | flag(~agrees & has_slope, Status.BAD_GRADIENTS),
-        gain=jnp.where(used, jnp.maximum(gain, 1), 1),
+        gain=jnp.where(used, gain, 1),
     )
     on_cells = smoothed.on_cells._replace(
         density=jnp.where(used, corrected, density),
