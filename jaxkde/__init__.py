@@ -5,6 +5,7 @@ from jaxkde._api import (
     Stream,
     autocorr_time,
     compare,
+    evidence,
     joint,
     kde,
     kde2d,
@@ -19,7 +20,7 @@ from jaxkde._arviz import use_in_arviz
 from jaxkde._base import JaxKDEError, JaxKDEWarning, Status
 from jaxkde._inputs import Run, read
 from jaxkde._priors import sample_prior, savage_dickey, to_numpyro
-from jaxkde._results import Comparison, Density, Density2D, Joint, Pairs, Selection
+from jaxkde._results import Comparison, Density, Density2D, Evidence, Joint, Pairs, Selection
 from jaxkde._storage import load, save
 from jaxkde._tables import summary
 
@@ -31,6 +32,7 @@ __all__ = [
     "Comparison",
     "Density",
     "Density2D",
+    "Evidence",
     "JaxKDEError",
     "JaxKDEWarning",
     "Joint",
@@ -41,6 +43,7 @@ __all__ = [
     "Stream",
     "autocorr_time",
     "compare",
+    "evidence",
     "joint",
     "kde",
     "kde2d",

@@ -2,6 +2,7 @@
 
 from jaxkde._api.autocorr_time import autocorr_time
 from jaxkde._api.compare import compare
+from jaxkde._api.evidence import evidence
 from jaxkde._api.joint import joint
 from jaxkde._api.kde import kde
 from jaxkde._api.kde2d import kde2d
@@ -19,6 +20,7 @@ __all__ = [
     "StreamLayout",
     "autocorr_time",
     "compare",
+    "evidence",
     "joint",
     "kde",
     "kde2d",

@@ -7,6 +7,7 @@ from jaxkde._fitting.columns import (
     Variables,
     chosen_names,
     fit_columns,
+    hidden_in_most,
     scalar_names,
 )
 from jaxkde._fitting.comparisons import compare_all, unmatched_notes
@@ -26,6 +27,7 @@ from jaxkde._fitting.options import (
     check_names_in,
     own_options,
 )
+from jaxkde._fitting.posterior import Posterior, of_draws, of_model
 from jaxkde._fitting.quantities import DRAW_TIMES, KERNEL_TIMES, at_bandwidths, quantity_of_each
 from jaxkde._fitting.tasks import (
     Task,
@@ -49,6 +51,7 @@ __all__ = [
     "Finding",
     "Key",
     "Options",
+    "Posterior",
     "Source",
     "Task",
     "Variables",
@@ -64,9 +67,12 @@ __all__ = [
     "fit_columns",
     "fit_pairs",
     "free_columns",
+    "hidden_in_most",
     "inputs_of",
     "listed",
     "make_tasks",
+    "of_draws",
+    "of_model",
     "origin_of",
     "own_options",
     "package",

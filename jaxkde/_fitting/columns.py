@@ -64,7 +64,7 @@ def chosen_names(every: Sequence[str], variables: Variables) -> list[str]:
     return names
 
 
-def _hidden_in_most(findings: list[Finding]) -> tuple[Numbers, Numbers]:
+def hidden_in_most(findings: list[Finding]) -> tuple[Numbers, Numbers]:
     """Rows repeat, and walkers interact, in all the variables at once."""
     every = [finding.hidden for finding in findings if finding.hidden is not None]
     library = library_for(every)
@@ -86,7 +86,7 @@ def _rows(task: Task, length: int, dtype: np.dtype, findings: list[Finding]) -> 
         draws.lengths,
         task.repeats.astype(dtype),
         np.asarray(task.settings.independent),
-        *_hidden_in_most(findings),
+        *hidden_in_most(findings),
     )
 
 

@@ -1,7 +1,7 @@
 """Turning status flags into one warning, or one error."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +40,7 @@ class Finding(NamedTuple):
     by_likelihood: bool = False  # whether the rows look like a nested sampler's
     chains: int = 1
     hidden: Hidden | None = None
+    advice: Mapping[Status, str] | None = None  # where the usual advice does not fit
 
 
 def _suggestion(finding: Finding, element: int) -> str:
@@ -55,35 +56,31 @@ def listed(names: list[str], most: int | None = MOST_NAMES) -> str:
     return ", ".join(shown) + (f" and {len(names) - len(shown)} more" if shown != names else "")
 
 
+def _advice_for(finding: Finding, flag: Status) -> str:
+    if finding.by_likelihood and flag in _OF_CHAINS:
+        return _NESTED_ADVICE
+    usual = ADVICE | _ADVICE_FOR_MANY if finding.chains >= _MANY_CHAINS else ADVICE
+    return (finding.advice or {}).get(flag, usual[flag])
+
+
 def describe(findings: Iterable[Finding]) -> list[str]:
-    """One line for each flag that is set: the variables, and what to do."""
-    flagged: dict[Status, list[str]] = {}
-    nested: set[str] = set()
-    advice = ADVICE
+    """One line for each piece of advice: the flags, the variables, and what to do."""
+    flagged: dict[str, tuple[Status, dict[str, None]]] = {}
     for finding in findings:
         status = fetch(finding.status)
         if not np.count_nonzero(status):
             continue
         names = finding.names or element_names(finding.name, status.shape, finding.coords)
-        advice = ADVICE | _ADVICE_FOR_MANY if finding.chains >= _MANY_CHAINS else advice
-        nested.update(names if finding.by_likelihood else ())
         for element in np.flatnonzero(status):
             for flag in Status(int(status.flat[element])):
-                hinted = flag is Status.UNDECLARED_BOUND
-                hint = _suggestion(finding, int(element)) if hinted else ""
-                flagged.setdefault(flag, []).append(names[element] + hint)
-    lines = []
-    misread = {
-        flag: [name for name in flagged.get(flag, []) if name in nested] for flag in _OF_CHAINS
-    }
-    if names := list(dict.fromkeys(name for group in misread.values() for name in group)):
-        flags = ", ".join(str(flag.name) for flag, group in misread.items() if group)
-        lines.append(f"{flags} in {listed(names)}: {_NESTED_ADVICE}.")
-        for flag in _OF_CHAINS:
-            flagged[flag] = [name for name in flagged.get(flag, []) if name not in nested]
-    for flag, names in sorted(item for item in flagged.items() if item[1]):
-        lines.append(f"{flag.name} in {listed(names)}: {advice[flag]}.")
-    return lines
+                hint = _suggestion(finding, int(element)) if flag is Status.UNDECLARED_BOUND else ""
+                flags, listing = flagged.get(advice := _advice_for(finding, flag), (flag, {}))
+                listing[names[element] + hint] = None
+                flagged[advice] = flags | flag, listing
+    return [
+        f"{', '.join(flags.names)} in {listed(list(listing))}: {advice}."
+        for advice, (flags, listing) in sorted(flagged.items(), key=lambda item: item[1][0])
+    ]
 
 
 def announce(

@@ -2,6 +2,7 @@
 
 from jaxkde._inputs.containers.frames import without_dollars
 from jaxkde._inputs.containers.kinds import is_a
+from jaxkde._inputs.containers.samplers import is_chain_state
 from jaxkde._inputs.draws import ChainAxis, Default, Draws, arrange, is_leaf, real_array
 from jaxkde._inputs.files import read
 from jaxkde._inputs.files.binary import SAVED_MARK, array_bytes
@@ -70,6 +71,7 @@ __all__ = [
     "in_likelihood_order",
     "input_files",
     "is_a",
+    "is_chain_state",
     "is_leaf",
     "laid_out",
     "less_origin",

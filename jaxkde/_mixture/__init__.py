@@ -6,6 +6,7 @@ from jaxkde._mixture.constraints import (
     constrained,
     free_elements,
     freed,
+    log_stretch_of,
     numpyro_support,
 )
 from jaxkde._mixture.mixture import Mixture, from_cube, from_latent, to_latent
@@ -23,6 +24,7 @@ __all__ = [
     "freed",
     "from_cube",
     "from_latent",
+    "log_stretch_of",
     "numpyro_support",
     "to_latent",
 ]

@@ -89,3 +89,10 @@ def freed(x: Numbers, kind: str) -> tuple[Numbers, Numbers, Numbers]:
 def constrained(z: Numbers, kind: str, shape: tuple[int, ...]) -> Array:
     """From `(..., free)` to `(..., *shape)`."""
     return _constrained(cast(Array, z), kind, shape)
+
+
+def log_stretch_of(z: Numbers, kind: str, shape: tuple[int, ...]) -> Array:
+    """log(dx/dz) at one point's free numbers, in parts that are still to be summed."""
+    bijection = _bijection(kind)
+    z = z.reshape(bijection.inverse_shape(shape))
+    return jnp.asarray(bijection.log_abs_det_jacobian(z, bijection(z)))

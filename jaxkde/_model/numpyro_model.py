@@ -22,7 +22,8 @@ class Model(NamedTuple):
     value_and_gradient: Callable[[Point], tuple[Array, Point]]
     draws: dict[str, Numbers]  # (chain * draw, *shape), for each site that the sampler moves
     chains: int
-    doubts: tuple[str, ...]  # why its integral may not be the model's evidence
+    improper: tuple[str, ...]  # the sites whose priors have no finite integral
+    doubts: tuple[str, ...]  # why else its integral may not be the model's evidence
 
 
 # Rebuilding compiles, so a model is kept with its run, and the states that it was made for.
@@ -33,22 +34,24 @@ def _cannot(why: str) -> ValueError:
     return ValueError(f"this run's model cannot be rebuilt: {why}")
 
 
-def _doubts(sites: dict[str, Foreign]) -> tuple[str, ...]:
-    found = []
+def _doubts(sites: dict[str, Foreign]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    improper, doubts = [], []
     for name, site in sites.items():
         law = site.get("fn")
-        while is_a(law, "numpyro", "ExpandedDistribution", "Independent"):
+        while is_a(
+            law, "numpyro", "ExpandedDistribution", "Independent", "TransformedDistribution"
+        ):
             law = law.base_dist
         if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
             raise _cannot(f"the plate {name} is subsampled, so its likelihood is random")
         if site["type"] == "param":
-            found.append(f"{name} is a param, which is held at its starting value")
+            doubts.append(f"{name} is a param, which is held at its starting value")
         elif site["type"] == "sample" and site["is_observed"]:
             if is_a(law, "numpyro", "Unit"):
-                found.append(f"the factor {name} is taken to be normalised, as a likelihood is")
+                doubts.append(f"the factor {name} is taken to be normalised, as a likelihood is")
         elif is_a(law, "numpyro", "ImproperUniform") or getattr(law, "_mask", True) is False:
-            found.append(f"{name} has an improper prior, whose constant is arbitrary")
-    return tuple(found)
+            improper.append(name)
+    return tuple(improper), tuple(doubts)
 
 
 def _check_energy(mcmc: Foreign, logdensity: Callable[[Point], Array], shapes: Point) -> None:
@@ -106,7 +109,7 @@ def _rebuild(mcmc: Foreign) -> Model:
 
     draws = in_batches(unconstrained, rows)
     _check_energy(mcmc, logdensity, {name: values[0] for name, values in draws.items()})
-    return Model(logdensity, jax.value_and_grad(logdensity), draws, len(samples[moved[0]]), doubts)
+    return Model(logdensity, jax.value_and_grad(logdensity), draws, len(samples[moved[0]]), *doubts)
 
 
 def model_of(mcmc: Foreign) -> Model:

@@ -9,9 +9,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkde._base import Foreign, is_traced
+from jaxkde._base import Foreign, JaxKDEWarning, is_traced
+from jaxkde._execution import inside_a_trace
 from jaxkde._priors.priors import check_has_density
 from jaxkde._results import Density
+
+_FEWEST_NEAR = 3  # effective draws
 
 
 class Ratio(NamedTuple):
@@ -48,6 +51,22 @@ def numpyro_density(prior: Foreign, at: ArrayLike) -> Array:
     return jnp.where(height(point) > 0, height(point), limit)
 
 
+def _warn_if_beyond_the_draws(posterior: Density, at: ArrayLike) -> None:
+    """On a bound there is nothing beyond, so it is the mass within a few kernels that tells."""
+    if is_traced(posterior, at) or inside_a_trace():
+        return
+    point, reach = np.asarray(at, float), 3 * np.asarray(posterior.h, float)
+    below, above = (np.asarray(posterior.cdf(point + side * reach)) for side in (-1, 1))
+    if np.all((above - below) * np.asarray(posterior.ess) >= _FEWEST_NEAR):
+        return
+    warnings.warn(
+        f"next to no draws lie near {at}, so this ratio rests on a fitted tail, and may be "
+        "wrong by orders of magnitude; fit both models, and compare them with jaxkde.evidence",
+        JaxKDEWarning,
+        stacklevel=3,
+    )
+
+
 def savage_dickey(posterior: Density, prior: Foreign, at: ArrayLike = 0.0) -> Ratio:
     """The posterior density at a point over the prior density there.
 
@@ -59,7 +78,8 @@ def savage_dickey(posterior: Density, prior: Foreign, at: ArrayLike = 0.0) -> Ra
 
     Returns:
         `(ratio, mcse)`: the Bayes factor in favour of the null, and its Monte Carlo error. Far in
-        a tail, where no draws fall, that error is as large as the ratio, or infinite.
+        a tail, where no draws fall, that error is as large as the ratio, or infinite, and a
+        warning says to use `evidence`.
 
     References:
         Dickey (1971), "The weighted likelihood ratio, linear hypotheses on normal location
@@ -76,6 +96,7 @@ def savage_dickey(posterior: Density, prior: Foreign, at: ArrayLike = 0.0) -> Ra
         below = jnp.asarray(prior.pdf(at) if hasattr(prior, "pdf") else prior)
     if not is_traced(below) and not np.all((np.asarray(below) > 0) & np.isfinite(below)):
         raise ValueError(f"the prior density at {at} must be positive and finite, not {below}")
+    _warn_if_beyond_the_draws(posterior, at)
     ratio = posterior.pdf(at) / below
     from_prior = ratio * prior.mcse(at) if isinstance(prior, Density) else 0
     error = jnp.hypot(posterior.mcse(at), from_prior) / below

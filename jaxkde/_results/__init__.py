@@ -5,6 +5,7 @@ from jaxkde._results.density import Density, local_position
 from jaxkde._results.density2d import Density2D
 from jaxkde._results.digest import Digest
 from jaxkde._results.estimate import Selection, checked_probability
+from jaxkde._results.evidence import Evidence
 from jaxkde._results.joint import Joint, from_free
 from jaxkde._results.joint_layout import JointLayout
 from jaxkde._results.make_digest import exact_positions, make_digests, prepare_to_digest
@@ -23,6 +24,7 @@ __all__ = [
     "Density",
     "Density2D",
     "Digest",
+    "Evidence",
     "Joint",
     "JointLayout",
     "Pairs",

@@ -23,9 +23,18 @@ from jaxkde._inputs import Run, StarredNames
 from jaxkde._mixture import Chart, JointFit, Mixture
 from jaxkde._pairs import Copula, Edge, Frame, Margin
 from jaxkde._priors import Ratio
-from jaxkde._results import Comparison, Density, Density2D, Joint, JointLayout, Pairs, Selection
+from jaxkde._results import (
+    Comparison,
+    Density,
+    Density2D,
+    Evidence,
+    Joint,
+    JointLayout,
+    Pairs,
+    Selection,
+)
 from jaxkde._storage.shapes import check_shapes
-from jaxkde._tables import ComparisonTable, Quote, RowDetail, Table
+from jaxkde._tables import ComparisonTable, EvidenceTable, Quote, RowDetail, Table
 
 RECORDS: dict[str, type] = {
     "Selection": Selection,
@@ -38,6 +47,8 @@ RECORDS: dict[str, type] = {
     "Run": Run,
     "Table": Table,
     "ComparisonTable": ComparisonTable,
+    "Evidence": Evidence,
+    "EvidenceTable": EvidenceTable,
     "Ratio": Ratio,
     "Atoms": Atoms,
     "Bins": Bins,

@@ -22,7 +22,7 @@ from jaxkde._histogram import (
 from jaxkde._inputs import Run
 from jaxkde._mixture import Chart, JointFit, Mixture
 from jaxkde._pairs import NODES, Copula, Edge, Frame, Margin
-from jaxkde._results import Comparison, Density, Density2D, Joint, Pairs, Selection
+from jaxkde._results import Comparison, Density, Density2D, Evidence, Joint, Pairs, Selection
 
 # Each field's axes, after those of the batch. A letter stands for one size throughout a result. For
 # a field that holds records, they are the axes along which those are stacked.
@@ -35,6 +35,7 @@ _AXES: dict[type, dict[str, str]] = {
     ),
     Curve: dict.fromkeys(("nodes", "values", "errors", "grid", "heights"), "n")
     | {"coordinate": "", "tails": "2", "support": "2", "h": "", "mean": "", "sd": "", "atoms": ""},
+    Evidence: dict.fromkeys(("log_z", "mcse", "status"), ""),
     Atoms: {"mass": "n", "step": ""},
     Coordinate: dict.fromkeys(("logged", "poles", "resolution", "hill_index"), "2") | {"unit": ""},
     Tail: dict.fromkeys(Tail._fields, ""),
@@ -66,7 +67,7 @@ _AXES: dict[type, dict[str, str]] = {
     Grid: dict.fromkeys(Grid._fields, "cores")
     | {"origin": "", "growth": "", "extent": "2", "walls": "2"},
 }
-_RESULTS = (Selection, Density, Density2D, Pairs, Joint, Comparison, Stream)
+_RESULTS = (Selection, Density, Density2D, Pairs, Joint, Comparison, Evidence, Stream)
 
 Sizes = dict[str, object]  # of the letters, and under "" the batch's shape
 

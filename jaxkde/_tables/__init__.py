@@ -1,5 +1,6 @@
 """Tables of results, as text, Markdown and LaTeX."""
 
+from jaxkde._tables.models import EvidenceTable
 from jaxkde._tables.naming import named_comparisons, named_results, printable
 from jaxkde._tables.rounding import Centre, Quote, checked_centre, position, quote
 from jaxkde._tables.runs import by_element, digests_of, gather_runs, looks_like_latex, run_names
@@ -10,6 +11,7 @@ from jaxkde._tables.verdict import ComparisonTable, comparison_table
 __all__ = [
     "Centre",
     "ComparisonTable",
+    "EvidenceTable",
     "Quote",
     "Row",
     "RowDetail",

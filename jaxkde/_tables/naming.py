@@ -6,7 +6,7 @@ import jax
 
 from jaxkde._base import PyTree
 from jaxkde._inputs import StarredNames, path_name
-from jaxkde._results import Comparison, Density, Density2D, Joint, Pairs, Selection
+from jaxkde._results import Comparison, Density, Density2D, Evidence, Joint, Pairs, Selection
 
 
 def _named(tree: PyTree, kind: type | UnionType, prefix: str = "") -> list[tuple[str, PyTree]]:
@@ -35,6 +35,10 @@ def named_results(tree: PyTree) -> list[tuple[str, Density | Selection]]:
 
 def named_comparisons(tree: PyTree) -> list[tuple[str, Comparison]]:
     return _named(tree, Comparison)
+
+
+def named_evidence(tree: PyTree) -> list[tuple[str, Evidence]]:
+    return _named(tree, Evidence)
 
 
 def printable(name: str) -> str:

@@ -6,7 +6,8 @@ from typing import Unpack
 from jaxkde._base import Foreign, Status, fetch
 from jaxkde._fitting import DensityOptions, Variables
 from jaxkde._results import Digest
-from jaxkde._tables.naming import named_comparisons
+from jaxkde._tables.models import evidence_table
+from jaxkde._tables.naming import named_comparisons, named_evidence
 from jaxkde._tables.rounding import Centre, checked_centre, quote
 from jaxkde._tables.runs import (
     Element,
@@ -60,7 +61,8 @@ def summary(
 
     Args:
         data: a result, a tree of results, or draws, to which `kde` is applied with `options`.
-            The result of `compare` gives another table, which has a `verdict`.
+            The result of `compare` gives another table, which has a `verdict`. A dict of
+            `Evidence` by model gives one of Bayes factors.
         *others: further runs, to set beside the first. Their variables may differ.
         prob: the mass of the HDI, and of the limits that `to_latex` and `to_markdown` quote.
         names: a name for each run.
@@ -82,6 +84,10 @@ def summary(
         if others or names or labels or options:
             raise TypeError("the summary of a comparison takes no other argument than variables")
         return comparison_table(comparisons, variables)
+    if models := named_evidence(data):
+        if others or names or labels or variables or options:
+            raise TypeError("the summary of evidence takes one dict of them, by model, and no more")
+        return evidence_table(models)
     titles, centre = run_names(names, 1 + len(others)), checked_centre(quote)
     gathered = gather_runs((data, *others), variables, options)
     given = by_element(labels, gathered.chosen, gathered.every, "labels")
