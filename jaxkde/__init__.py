@@ -18,6 +18,7 @@ from jaxkde._api import (
 )
 from jaxkde._arviz import use_in_arviz
 from jaxkde._base import JaxKDEError, JaxKDEWarning, Status
+from jaxkde._direct import gaussian_kde
 from jaxkde._inputs import Run, read
 from jaxkde._priors import sample_prior, savage_dickey, to_numpyro
 from jaxkde._results import Comparison, Density, Density2D, Evidence, Joint, Pairs, Selection
@@ -44,6 +45,7 @@ __all__ = [
     "autocorr_time",
     "compare",
     "evidence",
+    "gaussian_kde",
     "joint",
     "kde",
     "kde2d",

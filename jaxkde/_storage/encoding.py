@@ -18,6 +18,7 @@ from jax.core import Tracer
 from jaxkde._api import Stream, StreamLayout
 from jaxkde._base import Numbers, PyTree, fetch
 from jaxkde._curve import Atoms, Curve, Tail
+from jaxkde._direct import gaussian_kde
 from jaxkde._histogram import Bins, Coordinate, Grid, Plan, Tally
 from jaxkde._inputs import Run, StarredNames
 from jaxkde._mixture import Chart, JointFit, Mixture
@@ -49,6 +50,7 @@ RECORDS: dict[str, type] = {
     "ComparisonTable": ComparisonTable,
     "Evidence": Evidence,
     "EvidenceTable": EvidenceTable,
+    "gaussian_kde": gaussian_kde,
     "Ratio": Ratio,
     "Atoms": Atoms,
     "Bins": Bins,
@@ -145,7 +147,8 @@ def decode(node: Json, array_at: Callable[[int, bool], Numbers]) -> PyTree:
         "namedtuple": lambda: _named_tuple(name, tuple(values)),
     }[tag]()
     fields_now = {stored: now for now, stored in _STORED_AS.get(kind, {}).items()}
-    record = kind(**{fields_now.get(key, key): inner(value) for key, value in values.items()})
+    build = getattr(kind, "_of_fields", kind)  # where calling the class would fit anew
+    record = build(**{fields_now.get(key, key): inner(value) for key, value in values.items()})
     check_shapes(record)
     return record
 

@@ -8,6 +8,7 @@ from jax import Array
 from jaxkde._api import Stream
 from jaxkde._base import Foreign, Numbers
 from jaxkde._curve import Atoms, Curve, Tail
+from jaxkde._direct import gaussian_kde
 from jaxkde._histogram import (
     CELLS,
     COARSENING,
@@ -36,6 +37,8 @@ _AXES: dict[type, dict[str, str]] = {
     Curve: dict.fromkeys(("nodes", "values", "errors", "grid", "heights"), "n")
     | {"coordinate": "", "tails": "2", "support": "2", "h": "", "mean": "", "sd": "", "atoms": ""},
     Evidence: dict.fromkeys(("log_z", "mcse", "status"), ""),
+    gaussian_kde: {"_data": "d n", "_origin": "d 2", "weights": "n", "_root": "d d"}
+    | {"factor": "", "status": ""},
     Atoms: {"mass": "n", "step": ""},
     Coordinate: dict.fromkeys(("logged", "poles", "resolution", "hill_index"), "2") | {"unit": ""},
     Tail: dict.fromkeys(Tail._fields, ""),
@@ -67,7 +70,7 @@ _AXES: dict[type, dict[str, str]] = {
     Grid: dict.fromkeys(Grid._fields, "cores")
     | {"origin": "", "growth": "", "extent": "2", "walls": "2"},
 }
-_RESULTS = (Selection, Density, Density2D, Pairs, Joint, Comparison, Evidence, Stream)
+_RESULTS = (Selection, Density, Density2D, Pairs, Joint, Comparison, Evidence, Stream, gaussian_kde)
 
 Sizes = dict[str, object]  # of the letters, and under "" the batch's shape
 

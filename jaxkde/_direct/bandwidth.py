@@ -1,0 +1,115 @@
+"""The paper's mSJmin in d dimensions. The draws are whitened, so h is SciPy's factor.
+
+It minimises zeta(h) / (n (4 pi)^(d/2) h^d) + h^4 R / 4, where R is the integral of the density's
+squared Laplacian. R is held as the sd of the normal density that has the same.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._base import divide, matmul, outer, take
+from jaxkde._direct.sums import squared_distances, whitened
+from jaxkde._execution import stage
+
+_LAGS, _STARTS = 24, 4096  # a ladder of lags, and the draws from which each is followed
+_PILOT_DRAWS = 2048  # all pairs of these give R; more would change h by a few percent
+_PILOT = 1.24  # Sheather and Jones's width for R, on a normal density in one dimension
+_ROUNDS = 3
+_SMOOTHEST = 1.1  # no density of unit variance has a smaller R than a normal of about this sd
+_SEARCH = np.geomspace(0.08, 4, 32)  # times Scott's factor
+_SHARPNESS = 60  # the widths are averaged with weights that go as their errors to minus this power
+
+
+def _evenly(count: int, most: int) -> np.ndarray:
+    """At most so many positions, jittered so that no period of the draws is missed."""
+    if count <= most:
+        return np.arange(count, dtype=np.int32)
+    return ((np.arange(most) + np.arange(most) * 0.618034 % 1) * count / most).astype(np.int32)
+
+
+def _zetas(z: Array, weights: Array, chains: int, h: Array) -> Array:
+    """From how much two draws' kernels overlap at each lag, over what unrelated draws' do."""
+    n, length = len(weights), len(weights) // chains
+    if length < 4:
+        return jnp.ones_like(h)
+    lags = np.unique(np.geomspace(1, length // 2, _LAGS).astype(np.int32))
+    start = _evenly(n, _STARTS)
+    unrelated = np.random.RandomState(0).randint(n // 4, n - n // 4, (4, len(start)))
+    later = (
+        (
+            start[None]
+            + np.concatenate([np.broadcast_to(lags[:, None], (len(lags), len(start))), unrelated])
+        )
+        % n
+    ).astype(np.int32)
+    in_chain = np.r_[start[None] % length + lags[:, None] < length, np.ones(unrelated.shape, bool)]
+    rows, own = z.T, take(weights, start)
+    squares = ((take(rows, later) - take(rows, start)[None]) ** 2).sum(axis=-1)
+    both = jnp.where(in_chain, take(weights, later) * own[None], 0)
+    overlaps = (jnp.exp(-jnp.minimum(outer(1 / (4 * h**2), squares), 40)) * both[None]).sum(axis=-1)
+    totals = both.sum(axis=-1)
+    chance = divide(overlaps[:, len(lags) :].sum(axis=1), totals[len(lags) :].sum())[:, None]
+    rho = divide(overlaps - chance * totals[None], (1 - chance) * matmul(own, own))[:, : len(lags)]
+    # As in Geyer's rule, the correlations are made to fall, and end at the first that is 0.
+    earlier = np.tri(len(lags), dtype=bool)[None]
+    falling = jnp.maximum(jnp.where(earlier, rho[:, None], 1).min(axis=-1), 0)
+    return 1 + 2 * matmul(falling, np.gradient(lags).astype(h.dtype))
+
+
+def _normal_sd(z: Array, weights: Array, chains: int, effective: Array) -> Array:
+    """That of the normal density with the same R, from pairs that are far apart in time."""
+    (d, n), length, rows = z.shape, len(weights) // chains, _evenly(len(weights), _PILOT_DRAWS)
+    some, own, index = take(z.T, rows).T, take(weights, rows), jnp.asarray(rows)
+    own = divide(own, own.sum())
+    near = (index[:, None] // length == index[None] // length) & (
+        abs(index[:, None] - index[None]) <= length // 8
+    )
+    squares = squared_distances(some, some)
+    # A repeat would pass for a sharp peak.
+    apart = ~near & (squares > 1e-9)
+    scale = divide(1, matmul(own, matmul(apart.astype(z.dtype), own)))
+    draws = 1 / (matmul(own, own) + (1 - len(rows) / n) / effective)
+    pilot = _PILOT * jnp.minimum(draws, effective) ** (-1 / (d + 6))
+
+    @jax.checkpoint
+    def refined(sd: Array, _: None) -> tuple[Array, None]:
+        """The estimate with a pilot of this sd, over what a normal density of it would give."""
+        u, spread = squares / (pilot * sd) ** 2, 1 + 2 / pilot**2
+        bilaplacian = (u**2 - 2 * (d + 2) * u) / (d * (d + 2)) + 1
+        terms = jnp.where(
+            apart, bilaplacian * jnp.exp(jnp.maximum((d + 4) / 2 * jnp.log(spread) - u / 2, -40)), 0
+        )
+        excess = scale * matmul(own, matmul(terms, own)) - 1
+        noise = 2 * scale**2 * matmul(own**2, matmul(jnp.minimum(terms**2, 1e30), own**2))
+        ratio = 1 + excess * excess**2 / (excess**2 + noise + 1e-12)
+        blurred = (1 + pilot**2 / 2) * jnp.maximum(ratio, 0.1) ** (-2 / (d + 4))
+        return jnp.minimum(
+            sd * jnp.sqrt(jnp.maximum(blurred - pilot**2 / 2, 0.16)), _SMOOTHEST
+        ), None
+
+    return lax.scan(refined, jnp.ones((), z.dtype), length=_ROUNDS)[0]
+
+
+def _white(data: Array, weights: Array, root: Array) -> Array:
+    return whitened(root, data - matmul(data, weights)[:, None])
+
+
+@stage("chains", hot_loop=True)
+def zeta_at(data: Array, weights: Array, root: Array, factor: Array, chains: int) -> Array:
+    return _zetas(_white(data, weights, root), weights, chains, factor[None])[0]
+
+
+@stage("chains", hot_loop=True)
+def dependent_factor(data: Array, weights: Array, root: Array, chains: int) -> Array:
+    """`root` is the Cholesky factor of the draws' covariance."""
+    z, d, n = _white(data, weights, root), len(data), 1 / matmul(weights, weights)
+    h = n ** (-1 / (d + 4)) * _SEARCH.astype(n.dtype)
+    zetas = _zetas(z, weights, chains, h)
+    sd = _normal_sd(z, weights, chains, n / zetas[len(h) * 2 // 3])
+    variance = jnp.log(zetas / n) - d * jnp.log(h)
+    bias = 4 * jnp.log(h) + math.log(d * (d + 2) / 16) - (d + 4) * jnp.log(sd)
+    return jnp.exp(matmul(jax.nn.softmax(-_SHARPNESS * jnp.logaddexp(variance, bias)), jnp.log(h)))

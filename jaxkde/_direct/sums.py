@@ -1,0 +1,62 @@
+"""Sums of Gaussian kernels, a few points at a time. Arrays of points are `(d, point)`."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxkde._base import Numbers, matmul
+from jaxkde._execution import stage
+
+_PAIRS_AT_ONCE = 2**19  # few enough for a CPU's cache
+_MOST_DIFFERENCED = 16  # dimensions; in more, a product is quicker, and loses few digits
+
+
+def squared_distances(a: Array, b: Array) -> Array:
+    """`(a's point, b's point)`."""
+    if len(a) <= _MOST_DIFFERENCED:
+        return sum(
+            ((x[:, None] - y[None]) ** 2 for x, y in zip(a, b, strict=True)), jnp.zeros((), a.dtype)
+        )
+    return jnp.maximum(
+        (a**2).sum(axis=0)[:, None] + (b**2).sum(axis=0)[None] - 2 * matmul(a.T, b), 0
+    )
+
+
+def whitened(root: Array, points: Numbers) -> Array:
+    return matmul(solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True), points)
+
+
+def _log_sums(data: Array, weights: Array, points: Array) -> Array:
+    widest = -0.8 * math.log(np.finfo(data.dtype).tiny)  # subnormal numbers are slow
+
+    # Reverse mode works each chunk out again, where it would otherwise keep every pair.
+    @jax.checkpoint
+    def of_chunk(some: Array) -> Array:
+        squares = squared_distances(some, data)
+        nearest = lax.stop_gradient(jnp.where(weights[None] > 0, squares, np.inf).min(axis=1))
+        # Only a draw of no weight can be nearer than that.
+        exponents = (nearest[:, None] - squares) / 2
+        kernels = jnp.exp(jnp.where(abs(exponents) < widest, exponents, -np.inf))
+        return jnp.log(matmul(kernels, weights)) - nearest / 2
+
+    count = points.shape[1]
+    size = max(min(_PAIRS_AT_ONCE // len(weights), count), 1)
+    chunks = jnp.pad(points, [(0, 0), (0, -count % size)]).reshape(len(points), -1, size)
+    return lax.map(of_chunk, chunks.swapaxes(0, 1)).ravel()[:count]
+
+
+@stage(hot_loop=True)
+def log_density(data: Array, weights: Array, root: Array, points: Numbers) -> Array:
+    """`root` is the lower Cholesky factor of the kernel's covariance."""
+    centre = lax.stop_gradient(matmul(data, weights))[:, None]
+    infinite = jnp.isinf(points).any(axis=0)
+    data, points = (
+        whitened(root, a - centre) for a in (data, jnp.where(infinite[None], 0, points))
+    )
+    volume = jnp.log(jnp.diag(root)).sum() + len(root) / 2 * math.log(2 * math.pi)
+    logs = _log_sums(data, weights, points) - volume
+    return jnp.where(infinite, -np.inf, logs)
