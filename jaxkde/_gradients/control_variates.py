@@ -24,6 +24,7 @@ from jaxkde._model import unbounded
 _MOST_TOGETHER = 512  # variables in one regression, whose cost grows as their cube
 _RIDGE = 1e-4  # of a column's variance: enough for float32
 _SHRINKAGE = 2  # a stronger ridge: this times the columns over the rows
+_WORTH_IT = 0.99  # of the size; a regression that wins by chance adds noise, most beside a bound
 _FALSE_ALARMS = 5e-3  # of runs, if the means were normal and nothing were harmless
 _HARMLESS_MEAN = 0.03  # sds
 
@@ -75,6 +76,7 @@ def _quietest(columns: _Columns, halves: Array) -> Array:
         options += [_residuals(both[:, : kinds * count], columns.target, halves, r) for r in ridges]
     # The root of the size is nearly what a bin's precision depends on, and no outlier rules it.
     sizes = jnp.stack([matmul(share, jnp.sqrt(abs(option))) for option in options])
+    sizes = sizes.at[0].multiply(_WORTH_IT)
     best = jnp.where(jnp.isnan(sizes), np.inf, sizes).argmin(axis=0)
     return columns.target - lax.select_n(jnp.broadcast_to(best[None], (rows, count)), *options)
 
