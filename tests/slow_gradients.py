@@ -24,7 +24,9 @@ def readings(z, g):
                     gram, target[fit] @ variates[fit] / fit.sum()
                 )
             options.append(left)
-        best = min(options, key=lambda left: np.sqrt(abs(left)).mean() * (0.99 if left is target else 1))
+        best = min(
+            options, key=lambda left: np.sqrt(abs(left)).mean() * (0.99 if left is target else 1)
+        )
         found.append(g[:, own] - (target - best))
     return np.transpose(found)
 

@@ -217,3 +217,41 @@ def test_rounding_is_neither_a_spread_nor_a_broken_bound(rng):
     assert flags(jaxkde.kde(draws, bounds=(0, 1))) == Status.OK
     draws[1, 0] = -1e-4
     assert flags(quiet_kde(draws, bounds=(0, 1))) == Status.OUT_OF_BOUNDS
+
+
+def test_a_small_far_mode_is_no_tail(rng):
+    x = np.linspace(-7, 12, 20_001)
+    cdf = 0.97 * stats.norm.cdf(x) + 0.03 * stats.norm.cdf(x, 8, 0.4)
+    draws = np.interp(shapes.chains(stats.uniform(), rng, 0.85, (*SHAPE, 20)), cdf, x)
+    density = quiet_kde(draws)
+    assert (
+        np.median((density.cdf(9.5) - density.cdf(6.5)) / np.mean(draws > 6.5, axis=(0, 1))) > 0.9
+    )
+    assert np.median(density.quantile(0.999)) == approx(np.interp(0.999, cdf, x), abs=0.3)
+
+
+def test_a_gap_is_shown_or_flagged(rng):
+    draws = rng.normal(size=(*SHAPE, 20))
+    density = quiet_kde(np.where(abs(draws - 0.5) < 0.04, rng.normal(size=draws.shape), draws))
+    assert np.mean((density.band(0.5)[0] < 0.15) | (density.status & Status.POOR_FIT > 0)) > 0.8
+
+
+def test_a_fixed_number_of_figures_gives_a_smooth_curve(rng):
+    law = stats.norm(10, 0.04)
+    density = jaxkde.kde(np.char.mod("%.4g", law.rvs(SHAPE, rng)).astype(float))
+    x = law.ppf(np.linspace(0.05, 0.95, 200))
+    assert density.pdf(x) == approx(law.pdf(x), rel=0.1)
+
+
+def test_an_automatic_bound_lies_at_the_edge(rng):
+    density = jaxkde.kde(rng.uniform(-np.e, np.pi, SHAPE), bounds="auto")
+    assert np.array(density.support) == approx([-np.e, np.pi], abs=0.006)
+    cut = stats.truncnorm(-1.8, np.inf, 1.8).rvs((*SHAPE, 20), rng)
+    assert np.mean(quiet_kde(cut, bounds="auto").support[0] == 0) > 0.7
+
+
+def test_second_derivatives_are_those_of_the_smooth_curve(rng):
+    density, x = jaxkde.kde(rng.normal(3, 2, SHAPE)), np.linspace(1, 5, 9, dtype="float32")
+    of_pdf, of_log = (jax.vmap(jax.grad(jax.grad(f)))(x) for f in (density.pdf, density.logpdf))
+    assert of_log == approx(np.full(9, -1 / 4), rel=0.3)
+    assert of_pdf == approx(stats.norm.pdf(x, 3, 2) * ((x - 3) ** 2 - 4) / 16, abs=0.012)

@@ -78,6 +78,17 @@ def test_gradients_agree_with_differences(rng, method):
         assert (jacobian * direction).sum(axis=(1, 2)) == approx(expected, rel=0.1, abs=0.01)
 
 
+def test_the_defaults_derivative_is_that_of_the_true_density(rng):
+    """Draws that move by e v(x) change their density by -e (v f)'."""
+    draws = rng.normal(size=SHAPE).astype(np.float32)
+    height, slopes = jax.jit(jax.value_and_grad(lambda x: jaxkde.kde(x).pdf(0.5)))(draws)
+    density = quiet_kde(draws)
+    assert slopes.sum() == approx(-jax.grad(density.pdf)(0.5), rel=0.02)
+    assert (slopes * np.sin(draws)).sum() == approx(
+        -height * (np.cos(0.5) - 0.5 * np.sin(0.5)), rel=0.2
+    )
+
+
 def test_nothing_compiles_twice(rng):
     names = []
 
