@@ -75,8 +75,7 @@ if __name__ == "__main__":
             "90% bands cover",
             table["covers"].groupby(level=1, sort=False).mean().round(3).to_dict(),
         )
-        print(
-            f"quantiles' RMSE over the draws', in {len(table)} cells: median {table['quantiles'].median():.2f}"
-        )
+        median = table["quantiles"].median()
+        print(f"quantiles' RMSE over the draws', in {len(table)} cells: median {median:.2f}")
         print(table.nlargest(4, "quantiles")[["quantiles", "at"]].round(3), flush=True)
         print((table["quantiles"] > 1.2).sum(), "cells are over 1.2", flush=True)
