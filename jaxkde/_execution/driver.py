@@ -79,7 +79,7 @@ def wire(
     shared = {n for n in range(len(kinds)) if n >= len(inputs) or not (mapped and mapped[n])}
     # The steps are run on the arrays' numbers.
     values, calls = jax.tree.unflatten(structure, range(len(inputs))), []
-    numbered = of_literals.unflatten(range(len(inputs), len(kinds)))
+    numbered = jax.tree.unflatten(of_literals, range(len(inputs), len(kinds)))
     for (gives, function, takes, fixed), own in zip(job, numbered, strict=True):
         arguments = [
             _named(values, name) if isinstance(name, str) else literal
