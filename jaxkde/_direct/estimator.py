@@ -38,9 +38,10 @@ _PROBLEMS = {
 @stage()
 def _described(data: Numbers, weights: Numbers) -> tuple[Array, Array, Array, Array]:
     """The data, weights that sum to 1, the Cholesky factor of NumPy's `cov`, and the flags."""
+    data, weights = jnp.asarray(data), jnp.asarray(weights)
     shares = weights / weights.sum()
     centred = data - matmul(data, shares)[:, None]
-    unit = jax.lax.stop_gradient(abs(centred).max(axis=1))  # squares of the data may overflow
+    unit = jax.lax.stop_gradient(jnp.abs(centred).max(axis=1))  # squares of the data may overflow
     scaled = centred / unit[:, None]
     covariance = matmul(scaled * shares[None], scaled.T) / (1 - matmul(shares, shares))
     root = jnp.linalg.cholesky(covariance)
@@ -52,7 +53,7 @@ def _described(data: Numbers, weights: Numbers) -> tuple[Array, Array, Array, Ar
         bad_weights, Status.BAD_WEIGHTS
     )
     status |= flag(singular & (status == 0), Status.COLLINEAR)
-    return jnp.asarray(data), shares, unit[:, None] * root, status
+    return data, shares, unit[:, None] * root, status
 
 
 @jax.tree_util.register_pytree_node_class
