@@ -81,7 +81,7 @@ def _outlines(z: Numbers) -> Outline:
 def mixture_proposal(z: Numbers, weights: Numbers, independent: bool) -> Proposal:
     """What `joint` would fit to draws `(chain, draw, scalar)`."""
     lengths, zero = np.full(len(z), z.shape[1], np.int32), np.zeros((), z.dtype)
-    rows = flat_rows(weights, lengths, zero, np.asarray(independent), zero + 1, np.False_)
+    rows = flat_rows(weights, lengths, zero, np.asarray(independent), zero + 1, np.asarray(False))
     flat = z.reshape(-1, z.shape[2])
     fit = fit_joint(cast(Array, flat), _outlines(flat), rows)
     return Proposal(fit.mixture, fit.charts)
