@@ -16,6 +16,9 @@ from jaxkde._results import Density, Density2D, exact_positions
 _UNDRAWN = 5e-4  # of the mass, beyond each end of a curve
 _MOST_IN_A_STEP = 0.03  # of the mass: with more, an even grid loses the curve's shape
 _FINEST = 1 / 2000  # of the central 90%: what is narrower than a pixel is drawn as its mean height
+_BEYOND = 0.1  # of the draws' range: a tail that is drawn further would squeeze the rest
+_SPIKE = 2  # times the height that Silverman's kernel leaves; a claw's peaks have 1.5
+_NARROWEST_SPIKE = 1 / 256  # of the range: about what ArviZ's own grid gives one
 _SAMPLES = 2**18
 _LOST_MASS = 0.05
 
@@ -33,7 +36,9 @@ class Line(NamedTuple):
         if self.periodic:
             return self.x[0], self.x[-1]
         low, high = np.interp([_UNDRAWN, 1 - _UNDRAWN], self.cdf, self.x)
-        low, high = min(low, least), max(high, most)
+        if least < most:
+            room = _BEYOND * (most - least)
+            low, high = min(max(low, least - room), least), max(min(high, most + room), most)
         if 0 <= least <= most:  # nobody expects a curve of positive draws to pass 0
             low = max(low, 0)
         near = (high - low) / 100
@@ -41,6 +46,12 @@ class Line(NamedTuple):
             self.x[0] if low - near < self.x[0] and low != 0 else low,
             self.x[-1] if high + near > self.x[-1] else high,
         )
+
+    def within(self, span: Sequence[float]) -> "Line":
+        """With all its mass between two limits."""
+        below, through = np.interp(span, self.x, self.cdf)
+        mass = through - below or 1
+        return self._replace(heights=self.heights / mass, cdf=(self.cdf - below) / mass)
 
     def points(self, span: Sequence[float], count: int, even: bool = False) -> np.ndarray:
         """Evenly spaced if that shows the curve, and otherwise closer where the mass is."""
@@ -59,6 +70,30 @@ class Line(NamedTuple):
         nodes = np.diff(np.searchsorted(self.x, edges))
         mean = np.diff(np.interp(edges, self.x, self.cdf)) / np.maximum(np.diff(edges), 1e-300)
         return np.where(nodes > 4, mean, np.interp(points, self.x, self.heights, 0, 0))
+
+    def _smoothed(self, points: np.ndarray, width: float, span: Sequence[float]) -> np.ndarray:
+        """Under a Gaussian kernel, mirrored at the ends of the span."""
+        places = np.clip(
+            np.interp((np.arange(400) + 0.5) / 400, self.cdf, self.x), span[0], span[1]
+        )
+        images = np.r_[places, 2 * span[0] - places, 2 * span[1] - places]
+        kernels = np.exp(-np.minimum((points[:, None] - images[None]) ** 2 / width**2 / 2, 50))
+        return kernels.sum(axis=1) / (len(places) * width * (2 * np.pi) ** 0.5)
+
+    def drawn(self, span: Sequence[float], count: int, draws: int, even: bool) -> np.ndarray:
+        """`(2, count)`: points and heights. A spike keeps its mass, at a width that can be seen."""
+        low, high = np.interp([0.16, 0.84], self.cdf, self.x)
+        width = 0.9 * (high - low) / 2 * draws**-0.2 + 1e-9 * np.ptp(span)
+        points = self.points(span, count, even)
+        peaks = np.clip(self.x[[self.heights.argmax()]], span[0], span[1])
+        if self.heights.max() < _SPIKE * self._smoothed(peaks, width, span)[0]:
+            return np.array([points, self.at(points)])
+        width = max(width, _NARROWEST_SPIKE * np.ptp(span))
+        points = np.linspace(span[0], span[1], count)
+        heights, smooth = self.at(points), self._smoothed(points, width, span)
+        spikes = np.r_[peaks, points[(heights > _SPIKE * smooth) & (heights > smooth.max() / 2)]]
+        near = np.clip(2.5 - abs(points[:, None] - spikes[None]).min(axis=1) / width / 2, 0, 1)
+        return np.array([points, near * smooth + (1 - near) * heights])
 
 
 def cell_edges(points: np.ndarray) -> np.ndarray:
@@ -107,7 +142,7 @@ def on_mesh(
         for p, e in zip((x, y), edges, strict=True)
     ]
     heights = np.asarray(pair.pdf(inner[0][:, None], inner[1][None]), float)
-    levels = np.asarray(pair.level(probs), float)
+    levels = np.asarray(pair.level(np.minimum(probs, 1 - _UNDRAWN)), float)
     if not abs((heights * areas).sum() - 1) < _LOST_MASS:
         sample = np.asarray(pair.sample(cast(Array, np.zeros(2, np.uint32)), _SAMPLES), float)
         mass = np.histogramdd(sample, edges)[0] / _SAMPLES

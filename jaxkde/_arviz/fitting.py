@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxkde._arviz.draws import Arranged
-from jaxkde._arviz.flags import tell
+from jaxkde._arviz.flags import arviz_calls, tell
 from jaxkde._base import Foreign, Status, fetch
 from jaxkde._fitting import DensityOptions, Finding, fit_all, fit_pairs, inputs_of, make_tasks
 from jaxkde._inputs import UNNAMED, Coords
@@ -21,6 +21,7 @@ _OF_THE_RUN = (
     | Status.UNDECLARED_BOUND
     | Status.POINT_MASS
 )
+_OF_OBSERVATIONS = {Status.NONFINITE: "missing or infinite values were left out"}
 
 
 def _without(finding: Finding, flags: Status) -> Finding:
@@ -35,6 +36,13 @@ def _beside_the_point(draws: Arranged) -> Status:
     """No sampler can add to observations, and ArviZ pads the models that it overlays with NaN."""
     of_observations = Status.LOW_ESS if draws.observed else Status.OK
     padding = Status.NONFINITE | Status.NO_DRAWS if "model" in draws.batch.coords else Status.OK
+    # It also pads each chain of an energy plot's differences.
+    if (
+        not draws.observed
+        and np.isfinite(draws.values[:, 1:-1]).all()
+        and "plot_energy" in (call.f_code.co_name for _, call in arviz_calls())
+    ):
+        padding |= Status.NONFINITE
     return of_observations | padding
 
 
@@ -87,7 +95,17 @@ def fitted(draws: Arranged, options: DensityOptions) -> Density | None:
     if "chain" in draws.batch.dims and not draws.observed:
         finding = _judged_together(finding, draws, options)
     if np.count_nonzero(finding.status):
-        tell([finding._replace(name=name, coords=_labels(draws))], [], strict)
+        tell(
+            [
+                finding._replace(
+                    name=name,
+                    coords=_labels(draws),
+                    advice=_OF_OBSERVATIONS if draws.observed else finding.advice,
+                )
+            ],
+            [],
+            strict,
+        )
     return density
 
 

@@ -1,7 +1,7 @@
 """What ArviZ calls for densities. This module imports ArviZ, and so is imported only when used."""
 
 from collections.abc import Iterable, Sequence
-from types import SimpleNamespace
+from types import FrameType, SimpleNamespace
 
 import numpy as np
 import xarray as xr
@@ -19,6 +19,7 @@ from jaxkde._base import NO_ESTIMATE, Foreign, fetch, has
 from jaxkde._fitting import DensityOptions
 from jaxkde._results import Density, make_digests
 
+_AT_AN_EDGE = 0.01  # of the draws' range: a null so near them may be their bound
 _NEED_AN_EVEN_GRID = ("plot_dgof", "plot_dgof_dist")  # they sum heights times the first step
 
 
@@ -34,6 +35,39 @@ def _ranges(draws: Arranged) -> np.ndarray:
     finite = np.isfinite(values)
     ends = values.min(0, where=finite, initial=np.inf), values.max(0, where=finite, initial=-np.inf)
     return np.stack(ends, axis=1)
+
+
+def _null_is_beyond(call: FrameType | None, name: object, ranges: np.ndarray) -> bool:
+    """Whether ArviZ's `bayes_factor` asks for a height that no draw can tell. It warns of that."""
+    given = call.f_locals if call else {}
+    null = dict(zip(given.get("var_names", ()), given.get("ref_vals", ()), strict=False)).get(name)
+    low, high = ranges.T
+    return null is not None and bool(
+        (np.maximum(low - null, null - high) > _AT_AN_EDGE * (high - low)).any()
+    )
+
+
+def _most_probable(density: Density, prob: float, most: int, name: object) -> np.ndarray:
+    """`(element, mode, 2)`, as ArviZ has them: a mode that crosses the seam has lower > upper."""
+    kept = []
+    for each in map(density.__getitem__, np.ndindex(density.batch_shape)):
+        pieces = np.asarray(each.hdr(prob), float)
+        masses = np.diff(each.cdf(pieces))[:, 0]
+        if (
+            each._periodic
+            and len(pieces) > 1
+            and np.allclose(pieces[[0, -1], [0, 1]], each.support)
+        ):
+            pieces[-1, 1], masses = pieces[0, 1], np.r_[masses[1:-1], masses[0] + masses[-1]]
+            pieces = pieces[1:]
+        if len(pieces) > most:
+            tell(
+                [], [f"{name} has over {most} modes, and only the most probable are given."], False
+            )
+            pieces = pieces[np.argsort(-masses)[:most]]
+        kept.append(pieces)
+    rows = max(map(len, kept))
+    return np.array([np.r_[own, np.full((rows - len(own), 2), np.nan)] for own in kept])
 
 
 def _axis(margin: Density, count: int) -> np.ndarray:
@@ -69,8 +103,11 @@ class Stats(BaseDataArray):
         cumulative: bool = False,
         **tuning: Foreign,
     ) -> xr.DataArray:
+        draws, options = self._prepared(da, dim, circular)
+        ranges, callers = _ranges(draws), {call.f_code.co_name: call for _, call in arviz_calls()}
         if tuning:
             _say_whose_estimator(tuning)
+        if tuning or _null_is_beyond(callers.get("bayes_factor"), da.name, ranges):
             return super().kde(
                 da,
                 dim,
@@ -80,7 +117,6 @@ class Stats(BaseDataArray):
                 cumulative=cumulative,
                 **tuning,
             )
-        draws, options = self._prepared(da, dim, circular)
         # ArviZ takes zeros and NaN to mean that there is no curve.
         curves, widths = (
             np.zeros((2, draws.batch.size, grid_len)),
@@ -88,17 +124,24 @@ class Stats(BaseDataArray):
         )
         curves[1] = np.nan
         if density := fitted(draws, options):
-            even = any(call.f_code.co_name in _NEED_AN_EVEN_GRID for _, call in arviz_calls())
+            even = any(name in callers for name in _NEED_AN_EVEN_GRID)
             widths = np.where(fetch(density.h) > 0, density.h, np.nan).astype(float)
-            for index, (line, ends) in enumerate(
-                zip(lines_of(density), _ranges(draws), strict=True)
-            ):
-                if line:
-                    span = line.span(*ends) if custom_lims is None else custom_lims
-                    x = line.points(span, grid_len, even)
+            for index, (line, ends) in enumerate(zip(lines_of(density), ranges, strict=True)):
+                if not line:
+                    continue
+                span = line.span(*ends)
+                if custom_lims is not None:
+                    span = tuple(array_stats.check_custom_lims(custom_lims, *ends))
+                    line = line.within(span)
+                x = line.points(span, grid_len, even)
+                if cumulative or "bayes_factor" in callers:  # these are numbers, and no picture
                     curves[:, index] = (
                         x,
                         np.interp(x, line.x, line.cdf) if cumulative else line.at(x),
+                    )
+                else:
+                    curves[:, index] = line.drawn(
+                        span, grid_len, draws.values.size // len(ranges), even
                     )
         result = _labelled(np.moveaxis(curves, 0, 1), draws.batch, "plot_axis", "kde_dim")
         bandwidth = "bw" if da.name is None else f"bw_{da.name}"
@@ -179,12 +222,7 @@ class Stats(BaseDataArray):
         draws, options = self._prepared(da, dim, others.get("circular", False))
         prob, intervals = validate_ci_prob(prob), np.full((draws.batch.size, 1, 2), np.nan)
         if density := fitted(draws, options):
-            intervals = np.asarray(
-                density.hdr(prob, max_intervals=others.get("max_modes", 10)), float
-            )
-            intervals = intervals[
-                ..., : np.isfinite(intervals[..., 0]).sum(axis=-1).max(initial=1), :
-            ]
+            intervals = _most_probable(density, prob, others.get("max_modes", 10), da.name)
         ends = xr.DataArray(
             ["lower", "upper"], dims="ci_bound", attrs={"ci_kind": "hdi", "ci_prob": prob}
         )

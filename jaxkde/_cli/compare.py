@@ -3,15 +3,16 @@
 import argparse
 import sys
 import warnings
+from dataclasses import replace
 
 import numpy as np
 
 from jaxkde import plot
 from jaxkde._base import JaxKDEWarning
 from jaxkde._cli import output
-from jaxkde._cli.draws import add_reading_arguments, options_for, read_scalars, wanted_names
-from jaxkde._fitting import announce, compare_all
-from jaxkde._inputs import input_files
+from jaxkde._cli.draws import add_reading_arguments, as_scalars, options_for, read_run, wanted_names
+from jaxkde._fitting import announce, compare_all, paired_names, recounted
+from jaxkde._inputs import Run, input_files
 from jaxkde._tables import comparison_table, named_comparisons
 
 _NO_AGREEMENT = 3
@@ -26,13 +27,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print JSON in place of the table")
 
 
+def _counted_like(own: Run, first: Run) -> Run:
+    labels = {
+        name: recounted(
+            own.coords.get(name),
+            own[name][0].shape[1:],
+            first.coords.get(name),
+            first[name][0].shape[1:],
+        )
+        for name in own.keys() & first.keys()
+    }
+    return replace(own, coords={**own.coords, **{k: v for k, v in labels.items() if v}})
+
+
 def run(arguments: argparse.Namespace) -> int:
     inputs = [*input_files(arguments.files), *input_files(arguments.others)]
     output.check_destinations([arguments.plot], inputs)
     if arguments.plot:
         output.pyplot_for(arguments.plot)
-    first, in_first = read_scalars(arguments.files, arguments)
-    second, in_second = read_scalars(arguments.others, arguments)
+    one, other = (read_run(files, arguments) for files in (arguments.files, arguments.others))
+    (first, in_first), (second, in_second) = map(as_scalars, (one, _counted_like(other, one)))
+    renamed = paired_names(second, first)
+    second = replace(second, draws={renamed.get(name, name): x for name, x in second.items()})
+    in_second = {
+        renamed.get(name, name): [renamed.get(label, label) for label in labels]
+        for name, labels in in_second.items()
+    }
     members = {
         name: list(dict.fromkeys(in_first.get(name, []) + in_second.get(name, [])))
         for name in in_first | in_second

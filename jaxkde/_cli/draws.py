@@ -25,7 +25,7 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     add("--independent", action="store_true", help="row order carries no dependence")
 
 
-def _scalars(run: Run) -> tuple[Run, Members]:
+def as_scalars(run: Run) -> tuple[Run, Members]:
     """A variable for each element, and the elements that each name stands for."""
     draws, members = {}, {}
     for name, chains in run.items():
@@ -73,9 +73,9 @@ def _intervals(given: list[str], members: Members, option: str) -> dict[str, Int
     return intervals
 
 
-def read_scalars(files: list[str], arguments: argparse.Namespace) -> tuple[Run, Members]:
+def read_run(files: list[str], arguments: argparse.Namespace) -> Run:
     whole = read(files, weights=arguments.weights, log_weights=arguments.log_weights)
-    return _scalars(whole.burn_in(arguments.burn_in) if arguments.burn_in else whole)
+    return whole.burn_in(arguments.burn_in) if arguments.burn_in else whole
 
 
 def wanted_names(arguments: argparse.Namespace, members: Members) -> list[str]:

@@ -13,13 +13,13 @@ import numpy as np
 from jaxkde import plot
 from jaxkde._base import JaxKDEWarning, replacing
 from jaxkde._cli import output
-from jaxkde._cli.draws import add_reading_arguments, options_for, read_scalars, wanted_names
+from jaxkde._cli.draws import add_reading_arguments, as_scalars, options_for, read_run, wanted_names
 from jaxkde._density import BANDWIDTH_NAMES, bandwidth_option
-from jaxkde._fitting import announce, fit_all
+from jaxkde._fitting import announce, fit_all, inputs_of, make_tasks
 from jaxkde._histogram import TRANSFORMS
 from jaxkde._inputs import input_files
 from jaxkde._results import Density
-from jaxkde._tables import summary
+from jaxkde._tables import r_hats_of, summary
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -72,7 +72,7 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
 def run(arguments: argparse.Namespace) -> None:
     bandwidth = _bandwidth(arguments.bandwidth)
     _check_outputs(arguments)
-    whole, members = read_scalars(arguments.files, arguments)
+    whole, members = as_scalars(read_run(arguments.files, arguments))
     names = wanted_names(arguments, members)
     chosen = replace(whole, draws={name: whole[name] for name in names})
     options = options_for(names, arguments, members)
@@ -93,8 +93,11 @@ def run(arguments: argparse.Namespace) -> None:
         latex = Path(arguments.table).suffix.lower() == ".tex"
         with replacing(arguments.table) as draft:
             draft.write_text((table.to_latex() if latex else table.to_markdown()) + "\n", "utf-8")
+    r_hats = r_hats_of(make_tasks(inputs_of(chosen, {}), {"independent": arguments.independent}))
     rows = [
-        {"name": name, "chains": len(chosen[name]), "draws": sum(map(len, chosen[name]))} | row
+        {"name": name, "chains": len(chosen[name]), "draws": sum(map(len, chosen[name]))}
+        | row
+        | {"r_hat": r_hats[name]}
         for name, row in zip(densities, table.rows, strict=True)
     ]
     print(output.rows_as_json(rows) if arguments.json else replace(table, rows=rows))

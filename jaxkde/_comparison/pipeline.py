@@ -6,16 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkde._base import NO_ESTIMATE, Status, Tree, flag, has
+from jaxkde._base import NO_ESTIMATE, Status, Tree, divide, flag, has, wrap
 from jaxkde._comparison.divergence import divergence
 from jaxkde._comparison.noise import with_noise
 from jaxkde._comparison.scores import polynomial_scores
 from jaxkde._comparison.smooth_test import smooth_test
-from jaxkde._density import Settings, analyse, counting, planning, probing
+from jaxkde._density import Settings, analyse, counting, moments, planning, probing
 from jaxkde._execution import Job, stage, step
 from jaxkde._histogram import (
     LEAST_ESS,
     Counts,
+    Histogram,
     Plan,
     Probe,
     in_value_order,
@@ -35,6 +36,26 @@ class Measures(NamedTuple):
     pvalue: Array
     status: Array
     shift_mcse: Array
+    shift: Array
+    scale: Array
+
+
+def _direction(plan: Plan, histograms: list[Histogram], periodic: bool) -> tuple[Array, Array]:
+    """How far the second run's mean is from the first's, in their sds; and the sds' ratio."""
+    x = plan.coordinate.inverse(plan.grid.nodes(histograms[0].cells)[0])
+    period = plan.support if periodic else None
+    (first, of_first), (second, of_second) = (moments(x, each.mass, period) for each in histograms)
+    apart = second - first
+    if periodic:
+        apart = wrap(apart, *(plan.support - plan.support.mean()))
+    return divide(apart, jnp.hypot(of_first, of_second) / 2**0.5), divide(of_second, of_first, 1.0)
+
+
+def _own_flags(probe: Probe) -> Array:
+    """A run that is constant is not stuck."""
+    return jnp.where(
+        probe.extremes[0] == probe.extremes[1], probe.status & ~int(Status.NOT_MIXED), probe.status
+    )
 
 
 @stage("settings", lengthy=True)
@@ -47,7 +68,7 @@ def _measure(
 ) -> Measures:
     histograms = [
         make_histogram(
-            plan._replace(rows=probe.rows, status=plan.status | probe.status), own, times
+            plan._replace(rows=probe.rows, status=plan.status | _own_flags(probe)), own, times
         )
         for probe, own, times in zip(probes, counts, repeats, strict=True)
     ]
@@ -58,19 +79,25 @@ def _measure(
         for histogram, analysis in zip(histograms, analyses, strict=True)
     )
     pvalue, shift_mcse = smooth_test((first, second), scores)
-    found = jnp.stack([*divergence((first, second), scores), pvalue, shift_mcse])
+    found = jnp.stack(
+        [
+            *divergence((first, second), scores),
+            pvalue,
+            shift_mcse,
+            *_direction(plan, histograms, settings.periodic),
+        ]
+    )
 
     of_draws = histograms[0].status | histograms[1].status
     status = of_draws | analyses[0].status | analyses[1].status
     status |= flag(jnp.minimum(first.ess, second.ess) < LEAST_ESS, Status.LOW_ESS)
     constant, failed = has(status, Status.CONSTANT), has(status, NO_ESTIMATE)
     status = jnp.where(constant | failed, of_draws & ~int(Status.NOT_MIXED), status)
-    identical = np.array([0, 0, 1, 0, 1, 0], found.dtype)
-    *figures, shift_mcse = jnp.where(failed, np.nan, jnp.where(constant, identical, found))
-    js, js_mcse, overlap, overlap_mcse, pvalue = figures
-    return Measures(
-        js, js_mcse, overlap, overlap_mcse, pvalue, status & ~int(_OF_CURVES), shift_mcse
+    identical = np.array([0, 0, 1, 0, 1, 0, 0, 1], found.dtype)
+    js, js_mcse, overlap, overlap_mcse, pvalue, *rest = jnp.where(
+        failed, np.nan, jnp.where(constant, identical, found)
     )
+    return Measures(js, js_mcse, overlap, overlap_mcse, pvalue, status & ~int(_OF_CURVES), *rest)
 
 
 def _both(first: Tree, second: Tree) -> tuple[Tree, Tree]:

@@ -18,6 +18,9 @@ _FOR_THE_LARGEST = 0.05
 # Of the degrees of freedom. A sticky chain's sums are not quite normal, and with all of them a
 # p-value of 0.0005 comes twice as often as it should.
 _HEAVY_TAILS = 0.5
+# For mass that only one run has: about how many stretches could show it, and how much of a chain's
+# effective size is left where it seldom goes.
+_STRETCHES, _IN_A_TAIL = 20, 0.5
 _LEAST_VARIANCE = 1e-10  # above the square of float32's round-off in a mean
 
 
@@ -41,6 +44,19 @@ def _cautious_covariance(run: Binned, scores: Array) -> Array:
     return run.covariance(scores) * outer(factor, factor)
 
 
+def _missed_mass(seen: Binned, other: Binned) -> Array:
+    """The chance that so many effective draws in a row, by value, all come from one run."""
+    empty = other.mass <= 0
+    stretch = jnp.cumsum(~empty)
+    member = (empty[:, None] & (stretch[:, None] == np.arange(len(empty))[None])).astype(
+        seen.mass.dtype
+    )
+    share = matmul(seen.mass, member)
+    variance = (matmul(seen.deviations, member) ** 2).sum(axis=0)
+    draws = jnp.minimum(divide(share**2, variance, np.inf), share * seen.ess).max()
+    return _STRETCHES * jnp.exp(-draws * jnp.log1p(_IN_A_TAIL * divide(other.ess, seen.ess)))
+
+
 def smooth_test(runs: tuple[Binned, Binned], scores: Array) -> tuple[Array, Array]:
     """The p-value for "one distribution", and the standard error of a shift, in sds."""
     scores = scores[:, 1:]
@@ -59,5 +75,8 @@ def smooth_test(runs: tuple[Binned, Binned], scores: Array) -> tuple[Array, Arra
     scale = jnp.sqrt(weights / variances)
     together = _quadratic_form_tail(matmul(weights, squares), covariance * outer(scale, scale))
     alone = 2 * DEGREE * ndtr(-root(squares.max()))
-    pvalue = jnp.minimum(together / (1 - _FOR_THE_LARGEST), alone / _FOR_THE_LARGEST)
+    missed = jnp.minimum(_missed_mass(*runs), _missed_mass(*runs[::-1]))
+    pvalue = jnp.minimum(
+        together / (1 - _FOR_THE_LARGEST), jnp.minimum(alone, missed) / _FOR_THE_LARGEST
+    )
     return jnp.minimum(pvalue, 1), jnp.sqrt(variances[0])

@@ -18,6 +18,7 @@ from jaxkde._fitting.free_columns import (
     plainly_ordered,
     with_implied_bounds,
 )
+from jaxkde._fitting.matching import counted_like, paired_names, recounted, side_by_side
 from jaxkde._fitting.options import (
     ArrayDraws,
     DensityOptions,
@@ -62,6 +63,7 @@ __all__ = [
     "chosen_names",
     "compare_all",
     "constraints_of",
+    "counted_like",
     "describe",
     "fit_all",
     "fit_columns",
@@ -76,12 +78,15 @@ __all__ = [
     "origin_of",
     "own_options",
     "package",
+    "paired_names",
     "plainly_ordered",
     "quantity_of_each",
+    "recounted",
     "resolved_transform",
     "run_batch",
     "run_task",
     "scalar_names",
+    "side_by_side",
     "support_for",
     "unmatched_notes",
     "with_implied_bounds",

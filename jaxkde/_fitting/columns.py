@@ -45,9 +45,11 @@ def _in_given_order(tree: PyTree) -> list[PyTree]:
     return jax.tree.leaves(tree)
 
 
-def scalar_names(inputs: Inputs) -> list[str]:
+def scalar_names(inputs: Inputs, as_modelled: bool = False) -> list[str]:
+    """Positions, as in `pairs` and `joint`, count a NumPyro run's variables by the alphabet."""
     by_name = {variable.name: variable for variable in inputs.variables}
-    ordered = (by_name[name] for name in _in_given_order(inputs.rebuild(list(by_name))))
+    ordered = [by_name[name] for name in _in_given_order(inputs.rebuild(list(by_name)))]
+    ordered = inputs.variables if inputs.run._order and not as_modelled else ordered
     return [name for v in ordered for name in element_names(v.name, v.draws.shape, v.coords)]
 
 

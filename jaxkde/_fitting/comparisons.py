@@ -11,8 +11,9 @@ from jaxkde._comparison import Measures, compare_job
 from jaxkde._density import ADAPTIVE, Settings
 from jaxkde._fitting.batches import run_batch
 from jaxkde._fitting.columns import Variables, chosen_names, scalar_names
+from jaxkde._fitting.matching import side_by_side
 from jaxkde._fitting.options import DensityOptions, check_names_in, own_options
-from jaxkde._fitting.tasks import Task, inputs_of, make_tasks
+from jaxkde._fitting.tasks import Task, make_tasks
 from jaxkde._fitting.warning import MOST_NAMES, Finding, listed
 from jaxkde._histogram import Transform
 from jaxkde._inputs import element_names, working_dtype
@@ -66,14 +67,16 @@ def _compared(tasks: Sequence[Task], unmatched: Unmatched) -> Comparison:
     support = _shared_support(first, second)
     sources = [first.source, second.source]
     measures, _ = run_batch(job, sources, support, np.zeros(len(support)), exact=False)
-    return Comparison(*cast(Measures, measures), first.variable.coords, unmatched)
+    figures = cast(Measures, measures)._asdict()
+    figures["_shift_mcse"] = figures.pop("shift_mcse")
+    return Comparison(**figures, _coords=first.variable.coords, _unmatched=unmatched)
 
 
 def compare_all(
     runs: tuple[Foreign, Foreign], variables: Variables, options: DensityOptions
 ) -> tuple[PyTree, list[Finding], list[str]]:
     """The comparisons, their flags, and a note on what only one run has."""
-    inputs = [inputs_of(run, options | {"gradients": False}) for run in runs]
+    inputs = side_by_side(runs, options)
     first, second = (dict.fromkeys(scalar_names(own)) for own in inputs)
     every = list(first | second)
     check_names_in(options, every)

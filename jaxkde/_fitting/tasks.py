@@ -218,6 +218,8 @@ def _task(
 def inputs_of(draws: Foreign, options: DensityOptions) -> Inputs:
     if unknown := sorted(options.keys() - DensityOptions.__optional_keys__):
         raise TypeError(f"{unknown[0]!r} is not an option of kde")
+    if isinstance(draws, Inputs):
+        return draws
     weighting = Weighting.of(options.get("weights"), options.get("log_weights"))
     axes = options.get("chain_axis", Default.AXIS), options.get("draw_axis")
     gradients = options.get("gradients", AUTO)

@@ -1,6 +1,7 @@
 """Turning status flags into one warning, or one error."""
 
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -52,6 +53,15 @@ def _suggestion(finding: Finding, element: int) -> str:
 
 
 def listed(names: list[str], most: int | None = MOST_NAMES) -> str:
+    """A long list of one variable's elements is named by that variable."""
+    arrays = [name.partition("[")[0] if name.endswith("]") else None for name in names]
+    counts = Counter(filter(None, arrays))
+    names = list(
+        dict.fromkeys(
+            f"{array} ({counts[array]} elements)" if array and counts[array] > MOST_NAMES else name
+            for name, array in zip(names, arrays, strict=True)
+        )
+    )
     shown = names[:most]
     return ", ".join(shown) + (f" and {len(names) - len(shown)} more" if shown != names else "")
 

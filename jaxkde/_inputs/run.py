@@ -85,6 +85,7 @@ class Run(Mapping[str, ByChain]):
     constraints: Mapping[str, str] = field(default_factory=dict)
     # The variables that a NumPyro sampler moves one by one, freed of bounds by a log or a logit.
     _coordinates: tuple[str, ...] = ()
+    _order: tuple[str, ...] = ()  # a NumPyro model's own, where `draws` are by the alphabet
     log_weights: InitVar[ByChain | None] = None
 
     def __post_init__(self, log_weights: ByChain | None) -> None:

@@ -138,11 +138,15 @@ def _from_run(run: Run, single: bool) -> Inputs:
         Variable(name, arrange(values, 0, 1, name), run.coords.get(name), run.labels.get(name))
         for name, values in run.items()
     ]
-    return Inputs(
-        variables,
-        lambda results: results[0] if single else named(zip(run, results, strict=True)),
-        run,
-    )
+    rank = {name: place for place, name in enumerate(run._order)}
+
+    def rebuild(results: list[PyTree]) -> PyTree:
+        pairs = zip(run, results, strict=True)
+        return (
+            results[0] if single else named(sorted(pairs, key=lambda p: rank.get(p[0], len(rank))))
+        )
+
+    return Inputs(variables, rebuild, run)
 
 
 def gather_inputs(

@@ -25,6 +25,8 @@ class Comparison(Elementwise):
         overlap: the area under both densities, from 1 down to 0.
         overlap_mcse: its Monte Carlo standard error.
         pvalue: for "both runs have the same distribution", allowing for their dependence.
+        shift: the second run's mean less the first's, in the runs' sds.
+        scale: its sd over the first's. Both are None in a result that was stored in format 2.
         status: `Status` flags of either run; 0 when all is well.
 
     >>> a, b = jax.random.normal(jax.random.key(0), (2, 4, 1000))
@@ -41,6 +43,8 @@ class Comparison(Elementwise):
     _shift_mcse: Array  # of the difference in location, in sds
     _coords: Coords | None = field(metadata={"static": True})
     _unmatched: Unmatched = field(metadata={"static": True})
+    shift: Array | None = None
+    scale: Array | None = None
 
     def __repr__(self) -> str:
         return self._described("js", "overlap", "pvalue")

@@ -32,7 +32,18 @@ _AXES: dict[type, dict[str, str]] = {
     Selection: _ESTIMATE,
     Density: _ESTIMATE | {"_curve": "", "_origin": "2", "_gain": ""},
     Comparison: dict.fromkeys(
-        ("js", "js_mcse", "overlap", "overlap_mcse", "pvalue", "status", "_shift_mcse"), ""
+        (
+            "js",
+            "js_mcse",
+            "overlap",
+            "overlap_mcse",
+            "pvalue",
+            "status",
+            "_shift_mcse",
+            "shift",
+            "scale",
+        ),
+        "",
     ),
     Curve: dict.fromkeys(("nodes", "values", "errors", "grid", "heights"), "n")
     | {"coordinate": "", "tails": "2", "support": "2", "h": "", "mean": "", "sd": "", "atoms": ""},

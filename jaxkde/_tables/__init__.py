@@ -2,6 +2,7 @@
 
 from jaxkde._tables.models import EvidenceTable
 from jaxkde._tables.naming import named_comparisons, named_results, printable
+from jaxkde._tables.r_hat import r_hats_of
 from jaxkde._tables.rounding import Centre, Quote, checked_centre, position, quote
 from jaxkde._tables.runs import by_element, digests_of, gather_runs, looks_like_latex, run_names
 from jaxkde._tables.summary import summary
@@ -27,6 +28,7 @@ __all__ = [
     "position",
     "printable",
     "quote",
+    "r_hats_of",
     "run_names",
     "summary",
     "text_table",

@@ -16,6 +16,7 @@ from jaxkde._fitting import (
     announce,
     check_names_in,
     chosen_names,
+    counted_like,
     inputs_of,
     make_tasks,
     own_options,
@@ -99,6 +100,8 @@ def gather_runs(runs: Sequence[Foreign], variables: Variables, options: DensityO
     sources = [_elements(named_results(run)) or inputs_of(run, options) for run in runs]
     if options and not any(isinstance(source, Inputs) for source in sources):
         raise TypeError(f"{', '.join(options)} can only be given with draws, not with a result")
+    if isinstance(first := sources[0], Inputs):
+        sources = [counted_like(s, first) if isinstance(s, Inputs) else s for s in sources]
     by_run = [scalar_names(s) if isinstance(s, Inputs) else list(s) for s in sources]
     every = list(dict.fromkeys(name for names in by_run for name in names))
     check_names_in(options, every)
@@ -106,6 +109,7 @@ def gather_runs(runs: Sequence[Foreign], variables: Variables, options: DensityO
     for source, names in zip(sources, by_run, strict=True):
         tasks = []
         if isinstance(source, Inputs):
+            names = scalar_names(source, as_modelled=True)
             wanted = None if variables is None else gathered.chosen
             tasks = make_tasks(source, own_options(options, source), wanted=wanted)
             for task in tasks:

@@ -1,13 +1,15 @@
 """`summary`."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Unpack
 
 from jaxkde._base import Foreign, Status, fetch
 from jaxkde._fitting import DensityOptions, Variables
-from jaxkde._results import Digest
+from jaxkde._results import Density, Digest
 from jaxkde._tables.models import evidence_table
 from jaxkde._tables.naming import named_comparisons, named_evidence
+from jaxkde._tables.r_hat import r_hats_of
 from jaxkde._tables.rounding import Centre, checked_centre, quote
 from jaxkde._tables.runs import (
     Element,
@@ -22,7 +24,7 @@ from jaxkde._tables.verdict import comparison_table
 
 
 def _row(
-    name: str, element: Element, digest: Digest | None, centre: Centre
+    name: str, element: Element, digest: Digest | None, centre: Centre, r_hat: float
 ) -> tuple[Row, RowDetail]:
     result = element.result
     h, ess, status = (
@@ -31,13 +33,26 @@ def _row(
     places, detail = {}, RowDetail(element.label, None, {})
     if digest is not None:
         places = {"mode": digest.mode, "hdi_low": digest.hdi[0], "hdi_high": digest.hdi[1]}
+        assert isinstance(result, Density)
+        mean, sd = (
+            float(fetch(a).flat[element.position]) for a in (result.mean(), result._curve.sd)
+        )
+        places = {"mean": mean, "sd": sd} | places
         widths = {
             key: digest.width_at(x) if digest.bars is None else 0 for key, x in places.items()
         }
+        widths |= {"mean": digest.width_at(mean), "sd": digest.width_at(mean)}
         detail = RowDetail(element.label, quote(digest, centre), widths)
     if (gain := getattr(result, "_gain", None)) is not None:
         places["gain"] = fetch(gain).flat[element.position].item()
-    return {"name": name, "h": h, "ess": ess, **places, "status": Status(status).names}, detail
+    return {
+        "name": name,
+        "h": h,
+        "ess": ess,
+        **places,
+        "r_hat": r_hat,
+        "status": Status(status).names,
+    }, detail
 
 
 def _relabelled(detail: RowDetail, label: str | None) -> RowDetail:
@@ -57,7 +72,7 @@ def summary(
     quote: Centre = "median",
     **options: Unpack[DensityOptions],
 ) -> Table:
-    """A table of h, ess, mode, HDI and status, for a terminal, a notebook or a paper.
+    """A table of mean, sd, mode, HDI, h, ess, R-hat and status, for a terminal or a paper.
 
     Args:
         data: a result, a tree of results, or draws, to which `kde` is applied with `options`.
@@ -92,9 +107,10 @@ def summary(
     gathered = gather_runs((data, *others), variables, options)
     given = by_element(labels, gathered.chosen, gathered.every, "labels")
     rows, details = [], []
-    for run, title in zip(gathered.runs, titles, strict=True):
+    for run, tasks, title in zip(gathered.runs, gathered.tasks, titles, strict=True):
+        r_hats = r_hats_of(tasks)
         for (name, element), digest in zip(run.items(), digests_of(run, prob), strict=True):
-            row, detail = _row(name, element, digest, centre)
+            row, detail = _row(name, element, digest, centre, r_hats.get(name, math.nan))
             rows.append({"name": name, "run": title} | row if others or names else row)
             details.append(_relabelled(detail, given.get(name)))
     if any("gain" in row for row in rows):

@@ -13,6 +13,8 @@ from jaxkde._tables.rounding import Quote, position
 
 Row: TypeAlias = dict[str, PyTree]
 
+_LAST = {key: place for place, key in enumerate(("h", "ess", "gain", "r_hat", "status"), 1)}
+
 
 def render(rows: Sequence[Sequence[str]], header: Sequence[str], style: str = "simple") -> str:
     """Text on the left and figures on the right. The `"html"` style escapes every cell."""
@@ -44,8 +46,9 @@ class Table:
     """What `summary` returns. It prints itself, and `pandas.DataFrame(table.rows)` converts it.
 
     Attributes:
-        rows: a dict for each scalar variable: `name`, `h`, `ess`, `status` (a list of flag
-            names) and, for a density, `mode`, `hdi_low` and `hdi_high`.
+        rows: a dict for each scalar variable: `name`, `h`, `ess`, `r_hat`, `status` (a list of
+            flag names) and, for a density, `mean`, `sd`, `mode`, `hdi_low` and `hdi_high`.
+            `r_hat` is ArviZ's, and is NaN unless `summary` was given the draws of several chains.
             With several runs, each row also has its `run`, and with gradients, its `gain`.
         prob: the mass of the HDI.
     """
@@ -59,11 +62,16 @@ class Table:
             value = row.get(key, math.nan)
             if key in ("name", "run", "status"):
                 return ", ".join(value) or "ok" if key == "status" else printable(value)
-            if key in ("mode", "hdi_low", "hdi_high") or math.isnan(value):
+            if key in ("mean", "sd", "mode", "hdi_low", "hdi_high") or math.isnan(value):
                 return position(value, detail.widths.get(key, float(row["h"])))
+            if key == "r_hat":
+                return f"{value:.2f}"
             return f"{value:.3g}" if key in ("h", "gain") else f"{value:.0f}"
 
-        keys = sorted(max(self.rows, key=len), key=lambda key: key == "status")
+        fullest = max(self.rows, key=len)
+        keys = sorted(fullest, key=lambda key: _LAST.get(key, 0))
+        if all(math.isnan(row.get("r_hat", math.nan)) for row in self.rows):
+            keys = [key for key in keys if key != "r_hat"]
         titles = {"hdi_low": f"{100 * self.prob:g}% HDI from", "hdi_high": "to"}
         cells = [[cell(*row, key) for key in keys] for row in self._detailed()]
         return cells, [titles.get(key, key) for key in keys]

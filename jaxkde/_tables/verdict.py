@@ -22,6 +22,7 @@ from jaxkde._tables.tables import Row, Table
 Verdict: TypeAlias = Literal["agree", "differ", "unsure"]
 
 _LEVEL, _POWER = 0.05, 0.8
+_CLEAR = 1e-4  # the level for a flagged row, whose p-value may be too small
 # A shift must be this much larger for the smooth test to find than for a test of shifts alone.
 _COST_OF_BREADTH = 1.12
 _TITLES = {"js_mcse": "±", "overlap_mcse": "±", "unseen_shift": "unseen shift"}
@@ -36,6 +37,8 @@ def _text(key: str, value: Foreign) -> str:
         return "-"
     if key == "pvalue":
         return "< 1e-06" if value < 1e-6 else f"{value:.2g}"
+    if key in ("shift", "scale"):
+        return f"{value:+z.2f} sd" if key == "shift" else f"{value:.2f}"
     if key == "unseen_shift":
         return f"{value:.2g} sd"
     return f"{value:.4f}" if key.startswith("js") else f"{value:.3f}"
@@ -48,8 +51,8 @@ class ComparisonTable(Table):
     Attributes:
         rows: a dict for each scalar: `name`, `verdict`, the fields of `Comparison`, and
             `unseen_shift`. A shift of that many sds would have been found four times in five.
-        verdict: `"differ"` if any row does, at 5% for all rows together. Else `"unsure"` if any row
-            is flagged, and else `"agree"`.
+        verdict: `"differ"` if any row does, at 5% for all rows together, or at 0.01% if it is
+            flagged. Else `"unsure"` if any row is flagged, and else `"agree"`.
         unmatched: the variables that only the first run has, and those that only the second has.
     """
 
@@ -97,7 +100,8 @@ class ComparisonTable(Table):
 
 
 def _rows(name: str, comparison: Comparison) -> Iterator[Row]:
-    keys = "js", "js_mcse", "overlap", "overlap_mcse", "pvalue", "_shift_mcse", "status"
+    keys = ["js", "js_mcse", "overlap", "overlap_mcse", "pvalue", "_shift_mcse", "status"]
+    keys[5:5] = [] if comparison.shift is None else ["shift", "scale"]
     columns = [fetch(getattr(comparison, key)).ravel().tolist() for key in keys]
     names = element_names(name, comparison.batch_shape, comparison._coords)
     for element, *values in zip(names, *columns, strict=True):
@@ -115,6 +119,9 @@ def comparison_table(
     for done, row in enumerate(sorted(judged, key=itemgetter("pvalue"))):
         found &= row["pvalue"] <= _LEVEL / (len(judged) - done)
         row["verdict"] = "differ" if found else "agree"
+    for row in rows:
+        if row["verdict"] == "unsure" and row["pvalue"] < _CLEAR / len(rows):
+            row["verdict"] = "differ"
     normal_score = NormalDist().inv_cdf
     reach = normal_score(1 - _LEVEL / 2 / max(len(judged), 1)) + normal_score(_POWER)
     for row in rows:

@@ -9,7 +9,7 @@ from typing import Unpack
 import numpy as np
 
 from jaxkde._base import Foreign, JaxKDEWarning
-from jaxkde._fitting import DensityOptions, Variables, announce, compare_all
+from jaxkde._fitting import DensityOptions, Variables, announce, compare_all, side_by_side
 from jaxkde._tables import Row, comparison_table, named_comparisons, printable
 from jaxkde.plot._curves import density
 from jaxkde.plot._style import ink
@@ -59,6 +59,7 @@ def compare(
     >>> jaxkde.plot.compare(a, b + 1).get_title("left")[:6]
     'differ'
     """
+    a, b = side_by_side((a, b), options)
     result, findings, notes = compare_all((a, b), variables, options)
     announce(findings, bool(options.get("strict")), stacklevel=2, notes=notes)
     table = comparison_table(named_comparisons(result), None)

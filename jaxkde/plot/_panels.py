@@ -11,6 +11,8 @@ from jaxkde._base import Foreign, require
 from jaxkde._tables import looks_like_latex, printable
 from jaxkde.plot._views import Placement
 
+_LONGEST_LABEL = 8  # characters; beyond that, matplotlib takes out an offset or a power of ten
+
 
 def panels_for(count: int, ax: Foreign, size: tuple[float, float]) -> np.ndarray:
     if ax is not None:
@@ -70,6 +72,14 @@ def add_legend(owner: Foreign, handles: list[Foreign], **style: Foreign) -> None
         text.set(text=mathematics or label, parse_math=bool(mathematics), usetex=False)
 
 
+def _room_for_labels(ax: Foreign, view: tuple[float, float]) -> int:
+    """How many fit along the x axis. matplotlib allows three ems for each, however long."""
+    size, width = max(map(abs, view)), abs(view[1] - view[0]) or 1.0
+    decimals = max(-math.floor(math.log10(width / 4)), 0)
+    characters = min(len(f"{size:.{decimals}f}"), _LONGEST_LABEL) + (min(view) < 0)
+    return int(ax.xaxis.get_tick_space() * 3 / (0.65 * characters + 1))
+
+
 def set_axis(ax: Foreign, which: str, placed: Placement, most_ticks: int) -> None:
     axis, bars = getattr(ax, f"{which}axis"), placed.like.bars
     placed.scale.apply(ax, which)
@@ -81,7 +91,8 @@ def set_axis(ax: Foreign, which: str, placed: Placement, most_ticks: int) -> Non
         axis.set_ticks(bars[0])
     else:
         whole = bars is not None and not (bars[0] % 1).any()
-        ax.locator_params(which, nbins=5, steps=[1, 2, 5, 10], integer=whole)
+        steps = min(_room_for_labels(ax, placed.view), 5) if which == "x" else 5
+        ax.locator_params(which, nbins=max(steps, 2), steps=[1, 2, 5, 10], integer=whole)
 
 
 def label_for(name: str, given: str | None, own: str | None) -> tuple[str, str | None]:

@@ -83,7 +83,7 @@ def test_a_run_that_cannot_be_judged_never_agrees(rng):
     for flag, draws in bad.items():
         with pytest.warns(jaxkde.JaxKDEWarning, match=flag.name):
             result = jaxkde.compare(good, draws)
-        assert flag in flags(result) and jaxkde.summary(result).verdict == "unsure"
+        assert flag in flags(result) and jaxkde.summary(result).verdict != "agree"
     fixed = quiet(jaxkde.compare, np.full(SHAPE, 0.1), np.full(SHAPE, 0.1, np.float32))
     assert flags(fixed) == Status.CONSTANT and jaxkde.summary(fixed).verdict == "agree"
 
@@ -152,3 +152,43 @@ def test_under_jit_vmap_and_grad(rng):
     value, slope = jax.jit(jax.vmap(jax.value_and_grad(js), (None, 0, 0)))(0.5, a, b)
     assert value == approx(many(a, b + 0.5).js, rel=1e-2)
     assert slope == approx([0.118, 0.118], rel=0.25)  # that of two normal densities
+
+
+def test_a_clear_difference_is_one_whatever_is_flagged_and_has_a_direction(rng):
+    a, b = rng.normal(size=(2, *SHAPE))
+    b[1, 7] = np.inf
+    assert quiet(lambda: jaxkde.summary(jaxkde.compare(a, b))).verdict == "unsure"
+    table = jaxkde.summary(quiet(jaxkde.compare, a, 2 * b - 1))
+    assert table.verdict == "differ" and table.rows[0]["status"] == ["NONFINITE"]
+    assert [table.rows[0][key] for key in ("shift", "scale")] == approx([-(0.4**0.5), 2], rel=0.08)
+    assert jaxkde.summary(jaxkde.compare(0 * a + 5, 0 * a + 7)).verdict == "differ"
+
+
+def test_mass_that_only_one_run_has_is_found(rng):
+    a, b = rng.normal(size=(2, 20, *SHAPE))
+    a[:, :, ::90] = rng.normal(-10, 0.5, a[:, :, ::90].shape)
+    assert np.mean(many(a, b).pvalue < 0.01) > 0.9
+
+
+def test_elements_match_by_position_and_a_guide_needs_no_chain_axis(rng):
+    means = np.arange(8.0)
+    from_one = jaxkde.Run(
+        {"b": rng.normal(means, size=(*SHAPE, 8))}, coords={"b": (tuple("12345678"),)}
+    )
+    guide = {"b": rng.normal(means, size=(1000, 8)), "z": rng.normal(size=(1000, 8))}
+    table = jaxkde.summary(quiet(jaxkde.compare, from_one, guide))
+    assert table.verdict == "agree" and {row["name"] for row in table.rows} >= {"b[1]", "b[8]"}
+    assert "Only the second run has z (8 elements)" in str(table)
+
+
+@pytest.mark.parametrize("other", ["array", "table"])
+def test_a_tables_columns_match_by_position_too(rng, other):
+    a, b = rng.normal(np.arange(3.0), size=(2, *SHAPE, 3))
+    table = {f"b[{i + 1}]": a[..., i] for i in range(3)}
+    second = {"b": b} if other == "array" else {f"b[{i}]": b[..., i] for i in range(3)}
+    for runs in (table, second), (second, table):
+        found = jaxkde.summary(jaxkde.compare(*runs))
+        assert found.verdict == "agree" and len(found.rows) == 3
+    for panel in jaxkde.plot.compare(table, second, band=None):
+        peaks = [line.get_xdata()[np.argmax(line.get_ydata())] for line in panel.lines[:2]]
+        assert peaks[0] == approx(peaks[1], abs=0.3)

@@ -8,6 +8,8 @@ import warnings
 import numpy as np
 import pytest
 from helpers import SHAPE, approx, ar1, metropolis, quiet
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import stats
 
 import jaxkde
@@ -129,7 +131,7 @@ print(sum("compile" in name for name in events))
     assert second == [first[0], b"0"]
 
 
-def test_shuffled_repeats_count_as_repeats_and_observations_do_not(rng, plugged_in):
+def test_shuffled_repeats_count_as_repeats(rng, plugged_in):
     sticky = metropolis(rng, 25)
     shuffled = rng.permutation(sticky.ravel())
 
@@ -207,3 +209,68 @@ def test_options_go_by_name_and_the_context_restores_arviz(rng):
         with pytest.warns(jaxkde.JaxKDEWarning, match="ArviZ's own estimator .* bw"):
             assert chains(values).azstats.kde(bw=0.1).bw_x == 0.1
     assert az.rcParams["stats.module"] is before
+
+
+AWKWARD = {
+    "hurdle": lambda rng, p: np.where(rng.random(SHAPE) < p, 0, rng.gamma(3, size=SHAPE)),
+    "censored": lambda rng, p: np.minimum(rng.normal(size=SHAPE), stats.norm.isf(p)),
+    "pole": lambda rng, p: rng.gamma(0.1 + p, size=SHAPE),
+    "heavy": lambda rng, p: rng.standard_t(1 + 4 * p, SHAPE),
+    "short chains": lambda rng, p: np.exp(2 * p * ar1(rng, 0.9, (256, 100))),
+}
+
+
+@settings(max_examples=20)
+@given(kind=st.sampled_from(list(AWKWARD)), p=st.floats(0.05, 0.5), seed=st.integers(0, 99))
+def test_no_spike_or_tail_takes_the_panel(kind, p, seed):
+    """The panel is as wide as the curves' range, and as high as their peak."""
+    draws = AWKWARD[kind](np.random.default_rng(seed), p)
+    dims = "draw" if kind == "short chains" else ["chain", "draw"]
+    values, counts = np.unique(draws, return_counts=True)
+    bulk = np.quantile(values[counts == 1], [0.25, 0.5, 0.75])
+
+    def shares():
+        x, y = (
+            part.reshape(-1, part.shape[-1])
+            for part in chains(draws).azstats.kde(dim=dims).transpose("plot_axis", ...).values
+        )
+        heights = [np.interp(bulk, *curve, 0, 0).mean() for curve in zip(x, y, strict=True)]
+        return np.array([np.mean(heights) / np.nanmax(y), np.ptp(bulk) / np.ptp(x)])
+
+    theirs = shares()
+    with jaxkde.use_in_arviz():
+        assert (quiet(shares) > theirs / 2).all()
+
+
+def test_options_mean_what_arviz_says(rng, plugged_in):
+    x, y = chains(rng.gamma(1, 3, SHAPE)).azstats.kde(custom_lims=(None, 60)).values
+    assert x[-1] == 60 and np.trapezoid(y, x) == approx(1, abs=0.01)
+    across = chains(rng.vonmises(-3, 6, SHAPE)).azstats.hdi(method="multimodal", circular=True)
+    assert across.shape == (1, 2) and across[0, 0] > across[0, 1]
+    three = chains(rng.normal(rng.choice([-9, 0, 9], SHAPE, p=[0.45, 0.2, 0.35])))
+    with pytest.warns(jaxkde.JaxKDEWarning, match="most probable"):
+        kept = three.azstats.hdi(prob=0.9, method="multimodal", max_modes=2)
+    assert kept.values.mean(axis=1) == approx([-9, 9], abs=0.2)
+    a, b = rng.normal(size=(2, *SHAPE))
+    assert np.isfinite(az.kde2d(chains(a), chains(b, "y"), hdi_probs=[1.0]).contours).all()
+
+
+def test_a_bayes_factor_beyond_the_draws_is_left_to_arviz(rng):
+    far = az.from_dict(
+        {"posterior": {"b": rng.normal(9, 1, SHAPE)}, "prior": {"b": rng.normal(0, 9, SHAPE)}}
+    )
+
+    def height():
+        with pytest.warns(UserWarning, match="outside the posterior"):
+            return float(az.bayes_factor(far, "b", 0.0, return_ref_vals=True)[1]["b"][0])
+
+    theirs = height()
+    with jaxkde.use_in_arviz():
+        assert height() == theirs
+
+
+def test_a_healthy_run_gets_no_warning(data, rng, plugged_in):
+    az.plot_energy(data)
+    az.plot_trace_dist(
+        az.from_dict({"posterior": {"x": ar1(rng, 0.8, (256, 100))}}), backend="none"
+    )

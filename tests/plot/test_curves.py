@@ -1,5 +1,6 @@
 """Plots of one variable."""
 
+import itertools
 import sys
 from itertools import pairwise
 
@@ -80,3 +81,17 @@ def test_the_axis_can_be_chosen(rng):
     assert jaxkde.plot.density(density, scale="log").get_xscale() == "log"
     with pytest.raises(ValueError, match="two bounds"):
         jaxkde.plot.density(density, scale="logit")
+
+
+@pytest.mark.parametrize(("centre", "sd"), [(-13.571, 2e-3), (0.00123, 1e-5), (52_000, 300)])
+def test_tick_labels_never_overlap(rng, centre, sd):
+    draws = {name: rng.normal(centre, sd, SHAPE) for name in "abc"}
+    for ax in jaxkde.plot.density(draws):
+        ax.figure.canvas.draw()
+        low, high = ax.get_xlim()
+        shown = [
+            t.get_window_extent()
+            for t in ax.get_xticklabels()
+            if low <= t.get_position()[0] <= high
+        ]
+        assert len(shown) > 1 and all(a.x1 < b.x0 for a, b in itertools.pairwise(shown))

@@ -114,3 +114,31 @@ def test_tables_compile(awkward_table, rng, tmp_path):
         capture_output=True,
     )
     assert done.returncode == 0, done.stdout[-600:]
+
+
+def test_mean_sd_and_r_hat_are_the_usual_ones(rng):
+    from arviz_stats.base import array_stats
+
+    draws = {"a": rng.gamma(2, size=SHAPE) * [[1], [1], [1.3], [1]], "k": rng.poisson(2, SHAPE)}
+    for row, x in zip(quiet(jaxkde.summary, draws).rows, draws.values(), strict=True):
+        assert [row["mean"], row["sd"]] == approx([x.mean(), x.std()], rel=1e-3)
+        assert row["r_hat"] == approx(array_stats.rhat(x), abs=1e-5)
+
+
+def test_a_numpyro_run_is_listed_in_its_models_order():
+    import jax
+    import numpyro
+
+    def model():
+        for name in "scale", "a":
+            numpyro.sample(name, numpyro.distributions.Normal())
+
+    mcmc = numpyro.infer.MCMC(numpyro.infer.NUTS(model), num_warmup=1, num_samples=1)
+    mcmc._states = {
+        "z": dict(
+            zip(("a", "scale"), jax.random.normal(jax.random.key(0), (2, *SHAPE)), strict=True)
+        )
+    }
+    mcmc._args, mcmc._kwargs = (), {}
+    for given in mcmc, jaxkde.kde(mcmc):
+        assert [row["name"] for row in jaxkde.summary(given).rows] == ["scale", "a"]

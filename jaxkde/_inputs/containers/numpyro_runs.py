@@ -40,6 +40,7 @@ class _Supports(NamedTuple):
     latent: list[str]  # the sites that `sample_prior` samples in place of its variables
     constraints: dict[str, str]
     coordinates: list[str]  # see `Run`
+    order: list[str]
 
 
 def _elementwise(support: Foreign) -> Foreign:
@@ -119,12 +120,13 @@ def _record_prior(found: _Supports, site: str, prior: Foreign) -> list[str]:
 def _supports(mcmc: Foreign, draws: Mapping[str, PyTree]) -> _Supports:
     from numpyro import handlers
 
-    found = _Supports({}, {}, [], [], [], {}, [])
+    found = _Supports({}, {}, [], [], [], {}, [], [])
 
     def inspect(key: Array, values: dict[str, PyTree]) -> None:
         model = handlers.substitute(handlers.seed(mcmc.sampler.model, key), values)
         sites = handlers.trace(model).get_trace(*mcmc._args, **mcmc._kwargs)
         from_prior = []
+        found.order.extend(sites)
         for name, site in sites.items():
             base = getattr(site.get("fn"), "base_dist", site.get("fn"))  # as expanded by a plate
             if is_a(base, "jaxkde", "JointLatent"):
@@ -177,6 +179,7 @@ def _with_supports(mcmc: Foreign) -> Run:
         notes=notes,
         deterministic=tuple(computed),
         constraints=found.constraints,
+        _order=tuple(found.order),
         _coordinates=tuple(name for name in found.coordinates if name not in found.varying),
     )
 
