@@ -149,6 +149,11 @@ def network(table):
     return normalised(hidden) @ w["output"] + w["output_bias"]
 
 
+def smoothstep(t):
+    t = np.clip(t, 0, 1)
+    return t**2 * (3 - 2 * t)
+
+
 def curve(mass, ends, walls, n, zetas, local_tau):
     """The density for each cell, and its standard error, at the nodes."""
     fits = candidates(mass, ends)
@@ -156,4 +161,12 @@ def curve(mass, ends, walls, n, zetas, local_tau):
     output = network(table)
     shares = special.softmax(output[:, :-1] - misfit / 200, axis=1)
     density = ((shares.T @ SPLINES) * fits).sum(axis=0)
+    gaps = np.cumsum(np.exp(-n * SPLINES @ mass))
+    groups = np.exp(-(np.subtract.outer(gaps, gaps) ** 2)) @ SPLINES
+    drawn, fitted, ess = groups @ mass, groups @ (density * LENGTHS), 1 / (1024 * noise**2)
+    remoteness = np.maximum(abs(gaps - gaps @ SPLINES @ mass) / 2, 1)
+    evidence = smoothstep(ess / 100 - 1) * smoothstep(ess * drawn * remoteness / 3)
+    change = (evidence * (drawn - fitted) / (np.maximum(drawn, fitted) + 1e-12)) @ SPLINES
+    plain = sum(moments(mass, 6, places)[0] for places in (U, -U, 2048 - U))
+    density += change * np.where(change > 0, plain, density)
     return density, 2 * np.sqrt(density) * noise * np.exp(output[:, -1] @ SPLINES)

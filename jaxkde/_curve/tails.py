@@ -36,6 +36,9 @@ _LEAST_DRAWS = 10
 _LAST_DRAWS, _MOST_MASS, _FEWEST_LAST = 8, 0.002, 3
 # Draws that stop within this share of the law's median reach are a far mode, or have met an edge.
 _LEAST_REACH = 1 / 3
+# Of the median of those draws' depths in the law, which is log 2: the greatest factor either way.
+# Eight draws pass it by chance once in 2,000 times. One stray draw can make the law far too wide.
+_MOST_OFF = 14
 _LEAST_ROOM = 5  # scales; a tail that is cut off by a bound sooner is left to the kernel
 _STRAY = 5.0, 8.0  # log ratios of kernel estimate to law at which a far draw keeps its own bump
 _UNEXPLAINED = 3  # e-folds by which a draw must pass where the law expects its last
@@ -143,8 +146,13 @@ def pareto_tail(
     )
     log_law = safe_log(own * side.per_reach) - jnp.log(law.scale) + law.log_fall(excess)
     outermost = take(depth, _last(mass > 0))
+    around_middle = jnp.minimum(_last(beyond > last / 2) + jnp.arange(2), len(mass) - 1)
+    middle = take(depth, around_middle).mean() / np.log(2).item()
+    resolved = take(depth, _last(excess == 0) + 1) < 0.5  # or the law would fall between two nodes
     fits = (
-        (outermost > _LEAST_REACH * jnp.log(draws / np.log(2).item()))
+        resolved
+        & (abs(safe_log(middle)) < np.log(_MOST_OFF))
+        & (outermost > _LEAST_REACH * jnp.log(draws / np.log(2).item()))
         & (share * ess >= _LEAST_DRAWS)
         & (side.limit - start > _LEAST_ROOM * law.scale)
     )

@@ -21,6 +21,8 @@ from jaxkde._base import (
     outer,
     rfft,
     root,
+    running_sum,
+    smoothstep,
     sums,
 )
 from jaxkde._density.derivative import following_the_draws
@@ -29,11 +31,15 @@ from jaxkde._density.global_fits import global_fits
 from jaxkde._density.local_fits import NODE_LENGTHS, across_steps, local_fits
 from jaxkde._density.mixture_fits import mixture_fits
 from jaxkde._density.network import apply_network, trained_weights
-from jaxkde._density.smoothing import without_noise
+from jaxkde._density.smoothing import STEP_WIDTH, without_noise
 from jaxkde._histogram import CELLS, OUTWARD, Histogram
 
 _SEARCH = np.geomspace(0.4, 400, 40)  # the plain bandwidths that are tried
 _SHARPNESS = 40  # they are averaged with weights that go as their errors to minus this power
+_MODE_DRAWS = 3  # effective draws; fewer are stray ones in a tail
+_NEAR_GAPS = 2  # empty knots; further out than this, fewer draws are enough
+_LEAST_ESS = 100  # with fewer draws gaps come by chance; the correction is whole at twice this
+_PLAIN_WIDTH = 6  # at 12, a fifth of a remote cluster is smeared a third of the way back
 
 
 class CellDensity(NamedTuple):
@@ -74,6 +80,26 @@ def candidates_and_features(
     return candidates, describe_candidates(candidates, mass, ends, histogram, dependence, periodic)
 
 
+def _with_each_modes_mass(blend: Array, mass: Array, n: Array, ess: Array, periodic: bool) -> Array:
+    """The blend, with each group of draws that empty stretches set apart given its share of them.
+
+    Shares that vary along the curve do not conserve mass, and would shrink a small, far mode. What
+    is missing is made up by a plain KDE, since the blend may have no shape left there.
+    """
+    splines, lengths = spline_basis(periodic).astype(mass.dtype), NODE_LENGTHS.astype(mass.dtype)
+    at_knots = matmul(jnp.stack([mass, blend * lengths]), splines.T)
+    gaps_below = running_sum(decay(-n * at_knots[0]))
+    joined = decay(-((gaps_below[:, None] - gaps_below[None]) ** 2))
+    drawn, fitted = matmul(at_knots, joined)
+    remoteness = jnp.maximum(abs(gaps_below - matmul(at_knots[0], gaps_below)) / _NEAR_GAPS, 1)
+    is_mode = smoothstep(ess * drawn * remoteness / _MODE_DRAWS)
+    evidence = smoothstep(ess / _LEAST_ESS - 1) * is_mode
+    change = evidence * (drawn - fitted) / (jnp.maximum(drawn, fitted) + 1e-12)
+    change = matmul(change, splines)
+    plain = across_steps(mass, jnp.asarray(_PLAIN_WIDTH / STEP_WIDTH, mass.dtype), periodic)
+    return blend + change * jnp.where(change > 0, plain / lengths, blend)
+
+
 def adaptive_density(histogram: Histogram, dependence: Dependence, periodic: bool) -> CellDensity:
     """The blend. Its derivative in the draws is not that of these steps: see `derivative.py`."""
     fixed, dependence = lax.stop_gradient((histogram, dependence))
@@ -81,7 +107,8 @@ def adaptive_density(histogram: Histogram, dependence: Dependence, periodic: boo
     log_shares, log_sd = apply_network(trained_weights(), features)
     at_knots = jnp.column_stack([decay(log_shares), log_sd]).T
     at_nodes = matmul(at_knots, spline_basis(periodic).astype(candidates.dtype))
-    density = without_noise(column_sums(at_nodes[:-1] * candidates))
+    blend, ess = column_sums(at_nodes[:-1] * candidates), 1 / (CELLS * features.noise**2)
+    density = without_noise(_with_each_modes_mass(blend, fixed.mass, fixed.size, ess, periodic))
     width = plain_width(density, jnp.maximum(fixed.size, 2), dependence, periodic)
     density = following_the_draws(density, histogram.mass, width, periodic)
     return CellDensity(density, 2 * root(density) * jnp.exp(at_nodes[-1]))

@@ -62,12 +62,16 @@ def undeclared_edges(histogram: Histogram, ess: Array, periodic: bool) -> tuple[
         left + (right - left) * (near_ends - node.astype(x.dtype)) - histogram.extremes[:, None]
     )
     # A spike is too sharp for the cells to show its quantiles apart.
-    spike = distances[:, 0] < 1.5 * (right - left)[:, 0]
+    cell = (right - left)[:, 0]
+    spike = distances[:, 0] < 1.5 * cell
     gap = _gap_to_usual_bound(histogram, distances, ess)
 
     at_pole = coordinate.at_pole(histogram.support)
     testable = ~histogram.grid.walls & ~at_pole & ~has(histogram.status, _NO_EDGE)
-    piled = ((_piled_up(distances) | spike) & (ess > _LEAST_ESS)) | (gap < np.inf)
+    # A small far mode passes for a pile, but it tapers over its last draws faster than a ramp does.
+    depth = p[-2] / p[0]
+    abrupt = distances[:, -2] < jnp.maximum(jnp.sqrt(depth), 2 * depth) * distances[:, 0] + cell
+    piled = (((_piled_up(distances) & abrupt) | spike) & (ess > _LEAST_ESS)) | (gap < np.inf)
     piled &= testable & (not periodic)
     # A bound that lay further out than three effective draws would make the curve plunge before it.
     room = jnp.where(spike, 0.01, jnp.minimum(3 / (p[0] * ess), 0.5)) * distances[:, 0]

@@ -137,3 +137,9 @@ def test_a_small_far_cluster_keeps_its_mass(rng, count, far, error):
     draws[2, rng.choice(SHAPE[1], count, replace=False)] = rng.normal(far, 0.3, (count, 8))
     found = (1 - quiet_kde(draws).cdf(0.7 * far)) * np.prod(SHAPE)
     assert found == approx(np.full(8, count), rel=error)
+
+
+def test_a_small_far_mode_is_no_undeclared_bound(rng):
+    far = rng.random((*SHAPE, 8)) < 0.06
+    draws = np.where(far, rng.normal(-12, 0.5, far.shape), rng.normal(size=far.shape))
+    assert np.count_nonzero(quiet_kde(draws).status) <= 1
