@@ -12,7 +12,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxkde._base import NO_ESTIMATE, Foreign, JaxKDEWarning, Numbers, fetch, is_traced, library_for
+from jaxkde._base import (
+    NO_ESTIMATE,
+    Foreign,
+    JaxKDEWarning,
+    Numbers,
+    Status,
+    fetch,
+    is_traced,
+    library_for,
+)
 from jaxkde._execution import stage
 from jaxkde._fitting import (
     Column,
@@ -122,6 +131,20 @@ def _fit(table: Columns) -> tuple[JointFit, Array]:
     return fit, jax.device_put(origin)
 
 
+def _advice_on_fit(table: Columns, inputs: Inputs) -> str:
+    """It names only what this run leaves to be done."""
+    statuses = [column.density.status for column in table.columns]
+    edged = not is_traced(statuses) and any(int(s) & Status.UNDECLARED_BOUND for s in statuses)
+    # A model is non-centred by computing its effects, or by NumPyro's `LocScaleReparam`.
+    centred = len(statuses) > 2 and not inputs.run.deterministic
+    steps = [
+        *["declare the bounds"] * edged,
+        *["if the model has a funnel, use its non-centred variables"] * centred,
+        "use more draws, or fewer variables, or ones in which the posterior is nearer to normal",
+    ]
+    return f"the mixture does not describe the draws; {'; '.join(steps)}"
+
+
 def joint(
     draws: Foreign,
     variables: Variables = None,
@@ -190,7 +213,8 @@ def joint(
     library = library_for(margins, fit)
     statuses = [fit.status, *(column.density.status for column in free.columns)]
     status = reduce(operator.or_, map(library.asarray, statuses))
-    findings = [*free.findings, Finding("the joint density", None, fit.status)]
+    advice = {Status.POOR_FIT: _advice_on_fit(free, inputs)}
+    findings = [*free.findings, Finding("the joint density", None, fit.status, advice=advice)]
     announce(findings, bool(options.get("strict")), stacklevel=2)
     names, elements = (tuple(column.name for column in each.columns) for each in (free, table))
     bare = isinstance(inputs.rebuild([""] * len(inputs.variables)), str)

@@ -92,8 +92,7 @@ ADVICE = {
     "part of it, or they may be another density's, or have the wrong sign",
     Status.POOR_FIT: "the density puts mass where the draws have none, or misses their detail; use "
     'the default bandwidth and transform, and declare any bounds (bounds="auto" finds them); for a '
-    "pair, plot a sum or a ratio that straightens its ridge; for a joint "
-    "density, use more draws, fewer variables, or the model's non-centred ones",
+    "pair, plot a sum or a ratio that straightens its ridge",
 }
 
 

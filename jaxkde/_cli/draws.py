@@ -2,11 +2,12 @@
 
 import argparse
 import re
+import warnings
 from dataclasses import replace
 
 import numpy as np
 
-from jaxkde._base import Foreign
+from jaxkde._base import Foreign, JaxKDEWarning
 from jaxkde._fitting import DensityOptions
 from jaxkde._inputs import Interval, Run, element_names, read, unstarred
 
@@ -74,7 +75,12 @@ def _intervals(given: list[str], members: Members, option: str) -> dict[str, Int
 
 
 def read_run(files: list[str], arguments: argparse.Namespace) -> Run:
-    whole = read(files, weights=arguments.weights, log_weights=arguments.log_weights)
+    with warnings.catch_warnings(action="ignore", category=JaxKDEWarning):
+        whole = read(files, weights=arguments.weights, log_weights=arguments.log_weights)
+    given = [f"(--{name.replace('_', '-')}" for name, value in vars(arguments).items() if value]
+    for note in whole.notes:
+        if not any(option in note for option in given):  # a note ends on the option that settles it
+            warnings.warn(note, JaxKDEWarning, stacklevel=1)
     return whole.burn_in(arguments.burn_in) if arguments.burn_in else whole
 
 

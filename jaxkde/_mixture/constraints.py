@@ -57,28 +57,54 @@ def check_shape(name: str, kind: str, shape: tuple[int, ...]) -> None:
         raise ValueError(f"{name} has shape {shape}, but {kind} needs {needs} on its last axes")
 
 
+def _centres(z: Numbers) -> np.ndarray:
+    """They put equal shares at z = 0."""
+    return np.log(np.arange(z.shape[-1], 0, -1)).astype(z.dtype)[(None,) * (z.ndim - 1)]
+
+
+def _log_shares(z: Numbers) -> Array:
+    """The simplex of these free numbers, in logarithms, so that no small share is lost."""
+    logits = z - _centres(z)
+    left = jnp.cumsum(jax.nn.log_sigmoid(-logits), axis=-1)
+    return jnp.concatenate([left + logits, left[..., -1:]], axis=-1)
+
+
+def _freed_simplex(x: Array) -> tuple[Array, Array, Array]:
+    """NumPyro's stick-breaking. It takes what is left of the stick from 1, and so loses a small
+    remainder; here that is the sum of the later shares."""
+    total = x.sum(axis=-1, keepdims=True)
+    shares = x / total
+    logs, later = jnp.log(shares), jnp.cumsum(shares[..., :0:-1], axis=-1)[..., ::-1]
+    z = logs[..., :-1] - jnp.log(later) + _centres(later)
+    allowed = (x >= 0) & (abs(total - 1) <= _TOLERANCE)
+    z, logs, allowed = (each.reshape(len(x), -1) for each in (z, logs, allowed))
+    return z, -logs.sum(axis=1), allowed.all(axis=1)
+
+
 @stage("kind")
 def _freed(x: Array, kind: str) -> tuple[Array, Array, Array]:
+    if kind == "simplex":
+        return _freed_simplex(x)
     bijection, points = _bijection(kind), len(x)
-    z = bijection.inv(x / x.sum(axis=-1, keepdims=True) if kind == "simplex" else x)
+    z = bijection.inv(x)
     again = bijection(z)
     miss, size = (abs(a).reshape(points, -1) for a in (again - x, x))
     returns = (miss <= _TOLERANCE * size.max(axis=1, keepdims=True)).all(axis=1)
     log_slope = -bijection.log_abs_det_jacobian(z, again).reshape(points, -1).sum(axis=1)
-    negative = (x < 0).reshape(points, -1).any(axis=1) & (kind == "simplex")
-    return z.reshape(points, -1), log_slope, returns & ~negative
+    return z.reshape(points, -1), log_slope, returns
 
 
 @stage("kind", "shape")
 def _constrained(z: Array, kind: str, shape: tuple[int, ...]) -> Array:
     bijection = _bijection(kind)
-    return bijection(z.reshape(*z.shape[:-1], *bijection.inverse_shape(shape)))
+    z = z.reshape(*z.shape[:-1], *bijection.inverse_shape(shape))
+    return jnp.exp(_log_shares(z)) if kind == "simplex" else bijection(z)
 
 
 def freed(x: Numbers, kind: str) -> tuple[Numbers, Numbers, Numbers]:
     """For points `(point, *shape)`: z `(point, free)`, log(dz/dx), and whether each is allowed.
 
-    Outside a trace this runs in float64, since the last share of a simplex is 1 less all the rest.
+    Outside a trace this runs in float64, since a bijection may take small differences.
     """
     if is_traced(x) or inside_a_trace():
         return _freed(jnp.asarray(x), kind)
@@ -95,4 +121,6 @@ def log_stretch_of(z: Numbers, kind: str, shape: tuple[int, ...]) -> Array:
     """log(dx/dz) at one point's free numbers, in parts that are still to be summed."""
     bijection = _bijection(kind)
     z = z.reshape(bijection.inverse_shape(shape))
+    if kind == "simplex":
+        return _log_shares(z)
     return jnp.asarray(bijection.log_abs_det_jacobian(z, bijection(z)))

@@ -34,7 +34,10 @@ def misshapen(mixture: Mixture, data: Training) -> Array:
         matmul(weighted, scores) * apart,
         matmul(weighted, second) * apart,
     )
-    worst = jnp.stack([abs(moment).max() for moment in moments]).max()
+    # Dependence that is spread over many pairs, as on a thin shell, shows in the radius.
+    radius = second.sum(axis=1) / jnp.sqrt(jnp.maximum(data.varies.sum(), 1).astype(scores.dtype))
+    spread = jnp.sqrt(matmul(data.share, radius**2) - matmul(data.share, radius) ** 2)
+    worst = jnp.stack([abs(moment).max() for moment in (*moments, (spread - 1) / 2)]).max()
     return worst > _WORST_MOMENT + _NOISE_SDS / jnp.sqrt(data.ess)
 
 

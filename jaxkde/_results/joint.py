@@ -108,6 +108,10 @@ class Joint:
         """
         return _logpdf(self._fit, self._origin, *self._layout.flattened(values, self.ess.dtype))
 
+    def pdf(self, values: PyTree) -> Array:
+        """The density. In many dimensions it may underflow, where `logpdf` does not."""
+        return jnp.exp(self.logpdf(values))
+
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> PyTree:
         """Independent draws, with leading axes of this shape."""
         return self._values(_sample(self._fit, key, as_shape(shape)))

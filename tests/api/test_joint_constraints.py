@@ -105,3 +105,24 @@ def test_a_fit_that_misses_a_margin_is_flagged(rng):
         * np.sign(draws[..., 0])
     )
     assert Status.POOR_FIT in flags(quiet(jaxkde.joint, draws))
+
+
+def test_a_sparse_simplex_is_right_in_its_corners(rng):
+    gammas = rng.gamma(0.08, size=(6000, 4))
+    shares = gammas / gammas.sum(axis=1, keepdims=True)
+    fit = quiet(jaxkde.joint, shares[:4000].reshape(*SHAPE, 4), constraints="simplex")
+    corners = shares[4000:][shares[4000:, -1] < 1e-17]
+    miss = fit.logpdf(corners) - stats.dirichlet(np.full(4, 0.08)).logpdf(corners.T)
+    assert len(corners) > 30 and abs(np.median(miss)) < 1 and miss.max() < 5
+    drawn = fit.sample(jax.random.key(0), 4000)[:, -1]
+    assert np.mean(drawn < 1e-12) == approx(np.mean(shares[:, -1] < 1e-12), rel=0.3)
+    assert fit.pdf(np.full(4, 0.25)) == approx(np.exp(fit.logpdf(np.full(4, 0.25))), rel=1e-5)
+
+
+def test_a_shell_that_no_margin_shows_is_flagged(rng):
+    z = rng.normal(size=(*SHAPE, 20))
+    assert not flags(jaxkde.joint(z))
+    shell = z / np.linalg.norm(z, axis=-1, keepdims=True) * rng.normal(3, 0.2, (*SHAPE, 1))
+    with pytest.warns(jaxkde.JaxKDEWarning, match="POOR_FIT") as caught:
+        jaxkde.joint(shell, bounds=(-5, 5))
+    assert "bounds" not in str(caught[0].message)

@@ -13,6 +13,7 @@ from scipy import stats
 
 import jaxkde
 from jaxkde import Status
+from jaxkde._inputs.containers.numpyro_runs import from_mcmc
 
 # Flat priors on (-10, 10), and normal likelihoods.
 MEAN, SD = np.array([0.5, -1.0]), np.array([0.1, 1.0])
@@ -192,3 +193,21 @@ def test_joined_and_semidefinite_constraints():
             [dist.constraints.positive, dist.constraints.unit_interval], 0, [1, 2]
         )
         assert np.array(_bounds(joined, (3,), pytest.fail)).tolist() == [[0, 0, 0], [np.inf, 1, 1]]
+
+
+@pytest.mark.slow
+def test_a_warm_up_alone_is_no_run_and_a_gibbs_kernel_has_divergences():
+    def model():
+        numpyro.sample("k", dist.Bernoulli(0.5))
+        numpyro.sample("L", dist.ImproperUniform(support, (), (2, 2)))
+
+    support = dist.constraints.scaled_unit_lower_cholesky
+    kernel = numpyro.infer.DiscreteHMCGibbs(NUTS(model, max_tree_depth=1))
+    mcmc = MCMC(kernel, num_warmup=5, num_samples=5, progress_bar=False)
+    fields = ("hmc_state.diverging",)
+    mcmc.warmup(jax.random.key(0), extra_fields=fields)
+    with pytest.raises(ValueError, match="only warmed up"):
+        jaxkde.kde(mcmc)
+    mcmc.run(jax.random.key(1), extra_fields=fields)
+    run = from_mcmc(mcmc)
+    assert run.divergent.shape == (1, 5) and run.constraints == {"L": "lower_cholesky"}

@@ -37,6 +37,9 @@ def _range(name: str, prior: Prior) -> tuple[str, object, object, bool]:
         low = -high
     if kind == "DirichletElement":
         low, high = 0, 1
+    if kind.endswith(("Categorical", "DiscreteValues")):  # "periodic" only helps their proposals
+        return name, None, None, False
+    low, high = (prior.get("joint_bounds") or {}).get(name, (low, high))
     return name, low, high, prior.get("boundary") == "periodic"
 
 
@@ -57,12 +60,17 @@ def from_bilby_parts(
     )
 
 
-def from_bilby(result: Foreign) -> Run:
+def _prior_of(prior: Foreign) -> Prior:
+    """As bilby's file has it. A conditional prior's own limits are those of its last point."""
     arguments = ("minimum", "maximum", "boundary", "latex_label")
-    priors = {
-        name: {"kind": type(prior).__name__} | {key: getattr(prior, key, None) for key in arguments}
-        for name, prior in result.priors.items()
-    }
+    own = {key: getattr(prior, key, None) for key in arguments}
+    joint = {"joint_bounds": getattr(getattr(prior, "dist", None), "bounds", None)}
+    return {"kind": type(prior).__name__} | own | getattr(prior, "reference_params", {}) | joint
+
+
+def from_bilby(result: Foreign) -> Run:
+    known = getattr(result, "_priors", None) or {}  # `result.priors` raises if there are none
+    priors = {name: _prior_of(prior) for name, prior in known.items()}
     columns = [(str(name), column.to_numpy()) for name, column in result.posterior.items()]
     nested = getattr(result, "_nested_samples", None) is not None
     return without_crossed_bounds(from_bilby_parts(columns, priors, result.sampler, nested))

@@ -11,10 +11,17 @@ import numpy as np
 from jaxkde._base import Foreign, require
 from jaxkde._inputs.containers.kinds import WHAT_WE_TAKE, is_a
 from jaxkde._inputs.containers.tidy import CHAIN, DRAW, from_columns
-from jaxkde._inputs.run import Run
+from jaxkde._inputs.run import Run, stack_chains
 
 _INDEX_WEIGHTS = ("weights", "weight")
 _NESTED_COLUMNS = ("logL_birth", "nlive")  # anesthetic's bookkeeping
+
+# The section "internals" of Turing's chains. A table has them beside `iteration` and `chain`.
+_TURING_COLUMNS = (
+    "lp logprior loglikelihood logjoint n_steps is_accept acceptance_rate log_density "
+    "hamiltonian_energy hamiltonian_energy_error max_hamiltonian_energy_error tree_depth "
+    "numerical_error step_size nom_step_size is_adapt"
+).split()
 
 Columns = list[tuple[str, np.ndarray]]
 
@@ -57,11 +64,35 @@ def without_dollars(label: object) -> str | None:
     )
 
 
+def _is_turings(names: set[str]) -> bool:
+    indexed = {"iteration", "chain"} <= names and {"lp", "logjoint"} & names
+    return bool(indexed or {"n_steps", "is_accept", "nom_step_size"} <= names)
+
+
+def _from_turing(columns: Columns, weights: np.ndarray | None) -> Run:
+    own = [name for name, _ in columns if name in _TURING_COLUMNS]
+    run = from_columns(
+        [c for c in columns if c[0] not in own or c[0] == "numerical_error"], weights
+    )
+    draws = dict(run)
+    errors = draws.pop("numerical_error", None)
+    if not draws:
+        raise ValueError("it holds only the sampler's own columns")
+    return replace(
+        run,
+        draws=draws,
+        divergent=None if errors is None else stack_chains([np.asarray(c) > 0 for c in errors]),
+        notes=(*run.notes, f"left out the sampler's own columns: {', '.join(own)}"),
+    )
+
+
 def from_named_columns(
     columns: Columns, weights: np.ndarray | None = None, labels: Mapping[str, object] | None = None
 ) -> Run:
     """A table, which is a nested run of anesthetic's if it has that library's bookkeeping."""
     names = {name for name, _ in columns}
+    if _is_turings(names):
+        return _from_turing(columns, weights)
     nested = "logL_birth" in names or ("nlive" in names and weights is not None)
     if nested and weights is None and "weights" in names:
         weights = dict(columns)["weights"]

@@ -24,6 +24,7 @@ _CONSTRAINTS = {
     "_CorrMatrix": "corr_matrix",
     "_LowerCholesky": "lower_cholesky",
     "_SoftplusLowerCholesky": "lower_cholesky",
+    "_ScaledUnitLowerCholesky": "lower_cholesky",
     "_PositiveDefinite": "positive_definite",
 }
 _BY_LOG_OR_LOGIT = (
@@ -184,9 +185,20 @@ def _with_supports(mcmc: Foreign) -> Run:
     )
 
 
+def _only_warmed_up(mcmc: Foreign) -> bool:
+    """`warmup` leaves room for the draws, full of zeros, unless it is told to collect its own."""
+    last = getattr(mcmc, "_last_state", None)
+    if last is None or last is not mcmc.post_warmup_state or is_traced(mcmc._states):
+        return False
+    return not any(np.any(leaf) for leaf in jax.tree.leaves(mcmc._states[mcmc._sample_field]))
+
+
 def from_mcmc(mcmc: Foreign) -> Run:
     if getattr(mcmc, "_states", None) is None:
         raise ValueError("this MCMC object has no draws yet; call its run method first")
-    return replace(
-        _with_supports(mcmc), divergent=mcmc.get_extra_fields(group_by_chain=True).get("diverging")
-    )
+    if _only_warmed_up(mcmc):
+        raise ValueError("this MCMC object has only warmed up; call its run method for draws")
+    fields = mcmc.get_extra_fields(group_by_chain=True)
+    # A Gibbs kernel keeps them in the state of its inner one.
+    marks = [value for name, value in fields.items() if name.rpartition(".")[2] == "diverging"]
+    return replace(_with_supports(mcmc), divergent=marks[0] if marks else None)

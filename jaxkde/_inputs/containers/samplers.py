@@ -15,12 +15,16 @@ from jaxkde._inputs.run import (
 from jaxkde._inputs.weights import from_logs
 
 
+def from_walkers(steps: np.ndarray, notes: tuple[str, ...] = ()) -> Run:
+    """From emcee's `(step, walker, parameter)`."""
+    return Run({"walkers": np.swapaxes(steps, 0, 1)}, notes=notes)
+
+
 def from_emcee(sampler: Foreign) -> Run:
-    walkers = np.swapaxes(sampler.get_chain(), 0, 1)
-    names = getattr(sampler, "parameter_names", None)
+    run, names = from_walkers(sampler.get_chain()), getattr(sampler, "parameter_names", None)
     if not names:
-        return Run({"walkers": walkers})
-    return Run({name: walkers[:, :, index] for name, index in names.items()})
+        return run
+    return Run({name: np.asarray(run["walkers"])[:, :, index] for name, index in names.items()})
 
 
 def is_dynesty_result(data: Foreign) -> bool:

@@ -16,6 +16,7 @@ from jaxkde._inputs.files.checks import (
     refuse_what_is_not_one_run,
 )
 from jaxkde._inputs.files.companions import caveats
+from jaxkde._inputs.files.cosmosis import is_cosmosis, read_cosmosis
 from jaxkde._inputs.files.layout import find_layout
 from jaxkde._inputs.files.paths import PathLike, expand
 from jaxkde._inputs.files.sidecars import ultranest_names
@@ -30,6 +31,8 @@ def _read_file(source: Source) -> Run:
         return binary.read_binary(source)
     if is_json(source):
         return read_bilby(source)
+    if is_cosmosis(source):
+        return read_cosmosis(source)
     if is_anesthetic(source):
         return read_anesthetic(source)
     table = read_table(source, find_layout(source, ultranest_names(source.path)))
@@ -98,7 +101,8 @@ def read(
         paths: a file, a pattern such as `"output_*.csv"`, a GetDist run's root, `"-"` for standard
             input, or several of these. Their chains make up one run. The formats are Stan CSV,
             ArviZ netCDF, CODA, GetDist, Cobaya, CosmoMC, MontePython, MultiNest, PolyChord,
-            UltraNest, bilby, anesthetic, BEAST, MrBayes, `.npy`, `.npz`, Parquet and plain tables.
+            CosmoSIS, UltraNest, bilby, anesthetic, emcee's HDF5, Turing, BEAST, MrBayes, `.npy`,
+            `.npz`, Parquet and plain tables.
         weights: the name of a column that holds the rows' weights.
         log_weights: the name of one that holds their logarithms.
 

@@ -22,10 +22,11 @@ def _column(values: object) -> np.ndarray:
 
 
 def _prior(stored: PyTree) -> Prior:
-    slab = stored["kwargs"].get("slab")  # a slab and a spike have the slab's limits
-    return (
-        _prior(slab) if isinstance(slab, dict) else {"kind": stored["__name__"]} | stored["kwargs"]
-    )
+    arguments = stored["kwargs"]
+    if isinstance(slab := arguments.get("slab"), dict):  # a slab and a spike have the slab's limits
+        return _prior(slab)
+    joint = arguments["dist"].get("kwargs", {}) if isinstance(arguments.get("dist"), dict) else {}
+    return {"kind": stored["__name__"], "joint_bounds": joint.get("bounds")} | arguments
 
 
 def _priors(stored: PyTree) -> dict[str, Prior]:

@@ -14,6 +14,7 @@ from jaxkde._inputs.containers.frames import from_any_frame
 from jaxkde._inputs.containers.labelled import from_dataset, from_posterior
 from jaxkde._inputs.containers.tidy import from_columns
 from jaxkde._inputs.files.bilby import is_bilby_hdf5, read_bilby_hdf5
+from jaxkde._inputs.files.emcee import emcee_groups, read_emcee
 from jaxkde._inputs.files.source import ReadError, Source
 from jaxkde._inputs.run import Run
 
@@ -40,6 +41,8 @@ def _read_hdf5(source: Source, stream: IO[bytes]) -> Run:
     with require("h5py", "files").File(stream) as file:
         group, groups = ("posterior" if "posterior" in file else None), list(file)
         if group is None and "draw" not in file:
+            if runs := emcee_groups(file):
+                return read_emcee(source, file, runs)
             raise source.error(f"has no posterior group, only: {', '.join(groups)}")
         has_divergences = group is not None and "sample_stats/diverging" in file
         wanted = [file.get(name) for name in (group or "/", "sample_stats", "priors", "sampler")]

@@ -31,6 +31,7 @@ class Layout(NamedTuple):
     titles: list[int]  # lines above the table that are neither comments nor its header
     commented: bool  # whether the header is a comment
     units: int | None  # the line of units under the header
+    written: frozenset[int] = frozenset()  # the columns seen to hold something, if only "nan"
 
 
 def _opening(source: Source) -> tuple[list[Line], list[Line]]:
@@ -154,6 +155,6 @@ def find_layout(source: Source, spaced_names: Sequence[str] = ()) -> Layout:
     if header is None:
         above = [comment for comment in comments if comment[0] < lines[first][0]]
         header = _commented_header(above, delimiter, filled)
-    return Layout(
-        delimiter, width, lines[first][0], header, titles, commented and header is not None, units
-    )
+    written = frozenset(i for row in rows[first:] for i, cell in enumerate(row) if cell)
+    commented &= header is not None
+    return Layout(delimiter, width, lines[first][0], header, titles, commented, units, written)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from jaxkde._inputs.files.companions import refuse_companions
 from jaxkde._inputs.files.sidecars import LOG_PARAM, SIDECARS, beside
-from jaxkde._inputs.files.source import ReadError
+from jaxkde._inputs.files.source import PACKED_ENDING, ReadError
 
 PathLike = str | os.PathLike[str]
 
@@ -30,7 +30,8 @@ _BYPRODUCTS = (
 def _of_root(root: str) -> list[str]:
     """GetDist's way to name a run: `root_1.txt`, `root.1.txt` and so on, or else `root.txt`."""
     prefix = os.path.basename(root)  # Cobaya's root may be a folder, and then it is empty
-    numbered = re.compile(re.escape(prefix) + r"(?:\.|__?)" * bool(prefix) + r"(\d+)\.txt(\.gz)?")
+    stem = re.escape(prefix) + r"(?:\.|__?)" * bool(prefix)
+    numbered = re.compile(rf"{stem}(\d+)\.txt{PACKED_ENDING}")
     found = (
         (numbered.fullmatch(os.path.basename(n)), n) for n in glob.glob(f"{glob.escape(root)}*")
     )

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxkde._base import Foreign, require
 from jaxkde._inputs.files.cells import is_comment, number
-from jaxkde._inputs.files.source import Source, from_code_page
+from jaxkde._inputs.files.source import PACKED_ENDING, Source, from_code_page
 from jaxkde._inputs.run import temperature_note
 
 SIDECARS = (
@@ -73,7 +73,7 @@ def beside(path: Path, suffix: str) -> Path | None:
     if suffix == LOG_PARAM:
         candidates = [path.parent / LOG_PARAM] if re.search(r"__\d+\.txt", path.name) else []
     else:
-        stem = re.sub(r"(\.txt)?(\.gz)?$", "", path.name, count=1, flags=re.IGNORECASE)
+        stem = re.sub(rf"(\.txt)?{PACKED_ENDING}$", "", path.name, count=1, flags=re.IGNORECASE)
         roots = [stem, *(re.sub(f"({ending})$", "", stem) for ending in _ENDINGS.split("|"))]
         # Cobaya's files have no root if its output is a folder. PolyChord's clusters have their
         # own.

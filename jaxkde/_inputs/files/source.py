@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import itertools
+import lzma
 import os
 import sys
 import tempfile
@@ -27,6 +28,8 @@ HARMLESS_BYTES = 2**25  # below this, any expansion is allowed
 _CHUNK = 2**20
 _MOST_HELD = 2**25  # bytes of a pipe
 
+_PACKINGS = [("gzip", b"\x1f\x8b"), ("xz", b"\xfd7zXZ\0")]
+PACKED_ENDING = r"(\.gz|\.xz)?"
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -84,8 +87,9 @@ class Source:
         self.size = self._file.stat().st_size if self._held is None else len(self._held)
         self.check_size(self.size, self.size)
         with self._raw() as raw:
-            self._packed = raw.read(2) == b"\x1f\x8b"
-        self._unpacked_size = self._check_gzip() if self._packed else self.size
+            start = raw.read(6)
+        self._packing = next((name for name, mark in _PACKINGS if start.startswith(mark)), None)
+        self._unpacked_size = self._check_packing() if self._packing else self.size
         with self.bytes() as stream:
             self.start = stream.read(4096)
 
@@ -138,20 +142,24 @@ class Source:
     def _raw(self) -> IO[bytes]:
         return self._file.open("rb") if self._held is None else io.BytesIO(self._held)
 
-    def _check_gzip(self) -> int:
+    def _check_packing(self) -> int:
         """The size unpacked."""
-        with self._raw() as raw, gzip.open(raw) as stream:
+        with self._raw() as raw, self._unpacking(raw) as stream:
             try:
                 while stream.read(_CHUNK):
                     self.check_size(stream.tell(), raw.tell())
-            except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-                raise self.error(f"the gzip data is damaged or cut short ({error})") from None
+            except (EOFError, gzip.BadGzipFile, zlib.error, lzma.LZMAError) as error:
+                cause = f"the {self._packing} data is damaged or cut short ({error})"
+                raise self.error(cause) from None
             return stream.tell()
+
+    def _unpacking(self, raw: IO[bytes]) -> gzip.GzipFile | lzma.LZMAFile:
+        return gzip.open(raw) if self._packing == "gzip" else lzma.open(raw)
 
     @contextmanager
     def bytes(self) -> Iterator[Foreign]:
         with self._raw() as raw:
-            yield gzip.open(raw) if self._packed else raw  # noqa: SIM115 (closed with `raw`)
+            yield self._unpacking(raw) if self._packing else raw  # it is closed with `raw`
 
     def chunks(self) -> Iterator[tuple[int, list[str], bool]]:
         """Runs of lines: the first one's number, the lines, and whether the last has an ending."""

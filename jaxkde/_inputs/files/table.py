@@ -136,8 +136,9 @@ class _Parser:
 def _names(source: Source, layout: Layout, values: np.ndarray, worded: set[int]) -> list[str]:
     """A name for each column; an empty one marks row names, or a column with nothing in it."""
     header = [from_code_page(name) for name in layout.header or []]
+    used = worded | layout.written
     blank = [
-        i not in worded and not any(header[i : i + 1]) and np.isnan(values[:, i]).all()
+        i not in used and not any(header[i : i + 1]) and np.isnan(values[:, i]).all()
         for i in range(layout.width)
     ]
     filled = layout.width - blank[::-1].index(False) if False in blank else 0

@@ -1,0 +1,157 @@
+"""CosmoSIS's text output: the names on the first line, and then `#key=value` settings.
+
+The setting `sampler` says what the rows are. Parameters are called `section--name`, and every other
+column is the sampler's own.
+"""
+
+import configparser
+import itertools
+import re
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from jaxkde._inputs.files.cells import is_comment, is_empty
+from jaxkde._inputs.files.layout import find_layout
+from jaxkde._inputs.files.source import Source, from_code_page
+from jaxkde._inputs.files.table import Table, read_table
+from jaxkde._inputs.run import Run, sorted_ranges
+from jaxkde._inputs.weights import from_logs
+
+_SETTING = re.compile(r"\s*#\s*(\w+)\s*=\s*([^\s#,;]*)")
+_OWN_COLUMNS = (
+    "prior post like weight log_weight old_weight old_log_weight old_post component distance"
+).split()
+_ENSEMBLES = ("emcee", "zeus", "kombine")
+_CHAINS = (*_ENSEMBLES, "metropolis", "pymc")
+_NOT_DRAWS = {
+    **dict.fromkeys(("maxlike", "pmaxlike", "minuit", "gridmax"), "a best fit"),
+    "fisher": "a Fisher matrix",
+    "star": "slices along each axis",
+    "list": "a list of chosen points",
+    "test": "one evaluation",
+}
+_GRIDS = ("grid", "snake")
+
+
+def _head(source: Source) -> list[str]:
+    lines = (line for _, line in source.lines() if not is_empty(line))
+    return list(itertools.takewhile(is_comment, lines))
+
+
+def _settings(comments: list[str]) -> dict[str, str]:
+    return {found[1]: found[2].lower() for found in map(_SETTING.match, comments) if found}
+
+
+def is_cosmosis(source: Source) -> bool:
+    head = _head(source)
+    return bool(head) and "--" in head[0] and bool({"sampler", "n_varied"} & _settings(head).keys())
+
+
+def _table(source: Source, first_line: str) -> Table:
+    names = re.split(r"[\s,;]+", from_code_page(first_line).strip("# \t\r,;"))
+    if names.count("log_weight") == 2:  # importance sampling keeps the name of the old run's
+        names[names.index("log_weight")] = "old_log_weight"
+    layout = find_layout(source)
+    if len(names) != layout.width and layout.width != len(names) + 1:  # a delimiter may end a row
+        raise source.error(f"names {len(names)} columns, but its rows have {layout.width} cells", 1)
+    table = read_table(source, layout._replace(header=names, commented=False))
+    table.require_numbers()
+    if table.unended_line:  # CosmoSIS ends every row, so the last number may be cut
+        table.values, table.cut_line = table.values[:-1], table.unended_line
+    table.forgive_cut()
+    return table
+
+
+def _ranges(head: list[str], names: list[str]) -> list[tuple[str, object, object, bool]]:
+    """From the copy of the values file, in which a varied parameter is `low [start] high`."""
+    text = "\n".join(line.lstrip("# ") for line in head)
+    values, ranges = configparser.ConfigParser(strict=False, interpolation=None), []
+    with suppress(configparser.Error):
+        values.read_string("".join(re.findall(r"(?s)START_OF_VALUES_INI(.*)END_OF_VALUES", text)))
+    given = {f"{s}--{key}".lower(): v for s in values.sections() for key, v in values[s].items()}
+    for name in names:
+        with suppress(ValueError, IndexError):
+            numbers = [float(word) for word in given.get(name.lower(), "").split()]
+            ranges.append((name, numbers[0], numbers[-1], False))
+    return list(ranges)
+
+
+def _final_rows(table: Table, settings: dict[str, str], weights: np.ndarray | None) -> int:
+    """How many rows are the result. Some samplers write each stage's sample after the last's."""
+    rows = len(table.values)
+    if settings.get("nsample", "").isdigit() and 0 < int(settings["nsample"]) <= rows:
+        return int(settings["nsample"])
+    if weights is not None and weights.sum() > 1.5 and abs(weights.sum() % 1 - 0.5) > 0.49:
+        from_the_end = np.cumsum(weights[::-1])  # each stage's weights sum to 1
+        return int(np.searchsorted(from_the_end, 1 + 1e-6, "right"))
+    return rows
+
+
+def _weights(table: Table, sampler: str) -> np.ndarray | None:
+    """Importance sampling's multiply those of the run that it started from."""
+    columns = dict(table.columns())
+    plain = [columns[name] for name in ("weight", "old_weight") if name in columns]
+    logs = [columns[name] for name in ("log_weight", "old_log_weight") if name in columns]
+    if sampler in _GRIDS:
+        logs = [columns.get("post", columns.get("like", np.full(1, np.nan)))]
+    if not plain and not logs:
+        return None
+    weights = np.prod(plain, axis=0) if plain else np.ones(len(table.values))
+    if logs:
+        total = np.sum(logs, axis=0)
+        if failed := np.count_nonzero(np.isnan(total)):
+            table.notes.append(f"gave no weight to {failed} rows at which the likelihood failed")
+        if not np.isfinite(top := np.fmax.reduce(total)):
+            raise table.source.error(f"has no usable weights: the greatest logarithm is {top}")
+        weights = weights * from_logs(np.where(np.isnan(total), -np.inf, total))
+    if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():
+        raise table.source.error(f"the weight of row {bad.argmax() + 1} is {weights[bad][0]}")
+    return weights
+
+
+def _by_walker(table: Table, walkers: str) -> np.ndarray:
+    """`(walker, step, column)`, from rows that hold each step's walkers in turn."""
+    if not walkers.isdigit() or not 0 < int(walkers) <= len(table.values):
+        raise table.source.error(f"has no whole step of its walkers (walkers={walkers})")
+    steps, left = divmod(len(table.values), int(walkers))
+    if left:
+        table.notes.append(f"left out the last {left} rows, which are only part of a step")
+    return table.values[: steps * int(walkers)].reshape(steps, int(walkers), -1).swapaxes(0, 1)
+
+
+def read_cosmosis(source: Source) -> Run:
+    head = _head(source)
+    sampler = _settings(head).get("sampler", "")
+    if sampler in _NOT_DRAWS:
+        raise source.error(f"holds {_NOT_DRAWS[sampler]} (sampler={sampler}), not draws")
+    table = _table(source, head[0])
+    settings = _settings([comment for _, comment in table.comments])
+    columns = dict(table.columns())
+    if sampler not in (*_CHAINS, *_GRIDS):
+        rows = _final_rows(table, settings, columns.get("weight", columns.get("old_weight")))
+        if earlier := len(table.values) - rows:
+            table.notes.append(f"left out the first {earlier} rows, which are of earlier stages")
+        table.values = table.values[earlier:]
+    if not len(table.values):
+        raise source.error("holds no draws")
+    weights = _weights(table, sampler)
+    in_steps = sampler in _ENSEMBLES and weights is None
+    values = _by_walker(table, settings.get("walkers", "")) if in_steps else table.values[None]
+
+    own = [name for name in table.names if name.lower() in _OWN_COLUMNS]
+    if unused := [name for name in own if "weight" not in name]:
+        table.notes.append(f"left out the sampler's own columns: {', '.join(unused)}")
+    if sampler == "apriori":
+        table.notes.append("these are draws of the prior (sampler=apriori), not of the posterior")
+    # Importance sampling keeps the order of the run that it started from.
+    from_a_chain = sampler == "importance" and not {"old_weight", "old_log_weight"} & set(own)
+    source.is_chain = sampler in _CHAINS or from_a_chain
+    run = Run(
+        {name: values[..., i] for i, name in enumerate(table.names) if name not in own},
+        weights=None if weights is None else weights[None],
+        independent=not source.is_chain and (weights is not None or sampler == "apriori"),
+        notes=tuple(table.notes),
+    )
+    return replace(run, bounds=sorted_ranges(_ranges(head, list(run)))[0])
