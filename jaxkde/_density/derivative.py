@@ -32,6 +32,6 @@ def _following_jvp(
 ) -> tuple[Array, Array]:
     (density, mass, width), dtype = primals, primals[0].dtype
     widths = width * jnp.array(_WIDTHS, dtype)
-    heights, changes = (smoothed(each, widths, periodic) for each in (mass, tangents[1]))
+    heights, changes = jax.jvp(lambda m: smoothed(m, widths, periodic), (mass,), (tangents[1],))
     relative = changes / (jnp.maximum(heights, 0) + 10 * NOISE_FLOOR * heights.max())
     return density, density * matmul(jnp.array(_EXTRAPOLATION, dtype), relative)
