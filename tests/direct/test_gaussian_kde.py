@@ -27,7 +27,7 @@ def test_every_method_agrees_with_scipys(d, method, weighted, seed):
     rng = np.random.default_rng(seed)
     mixing = np.eye(d) + 0.2 * rng.normal(size=(d, d)) / d**0.5
     data, x = (5 + mixing @ rng.normal(size=(d, count)) for count in (60, 7))
-    weights = rng.integers(0, 5, 60) if weighted else None
+    weights = rng.integers(1, 5, 60) if weighted else None  # with a 0, SciPy gives NaN
     with jax.enable_x64():
         ours, theirs = (kind(data, method, weights) for kind in (gaussian_kde, stats.gaussian_kde))
         readings = [
