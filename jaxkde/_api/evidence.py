@@ -47,6 +47,7 @@ _OF_THE_RUN = (
 )
 _FEWEST_DRAWS = 64
 _WORST_ROUNDING = 0.02  # of the log density
+_ROUNDINGS = 4  # in the sums; for a normal posterior they are all the error that there is
 _FEW_DECIMALS = 1000  # beyond this, float32 would cost log Z its fourth decimal
 _ADVICE = {
     Status.UNEVEN_WEIGHTS: "the proposal and the posterior overlap too little, by the terms' "
@@ -217,6 +218,7 @@ def evidence(
     announce([*findings, own], bool(options.get("strict")), stacklevel=2, notes=notes)
     for finding in findings:
         status |= library.bitwise_or.reduce(library.ravel(finding.status))
+    rounding += _ROUNDINGS * np.finfo(log_z.dtype).eps * abs(library.asarray(log_z))
     log_z = library.asarray(log_z, float) + library.asarray(offset, float)
     precise = library is np and abs(log_z) > _FEW_DECIMALS
     rest = jax.device_put(
