@@ -88,6 +88,14 @@ def curve_hdi(curve: Curve, prob: Array, periodic: bool) -> Array:
     return jnp.where((prob > 0) & (prob <= 1), ends, jnp.nan)
 
 
+def _surely_above(curve: Curve, logs: Array, levels: Array) -> Array:
+    """From each end, the first node at which the height is two errors above that end's level."""
+    least = logs + safe_log(1 - 2 * divide(curve.errors, curve.values, 1.0))
+    from_each_end = jnp.stack([least, least[::-1]]) > levels[:, None]
+    first, last = from_each_end.argmax(axis=1)
+    return take(curve.grid, jnp.stack([first, len(logs) - 1 - last]))
+
+
 def curve_limits(curve: Curve, prob: Array, periodic: bool, hdi: Array) -> Array:
     """The HDI, with NaN for an end that rails against a bound, and for both if all is allowed."""
     logs, below = _log_heights(curve), curve.cdf_at_nodes()
@@ -97,14 +105,19 @@ def curve_limits(curve: Curve, prob: Array, periodic: bool, hdi: Array) -> Array
     if periodic:
         return jnp.where(high_enough.all() & (curve.h > 0), jnp.nan, hdi)
     coordinate, ends = curve.coordinate, np.array([0, -1])
-    rising = coordinate.at_pole(curve.support) & (curve.tails.scale > 1)
+    at_pole = coordinate.at_pole(curve.support)
+    rising = at_pole & (curve.tails.scale > 1)
     high = high_enough[ends] & (_reaching_the_poles(curve)[ends] == curve.domain)
     # On a plateau, noise decides where the shortest interval lies. The height at the bound is
     # steady.
     plateau = high & ~(hdi == curve.domain).any()
-    rails = (hdi == curve.domain) | plateau | (rising | high).all()
-    one_tailed = between_nodes(curve.grid, *_reached_at(below, jnp.stack([1 - prob, prob])))
-    limits = jnp.where(plateau.any(), one_tailed, hdi)
+    far_ends = _reached_at(below, jnp.stack([1 - prob, prob]))
+    # A density that vanishes at a bound is smoothed to a low height there, which is all error.
+    inner = _surely_above(curve, logs, between_nodes(logs, *far_ends)[::-1])
+    by_noise = (hdi == curve.domain) & (inner != curve.grid[ends]) & ~high & ~at_pole
+    rails = ((hdi == curve.domain) & ~by_noise) | plateau | (rising | high).all()
+    one_tailed = between_nodes(curve.grid, *far_ends)
+    limits = jnp.where(plateau.any(), one_tailed, jnp.where(by_noise, inner, hdi))
     return jnp.where(rails & (curve.h > 0), jnp.nan, limits)
 
 

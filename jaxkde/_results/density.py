@@ -240,9 +240,10 @@ class Density(Estimate):
     def limits(self, prob: ArrayLike = 0.9) -> tuple[Array, Array]:
         """`(lower, upper)` as a paper would quote them.
 
-        They are the HDI, unless that reaches a bound, or the density there is above exp(-z^2 / 2)
-        of the peak, where z is the normal score of `prob`. Then that end is NaN, and the other is a
-        one-tailed limit. Both are NaN if that is so at both bounds: the draws constrain nothing.
+        They are the HDI, unless that clearly reaches a bound, or the density there is above
+        exp(-z^2 / 2) of the peak, where z is the normal score of `prob`. Then that end is NaN, and
+        the other is a one-tailed limit. Both are NaN if that is so at both bounds: the draws
+        constrain nothing.
 
         >>> draws = abs(jax.random.normal(jax.random.key(0), (4, 1000)))
         >>> [round(float(end)) for end in jaxkde.kde(draws, bounds=(0, None)).limits(0.95)[1:]]

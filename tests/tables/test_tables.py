@@ -75,3 +75,9 @@ def test_a_spike_gets_useful_digits(rng):
     draws = rng.gamma(0.1, size=SHAPE)
     low, high = repr(jaxkde.summary(draws, bounds=(0, None))).splitlines()[-1].split()[4:6]
     assert low == "0" and len(high) <= 6 and float(high) == approx(np.quantile(draws, 0.9), rel=0.1)
+
+
+def test_a_density_that_vanishes_at_its_bound_has_two_limits_in_short_runs(rng):
+    density = quiet_kde(-np.exp(0.9 * rng.normal(size=(4, 100, 100))), bounds=(None, 0))
+    upper = np.asarray(density.limits(0.95)[1])
+    assert np.isnan(upper).sum() <= 2 and np.nanmin(upper) > -0.15
