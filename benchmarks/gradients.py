@@ -97,22 +97,21 @@ def report(rows):
 
 
 def figure(known, mcmc, path):
-    _, axes = plt.subplots(2, 2, figsize=(8, 4.2), sharex="row", sharey="row", layout="constrained")
-    for row, (site, x) in zip(
-        axes, [("mu", np.linspace(-7, 16, 300)), ("tau", np.linspace(0.02, 14, 300))], strict=True
-    ):
-        for ax, gradients in zip(row, (False, "auto"), strict=True):
+    _, axes = plt.subplots(2, 3, figsize=(9, 4), sharex="col", sharey="col", layout="constrained")
+    ranges = {"mu": (-7, 16), "z": (-3, 3.5), "tau": (0.02, 14)}
+    for row, gradients in zip(axes, (False, "auto"), strict=True):
+        runs = [jaxkde.kde(part_of(mcmc, r, slice(100)), gradients=gradients) for r in range(6)]
+        for ax, (site, ends) in zip(row, ranges.items(), strict=True):
+            x = np.linspace(*ends, 300)
             ax.fill_between(x, known.margins[site, 0](x), color="0.87", label="truth")
-            for run in range(6):
-                density = jaxkde.kde(part_of(mcmc, run, slice(100)), gradients=gradients)[site]
+            for run in runs:
+                density = run[site][0] if site == "z" else run[site]
                 ax.plot(x, density.pdf(x), color="C0" if gradients else "C1", linewidth=1)
-            ax.set(xlabel=site, yticks=[], ylim=(0, None))
+            ax.set(yticks=[], ylim=(0, None), xlabel=site.replace("z", "z[0]") if gradients else "")
             ax.spines[["top", "right", "left"]].set_visible(False)
-    (
-        axes[0, 0].set_title("Six runs of 4 x 100 draws"),
-        axes[0, 1].set_title("The same draws, with their gradients"),
-    )
-    axes[0, 0].legend(frameon=False)
+    axes[0, 0].set_title("Six runs of 4 x 100 draws", loc="left")
+    axes[1, 0].set_title("The same draws, with their gradients", loc="left")
+    axes[0, 2].legend(frameon=False)
     plt.savefig(path, dpi=100)
 
 
