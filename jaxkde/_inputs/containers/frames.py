@@ -64,18 +64,22 @@ def without_dollars(label: object) -> str | None:
     )
 
 
+def _plain(name: str) -> str:
+    return name.lower().replace(" ", "_")
+
+
 def _is_turings(names: set[str]) -> bool:
+    names = set(map(_plain, names))
     indexed = {"iteration", "chain"} <= names and {"lp", "logjoint"} & names
     return bool(indexed or {"n_steps", "is_accept", "nom_step_size"} <= names)
 
 
 def _from_turing(columns: Columns, weights: np.ndarray | None) -> Run:
-    own = [name for name, _ in columns if name in _TURING_COLUMNS]
-    run = from_columns(
-        [c for c in columns if c[0] not in own or c[0] == "numerical_error"], weights
-    )
+    own = [name for name, _ in columns if _plain(name) in _TURING_COLUMNS]
+    marks = next((name for name in own if _plain(name) == "numerical_error"), "")
+    run = from_columns([c for c in columns if c[0] not in own or c[0] == marks], weights)
     draws = dict(run)
-    errors = draws.pop("numerical_error", None)
+    errors = draws.pop(marks, None)
     if not draws:
         raise ValueError("it holds only the sampler's own columns")
     return replace(

@@ -12,14 +12,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxkde._inputs.files.cells import is_comment, is_empty
+from jaxkde._inputs.files.cells import is_comment, is_empty, split
 from jaxkde._inputs.files.layout import find_layout
 from jaxkde._inputs.files.source import Source, from_code_page
 from jaxkde._inputs.files.table import Table, read_table
 from jaxkde._inputs.run import Run, sorted_ranges
 from jaxkde._inputs.weights import from_logs
 
-_SETTING = re.compile(r"\s*#\s*(\w+)\s*=\s*([^\s#,;]*)")
+_SETTING = re.compile(r'[\s"]*#\s*(\w+)\s*=\s*([^\s#,;"]*)')
 _OWN_COLUMNS = (
     "prior post like weight log_weight old_weight old_log_weight old_post component distance"
 ).split()
@@ -32,12 +32,15 @@ _NOT_DRAWS = {
     "list": "a list of chosen points",
     "test": "one evaluation",
 }
+_TITLES = 6  # lines that an editor may have put first
 _GRIDS = ("grid", "snake")
 
 
 def _head(source: Source) -> list[str]:
-    lines = (line for _, line in source.lines() if not is_empty(line))
-    return list(itertools.takewhile(is_comment, lines))
+    """The comments above the rows, and any title above those."""
+    lines = ((number, line) for number, line in source.lines() if not is_empty(line))
+    above = itertools.takewhile(lambda each: each[0] <= _TITLES or is_comment(each[1]), lines)
+    return [line for _, line in above]
 
 
 def _settings(comments: list[str]) -> dict[str, str]:
@@ -46,18 +49,23 @@ def _settings(comments: list[str]) -> dict[str, str]:
 
 def is_cosmosis(source: Source) -> bool:
     head = _head(source)
-    return bool(head) and "--" in head[0] and bool({"sampler", "n_varied"} & _settings(head).keys())
+    marks = {"sampler", "n_varied"} & _settings(head).keys()
+    return len(marks) == 2 or (bool(marks) and "--" in head[0])
 
 
-def _table(source: Source, first_line: str) -> Table:
-    names = re.split(r"[\s,;]+", from_code_page(first_line).strip("# \t\r,;"))
+def _table(source: Source, head: list[str]) -> Table:
+    layout = find_layout(source)
+    above = itertools.takewhile(lambda line: not _SETTING.match(line), head)
+    line = from_code_page([head[0], *above][-1])
+    cells = split(line, layout.delimiter)
+    names = [name for cell in (cells if cells[1:] else line.split()) if (name := cell.strip("# "))]
     if names.count("log_weight") == 2:  # importance sampling keeps the name of the old run's
         names[names.index("log_weight")] = "old_log_weight"
     layout = find_layout(source)
     if len(names) != layout.width and layout.width != len(names) + 1:  # a delimiter may end a row
         raise source.error(f"names {len(names)} columns, but its rows have {layout.width} cells", 1)
     table = read_table(source, layout._replace(header=names, commented=False))
-    table.require_numbers()
+    table.drop_text()
     if table.unended_line:  # CosmoSIS ends every row, so the last number may be cut
         table.values, table.cut_line = table.values[:-1], table.unended_line
     table.forgive_cut()
@@ -66,7 +74,7 @@ def _table(source: Source, first_line: str) -> Table:
 
 def _ranges(head: list[str], names: list[str]) -> list[tuple[str, object, object, bool]]:
     """From the copy of the values file, in which a varied parameter is `low [start] high`."""
-    text = "\n".join(line.lstrip("# ") for line in head)
+    text = "\n".join(line.strip('#",; \t') for line in head)
     values, ranges = configparser.ConfigParser(strict=False, interpolation=None), []
     with suppress(configparser.Error):
         values.read_string("".join(re.findall(r"(?s)START_OF_VALUES_INI(.*)END_OF_VALUES", text)))
@@ -126,7 +134,7 @@ def read_cosmosis(source: Source) -> Run:
     sampler = _settings(head).get("sampler", "")
     if sampler in _NOT_DRAWS:
         raise source.error(f"holds {_NOT_DRAWS[sampler]} (sampler={sampler}), not draws")
-    table = _table(source, head[0])
+    table = _table(source, head)
     settings = _settings([comment for _, comment in table.comments])
     columns = dict(table.columns())
     if sampler not in (*_CHAINS, *_GRIDS):
