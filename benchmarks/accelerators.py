@@ -76,6 +76,8 @@ JOBS = {
     "kde": (jaxkde.kde, (4, 2500), 1),
     "kde-512-variables": (jaxkde.kde, (4, 1000, 512), 1),
     "kde-1e7-draws": (jaxkde.kde, (4, 2_500_000), 1),
+    "kde-with-gradients": (lambda x: jaxkde.kde(x[:4], gradients=x[4:]), (8, 1000, 10), 1),
+    "gaussian_kde": (lambda x: jaxkde.gaussian_kde(x).logpdf(x), (3, 10_000), 1),
     "select_bandwidth": (lambda x: jaxkde.select_bandwidth(x, "msjse"), (4, 2500), 1),
     "pairs-of-4": (jaxkde.pairs, (4, 1000, 4), 1),
     "compare": (lambda x: jaxkde.compare(x[:4], x[4:]), (8, 1000), 1),
