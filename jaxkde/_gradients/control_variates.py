@@ -25,7 +25,10 @@ _MOST_TOGETHER = 512  # variables in one regression, whose cost grows as their c
 _RIDGE = 1e-4  # of a column's variance: enough for float32
 _SHRINKAGE = 2  # a stronger ridge: this times the columns over the rows
 _WORTH_IT = 0.99  # of the size; a regression that wins by chance adds noise, most beside a bound
-_FALSE_ALARMS = 5e-3  # of runs, if the means were normal and nothing were harmless
+# Of runs, if the means were normal and nothing were harmless. On NUTS runs of 4 x 100, the skewed
+# second kind passes its level, while the readings keep under a tenth of theirs. Those find a jump
+# in nine such runs of ten, and the control variates in half.
+_FALSE_ALARMS, _FALSE_ALARMS_OF_READINGS = 1e-3, 0.04
 _HARMLESS_MEAN = 0.03  # sds
 
 
@@ -81,12 +84,14 @@ def _quietest(columns: _Columns, halves: Array) -> Array:
     return columns.target - lax.select_n(jnp.broadcast_to(best[None], (rows, count)), *options)
 
 
-def have_mean_zero(variates: Array, share: Array, blocks: list[Array]) -> Array:
+def have_mean_zero(
+    variates: Array, share: Array, blocks: list[Array], level: float = _FALSE_ALARMS
+) -> Array:
     """They do not if there is a wall or a jump, or if the gradients are another density's."""
     mean, variance = mean_and_variance(variates, share, blocks)
     excess = jnp.maximum(abs(mean) - _HARMLESS_MEAN * root(matmul(share, variates**2)), 0)
     score = t_as_normal(excess**2 / (variance + 1e-30), jnp.asarray(BATCHES - 1, mean.dtype))
-    return (score < -ndtri(_FALSE_ALARMS / 2 / len(mean))).all()
+    return (score < -ndtri(level / 2 / len(mean))).all()
 
 
 @stage(hot_loop=True, lengthy=True)
@@ -144,5 +149,6 @@ def marginal_slopes(
     noise = lax.map(lambda some: _quietest(some, halves), jax.tree.map(in_groups, columns))
     quiet = g[:, :count] - noise.swapaxes(0, 1).reshape(len(g), -1)[:, :count]
     sound = have_mean_zero(jnp.concatenate([g, scale], axis=1), share, blocks)
+    sound &= have_mean_zero(quiet, share, blocks, _FALSE_ALARMS_OF_READINGS)
     enough = kept.sum() > 0.5 * jnp.sum(weights)  # most gradients are finite
     return Slopes(jnp.where(present, place.in_x(quiet), np.nan).reshape(shape), sound & enough)
