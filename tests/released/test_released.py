@@ -74,9 +74,10 @@ def test_a_saved_file_names_no_module(tmp_path):
     assert b"jaxkde" not in np.load(tmp_path / "a.npz")["description"].tobytes()
 
 
-def test_format_2_keeps_its_values():
-    """It has a joint density of each constraint, and so fails if NumPyro changes a bijection."""
-    folder = FOLDER.with_name("format2")
+@pytest.mark.parametrize("version", [2, 3])
+def test_what_each_format_added_keeps_its_values(version):
+    """Format 2 has a joint density of each constraint, and fails if NumPyro changes a bijection."""
+    folder = FOLDER.with_name(f"format{version}")
     kept = jaxkde.load(folder / "results.npz")
     for expression, value in json.loads((folder / "expected.json").read_text()).items():
         assert np.asarray(eval(expression, {"np": np}, kept)) == approx(value, 1e-4, 1e-5), (
