@@ -140,10 +140,9 @@ def pareto_tail(
 
     excess, draws = jnp.maximum(side.reach - start, 0), jnp.maximum(last * ess, 1)
     depth = -law.log_survival(excess)
-    # The estimate's own mass there is the draws', with less noise.
-    own = jnp.maximum(
-        matmul(areas, jnp.clip(divide(excess[1:], jnp.diff(side.reach)), 0, 1)), last / 4
-    )
+    # The estimate's own mass there is the draws', with less noise; but in a light tail it spills.
+    own = matmul(areas, jnp.clip(divide(excess[1:], jnp.diff(side.reach)), 0, 1))
+    own = jnp.clip(own, last / 4, last)
     log_law = safe_log(own * side.per_reach) - jnp.log(law.scale) + law.log_fall(excess)
     outermost = take(depth, _last(mass > 0))
     around_middle = jnp.minimum(_last(beyond > last / 2) + jnp.arange(2), len(mass) - 1)
