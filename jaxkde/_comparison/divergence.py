@@ -19,6 +19,7 @@ from jaxkde._comparison.scores import DEGREE, mid_ranks
 
 _DEGREES = np.array([2, 4, 8, DEGREE], np.int32)
 _BINS = 64  # of equal mass: the finest fit, which follows a gap or an edge
+_ALONE = 12  # effective draws in a row from one run, which chance gives once in 200 comparisons
 _NEWTON_STEPS = 6  # at each degree, starting from the fit of the one before
 _RIDGE = 1e-6  # runs that do not overlap have no best fit
 _PENALTY = 3  # times the noise's share, in choosing a fit; Akaike's 2 would often fit noise
@@ -72,10 +73,14 @@ def _gain(log_ratio: Array) -> Array:
 
 
 def _binned_fit(runs: tuple[Binned, Binned]) -> _Regression:
-    """A ratio of its own for each bin."""
+    """A ratio of its own for each bin, and for where only one run has draws, as past an edge."""
     pooled = (runs[0].mass + runs[1].mass) / 2
     bin_of = jnp.minimum((mid_ranks(pooled) * _BINS).astype(jnp.int32), _BINS - 1)
-    member = (bin_of[:, None] == np.arange(_BINS)[None]).astype(pooled.dtype)
+    for own, (seen, other) in enumerate((runs, runs[::-1]), _BINS):
+        stretches = other.empty_stretches()
+        long = matmul(seen.mass, stretches) * jnp.minimum(seen.ess, other.ess) > _ALONE
+        bin_of = jnp.where(matmul(stretches, long.astype(pooled.dtype)) > 0, own, bin_of)
+    member = (bin_of[:, None] == np.arange(_BINS + 2)[None]).astype(pooled.dtype)
     p, q = (matmul(run.mass, member) + _RIDGE**2 for run in runs)
     of_p, of_q = (jnp.diag(run.covariance(member)) for run in runs)
     log_ratio = jnp.log(p) - jnp.log(q)
@@ -85,6 +90,14 @@ def _binned_fit(runs: tuple[Binned, Binned]) -> _Regression:
     noise = (of_p / odds + of_q * odds) / (p + q) / 4
     js = (matmul(p, _gain(log_ratio)) + matmul(q, _gain(-log_ratio))) / 2
     return _Regression(matmul(member, log_ratio), js, noise.sum(), 2 * (noise**2).sum())
+
+
+def _blurred(run: Binned) -> Binned:
+    """As if it had been binned on cells of twice the width."""
+    nodes = len(run.mass)
+    kernel = np.eye(nodes) / 2 + (np.eye(nodes, k=1) + np.eye(nodes, k=-1)) / 4
+    kernel = (kernel / kernel.sum(axis=1, keepdims=True)).astype(run.mass.dtype)
+    return run._replace(mass=matmul(run.mass, kernel), deviations=matmul(run.deviations, kernel))
 
 
 def divergence(runs: tuple[Binned, Binned], scores: Array) -> Divergence:
@@ -104,9 +117,12 @@ def divergence(runs: tuple[Binned, Binned], scores: Array) -> Divergence:
     log_ratio = fits.log_ratio[best]
     of_js = (first.variance(_gain(log_ratio)) + second.variance(_gain(-log_ratio))) / 4
     of_area = sum(run.variance(jnp.sign(log_ratio) / 2) for run in runs)
+    # The cells blur an edge or a narrow peak, and lose about as much as doubling them would.
+    blurred = _binned_fit((_blurred(first), _blurred(second)))
+    unresolved = jnp.maximum(js[-1] - jnp.maximum(blurred.js - blurred.noise, 0), 0)
     return Divergence(
         js=js[best],
-        js_mcse=root(of_js + fits.noise_variance[best] + (js.max() - js[best]) ** 2),
+        js_mcse=root(of_js + fits.noise_variance[best] + (js.max() - js[best] + unresolved) ** 2),
         overlap=jnp.clip(1 - apart[best], 0, 1),
         overlap_mcse=root(of_area + (jnp.maximum(fitted[best], apart.max()) - apart[best]) ** 2),
     )

@@ -23,6 +23,12 @@ class Binned(NamedTuple):
     freedom: Array  # the degrees of freedom of that covariance
     ess: Array  # for location or scale, whichever has less
 
+    def empty_stretches(self) -> Array:
+        """`(node, stretch)`: which nodes lie in each unbroken stretch that has no draw."""
+        empty = self.mass <= 0
+        same = jnp.cumsum(~empty)[:, None] == np.arange(len(empty))[None]
+        return (empty[:, None] & same).astype(self.mass.dtype)
+
     def covariance(self, functions: Array) -> Array:
         """That of the means of functions `(node, function)`."""
         projected = matmul(self.deviations, functions)

@@ -46,11 +46,7 @@ def _cautious_covariance(run: Binned, scores: Array) -> Array:
 
 def _missed_mass(seen: Binned, other: Binned) -> Array:
     """The chance that so many effective draws in a row, by value, all come from one run."""
-    empty = other.mass <= 0
-    stretch = jnp.cumsum(~empty)
-    member = (empty[:, None] & (stretch[:, None] == np.arange(len(empty))[None])).astype(
-        seen.mass.dtype
-    )
+    member = other.empty_stretches()
     share = matmul(seen.mass, member)
     variance = (matmul(seen.deviations, member) ** 2).sum(axis=0)
     draws = jnp.minimum(divide(share**2, variance, np.inf), share * seen.ess).max()

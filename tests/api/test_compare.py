@@ -192,3 +192,10 @@ def test_a_tables_columns_match_by_position_too(rng, other):
     for panel in jaxkde.plot.compare(table, second, band=None):
         peaks = [line.get_xdata()[np.argmax(line.get_ydata())] for line in panel.lines[:2]]
         assert peaks[0] == approx(peaks[1], abs=0.3)
+
+
+def test_the_interval_of_js_allows_for_an_edge_that_the_cells_blur(rng):
+    """Uniform densities that are shifted by d of their width have a divergence of d log 2."""
+    a, b = rng.random((2, 20, *SHAPE))
+    found = many(a, b + 0.1)
+    assert np.mean(abs(found.js - 0.1 * np.log(2)) < 1.645 * found.js_mcse) >= 0.85
