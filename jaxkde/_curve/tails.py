@@ -123,12 +123,19 @@ def _relative_error(depth: Array, draws: Array) -> Array:
 
 
 def pareto_tail(
-    side: Side, values: Array, areas: Array, mass: Array, ess: Array, size: Array, fallback: Tail
+    side: Side,
+    values: Array,
+    areas: Array,
+    mass: Array,
+    ess: Array,
+    size: Array,
+    fallback: Tail,
+    sharp: Array,
 ) -> tuple[Tail, Array, Array, Array]:
     """The tail; and at each node the law's weight, its density in y, and that density's error.
 
     `values` is the kernel estimate in y, and `areas` its mass in each cell. `mass` is the draws'
-    share at each node.
+    share at each node. A `sharp` estimate knows its tails' mass better than the draws do.
     """
     share = jnp.minimum(_TAIL_DRAWS / jnp.sqrt(jnp.maximum(ess, 1)), _MOST_SHARE)
     last = jnp.maximum(
@@ -142,7 +149,7 @@ def pareto_tail(
     depth = -law.log_survival(excess)
     # The estimate's own mass there is the draws', with less noise; but in a light tail it spills.
     own = matmul(areas, jnp.clip(divide(excess[1:], jnp.diff(side.reach)), 0, 1))
-    own = jnp.clip(own, last / 4, last)
+    own = jnp.clip(own, last / 4, jnp.where(sharp, 1, last))
     log_law = safe_log(own * side.per_reach) - jnp.log(law.scale) + law.log_fall(excess)
     outermost = take(depth, _last(mass > 0))
     around_middle = jnp.minimum(_last(beyond > last / 2) + jnp.arange(2), len(mass) - 1)

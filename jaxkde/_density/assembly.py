@@ -67,11 +67,17 @@ def _positions(histogram: Histogram, nodes: Array) -> Array:
 
 
 def _with_fitted_tails(
-    histogram: Histogram, ends: Side, tables: Array, areas: Array, tails: Tail, ess: Array
+    histogram: Histogram,
+    ends: Side,
+    tables: Array,
+    areas: Array,
+    tails: Tail,
+    ess: Array,
+    sharp: Array,
 ) -> tuple[Array, Tail]:
     """Values and errors `(2, node)`, handed over to a Pareto law at each end where one fits."""
     smooth = ~has(histogram.status, Status.POINT_MASS | Status.DISCRETE | Status.DRIFTING)
-    tails, *by_end = jax.vmap(pareto_tail, (0, 0, 0, 0, None, None, 0))(
+    tails, *by_end = jax.vmap(pareto_tail, (0, 0, 0, 0, None, None, 0, None))(
         ends,
         towards_each_end(tables[0]),
         towards_each_end(areas),
@@ -79,6 +85,7 @@ def _with_fitted_tails(
         jnp.where(smooth, ess, 0),
         histogram.size,
         tails,
+        sharp,
     )
     lower, upper = jnp.stack(by_end, axis=1)
     for weight, *law in (lower[:, ::-1], upper):
@@ -87,9 +94,18 @@ def _with_fitted_tails(
 
 
 def assemble(
-    histogram: Histogram, settings: Settings, density: Array, error: Array, h: Array, ess: Array
+    histogram: Histogram,
+    settings: Settings,
+    density: Array,
+    error: Array,
+    h: Array,
+    ess: Array,
+    sharp: Array,
 ) -> tuple[Curve, Array]:
-    """The curve, and its mass in the histogram's cells. `h` is in y; `ess` is the whole curve's."""
+    """The curve, and its mass in the histogram's cells. `h` is in y; `ess` is the whole curve's.
+
+    It is `sharp` if gradients have corrected it.
+    """
     coordinate, cell = histogram.coordinate, histogram.grid.cell[0]
     nodes, widths = histogram.grid.nodes(histogram.cells)
     grid = _positions(histogram, nodes)
@@ -112,7 +128,7 @@ def assemble(
     ends = sides(coordinate, nodes, grid, histogram.support)
     tails = jax.vmap(kernel_tail, (0, 0, None))(ends, towards_each_end(tables[0]), h)
     if settings.method.blended and not settings.periodic:
-        tables, tails = _with_fitted_tails(histogram, ends, tables, in_cells, tails, ess)
+        tables, tails = _with_fitted_tails(histogram, ends, tables, in_cells, tails, ess, sharp)
 
     curve = Curve(
         nodes,

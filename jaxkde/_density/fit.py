@@ -149,7 +149,8 @@ def conclude(histogram: Histogram, smoothed: Smoothed, settings: Settings) -> Fi
     """The curve in the draws' units, with its tails, checked against the draws."""
     fit, on_cells, h_in_y, ess = smoothed
     if on_cells is not None:
-        curve, areas = assemble(histogram, settings, *on_cells, h_in_y, ess)
+        sharp = jnp.asarray(fit.gain is not None and fit.gain > 1)
+        curve, areas = assemble(histogram, settings, *on_cells, h_in_y, ess, sharp)
         poor = fits_poorly(histogram, areas, ess)
         if settings.method.blended:  # a plain KDE is known to blur what is finer than its kernel
             poor |= misses_detail(histogram, areas, ess)
