@@ -69,7 +69,8 @@ def test_a_draw_on_the_bound_does_not_hide_a_spike(rng):
 @pytest.mark.slow
 def test_the_upper_limit_of_many_decades(rng):
     draws = 10 ** rng.uniform(-8, 0, SHAPE)
-    limit = float(jaxkde.kde(draws, bounds=POSITIVE).quantile(0.95))
+    with pytest.warns(jaxkde.JaxKDEWarning, match=r"bounds=\(None, 1\)"):  # the draws end there
+        limit = float(jaxkde.kde(draws, bounds=POSITIVE).quantile(0.95))
     assert np.mean(draws < limit) == approx(0.95, abs=0.008)
     draws = 10 ** rng.uniform(-6, 0, SHAPE)
     exact = jaxkde.kde(draws, bounds=(1e-6, 1), exact=True)

@@ -63,9 +63,10 @@ def test_gradients_agree_with_differences_of_the_slow_twin(rng):
     assert jax.jit(jax.jacrev(ours))(draws) @ direction == approx(expected, abs=2e-4)
 
 
-@pytest.mark.parametrize("method", ["adaptive", "mbcv"])
+@pytest.mark.parametrize(("method", "bent"), [("adaptive", 0.3), ("mbcv", 0.1)])
 @pytest.mark.slow
-def test_gradients_agree_with_differences(rng, method):
+def test_gradients_agree_with_differences(rng, method, bent):
+    """The default has a rule of its own, which is exact only for a shift or a stretch."""
     draws = ar1(rng, 0.5)
 
     def ours(x):
@@ -73,9 +74,9 @@ def test_gradients_agree_with_differences(rng, method):
         return jnp.stack([density.h, density.pdf(0.7)])
 
     jacobian = np.asarray(jax.jit(jax.jacrev(ours))(draws))
-    for direction in (draws, np.sin(draws)):
+    for direction, error in ((draws, 0.02), (np.sin(draws), bent)):
         expected = (ours(draws + 0.004 * direction) - ours(draws - 0.004 * direction)) / 0.008
-        assert (jacobian * direction).sum(axis=(1, 2)) == approx(expected, rel=0.1, abs=0.01)
+        assert (jacobian * direction).sum(axis=(1, 2)) == approx(expected, rel=error, abs=0.01)
 
 
 def test_the_defaults_derivative_is_that_of_the_true_density(rng):
