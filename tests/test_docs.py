@@ -4,6 +4,7 @@ import doctest
 import importlib
 import pkgutil
 import re
+from contextlib import nullcontext
 from pathlib import Path
 
 import jax
@@ -37,7 +38,8 @@ def test_examples(page, tmp_path, monkeypatch, rng):
         np.savetxt(f"output_{chain}.csv", draws, delimiter=",", header="lp__,mu", comments="")
     names = {}
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
-        exec(compile(block, page.name, "exec"), names)
+        with pytest.warns(jaxkde.JaxKDEWarning) if "# it warns" in block else nullcontext():
+            exec(compile(block, page.name, "exec"), names)
     assert "jaxkde" in names
 
 

@@ -210,7 +210,7 @@ def evidence(
             hidden_in_most(findings)[0],
         )
     library = library_for(log_z, offset, [finding.status for finding in findings])
-    rounding = np.finfo(posterior.values.dtype).eps * abs(offset)
+    rounding = float(np.finfo(posterior.values.dtype).eps) * library.abs(offset)
     status = library.asarray(status) | library.where(
         rounding > _WORST_ROUNDING, Status.COARSE_GRID.value, 0
     )
