@@ -1,10 +1,18 @@
 import gc
 import os
 import tempfile
+from importlib import metadata
 from pathlib import Path
 
+from packaging.version import Version
+
 # Nearly all the suite's time is compilation, which these flags shorten. Subprocesses inherit them.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+os.environ["XLA_FLAGS"] = (
+    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+    " --xla_cpu_parallel_codegen_split_count=1"
+)
+if Version(metadata.version("jaxlib")) < Version("0.11"):  # later ones have one code generator
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["MPLBACKEND"] = "agg"
 
