@@ -148,7 +148,7 @@ class Curve(NamedTuple):
 
         def falling_from(node: Array) -> Array:
             apart = jnp.minimum(jnp.abs(self.nodes - take(self.nodes, node)), 1e30 * self.h)
-            return take(logs, node) - _GAP_SLOPE * divide(apart, self.h)
+            return take(logs, node) - _GAP_SLOPE * lax.stop_gradient(divide(apart, self.h))
 
         return jnp.where(alive, logs, jnp.maximum(falling_from(before), falling_from(after)))
 
@@ -177,6 +177,7 @@ class Curve(NamedTuple):
         # A tail's slope may be far from the body's. A kink there is better than a hump.
         limits = jnp.minimum(3 * rise, 0) - _SLACK, jnp.maximum(3 * rise, 0) + _SLACK
         first, second = (jnp.clip(width * take(slopes, index + k), *limits) - rise for k in (0, 1))
+        first, second = lax.stop_gradient((first, second))  # a segment's bend hardly moves
         result = between_nodes(logs, index, t) + t * (1 - t) * (first * (1 - t) - second * t)
         own = first * (6 * t - 4) + second * (6 * t - 2)
         result += _bending(t, self._curvature(logs, index) - own) + self.coordinate.log_slope(y)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxkde._base import (
     TAIL_LEVELS,
@@ -109,9 +109,10 @@ def _law(side: Side, beyond: Array, share: Array, last: Array, ess: Array) -> tu
         take(v, jnp.stack([inner, inner + 1])) for v in (beyond, side.reach)
     )
     quantiles = near + (far - near) * jnp.clip(divide(left - levels, left - right), 0, 1)
-    scale, shape = pareto_fit(
-        quantiles[1:-1] - quantiles[0], share * ess, LEAST_SHAPE, side.at_pole
-    )
+    excess = quantiles[1:-1] - quantiles[0]
+    scale, shape = pareto_fit(lax.stop_gradient(excess), share * ess, LEAST_SHAPE, side.at_pole)
+    # Under `grad` the law keeps its shape, and stretches with the draws.
+    scale *= divide(excess.sum(), lax.stop_gradient(excess.sum()), 1.0)
     growth = jnp.exp(jnp.minimum(shape * jnp.log(share / last), 40))
     return Tail(jnp.int32(0), scale * growth, shape), quantiles[-1]
 
@@ -167,9 +168,8 @@ def pareto_tail(
     stray = smoothstep((safe_log(values) - log_law - _STRAY[0]) / (_STRAY[1] - _STRAY[0]))
     # If the law explains the outermost draw, what rises above it is only the kernel's overspill.
     unexplained = outermost > jnp.log(draws) + _UNEXPLAINED
-    weight = computed_once(
-        jnp.where(fits, weight * jnp.where((values > 0) & unexplained, 1 - stray, 1), 0)
-    )
+    weight = jnp.where(fits, weight * jnp.where((values > 0) & unexplained, 1 - stray, 1), 0)
+    weight = computed_once(lax.stop_gradient(weight))
 
     density = jnp.exp(jnp.minimum(log_law, 80))
     node = jnp.minimum(_last(weight < 1) + 1, len(mass) - 1)

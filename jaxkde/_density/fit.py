@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxkde._bandwidth import Hidden, Selector, select_width
 from jaxkde._base import NO_ESTIMATE, Status, flag, has, matmul, root, wrap
@@ -75,17 +75,10 @@ def _in_own_units(histogram: Histogram, settings: Settings, width: Array) -> tup
     cell = histogram.grid.cell[0]
     if not settings.method.blended:
         return width * cell, width * cell
-    in_y, in_x = (
-        width
-        * cell
-        * jnp.exp(
-            matmul(
-                jnp.stack(cell_widths(histogram.grid, histogram.coordinate, histogram.cells)),
-                histogram.mass,
-            )
-        )
-    )
-    return in_y, in_x
+    log_widths = jnp.stack(cell_widths(histogram.grid, histogram.coordinate, histogram.cells))
+    in_y, in_x = width * jnp.exp(matmul(log_widths, histogram.mass))
+    # The first only shapes the curve where it is all but 0, and so need only follow the grid.
+    return lax.stop_gradient(in_y) * cell, in_x * cell
 
 
 def _where_there_is_one(fit: Fit, histogram: Histogram, settings: Settings) -> Fit:
@@ -142,7 +135,7 @@ def smooth(
         analysis.dependence.hidden,
         None,
     )
-    return Smoothed(fit, blend, in_y, analysis.ess)
+    return Smoothed(fit, blend, in_y, lax.stop_gradient(analysis.ess))
 
 
 def conclude(histogram: Histogram, smoothed: Smoothed, settings: Settings) -> Fit:
