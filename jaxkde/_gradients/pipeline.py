@@ -5,7 +5,7 @@ from functools import cache
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxkde._base import Status, divide, flag, has, matmul
+from jaxkde._base import Status, divide, flag, has, matmul, root
 from jaxkde._density import NODE_LENGTHS, Settings, Smoothed, fit_job
 from jaxkde._execution import Job, stage, step
 from jaxkde._gradients.rises import Rises, bin_rises
@@ -15,6 +15,9 @@ from jaxkde._histogram import Chains, Plan, cell_widths
 # A change of over twice the curve's error contradicts the draws. It stops 1% of sound margins.
 _MOST_SURPRISE = 5
 _UNSEEN_DRAWS = 2  # the mass beyond the readings is known only to about so many draws
+# Readings that gain little are heavy-tailed, and promise too much: on horseshoes and hierarchies,
+# bands would cover up to 20 points less than the default's. With this they lose under 10.
+_DOUBT = 4
 _NO_SLOPE = Status.DISCRETE | Status.POINT_MASS | Status.CONSTANT
 
 
@@ -38,7 +41,10 @@ def _correct(
     log_widths = cell_widths(plan.grid, plan.coordinate, len(sd) - 1)[1]
     # As in the training's loss, the cells beside a spike count for no more than typical ones.
     per_x = jnp.exp(-jnp.maximum(log_widths - matmul(lengths * density, log_widths), -1))
-    gain = divide(matmul(per_x, error**2), matmul(per_x, (relative * corrected) ** 2), 1.0)
+    promised = divide(matmul(per_x, error**2), matmul(per_x, (relative * corrected) ** 2), 1.0)
+    # This takes up to two fifths off a modest promise, and leaves a great one all but alone.
+    gain = (promised**2 + _DOUBT) / (promised + _DOUBT)
+    relative *= root(promised / gain)
 
     has_slope = ~has(plan.status, _NO_SLOPE)
     agrees = sound & (surprise < _MOST_SURPRISE)
