@@ -55,9 +55,14 @@ def test_every_pair_is_a_distribution_with_the_curves_as_margins(laws, rho, bend
     np.testing.assert_array_equal(
         density.marginal(0).values, quiet(jaxkde.kde, x, bounds=bounds[0]).values
     )
-    # Points of one shape, so that both orders round a cdf near 1 alike.
+    u, v = np.meshgrid(*[p[1::3].astype(np.float32)] * 2)
+    logs = density._copula.log_density(u, v)
+    np.testing.assert_allclose(swapped._copula.log_density(v, u), logs, 0, 1e-4)
+    # In `pdf`, each order may round a cdf its own way, which tells where little lies above it.
     first, second = np.meshgrid(at[0][::3], at[1][::3])
-    np.testing.assert_allclose(swapped.pdf(second, first), density.pdf(first, second), 1e-4, 1e-30)
+    rounding = 100 * np.finfo(np.float32).eps / (1 - p[1::3])
+    one, other = np.asarray(density.pdf(first, second)), np.asarray(swapped.pdf(second, first))
+    assert np.all(abs(one - other) <= (1e-4 + rounding + rounding[:, None]) * one + 1e-30)
     if bounds[0][0] == 0:
         assert not np.any(density.pdf(np.full((400, 1), -1e-6), at[1][None]))
 
