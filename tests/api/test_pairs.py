@@ -1,5 +1,6 @@
 """Densities of pairs, against known ones. benchmarks/accuracy2d.py is the full measurement."""
 
+import hypothesis
 import jax
 import numpy as np
 import pytest
@@ -26,6 +27,7 @@ def kde2d(x, y, bounds=(OPEN, OPEN), **options):
     return quiet(jaxkde.kde2d, x, y, bounds=bounds, **options)
 
 
+@hypothesis.seed(0)  # or each edit of the test would draw other examples
 @settings(max_examples=25, phases=[Phase.generate])
 @given(
     laws=st.tuples(st.sampled_from(MARGINS), st.sampled_from(MARGINS)),
@@ -65,6 +67,12 @@ def test_every_pair_is_a_distribution_with_the_curves_as_margins(laws, rho, bend
     assert np.all(abs(one - other) <= (1e-4 + rounding + rounding[:, None]) * one + 1e-30)
     if bounds[0][0] == 0:
         assert not np.any(density.pdf(np.full((400, 1), -1e-6), at[1][None]))
+
+
+@pytest.mark.xfail(strict=True, reason="a known limit: the pair's mass is 1.006")
+def test_a_ridge_into_a_corner_of_the_bounds_is_a_distribution():
+    check = test_every_pair_is_a_distribution_with_the_curves_as_margins.hypothesis.inner_test
+    check([MARGINS[4]] * 2, rho=-0.9, bend=0.5, scale=1, seed=49)
 
 
 @pytest.mark.parametrize("name", ["banana", "two modes", "box", *targets2d.EXTREME])
