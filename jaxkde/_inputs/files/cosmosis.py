@@ -61,7 +61,6 @@ def _table(source: Source, head: list[str]) -> Table:
     names = [name for cell in (cells if cells[1:] else line.split()) if (name := cell.strip("# "))]
     if names.count("log_weight") == 2:  # importance sampling keeps the name of the old run's
         names[names.index("log_weight")] = "old_log_weight"
-    layout = find_layout(source)
     if len(names) != layout.width and layout.width != len(names) + 1:  # a delimiter may end a row
         raise source.error(f"names {len(names)} columns, but its rows have {layout.width} cells", 1)
     table = read_table(source, layout._replace(header=names, commented=False))
