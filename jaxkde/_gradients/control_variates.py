@@ -27,7 +27,7 @@ _SHRINKAGE = 2  # a stronger ridge: this times the columns over the rows
 _WORTH_IT = 0.99  # of the size; a regression that wins by chance adds noise, most beside a bound
 # Of runs, if the means were normal and nothing were harmless. On NUTS runs of 4 x 100, the skewed
 # second kind passes its level, while the readings keep under a tenth of theirs. Those find a jump
-# in nine such runs of ten, and the control variates in half.
+# in five such runs of six or more, and the control variates in half.
 _FALSE_ALARMS, _FALSE_ALARMS_OF_READINGS = 1e-3, 0.04
 _HARMLESS_MEAN = 0.03  # sds
 

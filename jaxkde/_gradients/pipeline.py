@@ -16,7 +16,7 @@ from jaxkde._histogram import Chains, Plan, cell_widths
 _MOST_SURPRISE = 5
 _UNSEEN_DRAWS = 2  # the mass beyond the readings is known only to about so many draws
 # Readings that gain little are heavy-tailed, and promise too much: on horseshoes and hierarchies,
-# bands would cover up to 20 points less than the default's. With this they lose under 10.
+# bands would cover up to 20 points less than the default's. With this they lose 11 at most.
 _DOUBT = 4
 _NO_SLOPE = Status.DISCRETE | Status.POINT_MASS | Status.CONSTANT
 
