@@ -2,7 +2,6 @@
 
 from jaxkde import _released, plot, study
 from jaxkde._api import (
-    Stream,
     autocorr_time,
     compare,
     evidence,
@@ -18,11 +17,16 @@ from jaxkde._api import (
 )
 from jaxkde._arviz import use_in_arviz
 from jaxkde._base import JaxKDEError, JaxKDEWarning, Status
+from jaxkde._comparison import Comparison
 from jaxkde._direct import gaussian_kde
+from jaxkde._evidence import Evidence
 from jaxkde._inputs import Run, read
+from jaxkde._mixture import Joint
+from jaxkde._pairs import Density2D, Pairs
 from jaxkde._priors import sample_prior, savage_dickey, to_numpyro
-from jaxkde._results import Comparison, Density, Density2D, Evidence, Joint, Pairs, Selection
+from jaxkde._results import Density, Selection
 from jaxkde._storage import load, save
+from jaxkde._streaming import Stream
 from jaxkde._tables import summary
 
 _released.register_old_modules()

@@ -17,8 +17,6 @@ import numpy as np
 from jax import Array
 
 from jaxkde._api import (
-    Stream,
-    StreamLayout,
     autocorr_time,
     joint,
     kde,
@@ -32,10 +30,11 @@ from jaxkde._api import (
 from jaxkde._base import JaxKDEError, JaxKDEWarning, Status, divide
 from jaxkde._curve import Curve, kernel_tail, sides, towards_each_end
 from jaxkde._density import moments
-from jaxkde._histogram import Bins, Coordinate, Grid, Plan, Tally
+from jaxkde._histogram import Coordinate, Grid, Plan
 from jaxkde._inputs import Run
 from jaxkde._priors import Ratio, sample_prior, savage_dickey, to_numpyro
 from jaxkde._storage import RECORDS
+from jaxkde._streaming import Bins, Stream, StreamLayout, Tally
 
 
 def _converted(convert: Callable[..., object]) -> type:
@@ -149,6 +148,20 @@ _FORMAT_2 = {
 }
 
 
+# Format 3 kept each feature's parts in packages of their kind.
+_FORMAT_3 = {
+    "_api.stream": "_streaming.stream",
+    "_api.stream_start": "_streaming.start",
+    "_histogram.tally": "_streaming.tally",
+    "_results.comparison": "_comparison.comparison",
+    "_results.density2d": "_pairs.density2d",
+    "_results.evidence": "_evidence.evidence",
+    "_results.joint": "_mixture.joint",
+    "_results.joint_layout": "_mixture.joint_layout",
+    "_results.pairs": "_pairs.pairs",
+}
+
+
 def _moved(module: str, name: str) -> object:
     if name.startswith("__"):  # tools ask every module for these
         raise AttributeError(name)
@@ -157,7 +170,7 @@ def _moved(module: str, name: str) -> object:
 
 def register_old_modules() -> None:
     moved: dict[str, dict[str, object]] = {
-        old: {"__getattr__": partial(_moved, new)} for old, new in _FORMAT_2.items()
+        old: {"__getattr__": partial(_moved, new)} for old, new in (_FORMAT_2 | _FORMAT_3).items()
     }
     moved["_output"] = {}
     for name, members in (_FORMAT_0 | _FORMAT_1 | moved).items():

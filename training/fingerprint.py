@@ -22,7 +22,8 @@ from jaxkde._density import (
     plan_for,
 )
 from jaxkde._density.network import NetworkWeights
-from jaxkde._histogram import Chains, count_draws, make_histogram
+from jaxkde._dependence import count_draws
+from jaxkde._histogram import Chains, make_histogram
 
 WEIGHTS = Path(jaxkde._density.__file__).with_name("weights.npz")
 # A feature's mean change over the knots. Another processor or version of JAX gives under 0.005.

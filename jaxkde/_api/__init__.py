@@ -10,14 +10,10 @@ from jaxkde._api.kernel_autocorr_time import kernel_autocorr_time
 from jaxkde._api.objective import objective
 from jaxkde._api.pairs import pairs
 from jaxkde._api.select_bandwidth import select_bandwidth
-from jaxkde._api.stream import Stream
-from jaxkde._api.stream_start import StreamLayout
 from jaxkde._api.warm_up import warm_up
 from jaxkde._api.zeta import zeta
 
 __all__ = [
-    "Stream",
-    "StreamLayout",
     "autocorr_time",
     "compare",
     "evidence",

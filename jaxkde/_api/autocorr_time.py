@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 
 from jaxkde._base import Foreign, PyTree
-from jaxkde._fitting import DRAW_TIMES, quantity_of_each
 from jaxkde._inputs import ChainAxis, Default
+from jaxkde._quantities import DRAW_TIMES, quantity_of_each
 
 
 def autocorr_time(

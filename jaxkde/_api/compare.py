@@ -3,8 +3,9 @@
 from typing import Unpack, overload
 
 from jaxkde._base import Foreign, PyTree
-from jaxkde._fitting import ArrayDraws, DensityOptions, Variables, announce, compare_all
-from jaxkde._results import Comparison
+from jaxkde._comparison import Comparison, compare_all
+from jaxkde._fitting import DensityOptions, announce
+from jaxkde._inputs import ArrayDraws, Variables
 
 
 @overload

@@ -5,13 +5,15 @@ from typing import Unpack, overload
 
 from jax.typing import ArrayLike
 
-from jaxkde._base import Foreign, PyTree
-from jaxkde._fitting import ArrayDraws, DensityOptions, Key, Weights, announce, fit_all
+from jaxkde._base import Foreign, Key, PyTree
+from jaxkde._fitting import DensityOptions, announce, fit_all
 from jaxkde._inputs import (
+    ArrayDraws,
     ChainAxis,
     Default,
     Run,
     Supports,
+    Weights,
 )
 from jaxkde._model import GradientsOption
 from jaxkde._results import Density

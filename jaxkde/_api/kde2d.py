@@ -6,9 +6,9 @@ from typing import Literal, cast
 
 import numpy as np
 
-from jaxkde._fitting import ArrayDraws, DensityOptions, Weights, announce, fit_pairs, inputs_of
-from jaxkde._inputs import Interval, Supports
-from jaxkde._results import Density2D
+from jaxkde._fitting import DensityOptions, announce, inputs_of
+from jaxkde._inputs import ArrayDraws, Interval, Supports, Weights
+from jaxkde._pairs import Density2D, fit_pairs
 
 
 def _for_each(option: object, argument: str) -> Supports:

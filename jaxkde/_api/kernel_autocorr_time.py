@@ -5,7 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxkde._base import Foreign, PyTree
-from jaxkde._fitting import KERNEL_TIMES, origin_of, quantity_of_each
+from jaxkde._fitting import origin_of
 from jaxkde._inputs import (
     ChainAxis,
     Default,
@@ -15,6 +15,7 @@ from jaxkde._inputs import (
     less_origin,
     working_dtype,
 )
+from jaxkde._quantities import KERNEL_TIMES, quantity_of_each
 
 
 def kernel_autocorr_time(

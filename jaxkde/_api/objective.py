@@ -5,9 +5,8 @@ from jax.typing import ArrayLike
 
 from jaxkde._bandwidth import SELECTORS
 from jaxkde._base import Foreign, PyTree
-from jaxkde._density import METHODS
-from jaxkde._fitting import at_bandwidths, quantity_of_each
 from jaxkde._inputs import ChainAxis, Default, checked_positive, method_name
+from jaxkde._quantities import at_bandwidths, quantity_of_each
 
 
 def objective(
@@ -49,5 +48,5 @@ def objective(
     """
     name = method_name(method, (*SELECTORS, "sj", "msj"), "method")
     widths = jnp.asarray(checked_positive(h, "h"), float)
-    job = at_bandwidths(METHODS[f"{name}min" if name.endswith("sj") else name], bool(exact))
+    job = at_bandwidths(SELECTORS[f"{name}min" if name.endswith("sj") else name], bool(exact))
     return quantity_of_each(draws, (chain_axis, draw_axis), job, lambda _: widths, exact=exact)

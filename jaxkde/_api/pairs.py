@@ -5,14 +5,9 @@ from typing import Unpack
 from jaxkde._base import (
     Foreign,
 )
-from jaxkde._fitting import (
-    DensityOptions,
-    Variables,
-    announce,
-    fit_pairs,
-    inputs_of,
-)
-from jaxkde._results import Pairs
+from jaxkde._fitting import DensityOptions, announce, inputs_of
+from jaxkde._inputs import Variables
+from jaxkde._pairs import Pairs, fit_pairs
 
 
 def pairs(

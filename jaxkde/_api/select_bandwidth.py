@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Unpack, overload
 
-from jaxkde._base import Foreign, PyTree
+from jaxkde._base import Foreign, Key, PyTree
 from jaxkde._density import SELECTOR_NAMES
-from jaxkde._fitting import ArrayDraws, DensityOptions, Key, Options, Weights, announce, fit_all
-from jaxkde._inputs import ChainAxis, Default, Run, Supports, method_name
+from jaxkde._fitting import DensityOptions, Options, announce, fit_all
+from jaxkde._inputs import ArrayDraws, ChainAxis, Default, Run, Supports, Weights, method_name
 from jaxkde._results import Selection
 
 

@@ -10,8 +10,9 @@ import numpy as np
 from jaxkde._base import as_shape
 from jaxkde._density import bandwidth_option
 from jaxkde._execution import in_background
-from jaxkde._fitting import DensityOptions, fit_pairs, inputs_of, make_tasks, run_task
-from jaxkde._results import Density, make_digests, plain_surface
+from jaxkde._fitting import DensityOptions, inputs_of, make_tasks, run_task
+from jaxkde._pairs import fit_pairs, plain_surface
+from jaxkde._results import Density, make_digests
 
 
 def _made_up_draws(shape: Sequence[int], options: DensityOptions) -> dict[str, np.ndarray]:

@@ -4,9 +4,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxkde._base import Foreign, PyTree
-from jaxkde._density import Method
-from jaxkde._fitting import at_bandwidths, quantity_of_each
 from jaxkde._inputs import ChainAxis, Default, checked_positive
+from jaxkde._quantities import at_bandwidths, quantity_of_each
 
 
 def zeta(
@@ -40,6 +39,6 @@ def zeta(
     >>> round(float(jaxkde.zeta(draws, 0.2)))
     5
     """
-    job = at_bandwidths(Method(), bool(exact))
+    job = at_bandwidths(None, bool(exact))
     widths = jnp.asarray(checked_positive(h, "h"), float)
     return quantity_of_each(draws, (chain_axis, draw_axis), job, lambda _: widths, exact=exact)

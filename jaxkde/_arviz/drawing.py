@@ -11,7 +11,8 @@ from jax import Array
 from jaxkde._base import Numbers, fetch
 from jaxkde._histogram import Coordinate
 from jaxkde._inputs import origin_total
-from jaxkde._results import Density, Density2D, exact_positions
+from jaxkde._pairs import Density2D
+from jaxkde._results import Density, exact_positions
 
 _UNDRAWN = 5e-4  # of the mass, beyond each end of a curve
 _MOST_IN_A_STEP = 0.03  # of the mass: with more, an even grid loses the curve's shape

@@ -9,9 +9,10 @@ from jax import Array
 from jaxkde._arviz.draws import Arranged
 from jaxkde._arviz.flags import arviz_calls, tell
 from jaxkde._base import Foreign, Status, fetch
-from jaxkde._fitting import DensityOptions, Finding, fit_all, fit_pairs, inputs_of, make_tasks
+from jaxkde._fitting import DensityOptions, Finding, fit_all, inputs_of, make_tasks
 from jaxkde._inputs import UNNAMED, Coords
-from jaxkde._results import Density, Density2D
+from jaxkde._pairs import Density2D, fit_pairs
+from jaxkde._results import Density
 
 _OF_THE_RUN = (
     Status.LOW_ESS

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkde._bandwidth.dependence import binning_power
 from jaxkde._base import decay, matmul, outer, rfft
+from jaxkde._histogram import binning_power
 
 R_K = 1 / (2 * np.pi**0.5)  # R(K)
 _DERIVATIVE_AT_ZERO = {4: 3 / (2 * np.pi) ** 0.5, 6: 15 / (2 * np.pi) ** 0.5}  # in magnitude

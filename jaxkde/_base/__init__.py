@@ -25,7 +25,6 @@ from jaxkde._base.numerics import (
     matmul,
     open_uniform,
     outer,
-    quick_sort,
     rank_in,
     root,
     running_sum,
@@ -49,7 +48,7 @@ from jaxkde._base.small_matrices import (
     small_whiten,
 )
 from jaxkde._base.status import ADVICE, NO_ESTIMATE, JaxKDEError, JaxKDEWarning, Status, flag, has
-from jaxkde._base.types import Foreign, Numbers, PyTree, Tree
+from jaxkde._base.types import Foreign, Key, Numbers, PyTree, Tree
 
 __all__ = [
     "ADVICE",
@@ -62,6 +61,7 @@ __all__ = [
     "Item",
     "JaxKDEError",
     "JaxKDEWarning",
+    "Key",
     "Numbers",
     "PyTree",
     "Status",
@@ -100,7 +100,6 @@ __all__ = [
     "pareto_fit",
     "pareto_k",
     "pole_distances",
-    "quick_sort",
     "rank_in",
     "replacing",
     "require",

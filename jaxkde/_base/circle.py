@@ -1,20 +1,30 @@
 """Angles, in any unit. A period is the pair `(low, high)`."""
 
+from types import ModuleType
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxkde._base.types import Foreign, Numbers
 
-def wrap(values: Array, low: Array, high: Array) -> Array:
+
+def wrap(values: Numbers, low: Numbers, high: Numbers, xp: ModuleType = jnp) -> Foreign:
     """Angles moved by whole turns into [low, high); those inside are untouched."""
-    return values - (high - low) * jnp.floor((values - low) / (high - low))
+    return values - (high - low) * xp.floor((values - low) / (high - low))
 
 
-def circular_mean(angles: Array, weights: Array, period: Array) -> Array:
-    """The direction of the mean of unit vectors, inside the period; its low end if they cancel."""
-    radians = 2 * np.pi / (period[1] - period[0])
-    pull = (weights * jnp.exp(1j * radians * (angles - period[0]))).sum()
-    return period[0] + jnp.mod(jnp.angle(jnp.where(pull == 0, 1, pull)), 2 * np.pi) / radians
+def circular_mean(
+    angles: Numbers, weights: Numbers, period: Numbers, xp: ModuleType = jnp
+) -> Foreign:
+    """The direction of the mean of unit vectors, along the first axis.
+
+    It lies inside the period, and on its low end if the vectors cancel. `xp` is JAX or NumPy.
+    """
+    low, high = period[0][None], period[1][None]
+    radians = 2 * np.pi / (high - low)
+    pull = (weights * xp.exp(1j * radians * (angles - low))).sum(axis=0, keepdims=True)
+    return (low + xp.mod(xp.angle(xp.where(pull == 0, 1, pull)), 2 * np.pi) / radians)[0]
 
 
 def turn_around(centre: Array, period: Array) -> Array:

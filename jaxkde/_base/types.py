@@ -15,3 +15,6 @@ Foreign: TypeAlias = Any
 PyTree: TypeAlias = Any
 
 Tree = TypeVar("Tree")
+
+
+Key = TypeVar("Key")

@@ -11,7 +11,8 @@ from jaxkde import plot
 from jaxkde._base import JaxKDEWarning
 from jaxkde._cli import output
 from jaxkde._cli.draws import add_reading_arguments, as_scalars, options_for, read_run, wanted_names
-from jaxkde._fitting import announce, compare_all, paired_names, recounted
+from jaxkde._comparison import compare_all, paired_names, recounted
+from jaxkde._fitting import announce
 from jaxkde._inputs import Run, input_files
 from jaxkde._tables import comparison_table, named_comparisons
 

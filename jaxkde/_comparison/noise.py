@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._bandwidth import Dependence
 from jaxkde._base import divide, matmul, root
-from jaxkde._histogram import Histogram, long_run_variance, slow_waves
+from jaxkde._dependence import Dependence, long_run_variance, slow_waves
+from jaxkde._histogram import Histogram
 
 # Effective draws for each degree of freedom. With fewer the covariance is too small, since it then
 # takes in frequencies at which the chain's spectrum has fallen; with more, the test loses power.

@@ -3,10 +3,18 @@
 from jaxkde._density.adaptive import candidates_and_features
 from jaxkde._density.analysis import analyse
 from jaxkde._density.assembly import moments
-from jaxkde._density.edges import Edges
 from jaxkde._density.features import FEATURE_NAMES, Features, spline_basis
 from jaxkde._density.fit import Fit, Smoothed
+from jaxkde._density.forms import PLAIN_KDE
 from jaxkde._density.local_fits import NODE_LENGTHS, WIDTHS, across_steps
+from jaxkde._density.methods import (
+    ADAPTIVE,
+    BANDWIDTH_NAMES,
+    FIXED,
+    METHODS,
+    SELECTOR_NAMES,
+    bandwidth_option,
+)
 from jaxkde._density.pipeline import (
     counting,
     every_selector,
@@ -16,29 +24,22 @@ from jaxkde._density.pipeline import (
     planning,
     probing,
 )
-from jaxkde._density.settings import (
-    ADAPTIVE,
-    BANDWIDTH_NAMES,
-    FIXED,
-    METHODS,
-    SELECTOR_NAMES,
-    Method,
-    Settings,
-    bandwidth_option,
-)
+from jaxkde._density.settings import Method, Settings
 from jaxkde._density.smoothing import NARROWEST
+from jaxkde._density.widths import FROM_SELECTOR
 
 __all__ = [
     "ADAPTIVE",
     "BANDWIDTH_NAMES",
     "FEATURE_NAMES",
     "FIXED",
+    "FROM_SELECTOR",
     "METHODS",
     "NARROWEST",
     "NODE_LENGTHS",
+    "PLAIN_KDE",
     "SELECTOR_NAMES",
     "WIDTHS",
-    "Edges",
     "Features",
     "Fit",
     "Method",

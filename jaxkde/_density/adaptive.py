@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._bandwidth import Dependence
 from jaxkde._base import (
     column_sums,
     computed_once,
@@ -32,6 +31,7 @@ from jaxkde._density.local_fits import NODE_LENGTHS, across_steps, local_fits
 from jaxkde._density.mixture_fits import mixture_fits
 from jaxkde._density.network import apply_network, trained_weights
 from jaxkde._density.smoothing import STEP_WIDTH, without_noise
+from jaxkde._dependence import Dependence
 from jaxkde._histogram import CELLS, OUTWARD, Histogram
 
 _SEARCH = np.geomspace(0.4, 400, 40)  # the plain bandwidths that are tried

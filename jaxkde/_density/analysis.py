@@ -6,24 +6,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._bandwidth import (
+from jaxkde._bandwidth import Distances, Zeta
+from jaxkde._base import IQR_PER_SD, take, wrap
+from jaxkde._density.settings import Settings
+from jaxkde._dependence import (
     ZETA_POINTS,
     Dependence,
-    Distances,
     Series,
-    Zeta,
+    Spread,
+    assess,
     exact_zeta,
-    measure_dependence,
+    spread_of,
 )
-from jaxkde._base import IQR_PER_SD, Status, flag, has, root, sums, take, wrap
-from jaxkde._density.edges import Edges, undeclared_edges
-from jaxkde._density.settings import Settings
-from jaxkde._histogram import LEAST_ESS, Histogram, quantile_cells
-
-_LAG_WIDTH = 0.4  # of the scale: the kernel for which the lags are cut
-# Of the scale. A narrow kernel hides slow mixing, so the effective size of the whole curve, which
-# decides whether to trust it, is measured with this wide one.
-_TRUST_WIDTH = 0.5
+from jaxkde._histogram import Edges, Histogram, quantile_cells
 
 
 class Analysis(NamedTuple):
@@ -75,32 +70,33 @@ def _zeta_from_draws(series: Series, histogram: Histogram, periodic: bool) -> Ze
     return lambda h: exact_zeta(series, x, widths / cell, sparse, h * cell, period)
 
 
-def _spread(histogram: Histogram, quartiles: Array, iqr: Array) -> tuple[Array, Array]:
-    """The IQR for the paper's pilots, and a robust scale. The sd stands in for a point mass."""
-    u = jnp.arange(histogram.cells + 1, dtype=histogram.mass.dtype) - quartiles[0]
-    first, second = sums(u * histogram.mass, u**2 * histogram.mass)
-    sd = jnp.maximum(root(second - first**2), 1)
-    spanned = quartiles[1] - quartiles[0]
-    collapsed = (spanned < 2) & has(histogram.status, Status.POINT_MASS | Status.CONSTANT)
-    iqr = jnp.where(collapsed | (iqr <= 0), IQR_PER_SD * sd, iqr)
-    return iqr, jnp.where(collapsed, sd, jnp.clip(spanned / IQR_PER_SD, 1, sd))
+def _pilot_iqr(
+    histogram: Histogram, spread: Spread, series: Series | None, periodic: bool
+) -> Array:
+    """The IQR for the paper's pilots, in cells. The sd stands in for it at a point mass."""
+    if series is None:
+        x, _ = histogram.grid.from_cells(spread.quartiles)
+        iqr = (x[1] - x[0]) / histogram.grid.cell[0]
+    else:
+        iqr = _exact_iqr(series, histogram, periodic) / histogram.grid.cell[0]
+    return jnp.where(spread.collapsed | (iqr <= 0), IQR_PER_SD * spread.sd, iqr)
 
 
 def analyse(histogram: Histogram, settings: Settings, series: Series | None = None) -> Analysis:
-    """`series` replaces the blocks and the binned quartiles with exact ones."""
-    grid, cell = histogram.grid, histogram.grid.cell[0]
-    quartiles = quantile_cells(histogram.mass, np.array([0.25, 0.75]))
-    x, _ = grid.from_cells(quartiles)
-    iqr = x[1] - x[0] if series is None else _exact_iqr(series, histogram, settings.periodic)
-    iqr, scale = _spread(histogram, quartiles, iqr / cell)
-    dependence = measure_dependence(histogram, _LAG_WIDTH * scale)
+    """Measure a histogram's scale and dependence. Given a `series`, zeta and the IQR are exact."""
+    spread = spread_of(histogram)
+    dependence, worth = assess(histogram, spread.scale, settings.periodic)
     zeta: Zeta = dependence.zeta
     if series is not None and not settings.independent:
         zeta = _zeta_from_draws(series, histogram, settings.periodic)
-
-    ess = histogram.size / dependence.zeta(_TRUST_WIDTH * scale)
-    edges, piled = undeclared_edges(histogram, ess, settings.periodic)
-    too_few = (jnp.minimum(ess, histogram.size) < LEAST_ESS) | dependence.unresolved
-    status = flag(too_few, Status.LOW_ESS) | flag(piled, Status.UNDECLARED_BOUND)
-    n = jnp.maximum(histogram.size, 2)
-    return Analysis(n, cell, iqr, scale, dependence, zeta, ess, edges, status)
+    return Analysis(
+        n=jnp.maximum(histogram.size, 2),
+        cell=histogram.grid.cell[0],
+        iqr=_pilot_iqr(histogram, spread, series, settings.periodic),
+        scale=spread.scale,
+        dependence=dependence,
+        zeta=zeta,
+        ess=worth.ess,
+        edges=worth.edges,
+        status=worth.status,
+    )

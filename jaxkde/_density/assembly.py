@@ -1,5 +1,7 @@
 """From a density on a histogram's cells to a `Curve` in the draws' units, with its tails."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +30,8 @@ from jaxkde._curve import (
 )
 from jaxkde._density.settings import Settings
 from jaxkde._histogram import Histogram
+
+TailFitter = Callable[[Histogram, Side, Array, Array, Tail, Array, Array], tuple[Array, Tail]]
 
 
 def _unrolled(nodes: Array, tables: Array, period: Array) -> tuple[Array, Array]:
@@ -66,7 +70,7 @@ def _positions(histogram: Histogram, nodes: Array) -> Array:
     return jnp.where(walls[1] & (node == node[-1]), high, grid)
 
 
-def _with_fitted_tails(
+def with_fitted_tails(
     histogram: Histogram,
     ends: Side,
     tables: Array,
@@ -127,8 +131,8 @@ def assemble(
         grid = nodes
     ends = sides(coordinate, nodes, grid, histogram.support)
     tails = jax.vmap(kernel_tail, (0, 0, None))(ends, towards_each_end(tables[0]), h)
-    if settings.method.blended and not settings.periodic:
-        tables, tails = _with_fitted_tails(histogram, ends, tables, in_cells, tails, ess, sharp)
+    if (fit_tails := settings.method.form.fit_tails) is not None and not settings.periodic:
+        tables, tails = fit_tails(histogram, ends, tables, in_cells, tails, ess, sharp)
 
     curve = Curve(
         nodes,

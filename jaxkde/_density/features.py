@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._bandwidth import Dependence
 from jaxkde._base import decay, even_steps, matmul, stacked, take
 from jaxkde._density.global_fits import GLOBAL_FITS
 from jaxkde._density.local_fits import NODE_LENGTHS, WIDTHS
 from jaxkde._density.mixture_fits import MIXTURE_FITS
+from jaxkde._dependence import Dependence
 from jaxkde._histogram import CELLS, COARSENING, Histogram, cell_widths
 
 KNOTS_ALONG = 33

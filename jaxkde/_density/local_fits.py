@@ -11,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._bandwidth import coarsened
 from jaxkde._base import decay, even_steps, irfft, outer, rfft
 from jaxkde._density.smoothing import NOISE_FLOOR, STEP_WIDTH
-from jaxkde._histogram import CELLS
+from jaxkde._histogram import CELLS, coarsened
 
 WIDTHS = np.geomspace(1, 200, 11)  # from the finest that the grid shows, to two sds of a normal
 NODE_LENGTHS = np.r_[0.5, np.ones(CELLS - 1), 0.5]  # times a density, they give masses

@@ -4,9 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._bandwidth import coarsened
 from jaxkde._base import decay, even_steps, matmul, stacked
-from jaxkde._histogram import CELLS, COARSENING
+from jaxkde._histogram import CELLS, COARSENING, coarsened
 
 # Where each fit starts: its components' weights, and their means and sds in the draws' own sds.
 _STARTS = np.array(

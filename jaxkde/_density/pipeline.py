@@ -9,21 +9,22 @@ from functools import cache
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxkde._bandwidth import SELECTORS, Selector, Series
+from jaxkde._bandwidth import SELECTORS, Selector
 from jaxkde._base import Status
 from jaxkde._density.analysis import analyse
 from jaxkde._density.fit import Fit, Smoothed, conclude, smooth
-from jaxkde._density.settings import METHODS, Method, Settings
+from jaxkde._density.forms import PLAIN_KDE
+from jaxkde._density.settings import Method, Settings
+from jaxkde._density.widths import FROM_BLEND, FROM_EARLIER_SEARCH, FROM_SELECTOR
+from jaxkde._dependence import Series, count_draws, take_probe
 from jaxkde._execution import Job, Step, run_job, stage, step
 from jaxkde._histogram import (
     Chains,
     Counts,
     Plan,
-    count_draws,
     in_value_order,
     make_histogram,
     make_plan,
-    take_probe,
     thinned,
 )
 
@@ -64,7 +65,7 @@ def _smooth(
     series = None if exact is None else Series.of(exact, settings.periodic)
     if series is not None and settings.transform != "linear":
         series = series._replace(values=plan.coordinate.forward(series.values))
-    if settings.method.learned:  # only the pooled histogram enters its derivative
+    if settings.method.choose_width == FROM_BLEND:  # only the pooled counts enter its derivative
         counts = lax.stop_gradient(counts)._replace(pooled=counts.pooled)
     histogram = make_histogram(plan, counts, repeats)
     return smooth(histogram, settings, h, selector, analyse(histogram, settings, series))
@@ -93,22 +94,26 @@ def _with_search_flags(fit: Fit, search: Fit) -> Fit:
     return fit._replace(status=fit.status | (search.status & int(searched)))
 
 
-@cache
-def fit_job(settings: Settings) -> Job:
-    """From "chains", "repeats" and "h" to a `Fit`. `h` is a fixed bandwidth, or else 0."""
-    ordering = (step("chains", in_value_order, "chains"),) if settings.independent else ()
-    start = *ordering, probing(settings), planning(settings)
-    if not settings.method.thins:
-        return *start, counting(settings), *finishing(settings)
+def on_thinned_draws(settings: Settings) -> Job:
+    """The steps that choose the width from every few draws, and then smooth them all."""
+    with_that_width = settings._replace(method=Method(FROM_EARLIER_SEARCH, PLAIN_KDE))
     return (
-        *start,
         step("thinned", thinned, "chains", stride=settings.thin),
         counting(settings, "thinned"),
         *finishing(settings, "thinned", gives="search"),
         counting(settings),
-        *finishing(settings._replace(method=Method()), h="search.h"),
+        *finishing(with_that_width, h="search.h"),
         step("fit", _with_search_flags, "fit", "search"),
     )
+
+
+@cache
+def fit_job(settings: Settings) -> Job:
+    """The steps from "chains", "repeats" and "h" to a `Fit`. "h" is a fixed bandwidth, or 0."""
+    ordering = (step("chains", in_value_order, "chains"),) if settings.independent else ()
+    own_steps = settings.method.own_steps
+    rest = own_steps(settings) if own_steps else (counting(settings), *finishing(settings))
+    return *ordering, probing(settings), planning(settings), *rest
 
 
 def plan_for(chains: Chains, settings: Settings) -> Plan:
@@ -119,7 +124,10 @@ def plan_for(chains: Chains, settings: Settings) -> Plan:
 
 def every_selector(values: Array) -> tuple[dict[str, Array], dict[str, Array]]:
     """The h and the status of the paper's seven selectors on `(chain, draw)`, in one program."""
-    settings, zero = Settings(METHODS["sjse"], curve=False), jnp.zeros((), values.dtype)
+    settings, zero = (
+        Settings(Method(FROM_SELECTOR, PLAIN_KDE), curve=False),
+        jnp.zeros((), values.dtype),
+    )
     lengths = jnp.full(len(values), values.shape[1], jnp.int32)
     chains = Chains(values, lengths, None, zero, jnp.array([-jnp.inf, jnp.inf], values.dtype))
     plan = plan_for(chains, settings)

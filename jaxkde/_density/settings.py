@@ -1,76 +1,63 @@
-"""The methods by name, and the static settings that one compiled estimator is made for."""
+"""What a method is, and the static settings that one compiled estimator is made for."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
-from jaxkde._bandwidth import SELECTORS, Selector
-from jaxkde._base import Numbers
+from jaxkde._bandwidth import Selector
+from jaxkde._execution import Job
 from jaxkde._histogram import CELLS, Binning, Reach, Transform
-from jaxkde._inputs import checked_positive, method_name
+
+if TYPE_CHECKING:
+    from jaxkde._density.forms import CurveForm
+    from jaxkde._density.widths import WidthRule
 
 
 class Method(NamedTuple):
-    """A way to a bandwidth and a curve."""
+    """A way to estimate a density: the functions that choose its width and make its curve."""
 
+    choose_width: "WidthRule | None"  # None in the last stage, by which the width is known
+    form: "CurveForm"
     reach: Reach = "global"  # how far past the draws its grid must go
-    learned: bool = False  # the bandwidth comes from the network's blend of candidates
-    blended: bool = False  # and the curve is that blend, not a plain Gaussian KDE
-    fixed: bool = False  # the user gives the bandwidth
-    selector: Selector | None = None
-    thins: bool = False  # the selector sees thinned draws, and the curve all of them
-
-
-ADAPTIVE = Method("local", learned=True, blended=True)
-FIXED = Method("shared", fixed=True)
-METHODS = {
-    "adaptive": ADAPTIVE,
-    "auto": Method("shared", learned=True),
-    **{name: Method(selector=selector) for name, selector in SELECTORS.items()},
-    "thin": Method(selector=SELECTORS["sjse"], thins=True),
-}
-BANDWIDTH_NAMES = tuple(METHODS)
-SELECTOR_NAMES = tuple(name for name, method in METHODS.items() if not method.blended)
+    selector: Selector | None = None  # the paper's criterion, for a width that comes from one
+    # Given the settings, the steps from a plan to a fit. None for the usual ones.
+    own_steps: Callable[["Settings"], Job] | None = None
 
 
 class Settings(NamedTuple):
+    """All that a fit's programs are compiled for, but for the shapes of their arrays."""
+
     method: Method
-    curve: bool
+    curve: bool  # or else only a bandwidth is wanted
     bounded: bool = False
     periodic: bool = False
     independent: bool = False
     exact: bool = False
     thin: int = 5
-    sweep: bool = False
+    sweep: bool = False  # whether a criterion will be read at a whole range of h
     transform: Transform = "linear"
 
     def for_smoothing(self) -> "Settings":
         """The least that smoothing is compiled for. The selector is passed to it as data."""
         return self._replace(
-            method=self.method._replace(selector=None, thins=False),
+            method=self.method._replace(selector=None, own_steps=None),
             thin=1,
             transform="linear" if self.transform == "linear" else "auto",
-            bounded=self.bounded and not self.method.blended,  # a blend reads them off the grid
+            bounded=self.bounded and self.method.form.mirrors_at_bounds,
         )
 
     def for_concluding(self) -> "Settings":
-        """The same for the last stage, in which all plain KDEs are alike."""
-        method = self.method if self.method.blended or self.method.fixed else Method()
-        return Settings(method, self.curve, periodic=self.periodic)
+        """The least that the last stage is compiled for, in which all plain KDEs are alike."""
+        return Settings(Method(None, self.method.form), self.curve, periodic=self.periodic)
 
     @property
     def cells(self) -> int:
-        if self.method.learned:  # on this grid
+        """The number of cells in the grid."""
+        rule = self.method.choose_width
+        if rule is not None and rule.is_learned:  # the network was trained on this grid
             return CELLS
-        # A range of h, as `objective` takes, needs more cells than one selection.
         return CELLS * (16 if self.exact else 4 if self.sweep else 1)
 
     @property
     def binning(self) -> Binning:
+        """What the count of the draws is compiled for."""
         return Binning(self.cells, self.periodic, self.independent, self.transform != "linear")
-
-
-def bandwidth_option(bandwidth: object) -> tuple[Method, Numbers | None]:
-    """The method, and the width if it is a fixed one."""
-    if isinstance(bandwidth, str | bool | None):
-        name = method_name(bandwidth, BANDWIDTH_NAMES, "bandwidth", " or a positive number")
-        return METHODS[name], None
-    return FIXED, checked_positive(bandwidth, "bandwidth")

@@ -123,7 +123,7 @@ def without_noise(density: Array) -> Array:
     return jnp.where(density > NOISE_FLOOR * density.max(), density, 0)
 
 
-def gaussian_kde(
+def plain_kde(
     smoother: Smoother, mass: Array, h: Array, ess: Array, scale: Array
 ) -> tuple[Array, Array]:
     """The KDE at each node, and its variance from `ess` independent draws."""

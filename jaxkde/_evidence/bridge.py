@@ -23,8 +23,9 @@ from jaxkde._base import (
     pareto_k,
     with_implicit_derivative,
 )
+from jaxkde._dependence import mean_and_variance, time_blocks
 from jaxkde._execution import stage
-from jaxkde._histogram import LEAST_ESS, mean_and_variance, time_blocks
+from jaxkde._histogram import LEAST_ESS
 
 _KEPT = 0.9  # of the proposal's mass; cut there, its tails are lighter than any posterior's
 _LEAST_SLOPE, _MOST_SLOPE = 0.5, 2.0  # of the values on a density that was fitted to their draws

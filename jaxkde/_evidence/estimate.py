@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxkde._base import Numbers, PyTree, Status, divide, flag, library_for, matmul
+from jaxkde._dependence import time_blocks
 from jaxkde._evidence.bridge import Part, bridged, from_values
 from jaxkde._evidence.proposals import Proposal, mixture_proposal, normal_proposals
 from jaxkde._execution import stage
 from jaxkde._gradients import have_mean_zero
-from jaxkde._histogram import time_blocks
 
 _POINTS_PER_DRAW = 3  # a point costs a value or two, where NUTS spent many gradients on a draw
 _MOST_POINTS = 2**15

@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxkde._base import Numbers, divide, matmul, outer, root
+from jaxkde._columns import flat_rows
 from jaxkde._execution import stage
-from jaxkde._histogram import Coordinate, flat_rows
+from jaxkde._histogram import Coordinate
 from jaxkde._mixture import Chart, Mixture, Outline, fit_joint
 
 _RIDGE = 1e-5  # on standardised covariances, which are singular if the draws are few

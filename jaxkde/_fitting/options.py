@@ -1,20 +1,12 @@
 """The estimators' options: their types, for an editor, and which of them belong to a run."""
 
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias, TypedDict, TypeVar, cast
+from typing import TypedDict, cast
 
-import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkde._inputs import ChainAxis, Inputs, Supports, elements_called, unstarred
+from jaxkde._inputs import ChainAxis, Inputs, Supports, Weights, elements_called, unstarred
 from jaxkde._model import GradientsOption
-
-Key = TypeVar("Key")
-
-# One variable's draws: an array, a list of numbers, or a list of chains.
-ArrayDraws: TypeAlias = Array | np.ndarray | list[float] | list[np.ndarray] | list[Array]
-Weights: TypeAlias = Array | np.ndarray | Sequence[float] | Sequence[Array | np.ndarray]
 
 
 class Options(TypedDict, total=False):

@@ -5,8 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxkde._base import Numbers, fetch, library_for
-from jaxkde._density import Edges
-from jaxkde._histogram import OUTWARD
+from jaxkde._histogram import OUTWARD, Edges
 
 _DIGITS = np.arange(-1, 17)  # after the leading one
 _SIMPLE = 4  # a number of up to this many digits is trusted over the rounding of an extreme draw

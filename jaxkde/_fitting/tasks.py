@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._base import Foreign, Numbers, PyTree, fetch, is_traced, library_for, with_progress
-from jaxkde._density import Fit, Method, Settings, bandwidth_option, fit_job
+from jaxkde._density import ADAPTIVE, Fit, Method, Settings, bandwidth_option, fit_job
+from jaxkde._dependence import worth_job
 from jaxkde._execution import stage
 from jaxkde._fitting.batches import Source, run_batch
 from jaxkde._fitting.options import DensityOptions
@@ -107,6 +108,12 @@ def _moved(origin: Numbers, shift: Array) -> Array:
     return jnp.stack([leading, origin[..., 1] + jnp.where(origin[..., 0] == 0, 0, lost)], axis=-1)
 
 
+def _whole_origin(on_host: Numbers, in_fit: Array) -> Array:
+    """All that was taken off the draws: first on the host, and then by the fit itself."""
+    untouched = isinstance(on_host, np.ndarray) and not np.count_nonzero(on_host)
+    return in_fit if untouched else _moved(on_host, in_fit)
+
+
 def package(
     fit: Fit,
     origin: Numbers,
@@ -116,8 +123,7 @@ def package(
     label: str | None = None,
 ) -> tuple[Selection | Density, Finding]:
     """A batch of fits as a result. `origin` was taken off the draws before they were fitted."""
-    untouched = isinstance(origin, np.ndarray) and not np.count_nonzero(origin)
-    whole = fit.origin if untouched else _moved(origin, fit.origin)
+    whole = _whole_origin(origin, fit.origin)
     head = (fit.h, fit.zeta, fit.ess, fit.status, coords)
     result = (
         Selection(*head)
@@ -127,18 +133,36 @@ def package(
     return result, Finding(name, coords, fit.status, fit.edges, whole, hidden=fit.hidden)
 
 
+def _knowing_its_run(finding: Finding, task: Task) -> Finding:
+    """The finding, with the facts about the run by which its advice is chosen."""
+    lengths = task.variable.draws.lengths
+    as_a_chain = not task.settings.independent
+    nested = as_a_chain and in_likelihood_order(task.weights, task.repeats, lengths[0])
+    return finding._replace(by_likelihood=nested, chains=len(lengths))
+
+
 def run_task(task: Task) -> tuple[Selection | Density, Finding]:
+    """Fit every element of one variable, and collect their flags."""
     if task.known:
         return task.known[0]
     variable, settings = task.variable, task.settings
-    draws, weights, repeats = variable.draws, task.weights, task.repeats
     job = fit_job(settings) if task.slopes is None else corrected_fit_job(settings)
     fit, origin = run_batch(job, [task.source], task.support, task.widths, settings.exact)
     result, finding = package(
         fit, origin, variable.name, variable.coords, settings.periodic, variable.label
     )
-    nested = not settings.independent and in_likelihood_order(weights, repeats, draws.lengths[0])
-    return result, finding._replace(by_likelihood=nested, chains=len(draws.lengths))
+    return result, _knowing_its_run(finding, task)
+
+
+def check_task(task: Task) -> Finding:
+    """The flags of a task's draws, and their hidden dependence, without fitting a curve."""
+    variable, settings = task.variable, task.settings
+    job = worth_job(settings.periodic, settings.independent, settings.transform)
+    source = task.source._replace(slopes=None)
+    (worth, shift), origin = run_batch(job, [source], task.support, 0 * task.widths, exact=False)
+    whole = _whole_origin(origin, shift)
+    finding = Finding(variable.name, variable.coords, worth.status, worth.edges, whole)
+    return _knowing_its_run(finding._replace(hidden=worth.hidden), task)
 
 
 def _with_suggested_bounds(task: Task) -> Task:
@@ -165,7 +189,9 @@ def resolved_transform(transform: object, method: Method, periodic: bool, name: 
     )
     if periodic and chosen in ("log", "logit"):
         raise ValueError(f"{name} is an angle, and cannot be smoothed in its {chosen}")
-    return "linear" if periodic or (chosen == AUTO and not method.blended) else chosen
+    if periodic:
+        return "linear"
+    return method.form.usual_transform if chosen == AUTO else chosen
 
 
 def support_for(transform: Transform, support: Numbers, name: str, values: Numbers) -> Numbers:
@@ -223,7 +249,7 @@ def inputs_of(draws: Foreign, options: DensityOptions) -> Inputs:
     weighting = Weighting.of(options.get("weights"), options.get("log_weights"))
     axes = options.get("chain_axis", Default.AXIS), options.get("draw_axis")
     gradients = options.get("gradients", AUTO)
-    if not bandwidth_option(options.get("bandwidth", "adaptive"))[0].blended:
+    if bandwidth_option(options.get("bandwidth", "adaptive"))[0] is not ADAPTIVE:
         if not isinstance(gradients, str) and gradients is not False:
             raise ValueError('gradients correct only the default curve, bandwidth="adaptive"')
         gradients = False

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxkde._bandwidth import Hidden
 from jaxkde._base import ADVICE, JaxKDEError, JaxKDEWarning, Status, fetch, is_traced
-from jaxkde._density import Edges
+from jaxkde._dependence import Hidden
 from jaxkde._fitting.suggested_bounds import suggested_bounds
+from jaxkde._histogram import Edges
 from jaxkde._inputs import Coords, element_names
 
 MOST_NAMES = 6

@@ -16,10 +16,10 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 from jax.scipy.special import ndtri
 
-from jaxkde._base import Numbers, divide, matmul, root, small_solve, t_as_normal
+from jaxkde._base import Numbers, circular_mean, divide, matmul, root, small_solve, t_as_normal
+from jaxkde._dependence import BATCHES, mean_and_variance, time_blocks
 from jaxkde._execution import stage
-from jaxkde._histogram import BATCHES, mean_and_variance, time_blocks
-from jaxkde._model import unbounded
+from jaxkde._unconstraining import unbounded
 
 _MOST_TOGETHER = 512  # variables in one regression, whose cost grows as their cube
 _RIDGE = 1e-4  # of a column's variance: enough for float32
@@ -122,7 +122,7 @@ def marginal_slopes(
 
     z = jnp.where(present, place.z, 0)
     pace = jnp.where(angle, 2 * np.pi / (high - low), 1)
-    centre = jnp.arctan2(matmul(share, jnp.sin(pace * z)), matmul(share, jnp.cos(pace * z)))
+    centre = circular_mean(pace * z, share[:, None], np.array([[-np.pi], [np.pi]], z.dtype))
     offset = pace * z - jnp.where(angle, centre[None], matmul(share, z)[None])
     lever, rate = (
         jnp.where(angle, jnp.sin(offset), offset),

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._base import divide, even_steps, matmul, running_sum, safe_log, take
+from jaxkde._dependence import long_run_variance
 from jaxkde._execution import stage
 from jaxkde._histogram import CELLS, Binning, Chains, Plan, cell_widths, locate, usable
 
@@ -82,11 +83,8 @@ def bin_rises(
     part = ((jnp.cumsum(size) - size / 2) * divide(_PARTS, size.sum())).astype(jnp.int32)
     block = (jnp.cumsum(keep) * (_BLOCKS / (keep.sum() + 1))).astype(jnp.int32)
     by_block = jax.ops.segment_sum(standard, block * _PARTS + take(part, index), _BLOCKS * _PARTS)
-    tau = (
-        1
-        if binning.independent
-        else jnp.maximum(divide(matmul(by_block, by_block), matmul(standard, standard)), 1)
-    )
+    long_run = long_run_variance(by_block.reshape(_BLOCKS, _PARTS)).sum()
+    tau = 1 if binning.independent else jnp.maximum(divide(long_run, matmul(standard, standard)), 1)
     of_mean = divide(tau * variance * squares, size**2, np.inf)
     edges = low + length * even_steps(BINS + 1, BINS, dtype)
     return Rises(edges, divide(total, size) * length, of_mean * length**2)

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import computed_once, golden_jitter, wrap
-from jaxkde._execution import stage
+from jaxkde._base import computed_once, golden_jitter, matmul, wrap
 from jaxkde._histogram.blocks import (
     BLOCKS,
+    LEAST_WALKERS,
+    STRETCHES,
     block_of,
     blocks_per_chain,
     chain_of_each_block,
@@ -24,7 +25,6 @@ from jaxkde._histogram.blocks import (
 )
 from jaxkde._histogram.chains import Chains, in_support, is_finite
 from jaxkde._histogram.plan import Plan
-from jaxkde._histogram.population import LEAST_WALKERS, STRETCHES, along_or_across
 
 COARSENING = 8  # cells of the pooled histogram in one cell of a block's
 # Draws binned at a time: few enough for a CPU's cache, or enough to keep an accelerator busy.
@@ -44,22 +44,15 @@ class Counts(NamedTuple):
     pooled_in_time: Array  # whether the blocks are stretches of the whole population
 
     @classmethod
-    def of(
-        cls,
-        pooled: Array,
-        blocks: Array | None,
-        squares: Array | None,
-        population: Array | None,
-        each: int,
-    ) -> "Counts":
-        """From complex tables, of which `pooled` ends with the two counts of what was left out."""
-        blocks, squares, population = jax.tree.map(on_nodes, (blocks, squares, population))
-        block_chain, pooled_in_time = jnp.asarray(chain_of_each_block(each)), jnp.array(False)
-        if blocks is not None and population is not None:
-            blocks, block_chain, pooled_in_time = along_or_across(blocks, block_chain, population)
-        return cls(
-            on_nodes(pooled[:-2]), pooled[-2:].real, blocks, squares, block_chain, pooled_in_time
-        )
+    def of(cls, pooled: Array, blocks: Array | None, squares: Array | None, each: int) -> "Counts":
+        """Build counts from `deposit`'s tables, for chains of `each` blocks.
+
+        `pooled` ends with the two counts of what was left out.
+        """
+        blocks, squares = jax.tree.map(on_nodes, (blocks, squares))
+        block_chain = jnp.asarray(chain_of_each_block(each))
+        left_out = pooled[-2:].real
+        return cls(on_nodes(pooled[:-2]), left_out, blocks, squares, block_chain, jnp.array(False))
 
 
 def on_nodes(table: Array) -> Array:
@@ -157,7 +150,7 @@ def _no_population(chains: Chains, binning: Binning) -> Array | None:
     return _empty(STRETCHES * binning.cells // COARSENING, chains.values)
 
 
-def _count_few(chains: Chains, plan: Plan, binning: Binning) -> Counts:
+def _count_few(chains: Chains, plan: Plan, binning: Binning) -> tuple[Counts, Array | None]:
     """One scatter for each table: the tables are small, and the draws are few."""
     cells, length = binning.cells, chains.values.shape[1]
     draws = _Slice.of(chains, 0, length, binning.periodic)
@@ -173,7 +166,7 @@ def _count_few(chains: Chains, plan: Plan, binning: Binning) -> Counts:
         blocks = blocks.reshape(BLOCKS, cells)
     if chains.weights is not None:
         squares = deposit(_empty(cells, u), index, u, weight**2)
-    return Counts.of(pooled, blocks, squares, population, blocks_per_chain(len(chains.values)))
+    return Counts.of(pooled, blocks, squares, blocks_per_chain(len(chains.values))), population
 
 
 _Tables = tuple[list[Array], Array | None]  # the weights and their squares, and the population
@@ -211,25 +204,40 @@ def _coarsened(table: Array) -> Array:
     return lax.complex(sum(part.real for part in parts), right)
 
 
-def _folded(tables: list[Array], population: Array | None, each: int, independent: bool) -> Counts:
+def _folded(tables: list[Array], each: int, independent: bool) -> Counts:
     """Counts from flat tables `(block, cell)`, which end with what was left out."""
     by_block, *squares = (table[:-2].reshape(BLOCKS, -1) for table in tables)
     return Counts.of(
         pooled=jnp.concatenate([by_block.sum(axis=0), tables[0][-2:]]),
         blocks=None if independent else _coarsened(by_block),
         squares=_coarsened(squares[0].sum(axis=0)) if squares else None,
-        population=None if population is None else population.reshape(STRETCHES, -1),
         each=each,
     )
 
 
-@stage("binning", hot_loop=True)
-def count_draws(chains: Chains, plan: Plan, binning: Binning) -> Counts:
-    """This and the probe are all that is compiled again for a new number of draws."""
-    if chains.values.size > FEW_DRAWS:
-        many = partial(_count_many, chains, plan, binning)
-        tables: _Tables = lax.platform_dependent(
-            cpu=partial(many, _CPU_SLICE), default=partial(many, _ACCELERATOR_SLICE)
-        )
-        return _folded(*tables, blocks_per_chain(len(chains.values)), binning.independent)
-    return _count_few(chains, plan, binning)
+def bin_draws(chains: Chains, plan: Plan, binning: Binning) -> tuple[Counts, Array | None]:
+    """Bin a variable's draws, with blocks of time along each chain.
+
+    Also returns the table `(stretch, coarse cell)` of all the chains together in each stretch of
+    time, or None if the chains are too few to be an ensemble.
+    """
+    if chains.values.size <= FEW_DRAWS:
+        return _count_few(chains, plan, binning)
+    many = partial(_count_many, chains, plan, binning)
+    counted: _Tables = lax.platform_dependent(
+        cpu=partial(many, _CPU_SLICE), default=partial(many, _ACCELERATOR_SLICE)
+    )
+    tables, population = counted
+    counts = _folded(tables, blocks_per_chain(len(chains.values)), binning.independent)
+    return counts, None if population is None else population.reshape(STRETCHES, -1)
+
+
+def binning_power(w: np.ndarray, dtype: np.dtype) -> Array:
+    """The mean power of one linearly binned draw."""
+    return jnp.asarray((2 + np.cos(w)) / 3, dtype)
+
+
+def coarsened(mass: Array, stride: int = COARSENING) -> Array:
+    along = np.arange(stride, dtype=mass.dtype) / stride
+    left, right = matmul(np.stack([1 - along, along]), mass[:-1].reshape(-1, stride).T)
+    return jnp.append(left, mass[-1]) + jnp.pad(right, (1, 0))

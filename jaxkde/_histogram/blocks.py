@@ -8,6 +8,8 @@ from jax import Array, lax
 from jaxkde._base import take
 
 BLOCKS = 128
+LEAST_WALKERS = 5  # fewer chains are no ensemble
+STRETCHES = 64  # of time, in each of which the whole population is binned
 
 
 def blocks_per_chain(chains: int, blocks: int = BLOCKS) -> int:

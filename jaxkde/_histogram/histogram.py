@@ -9,8 +9,9 @@ from jaxkde._base import Numbers, Status, divide, flag, kish_size, running_sum, 
 from jaxkde._histogram.binning import Counts
 from jaxkde._histogram.coordinate import Coordinate
 from jaxkde._histogram.grid import Grid
-from jaxkde._histogram.mixing import LEAST_ESS
 from jaxkde._histogram.plan import Plan
+
+LEAST_ESS = 50  # with fewer effective draws, a curve is not to be trusted
 
 
 class Histogram(NamedTuple):

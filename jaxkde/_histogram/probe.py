@@ -14,13 +14,11 @@ from jax import Array, lax
 from jaxkde._base import Status, circular_mean, flag, turn_around, wrap
 from jaxkde._execution import stage
 from jaxkde._histogram.chains import Chains, in_support, rounding_at, usable
-from jaxkde._histogram.mixing import LEAST_TIMES, mixing_flags
-from jaxkde._histogram.rows import sample_rows
+from jaxkde._histogram.sampled_rows import sample_rows
 
 SAMPLE_SIZE = 1024
+LEAST_TIMES = 16  # at which each chain is read
 _FOLDS = 8
-_STUCK_LENGTH = 100  # a chain this long that never moves is stuck, and not unlucky
-_LEAST_FOR_DRIFT = 40  # sampled draws
 
 
 class Probe(NamedTuple):
@@ -39,21 +37,11 @@ class Probe(NamedTuple):
         return jnp.where(low > high, jnp.clip(0, *self.window), self.extremes)
 
 
-def _starts_far_out(sample: Array) -> Array:
-    """Whether chains start far from where they all spend their second half."""
-    time = np.arange(sample.shape[1])[None]
-    length = (~jnp.isnan(sample)).sum(axis=1, keepdims=True)
-    late = (2 * time >= length) & ~jnp.isnan(sample)
-    low, high = jnp.where(late, sample, np.inf).min(), jnp.where(late, sample, -np.inf).max()
-    # In units where the late draws fill [-1, 1].
-    distance = abs(sample - (high + low) / 2) * (2 / (high - low))
-    starts_far_out = (distance[:, 0] > 2) & (distance[:, 1] > 1.5)
-    # A slower drift starts just outside, and stays out for half of the first tenth.
-    outside = ((10 * time < length) & (distance > 1)).sum(axis=1)
-    lingers = (outside >= 3) & (20 * outside > length[:, 0]) & (distance[:, 0] > 1.3)
-    by_chance = len(sample) // 16
-    enough = (length.sum() >= _LEAST_FOR_DRIFT) & (high > low)
-    return ((starts_far_out | lingers).sum() > by_chance) & enough
+class Traces(NamedTuple):
+    """Each chain in brief, for the checks of mixing."""
+
+    readings: Array  # (chain, time): draws at even times, NaN where there is none
+    never_moves: Array  # (chain,)
 
 
 def _flattened(sample: Array) -> Array:
@@ -104,49 +92,50 @@ def _centred_on_circle(sample: Array, period: Array) -> tuple[Array, Array]:
     return jnp.where(present, wrap(angles, *window), np.nan), window
 
 
-@stage("periodic", "independent")
-def take_probe(chains: Chains, periodic: bool, independent: bool) -> Probe:
-    values, keep = chains.values, usable(chains, periodic)
+def _read_chains(chains: Chains, keep: Array, periodic: bool) -> tuple[Array, Array]:
+    """Each chain's draws at even times, with NaN for one that is unusable; and their rows."""
     weights = None if chains.weights is None else jnp.where(keep, chains.weights, 0)
-    rows = sample_rows(chains.lengths, weights, SAMPLE_SIZE, values.dtype, LEAST_TIMES)
-    sample = jnp.take_along_axis(values, rows, axis=1, mode="clip")
-    present = (rows < chains.lengths[:, None]) & in_support(sample, chains.limits(), periodic)
-    sample = jnp.where(present, sample, np.nan)
+    rows = sample_rows(chains.lengths, weights, SAMPLE_SIZE, chains.values.dtype, LEAST_TIMES)
+    readings = jnp.take_along_axis(chains.values, rows, axis=1, mode="clip")
+    present = (rows < chains.lengths[:, None]) & in_support(readings, chains.limits(), periodic)
+    return jnp.where(present, readings, np.nan), rows
 
+
+def _count_moves(marks: Array, readings: Array) -> Array:
+    """How many of a sample's entries differ from the one before them in their chain."""
+    changed = (marks[:, 1:] != marks[:, :-1]) & ~jnp.isnan(readings[:, 1:])
+    moves = (changed.sum() + len(readings)).astype(readings.dtype)
+    return moves * min(SAMPLE_SIZE / readings.size, 1)
+
+
+def read_probe(chains: Chains, periodic: bool, independent: bool) -> tuple[Probe, Traces]:
+    """Sample a variable's draws and find their extremes. No check of mixing is made here."""
+    keep = usable(chains, periodic)
+    readings, rows = _read_chains(chains, keep, periodic)
     # Independent draws come sorted, so there it is a new row that counts as a move.
-    marks = rows if independent else sample
-    moves = ((marks[:, 1:] != marks[:, :-1]) & present[:, 1:]).sum() + len(sample)
-    window = or_unit_interval(chains.support, periodic)
-    if periodic:
-        sample, window = _centred_on_circle(sample, window)
-    else:
-        sample = jnp.where(
-            sample < window[0], window[0], jnp.where(sample > window[1], window[1], sample)
-        )
+    moves = _count_moves(rows if independent else readings, readings)
 
-    low, high = _range_of_each(lax.stop_gradient(values), keep)
-    status = flag(((low == high) & (chains.lengths >= _STUCK_LENGTH)).any(), Status.NOT_MIXED)
-    flat = _flattened(sample)
-    if not independent:
-        status |= mixing_flags(*lax.stop_gradient((sample, flat)))
-        status |= flag(_starts_far_out(sample), Status.DRIFTING)
-    if chains.heavy_weights is not None:
-        status |= flag(chains.heavy_weights, Status.UNEVEN_WEIGHTS)
-    least, most = low.min(), high.max()
-    if not periodic:
-        least, most = jnp.where(
-            least > most,
-            jnp.stack([least, most]),
-            jnp.clip(jnp.stack([least, most]), *lax.stop_gradient(window)),
-        )
-    return Probe(
-        sample=flat,
-        extremes=_extremes(least, most, chains.grain),
+    window = or_unit_interval(chains.support, periodic)
+    low, high = _range_of_each(lax.stop_gradient(chains.values), keep)
+    extremes = jnp.stack([low.min(), high.max()])
+    if periodic:
+        readings, window = _centred_on_circle(readings, window)
+    else:  # rounding may have put a draw just past a bound
+        below, above = readings < window[0], readings > window[1]
+        readings = jnp.where(below, window[0], jnp.where(above, window[1], readings))
+        has_draws = extremes[0] <= extremes[1]
+        extremes = jnp.where(has_draws, jnp.clip(extremes, *lax.stop_gradient(window)), extremes)
+
+    heavy = False if chains.heavy_weights is None else chains.heavy_weights
+    probe = Probe(
+        sample=_flattened(readings),
+        extremes=_extremes(extremes[0], extremes[1], chains.grain),
         window=window,
-        rows=jnp.maximum(chains.lengths.sum(dtype=values.dtype), 1),
-        moves=moves.astype(values.dtype) * min(SAMPLE_SIZE / sample.size, 1),
-        status=status,
+        rows=jnp.maximum(chains.lengths.sum(dtype=readings.dtype), 1),
+        moves=moves,
+        status=flag(heavy, Status.UNEVEN_WEIGHTS),
     )
+    return probe, Traces(readings, low == high)
 
 
 @stage("periodic")

@@ -38,6 +38,12 @@ class Sample(NamedTuple):
         final = jnp.maximum(self.size - 1, 0)
         return take(self.ordered, (KNOT_INDEX * final + _INWARD) // (KNOTS - 1))
 
+    def typical_gap(self) -> Array:
+        """The geometric mean of the gaps between distinct values: the step of discrete draws."""
+        gaps = self.gaps
+        changes, logs = sums(gaps > 0, jnp.log(jnp.where(gaps > 0, gaps, 1)))
+        return jnp.exp(divide(logs, changes.astype(logs.dtype)))
+
     def step(self, moves: Array) -> tuple[Array, Array]:
         """The typical spacing of discrete draws (else 0), and whether a curve would show it.
 
@@ -46,12 +52,10 @@ class Sample(NamedTuple):
         """
         gaps, values = self.gaps, self.ordered[1:]
         fractional = (values != jnp.round(values)) | (abs(values) > _LARGEST_INTEGER)
-        changes, unit_gaps, fractions, logs = sums(
-            gaps > 0, gaps == 1, fractional, jnp.log(jnp.where(gaps > 0, gaps, 1))
-        )
+        changes, unit_gaps, fractions = sums(gaps > 0, gaps == 1, fractional)
         integers = (unit_gaps > 0) & (fractions == 0)
         returning = 2 * (changes + 1) < moves
-        typical = jnp.exp(divide(logs, changes.astype(logs.dtype)))
+        typical = self.typical_gap()
         quartiles = take(self.ordered, np.array([1, 3], np.int32) * self.size // 4)
         coarse = typical > _COARSE_STEP * (quartiles[1] - quartiles[0]) / IQR_PER_SD
         discrete = (changes > 0) & (integers | (returning & coarse))

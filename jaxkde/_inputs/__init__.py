@@ -3,11 +3,21 @@
 from jaxkde._inputs.containers.frames import without_dollars
 from jaxkde._inputs.containers.kinds import is_a
 from jaxkde._inputs.containers.samplers import is_chain_state
-from jaxkde._inputs.draws import ChainAxis, Default, Draws, arrange, is_leaf, real_array
+from jaxkde._inputs.draws import (
+    ArrayDraws,
+    ChainAxis,
+    Default,
+    Draws,
+    Weights,
+    arrange,
+    is_leaf,
+    real_array,
+)
 from jaxkde._inputs.files import read
 from jaxkde._inputs.files.binary import SAVED_MARK, array_bytes
 from jaxkde._inputs.files.paths import input_files
 from jaxkde._inputs.files.source import oversized
+from jaxkde._inputs.names import Variables, chosen_names, scalar_names
 from jaxkde._inputs.options import (
     checked_interval,
     checked_positive,
@@ -43,6 +53,7 @@ from jaxkde._inputs.weights import Weighting, arrange_weights, in_likelihood_ord
 __all__ = [
     "SAVED_MARK",
     "UNNAMED",
+    "ArrayDraws",
     "ChainAxis",
     "Coords",
     "Default",
@@ -53,7 +64,9 @@ __all__ = [
     "StarredNames",
     "Supports",
     "Variable",
+    "Variables",
     "Weighting",
+    "Weights",
     "arrange",
     "arrange_weights",
     "array_bytes",
@@ -63,6 +76,7 @@ __all__ = [
     "checked_positive",
     "checked_support",
     "checked_thin",
+    "chosen_names",
     "determined_scalars",
     "element_names",
     "elements_called",
@@ -84,6 +98,7 @@ __all__ = [
     "plus_origin",
     "read",
     "real_array",
+    "scalar_names",
     "unstarred",
     "without_dollars",
     "working_dtype",

@@ -3,11 +3,14 @@
 import enum
 import math
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxkde._base import Foreign, Numbers, is_traced, library_for
 
@@ -125,3 +128,8 @@ def arrange(data: Foreign, chain_axis: ChainAxis, draw_axis: int | None, name: s
         lengths=np.full(chains, draws, np.int32) if lengths is None else lengths,
         shape=tuple(shape),
     )
+
+
+# One variable's draws: an array, a list of numbers, or a list of chains.
+ArrayDraws: TypeAlias = Array | np.ndarray | list[float] | list[np.ndarray] | list[Array]
+Weights: TypeAlias = Array | np.ndarray | Sequence[float] | Sequence[Array | np.ndarray]

@@ -1,30 +1,24 @@
 """The density of many scalars: charts, a mixture of normals, EM, and model selection."""
 
 from jaxkde._mixture.chart import Chart, Outline
-from jaxkde._mixture.constraints import (
-    check_shape,
-    constrained,
-    free_elements,
-    freed,
-    log_stretch_of,
-    numpyro_support,
-)
-from jaxkde._mixture.mixture import Mixture, from_cube, from_latent, to_latent
+from jaxkde._mixture.free_columns import with_implied_bounds
+from jaxkde._mixture.from_run import joint_of_run
+from jaxkde._mixture.joint import Joint, from_free
+from jaxkde._mixture.joint_layout import JointLayout
+from jaxkde._mixture.mixture import Mixture, from_latent, to_latent
 from jaxkde._mixture.selection import JointFit, fit_joint
 
 __all__ = [
     "Chart",
+    "Joint",
     "JointFit",
+    "JointLayout",
     "Mixture",
     "Outline",
-    "check_shape",
-    "constrained",
     "fit_joint",
-    "free_elements",
-    "freed",
-    "from_cube",
+    "from_free",
     "from_latent",
-    "log_stretch_of",
-    "numpyro_support",
+    "joint_of_run",
     "to_latent",
+    "with_implied_bounds",
 ]

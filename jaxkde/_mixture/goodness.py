@@ -7,7 +7,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from jaxkde._base import even_steps, matmul, outer, take
-from jaxkde._histogram import long_run_variance
+from jaxkde._dependence import long_run_variance
 from jaxkde._mixture.em import Training
 from jaxkde._mixture.mixture import Mixture, normal_scores
 

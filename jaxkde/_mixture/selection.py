@@ -12,8 +12,10 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from jaxkde._base import Status, divide, flag, kish_size, matmul, own_jitter, take
+from jaxkde._columns import FOLDS, SAMPLED_ROWS, TIME_BLOCKS, Rows
+from jaxkde._dependence import long_run_variance
 from jaxkde._execution import stage
-from jaxkde._histogram import FOLDS, LEAST_ESS, SAMPLED_ROWS, TIME_BLOCKS, Rows, long_run_variance
+from jaxkde._histogram import LEAST_ESS
 from jaxkde._mixture.chart import Chart, Outline, bare_chart, plain_chart, shaped_chart
 from jaxkde._mixture.em import (
     MOST_COMPONENTS,

@@ -3,15 +3,5 @@
 from jaxkde._model.evaluation import in_batches
 from jaxkde._model.gradients import GradientsOption, with_gradients
 from jaxkde._model.numpyro_model import Model, model_of
-from jaxkde._model.unbounded import Unbounded, bounded, unbounded
 
-__all__ = [
-    "GradientsOption",
-    "Model",
-    "Unbounded",
-    "bounded",
-    "in_batches",
-    "model_of",
-    "unbounded",
-    "with_gradients",
-]
+__all__ = ["GradientsOption", "Model", "in_batches", "model_of", "with_gradients"]

@@ -13,7 +13,7 @@ from jaxkde._base import Foreign, Numbers, PyTree, library_for
 from jaxkde._inputs import Inputs, arrange, checked_support, is_a, is_leaf, named_leaves, path_name
 from jaxkde._model.evaluation import in_batches
 from jaxkde._model.numpyro_model import model_of
-from jaxkde._model.unbounded import unbounded
+from jaxkde._unconstraining import unbounded
 
 GradientsOption: TypeAlias = Literal["auto"] | bool | Callable[[PyTree], Array] | PyTree
 ByName = dict[str, Numbers]  # (chain, draw, element)

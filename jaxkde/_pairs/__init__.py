@@ -1,18 +1,34 @@
 """The density of a pair: its axes, frame, surface and copula."""
 
-from jaxkde._pairs.axis import Axis, Edge, make_axis
-from jaxkde._pairs.copula import Copula, Margin, level_of
-from jaxkde._pairs.fit import pair_copula
+from jaxkde._pairs.axis import Axis, Edge
+from jaxkde._pairs.copula import Copula, Margin
+from jaxkde._pairs.density2d import Density2D
+from jaxkde._pairs.drawn_surface import (
+    Surface,
+    Track,
+    edges_of,
+    log_heights_at,
+    plain_surface,
+    surface_of,
+)
+from jaxkde._pairs.every_pair import fit_pairs
 from jaxkde._pairs.frame import NODES, Frame
+from jaxkde._pairs.pairs import Pairs
 
 __all__ = [
     "NODES",
     "Axis",
     "Copula",
+    "Density2D",
     "Edge",
     "Frame",
     "Margin",
-    "level_of",
-    "make_axis",
-    "pair_copula",
+    "Pairs",
+    "Surface",
+    "Track",
+    "edges_of",
+    "fit_pairs",
+    "log_heights_at",
+    "plain_surface",
+    "surface_of",
 ]

@@ -19,14 +19,14 @@ from jaxkde._base import (
     has,
     matmul,
     own_jitter,
-    quick_sort,
     safe_log,
     take,
     turn_around,
     wrap,
 )
+from jaxkde._columns import Rows
 from jaxkde._curve import Curve
-from jaxkde._histogram import Rows, in_support
+from jaxkde._histogram import Sample, in_support
 
 MARGIN_KNOTS = 160
 STRETCHES = 9
@@ -91,10 +91,7 @@ def broad_tents(z: Array) -> Array:
 
 def _between_steps(x: Array, sample: Array, jitter: Array, support: Array) -> Array:
     """Discrete draws spread evenly over their steps, and mirrored at a bound."""
-    ordered = quick_sort(sample)
-    gaps = ordered[1:] - ordered[:-1]
-    step = jnp.where(gaps > 0, gaps, np.inf).min()
-    moved = x + jnp.where(step < np.inf, step, 0) * (jitter - 0.5)
+    moved = x + Sample.of(sample, *lax.stop_gradient(support)).typical_gap() * (jitter - 0.5)
     return 2 * jnp.clip(moved, *support) - moved
 
 
@@ -114,9 +111,7 @@ def make_axis(
     x = wrap(x, *curve.support) if periodic else x
     raw = take(jnp.where(usable, x, np.nan), rows.sampled)
     jitter = own_jitter(rows.by_chain(x)).ravel()
-    spread = _between_steps(
-        x, lax.stop_gradient(jnp.nan_to_num(raw, nan=np.inf)), jitter, curve.support
-    )
+    spread = _between_steps(x, lax.stop_gradient(raw), jitter, curve.support)
     y = curve.coordinate.forward(jnp.where(has(status, Status.DISCRETE), spread, x), jitter)
     cdf, places = curve.cdf_at_nodes(), even_steps(len(curve.nodes), 1, x.dtype)
     z = jnp.interp(y, curve.nodes, places)

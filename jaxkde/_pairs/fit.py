@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxkde._base import Status, divide, even_steps, flag, has, matmul
+from jaxkde._columns import Rows
 from jaxkde._execution import Job, run_job, stage, step
-from jaxkde._histogram import LEAST_ESS, Rows
+from jaxkde._histogram import LEAST_ESS
 from jaxkde._pairs.axis import Axis, broad_tents
 from jaxkde._pairs.copula import Copula, Margin
 from jaxkde._pairs.coverage import check_coverage

@@ -26,8 +26,8 @@ from jaxkde._base import (
     small_cholesky,
     sums,
 )
+from jaxkde._columns import SAMPLED_ROWS
 from jaxkde._execution import stage
-from jaxkde._histogram import SAMPLED_ROWS
 from jaxkde._pairs.axis import Axis
 
 NODES = 80  # along each side of the grid

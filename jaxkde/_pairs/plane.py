@@ -6,17 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkde._bandwidth import binning_power
 from jaxkde._base import column_sums, divide, kish_size, matmul, outer, safe_log, sums
+from jaxkde._columns import TIME_BLOCKS, Rows
+from jaxkde._dependence import long_run_variance, neighbours_window
 from jaxkde._execution import stage
-from jaxkde._histogram import (
-    TIME_BLOCKS,
-    Rows,
-    deposit,
-    long_run_variance,
-    neighbours_window,
-    on_nodes,
-)
+from jaxkde._histogram import binning_power, deposit, on_nodes
 from jaxkde._pairs.frame import NODES, Frame
 
 WAVES = 48  # along each side: the cosines in which signal is told from noise

@@ -13,8 +13,9 @@ from numpyro.distributions import Distribution, constraints
 from jaxkde._base import Foreign, Numbers, PyTree, fetch, is_traced
 from jaxkde._histogram import OUTWARD
 from jaxkde._inputs import Interval, origin_total
-from jaxkde._mixture import Mixture, from_latent, numpyro_support, to_latent
-from jaxkde._results import Density, Joint, from_free
+from jaxkde._mixture import Joint, Mixture, from_free, from_latent, to_latent
+from jaxkde._results import Density
+from jaxkde._unconstraining import numpyro_support
 
 Result = TypeVar("Result", Density, Joint)
 

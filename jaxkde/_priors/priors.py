@@ -9,8 +9,9 @@ from jax import Array
 
 from jaxkde._base import Foreign, JaxKDEWarning, fetch, is_traced, require
 from jaxkde._inputs import origin_total
+from jaxkde._mixture import Joint
 from jaxkde._priors.handlers import set_by_handlers
-from jaxkde._results import Density, Joint
+from jaxkde._results import Density
 
 _COARSE_STEP = 0.1  # of the bandwidth
 

@@ -15,26 +15,19 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from jaxkde._api import Stream, StreamLayout
 from jaxkde._base import Numbers, PyTree, fetch
+from jaxkde._comparison import Comparison
 from jaxkde._curve import Atoms, Curve, Tail
 from jaxkde._direct import gaussian_kde
-from jaxkde._histogram import Bins, Coordinate, Grid, Plan, Tally
+from jaxkde._evidence import Evidence
+from jaxkde._histogram import Coordinate, Grid, Plan
 from jaxkde._inputs import Run, StarredNames
-from jaxkde._mixture import Chart, JointFit, Mixture
-from jaxkde._pairs import Copula, Edge, Frame, Margin
+from jaxkde._mixture import Chart, Joint, JointFit, JointLayout, Mixture
+from jaxkde._pairs import Copula, Density2D, Edge, Frame, Margin, Pairs
 from jaxkde._priors import Ratio
-from jaxkde._results import (
-    Comparison,
-    Density,
-    Density2D,
-    Evidence,
-    Joint,
-    JointLayout,
-    Pairs,
-    Selection,
-)
+from jaxkde._results import Density, Selection
 from jaxkde._storage.shapes import check_shapes
+from jaxkde._streaming import Bins, Stream, StreamLayout, Tally
 from jaxkde._tables import ComparisonTable, EvidenceTable, Quote, RowDetail, Table
 
 RECORDS: dict[str, type] = {

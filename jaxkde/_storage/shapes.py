@@ -5,25 +5,17 @@ import math
 import numpy as np
 from jax import Array
 
-from jaxkde._api import Stream
 from jaxkde._base import Foreign, Numbers
+from jaxkde._comparison import Comparison
 from jaxkde._curve import Atoms, Curve, Tail
 from jaxkde._direct import gaussian_kde
-from jaxkde._histogram import (
-    CELLS,
-    COARSENING,
-    STRETCHES,
-    Bins,
-    Coordinate,
-    Grid,
-    Plan,
-    Tally,
-    blocks_for,
-)
+from jaxkde._evidence import Evidence
+from jaxkde._histogram import CELLS, COARSENING, STRETCHES, Coordinate, Grid, Plan
 from jaxkde._inputs import Run
-from jaxkde._mixture import Chart, JointFit, Mixture
-from jaxkde._pairs import NODES, Copula, Edge, Frame, Margin
-from jaxkde._results import Comparison, Density, Density2D, Evidence, Joint, Pairs, Selection
+from jaxkde._mixture import Chart, Joint, JointFit, Mixture
+from jaxkde._pairs import NODES, Copula, Density2D, Edge, Frame, Margin, Pairs
+from jaxkde._results import Density, Selection
+from jaxkde._streaming import Bins, Stream, Tally, blocks_for
 
 # Each field's axes, after those of the batch. A letter stands for one size throughout a result. For
 # a field that holds records, they are the axes along which those are stacked.

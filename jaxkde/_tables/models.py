@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from jaxkde._base import Status
-from jaxkde._results import Evidence
+from jaxkde._evidence import Evidence
 from jaxkde._tables.latex import latex_text
 from jaxkde._tables.markup import latex_tabular, markdown_grid, markdown_text
 from jaxkde._tables.naming import printable

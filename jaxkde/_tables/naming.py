@@ -5,8 +5,12 @@ from types import UnionType
 import jax
 
 from jaxkde._base import PyTree
+from jaxkde._comparison import Comparison
+from jaxkde._evidence import Evidence
 from jaxkde._inputs import StarredNames, path_name
-from jaxkde._results import Comparison, Density, Density2D, Evidence, Joint, Pairs, Selection
+from jaxkde._mixture import Joint
+from jaxkde._pairs import Density2D, Pairs
+from jaxkde._results import Density, Selection
 
 
 def _named(tree: PyTree, kind: type | UnionType, prefix: str = "") -> list[tuple[str, PyTree]]:

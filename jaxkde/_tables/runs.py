@@ -9,21 +9,26 @@ import numpy as np
 from jax import Array
 
 from jaxkde._base import Foreign, with_progress
+from jaxkde._comparison import counted_like
 from jaxkde._fitting import (
     DensityOptions,
     Task,
-    Variables,
     announce,
     check_names_in,
-    chosen_names,
-    counted_like,
     inputs_of,
     make_tasks,
     own_options,
     run_task,
-    scalar_names,
 )
-from jaxkde._inputs import Inputs, element_names, elements_called, working_dtype
+from jaxkde._inputs import (
+    Inputs,
+    Variables,
+    chosen_names,
+    element_names,
+    elements_called,
+    scalar_names,
+    working_dtype,
+)
 from jaxkde._results import Density, Digest, Selection, make_digests, prepare_to_digest
 from jaxkde._tables.naming import named_results
 

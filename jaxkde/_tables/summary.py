@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import Unpack
 
 from jaxkde._base import Foreign, Status, fetch
-from jaxkde._fitting import DensityOptions, Variables
+from jaxkde._fitting import DensityOptions
+from jaxkde._inputs import Variables
 from jaxkde._results import Density, Digest
 from jaxkde._tables.models import evidence_table
 from jaxkde._tables.naming import named_comparisons, named_evidence

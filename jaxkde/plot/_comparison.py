@@ -9,7 +9,9 @@ from typing import Unpack
 import numpy as np
 
 from jaxkde._base import Foreign, JaxKDEWarning
-from jaxkde._fitting import DensityOptions, Variables, announce, compare_all, side_by_side
+from jaxkde._comparison import compare_all, side_by_side
+from jaxkde._fitting import DensityOptions, announce
+from jaxkde._inputs import Variables
 from jaxkde._tables import Row, comparison_table, named_comparisons, printable
 from jaxkde.plot._curves import density
 from jaxkde.plot._style import ink

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from weakref import WeakKeyDictionary
 
 from jaxkde._base import Foreign
-from jaxkde._results import Density2D, make_digests
+from jaxkde._pairs import Density2D
+from jaxkde._results import make_digests
 from jaxkde.plot._panels import add_legend, legend_line, panels_for, set_axis, set_label
 from jaxkde.plot._regions import (
     checked_probs,

@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxkde._base import Foreign, require
 from jaxkde._execution import in_parallel
-from jaxkde._fitting import DensityOptions, Variables, announce, scalar_names
-from jaxkde._results import Surface
+from jaxkde._fitting import DensityOptions, announce
+from jaxkde._inputs import Variables, scalar_names
+from jaxkde._pairs import Surface
 from jaxkde._tables import Centre, by_element, checked_centre, run_names
 from jaxkde.plot._corner_layout import Scalar, add_titles, corner_legend, corner_panels
 from jaxkde.plot._corner_runs import ShownRun, divergent_draws, estimated, styled

@@ -6,19 +6,10 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from jaxkde._base import Foreign, fetch
-from jaxkde._fitting import (
-    DensityOptions,
-    Finding,
-    Variables,
-    check_names_in,
-    chosen_names,
-    fit_pairs,
-    inputs_of,
-    own_options,
-    scalar_names,
-)
-from jaxkde._inputs import Inputs, element_names, laid_out
-from jaxkde._results import Digest, Pairs, make_digests
+from jaxkde._fitting import DensityOptions, Finding, check_names_in, inputs_of, own_options
+from jaxkde._inputs import Inputs, Variables, chosen_names, element_names, laid_out, scalar_names
+from jaxkde._pairs import Pairs, fit_pairs
+from jaxkde._results import Digest, make_digests
 from jaxkde._tables import named_results
 from jaxkde.plot._style import LINES, run_color
 

@@ -13,8 +13,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from jaxkde._base import Foreign, JaxKDEWarning, Status
-from jaxkde._fitting import DensityOptions, Task, Variables, run_task
-from jaxkde._inputs import element_names
+from jaxkde._fitting import DensityOptions, Task, run_task
+from jaxkde._inputs import Variables, element_names
 from jaxkde._results import Density, Digest, make_digests
 from jaxkde._tables import by_element, digests_of, gather_runs, named_results, position, run_names
 from jaxkde.plot._marginal import draw_marginal, draw_prior, draw_truth

@@ -7,16 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxkde._base import Foreign, require
-from jaxkde._results import (
-    Density2D,
-    Digest,
-    Surface,
-    Track,
-    checked_probability,
-    edges_of,
-    log_heights_at,
-    surface_of,
-)
+from jaxkde._pairs import Density2D, Surface, Track, edges_of, log_heights_at, surface_of
+from jaxkde._results import Digest, checked_probability
 from jaxkde.plot._marginal import UNSEEN
 from jaxkde.plot._scales import Scale
 from jaxkde.plot._style import faded

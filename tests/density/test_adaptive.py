@@ -18,7 +18,8 @@ from scipy import stats
 import jaxkde
 from jaxkde._density import ADAPTIVE, FEATURE_NAMES, Settings, analyse, plan_for
 from jaxkde._density.adaptive import adaptive_density
-from jaxkde._histogram import Chains, cell_widths, count_draws, make_histogram
+from jaxkde._dependence import count_draws
+from jaxkde._histogram import Chains, cell_widths, make_histogram
 from training import fingerprint
 
 

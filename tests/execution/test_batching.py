@@ -7,7 +7,7 @@ from helpers import SHAPE, approx, ar1, quiet_kde
 
 import jaxkde
 from jaxkde._execution import batching, context
-from jaxkde._fitting import copulas
+from jaxkde._pairs import every_pair
 
 
 def test_numpy_jax_and_traced_draws_give_one_answer(rng):
@@ -56,7 +56,7 @@ def test_every_route_agrees_with_short_and_padded_chunks(rng, as_on, bandwidth):
 def test_pairs_in_chunks_agree_with_pairs_one_by_one(rng, monkeypatch):
     draws = rng.normal(size=(*SHAPE, 4)) @ rng.normal(size=(4, 4))
     alone = jaxkde.pairs(draws)
-    monkeypatch.setattr(copulas, "in_host_memory", lambda _: False)
+    monkeypatch.setattr(every_pair, "in_host_memory", lambda _: False)
     chunked = jaxkde.pairs(draws)  # six pairs, in chunks of at most four
     for pair in ((0, 1), (1, 3), (2, 3)):
         assert chunked[pair].pdf(0.1, 0.2) == approx(alone[pair].pdf(0.1, 0.2), rel=5e-3)

@@ -7,7 +7,7 @@ from helpers import approx, ar1, metropolis, quiet_kde
 
 from jaxkde._density import ADAPTIVE, METHODS, Settings
 from jaxkde._density.pipeline import plan_for
-from jaxkde._histogram import count_draws
+from jaxkde._dependence import count_draws
 from jaxkde._histogram.binning import FEW_DRAWS
 from jaxkde._histogram.chains import Chains
 

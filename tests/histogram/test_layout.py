@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from helpers import SHAPE, approx
 
-from jaxkde._histogram import Chains, choose_coordinate, take_probe
+from jaxkde._dependence import take_probe
+from jaxkde._histogram import Chains, choose_coordinate
 from jaxkde._histogram.clusters import KNOTS, find_clusters
 
 OPEN = -np.inf, np.inf

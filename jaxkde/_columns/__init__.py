@@ -1,0 +1,16 @@
+"""A run as a table of scalar columns: where pairs and joint densities start."""
+
+from jaxkde._columns.columns import Column, Columns, fit_columns, hidden_in_most
+from jaxkde._columns.rows import FOLDS, SAMPLED_ROWS, TIME_BLOCKS, Rows, flat_rows
+
+__all__ = [
+    "FOLDS",
+    "SAMPLED_ROWS",
+    "TIME_BLOCKS",
+    "Column",
+    "Columns",
+    "Rows",
+    "fit_columns",
+    "flat_rows",
+    "hidden_in_most",
+]

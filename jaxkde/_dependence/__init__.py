@@ -1,0 +1,40 @@
+"""What a run is worth: its long-run variance, its repeats, and the checks of its mixing."""
+
+from jaxkde._dependence.autocorr import ZETA_POINTS, Series, exact_zeta, geyer_time, kernel_time
+from jaxkde._dependence.dependence import Dependence, Hidden
+from jaxkde._dependence.long_run import (
+    BATCHES,
+    long_run_variance,
+    mean_and_variance,
+    neighbours_window,
+    slow_waves,
+    time_blocks,
+)
+from jaxkde._dependence.mixing import mixing_flags
+from jaxkde._dependence.population import along_or_across
+from jaxkde._dependence.steps import count_draws, take_probe, worth_job
+from jaxkde._dependence.worth import Spread, assess, spread_of
+
+__all__ = [
+    "BATCHES",
+    "ZETA_POINTS",
+    "Dependence",
+    "Hidden",
+    "Series",
+    "Spread",
+    "along_or_across",
+    "assess",
+    "count_draws",
+    "exact_zeta",
+    "geyer_time",
+    "kernel_time",
+    "long_run_variance",
+    "mean_and_variance",
+    "mixing_flags",
+    "neighbours_window",
+    "slow_waves",
+    "spread_of",
+    "take_probe",
+    "time_blocks",
+    "worth_job",
+]

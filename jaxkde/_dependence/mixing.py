@@ -1,0 +1,158 @@
+"""Has a run settled? Two questions of a small table of draws, by chain and by time.
+
+Is the population of chains still moving? Do chains remember where they began? Unlike R-hat, neither
+holds it against chains that they are short (Margossian and others, arXiv:2110.13017), and both
+grow sharper with more chains. A flag needs an effect that matters and that chance cannot explain.
+`benchmarks/many_chains.py` measures the rates that the limits below give.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._base import (
+    Status,
+    divide,
+    flag,
+    matmul,
+    root,
+    running_sum,
+    sorted_where,
+    stacked,
+    t_as_normal,
+    take,
+)
+from jaxkde._histogram import LEAST_ESS, LEAST_TIMES, Traces
+
+_FARTHEST = 4  # spreads. A far mode then stands out, and a heavy tail does not
+_SIGNIFICANT = 3.7  # normal scores: one in 5,000, for each of about ten tests on every variable
+# Stretches of the run, as sixteenths. The eighths and the quarters are compared among themselves.
+_STRETCHES = np.array([(0, 1), (0, 2), (14, 16), (0, 4), (4, 8), (8, 12), (12, 16), (0, 16)]) / 16
+_OPENING, _FIRST, _LAST, _QUARTERS, _WHOLE = 0, 1, 2, slice(3, 7), 7
+# Sds by which the opening, and the first or last quarter, must differ from the whole.
+_LEAST_SHIFTS = np.array([0.25, 0.1, 0.1])
+# Their variance from n independent readings is this over n. A few chains may agree by chance, and
+# so a shift must also be 5 of those sds.
+_SHIFT_NOISE = np.array([15, 3, 3])
+_DISAGREEMENT = 0.1  # the share of the variance between chains at which R-hat is 1.05
+_MEMORY = 0.15  # the covariance of a chain's first and last eighth
+# Chains over quarters within them, in variance. An AR(1) chain that just forgets its start has 4.3.
+_LASTING = 4.6
+_MOVED = 0.15  # of the variance, between quarters; 100 effective draws give it once in 500 runs
+_STUCK_TIMES = 12  # equal readings in a row; a chain that mostly moves never gives them by chance
+
+
+_STUCK_LENGTH = 100  # a chain this long that never moves is stuck, and not unlucky
+_LEAST_FOR_DRIFT = 40  # sampled draws
+
+
+def _scores(trace: Array, present: Array, ordered: Array, count: Array) -> Array:
+    """`(2, chain, time)`: for location and for scale, each of mean 0 and variance 1."""
+    levels = np.array([0, 0.16, 0.5, 0.84, 1], trace.dtype)
+    least, low, middle, high, most = take(
+        ordered, (levels * (count - 1).astype(trace.dtype)).astype(jnp.int32)
+    )
+    spread = jnp.where(high > low, high - low, most - least) / 2
+    z = jnp.clip(divide(trace - middle, spread), -_FARTHEST, _FARTHEST)
+    scores, size = jnp.where(present[None], stacked(z, abs(z)), 0), present.sum(dtype=z.dtype)
+    scores = jnp.where(present[None], scores - scores.sum(axis=(1, 2), keepdims=True) / size, 0)
+    sd = root((scores**2).sum(axis=(1, 2), keepdims=True) / size)
+    return jnp.where(sd > 1e-3, divide(scores, sd), 0)  # two values have no scale of their own
+
+
+def _stretch_means(scores: Array, present: Array) -> Array:
+    """`(2, chain, stretch)`. A chain's stretches are shares of its own readings."""
+    counted = present.astype(scores.dtype)
+    progress = divide(running_sum(counted) - 0.5, counted.sum(axis=1, keepdims=True))[..., None]
+    begin, end = _STRETCHES.T.astype(scores.dtype)[:, None, None]
+    inside = counted[..., None] * ((progress >= begin) & (progress < end))
+    return divide((scores[..., None] * inside[None]).sum(axis=2), inside.sum(axis=1)[None])
+
+
+def _t_is_significant(squared: Array, freedom: Array) -> Array:
+    return t_as_normal(squared, freedom) > _SIGNIFICANT
+
+
+def _f_is_significant(ratio: Array, top: Array, bottom: Array) -> Array:
+    """Fisher's F with these degrees of freedom, by Paulson's (1942) approximation."""
+    a, b, cube_root = divide(2 / 9, top, 1.0), divide(2 / 9, bottom, 1.0), jnp.cbrt(ratio)
+    return (1 - b) * cube_root - (1 - a) > _SIGNIFICANT * root(b * cube_root**2 + a)
+
+
+def _still_moving(means: Array, share: Array, chains: Array, chance: Array) -> Array:
+    contrasts = means[..., np.array([_OPENING, 3, 6], np.int32)] - means[..., _WHOLE, None]
+    shift = matmul(share, contrasts)
+    scatter = matmul(share, (contrasts - shift[:, None]) ** 2)
+    squared = shift**2 * (chains - 1) / (scatter + 1e-6)
+    noise = root(_SHIFT_NOISE.astype(shift.dtype) * divide(chance, chains))
+    least = jnp.maximum(_LEAST_SHIFTS.astype(shift.dtype), 5 * noise)
+    together = _t_is_significant(squared, chains - 1) & (abs(shift) > least[None])
+    # A few chains are too few for a test across them, and a large change must speak for itself.
+    between_quarters = (matmul(share, means[..., _QUARTERS]) ** 2).mean(axis=-1)
+    return together.any() | (between_quarters > _MOVED + 16 * divide(chance, chains)).any()
+
+
+def _remembering(means: Array, share: Array, chains: Array, chance: Array) -> Array:
+    means -= matmul(share, means)[:, None]
+    first, last, whole = (means[..., stretch] for stretch in (_FIRST, _LAST, _WHOLE))
+    residual = ((means[..., _QUARTERS] - whole[..., None]) ** 2).mean(axis=-1)
+    products = stacked(whole**2, residual, first * last, first**2, last**2)
+    between, within, memory, of_first, of_last = matmul(products, share)
+
+    # Chains that differ this much are together worth too few draws, whether stuck or slow.
+    apart = between > jnp.maximum(_DISAGREEMENT, chains / LEAST_ESS) + 4 * chance
+    ratio = 3 * between / (within + 1e-6)
+    lasting = (ratio > _LASTING) & _f_is_significant(ratio, chains - 1, 3 * (chains - 1))
+    squared = memory**2 * (chains - 2) / jnp.maximum(of_first * of_last - memory**2, 1e-6)
+    correlated = (memory > _MEMORY) & _t_is_significant(squared, chains - 2)
+    return (apart | (lasting & (between - within / 3 > _DISAGREEMENT)) | correlated).any()
+
+
+def _stuck_for_a_while(trace: Array, present: Array) -> Array:
+    """Whether a chain stands still for an eighth of the run, though most readings differ."""
+    if (length := trace.shape[1] // 8) < _STUCK_TIMES:
+        return jnp.array(False)
+    repeats = (trace[:, 1:] == trace[:, :-1]).astype(trace.dtype)
+    through = running_sum(repeats)
+    longest = (through[:, length:] - through[:, :-length]).max()
+    return (longest > length - 0.5) & (4 * repeats.sum() < present.sum())
+
+
+def _starts_far_out(sample: Array) -> Array:
+    """Whether chains start far from where they all spend their second half."""
+    time = np.arange(sample.shape[1])[None]
+    length = (~jnp.isnan(sample)).sum(axis=1, keepdims=True)
+    late = (2 * time >= length) & ~jnp.isnan(sample)
+    low, high = jnp.where(late, sample, np.inf).min(), jnp.where(late, sample, -np.inf).max()
+    # In units where the late draws fill [-1, 1].
+    distance = abs(sample - (high + low) / 2) * (2 / (high - low))
+    starts_far_out = (distance[:, 0] > 2) & (distance[:, 1] > 1.5)
+    # A slower drift starts just outside, and stays out for half of the first tenth.
+    outside = ((10 * time < length) & (distance > 1)).sum(axis=1)
+    lingers = (outside >= 3) & (20 * outside > length[:, 0]) & (distance[:, 0] > 1.3)
+    by_chance = len(sample) // 16
+    enough = (length.sum() >= _LEAST_FOR_DRIFT) & (high > low)
+    return ((starts_far_out | lingers).sum() > by_chance) & enough
+
+
+def mixing_flags(trace: Array, sample: Array) -> Array:
+    """From draws `(chain, time)` at even times, and a flat sample. NaN is a draw that is absent."""
+    present = ~jnp.isnan(trace)
+    scores = _scores(trace, present, *sorted_where(sample, ~jnp.isnan(sample)))
+    means = _stretch_means(scores, present)
+    counted = (present.sum(axis=1) >= LEAST_TIMES // 2).astype(trace.dtype)
+    chains = counted.sum()
+    share = divide(counted, chains)
+    chance = divide(chains, present.sum(dtype=trace.dtype))  # the variance of a chain's mean
+    moving = _still_moving(means, share, chains, chance)
+    unmixed = _remembering(means, share, chains, chance) | _stuck_for_a_while(trace, present)
+    return flag(moving, Status.DRIFTING) | flag(unmixed, Status.NOT_MIXED)
+
+
+def flags_of_traces(traces: Traces, sample: Array, lengths: Array, independent: bool) -> Array:
+    """Every check of mixing, for a run whose draws are at hand. A stream has `mixing_flags`."""
+    stuck = flag((traces.never_moves & (lengths >= _STUCK_LENGTH)).any(), Status.NOT_MIXED)
+    if independent:
+        return stuck
+    readings, sample = lax.stop_gradient((traces.readings, sample))
+    return stuck | mixing_flags(readings, sample) | flag(_starts_far_out(readings), Status.DRIFTING)

@@ -1,0 +1,85 @@
+"""Bounds that the draws show, though nobody declared them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._base import Status, has, take
+from jaxkde._histogram.coordinate import OUTWARD
+from jaxkde._histogram.histogram import Histogram, quantile_cells
+
+_PROBABILITIES = np.array([0.04, 0.08, 0.16, 0.4])
+# A low edge shows only near by: between the 20th and the 80th effective draw, their distances from
+# it are as 0.25 where the density is level, 0.5 where it rises from 0, and 0.66 in a normal tail.
+_NEAR_DRAWS, _NEAR_RATIO = np.array([20, 80]), 0.45
+_USUAL_BOUNDS = np.array([0, 1, -1])  # far likelier than any other, so they need less evidence
+_LEAST_ESS, _LEAST_ESS_IF_USUAL = 200, 30
+# Beside a level density, the 8% and 16% quantiles' distances from the bound sum to 0.6 of the 40%
+# one's. In a normal or a Gumbel tail that ends there by chance, they sum to 1.15 or 0.92.
+_LEVEL_RATIO = 0.8
+# Draws may stop short of a bound, by this many times the 40% quantile's distance over the ess.
+# A level density would put four effective draws in such a gap.
+_GAP_DRAWS = 10
+# A heavy weight on the last draw looks like a pile against an edge.
+_NO_EDGE = Status.DISCRETE | Status.CONSTANT | Status.UNEVEN_WEIGHTS
+
+
+class Edges(NamedTuple):
+    """Bounds that the draws show and no one declared. Each field has an entry for each end."""
+
+    place: Array  # the extreme draw, or NaN at an end that shows none
+    leeway: Array  # how far beyond it the bound may lie
+
+
+def _piled_up(distances: Array) -> Array:
+    """Whether the density is about level, or still rising, at the extreme draw."""
+    near, middle, far = distances.T[:3]
+    return (near < 0.5 * (far - near)) & (near < 1.6 * (middle - near))
+
+
+def _gap_to_usual_bound(histogram: Histogram, distances: Array, ess: Array) -> Array:
+    """`(2,)`: from each extreme draw to a usual bound that the draws meet, or else infinity."""
+    usual = _USUAL_BOUNDS.astype(ess.dtype) - histogram.grid.origin
+    gaps = OUTWARD[:, None] * (usual[None] - histogram.extremes[:, None])
+    gap = jnp.where(gaps >= 0, gaps, np.inf).min(axis=1)
+    _, near, middle, far, nearest, next_nearest = distances.T + gap[None]
+    meets = (near + middle < _LEVEL_RATIO * far) & (gap < _GAP_DRAWS / jnp.maximum(ess, 80) * far)
+    meets |= (nearest < _NEAR_RATIO * next_nearest) & (4 * gap < nearest) & (nearest < near)
+    return jnp.where(meets & (ess > _LEAST_ESS_IF_USUAL), gap, np.inf)
+
+
+def undeclared_edges(histogram: Histogram, ess: Array, periodic: bool) -> tuple[Edges, Array]:
+    """The edges that the draws pile against, and whether to flag them."""
+    histogram, ess = lax.stop_gradient((histogram, jnp.minimum(ess, histogram.size)))
+    coordinate, dtype = histogram.coordinate, ess.dtype
+    p = jnp.append(_PROBABILITIES.astype(dtype), jnp.minimum(_NEAR_DRAWS.astype(dtype) / ess, 0.5))
+    near_ends = quantile_cells(histogram.mass, jnp.append(p, 1 - p)).reshape(2, -1)
+    x = coordinate.inverse(histogram.grid.nodes(histogram.cells)[0])
+    node = jnp.clip(near_ends.astype(jnp.int32), 0, histogram.cells - 1)
+    left, right = take(x, jnp.stack([node, node + 1]))
+    distances = abs(
+        left + (right - left) * (near_ends - node.astype(x.dtype)) - histogram.extremes[:, None]
+    )
+    # A spike is too sharp for the cells to show its quantiles apart.
+    cell = (right - left)[:, 0]
+    spike = distances[:, 0] < 1.5 * cell
+    gap = _gap_to_usual_bound(histogram, distances, ess)
+
+    at_pole = coordinate.at_pole(histogram.support)
+    testable = ~histogram.grid.walls & ~at_pole & ~has(histogram.status, _NO_EDGE)
+    # A small far mode passes for a pile, but it tapers over its last draws faster than a ramp does.
+    depth = p[-2] / p[0]
+    abrupt = distances[:, -2] < jnp.maximum(jnp.sqrt(depth), 2 * depth) * distances[:, 0] + cell
+    piled = (((_piled_up(distances) & abrupt) | spike) & (ess > _LEAST_ESS)) | (gap < np.inf)
+    piled &= testable & (not periodic)
+    # A bound that lay further out than three effective draws would make the curve plunge before it.
+    room = jnp.where(spike, 0.01, jnp.minimum(3 / (p[0] * ess), 0.5)) * distances[:, 0]
+    leeway = jnp.where(gap < np.inf, 1.01 * gap, room)
+    assumed = at_pole & jnp.isinf(histogram.support)  # the coordinate already keeps to this one
+    edges = Edges(
+        place=jnp.where(assumed, coordinate.poles, jnp.where(piled, histogram.extremes, jnp.nan)),
+        leeway=jnp.where(assumed, 0, leeway),
+    )
+    return edges, piled.any() & ~has(histogram.status, Status.POINT_MASS)

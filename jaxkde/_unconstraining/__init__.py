@@ -1,0 +1,21 @@
+"""Maps between constrained variables and free numbers, which may take any real value."""
+
+from jaxkde._unconstraining.bounds import unbounded
+from jaxkde._unconstraining.constraints import (
+    check_shape,
+    constrained,
+    free_elements,
+    freed,
+    numpyro_support,
+)
+from jaxkde._unconstraining.record import Unconstraining
+
+__all__ = [
+    "Unconstraining",
+    "check_shape",
+    "constrained",
+    "free_elements",
+    "freed",
+    "numpyro_support",
+    "unbounded",
+]

@@ -1,0 +1,67 @@
+"""`Unconstraining`: one variable's map to free numbers, its inverse, and their Jacobian."""
+
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxkde._base import Numbers, circular_mean, library_for, wrap
+from jaxkde._unconstraining.bounds import bounded, unbounded
+from jaxkde._unconstraining.constraints import constrained, free_elements, freed, log_stretch_of
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Unconstraining:
+    """A smooth, invertible map from one variable's allowed values x to free numbers z.
+
+    An array under a constraint goes through NumPyro's bijection. Otherwise each element loses its
+    bounds by a log or a logit. An angle is first cut open opposite its draws, and the two sides of
+    that cut are its bounds.
+    """
+
+    shape: tuple[int, ...] = field(metadata={"static": True})
+    constraint: str | None = field(metadata={"static": True})
+    bounds: Numbers  # (element, 2)
+    period: Numbers | None = None  # (element, 2), for angles
+
+    @classmethod
+    def around(cls, angles: Numbers, shape: tuple[int, ...], period: Numbers) -> "Unconstraining":
+        """The map for angles `(draw, element)`, whose circle is cut open opposite them."""
+        xp = library_for(angles, period)
+        present = xp.isfinite(angles)
+        centre = circular_mean(xp.where(present, angles, 0), present, period.T, xp)
+        half = (period[:, 1] - period[:, 0]) / 2
+        return cls(shape, None, xp.stack([centre - half, centre + half], axis=1), period)
+
+    @property
+    def size(self) -> int:
+        """The number of free numbers."""
+        return int(free_elements(self.constraint, self.shape).sum())
+
+    def forward(self, x: Numbers) -> tuple[Numbers, Numbers]:
+        """For draws `(draw, element)`: z `(draw, size)`, and each draw's log |dx/dz|.
+
+        That logarithm is not finite for a draw that is not allowed. On the host this is in float64.
+        """
+        xp = library_for(x, self)
+        if self.constraint:
+            z, log_slope, allowed = freed(x.reshape(-1, *self.shape), self.constraint)
+            return z, xp.where(allowed, -log_slope, np.nan)
+        low, high = self.bounds.T[:, None]
+        place = unbounded(x if self.period is None else wrap(x, low, high, xp), low, high, xp)
+        return place.z, xp.log(place.stretch).sum(axis=1)
+
+    def inverse(self, z: Array) -> Array:
+        """One draw, in its own shape, from its free numbers."""
+        if self.constraint:
+            return constrained(z, self.constraint, self.shape)
+        x = bounded(z, *self.bounds.T)[0]
+        return (x if self.period is None else wrap(x, *self.period.T)).reshape(self.shape)
+
+    def log_jacobian(self, z: Array) -> Array:
+        """log |dx/dz| at one draw's free numbers."""
+        if self.constraint:
+            return log_stretch_of(z, self.constraint, self.shape).sum()
+        return bounded(z, *self.bounds.T)[1].sum()
