@@ -16,11 +16,7 @@ from jaxkde._base.numerics import (
     decay,
     divide,
     even_steps,
-    fetch,
-    in_host_memory,
-    is_traced,
     kish_size,
-    library_for,
     masked_mean,
     matmul,
     open_uniform,
@@ -48,6 +44,7 @@ from jaxkde._base.small_matrices import (
     small_whiten,
 )
 from jaxkde._base.status import ADVICE, NO_ESTIMATE, JaxKDEError, JaxKDEWarning, Status, flag, has
+from jaxkde._base.tracing import fetch, in_host_memory, is_traced, is_tracer, library_for
 from jaxkde._base.types import Foreign, Key, Numbers, PyTree, Tree
 
 __all__ = [
@@ -86,6 +83,7 @@ __all__ = [
     "in_host_memory",
     "irfft",
     "is_traced",
+    "is_tracer",
     "kish_size",
     "library_for",
     "logit_inverse",

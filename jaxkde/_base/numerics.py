@@ -1,17 +1,14 @@
 """Small array helpers shared by the numerical layers."""
 
 import math
-from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.core import Tracer
-from jax.tree_util import tree_leaves
 from jax.typing import ArrayLike
 
-from jaxkde._base.types import Numbers, Tree
+from jaxkde._base.types import Tree
 
 IQR_PER_SD = 1.349
 _SHORT = 256  # entries, which are quicker to multiply all at once than in stages
@@ -91,7 +88,7 @@ def computed_once(values: Tree) -> Tree:
 
 
 def rank_in(rising: Array, x: Array) -> Array:
-    """`jnp.searchsorted`. For a few values it counts, which needs no loop to be comresult."""
+    """`jnp.searchsorted`. For a few values it counts, which needs no loop to be compiled."""
     return jnp.searchsorted(rising, x, method="compare_all" if x.size <= len(rising) else "scan")
 
 
@@ -103,20 +100,6 @@ def stretch(patches: Array, cells: int) -> Array:
     near = stacked(padded[..., :-2].ravel(), padded[..., 1:-1].ravel(), padded[..., 2:].ravel())
     fine = matmul(near.T, np.stack([(1 - t) ** 2 / 2, 0.5 + t * (1 - t), t**2 / 2]))
     return fine.reshape(*patches.shape[:-1], -1)[..., : cells + 1]
-
-
-def is_traced(*trees: object) -> bool:
-    """Whether any leaf is inside `jit`, `vmap` or `grad`."""
-    return any(isinstance(leaf, Tracer) for leaf in tree_leaves(trees))
-
-
-def fetch(x: ArrayLike) -> np.ndarray:
-    """An array on the host. If it is spread over processes, they must all make this call."""
-    if isinstance(x, Array) and not (x.is_fully_addressable or x.is_fully_replicated):
-        from jax.experimental.multihost_utils import process_allgather
-
-        x = process_allgather(x, tiled=True)
-    return np.asarray(x)
 
 
 def quick_sort(x: Array) -> Array:
@@ -140,11 +123,6 @@ def ahead(x: Array, steps: Array) -> Array:
     return lax.dynamic_slice_in_dim(jnp.pad(x, (0, len(x)), constant_values=jnp.inf), steps, len(x))
 
 
-def library_for(*inputs: object) -> ModuleType:
-    """For checking and padding what users hand us: NumPy, which compiles nothing, unless traced."""
-    return jnp if is_traced(inputs) else np
-
-
 def safe_log(x: Array) -> Array:
     """The logarithm, held finite at 0 and below, where its gradient is 0."""
     tiny = jnp.finfo(x.dtype).tiny
@@ -161,12 +139,6 @@ def masked_mean(values: Array, keep: Array) -> Array:
     """The mean of some entries of a vector, or 0 if there are none. The others may be NaN."""
     share = divide(1, sums(keep)[0].astype(values.dtype))
     return sums(jnp.where(keep, values, 0) * share)[0]
-
-
-def in_host_memory(values: Numbers) -> bool:
-    if not isinstance(values, Array | Tracer):
-        return True
-    return not is_traced(values) and [device.platform for device in values.devices()] == ["cpu"]
 
 
 def open_uniform(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:

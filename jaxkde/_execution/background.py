@@ -13,10 +13,20 @@ from contextlib import ExitStack
 import jax
 import numpy as np
 
-from jaxkde._base import Tree
+from jaxkde._base import Foreign, Tree
 from jaxkde._execution.context import usual_modes
 
-_SETTINGS = [found for found in vars(jax).values() if isinstance(found, type(jax.enable_x64))]
+
+def _thread_settings() -> list[Foreign]:
+    """JAX's `with` settings, such as `enable_x64`; none if this JAX does not show their values."""
+    if not hasattr(jax.enable_x64, "value"):
+        return []
+    return [found for found in vars(jax).values() if isinstance(found, type(jax.enable_x64))]
+
+
+_SETTINGS = _thread_settings()
+# A thread that cannot be handed the caller's settings would compute something else.
+CAN_USE_THREADS = bool(_SETTINGS)
 _leaving = threading.Event()
 _running: set[threading.Thread] = set()
 
@@ -41,6 +51,9 @@ def in_background(work: Callable[[], Tree]) -> Future[Tree]:
             _running.discard(thread)
 
     thread = threading.Thread(target=run, name="jaxkde", daemon=True)
+    if not CAN_USE_THREADS:
+        run()
+        return future
     _running.add(thread)
     try:
         thread.start()

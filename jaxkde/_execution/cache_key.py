@@ -106,9 +106,9 @@ def _spelled(value: Foreign) -> object:
 
 def cache_key(call: tuple[object, ...], device: Foreign) -> str | None:
     """None for a program that cannot be named, and so is not kept."""
-    settings = {k: str(v) for k, v in jax.config.values.items() if not _HARMLESS.search(k)}
     try:
+        settings = {k: str(v) for k, v in jax.config.values.items() if not _HARMLESS.search(k)}
         parts = _installation(device), _spelled(call), sorted(settings.items())
-    except (ValueError, KeyError, OSError, ImportError):
+    except (ValueError, AttributeError, KeyError, OSError, ImportError):
         return None
     return hashlib.sha256(repr(parts).encode()).hexdigest()

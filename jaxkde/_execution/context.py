@@ -14,9 +14,14 @@ import jax.numpy as jnp
 from jaxkde._base import Foreign, is_traced
 
 
+def setting(name: str, otherwise: Foreign = None) -> Foreign:
+    """The current value of one of JAX's settings, or `otherwise` if this JAX has none so named."""
+    return getattr(jax.config, name, otherwise)
+
+
 def default_device() -> Foreign:
     """Where a call on arrays from the host would run; no guide inside a program."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    device = setting("jax_default_device")
     return jax.local_devices(backend=device)[0] if isinstance(device, str | None) else device
 
 
@@ -29,7 +34,7 @@ def cpu_if_any() -> Foreign:
 
 
 def default_platform() -> str:
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    device = setting("jax_default_device")
     return str(getattr(device, "platform", device or jax.default_backend()))
 
 
@@ -67,7 +72,7 @@ class Place(NamedTuple):
 
 def place_of_plain_call() -> Place | None:
     """None if a call is more than running a program: in a trace, with a mesh, or with no `jit`."""
-    context, disabled = untraced_context(), jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    context, disabled = untraced_context(), setting("jax_disable_jit")
     if context is None or disabled or not jax.sharding.get_abstract_mesh().empty:
         return None
     return Place(default_device(), context)
@@ -89,12 +94,11 @@ def usual_modes() -> AbstractContextManager[None]:
 
     Our stages mix types, take arrays from the host, and mark absent draws with NaN on purpose.
     """
-    config: Foreign = jax.config
     checked = (
-        config.jax_numpy_dtype_promotion != "standard"
-        or config.jax_transfer_guard_host_to_device not in (None, "allow")
-        or config.jax_transfer_guard_device_to_host not in (None, "allow")
-        or config.jax_debug_nans
-        or config.jax_debug_infs
+        setting("jax_numpy_dtype_promotion", "standard") != "standard"
+        or setting("jax_transfer_guard_host_to_device") not in (None, "allow")
+        or setting("jax_transfer_guard_device_to_host") not in (None, "allow")
+        or setting("jax_debug_nans")
+        or setting("jax_debug_infs")
     )
     return _unchecked() if checked else nullcontext()

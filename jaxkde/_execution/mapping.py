@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxkde._base import Item, PyTree, Tree, with_progress
 from jaxkde._execution import context
-from jaxkde._execution.background import with_current_settings
+from jaxkde._execution.background import CAN_USE_THREADS, with_current_settings
 
 _MOST_THREADS = 4  # beyond this they would only queue for Python
 
@@ -77,7 +77,7 @@ def over_variables(
 
 def in_parallel(function: Callable[[Item], Tree], items: Sequence[Item], unit: str) -> list[Tree]:
     """`function` of each item, on several cores: one program of small steps keeps only one busy."""
-    if len(items) < 2:
+    if len(items) < 2 or not CAN_USE_THREADS:
         return [*map(function, items)]
     finished = with_current_settings(lambda item: jax.tree.map(np.asarray, function(item)))
     pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))

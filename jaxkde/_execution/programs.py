@@ -1,6 +1,5 @@
 """One stage compiled for one kind of arguments: loaded from disk, or compiled in the background."""
 
-import copyreg
 import logging
 import pickle
 import secrets
@@ -19,6 +18,8 @@ import numpy as np
 from jaxkde._base import Foreign, Numbers, PyTree, someone_is_watching
 from jaxkde._execution.background import in_background, is_background
 from jaxkde._execution.cache import read_entry, remove_entry, writable_folder, write_entry
+from jaxkde._execution.context import setting
+from jaxkde._execution.serialising import serialised
 
 CompilerOptions = dict[str, int | bool | str]
 
@@ -31,19 +32,6 @@ class Kind(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype
     weak_type: bool = False
-
-
-@cache
-def _types_can_be_stored() -> bool:
-    """Whether a loaded program's results would have the types of a compiled one's.
-
-    JAX 0.12.1 compares an array's layout by identity with a singleton that pickling copies, and so
-    would refuse those results as a loop's carry. Pickled by its name, it stays the same object.
-    """
-    kind = jax.typeof(np.zeros(1, np.float32))
-    if pickle.loads(pickle.dumps(kind)) != kind and hasattr(kind, "layout"):
-        copyreg.pickle(type(kind.layout), repr)
-    return bool(pickle.loads(pickle.dumps(kind)) == kind)
 
 
 def _compiled(lowered: jax.stages.Lowered, options: CompilerOptions) -> jax.stages.Compiled:
@@ -112,7 +100,7 @@ class Program:
         if self._lengthy and not is_background():
             _say_that_it_compiles()
 
-        if key is not None and jax.config.values["jax_compilation_cache_dir"]:
+        if key is not None and setting("jax_compilation_cache_dir"):
             # A program that JAX's own cache has loaded serialises without its code, and then fails
             # when it is run. Under a name that is new, it is sure to be compiled.
             self._function.__name__ += f"_{secrets.token_hex(4)}"
@@ -130,12 +118,9 @@ class Program:
         compiled = _compiled(lowered, self._options)
         if key is not None:
             with suppress(Exception):  # not every program, device or JAX can serialise
-                from jax.experimental.serialize_executable import serialize
-
-                if _types_can_be_stored():
-                    uses_lapack = "lapack_" in lowered.as_text()
-                    entry = serialize(compiled), self.structure, self.results, uses_lapack
-                    write_entry(key, pickle.dumps(entry))
+                uses_lapack = "lapack_" in lowered.as_text()
+                entry = serialised(compiled), self.structure, self.results, uses_lapack
+                write_entry(key, pickle.dumps(entry))
         return compiled
 
     def _wait_for_code(self) -> jax.stages.Compiled:

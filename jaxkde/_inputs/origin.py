@@ -11,10 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 from jax.typing import ArrayLike
 
-from jaxkde._base import FAR, Numbers, fetch, is_traced
+from jaxkde._base import FAR, Numbers, fetch, is_traced, is_tracer
 
 _LEVELS = (0.1, 0.5, 0.9)
 _CROWDED = 4096  # a tenth of the draws agree with a bound to one part in this many
@@ -100,7 +99,7 @@ def plus_origin(local: Array, origin: Array, own_axes: int = 0) -> Array:
     Outside `jit`, far-away positions come back as NumPy float64, since float32 cannot hold them.
     """
     shape = origin.shape[:-1] + (1,) * own_axes
-    if isinstance(local, Tracer) or isinstance(origin, Tracer):
+    if is_tracer(local) or is_tracer(origin):
         leading, rest = (
             jnp.broadcast_to(origin[..., i].reshape(shape), local.shape) for i in (0, 1)
         )

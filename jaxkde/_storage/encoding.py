@@ -13,9 +13,8 @@ from typing import TypeAlias, cast
 import jax
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 
-from jaxkde._base import Numbers, PyTree, fetch
+from jaxkde._base import Numbers, PyTree, fetch, is_tracer
 from jaxkde._comparison import Comparison
 from jaxkde._curve import Atoms, Curve, Tail
 from jaxkde._direct import gaussian_kde
@@ -79,7 +78,7 @@ def _field_names(kind: type) -> tuple[str, ...]:
 
 def encode(node: object, arrays: list[np.ndarray]) -> Json:
     """The node's description. Its arrays are added to `arrays`."""
-    if isinstance(node, Tracer):
+    if is_tracer(node):
         raise TypeError("a traced result cannot be saved; call save outside jit, vmap and grad")
     if isinstance(node, str):  # NumPy's too
         return str.__str__(node)

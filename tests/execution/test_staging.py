@@ -1,8 +1,11 @@
 """Stages: what they compile, when, and what they do once JAX's unstable parts have gone."""
 
+import copyreg
+import subprocess
 import sys
 import threading
 from collections import namedtuple
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,6 +13,7 @@ import pytest
 
 import jaxkde
 from jaxkde._execution import context, in_parallel, programs, run_job, staging, step
+from jaxkde._execution.serialising import serialised
 from jaxkde._execution.staging import stage
 
 
@@ -135,3 +139,16 @@ def test_a_long_compilation_is_announced_once_where_someone_is_watching(
     for _ in range(2):
         counted([], lengthy=True)(np.ones(1))
     assert capsys.readouterr().err.count("compiling") == watching
+
+
+@pytest.mark.slow
+def test_a_real_fit_works_with_each_private_part_of_jax_hidden():
+    script = Path(__file__).with_name("without_private_jax.py")
+    subprocess.run([sys.executable, script], check=True)
+
+
+def test_a_fit_leaves_the_pickling_of_jaxs_classes_alone(rng):
+    jaxkde.kde(rng.normal(size=(4, 1000)))
+    serialised(jax.jit(lambda x: x + 1).lower(1.0).compile())
+    ruled = [kind for kind in copyreg.dispatch_table if kind.__module__.startswith("jax")]
+    assert not ruled

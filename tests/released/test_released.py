@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import approx, quiet_kde
+from scipy import stats
 
 import jaxkde
 
@@ -58,7 +59,7 @@ def test_a_pickle_loads_before_anything_is_imported():
 
 
 @pytest.mark.parametrize("name", ["results.npz", "results.pickle"])
-@pytest.mark.parametrize("folder", ["format1", "format2_release"])
+@pytest.mark.parametrize("folder", ["format1", "format2_release", "format3_release"])
 def test_every_kind_of_result_keeps_its_values(folder, name, tmp_path):
     path = FOLDER.with_name(folder) / name
     results = jaxkde.load(path) if name.endswith("npz") else pickle.loads(path.read_bytes())
@@ -99,3 +100,11 @@ def test_what_each_format_added_keeps_its_values(version):
 def test_what_was_pickled_from_a_module_that_has_moved_is_found(name):
     module, member = name.split()
     assert pickle.loads(f"cjaxkde._output.{module}\n{member}\n.".encode()).__name__ == member
+
+
+def test_a_pickled_gaussian_kde_is_still_its_sum_of_kernels():
+    path = FOLDER.with_name("format3_release") / "gaussian_kde.pickle"
+    kept = pickle.loads(path.read_bytes())
+    data, point = np.asarray(kept.dataset, float), np.full(kept.d, 0.3)
+    twin = stats.gaussian_kde(data, float(kept.factor), np.asarray(kept.weights, float))
+    assert kept.pdf(point) == approx(twin.pdf(point), rel=1e-4)

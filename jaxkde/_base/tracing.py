@@ -1,0 +1,60 @@
+"""Telling traced values from concrete ones, and bringing concrete ones to the host."""
+
+from types import ModuleType
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxkde._base.types import Numbers
+
+
+def _tracer_class() -> type:
+    """The class of JAX's traced values. If `jax.core` stops offering it, a trace shows it."""
+    try:
+        from jax.core import Tracer
+    except ImportError:
+        seen: list[type] = []
+        jax.eval_shape(lambda x: seen.extend(type(x).__mro__), 0.0)
+        return [kind for kind in seen if kind.__name__.endswith("Tracer")][-1]
+    return Tracer
+
+
+_TRACER = _tracer_class()
+
+
+def is_traced(*trees: object) -> bool:
+    """Whether any leaf is inside `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, _TRACER) for leaf in jax.tree.leaves(trees))
+
+
+def is_tracer(node: object) -> bool:
+    """Whether this very object is a traced array. Unlike `is_traced`, it looks into no tree."""
+    return isinstance(node, _TRACER)
+
+
+def library_for(*inputs: object) -> ModuleType:
+    """For checking and padding what users hand us: NumPy, which compiles nothing, unless traced."""
+    return jnp if is_traced(inputs) else np
+
+
+def in_host_memory(values: Numbers) -> bool:
+    """Whether NumPy can read an array without a copy from a device."""
+    if is_tracer(values):
+        return False
+    return not isinstance(values, Array) or [d.platform for d in values.devices()] == ["cpu"]
+
+
+def fetch(x: ArrayLike) -> np.ndarray:
+    """An array on the host. If it is spread over processes, they must all make this call."""
+    if isinstance(x, Array) and not (x.is_fully_addressable or x.is_fully_replicated):
+        try:
+            from jax.experimental.multihost_utils import process_allgather
+        except ImportError:
+            everywhere = jax.NamedSharding(cast(jax.NamedSharding, x.sharding).mesh, jax.P())
+            return np.asarray(jax.jit(lambda whole: whole, out_shardings=everywhere)(x))
+        x = process_allgather(x, tiled=True)
+    return np.asarray(x)

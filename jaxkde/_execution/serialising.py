@@ -1,0 +1,46 @@
+"""A compiled program as bytes, by JAX's experimental serialiser. Callers expect any exception."""
+
+import copyreg
+import io
+import pickle
+from collections.abc import Callable
+from functools import cache
+from types import FunctionType
+
+import jax
+import numpy as np
+
+from jaxkde._base import Foreign
+
+
+def _survives(kind: object, pickler: type[pickle.Pickler]) -> bool:
+    """Whether an array's type equals itself after pickling."""
+    pickler(stream := io.BytesIO()).dump(kind)
+    return bool(pickle.loads(stream.getvalue()) == kind)
+
+
+@cache
+def _serialiser() -> Callable[[jax.stages.Compiled], tuple[object, ...]]:
+    """JAX's `serialize`, with a pickler of our own if its own would spoil the program's types.
+
+    JAX 0.12.1 compares an array's layout by identity with a singleton that pickling copies, and so
+    would refuse a loaded program's results as a loop's carry. Pickled by its name, it stays the
+    same object. That rule is our pickler's alone, so nothing changes for the rest of the process.
+    """
+    from jax.experimental.serialize_executable import serialize
+
+    kind: Foreign = jax.typeof(np.zeros(1, np.float32))
+    if _survives(kind, pickle.Pickler):
+        return serialize
+
+    rules = {"dispatch_table": copyreg.dispatch_table | {type(kind.layout): repr}}
+    ours = type("Pickler", (serialize.__globals__["_JaxPjrtPickler"],), rules)
+    if not _survives(kind, ours):
+        raise pickle.PicklingError("an array's type does not survive pickling")
+    # `serialize` takes no pickler, so this is a copy of it that finds ours under that name.
+    return FunctionType(serialize.__code__, serialize.__globals__ | {"_JaxPjrtPickler": ours})
+
+
+def serialised(compiled: jax.stages.Compiled) -> tuple[object, ...]:
+    """The program's code, and the trees of its arguments and results."""
+    return _serialiser()(compiled)
