@@ -56,7 +56,9 @@ def _exact_iqr(series: Series, histogram: Histogram, periodic: bool) -> Array:
     return quartiles[1] - quartiles[0]
 
 
-def _zeta_from_draws(series: Series, histogram: Histogram, periodic: bool) -> Zeta:
+def _zeta_from_draws(
+    series: Series, histogram: Histogram, dependence: Dependence, periodic: bool
+) -> Zeta:
     grid, cell = histogram.grid, histogram.grid.cell[0]
     first, last = lax.stop_gradient(grid.to_cells(histogram.coordinate.forward(histogram.extremes)))
     even = jnp.linspace(first, last, ZETA_POINTS, endpoint=not periodic)
@@ -67,7 +69,12 @@ def _zeta_from_draws(series: Series, histogram: Histogram, periodic: bool) -> Ze
     x, widths = grid.from_cells(jnp.where(sparse, crowded, even))
     series = series._replace(values=series.values - grid.origin)
     period = grid.extent[1] - grid.extent[0] if periodic else None
-    return lambda h: exact_zeta(series, x, widths / cell, sparse, h * cell, period)
+
+    def zeta(h: Array) -> Array:
+        along_chains = exact_zeta(series, x, widths / cell, sparse, h * cell, period)
+        return dependence.with_hidden(along_chains, h)
+
+    return zeta
 
 
 def _pilot_iqr(
@@ -88,7 +95,7 @@ def analyse(histogram: Histogram, settings: Settings, series: Series | None = No
     dependence, worth = assess(histogram, spread.scale, settings.periodic)
     zeta: Zeta = dependence.zeta
     if series is not None and not settings.independent:
-        zeta = _zeta_from_draws(series, histogram, settings.periodic)
+        zeta = _zeta_from_draws(series, histogram, dependence, settings.periodic)
     return Analysis(
         n=jnp.maximum(histogram.size, 2),
         cell=histogram.grid.cell[0],

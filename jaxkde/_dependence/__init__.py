@@ -10,6 +10,7 @@ from jaxkde._dependence.long_run import (
     slow_waves,
     time_blocks,
 )
+from jaxkde._dependence.many_dimensions import zetas_in_any_dimension
 from jaxkde._dependence.mixing import mixing_flags
 from jaxkde._dependence.population import along_or_across
 from jaxkde._dependence.steps import count_draws, take_probe, worth_job
@@ -37,4 +38,5 @@ __all__ = [
     "take_probe",
     "time_blocks",
     "worth_job",
+    "zetas_in_any_dimension",
 ]

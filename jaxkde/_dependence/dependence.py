@@ -11,26 +11,25 @@ from jax import Array, lax
 
 from jaxkde._base import (
     Numbers,
+    Status,
     column_sums,
     decay,
     divide,
+    has,
     matmul,
     outer,
-    smoothstep,
     stretch,
     sums,
 )
 from jaxkde._dependence.autocorr import TAU_FLOOR
 from jaxkde._dependence.lag_window import lag_window
 from jaxkde._dependence.long_run import long_run_variance
-from jaxkde._dependence.repeats import fine_inflation
+from jaxkde._dependence.repeats import repeat_factor
 from jaxkde._histogram import COARSENING, Histogram, binning_power, coarsened
 
 _PROFILE_POINTS = 32
 _PROFILE_PRIOR = 0.02  # of the variance: where there is less, too few draws tell, and tau is zeta
 _ANTITHETIC_DRAWS = 20  # n draws cannot show a zeta below this over n
-# The finest noise over what the blocks explain. Distinct draws give 1, with an sd of about 0.1.
-_CHANCE, _SURELY_REPEATED = 1.3, 1.6
 # Of all pairs of blocks: a chain that remembers more of the run is too short to show its variance.
 _MOST_REMEMBERED = 0.3
 
@@ -64,6 +63,7 @@ class Dependence(NamedTuple):
     # `variances` as neighbouring blocks alone show them, which leaves out all slow change.
     short_run: Array | None = None
     unresolved: Array | bool = False  # whether the run is too short for the variance to be known
+    cyclic: Array | bool = False  # whether a season was looked past
 
     def zeta(self, h: Array) -> Array:
         """The KDE's integrated variance over its value for independent draws, at one h or many."""
@@ -72,6 +72,15 @@ class Dependence(NamedTuple):
         kernel = decay(outer(h**2, jnp.asarray(w[0] ** 2 - w**2, h.dtype)))
         top, bottom = matmul(self.variances[:, 1:], kernel.T)
         return jnp.maximum(divide(top, bottom, 1.0), self.floor)
+
+    def with_hidden(self, along_chains: Array, h: Array) -> Array:
+        """Zeta at h, from a value that knows only the first lags along each chain.
+
+        Repeats multiply it. Where chains interact or have a season it is no guide, and the blocks'
+        own value stands.
+        """
+        misleading = self.hidden.pooled_in_time | self.cyclic
+        return jnp.where(misleading, self.zeta(h), along_chains * self.hidden.repeated)
 
     def inflation(self, count: int) -> Array:
         """V(w) over its value for independent draws, at `count` frequencies from 0 to pi."""
@@ -129,10 +138,10 @@ def _from_neighbours(series: Array, share: Array, block_chain: Array, otherwise:
 
 
 def _hidden(histogram: Histogram, explained: Array | float) -> Hidden:
-    """`explained` is the inflation that the blocks show at their finest scale."""
-    ratio = fine_inflation(histogram) / jnp.maximum(lax.stop_gradient(explained), 1)
-    evidence = smoothstep((ratio - _CHANCE) / (_SURELY_REPEATED - _CHANCE))
-    return Hidden(1 + evidence * (ratio - 1), histogram.pooled_in_time)
+    """Count the repeats, given the inflation that the blocks show at their finest scale."""
+    by_chance = (histogram.step > 0) | has(histogram.status, Status.DISCRETE | Status.CONSTANT)
+    repeated = repeat_factor(histogram.mass, histogram.size, explained, by_chance)
+    return Hidden(repeated, histogram.pooled_in_time)
 
 
 def _of_independent_rows(histogram: Histogram, frequencies: int) -> Dependence:
@@ -169,7 +178,7 @@ def measure_dependence(histogram: Histogram, width: Array) -> Dependence:
     spectra = _spectra(jnp.concatenate([residuals, pooled[None]]))
     whole, parts = spectra[-1], spectra[:-1]
     features = lax.stop_gradient(_seen_by_kernel(parts, w, width))
-    window = lag_window(features, histogram.block_chain)
+    window, cyclic = lag_window(features, histogram.block_chain)
 
     # Centring on the pooled histogram takes this share of the variance away.
     remembered = matmul(share, matmul(window, share))
@@ -191,4 +200,5 @@ def measure_dependence(histogram: Histogram, width: Array) -> Dependence:
         floor=jnp.clip(divide(_ANTITHETIC_DRAWS, histogram.size), TAU_FLOOR, 1),
         short_run=jnp.stack([short_run * hidden.repeated, if_independent]),
         unresolved=remembered > _MOST_REMEMBERED,
+        cyclic=cyclic > 0.5,
     )

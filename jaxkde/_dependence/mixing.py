@@ -39,6 +39,7 @@ _MEMORY = 0.15  # the covariance of a chain's first and last eighth
 # Chains over quarters within them, in variance. An AR(1) chain that just forgets its start has 4.3.
 _LASTING = 4.6
 _MOVED = 0.15  # of the variance, between quarters; 100 effective draws give it once in 500 runs
+_SAME_CHAIN = 1e-6  # two chains whose means differ by less differ by rounding alone
 _STUCK_TIMES = 12  # equal readings in a row; a chain that mostly moves never gives them by chance
 
 
@@ -135,15 +136,30 @@ def _starts_far_out(sample: Array) -> Array:
     return ((starts_far_out | lingers).sum() > by_chance) & enough
 
 
+def _distinct_chains(means: Array, counted: Array) -> Array:
+    """How many different chains there are. Copies from a shared seed agree, and prove nothing."""
+    signature = means[0, :, _FIRST] + np.pi * means[0, :, _WHOLE] + np.e * means[0, :, _LAST]
+    ordered, count = sorted_where(signature, counted)
+    copies = (ordered[1:] - ordered[:-1] < _SAME_CHAIN).sum()
+    return (count - copies).astype(means.dtype)
+
+
 def mixing_flags(trace: Array, sample: Array) -> Array:
-    """From draws `(chain, time)` at even times, and a flat sample. NaN is a draw that is absent."""
+    """Flag chains that are still moving together, or that have not mixed.
+
+    `trace` holds draws `(chain, time)` at even times, and `sample` a flat sample of them all. NaN
+    is a draw that is absent.
+    """
     present = ~jnp.isnan(trace)
     scores = _scores(trace, present, *sorted_where(sample, ~jnp.isnan(sample)))
     means = _stretch_means(scores, present)
-    counted = (present.sum(axis=1) >= LEAST_TIMES // 2).astype(trace.dtype)
-    chains = counted.sum()
-    share = divide(counted, chains)
-    chance = divide(chains, present.sum(dtype=trace.dtype))  # the variance of a chain's mean
+
+    long_enough = present.sum(axis=1) >= LEAST_TIMES // 2
+    counted = long_enough.sum(dtype=trace.dtype)
+    share = divide(long_enough.astype(trace.dtype), counted)
+    chance = divide(counted, present.sum(dtype=trace.dtype))  # the variance of a chain's mean
+    chains = _distinct_chains(means, long_enough)
+
     moving = _still_moving(means, share, chains, chance)
     unmixed = _remembering(means, share, chains, chance) | _stuck_for_a_while(trace, present)
     return flag(moving, Status.DRIFTING) | flag(unmixed, Status.NOT_MIXED)

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import divide, matmul, outer, take
+from jaxkde._base import divide, matmul, take
+from jaxkde._dependence import zetas_in_any_dimension
 from jaxkde._direct.sums import squared_distances, whitened
 from jaxkde._execution import stage
+from jaxkde._histogram import evenly_spread_rows
 
-_LAGS, _STARTS = 24, 4096  # a ladder of lags, and the draws from which each is followed
 _PILOT_DRAWS = 2048  # all pairs of these give R; more would change h by a few percent
 _PILOT = 1.24  # Sheather and Jones's width for R, on a normal density in one dimension
 _ROUNDS = 3
@@ -24,45 +25,13 @@ _SEARCH = np.geomspace(0.08, 4, 32)  # times Scott's factor
 _SHARPNESS = 60  # the widths are averaged with weights that go as their errors to minus this power
 
 
-def _evenly(count: int, most: int) -> np.ndarray:
-    """At most so many positions, jittered so that no period of the draws is missed."""
-    if count <= most:
-        return np.arange(count, dtype=np.int32)
-    return ((np.arange(most) + np.arange(most) * 0.618034 % 1) * count / most).astype(np.int32)
-
-
-def _zetas(z: Array, weights: Array, chains: int, h: Array) -> Array:
-    """From how much two draws' kernels overlap at each lag, over what unrelated draws' do."""
-    n, length = len(weights), len(weights) // chains
-    if length < 4:
-        return jnp.ones_like(h)
-    lags = np.unique(np.geomspace(1, length // 2, _LAGS).astype(np.int32))
-    start = _evenly(n, _STARTS)
-    unrelated = np.random.RandomState(0).randint(n // 4, n - n // 4, (4, len(start)))
-    later = (
-        (
-            start[None]
-            + np.concatenate([np.broadcast_to(lags[:, None], (len(lags), len(start))), unrelated])
-        )
-        % n
-    ).astype(np.int32)
-    in_chain = np.r_[start[None] % length + lags[:, None] < length, np.ones(unrelated.shape, bool)]
-    rows, own = z.T, take(weights, start)
-    squares = ((take(rows, later) - take(rows, start)[None]) ** 2).sum(axis=-1)
-    both = jnp.where(in_chain, take(weights, later) * own[None], 0)
-    overlaps = (jnp.exp(-jnp.minimum(outer(1 / (4 * h**2), squares), 40)) * both[None]).sum(axis=-1)
-    totals = both.sum(axis=-1)
-    chance = divide(overlaps[:, len(lags) :].sum(axis=1), totals[len(lags) :].sum())[:, None]
-    rho = divide(overlaps - chance * totals[None], (1 - chance) * matmul(own, own))[:, : len(lags)]
-    # As in Geyer's rule, the correlations are made to fall, and end at the first that is 0.
-    earlier = np.tri(len(lags), dtype=bool)[None]
-    falling = jnp.maximum(jnp.where(earlier, rho[:, None], 1).min(axis=-1), 0)
-    return 1 + 2 * matmul(falling, np.gradient(lags).astype(h.dtype))
-
-
 def _normal_sd(z: Array, weights: Array, chains: int, effective: Array) -> Array:
     """That of the normal density with the same R, from pairs that are far apart in time."""
-    (d, n), length, rows = z.shape, len(weights) // chains, _evenly(len(weights), _PILOT_DRAWS)
+    (d, n), length, rows = (
+        z.shape,
+        len(weights) // chains,
+        evenly_spread_rows(len(weights), _PILOT_DRAWS),
+    )
     some, own, index = take(z.T, rows).T, take(weights, rows), jnp.asarray(rows)
     own = divide(own, own.sum())
     near = (index[:, None] // length == index[None] // length) & (
@@ -100,7 +69,7 @@ def _white(data: Array, weights: Array, root: Array) -> Array:
 
 @stage("chains", hot_loop=True)
 def zeta_at(data: Array, weights: Array, root: Array, factor: Array, chains: int) -> Array:
-    return _zetas(_white(data, weights, root), weights, chains, factor[None])[0]
+    return zetas_in_any_dimension(_white(data, weights, root), weights, chains, factor[None])[0]
 
 
 @stage("chains", hot_loop=True)
@@ -108,7 +77,7 @@ def dependent_factor(data: Array, weights: Array, root: Array, chains: int) -> A
     """`root` is the Cholesky factor of the draws' covariance."""
     z, d, n = _white(data, weights, root), len(data), 1 / matmul(weights, weights)
     h = n ** (-1 / (d + 4)) * _SEARCH.astype(n.dtype)
-    zetas = _zetas(z, weights, chains, h)
+    zetas = zetas_in_any_dimension(z, weights, chains, h)
     sd = _normal_sd(z, weights, chains, n / zetas[len(h) * 2 // 3])
     variance = jnp.log(zetas / n) - d * jnp.log(h)
     bias = 4 * jnp.log(h) + math.log(d * (d + 2) / 16) - (d + 4) * jnp.log(sd)

@@ -17,6 +17,7 @@ from jaxkde._histogram.blocks import (
     STRETCHES,
     block_of,
     blocks_per_chain,
+    chain_of_each_block,
     first_blocks,
     stretch_of,
 )
@@ -35,9 +36,16 @@ from jaxkde._histogram.histogram import (
 from jaxkde._histogram.layout import Reach
 from jaxkde._histogram.plan import Plan, make_plan, plan_in
 from jaxkde._histogram.poles import TRANSFORMS, Transform, choose_coordinate
-from jaxkde._histogram.probe import LEAST_TIMES, Probe, Traces, pooled_probe, read_probe
+from jaxkde._histogram.probe import (
+    LEAST_TIMES,
+    SAMPLE_SIZE,
+    Probe,
+    Traces,
+    pooled_probe,
+    read_probe,
+)
 from jaxkde._histogram.sample import Sample
-from jaxkde._histogram.sampled_rows import sample_rows
+from jaxkde._histogram.sampled_rows import evenly_spread_rows, sample_rows
 
 __all__ = [
     "BLOCKS",
@@ -47,6 +55,7 @@ __all__ = [
     "LEAST_TIMES",
     "LEAST_WALKERS",
     "OUTWARD",
+    "SAMPLE_SIZE",
     "STRETCHES",
     "TRANSFORMS",
     "Binning",
@@ -67,9 +76,11 @@ __all__ = [
     "block_of",
     "blocks_per_chain",
     "cell_widths",
+    "chain_of_each_block",
     "choose_coordinate",
     "coarsened",
     "deposit",
+    "evenly_spread_rows",
     "first_blocks",
     "fits_poorly",
     "in_support",

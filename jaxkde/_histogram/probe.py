@@ -44,12 +44,23 @@ class Traces(NamedTuple):
     never_moves: Array  # (chain,)
 
 
-def _flattened(sample: Array) -> Array:
-    """Exactly `SAMPLE_SIZE` entries. Very many chains give more, which are thinned by rank."""
-    if len(sample) * LEAST_TIMES > SAMPLE_SIZE:  # fewer are enough, and not a start that all share
-        stride = min(len(sample) * LEAST_TIMES // SAMPLE_SIZE, sample.shape[1] // 2)
-        sample = sample[:, stride // 2 :: stride]
-    flat = sample.ravel()
+def _flattened(readings: Array) -> Array:
+    """Readings `(chain, time)` as exactly `SAMPLE_SIZE` entries, padded with NaN.
+
+    Very many chains give too many. Each then gives a few from its middle, since they may share a
+    start, and the rest are thinned by rank.
+    """
+    chains, times = readings.shape
+    if chains * LEAST_TIMES > SAMPLE_SIZE:
+        stride = min(chains * LEAST_TIMES // SAMPLE_SIZE, times // 2)
+        count = len(range(stride // 2, times, stride))
+        # A chain with fewer draws than readings has them all at its start.
+        filled = jnp.where(jnp.isnan(readings), 0, np.arange(1, times + 1)[None]).max(axis=1)
+        strides = jnp.clip(filled // count, 1, stride)[:, None]
+        strides = jnp.where(filled[:, None] < times, strides, stride)
+        picks = strides // 2 + strides * np.arange(count, dtype=np.int32)[None]
+        readings = jnp.take_along_axis(readings, picks, axis=1, mode="clip")
+    flat = readings.ravel()
     if len(flat) <= SAMPLE_SIZE:
         return jnp.pad(flat, (0, SAMPLE_SIZE - len(flat)), constant_values=np.nan)
     return jnp.sort(flat)[(2 * np.arange(SAMPLE_SIZE) + 1) * len(flat) // (2 * SAMPLE_SIZE)]

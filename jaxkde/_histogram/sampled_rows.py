@@ -28,3 +28,10 @@ def sample_rows(
     lengths = lengths[:, None]
     spread = jnp.minimum((times[None] * lengths.astype(dtype)).astype(jnp.int32), lengths - 1)
     return jnp.where(lengths > len(times), spread, steps[None])
+
+
+def evenly_spread_rows(count: int, most: int) -> np.ndarray:
+    """At most so many positions, jittered so that no period of the draws is missed."""
+    if count <= most:
+        return np.arange(count, dtype=np.int32)
+    return ((np.arange(most) + np.arange(most) * 0.618034 % 1) * count / most).astype(np.int32)

@@ -9,8 +9,11 @@ from jaxkde._base import JaxKDEWarning, Numbers, is_traced
 
 _FEWEST_DRAWS = 10  # in a chain; a shorter second axis, after a longer first, holds variables
 _CORNER = 96  # chains and draws that are looked at
+_MANY_ROWS = 1024  # chains that are looked at for columns that differ
 _ALIKE, _SIGNIFICANT = 0.1, 5  # a correlation, and its standard errors
-_ERRATIC = 3  # standard errors of a mean over chains; from one draw to the next, 1.7 is typical
+# The median t statistic of the bends in a population's mean. A sound run's is 0.7, but neighbouring
+# bends of antithetic chains are so alike that the median is hardly steadier than one of them.
+_ERRATIC = 3
 
 
 def is_flat(shapes: Sequence[tuple[int, ...]]) -> bool:
@@ -24,6 +27,15 @@ def is_flat(shapes: Sequence[tuple[int, ...]]) -> bool:
     return () in seconds or min(firsts) > max(seconds)
 
 
+def _columns_differ(signs: np.ndarray) -> bool:
+    """Whether the chains' mean jumps from each draw to the next, by more than its own noise."""
+    if signs.shape[1] < 3:
+        return False
+    bends = np.diff(signs, 2, axis=1)
+    errors = np.maximum(bends.std(axis=0), 1e-9) / len(bends) ** 0.5
+    return bool(np.median(abs(bends.mean(axis=0)) / errors) > _ERRATIC)
+
+
 def _what_it_resembles(values: Numbers) -> str | None:
     """From values `(chain, draw, variable)`."""
     chains, draws, _ = values.shape
@@ -33,18 +45,16 @@ def _what_it_resembles(values: Numbers) -> str | None:
     local = isinstance(values, np.ndarray) or (not is_traced(values) and len(values.devices()) == 1)
     if chains < _FEWEST_DRAWS or draws < 2 or not local:
         return None
-    corner = np.asarray(values)[:_CORNER, -_CORNER:, 0].astype(float)
+    corner = np.asarray(values)[:_MANY_ROWS, -_CORNER:, 0].astype(float)
     # Signs about the median have the same noise for any shape.
     with np.errstate(all="ignore"):
         signs = np.nan_to_num(np.sign(corner - np.median(np.nan_to_num(corner))))
-    by_time = signs.mean(axis=0)
-    own, noise = signs - by_time, max(signs.var(), 1e-9)
-    across, along = (abs(np.mean(a[1:] * a[:-1])) / noise for a in (own, own.T))
-    if (
-        chains > draws
-        and np.median(abs(np.diff(by_time, 2))) > _ERRATIC * (noise / len(own)) ** 0.5
-    ):
+    if chains > draws and _columns_differ(signs):
         return f"Its columns differ as variables do. {as_columns}"
+
+    signs = signs[:_CORNER]
+    own, noise = signs - signs.mean(axis=0), max(signs.var(), 1e-9)
+    across, along = (abs(np.mean(a[1:] * a[:-1])) / noise for a in (own, own.T))
     if across > max(along, _ALIKE + 1 / len(own), _SIGNIFICANT / own.size**0.5):
         return (
             "Neighbouring chains are more alike than neighbouring draws. For a scan's "
