@@ -1,4 +1,8 @@
-"""From a user's draws and options to batches of fits: what the entry points share."""
+"""The steps that the entry points share, from a user's draws and options to results.
+
+`tasks.py` checks the options and makes a `Task` for each variable. `batches.py` runs a task on
+every element of its variable, and `warning.py` turns the status flags into one warning.
+"""
 
 from jaxkde._fitting.batches import Source, origin_of, run_batch
 from jaxkde._fitting.options import DensityOptions, Options, check_names_in, own_options

@@ -1,4 +1,8 @@
-"""One array-valued variable as a batch of `Chains`: centred, padded, and handed to a job."""
+"""Running a job on every element of an array-valued variable.
+
+A job is written for one scalar. Here each element's draws are centred, padded, and handed to it as
+`Chains`.
+"""
 
 import math
 from collections.abc import Sequence
@@ -27,28 +31,38 @@ from jaxkde._gradients import Slopes
 from jaxkde._histogram import Chains
 from jaxkde._inputs import Draws, as_pair, host_origin, less_origin, origin_total, working_dtype
 
-# What a job's steps call the draws of each run.
+# The names by which a job's steps ask for the draws of the first run and of the second.
 _RUNS = ("chains", "others")
 
 
 def shifted(support: Numbers, origin: np.ndarray, source: np.dtype, dtype: np.dtype) -> Numbers:
+    """Subtract each element's origin from its bounds, and cast them to `dtype`.
+
+    `support` and `origin` have shape `(element, 2)`. `source` is the type that the draws came in.
+    """
     if not np.count_nonzero(origin):
         return support.astype(dtype)
     if is_traced(support):
         return less_origin(as_pair(support, dtype, "bounds"), origin[:, None])
-    # Rounded like the draws, so that a draw on a bound stays on it.
+    # The bounds are rounded as the draws were, so that a draw on a bound stays on it.
     rounded = support.astype(source) if source == np.float32 else support
     return (rounded - origin_total(origin)[:, None]).astype(dtype)
 
 
 def _rounding_of(values: Numbers) -> float:
-    """That of float32 for narrower types, since a sampler seldom computes in those."""
+    """The relative rounding error of these values, or 0 if they are integers.
+
+    Types narrower than float32 are given float32's, since a sampler seldom computes in those.
+    """
     floating = jnp.issubdtype(values.dtype, jnp.floating)
     return float(np.finfo(np.float64 if values.dtype.itemsize >= 8 else np.float32).eps) * floating
 
 
 def _padded(values: np.ndarray, origin: np.ndarray) -> np.ndarray:
-    """Draws `(..., chain, draw)` less their origin, with zeros to fill their size class."""
+    """Subtract the origin from draws `(..., chain, draw)`, and pad them to their size class.
+
+    The padding is zeros.
+    """
     draws = values.shape[-1]
     shape = *values.shape[:-1], size_class(draws)
     # A CPU's programs read an array in place only if it starts on a multiple of 64 bytes.
@@ -64,7 +78,10 @@ def _padded(values: np.ndarray, origin: np.ndarray) -> np.ndarray:
 
 
 class Source(NamedTuple):
-    """One run's draws of an array-valued variable."""
+    """One run's draws of an array-valued variable, with their weights and gradients.
+
+    The fields `weights` and `repeats` are as in `Chains`.
+    """
 
     draws: Draws
     weights: Numbers | None
@@ -73,7 +90,7 @@ class Source(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    """What all the variables of a run share."""
+    """The fields of `Chains` that are the same for every element of a variable."""
 
     lengths: Numbers
     weights: Numbers | None
@@ -87,13 +104,13 @@ def _as_chains(values: Array, rows: PyTree, support: Array, grain: Array) -> Cha
 
 @stage()
 def _are_heavy(weights: Numbers, repeats: Numbers) -> Array:
-    """Counts of repeats are no importance weights."""
+    """Test whether importance weights have too heavy a tail. Repeat counts always pass."""
     return (pareto_k(jnp.asarray(weights)) > WORST_K) & (repeats == 0)
 
 
 @cache
 def _on_chains(job: Job, runs: int) -> Job:
-    """The job, after steps that put each run's arrays together."""
+    """Prefix a job with steps that gather each run's arrays into `Chains`."""
     gathering = (
         step(run, _as_chains, run, f"rows of {run}", "support", "grain") for run in _RUNS[:runs]
     )
@@ -101,16 +118,20 @@ def _on_chains(job: Job, runs: int) -> Job:
 
 
 def origin_of(draws: Draws, support: Numbers | None = None) -> np.ndarray:
-    """`(variable, 2)`: what `run_batch` takes off the draws before they reach a job."""
+    """The origin that `run_batch` subtracts from each element's draws.
+
+    It has shape `(element, 2)`: two floats whose sum is the origin. See `_inputs/origin.py`.
+    """
     dtype = working_dtype(draws.values)
     if not is_at_hand(draws.values):
         return np.zeros((draws.values.shape[2], 2), dtype)
-    # Draws in float32 have no digits to save near a bound.
+    # An origin on a bound saves digits only if the draws are about to be cast to another type.
     precise = support is not None and not is_traced(support) and draws.values.dtype != dtype
     return host_origin(np.asarray(draws.values), dtype, np.asarray(support) if precise else None)
 
 
 def _shared(runs: Sequence[Source], dtype: np.dtype, padded: bool) -> Values:
+    """The inputs of a job that are the same for every element: lengths, weights and repeats."""
     shared: Values = {}
     for name, (draws, weights, repeats, _) in zip(_RUNS, runs, strict=False):
         if weights is not None:
@@ -126,10 +147,19 @@ def _shared(runs: Sequence[Source], dtype: np.dtype, padded: bool) -> Values:
 def run_batch(
     job: Job, runs: Sequence[Source], support: Numbers, h: Numbers, exact: bool
 ) -> tuple[PyTree, np.ndarray]:
-    """The job's result for every variable, in the batch's shape, and the origin taken off.
+    """Run a job on every element of a variable.
 
-    Its steps may take "chains", a second run's "others", "repeats" and "h". Both `support` and `h`
-    have a leading axis of variables.
+    Args:
+        job: steps that may take "chains", "repeats", "h", and a second run's draws as "others".
+        runs: the variable's draws in one run, or in two.
+        support: `(element, 2)`, the bounds or the period.
+        h: the job's input "h", with a leading axis of elements. It is usually a fixed bandwidth, or
+            0.
+        exact: whether the job does the costly sums over the draws themselves.
+
+    Returns:
+        The job's result, with the variable's shape as its leading axes, and the origin
+        `(*shape, 2)` that was subtracted from the draws.
     """
     at_hand = all(is_at_hand(run.draws.values) for run in runs)
     origin = reduce(
@@ -142,7 +172,7 @@ def run_batch(
     ]
     dtype, coarsest = origin.dtype, max(by_run, key=_rounding_of)
     batch = Batch(runs[0].draws.shape, max(math.prod(v.shape[1:]) for v in by_run), exact)
-    # As in JAX, an overflow or a NaN is either discarded by `where` or ends in a flag.
+    # NumPy need not warn: an overflow or a NaN is discarded by `where`, or ends in a flag.
     with np.errstate(all="ignore"):
         grain = abs(origin[:, ::-1])
         grain[:, 0] = _rounding_of(coarsest)

@@ -1,4 +1,4 @@
-"""The estimators' options: their types, for an editor, and which of them belong to a run."""
+"""The types of the estimators' options, and matching their entries to a run's variables."""
 
 from collections.abc import Mapping, Sequence
 from typing import TypedDict, cast
@@ -10,7 +10,7 @@ from jaxkde._model import GradientsOption
 
 
 class Options(TypedDict, total=False):
-    """What `kde` and `select_bandwidth` both take; `kde` says what each one means."""
+    """The options that `kde` and `select_bandwidth` both take. `kde` documents each one."""
 
     bounds: Supports
     period: Supports
@@ -25,13 +25,15 @@ class Options(TypedDict, total=False):
 
 
 class DensityOptions(Options, total=False):
+    """All the options of `kde`: the shared ones, and those that only a curve needs."""
+
     bandwidth: str | ArrayLike
     transform: str | Mapping[str, str]
     gradients: GradientsOption
 
 
 def own_options(options: DensityOptions, inputs: Inputs) -> DensityOptions:
-    """The options without the entries for variables that only other runs have."""
+    """Drop from each per-variable option the entries that name no variable of this run."""
     known = [variable.name for variable in inputs.variables]
 
     def own(key: str) -> bool:
@@ -47,6 +49,7 @@ def own_options(options: DensityOptions, inputs: Inputs) -> DensityOptions:
 
 
 def check_names_in(options: DensityOptions, every: Sequence[str]) -> None:
+    """Raise an error if a per-variable option has a key that matches none of the names `every`."""
     for argument, value in options.items():
         for key in value if isinstance(value, Mapping) else ():
             elements_called(key, every, argument)

@@ -1,4 +1,7 @@
-"""Every variable's gradients, taken together, as readings of each one's marginal slope."""
+"""Turning the model's gradients into estimates of the slope of each log marginal density.
+
+All the variables are handled together, since each one's gradient reduces the noise in the others.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -21,7 +24,18 @@ def slopes_of(
     others: Sequence[Numbers],
     independent: bool,
 ) -> list[Slopes]:
-    """Each argument but the last two has an entry for each variable that has a gradient."""
+    """Estimate, at every draw, the slope of each variable's log marginal density.
+
+    The first four arguments, and the result, have an entry for each variable that has a gradient.
+
+    Args:
+        sources: the variable's draws.
+        gradients: `(chain, draw, element)`, the joint log density's gradient in that variable.
+        supports: `(element, 2)`, its bounds or its period.
+        periodic: whether it is an angle.
+        others: further gradients, which serve only to reduce the noise.
+        independent: whether the draws are independent.
+    """
     first = sources[0]
     if any(not np.array_equal(each.draws.lengths, first.draws.lengths) for each in sources):
         raise ValueError("variables with gradients must have the same chains and draws")
@@ -31,6 +45,7 @@ def slopes_of(
     origins = [origin_of(s.draws, support) for s, support in zip(sources, supports, strict=True)]
 
     def joined(arrays: Sequence[Numbers]) -> Numbers:
+        """Concatenate arrays along their elements, and pad the draws to their size class."""
         none = np.zeros((*values[0].shape[:2], 0), dtype)
         whole = library.concatenate([none, *(library.asarray(a, dtype) for a in arrays)], axis=2)
         return library.pad(whole, [(0, 0), (0, size_class(length) - length), (0, 0)])

@@ -1,4 +1,4 @@
-"""The bounds that a fit's edges suggest: the simplest numbers just outside the draws."""
+"""Suggesting bounds for draws that stop abruptly: the roundest numbers just outside them."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,18 +7,23 @@ from jax import Array
 from jaxkde._base import Numbers, fetch, library_for
 from jaxkde._histogram import OUTWARD, Edges
 
-_DIGITS = np.arange(-1, 17)  # after the leading one
-_SIMPLE = 4  # a number of up to this many digits is trusted over the rounding of an extreme draw
+_DIGITS = np.arange(-1, 17)  # The numbers of digits to try after the leading one.
+# A bound with up to this many digits may cut off an extreme draw by its rounding error.
+_SIMPLE = 4
 
 
 def suggested_bounds(edges: Edges, origin: Array) -> Numbers:
-    """`(*batch, 2)`, infinite at an end that shows no edge. In float64 unless it is traced."""
+    """For each edge, find the number with the fewest digits that could be its bound.
+
+    The result has shape `(*batch, 2)`, and is infinite at an end that shows no edge. It is in
+    float64 unless it is traced.
+    """
     library = library_for(edges, origin)
     place, leeway, shift = (
         a if library is jnp else fetch(a).astype(float) for a in (*edges, origin)
     )
     rounding = 2 * np.finfo(edges.place.dtype).eps * abs(place)
-    # Each end is seen as a lower one, and candidates are on a last axis.
+    # The upper end is negated so that both are lower ends. Candidates lie along a new last axis.
     inward = library.broadcast_to(-OUTWARD, place.shape)
     edge = inward * (place + shift.sum(axis=-1, keepdims=True))
     found = ~library.isnan(edge)

@@ -1,4 +1,4 @@
-"""Draws and options as checked tasks, one for each named variable, and running them."""
+"""Making a checked task for each named variable from the draws and options, and running it."""
 
 import math
 from collections.abc import Sequence
@@ -45,21 +45,26 @@ AUTO = "auto"
 
 @dataclass(frozen=True)
 class Task:
+    """Everything that is needed to fit one named variable, which may be an array."""
+
     variable: Variable
     settings: Settings
-    support: Numbers  # (element, 2)
+    support: Numbers  # (element, 2): the bounds or the period
     widths: Numbers  # (element,): a fixed bandwidth, or 0
     weights: Numbers | None
     repeats: Numbers
     slopes: Slopes | None = None
-    # Its result, if looking for bounds has already given it. A task that is changed forgets it.
+    # The task's result, if the search for bounds has already computed it. `replace` does not copy
+    # this field, so a changed task is fitted afresh.
     known: list[tuple[Selection | Density, Finding]] = field(init=False, default_factory=list)
 
     @property
     def source(self) -> Source:
+        """The draws, weights and slopes, in the form that `run_batch` takes."""
         return Source(self.variable.draws, self.weights, self.repeats, self.slopes)
 
     def of_chain(self, chain: int) -> "Task":
+        """The same task for one chain alone."""
         draws, one = self.variable.draws, slice(chain, chain + 1)
         alone = replace(draws, values=draws.values[one], lengths=draws.lengths[one])
         weights = None if self.weights is None else self.weights[one]
@@ -69,7 +74,10 @@ class Task:
         )
 
     def of_elements(self, picks: list[int], dtype: np.dtype) -> "Task":
-        """Some elements as a flat batch, in at least this precision. A scalar stays a scalar."""
+        """The same task for some elements, as a flat batch that is fitted in `dtype`.
+
+        `picks` are flat positions. A scalar variable stays a scalar.
+        """
         draws, index = self.variable.draws, np.array(picks)
         whole = picks == list(range(len(self.support)))
         values = draws.values if whole else draws.values[..., index]
@@ -86,7 +94,7 @@ class Task:
         )
 
     def repeated(self, count: int) -> "Task":
-        """A scalar as an array of so many equal elements."""
+        """Turn a scalar's task into that of an array of `count` equal elements."""
         draws = self.variable.draws
         values = np.repeat(draws.values, count, axis=2)
         variable = replace(self.variable, draws=Draws(values, draws.lengths, (count,)))
@@ -94,7 +102,7 @@ class Task:
         return replace(self, variable=variable, support=support, widths=widths, slopes=None)
 
     def ends(self) -> tuple[Interval | None, Interval | None]:
-        """The support again as the options `(bounds, period)`."""
+        """Convert the support back to the options `(bounds, period)`, one of which is None."""
         shape = self.variable.draws.shape
         interval = self.support[:, 0].reshape(shape), self.support[:, 1].reshape(shape)
         return (None, interval) if self.settings.periodic else (interval, None)
@@ -102,14 +110,14 @@ class Task:
 
 @stage()
 def _moved(origin: Numbers, shift: Array) -> Array:
-    """An origin's two parts after a further shift, with no digit lost."""
+    """Add a shift to an origin that is held as two floats, without losing digits."""
     leading = origin[..., 0] + shift[..., 0]
     lost = shift[..., 0] - (lax.optimization_barrier(leading) - origin[..., 0])
     return jnp.stack([leading, origin[..., 1] + jnp.where(origin[..., 0] == 0, 0, lost)], axis=-1)
 
 
 def _whole_origin(on_host: Numbers, in_fit: Array) -> Array:
-    """All that was taken off the draws: first on the host, and then by the fit itself."""
+    """Add up what was subtracted from the draws: first on the host, and then by the fit itself."""
     untouched = isinstance(on_host, np.ndarray) and not np.count_nonzero(on_host)
     return in_fit if untouched else _moved(on_host, in_fit)
 
@@ -122,7 +130,11 @@ def package(
     periodic: bool,
     label: str | None = None,
 ) -> tuple[Selection | Density, Finding]:
-    """A batch of fits as a result. `origin` was taken off the draws before they were fitted."""
+    """Wrap a batch of fits as a result for the user, and a `Finding` of its flags.
+
+    The result is a `Density`, or a `Selection` if the fit has no curve. `origin` is what was
+    subtracted from the draws before they were fitted.
+    """
     whole = _whole_origin(origin, fit.origin)
     head = (fit.h, fit.zeta, fit.ess, fit.status, coords)
     result = (
@@ -134,7 +146,7 @@ def package(
 
 
 def _knowing_its_run(finding: Finding, task: Task) -> Finding:
-    """The finding, with the facts about the run by which its advice is chosen."""
+    """Add to a finding the facts about the run that decide which advice it gets."""
     lengths = task.variable.draws.lengths
     as_a_chain = not task.settings.independent
     nested = as_a_chain and in_likelihood_order(task.weights, task.repeats, lengths[0])
@@ -155,7 +167,7 @@ def run_task(task: Task) -> tuple[Selection | Density, Finding]:
 
 
 def check_task(task: Task) -> Finding:
-    """The flags of a task's draws, and their hidden dependence, without fitting a curve."""
+    """Find a task's flags and hidden dependence, without fitting a curve."""
     variable, settings = task.variable, task.settings
     job = worth_job(settings.periodic, settings.independent, settings.transform)
     source = task.source._replace(slopes=None)
@@ -166,7 +178,7 @@ def check_task(task: Task) -> Finding:
 
 
 def _with_suggested_bounds(task: Task) -> Task:
-    """The task with the bounds that a first fit suggests, beside those that it had."""
+    """Fit a task once, and fill its open ends with the bounds that the fit suggests."""
     transform: Transform = "linear" if task.settings.transform == "linear" else "auto"
     result, finding = run_task(replace(task, settings=task.settings._replace(transform=transform)))
     assert finding.edges is not None and finding.origin is not None
@@ -184,6 +196,10 @@ def _with_suggested_bounds(task: Task) -> Task:
 
 
 def resolved_transform(transform: object, method: Method, periodic: bool, name: str) -> Transform:
+    """Check the option `transform`, and settle what it means for this method and variable.
+
+    An angle is never transformed. Otherwise "auto" and None give the method's usual transform.
+    """
     chosen = cast(
         Transform, method_name(AUTO if transform is None else transform, TRANSFORMS, "transform")
     )
@@ -195,7 +211,10 @@ def resolved_transform(transform: object, method: Method, periodic: bool, name: 
 
 
 def support_for(transform: Transform, support: Numbers, name: str, values: Numbers) -> Numbers:
-    """The bounds that a log or a logit is measured from. A log with none is that of x itself."""
+    """Check that a log or a logit has bounds to be measured from, and return the support.
+
+    Under "log", an element with no bounds gets a lower bound of 0.
+    """
     if transform not in ("log", "logit") or is_traced(support):
         return support
     finite = np.isfinite(support)
@@ -216,6 +235,17 @@ def _task(
     weights: tuple[Foreign, Foreign],
     known_bounds: Interval | None,
 ) -> Task:
+    """Check one variable's options, and make its task.
+
+    Args:
+        variable: the variable, with its draws.
+        settings: those that all the variables share.
+        h: a fixed bandwidth, or None.
+        ends: the options `(bounds, period)`.
+        transform: the option `transform`, not yet checked.
+        weights: the run's weights, as `arrange_weights` takes them.
+        known_bounds: bounds that came with the run, from which `bounds="auto"` starts.
+    """
     name, draws, (bounds, period) = variable.name, variable.draws, ends
     if not (count := math.prod(draws.shape)):
         raise ValueError(f"{name} has no elements: its shape is {draws.shape}")
@@ -242,6 +272,7 @@ def _task(
 
 
 def inputs_of(draws: Foreign, options: DensityOptions) -> Inputs:
+    """Read a user's draws as named variables, with their gradients if the options call for them."""
     if unknown := sorted(options.keys() - DensityOptions.__optional_keys__):
         raise TypeError(f"{unknown[0]!r} is not an option of kde")
     if isinstance(draws, Inputs):
@@ -257,6 +288,7 @@ def inputs_of(draws: Foreign, options: DensityOptions) -> Inputs:
 
 
 def _with_slopes(tasks: list[Task], inputs: Inputs) -> list[Task]:
+    """Give each task that has a gradient the estimated slopes of its log marginal density."""
     moving = {t.variable.name: (t, g) for t in tasks if (g := t.variable.gradient) is not None}
     own, gradients = zip(*moving.values(), strict=True)
     found = slopes_of(
@@ -278,7 +310,10 @@ def make_tasks(
     curve: bool = True,
     wanted: Sequence[str] | None = None,
 ) -> list[Task]:
-    """A task for each variable, or for those that have a `wanted` element."""
+    """Make a checked task for each variable, or for those that have a `wanted` element.
+
+    With `curve=False` the tasks only choose bandwidths.
+    """
     method, h = bandwidth_option(options.get("bandwidth", "adaptive"))
     run, supports = inputs.run, inputs.supports(options.get("bounds"), options.get("period"))
     settings = Settings(
@@ -297,7 +332,8 @@ def make_tasks(
             name == variable.name or name.startswith(own) for name in wanted
         )
 
-    # Every variable's gradient quietens the others', whether or not it is wanted itself.
+    # A variable with a gradient gets a task even if it is not wanted, because its gradient reduces
+    # the noise in the others' slopes.
     tasks = [
         _task(variable, settings, h, ends, transform, inputs.weights, run.bounds.get(variable.name))
         for variable, ends, transform in zip(inputs.variables, supports, transforms, strict=True)
@@ -311,7 +347,7 @@ def make_tasks(
 def fit_all(
     draws: Foreign, options: DensityOptions, *, curve: bool = True
 ) -> tuple[PyTree, list[Finding]]:
-    """The results in the structure of the input, and their flags."""
+    """Fit every variable. Return the results in the input's structure, and their findings."""
     inputs = inputs_of(draws, options)
     tasks = make_tasks(inputs, options, curve=curve)
     results, findings = zip(*map(run_task, with_progress(tasks, "variable")), strict=True)

@@ -14,13 +14,14 @@ from jaxkde._fitting.suggested_bounds import suggested_bounds
 from jaxkde._histogram import Edges
 from jaxkde._inputs import Coords, element_names
 
-MOST_NAMES = 6
+MOST_NAMES = 6  # A message lists at most this many names.
 _OF_CHAINS = (Status.LOW_ESS, Status.NOT_MIXED, Status.DRIFTING)
 _NESTED_ADVICE = (
     "the weighted rows seem to be in order of likelihood, as a nested sampler writes them, and "
     "were read as a chain; pass independent=True (--independent on the command line)"
 )
-_MANY_CHAINS = 16  # too many to read their traces, or to make each one much longer
+# This many chains are too many to read their traces, or to make each much longer.
+_MANY_CHAINS = 16
 _ADVICE_FOR_MANY = {
     Status.NOT_MIXED: "the chains remember where they began, or some are stuck, so do not trust "
     "the curve; give them a longer warm-up, and if they sit in separate modes, try tempering",
@@ -32,19 +33,23 @@ _ADVICE_FOR_MANY = {
 
 
 class Finding(NamedTuple):
+    """One variable's status flags, with what is needed to word a warning about them."""
+
     name: str
     coords: Coords | None
     status: Array
     edges: Edges | None = None
     origin: Array | None = None
-    names: list[str] | None = None  # of the elements, if they are not all of a variable's
+    # the elements' names, if only some of the variable's were fitted
+    names: list[str] | None = None
     by_likelihood: bool = False  # whether the rows look like a nested sampler's
     chains: int = 1
     hidden: Hidden | None = None
-    advice: Mapping[Status, str] | None = None  # where the usual advice does not fit
+    advice: Mapping[Status, str] | None = None  # replaces the usual advice for these flags
 
 
 def _suggestion(finding: Finding, element: int) -> str:
+    """The text that suggests bounds for one element, or "" if its edges are not known."""
     if finding.edges is None or finding.origin is None:
         return ""
     ends = suggested_bounds(finding.edges, finding.origin).reshape(-1, 2)[element]
@@ -53,7 +58,10 @@ def _suggestion(finding: Finding, element: int) -> str:
 
 
 def listed(names: list[str], most: int | None = MOST_NAMES) -> str:
-    """A long list of one variable's elements is named by that variable."""
+    """Join names with commas for a message, showing at most `most` of them.
+
+    More than `MOST_NAMES` elements of one array are shortened to its name and their number.
+    """
     arrays = [name.partition("[")[0] if name.endswith("]") else None for name in names]
     counts = Counter(filter(None, arrays))
     names = list(
@@ -67,6 +75,7 @@ def listed(names: list[str], most: int | None = MOST_NAMES) -> str:
 
 
 def _advice_for(finding: Finding, flag: Status) -> str:
+    """Choose the advice for a flag that suits this kind of run."""
     if finding.by_likelihood and flag in _OF_CHAINS:
         return _NESTED_ADVICE
     usual = ADVICE | _ADVICE_FOR_MANY if finding.chains >= _MANY_CHAINS else ADVICE
@@ -74,7 +83,7 @@ def _advice_for(finding: Finding, flag: Status) -> str:
 
 
 def describe(findings: Iterable[Finding]) -> list[str]:
-    """One line for each piece of advice: the flags, the variables, and what to do."""
+    """Write one line for each piece of advice: the flags, the variables, and what to do."""
     flagged: dict[str, tuple[Status, dict[str, None]]] = {}
     for finding in findings:
         status = fetch(finding.status)
@@ -96,7 +105,10 @@ def describe(findings: Iterable[Finding]) -> list[str]:
 def announce(
     findings: list[Finding], strict: bool, stacklevel: int, notes: Sequence[str] = ()
 ) -> None:
-    """Warn of the flags, or raise. A traced status can only be read by the caller, afterwards."""
+    """Issue one warning for all the flags and `notes`, or raise for the flags if `strict`.
+
+    A traced status cannot be read here, and is skipped. The caller must check it afterwards.
+    """
     lines = describe(f for f in findings if not is_traced(f.status, f.edges, f.origin))
     if lines and strict:
         raise JaxKDEError("\n".join(lines))

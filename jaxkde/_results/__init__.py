@@ -1,4 +1,7 @@
-"""The result types, and reading them."""
+"""The results for single variables: `Density`, `Selection`, and the `Digest` of a density.
+
+A digest holds the numbers that plots and tables show.
+"""
 
 from jaxkde._results.density import Density, local_position
 from jaxkde._results.digest import Digest

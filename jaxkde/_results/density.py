@@ -1,4 +1,4 @@
-"""`Density`. Each of its methods is one compiled program, which reads a batch of curves."""
+"""`Density`, the result of `kde`. Each method runs a compiled program over a batch of curves."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -31,9 +31,12 @@ _ALL_INTERVALS = 512
 
 
 def local_position(curve: Curve, origin: Array, pairs: Numbers) -> Array:
-    """Points `(point, 2)`, as `as_pair` gives them, less one variable's origin."""
+    """Convert points to positions relative to one element's origin, as a `Curve` takes them.
+
+    `pairs` has shape `(point, 2)`, as `as_pair` gives it.
+    """
     local = less_origin(pairs, origin[None])
-    # An origin on a bound holds it to 48 bits, and a point that near is on the bound too.
+    # An origin that lies on a bound holds it to 48 bits, so a point that near counts as on it.
     inside = jnp.clip(local, *curve.support)
     return jnp.where(abs(local - inside) < 2**-46 * abs(origin[0]), inside, local)
 
@@ -42,6 +45,8 @@ def local_position(curve: Curve, origin: Array, pairs: Numbers) -> Array:
 def _at(
     curve: Curve, origin: Array, x: Numbers, read: Callable[[Curve, Array], Array], wraps: bool
 ) -> Array:
+    """Evaluate `read` for each curve at points x, wrapped into the period if `wraps`."""
+
     def one(variable: tuple[Curve, Array], pairs: Array) -> Array:
         curve, origin = variable
         local = local_position(curve, origin, pairs)
@@ -62,6 +67,8 @@ def _band(
 def _at_probability(
     curve: Curve, p: Numbers, read: Callable[..., Array], options: tuple[int, ...] = ()
 ) -> Array:
+    """Evaluate `read(curve, p, *options)` for each curve at probabilities p."""
+
     def one(curve: Curve, ps: Array) -> Array:
         return jax.vmap(lambda p: read(curve, p, *options))(ps)
 
@@ -72,6 +79,7 @@ def _at_probability(
 def _interval(
     curve: Curve, prob: Numbers, read: Callable[..., Array], periodic: bool
 ) -> tuple[Array, Array]:
+    """Read an interval of probability `prob` off each curve, as `(lower, upper)`."""
     ends = _at_probability(curve, prob, read, (periodic,))
     return ends[..., 0], ends[..., 1]
 
@@ -97,9 +105,9 @@ def _ends(support: Array) -> tuple[Array, Array]:
 
 
 def _in_a_size_class(read: Callable[[Numbers], Tree], points: Numbers, spare_axes: int) -> Tree:
-    """`read(points)`, with a long first axis padded so that a new length compiles nothing.
+    """Call `read(points)`, padding a long first axis so that a new length compiles nothing.
 
-    That axis is the points' own only if more than `spare_axes` are there.
+    The last `spare_axes` axes must keep their sizes, so points with no others are not padded.
     """
     if (
         points.ndim <= spare_axes
@@ -149,7 +157,10 @@ class Density(Estimate):
 
     @property
     def grid(self) -> Array:
-        """`(*batch_shape, points)`, in order; closer near a spike, and wider in tails and gaps."""
+        """The points at which the curve is stored, in order, with shape `(*batch_shape, points)`.
+
+        They are closer together near a spike, and further apart in tails and gaps.
+        """
         return plus_origin(self._curve.grid, self._origin, own_axes=1)
 
     @property
@@ -163,16 +174,18 @@ class Density(Estimate):
         return self._positions(_ends(self._curve.support))
 
     def _bare(self) -> Self:
-        """Without names, for each of which a program would be compiled again."""
+        """A copy with no names and no gain, since each new name would compile a program again."""
         return replace(self, _coords=None, _label=None, _gain=None)
 
     def _position(self, local: Array) -> Array:
+        """Add the origin back to positions that were read off the curve."""
         return plus_origin(local, self._origin)
 
     def _positions(self, local: tuple[Array, Array]) -> tuple[Array, Array]:
         return self._position(local[0]), self._position(local[1])
 
     def _read(self, read: Callable[[Curve, Array], Array], x: ArrayLike, wraps: bool) -> Array:
+        """Evaluate a method of `Curve` at a user's points."""
         at = partial(_at, self._curve, self._origin, read=read, wraps=wraps)
         return _in_a_size_class(at, as_pair(x, self.h.dtype, "x"), self.h.ndim + 1)
 
@@ -226,7 +239,7 @@ class Density(Estimate):
         return self._position(self._curve.mean)
 
     def mode(self) -> Array:
-        """Where the curve is highest."""
+        """The point at which the curve is highest."""
         return self._position(_mode(self._curve))
 
     def hdi(self, prob: ArrayLike = 0.9) -> tuple[Array, Array]:
@@ -238,7 +251,7 @@ class Density(Estimate):
         return self._positions(_interval(self._curve, prob, read_hdi, self._periodic))
 
     def limits(self, prob: ArrayLike = 0.9) -> tuple[Array, Array]:
-        """`(lower, upper)` as a paper would quote them.
+        """The limits `(lower, upper)` as a paper would quote them.
 
         They are the HDI, unless that clearly reaches a bound, or the density there is above
         exp(-z^2 / 2) of the peak, where z is the normal score of `prob`. Then that end is NaN, and

@@ -1,4 +1,4 @@
-"""All that a plot or a table shows of a scalar density."""
+"""`Digest`: the numbers that a plot or a table shows of one scalar's density."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,10 @@ from jaxkde._base import Foreign, Status
 
 
 class Digest(NamedTuple):
-    """In float64 on the host, and in the draws' own units."""
+    """A summary of one scalar's density, for plots and tables.
+
+    It is held in float64 on the host, in the draws' own units.
+    """
 
     h: float
     ess: float
@@ -19,29 +22,30 @@ class Digest(NamedTuple):
     median: float
     hdi: tuple[float, float]
     limits: tuple[float, float]
-    poles: np.ndarray  # (2,): of the coordinate, or infinite
-    domain: np.ndarray  # (2,)
+    poles: np.ndarray  # (2,): the coordinate's poles; infinite at an end that has none
+    domain: np.ndarray  # (2,): the range in which the density can be positive
     periodic: bool
-    x: np.ndarray  # (node,)
+    x: np.ndarray  # (node,): the points at which the curve is stored
     cdf: np.ndarray  # (node,)
     heights: np.ndarray  # (3, node): the density, and the band's lower and upper edge
     widths: np.ndarray  # (node,): the kernel's typical width, in x, near each node
-    prob: float
+    prob: float  # the probability that the intervals hold
     central: tuple[float, float]  # the interval with equal tails
     modes: list[tuple[float, float]]  # the highest-density region, if the modes are separate
-    valleys: np.ndarray  # where the density is least between those
+    valleys: np.ndarray  # the points of least density between those modes
     bars: np.ndarray | None  # (2, value): for discrete draws, each value and its share
 
     @property
     def turn(self) -> float:
+        """The length of an angle's period, or 0 for any other variable."""
         return float(np.ptp(self.domain)) if self.periodic else 0.0
 
     def wrapped(self, x: Foreign) -> Foreign:
-        """Angles moved by whole turns into the domain. Anything else is left alone."""
+        """Move angles by whole turns into the domain. Other variables are left alone."""
         return x - self.turn * np.floor((x - self.domain[0]) / self.turn) if self.periodic else x
 
     def opened_at(self, start: float) -> "Digest":
-        """An angle on the turn that begins at `start`."""
+        """Lay an angle's curve out on the turn that begins at `start`."""
         turns = math.floor((start - self.domain[0]) / self.turn)
         x = np.append(self.x, self.x + self.turn) + turns * self.turn
         ends = np.array([start, start + self.turn])
@@ -55,8 +59,9 @@ class Digest(NamedTuple):
         )
 
     def width_at(self, x: float) -> float:
+        """The kernel's typical width near x."""
         return float(np.interp(x, self.x, self.widths)) if self.h > 0 else self.h
 
     def quantiles(self, p: Sequence[float]) -> np.ndarray:
-        """Good to a node or so, which is enough to frame a plot."""
+        """Rough quantiles, accurate to about one node, which is enough to frame a plot."""
         return self.x[np.minimum(np.searchsorted(self.cdf, p), len(self.x) - 1)]

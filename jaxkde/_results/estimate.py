@@ -1,4 +1,7 @@
-"""What all results share, and `Selection`: immutable pytrees whose leading axes are the batch."""
+"""The base classes of the results, and `Selection`.
+
+A result is an immutable pytree whose arrays all begin with the axes of its variable, the batch.
+"""
 
 import math
 from collections.abc import Iterator
@@ -21,7 +24,7 @@ Index: TypeAlias = (
 
 
 def picked(tree: Tree, axes: int, chosen: Numbers | int) -> Tree:
-    """Some elements of a batch with this many axes, by their flat positions."""
+    """Select elements by flat position from a pytree whose first `axes` axes are the batch."""
 
     def pick(array: Numbers) -> Numbers:
         return array.reshape(math.prod(array.shape[:axes]), *array.shape[axes:])[chosen]
@@ -29,13 +32,16 @@ def picked(tree: Tree, axes: int, chosen: Numbers | int) -> Tree:
     leaves = jax.tree.leaves(tree)
     if is_traced(leaves) or not all(map(in_host_memory, leaves)):
         return jax.tree.map(pick, tree)
-    return jax.device_put(
+    return jax.device_put(  # Indexing in NumPy compiles nothing.
         jax.tree.map(lambda leaf: pick(np.asarray(leaf)), tree)
-    )  # compiles nothing
+    )
 
 
 def checked_probability(p: ArrayLike, name: str, dtype: np.dtype, ends: str = "") -> Numbers:
-    """`ends` says which of 0 and 1 are allowed too."""
+    """Check that p lies strictly between 0 and 1, and cast it to `dtype`.
+
+    `ends` lists the end points that are allowed too: "0", "1" or "01". A traced p is not checked.
+    """
     if is_traced(p):
         return jnp.asarray(p, dtype)
     given = np.asarray(p)
@@ -66,6 +72,7 @@ class Elementwise:
         return replace(some, _coords=self._coords_after(index))
 
     def _coords_after(self, index: Index) -> Coords | None:
+        """The labels that remain after indexing; None unless the index is integers and slices."""
         parts = index if isinstance(index, tuple) else (index,)
         if not self._coords or not all(isinstance(p, int | np.integer | slice) for p in parts):
             return None
@@ -79,6 +86,7 @@ class Elementwise:
         return (self[i] for i in range(self.batch_shape[0]))
 
     def _described(self, *fields: str) -> str:
+        """Write a repr that gives each field's value, or its range over the batch, and the flags."""
         name, first = type(self).__name__, getattr(self, fields[0])
         if is_traced(first) or not isinstance(first, Array | np.ndarray | np.generic):
             return f"{name}({fields[0]}={first!r}, ...)"
@@ -97,6 +105,8 @@ class Elementwise:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate(Elementwise):
+    """The fields that `Selection` and `Density` share. Those classes document them."""
+
     h: Array
     zeta: Array
     ess: Array

@@ -1,4 +1,4 @@
-"""Making a `Digest`: one program for each curve, and then what needs float64."""
+"""Making a `Digest`: a compiled program reads each curve, and NumPy finishes in float64."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -21,13 +21,19 @@ from jaxkde._results.density import Density
 from jaxkde._results.digest import Digest
 from jaxkde._results.estimate import checked_probability
 
-_DEEP = 0.25  # modes are separate if the density between them falls to this much of the lower one
-_LEAST_MODE = 0.02  # of the mass
+_DEEP = 0.25  # Modes are separate if the density between them falls below this share of the lower.
+_LEAST_MODE = 0.02  # A separate mode must hold this share of the mass.
 _MOST_INTERVALS = 16
 
 
 @stage("periodic")
 def _read(curve: Curve, prob: Array, band: Array, periodic: bool) -> tuple[Array, ...]:
+    """Read what a digest needs off one curve.
+
+    Returns:
+        Seven points, which are the mode and the two ends of the HDI, of the limits and of the
+        domain; the cdf at the nodes; and the density of y with its band, `(3, node)`.
+    """
     hdi = read_hdi(curve, prob, periodic)
     points = read_mode(curve)[None], hdi, read_limits(curve, prob, periodic, hdi), curve.domain
     heights = curve.values, *band_around(curve.values, curve.errors, band)
@@ -36,10 +42,10 @@ def _read(curve: Curve, prob: Array, band: Array, periodic: bool) -> tuple[Array
 
 @cache
 def prepare_to_digest(dtype: np.dtype) -> None:
-    """Start on the usual curve's `_read`, so that it is compiled beside the fit, not after it."""
+    """Start compiling `_read` for the usual curve, so that it overlaps with the fit."""
 
     def compile_it() -> None:
-        zeros: Foreign = np.zeros  # which stand for arrays of JAX
+        zeros: Foreign = np.zeros  # NumPy arrays stand in for JAX's here.
         number, ends, row = (zeros(shape, dtype) for shape in ((), 2, CELLS + 1))
         coordinate = Coordinate(zeros(2, bool), ends, number, ends, ends)
         tails = Tail(zeros(2, np.int32), ends, ends)
@@ -50,7 +56,10 @@ def prepare_to_digest(dtype: np.dtype) -> None:
 
 
 def exact_positions(coordinate: Coordinate, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """x and dy/dx in float64, since near a pole float32 cannot tell a plot's points apart."""
+    """Compute x and dy/dx at points y of a coordinate, in float64.
+
+    Near a pole, float32 cannot tell a plot's points apart.
+    """
     logged = np.asarray(coordinate.logged)
     place = (
         np.asarray(y, float),
@@ -63,7 +72,7 @@ def exact_positions(coordinate: Coordinate, y: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _valleys(heights: np.ndarray, cdf: np.ndarray) -> list[int]:
-    """The lowest node between each two separate modes."""
+    """Find the lowest node between each two separate modes."""
     if len(heights) < 3:
         return []
     left, right = np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1]
@@ -71,7 +80,8 @@ def _valleys(heights: np.ndarray, cdf: np.ndarray) -> list[int]:
     deep = np.flatnonzero(inner & (heights < _DEEP * np.minimum(left, right)))
     if not deep.size:
         return []
-    # A low mode beside a high one is itself "deep", so each side is searched again.
+    # A low mode beside a high one may itself count as deep. So only the lowest node is taken, and
+    # each side of it is searched again.
     node = int(deep[heights[deep].argmin()])
     sides = (
         start + each
@@ -89,7 +99,10 @@ _hdr = stage("most")(curve_hdr)
 def _region(
     curve: Curve, prob: Numbers, origin: float, opened: Digest
 ) -> list[tuple[float, float]]:
-    """The highest-density region, with the pieces between two valleys joined."""
+    """Find the highest-density region, as one interval for each separate mode that it meets.
+
+    `opened` is the digest; for an angle, on the turn that is centred on the draws.
+    """
     pieces = np.asarray(_hdr(curve, cast(Array, prob), _MOST_INTERVALS), float) + origin
     pieces = pieces[~np.isnan(pieces[:, 0])]
     pieces += (opened.wrapped(pieces.mean(axis=1)) - pieces.mean(axis=1))[:, None]
@@ -106,7 +119,10 @@ def _atom_values(curve: Curve) -> Array:
 
 
 def _on_its_values(digest: Digest, curve: Curve, origin: float) -> Digest:
-    """Discrete draws, with float32's noise taken off their values."""
+    """Adapt a digest to discrete draws: add their bars, and put its points on their values.
+
+    The values are rounded, to take off float32's noise.
+    """
     assert curve.atoms is not None
     mass, step = np.asarray(curve.atoms.mass, float), float(curve.atoms.step)
 
@@ -116,7 +132,7 @@ def _on_its_values(digest: Digest, curve: Curve, origin: float) -> Digest:
     values = tidy(np.asarray(_atom_values(curve), float) + origin)[mass > 0]
     starts = np.r_[True, np.diff(values) > step / 100]
     values, shares = values[starts], np.add.reduceat(mass[mass > 0], np.flatnonzero(starts))
-    if np.median(np.diff(digest.x)[mass[:-1] > 0]) > step / 4:  # too close for the nodes to part
+    if np.median(np.diff(digest.x)[mass[:-1] > 0]) > step / 4:  # The nodes cannot part the values.
         shares = np.diff(np.interp([values - 0.5, values + 0.5], digest.x, digest.cdf), axis=0)[0]
     tails = np.array([(1 - digest.prob) / 2, 0.5, (1 + digest.prob) / 2])
     through = np.cumsum(mass)[mass > 0][np.r_[starts[1:], True]]
@@ -135,10 +151,11 @@ def _on_its_values(digest: Digest, curve: Curve, origin: float) -> Digest:
 
 
 def _digest(density: Density, prob: float, band: float) -> Digest:
+    """Make the digest of a scalar density whose arrays are on the host."""
     curve, origin = density._curve, float(origin_total(density._origin))
     given = np.array([prob, band], curve.h.dtype)
     discrete = curve.atoms is not None and bool(curve.atoms.step > 0) and bool(curve.h > 0)
-    smooth = curve if discrete else curve._replace(atoms=None)  # which compiles sooner
+    smooth = curve if discrete else curve._replace(atoms=None)  # Without atoms it compiles sooner.
     points, cdf, heights = (
         np.asarray(a, float) for a in _read(smooth, given[0], given[1], density._periodic)
     )
@@ -183,9 +200,9 @@ def _digest(density: Density, prob: float, band: float) -> Digest:
 def make_digests(
     density: Density, prob: float = 0.9, band: float = 0.9, elements: Iterable[int] | None = None
 ) -> Iterator[Digest]:
-    """The digests of some elements, by flat position, or of all.
+    """Yield the digest of each element of a density, or of those at the flat positions `elements`.
 
-    `prob` is that of the intervals, and `band` that of the band.
+    `prob` is the probability that the intervals hold, and `band` the coverage of the error band.
     """
     checked_probability(prob, "prob", density.h.dtype, ends="1")
     checked_probability(band, "band", density.h.dtype)
