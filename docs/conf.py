@@ -31,5 +31,26 @@ def without_private_fields(app, what, name, obj, options, signature, returns):
         return "", returns
 
 
+def with_citations_apart(app, what, name, obj, options, lines):
+    """Give each citation under "References:" a paragraph of its own."""
+    spaced, in_references = [], False
+    for line in lines:
+        if line and not line.startswith(" "):
+            in_references = line == "References:"
+        elif in_references and spaced[-1].endswith(".") and re.search(r"\(\d{4}\)", line):
+            spaced.append("")
+        spaced.append(line)
+    lines[:] = spaced
+
+
+def with_heading_for_examples(app, what, name, obj, options, lines):
+    """Head a docstring's closing example, which would seem to belong to the section before it."""
+    first = next((index for index, line in enumerate(lines) if line.startswith(">>>")), None)
+    if first is not None:
+        lines[first:first] = [".. rubric:: Examples", ""]
+
+
 def setup(app):
     app.connect("autodoc-process-signature", without_private_fields)
+    for hook in (with_citations_apart, with_heading_for_examples):
+        app.connect("autodoc-process-docstring", hook, priority=400)  # before napoleon's, at 500
