@@ -1,4 +1,8 @@
-"""The entry points, one to a file."""
+"""The public functions that fit draws, one to a file.
+
+Each holds its signature and its documentation, passes the work to the package for that feature, and
+announces any flags as warnings.
+"""
 
 from jaxkde._api.autocorr_time import autocorr_time
 from jaxkde._api.compare import compare

@@ -1,4 +1,4 @@
-"""`autocorr_time`."""
+"""`autocorr_time`: the integrated autocorrelation time of the draws."""
 
 import jax.numpy as jnp
 

@@ -1,4 +1,4 @@
-"""`compare`."""
+"""`compare`: a test of whether two runs agree, and measures of how far they differ."""
 
 from typing import Unpack, overload
 
@@ -19,7 +19,7 @@ def compare(
 def compare(
     a: Foreign, b: Foreign, variables: Variables = None, **options: Unpack[DensityOptions]
 ) -> PyTree:
-    """Do two runs agree? Compare each scalar's distribution, allowing for dependence.
+    """Test whether two runs agree in each scalar's distribution, allowing for dependence.
 
     The runs may differ in length, chains, sampler and weights, and their order does not matter.
     They must be independent of each other, and so have different seeds.
@@ -29,8 +29,8 @@ def compare(
     densities p and q, and `overlap` is the integral of `min(p, q)`.
 
     Args:
-        a: draws, as `kde` takes them. What is one run's own, such as weights, comes in a `Run`.
-        b: the other run's.
+        a: draws, as `kde` takes them. To give one run its own weights or the like, pass a `Run`.
+        b: the other run's draws.
         variables: names of variables or of elements; by default, all. Those that only one run has
             are named in a warning, and in the `summary`.
         **options: those of `kde`, for both runs. No curve is fitted, so `bandwidth`, `exact`,

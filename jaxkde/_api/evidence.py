@@ -1,4 +1,4 @@
-"""`evidence`."""
+"""`evidence`: a model's log marginal likelihood, from its posterior draws."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Unpack
@@ -26,10 +26,11 @@ def evidence(
     constraints: Mapping[str, str] | str | None = None,
     **options: Unpack[DensityOptions],
 ) -> Evidence:
-    """The log of the posterior's normalising constant: a model's log marginal likelihood.
+    """Estimate a model's log marginal likelihood: the log of the posterior's normalising constant.
 
-    A proposal q is fitted to half of the draws. With `r = density / q`, and s the odds of a point
-    of q to a draw, Z then solves::
+    The method is bridge sampling. A proposal density q is fitted to half of the draws, and points
+    are drawn from it. With `r = density / q`, and s the number of those points for each draw, the
+    constant Z solves::
 
         mean over q's points of r / (r + s Z) = mean over the other half of Z / (r + s Z)
 
@@ -42,7 +43,8 @@ def evidence(
             value at each draw, which gives a larger error, and which emcee's samplers and
             BlackJAX's states bring with them. Stan's `lp__` is no such value.
         key: for the proposal's points; by default a fixed one.
-        variables: with values, the names of the parameters, if the draws hold other variables too.
+        variables: the names of the parameters, if `logdensity` is given as values and the draws
+            hold other variables too.
         constraints: as in `joint`.
         **options: those of `kde`, such as `bounds`, `period` and `weights`.
 

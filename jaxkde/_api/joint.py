@@ -1,4 +1,4 @@
-"""`joint`."""
+"""`joint`: the joint density of many scalars."""
 
 from collections.abc import Mapping
 from typing import Unpack

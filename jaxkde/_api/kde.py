@@ -1,4 +1,4 @@
-"""`kde`."""
+"""`kde`: the density of each scalar of a run."""
 
 from collections.abc import Mapping
 from typing import Unpack, overload
@@ -53,6 +53,12 @@ def kde(
     kernel. The default measures zeta, makes estimates at many widths and from several families,
     and blends them with shares that vary along the curve.
 
+    Under `jax.grad` with respect to the draws, the default curve gives an estimate of how the
+    true density would move. That is not the derivative of the computed curve, which jitters with
+    the blend's shares, so finite differences agree only roughly. Derivatives for a shift or a
+    rescaling of all the draws are exact. For other exact derivatives, use a plain KDE, such as
+    one with a fixed `bandwidth`, or use `gaussian_kde`.
+
     Args:
         draws: `(draw,)`, `(chain, draw, *shape)`, a list of chains, a pytree of these, the
             result of `read`, a data frame, or a sampler's own result, as the recipes list.
@@ -77,7 +83,7 @@ def kde(
         exact: take zeta and the quartiles from the draws themselves. The paper's selectors and a
             fixed bandwidth also get a grid 16 times finer; `"adaptive"` and `"auto"` do not.
         strict: outside `jit`, raise `JaxKDEError` rather than warn of a status flag.
-        thin: the step of `"thin"`.
+        thin: `bandwidth="thin"` chooses its width from every `thin`-th draw.
         chain_axis: the axis of chains, or None for one chain.
         draw_axis: the axis of draws.
 

@@ -1,4 +1,4 @@
-"""`kde2d`."""
+"""`kde2d`: the joint density of two scalars."""
 
 import numbers
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ from jaxkde._pairs import Density2D, fit_pairs
 
 
 def _for_each(option: object, argument: str) -> Supports:
+    """Convert an option given as `(x's, y's)` to a dict by name. None and strings pass through."""
     if option is None or isinstance(option, str):
         return cast(Supports, option)
     if (

@@ -1,4 +1,4 @@
-"""`kernel_autocorr_time`."""
+"""`kernel_autocorr_time`: how far dependence inflates a KDE's variance at one point."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -26,7 +26,9 @@ def kernel_autocorr_time(
     chain_axis: ChainAxis = Default.AXIS,
     draw_axis: int | None = None,
 ) -> PyTree:
-    """tau(K_{h,x}), the integrated autocorrelation time of the kernel at the points `x`.
+    """The integrated autocorrelation time of a Gaussian kernel of the draws, centred at `x`.
+
+    This is the paper's tau(K_{h,x}): the factor by which dependence inflates a KDE's variance at x.
 
     `x` and `h` broadcast against each other and against the batch shape.
 

@@ -1,4 +1,4 @@
-"""`objective`."""
+"""`objective`: the estimated error that a bandwidth selector minimises."""
 
 import jax.numpy as jnp
 from jax.typing import ArrayLike
@@ -18,7 +18,9 @@ def objective(
     chain_axis: ChainAxis = Default.AXIS,
     draw_axis: int | None = None,
 ) -> PyTree:
-    """BCV, SJ, mBCV or mSJ at `h`, which broadcasts against the batch shape.
+    """Evaluate a selector's estimate of the integrated squared error at bandwidth `h`.
+
+    The objectives are BCV, SJ, mBCV and mSJ. `h` broadcasts against the batch shape.
 
     Each is `R(K) zeta(h) / (n h) + h**4 R(f'') / 4`, as `select_bandwidth` explains.
     `method` is a selector's name, or `"sj"` or `"msj"`; the two Sheather-Jones selectors share

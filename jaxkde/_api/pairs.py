@@ -1,4 +1,4 @@
-"""`pairs`."""
+"""`pairs`: the density of every scalar of a run, and of every pair of them."""
 
 from typing import Unpack
 

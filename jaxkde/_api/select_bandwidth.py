@@ -1,4 +1,4 @@
-"""`select_bandwidth`."""
+"""`select_bandwidth`: the choice of a kernel's width, without a curve."""
 
 from collections.abc import Mapping
 from typing import Unpack, overload

@@ -1,4 +1,4 @@
-"""`warm_up`."""
+"""`warm_up`: compiling in the background, before the draws are ready."""
 
 import numbers
 from collections.abc import Mapping, Sequence
@@ -16,7 +16,7 @@ from jaxkde._results import Density, make_digests
 
 
 def _made_up_draws(shape: Sequence[int], options: DensityOptions) -> dict[str, np.ndarray]:
-    """Draws for every name that the options mention, and for some that they do not."""
+    """Make random draws for every name that the options mention, and for two more scalars."""
     if len(shape) not in (1, 2) or not all(
         isinstance(n, numbers.Integral) and n > 0 for n in shape
     ):
@@ -48,15 +48,16 @@ def warm_up(
     >>> jaxkde.warm_up((4, 1000)).result()
     """
     draws = _made_up_draws(as_shape(shape), options)
-    options = options | {"gradients": False}  # their programs depend on the model's size
+    # The programs for gradients depend on the model's size, which is not known here.
+    options = options | {"gradients": False}
     options = options | {"chain_axis": 0 if len(as_shape(shape)) == 2 else None, "draw_axis": None}
     inputs = inputs_of(draws, options)
-    bandwidth_option(options.get("bandwidth", "adaptive"))  # a mistake is raised here, at once
+    bandwidth_option(options.get("bandwidth", "adaptive"))  # Raise any error now, in this thread.
 
     def compile_all() -> None:
         for task in make_tasks(inputs, options):
             next(make_digests(cast(Density, run_task(task)[0])))
-            run_task(task.repeated(2))  # an accelerator has other programs for an array
+            run_task(task.repeated(2))  # An accelerator uses other programs for an array variable.
         if pairs:
             plain_surface(fit_pairs(inputs, None, options)[0][0, 1], [0.5])
 

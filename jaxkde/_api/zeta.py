@@ -1,4 +1,4 @@
-"""`zeta`."""
+"""`zeta`: how far dependence inflates the variance of a whole KDE."""
 
 import jax.numpy as jnp
 from jax.typing import ArrayLike

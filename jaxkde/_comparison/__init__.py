@@ -1,4 +1,9 @@
-"""Do two runs agree? A test and a divergence, from their histograms on one grid."""
+"""The comparison of two runs, from their draws to the `Comparison` that `compare` returns.
+
+`compare_all` matches the runs' variables by name (`matching`), and bins each scalar's draws from
+both on one grid (`pipeline`). The histograms give a test of whether the runs agree (`smooth_test`),
+and measures of how far they differ (`divergence`).
+"""
 
 from jaxkde._comparison.comparison import Comparison, Unmatched
 from jaxkde._comparison.every_variable import compare_all, unmatched_notes

@@ -1,4 +1,4 @@
-"""`Comparison`."""
+"""`Comparison`: the result of comparing one variable in two runs."""
 
 from dataclasses import dataclass, field
 from typing import TypeAlias
@@ -9,7 +9,8 @@ from jax import Array
 from jaxkde._inputs import Coords
 from jaxkde._results import Elementwise
 
-Unmatched: TypeAlias = tuple[tuple[str, ...], tuple[str, ...]]  # what each run alone has
+# The names of the scalars that only the first run has, and of those that only the second has.
+Unmatched: TypeAlias = tuple[tuple[str, ...], tuple[str, ...]]
 
 
 @jax.tree_util.register_dataclass

@@ -18,14 +18,20 @@ from jaxkde._comparison.noise import Binned
 from jaxkde._comparison.scores import DEGREE, mid_ranks
 
 _DEGREES = np.array([2, 4, 8, DEGREE], np.int32)
-_BINS = 64  # of equal mass: the finest fit, which follows a gap or an edge
-_ALONE = 12  # effective draws in a row from one run, which chance gives once in 200 comparisons
+_BINS = 64  # The finest fit has this many bins of equal mass, and can follow a gap or an edge.
+# A stretch where only one run has draws gets a bin of its own above this many effective draws,
+# which chance gives once in 200 comparisons.
+_ALONE = 12
 _NEWTON_STEPS = 6  # at each degree, starting from the fit of the one before
-_RIDGE = 1e-6  # runs that do not overlap have no best fit
-_PENALTY = 3  # times the noise's share, in choosing a fit; Akaike's 2 would often fit noise
+_RIDGE = 1e-6  # Without a ridge, runs that do not overlap would have no best fit.
+# A fit is chosen after subtracting this many times the noise's share of its divergence. Akaike's
+# factor of 2 would often fit noise.
+_PENALTY = 3
 
 
 class Divergence(NamedTuple):
+    """The Jensen-Shannon divergence and the overlap, each with its Monte Carlo standard error."""
+
     js: Array
     js_mcse: Array
     overlap: Array
@@ -33,14 +39,16 @@ class Divergence(NamedTuple):
 
 
 class _Regression(NamedTuple):
+    """A fitted log ratio of the two runs' densities, and the divergence that it gives."""
+
     log_ratio: Array  # (node,)
-    js: Array  # of the draws that it was fitted to
+    js: Array  # measured on the draws that were fitted, and so too large
     noise: Array  # how much of that is expected of noise (Takeuchi's correction)
     noise_variance: Array
 
 
 def _polynomial_fits(runs: tuple[Binned, Binned], scores: Array) -> _Regression:
-    """One for each of `_DEGREES`."""
+    """Fit the log ratio as a polynomial of each of `_DEGREES`, and stack the fits."""
     (p, q), identity = (run.mass for run in runs), jnp.eye(DEGREE + 1, dtype=scores.dtype)
 
     def fit(start: Array, degree: Array) -> tuple[Array, _Regression]:
@@ -67,13 +75,16 @@ def _polynomial_fits(runs: tuple[Binned, Binned], scores: Array) -> _Regression:
 
 
 def _gain(log_ratio: Array) -> Array:
-    """log(2p / (p + q)), with all its digits where it is near 0."""
+    """Compute log(2p / (p + q)) from log(p / q), without losing digits near 0."""
     far = math.log(2) + jax.nn.log_sigmoid(log_ratio)
     return jnp.where(abs(log_ratio) < 1, jnp.log1p(jnp.tanh(jnp.clip(log_ratio, -1, 1) / 2)), far)
 
 
 def _binned_fit(runs: tuple[Binned, Binned]) -> _Regression:
-    """A ratio of its own for each bin, and for where only one run has draws, as past an edge."""
+    """Fit the log ratio as a constant in each bin.
+
+    Each run has one more bin, for the long stretches in which only it has draws, as past an edge.
+    """
     pooled = (runs[0].mass + runs[1].mass) / 2
     bin_of = jnp.minimum((mid_ranks(pooled) * _BINS).astype(jnp.int32), _BINS - 1)
     for own, (seen, other) in enumerate((runs, runs[::-1]), _BINS):
@@ -93,7 +104,7 @@ def _binned_fit(runs: tuple[Binned, Binned]) -> _Regression:
 
 
 def _blurred(run: Binned) -> Binned:
-    """As if it had been binned on cells of twice the width."""
+    """Smooth a run's histogram as if it had been binned on cells of twice the width."""
     nodes = len(run.mass)
     kernel = np.eye(nodes) / 2 + (np.eye(nodes, k=1) + np.eye(nodes, k=-1)) / 4
     kernel = (kernel / kernel.sum(axis=1, keepdims=True)).astype(run.mass.dtype)
@@ -101,7 +112,11 @@ def _blurred(run: Binned) -> Binned:
 
 
 def divergence(runs: tuple[Binned, Binned], scores: Array) -> Divergence:
-    """From the fit that does best for its noise. What a finer one adds to that counts as error."""
+    """Estimate the Jensen-Shannon divergence and the overlap of two binned runs.
+
+    They come from the fit that does best after a penalty for its noise. Whatever another fit would
+    add counts as error. `scores` is the result of `polynomial_scores`.
+    """
     first, second = runs
     fits = jax.tree.map(
         lambda coarse, fine: jnp.concatenate([coarse, fine[None]]),

@@ -32,7 +32,7 @@ def _elements(task: Task) -> list[str]:
 
 
 def _aligned(tasks: Sequence[Task], shared: set[str]) -> list[Task]:
-    """Each run's task with just the shared elements, in one order and one precision."""
+    """Cut each run's task down to the shared elements, in one order and one precision."""
     names = [_elements(task) for task in tasks]
     kept, first = [name for name in names[0] if name in shared], tasks[0].variable
     if kept == names[0]:
@@ -50,7 +50,7 @@ def _aligned(tasks: Sequence[Task], shared: set[str]) -> list[Task]:
 
 
 def _shared_support(first: Task, second: Task) -> Numbers:
-    """The period that either run knows, or else bounds that hold both."""
+    """Return the period that either run declares, or else bounds that hold both runs."""
     if angles := [task.support for task in (first, second) if task.settings.periodic]:
         if not is_traced(angles) and not np.allclose(np.diff(angles[0]), np.diff(angles[-1])):
             raise ValueError(f"{first.variable.name} has another period in each run")
@@ -63,6 +63,7 @@ def _shared_support(first: Task, second: Task) -> Numbers:
 
 
 def _compared(tasks: Sequence[Task], unmatched: Unmatched) -> Comparison:
+    """Compare one variable, given its aligned task in each run."""
     first, second = tasks
     periodic = first.settings.periodic or second.settings.periodic
     transform: Transform = "linear" if periodic else first.settings.transform
@@ -81,7 +82,13 @@ def _compared(tasks: Sequence[Task], unmatched: Unmatched) -> Comparison:
 def compare_all(
     runs: tuple[Foreign, Foreign], variables: Variables, options: DensityOptions
 ) -> tuple[PyTree, list[Finding], list[str]]:
-    """The comparisons, their flags, and a note on what only one run has."""
+    """Compare every chosen scalar that both runs have.
+
+    Returns:
+        The comparisons, their flags, and notes that name what only one run has. The comparisons
+        form a tree like the first run's draws, or a dict by name if any of its variables is left
+        out.
+    """
     inputs = side_by_side(runs, options)
     first, second = (dict.fromkeys(scalar_names(own)) for own in inputs)
     every = list(first | second)
@@ -114,6 +121,7 @@ def compare_all(
 
 
 def unmatched_notes(unmatched: Unmatched, most: int | None = MOST_NAMES) -> list[str]:
+    """Write a sentence for each run that has scalars of its own, naming at most `most` of them."""
     return [
         f"Only the {run} run has {listed(list(names), most)}."
         for run, names in zip(("first", "second"), unmatched, strict=True)

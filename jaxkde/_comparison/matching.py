@@ -22,9 +22,16 @@ def _counted_from(start: int, size: int) -> tuple[str, ...]:
 def recounted(
     coords: Coords | None, shape: Shape, like: Coords | None, other: Shape
 ) -> Coords | None:
-    """Labels that count from 0 where the other run's count from 1, or the reverse, as the other's.
+    """Renumber an array's labels to start from 0 or from 1, as the other run's do.
 
-    Two sets of labels that were both given, and differ in length, may mean what they say.
+    Only axes that are labelled by counting are changed. If both runs gave labels and their shapes
+    differ, the labels may mean what they say, and are kept.
+
+    Args:
+        coords: this run's labels for each axis, or None to count from 0.
+        shape: the array's shape in this run.
+        like: the other run's labels.
+        other: the array's shape in the other run.
     """
     if len(shape) != len(other) or (coords and like and shape != other) or coords == like:
         return coords
@@ -43,6 +50,7 @@ def recounted(
 
 
 def counted_like(inputs: Inputs, first: Inputs) -> Inputs:
+    """Renumber the elements of every array in `inputs` as `first` does: see `recounted`."""
     known = {variable.name: variable for variable in first.variables}
 
     def relabelled(own: Variable) -> Variable:
@@ -55,7 +63,7 @@ def counted_like(inputs: Inputs, first: Inputs) -> Inputs:
 
 
 def _by_position(names: Iterable[str]) -> dict[str, dict[Shape, str]]:
-    """The names such as `Z[1, 2]`, by array and by place in it, whether they count from 0 or 1."""
+    """Group names such as `Z[1, 2]` by array and by position, whether they count from 0 or 1."""
     arrays: dict[str, dict[Shape, str]] = defaultdict(dict)
     for found in filter(None, map(_ELEMENT.fullmatch, names)):
         arrays[found[1]][tuple(map(int, found[2].split(",")))] = found[0]
@@ -68,7 +76,7 @@ def _by_position(names: Iterable[str]) -> dict[str, dict[Shape, str]]:
 
 
 def paired_names(names: Iterable[str], like: Iterable[str]) -> dict[str, str]:
-    """What the other run calls each element of an array that has the same shape in both."""
+    """Map element names to those in `like`, for each array that has the same shape in both runs."""
     theirs = _by_position(like)
     return {
         name: theirs[array][place]
@@ -79,7 +87,7 @@ def paired_names(names: Iterable[str], like: Iterable[str]) -> dict[str, str]:
 
 
 def _gathered(inputs: Inputs, other: Inputs) -> Inputs:
-    """A table has a variable for each element. They become an array where the other run has one."""
+    """Join a table's columns, such as `Z[1]` and `Z[2]`, into an array if the other run has one."""
     variables = {variable.name: variable for variable in inputs.variables}
     arrays = {variable.name for variable in other.variables if variable.draws.shape}
     elements = _by_position(name for name, own in variables.items() if not own.draws.shape)
@@ -103,6 +111,7 @@ def _gathered(inputs: Inputs, other: Inputs) -> Inputs:
 
 
 def _named_like(inputs: Inputs, first: Inputs) -> Inputs:
+    """Rename the variables that stand for an array's elements, to match the names in `first`."""
     names = paired_names(*([v.name for v in run.variables] for run in (inputs, first)))
     if all(name == other for name, other in names.items()):
         return inputs
@@ -115,18 +124,24 @@ def _named_like(inputs: Inputs, first: Inputs) -> Inputs:
 
 
 def _plain_shapes(run: Foreign) -> dict[str, Shape] | None:
+    """Return the shapes in a plain dict of arrays, or None for any other kind of run."""
     if type(run) is not dict or not all(hasattr(leaf, "shape") for leaf in run.values()):
         return None
     return {name: np.shape(leaf) for name, leaf in run.items()}
 
 
 def _lacks_chains(own: Mapping[str, Shape], other: Mapping[str, Shape]) -> bool:
+    """Test whether every shared variable has one leading axis where the other run has two."""
     shared = own.keys() & other.keys()
     return bool(shared) and all(len(other[k]) > 1 and own[k][1:] == other[k][2:] for k in shared)
 
 
 def side_by_side(runs: Sequence[Foreign], options: DensityOptions) -> list[Inputs]:
-    """Two runs' inputs. A dict with an axis fewer than the other run's, as a guide's, is flat."""
+    """Read two runs, so that the same element has the same name in both.
+
+    A dict of arrays with one axis fewer than the other run's, such as the draws of a variational
+    guide, is read as having no axis of chains.
+    """
     options = options | {"gradients": False}
     plain = [
         None if {"chain_axis", "draw_axis"} & options.keys() else _plain_shapes(run) for run in runs

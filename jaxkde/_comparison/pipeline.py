@@ -29,6 +29,8 @@ _OF_CURVES = Status.POINT_MASS | Status.DISCRETE | Status.UNDECLARED_BOUND
 
 
 class Measures(NamedTuple):
+    """The figures that are computed for one scalar. `Comparison` describes them."""
+
     js: Array
     js_mcse: Array
     overlap: Array
@@ -41,7 +43,7 @@ class Measures(NamedTuple):
 
 
 def _direction(plan: Plan, histograms: list[Histogram], periodic: bool) -> tuple[Array, Array]:
-    """How far the second run's mean is from the first's, in their sds; and the sds' ratio."""
+    """Return the second run's mean less the first's, in their sds, and its sd over the first's."""
     x = plan.coordinate.inverse(plan.grid.nodes(histograms[0].cells)[0])
     period = plan.support if periodic else None
     (first, of_first), (second, of_second) = (moments(x, each.mass, period) for each in histograms)
@@ -52,7 +54,7 @@ def _direction(plan: Plan, histograms: list[Histogram], periodic: bool) -> tuple
 
 
 def _own_flags(probe: Probe) -> Array:
-    """A run that is constant is not stuck."""
+    """Return a run's flags, without `NOT_MIXED` if it is constant, since it is then not stuck."""
     return jnp.where(
         probe.extremes[0] == probe.extremes[1], probe.status & ~int(Status.NOT_MIXED), probe.status
     )
@@ -66,6 +68,7 @@ def _measure(
     repeats: tuple[Array, Array],
     settings: Settings,
 ) -> Measures:
+    """Compute the test, the divergence and the flags from both runs' counts on the shared grid."""
     histograms = [
         make_histogram(
             plan._replace(rows=probe.rows, status=plan.status | _own_flags(probe)), own, times
@@ -105,7 +108,10 @@ def _both(first: Tree, second: Tree) -> tuple[Tree, Tree]:
 
 
 def compare_job(settings: Settings, independent: tuple[bool, bool]) -> Job:
-    """From "chains" and "others" to `Measures`. Each run is `independent` or not for itself."""
+    """List the stages that turn two runs' draws, "chains" and "others", into `Measures`.
+
+    `independent` says, for each run, whether the order of its rows carries no dependence.
+    """
     runs = {
         run: settings._replace(independent=own)
         for run, own in zip(("chains", "others"), independent, strict=True)

@@ -7,18 +7,25 @@ from jax.scipy.special import ndtri
 from jaxkde._base import matmul
 
 DEGREE = 16
-# Ranks crowd the tails together, where a change of scale shows. Normal scores give a few far draws
-# too much say. A normal score that is squashed beyond this many sds lies between the two.
+# Ranks crowd together the tails, where a change of scale shows, while normal scores give a few far
+# draws too much influence. A normal score that is squashed beyond this many sds lies between the
+# two.
 _SQUASH = 1.5
-_LEAST_NORM = 1e-4  # a score that varies less is spanned by those before it, as for discrete draws
+# A score with less variance than this is spanned by those before it, as for discrete draws.
+_LEAST_NORM = 1e-4
 
 
 def mid_ranks(mass: Array) -> Array:
+    """Return the cdf at the middle of each node's mass, kept just inside (0, 1)."""
     return jnp.clip(jnp.cumsum(mass) - mass / 2, 1e-6, 1 - 1e-6)
 
 
 def polynomial_scores(mass: Array) -> Array:
-    """`(node, degree)`: 1, a location, a scale, a skew and so on, orthonormal under `mass`."""
+    """Build polynomials in the squashed normal score that are orthonormal under `mass`.
+
+    The result is `(node, DEGREE + 1)`. After the constant, its columns measure location, scale,
+    skew and so on.
+    """
     place = jnp.tanh(ndtri(mid_ranks(mass)) / _SQUASH)
 
     def add_degree(degree: Array, scores: Array) -> Array:

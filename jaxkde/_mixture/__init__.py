@@ -1,4 +1,9 @@
-"""The density of many scalars: charts, a mixture of normals, EM, and model selection."""
+"""The joint density of many scalars, from a run's draws to the `Joint` that `joint` returns.
+
+`joint_of_run` reads the run and removes its constraints. `fit_joint` then maps each scalar to a
+nearly standard normal number (`chart`), fits mixtures of normals to those (`em`), chooses one on
+held-out draws (`selection`), and checks it (`goodness`).
+"""
 
 from jaxkde._mixture.chart import Chart, Outline
 from jaxkde._mixture.free_columns import with_implied_bounds

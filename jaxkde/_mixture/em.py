@@ -16,24 +16,31 @@ from jaxkde._mixture.mixture import Mixture, log_component, whitened
 
 MOST_COMPONENTS = 16
 _ITERATIONS = 30  # after each split
-# For each scalar: how far a component's covariance is drawn towards the whole's shape.
+# A component's covariance is shrunk towards the overall shape by a prior that is worth this many
+# draws for each scalar.
 _PRIOR_DRAWS = 0.5
-_LEAST_SIZE = 1e-3  # of the whole's covariance, in the size of that prior
+# The share of the overall covariance that is added to a component's, in finding that prior's size.
+_LEAST_SIZE = 1e-3
 _JITTER = 2e-7  # keeps a covariance of standardised draws positive definite in float32
 _FIRST_JITTER = 2e-5
-_WIDEST_PRIOR = 3  # times a component's own variance, once it has draws enough to know that
+# That prior is at most this many times a component's own variance, once the component has enough
+# draws to know it.
+_WIDEST_PRIOR = 3
 UNUSED = -1e4  # the log weight of a component that is not in use
 
 
 class Training(NamedTuple):
+    """The whitened draws to which a mixture is fitted, with their weights."""
+
     z: Array  # (row, scalar): whitened, and 0 for a constant
     share: Array  # (row,): summing to 1
     ess: Array
-    varies: Array  # (scalar,)
+    varies: Array  # (scalar,): false for a constant
     colour: Array  # (scalar, scalar): the lower triangular factor that undoes the whitening
 
 
 def _moments(data: Training, weights: Array) -> tuple[Array, Array, Array]:
+    """Return the total weight, and the weighted mean and covariance of the draws."""
     total = weights.sum()
     mean = matmul(weights, data.z) / jnp.maximum(total, 1e-20)
     centred = data.z - mean[None]
@@ -41,14 +48,18 @@ def _moments(data: Training, weights: Array) -> tuple[Array, Array, Array]:
 
 
 def _factor(covariance: Array, varies: Array, jitter: float = _JITTER) -> Array:
-    """A constant is an independent standard normal, which the density later takes out again."""
+    """Return a covariance's lower Cholesky factor, after adding a little to its diagonal.
+
+    A constant scalar is treated as an independent standard normal, which the density later takes
+    out again.
+    """
     covariance = jnp.where(outer(varies, varies), covariance, 0)
     added = jitter * len(varies) ** 0.5 * (jnp.diag(covariance) + 1e-8)
     return jnp.linalg.cholesky(covariance + jnp.diag(jnp.where(varies, added, 1)))
 
 
 def whiten(z: Array, share: Array, ess: Array, varies: Array) -> Training:
-    """Draws that are about standard in each scalar, with their correlations taken out.
+    """Remove the correlations from draws that are already about standard in each scalar.
 
     A covariance in float32 loses a direction that is a thousand times thinner than the others. So a
     first factor, of a covariance with a wide ridge added, only widens such directions, and a second
@@ -64,7 +75,7 @@ def whiten(z: Array, share: Array, ess: Array, varies: Array) -> Training:
 
 
 def coloured(mixture: Mixture, data: Training) -> Mixture:
-    """A mixture of whitened draws, as one of the draws themselves."""
+    """Undo the whitening: convert a mixture for whitened draws to one for the draws themselves."""
     return mixture._replace(
         means=matmul(mixture.means, data.colour.T),
         factors=matmul(data.colour[None], mixture.factors),
@@ -72,12 +83,13 @@ def coloured(mixture: Mixture, data: Training) -> Mixture:
 
 
 def one_normal(data: Training) -> tuple[Array, Array]:
+    """Return the mean and the Cholesky factor of the one normal that fits all the draws."""
     _, mean, covariance = _moments(data, data.share)
     return mean, _factor(covariance, data.varies)
 
 
 def fit_component(data: Training, whole: Array, membership: Array) -> tuple[Array, Array, Array]:
-    """A component's log weight, mean and factor, from each row's share in it.
+    """Fit one component's log weight, mean and Cholesky factor, given each row's share in it.
 
     Its covariance is shrunk towards that of all the draws, whose factor is `whole`, scaled to the
     component's own volume. At full size that would swamp a component in the neck of a funnel.
@@ -104,6 +116,7 @@ def fit_component(data: Training, whole: Array, membership: Array) -> tuple[Arra
 
 
 def single(data: Training) -> Mixture:
+    """Make the mixture that has one component in use."""
     mean, factor = one_normal(data)
     log_weights = jnp.full(MOST_COMPONENTS, UNUSED, mean.dtype).at[0].set(0)
     return Mixture(
@@ -112,7 +125,7 @@ def single(data: Training) -> Mixture:
 
 
 def used_components(mixture: Mixture, z: Array, components: Array) -> Array:
-    """`Mixture.log_components`, at the cost of those in use."""
+    """Compute `Mixture.log_components` for the first `components` only. The rest are -inf."""
 
     def fill(component: Array, table: Array) -> Array:
         return table.at[component].set(
@@ -123,26 +136,27 @@ def used_components(mixture: Mixture, z: Array, components: Array) -> Array:
 
 
 def _dividing_line(data: Training, mean: Array, factor: Array, weights: Array) -> Array:
-    """A score for each row, whose sign splits a component where it is least normal."""
+    """Give each row a score whose sign splits a component where it is least normal."""
     weights = divide(weights, weights.sum())
     white = whitened(mean, factor, data.z)
     radius = (white**2).sum(axis=1)
     candidates = jnp.concatenate([matmul(data.z, data.colour.T), white, radius[:, None]], axis=1)
     candidates -= matmul(weights, candidates)[None]
     candidates = jnp.clip(candidates * divide(1, root(matmul(weights, candidates**2)))[None], -6, 6)
-    # Each is about a chi-squared over the number of draws: a funnel, a skew, two modes.
+    # Three statistics look for a funnel, a skew and two modes. Each is about a chi-squared divided
+    # by the number of draws.
     widening = matmul(weights * candidates[:, -1], candidates) ** 2
     skew = matmul(weights, candidates**3) ** 2 / 6
     flatness = jnp.minimum(matmul(weights, candidates**4) - 3, 0) ** 2 / 24
     scores = (widening + skew + 4 * flatness)[:-1] * jnp.tile(data.varies, 2)
-    # Failing those, heavy tails: the radius varies more than a chi-squared does.
+    # If none shows, heavy tails may: the squared radius then varies more than a chi-squared does.
     count = jnp.maximum(data.varies.sum(), 1)
     heaviness = jnp.clip(matmul(weights, (radius - count) ** 2) / (2 * count) - 1, 0, 1) ** 2 / 100
     return candidates[:, jnp.append(scores, heaviness).argmax()]
 
 
 def _iterated(data: Training, mixture: Mixture, membership: Array, components: Array) -> Mixture:
-    """Expectation-maximisation, from each row's share in each component."""
+    """Run expectation-maximisation, starting from each row's share in each component."""
     whole = one_normal(data)[1]
 
     def iterate(_: int, state: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
@@ -159,7 +173,7 @@ def _iterated(data: Training, mixture: Mixture, membership: Array, components: A
 
 
 def doubled(data: Training, mixture: Mixture, components: Array) -> Mixture:
-    """The mixture with each of its `components` split in two, and fitted again."""
+    """Split each of the mixture's `components` in two, and fit the result."""
 
     def split(component: Array, membership: Array) -> Array:
         own = membership[component]
@@ -181,11 +195,12 @@ def doubled(data: Training, mixture: Mixture, components: Array) -> Mixture:
 
 
 def refitted(data: Training, mixture: Mixture, components: Array) -> Mixture:
-    """The mixture fitted again, to other rows."""
+    """Fit a mixture to other rows, starting from its present parameters."""
     return _iterated(data, mixture, _membership(mixture, data.z, components), components)
 
 
 def _membership(mixture: Mixture, z: Array, components: Array) -> Array:
+    """Compute each row's posterior probability of each component, as `(component, row)`."""
     logs = used_components(mixture, z, components)
     odds = decay(logs - logs.max(axis=0, keepdims=True))
     return odds / column_sums(odds)[None]

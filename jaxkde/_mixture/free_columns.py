@@ -1,4 +1,4 @@
-"""A run's columns, with each constrained array replaced by its free numbers."""
+"""Replacing each constrained array of a run, such as a simplex, by unconstrained numbers."""
 
 import itertools
 from collections.abc import Mapping
@@ -12,11 +12,11 @@ from jaxkde._fitting import Finding
 from jaxkde._inputs import Draws, Inputs, Run, Variable, bounds_under, element_names, working_dtype
 from jaxkde._unconstraining import check_shape, free_elements, freed
 
-_LEAST_FOR_ORDER = 100  # draws; fewer might be in order by chance
+_LEAST_FOR_ORDER = 100  # Fewer draws than this might be in order by chance.
 
 
 def _chosen_whole(table: Columns) -> dict[str, Variable]:
-    """The arrays of which every element was chosen, in order."""
+    """Find the variables whose elements were all chosen, in their own order."""
     whole = {}
     for _, group in itertools.groupby(table.columns, lambda column: column.variable.name):
         members = list(group)
@@ -29,7 +29,7 @@ def _chosen_whole(table: Columns) -> dict[str, Variable]:
 
 
 def with_implied_bounds(inputs: Inputs, given: Mapping[str, str] | str | None) -> Inputs:
-    """The inputs, with the bounds that the user's constraints put on the margins."""
+    """Add to the inputs the bounds that the user's constraints put on single elements."""
     bounds = dict(inputs.run.bounds)
     for variable in inputs.variables:
         name, shape = variable.name, variable.draws.shape
@@ -42,7 +42,10 @@ def with_implied_bounds(inputs: Inputs, given: Mapping[str, str] | str | None) -
 def constraints_of(
     table: Columns, inputs: Inputs, given: Mapping[str, str] | str | None
 ) -> dict[str, str]:
-    """The user's constraints over the run's own. One string is for draws that are one array."""
+    """Return each array's kind of constraint, by name. The user's override the run's own.
+
+    A single string is meant for draws that are one array.
+    """
     whole = _chosen_whole(table)
     given = dict.fromkeys(whole, given) if isinstance(given, str) else given or {}
     for name in given.keys() - whole.keys():
@@ -54,14 +57,17 @@ def constraints_of(
 
 
 def _present(variable: Variable) -> np.ndarray:
-    """`(draw, *shape)`, without padding or rows that are not finite."""
+    """Return a variable's draws `(draw, *shape)`, without padding or rows that are not finite."""
     draws = variable.draws
     rows = fetch(draws.values)[np.arange(draws.values.shape[1]) < draws.lengths[:, None]]
     return rows[np.isfinite(rows).all(axis=1)].reshape(-1, *draws.shape)
 
 
 def plainly_ordered(table: Columns, kinds: Mapping[str, str]) -> list[str]:
-    """Arrays that rise along their last axis in every draw, though their ranges overlap."""
+    """Name the arrays that seem to be ordered, but have no constraint in `kinds`.
+
+    Such an array rises along its last axis in every draw, though its elements' ranges overlap.
+    """
     found = []
     for name, variable in _chosen_whole(table).items():
         if name not in kinds and variable.draws.shape and not is_traced(variable.draws.values):
@@ -73,6 +79,10 @@ def plainly_ordered(table: Columns, kinds: Mapping[str, str]) -> list[str]:
 
 
 def _free_variable(variable: Variable, kind: str) -> Variable:
+    """Map a constrained array's draws to unconstrained numbers.
+
+    A draw that breaks the constraint raises an error, or becomes NaN under `jit`.
+    """
     draws = variable.draws
     x = draws.values.reshape(-1, *draws.shape)
     z, _, allowed = freed(x, kind)
@@ -92,7 +102,11 @@ def _free_variable(variable: Variable, kind: str) -> Variable:
 def free_columns(
     table: Columns, inputs: Inputs, kinds: Mapping[str, str], independent: bool
 ) -> Columns:
-    """The free numbers take the names of the elements that fix the rest, and give the flags."""
+    """Replace each constrained array's columns by fitted columns of its unconstrained numbers.
+
+    The new columns take the names of the elements that fix the rest, and their flags replace the
+    array's.
+    """
     if not kinds:
         return table
     whole = _chosen_whole(table)

@@ -50,7 +50,11 @@ _AXES = {"chain_axis", "draw_axis"}
 
 
 def _layout(columns: Sequence[Column], bare: bool, kinds: dict[str, str]) -> JointLayout:
-    """A whole array keeps its name and shape; else its elements stand alone."""
+    """Record the names and shapes in which a `Joint` takes and gives values.
+
+    An array that was chosen whole keeps its name and shape. Otherwise each chosen element has its
+    own name or, if the draws were one `bare` array, they form a vector.
+    """
     keys: list[str] = []
     shapes: list[tuple[int, ...]] = []
     for variable, group in itertools.groupby(columns, lambda column: column.variable.name):
@@ -64,7 +68,11 @@ def _layout(columns: Sequence[Column], bare: bool, kinds: dict[str, str]) -> Joi
 
 
 def _in_one_order(inputs: Inputs) -> Inputs:
-    """Plain chains, sorted by their first draws. EM can magnify the round-off of another order."""
+    """Sort the chains by their first draws, so that the fit does not depend on their order.
+
+    EM can magnify the round-off of a different order. Only NumPy draws without weights or gradients
+    are sorted.
+    """
     every = [variable.draws for variable in inputs.variables]
     plain = all(isinstance(draws.values, np.ndarray) for draws in every)
     weighted = any(weights is not None for weights in inputs.weights)
@@ -80,7 +88,10 @@ def _in_one_order(inputs: Inputs) -> Inputs:
 
 
 def _refuse_what_has_no_density(table: Columns) -> None:
-    """Outside `jit`, name the scalars to leave out. Inside it they are flagged."""
+    """Raise an error if the columns have no joint density, naming any scalars to leave out.
+
+    Under `jit` nothing is raised, and the fit is flagged instead.
+    """
     densities = [column.density for column in table.columns]
     if is_traced(densities, table.rows):
         return
@@ -113,6 +124,7 @@ def _local_draws(pairs: Numbers, origin: Numbers) -> Array:
 
 
 def _fit(table: Columns) -> tuple[JointFit, Array]:
+    """Fit the mixture to the columns, and return it with the origin that was taken from each."""
     densities = [column.density for column in table.columns]
     library = library_for(densities, table.rows)
     outlines = (
@@ -134,7 +146,7 @@ def _fit(table: Columns) -> tuple[JointFit, Array]:
 
 
 def _advice_on_fit(table: Columns, inputs: Inputs) -> str:
-    """It names only what this run leaves to be done."""
+    """Write the advice for `POOR_FIT`, with only the remedies that could apply to this run."""
     statuses = [column.density.status for column in table.columns]
     edged = not is_traced(statuses) and any(int(s) & Status.UNDECLARED_BOUND for s in statuses)
     # A model is non-centred by computing its effects, or by NumPyro's `LocScaleReparam`.
@@ -152,7 +164,7 @@ def _warn(message: str) -> None:
 
 
 def _chosen_variables(inputs: Inputs, variables: Variables) -> Variables:
-    """The user's choice of variables, or else all that the model does not compute."""
+    """Return the user's choice of variables, or else all but the model's deterministic ones."""
     if variables is None and inputs.run.deterministic:
         variables = [name for name in inputs.run if name not in inputs.run.deterministic]
         computed = ", ".join(inputs.run.deterministic)
@@ -165,7 +177,7 @@ def _chosen_variables(inputs: Inputs, variables: Variables) -> Variables:
 
 
 def _warn_of_a_matrix(draws: Foreign, options: DensityOptions) -> None:
-    """A matrix is read as chains of one scalar, which few who ask for a joint density mean."""
+    """Warn that a matrix was read as chains of one scalar, which is seldom meant here."""
     if isinstance(draws, np.ndarray | Array) and draws.ndim == 2 and not options.keys() & _AXES:
         _warn(
             f"draws of shape {np.shape(draws)} were read as chains of one scalar. For (variable, "

@@ -1,4 +1,4 @@
-"""Whether a mixture describes its draws."""
+"""The checks of whether a mixture describes its draws, which raise `POOR_FIT`."""
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +11,16 @@ from jaxkde._dependence import long_run_variance
 from jaxkde._mixture.em import Training
 from jaxkde._mixture.mixture import Mixture, normal_scores
 
-# A fit is poor if its normal scores have a skew, a kurtosis or a dependence of this size, beyond
-# their noise; or if it likes its own draws better than new ones by this many nats.
+# A fit is poor if its normal scores have a skew, a kurtosis or a dependence of this size beyond
+# their noise, or if its own draws' mean log density exceeds new ones' by this many nats.
 _WORST_MOMENT, _NOISE_SDS = 0.15, 5
 _WORST_OPTIMISM, _OPTIMISM_PER_SCALAR = 1.0, 0.05
-_WORST_GAP, _GAP_NOISE_SDS = 0.03, 3.5  # between a margin's cdf and that of the held-out draws
+# It is also poor if a margin's cdf is this far from the held-out draws', beyond their noise.
+_WORST_GAP, _GAP_NOISE_SDS = 0.03, 3.5
 
 
 def misshapen(mixture: Mixture, data: Training) -> Array:
-    """Whether the draws' normal scores are clearly not independent standard normals."""
+    """Test whether the draws' normal scores are clearly not independent standard normals."""
     scores = jax.vmap(normal_scores, (None, 0))(mixture, data.z)
     hermite = (
         (scores**2 - 1) / 2**0.5,
@@ -42,13 +43,19 @@ def misshapen(mixture: Mixture, data: Training) -> Array:
 
 
 def overfitted(optimism: Array, varies: Array) -> Array:
+    """Test whether `optimism`, the fit's gain in nats on its own draws, is too great."""
     return optimism > _WORST_OPTIMISM + _OPTIMISM_PER_SCALAR * varies.sum()
 
 
 def margins_miss(by_fold: Mixture, fold: Array, data: Training, blocks: Array) -> Array:
-    """Whether some scalar's draws are not uniform under the cdf of the fit that left them out.
+    """Test whether some scalar's held-out draws are clearly not uniform under the fitted cdf.
 
-    `blocks` is `(block, row)`, and the scatter between those gives the noise.
+    Args:
+        by_fold: for each fold, the mixture that was fitted without it.
+        fold: each row's fold.
+        data: the rows, in the same coordinates as the mixtures.
+        blocks: `(block, row)`, 1 where a row is in a time block. The blocks' scatter gives the
+            noise.
     """
 
     def add_component(total: Array, component: Mixture) -> tuple[Array, None]:

@@ -21,6 +21,7 @@ from jaxkde._results import Density, checked_probability
 
 @stage()
 def _logpdf(fit: JointFit, origin: Array, pairs: Numbers, offset: Numbers) -> Array:
+    """Evaluate the log density at points from `JointLayout.flattened`, adding its `offset`."""
     x, charts = less_origin(pairs, origin[None]), fit.charts
     z, log_slopes = jax.vmap(Chart.to_free, (0, 1), 1)(charts, x)
     constants = (~charts.varies).sum().astype(z.dtype) * (math.log(2 * math.pi) / 2)
@@ -31,7 +32,7 @@ def _logpdf(fit: JointFit, origin: Array, pairs: Numbers, offset: Numbers) -> Ar
 
 
 def from_free(fit: JointFit, z: Array) -> Array:
-    """Points `(..., scalar)` of the mixture as values, less their origin."""
+    """Map points z `(..., scalar)` of the mixture to the scalars' values, less their origin."""
     return jax.vmap(Chart.from_free, (0, -1), -1)(fit.charts, z)
 
 
@@ -92,6 +93,7 @@ class Joint:
         )
 
     def _by_name(self, local: Array) -> dict[str, Numbers]:
+        """Turn flat scalars, measured from the origin, into a dict of values by name."""
         flat = plus_origin(local, self._origin)
         parts = (
             self._layout.split(flat) if isinstance(flat, np.ndarray) else _split(flat, self._layout)

@@ -13,6 +13,12 @@ from jaxkde._unconstraining import constrained, freed
 
 
 class JointLayout(NamedTuple):
+    """The names, shapes and constraints of a joint density's variables.
+
+    It converts between values by name and the flat vector of unconstrained scalars that the mixture
+    describes.
+    """
+
     keys: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]
     bare: bool  # whether the draws were one array, so that values are an array too
@@ -20,13 +26,13 @@ class JointLayout(NamedTuple):
     free_sizes: tuple[int, ...] = ()  # for each of those, the numbers that it leaves free
 
     def sizes(self, free: bool) -> list[int]:
-        """How many scalars each key has: its elements, or those that are free."""
+        """Count each key's elements or, if `free`, its unconstrained numbers."""
         left = {key: size for (key, _), size in zip(self.constraints, self.free_sizes, strict=True)}
         whole = zip(self.keys, map(math.prod, self.shapes), strict=True)
         return [left.get(key, size) if free else size for key, size in whole]
 
     def parts(self, flat: Numbers, free: bool) -> dict[str, Numbers]:
-        """Each key's stretch of the last axis."""
+        """Cut the last axis of `flat` into a slice for each key."""
         stops = [0, *itertools.accumulate(self.sizes(free))]
         return {
             key: flat[..., start:stop]
@@ -34,7 +40,7 @@ class JointLayout(NamedTuple):
         }
 
     def split(self, flat: Numbers) -> dict[str, Numbers]:
-        """From the free scalars `(..., scalar)` to values by name."""
+        """Convert unconstrained scalars `(..., scalar)` to values by name."""
         kinds, parts = dict(self.constraints), self.parts(flat, free=True)
         return {
             key: constrained(parts[key], kinds[key], shape)
@@ -54,8 +60,13 @@ class JointLayout(NamedTuple):
         return cast(Mapping[str, PyTree], named)
 
     def flattened(self, values: PyTree, dtype: np.dtype) -> tuple[Numbers, Numbers]:
-        """The free scalars `(point, scalar, 2)`, as `as_pair` gives them; and for each point, in
-        their own shape, the log slope of the bijections, or -inf if it breaks a constraint."""
+        """Convert values by name to unconstrained scalars, broadcasting their leading axes.
+
+        Returns:
+            The scalars `(point, scalar, 2)`, as `as_pair` gives them, and the log Jacobian of the
+            constraints' bijections. That has the points' own shape, and is -inf for a point that
+            breaks a constraint.
+        """
         named, kinds = self._named(values), dict(self.constraints)
         parts: list[Foreign] = []
         slopes: list[Foreign] = []

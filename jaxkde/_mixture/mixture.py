@@ -17,12 +17,17 @@ _WIDEST_SCORE = 8
 
 
 class Mixture(NamedTuple):
+    """A mixture of multivariate normal densities."""
+
     log_weights: Array  # (component,)
     means: Array  # (component, scalar)
     factors: Array  # (component, scalar, scalar): the covariances' lower Cholesky factors
 
     def log_components(self, z: Array) -> Array:
-        """`(component, point)`: their weighted log densities at points `(point, scalar)`."""
+        """Return the components' weighted log densities at points z `(point, scalar)`.
+
+        The result is `(component, point)`.
+        """
         return jax.vmap(log_component, (0, None))(self, z)
 
     def logpdf(self, z: Array) -> Array:
@@ -42,7 +47,7 @@ class Mixture(NamedTuple):
         return lax.scan(fill, normal, (jnp.arange(len(self.means)), self.means, self.factors))[0]
 
     def walk(self, step: "Stride", given: Array) -> tuple[Array, Array]:
-        """Go through the scalars of one point, each under its density given those before it.
+        """Go through the scalars of one point in turn, each with its density given those before.
 
         `step(conditional, given[j])` returns z[j], and anything else to keep.
         """
@@ -66,19 +71,23 @@ class Mixture(NamedTuple):
 
 
 def whitened(mean: Array, factor: Array, z: Array) -> Array:
+    """Standardise points `(point, scalar)` by a mean and a lower Cholesky factor."""
     inverse = solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
     return matmul(z - mean[None], inverse.T)
 
 
 def log_component(component: Mixture, z: Array) -> Array:
-    """One component's weighted log density; `component` is a mixture with its first axis picked."""
+    """Return one component's weighted log density at points z.
+
+    `component` is a `Mixture` without the first axis of its fields.
+    """
     log_weight, mean, factor = component
     squares = matmul(whitened(mean, factor, z) ** 2, jnp.ones_like(mean))
     return log_weight - squares / 2 - jnp.log(jnp.diag(factor)).sum() - len(mean) * _LOG_ROOT_TWO_PI
 
 
 class Conditional(NamedTuple):
-    """One scalar's density, given those before it."""
+    """One scalar's density given those before it, which is a 1-D mixture of normals."""
 
     log_weights: Array
     means: Array
@@ -93,6 +102,7 @@ class Conditional(NamedTuple):
         )
 
     def moments(self) -> tuple[Array, Array]:
+        """Return the mean and the sd."""
         weights = jnp.exp(self.log_weights)
         mean = matmul(weights, self.means)
         return mean, jnp.sqrt(matmul(weights, self.sds**2 + (self.means - mean) ** 2))
@@ -118,12 +128,15 @@ Stride = Callable[[Conditional, Array], tuple[Array, Array]]
 
 
 def from_cube(mixture: Mixture, u: Array) -> Array:
-    """Rosenblatt's map: uniform numbers to a draw."""
+    """Map a point of the unit cube to a draw, by each conditional quantile in turn (Rosenblatt)."""
     return mixture.walk(lambda conditional, p: (conditional.quantile(p), p), u)[0]
 
 
 def normal_scores(mixture: Mixture, z: Array) -> Array:
-    """Its inverse, as normal scores. They are independent if z follows the mixture."""
+    """Map a point to the normal scores of its conditional cdfs.
+
+    They are independent standard normals if z follows the mixture.
+    """
 
     def step(conditional: Conditional, z: Array) -> tuple[Array, Array]:
         return z, ndtri(jnp.clip(conditional.tail(z, jnp.ones_like(z)), 1e-5, 1 - 1e-5))
@@ -132,9 +145,12 @@ def normal_scores(mixture: Mixture, z: Array) -> Array:
 
 
 def from_latent(mixture: Mixture, latent: Array) -> tuple[Array, Array]:
-    """z, and the log density of `latent`, which counts each scalar's conditional sds from its mean.
+    """Map latent numbers, each in conditional sds from a conditional mean, to a point z.
 
-    That takes correlations, curves and funnels away, and needs no equation solved.
+    Those units take correlations, curves and funnels away, and need no equation solved.
+
+    Returns:
+        z, and the log density of `latent` when z follows the mixture.
     """
 
     def step(conditional: Conditional, score: Array) -> tuple[Array, Array]:
@@ -147,6 +163,8 @@ def from_latent(mixture: Mixture, latent: Array) -> tuple[Array, Array]:
 
 
 def to_latent(mixture: Mixture, z: Array) -> Array:
+    """Map a point z to its latent numbers: the inverse of `from_latent`."""
+
     def step(conditional: Conditional, z: Array) -> tuple[Array, Array]:
         mean, sd = conditional.moments()
         return z, (z - mean) / sd

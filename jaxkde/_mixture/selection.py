@@ -34,13 +34,17 @@ from jaxkde._mixture.goodness import margins_miss, misshapen, overfitted
 from jaxkde._mixture.mixture import Mixture, log_component, whitened
 
 _SIGNIFICANCE = 2  # standard errors by which a candidate must beat one normal
-_PATIENCE = 0.3  # nats: a mixture this much worse than the best so far is not split again
-_SAFETY_WEIGHT, _SAFETY_WIDTH = 0.002, 1.5  # a broad normal, which keeps a mixture's tails up
-# Of a scalar's sd: what the others must leave of it, for float32 to hold.
+_PATIENCE = 0.3  # A mixture that is this many nats worse than the best so far is not split again.
+# A mixture of several components gets one broad normal, of this weight and this many times the
+# draws' width, so that its tails are not too light.
+_SAFETY_WEIGHT, _SAFETY_WIDTH = 0.002, 1.5
+# Given the other scalars, each must keep this share of its sd, or float32 cannot resolve it.
 _LEAST_CONDITIONAL_SD = 5e-5
 
 
 class JointFit(NamedTuple):
+    """A fitted joint density: a chart for each scalar, and the mixture that their z follow."""
+
     charts: Chart
     mixture: Mixture
     ess: Array
@@ -48,14 +52,16 @@ class JointFit(NamedTuple):
 
 
 class _Candidate(NamedTuple):
+    """A mixture of some size, fitted once for each fold, with its cross-validated scores."""
+
     merit: Array  # held-out nats a draw over one normal, less `_SIGNIFICANCE` standard errors
-    optimism: Array
+    optimism: Array  # the mean log density of rows that were fitted, less that when held out
     components: Array
     mixtures: Mixture  # for each training set of `_folds`
 
 
 class _Sampled(NamedTuple):
-    """The sampled rows."""
+    """The sample of rows on which the charts and the number of components are chosen."""
 
     y: Array  # (row, scalar)
     share: Array
@@ -65,7 +71,7 @@ class _Sampled(NamedTuple):
 
 
 def _effective_size(z: Array, share: Array, blocks: Array, rows: Rows, varies: Array) -> Array:
-    """From the scatter of the time blocks' means, for the scalars on average."""
+    """Estimate the average scalar's effective sample size, from the time blocks' means."""
     scatter = long_run_variance(matmul(blocks * share[None], z)).sum() / jnp.maximum(
         varies.sum(), 1
     )
@@ -80,6 +86,7 @@ def _standardised(charts: Chart, y: Array) -> tuple[Array, Array]:
 
 
 def _with_safety(mixture: Mixture, data: Training, components: Array) -> Mixture:
+    """Append the broad component that keeps the tails up. A single normal gives it no weight."""
     mean, factor = one_normal(data)
     weight = jnp.where(components > 1, math.log(_SAFETY_WEIGHT), UNUSED).astype(mean.dtype)
     broad = jnp.where(data.varies, _SAFETY_WIDTH, 1)[:, None] * factor
@@ -92,7 +99,12 @@ def _with_safety(mixture: Mixture, data: Training, components: Array) -> Mixture
 
 
 def _folds(charts: Chart, sampled: _Sampled) -> tuple[Training, Array]:
-    """Training sets that each leave out one fold, and then one of all the rows; and log(dz/dy)."""
+    """Make a training set without each fold in turn, and a last one with all the sampled rows.
+
+    Returns:
+        The sets, which differ only along a first axis of `share` and `ess`, and each row's log
+        Jacobian from y to the whitened z.
+    """
     z, log_slope = _standardised(charts, sampled.y)
     shares = sampled.share[None] * (sampled.fold[None] != np.arange(FOLDS + 1)[:, None])
     kept = shares.sum(axis=1)
@@ -107,7 +119,7 @@ _BY_FOLD = Training(None, 0, 0, None, None)  # type: ignore[arg-type]
 def _scores(
     mixtures: Mixture, components: Array, folds: Training, sampled: _Sampled
 ) -> tuple[Array, Array]:
-    """Each row's log density under the fit that left it out, and under the fit to all."""
+    """Return each row's log density under the fit that left it out, and under the fit to all."""
 
     def logpdf(mixture: Mixture, data: Training) -> Array:
         safety = jax.tree.map(itemgetter(-1), _with_safety(mixture, data, components))
@@ -121,7 +133,10 @@ def _scores(
 
 
 def _best_mixture(charts: Chart, sampled: _Sampled, baseline: Array) -> _Candidate:
-    """The best of 1, 2, 4... components. `baseline` is one normal's held-out score."""
+    """Grow a mixture through 1, 2, 4... components, and return the best on held-out rows.
+
+    `baseline` is each row's held-out log density under one normal.
+    """
     folds, log_slope = _folds(charts, sampled)
     count = charts.varies.sum()
     most = jnp.minimum(MOST_COMPONENTS, sampled.ess / ((count + 1) * (count + 2) / 2))
@@ -158,7 +173,14 @@ def _best_mixture(charts: Chart, sampled: _Sampled, baseline: Array) -> _Candida
 
 
 def _choose(plain: Chart, sampled: _Sampled) -> tuple[Chart, Array, _Candidate]:
-    """Try plain charts, then shaped ones where they fit better: if bounded, and then for all."""
+    """Choose the charts and the mixture together.
+
+    Plain charts are tried first. Shaped ones are then tried where they fit a margin better: for the
+    bounded scalars alone, and then for all.
+
+    Returns:
+        The shaped charts, a mask of the scalars that use them, and the best mixture.
+    """
     shaped, better = jax.vmap(shaped_chart, (0, 1, None, None))(
         plain, sampled.y, sampled.share > 0, sampled.ess
     )
@@ -191,13 +213,17 @@ def _choose(plain: Chart, sampled: _Sampled) -> tuple[Chart, Array, _Candidate]:
 
 
 def _mixed(mask: Array, shaped: Chart, plain: Chart) -> Chart:
+    """Take the shaped chart for each scalar in `mask`, and the plain one for the rest."""
     return jax.vmap(lambda use, a, b: jax.tree.map(partial(jnp.where, use), a, b))(
         mask, shaped, plain
     )
 
 
 def _on_all_rows(found: _Candidate, data: Training) -> Mixture:
-    """The fit to every row, and not only the sampled ones. Gradients pass through its last step."""
+    """Refit the chosen mixture to every row, and not only the sampled ones.
+
+    Gradients pass through the last step of EM alone.
+    """
     mean, whole = one_normal(data)
     fixed, settled = lax.stop_gradient(data), jax.tree.map(itemgetter(-1), found.mixtures)
     if len(data.z) > SAMPLED_ROWS:
@@ -216,7 +242,14 @@ def _on_all_rows(found: _Candidate, data: Training) -> Mixture:
 
 @stage(hot_loop=True, lengthy=True)
 def fit_joint(x: Array, outlines: Outline, rows: Rows) -> JointFit:
-    """From draws `(row, scalar)`. A row with an unusable value in any scalar is left out."""
+    """Fit and check the joint density of many scalars.
+
+    Args:
+        x: the draws `(row, scalar)`, less their origins. A row with an unusable value in any scalar
+            is left out.
+        outlines: each scalar's `Outline`, stacked.
+        rows: the run's weights, folds and sampled rows.
+    """
     charts = jax.vmap(bare_chart)(outlines)
     weights = jnp.where(jax.vmap(Chart.allows, (0, 1))(charts, x).all(axis=0), rows.weights, 0)
     jitter = jax.vmap(own_jitter, 2, 2)(rows.by_chain(x)).reshape(x.shape)
@@ -241,7 +274,7 @@ def fit_joint(x: Array, outlines: Outline, rows: Rows) -> JointFit:
     shaped, mask, found = _choose(fixed, sampled)
 
     charts = _mixed(mask, shaped, plain)
-    # The selection's mixtures are of its own whitened draws, so all the rows are whitened alike.
+    # The chosen mixture describes the whitened sample, so all rows get that same whitening.
     folds = _folds(lax.stop_gradient(charts), sampled)[0]
     z = _standardised(charts, y)[0]
     data = folds._replace(z=whitened(jnp.zeros_like(z[0]), folds.colour, z), share=share, ess=ess)

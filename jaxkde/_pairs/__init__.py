@@ -1,4 +1,10 @@
-"""The density of a pair: its axes, frame, surface and copula."""
+"""Densities of pairs of scalars, from the draws to the results and the meshes that plots draw.
+
+`fit_pairs` fits every pair of a run, and returns a `Pairs`, whose entries are `Density2D`. Each
+variable is first mapped to [0, 1] (`axis`). The pair is then straightened (`frame`), binned
+(`plane`) and smoothed (`surface`), and its margins are divided out (`copula`). `drawn_surface`
+evaluates the result for contour plots.
+"""
 
 from jaxkde._pairs.axis import Axis, Edge
 from jaxkde._pairs.copula import Copula, Margin

@@ -1,7 +1,8 @@
-"""One variable as an axis of a pair: a place z from 0 to 1 for each draw, in which it is tame.
+"""The map of one variable onto z in [0, 1], the scale on which it is smoothed as part of a pair.
 
-Usually z counts the nodes of the variable's own curve, which already draws in tails, spikes and
-gaps. Where the density meets a bound, z is the normal score instead, in which no bound is left.
+Usually z is a draw's position among the nodes of the variable's own curve, whose grid already
+compresses tails and gaps, and widens spikes. Where the density meets a bound, z is the rescaled
+normal score instead, in which no bound is left.
 """
 
 import math
@@ -31,32 +32,43 @@ from jaxkde._histogram import Sample, in_support
 MARGIN_KNOTS = 160
 STRETCHES = 9
 _WIDEST_SCORE = 4.5
-_ON_WALL = 0.02  # a density meets its bound if its height there is this share of its peak
-_WALL_SHARE = 0.006  # too few draws lie this near a bound to show how the other variable changes
+_ON_WALL = 0.02  # A density meets its bound if its height there is over this share of its peak.
+# The copula is constant over this share of the mass beside such a bound, since too few draws lie
+# there to show how the other variable changes.
+_WALL_SHARE = 0.006
 _RAREST = 1e-6
-_SEAM_WIDTH, _SEAM_MASS = 0.04, 1e-3  # an angle goes round if this much of the turn holds this mass
+# An angle goes right round the circle if over `_SEAM_MASS` of its mass lies within `_SEAM_WIDTH`
+# turns of the point where it is cut open.
+_SEAM_WIDTH, _SEAM_MASS = 0.04, 1e-3
 
 
 class Edge(NamedTuple):
-    """How a variable's cdf becomes the probability that a pair's copula takes."""
+    """The map from a variable's cdf to the probability that a pair's copula takes.
+
+    It starts an angle's cdf at the seam, where the circle is cut open, and clips the two ends.
+    """
 
     seam: Array  # the cdf at which an angle is cut open, or 0
     clip: Array  # (2,): nearer an end than this, the copula no longer changes
 
     def probability(self, cdf: Array) -> Array:
+        """Convert the variable's cdf to the copula's probability."""
         return jnp.clip(jnp.where(cdf < self.seam, cdf + 1, cdf) - self.seam, *self.clip)
 
     def cdf(self, probability: Array) -> Array:
+        """Convert the copula's probability back to the variable's cdf."""
         turned = probability + self.seam
         return jnp.where(turned > 1, turned - 1, turned)
 
 
 class Axis(NamedTuple):
+    """What a pair's fit needs of one variable: a sample of its draws, and its 1-D curve along z."""
+
     sample: Array  # z at the sampled rows, NaN where there is none
-    raw: Array  # x there
-    knots: Array  # (MARGIN_KNOTS,): rising from 0 to 1, and closer where the mass is
+    raw: Array  # the draws themselves, at the same rows
+    knots: Array  # (MARGIN_KNOTS,): values of z from 0 to 1, closer together where the mass is
     below: Array  # at each knot: the curve's mass below it
-    log_heights: Array  # and its log density in x
+    log_heights: Array  # at each knot: the curve's log density in x
     shares: Array  # (STRETCHES,): the curve's mass under each of `broad_tents`
     wraps: Array  # whether z goes round, so that 1 is next to 0
     edge: Edge
@@ -64,12 +76,17 @@ class Axis(NamedTuple):
 
 
 def _score(p: Array) -> Array:
+    """Convert probabilities to normal scores, rescaled to [0, 1]."""
     rarest = math.erfc(_WIDEST_SCORE / 2**0.5) / 2
     return jnp.clip(0.5 + ndtri(jnp.clip(p, rarest, 1 - rarest)) / (2 * _WIDEST_SCORE), 0, 1)
 
 
 def _seam(cdf: Array, places: Array) -> tuple[Array, Array]:
-    """The place opposite an angle's draws, and whether they reach it all the same."""
+    """Find where to cut an angle open, which is opposite the circular mean of its mass.
+
+    Returns:
+        That place, in turns, and whether enough mass lies near it that z must go round.
+    """
     mass, period = jnp.diff(cdf), places[np.array([0, -1])]
     seam = jnp.mod(turn_around(circular_mean(places[:-1], mass, period), period)[0], 1)
     near = abs(wrap(places[:-1] - seam, *(period - 0.5))) < _SEAM_WIDTH
@@ -77,26 +94,33 @@ def _seam(cdf: Array, places: Array) -> tuple[Array, Array]:
 
 
 def _knots(z: Array, p: Array) -> Array:
-    """Even in the mean of z and of the normal score, from the two along a rising curve."""
+    """Choose the values of z at which the margins are tabulated.
+
+    They are evenly spaced in the mean of z and the rescaled normal score. `z` rises, and `p` is the
+    cdf at each z.
+    """
     blend = (z + _score(p)) / 2
     inner = jnp.interp(even_steps(MARGIN_KNOTS, 1, z.dtype), blend, z)[1:-1]
     return jnp.concatenate([jnp.zeros(1, z.dtype), inner, jnp.ones(1, z.dtype)])
 
 
 def broad_tents(z: Array) -> Array:
-    """`(STRETCHES, ...)`: overlapping stretches of z, which sum to 1 everywhere."""
+    """Evaluate `STRETCHES` overlapping triangular weights at z, which sum to 1 everywhere.
+
+    The result has shape `(STRETCHES, *z.shape)`.
+    """
     centres = np.arange(STRETCHES, dtype=z.dtype).reshape(-1, *[1] * z.ndim)
     return jnp.maximum(1 - abs(jnp.clip(z, 0, 1)[None] * (STRETCHES - 1) - centres), 0)
 
 
 def _between_steps(x: Array, sample: Array, jitter: Array, support: Array) -> Array:
-    """Discrete draws spread evenly over their steps, and mirrored at a bound."""
+    """Spread discrete draws evenly over their steps, reflecting any that pass a bound."""
     moved = x + Sample.of(sample, *lax.stop_gradient(support)).typical_gap() * (jitter - 0.5)
     return 2 * jnp.clip(moved, *support) - moved
 
 
 def _walls(curve: Curve) -> Array:
-    """`(2,)`: whether the density meets each bound at a height that matters."""
+    """Test whether the density meets each of its two bounds at a height that matters."""
     ends = np.array([0, -1])
     reaches = (curve.grid[ends] == curve.support) & ~curve.coordinate.at_pole(curve.support)
     return reaches & (curve.values[ends] > _ON_WALL * curve.values.max())
@@ -105,7 +129,19 @@ def _walls(curve: Curve) -> Array:
 def make_axis(
     curve: Curve, x: Array, rows: Rows, ess: Array, status: Array, periodic: bool
 ) -> tuple[Array, Axis]:
-    """z for each of the draws x, NaN where one is unusable; and the rest of the axis."""
+    """Map one variable's draws to z, and tabulate its curve along z.
+
+    Args:
+        curve: the variable's 1-D curve.
+        x: its draws, in the order of `rows`, less the curve's origin.
+        rows: the run's weights, chains and sampled rows.
+        ess: the curve's effective sample size.
+        status: its flags, which say whether the draws are discrete.
+        periodic: whether the variable is an angle.
+
+    Returns:
+        z for every draw, with NaN where one is unusable, and the `Axis`.
+    """
     usable = in_support(x, curve.support, periodic) & (curve.h > 0)
     x = jnp.where(usable, x, 0)
     x = wrap(x, *curve.support) if periodic else x

@@ -24,14 +24,15 @@ from jaxkde._pairs.axis import Edge
 from jaxkde._pairs.frame import NODES, Frame
 from jaxkde._pairs.surface import node_areas
 
-_FLOOR = 1e-9  # of the peak, so that the copula has a logarithm everywhere
-_GAP_FLOOR = 0.01  # of the peak
-_SOFTNESS = 0.05  # e-folds
-_MESH = 2 * NODES - 1  # along each side
+# The surface is kept above this share of its peak, so that the copula has a logarithm everywhere.
+_FLOOR = 1e-9
+_GAP_FLOOR = 0.01  # the least height of a margin between modes, as a share of its peak
+_SOFTNESS = 0.05  # the width, in log height, of the smooth steps that give a level its derivative
+_MESH = 2 * NODES - 1  # points along each side of `Copula.mesh`
 
 
 class Margin(NamedTuple):
-    """One margin of the surface, along its z."""
+    """One marginal density of the smoothed surface, with its cdf, tabulated at knots along z."""
 
     knots: Array
     heights: Array
@@ -39,11 +40,14 @@ class Margin(NamedTuple):
     edge: Edge
 
     def z_at(self, cdf: Array) -> Array:
-        """The z that has the same share of the surface below it as `cdf` has of the variable."""
+        """Find the z below which the surface has the mass that the variable has below `cdf`."""
         return jnp.interp(self.edge.probability(cdf), self.cdf, self.knots)
 
     def log_height(self, z: Array) -> Array:
-        """Held up in a gap between modes, where dividing by it would make a speck of nothing."""
+        """Return the margin's log density at z, with a floor away from its tails.
+
+        In a gap between modes the margin is nearly 0, and dividing by it would make a false speck.
+        """
         floor = jnp.where(abs(self.cdf - 0.5) < 0.45, _GAP_FLOOR * self.heights.max(), 0)
         return safe_log(jnp.interp(z, self.knots, jnp.maximum(self.heights, floor)))
 
@@ -52,6 +56,12 @@ class Margin(NamedTuple):
 
 
 class Copula(NamedTuple):
+    """The fitted dependence of a pair: a smoothed surface, and the margins to divide it by.
+
+    z1 and z2 are in the frame's order, with the leading variable first. `first` and `second` are in
+    the variables' own order.
+    """
+
     frame: Frame
     surface: Array  # (NODES, NODES): a density of the node numbers, bilinear between them
     margins: tuple[Margin, Margin]  # in the frame's order
@@ -60,10 +70,11 @@ class Copula(NamedTuple):
     calibration: Array | None = None  # see `check_coverage`; None in a file of format 1
 
     def mass_for(self, prob: Array) -> Array:
-        """The mass under the density of the region that holds `prob` of the draws."""
+        """Return the fitted mass of the highest-density region that holds `prob` of the draws."""
         return prob if self.calibration is None else jnp.interp(prob, *self.calibration)
 
     def log_surface(self, z1: Array, z2: Array) -> Array:
+        """Return the surface's log density in (z1, z2)."""
         i, j, log_jacobian = self.frame.to_nodes(z1, z2)
         inside = (abs(2 * i / (NODES - 1) - 1) < 1.001) & (abs(2 * j / (NODES - 1) - 1) < 1.001)
         height = jnp.where(inside, map_coordinates(self.surface, [i, j], 1, "nearest"), 0)
@@ -74,12 +85,16 @@ class Copula(NamedTuple):
         return self.log_surface(z1, z2) - margins
 
     def log_density(self, first: Array, second: Array) -> Array:
-        """At the two variables' cdfs."""
+        """Return the log copula density, given each variable's cdf at the points."""
         leader, follower = self.frame.ordered(first, second)
         return self._log_ratio(self.margins[0].z_at(leader), self.margins[1].z_at(follower))
 
     def along_ridge(self, leader: Array) -> Array:
-        """`(point, NODES)`: at each of the leader's cdfs, the follower's across the grid."""
+        """Find points that cross the ridge at given cdfs of the leading variable.
+
+        Returns:
+            `(point, NODES)`: the other variable's probability at each node across the grid.
+        """
         z1 = self.margins[0].z_at(leader)[:, None]
         i, j = jnp.broadcast_arrays(
             self.frame.to_nodes(z1, z1)[0], even_steps(NODES, NODES - 1, z1.dtype)[None]
@@ -87,20 +102,26 @@ class Copula(NamedTuple):
         return self.margins[1].probability(self.frame.from_nodes(i, j)[1])
 
     def edges(self) -> tuple[Edge, Edge]:
+        """Return each variable's `Edge`, in the variables' order."""
         return self.frame.ordered(self.margins[0].edge, self.margins[1].edge)
 
     def _probabilities(self, z1: Array, z2: Array) -> tuple[Array, Array]:
         return self.frame.ordered(self.margins[0].probability(z1), self.margins[1].probability(z2))
 
     def mesh(self) -> tuple[tuple[Array, Array], Array, Array]:
-        """Tables that follow the mass: the two probabilities, the log copula, and the mass."""
+        """Tabulate the copula on the frame's grid, at twice its resolution.
+
+        Returns:
+            The two variables' probabilities, the log copula density, and each point's share of the
+            mass. Every table is `(_MESH, _MESH)`.
+        """
         i, j = jnp.meshgrid(*[even_steps(_MESH, NODES - 1, self.surface.dtype)] * 2, indexing="ij")
         z1, z2 = self.frame.from_nodes(i, j)
         mass = map_coordinates(self.surface, [i, j], 1, "nearest")
         return self._probabilities(z1, z2), self._log_ratio(z1, z2), mass / mass.sum()
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        """Draws of the two cdfs."""
+        """Draw from the copula, and return each variable's cdf at the draws."""
         pick, jitter = jax.random.split(key)
         dtype = self.surface.dtype
         mass = (self.surface * node_areas(dtype)).ravel()
@@ -112,15 +133,15 @@ class Copula(NamedTuple):
 
 
 def level_of(log_heights: Array, mass: Array, prob: Array) -> Array:
-    """The log height above which `prob` of the mass lies."""
+    """Find the log height above which `prob` of the mass lies, by bisection."""
     fixed, counted = lax.stop_gradient(log_heights), mass > 0
     level = bisect(
         lambda level: jnp.where(fixed > level, mass, 0).sum() >= prob,
         jnp.where(counted, fixed, np.inf).min(),
         jnp.where(counted, fixed, -np.inf).max(),
     )
-    # The mass above a level rises in steps, whose slope is 0. Its derivative comes from smooth
-    # ones.
+    # The mass above a level is a step function, whose slope is 0. The level's derivative therefore
+    # comes from a version with smooth steps.
     above = jax.nn.sigmoid((log_heights - level) / _SOFTNESS)
     slope = (mass * above * (1 - above)).sum() / _SOFTNESS
     return with_implicit_derivative(level, (mass * above).sum() - prob, slope)

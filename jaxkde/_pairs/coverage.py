@@ -1,4 +1,4 @@
-"""Whether a pair's regions hold their stated share of its own draws, and correcting them if not."""
+"""The check that a pair's regions hold their stated share of the draws, and their correction."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,19 +9,31 @@ from jaxkde._base import divide, matmul, sorted_where, take
 _SHARES = np.array(
     [0.05, 0.2, 0.35, 0.5, 0.6, 0.68, 0.75, 0.82, 0.87, 0.91, 0.95, 0.97, 0.985, 0.995]
 )
-# Discrepancies are measured in sqrt(p (1 - p)). The draws sit a little higher than fresh ones
-# would, so one is left alone up to this size plus some sds of its noise.
+# Discrepancies are measured in units of sqrt(p (1 - p)). The fit is a little higher at its own
+# draws than it would be at fresh ones, so a discrepancy is left alone up to this size, plus this
+# many sds of its noise.
 _HARMLESS, _HARMLESS_SDS = 0.04, 1.5
-_POOR, _POOR_SDS = 0.25, 3  # beyond this, the density itself is not to be trusted
+_POOR, _POOR_SDS = 0.25, 3  # Beyond this size, the density itself is not to be trusted.
 
 
 def check_coverage(
     at_draws: Array, weights: Array, at_nodes: Array, mass: Array, ess: Array
 ) -> tuple[Array, Array]:
-    """From log heights at sampled draws and at nodes: a calibration, and whether the fit is poor.
+    """Compare the share of the draws in each highest-density region with its fitted mass.
 
-    The calibration is `(2, level)`: the share that a region really holds, and its mass under the
-    density. This is Hyndman's (1996) way to a highest-density region, shrunk by its noise.
+    Counting the draws is Hyndman's (1996) way to such a region. Here the correction that it gives
+    is shrunk by its noise.
+
+    Args:
+        at_draws: the fitted log density at the sampled draws.
+        weights: those draws' weights.
+        at_nodes: the fitted log density at the grid's nodes.
+        mass: the fitted mass at each node.
+        ess: the pair's effective sample size.
+
+    Returns:
+        The calibration `(2, level)`, and whether the fit is poor. The calibration's rows are the
+        share that each region really holds, and its mass under the density.
     """
     ordered, count = sorted_where(-at_draws, weights > 0)
     levels = -take(

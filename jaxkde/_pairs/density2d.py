@@ -31,6 +31,7 @@ _HAS_NO_DENSITY = Status.CONSTANT | NO_ESTIMATE
 
 
 def _local(density: Density, pairs: Numbers) -> Array:
+    """Express points from `as_pair` relative to a margin's origin, and wrap an angle."""
     x = local_position(density._curve, density._origin, pairs.reshape(-1, 2)).reshape(
         pairs.shape[:-1]
     )
@@ -108,7 +109,10 @@ class Density2D:
         return f"Density2D({', '.join(self._names)}, ess={float(self.ess):.5g}, status={flags})"
 
     def _alone(self) -> Self:
-        """This one pair, without the names for each of which a program would be compiled again."""
+        """Return a copy without names, since each new name would make JAX compile again.
+
+        A result that `vmap` has stacked is refused.
+        """
         if self.status.ndim:
             raise ValueError(
                 "this Density2D was stacked by vmap, so call its methods under vmap too"
@@ -124,7 +128,7 @@ class Density2D:
         return _pdf(self._alone(), *self._points(x, y))
 
     def logpdf(self, x: ArrayLike, y: ArrayLike) -> Array:
-        """Its logarithm, which is -inf only where that of a margin is."""
+        """The log density at the points (x, y). It is -inf only where a margin's log density is."""
         return _logpdf(self._alone(), *self._points(x, y))
 
     def level(self, prob: ArrayLike) -> Array:

@@ -24,11 +24,11 @@ _COLUMNS, _ROWS = 128, 64
 
 
 class Track(NamedTuple):
-    """One variable along the axis on which it is drawn. Each field has an entry for each node."""
+    """One variable's 1-D curve, tabulated at its nodes along the axis on which it is drawn."""
 
-    place: np.ndarray  # rising
-    cdf: np.ndarray  # from where the copula cuts an angle open, and otherwise from 0
-    log_height: np.ndarray  # per unit of `place`
+    place: np.ndarray  # each node's position on the axis, rising
+    cdf: np.ndarray  # for an angle, it starts where the copula cuts the circle open
+    log_height: np.ndarray  # the log density, per unit of `place`
 
     @classmethod
     def of(
@@ -37,7 +37,14 @@ class Track(NamedTuple):
         edge: Edge,
         scale: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None,
     ) -> "Track":
-        """`scale` gives the place of each x, or NaN, and the change in x for each unit of that."""
+        """Make the track of a variable from its digest.
+
+        Args:
+            digest: the variable's curve.
+            edge: says where the copula cuts an angle open.
+            scale: maps x to its place on the axis, or NaN if it cannot be drawn, and to the change
+                in x for each unit of place. By default the axis is linear.
+        """
         if digest.periodic:
             digest = digest.opened_at(float(np.interp(edge.seam, digest.cdf, digest.x)))
         place, stretch = (digest.x, 1) if scale is None else scale(digest.x)
@@ -45,7 +52,7 @@ class Track(NamedTuple):
         return cls(place[keep], digest.cdf[keep], logs[keep])
 
     def points(self, count: int) -> np.ndarray:
-        """Places that are close where the mass is, and where the height rises or falls."""
+        """Choose `count` places, close together where the mass is and where the height changes."""
         mass, order = np.gradient(self.cdf), np.argsort(self.log_height)
         rare = self.log_height[order[np.searchsorted(np.cumsum(mass[order]), 0.002)]]
         change = abs(np.diff(np.maximum(self.log_height, rare - 3)))
@@ -60,12 +67,15 @@ class Track(NamedTuple):
 
 
 class Surface(NamedTuple):
-    places: tuple[np.ndarray, np.ndarray]  # (column, row), along each axis
+    """A pair's density on a mesh, with the contour levels of its regions, ready to be drawn."""
+
+    places: tuple[np.ndarray, np.ndarray]  # each (column, row): the mesh's place on that axis
     heights: np.ndarray
-    levels: np.ndarray  # rising, so the widest region's comes first
+    levels: np.ndarray  # the heights of the regions' contours, rising: the widest region's first
     points: np.ndarray  # (3, point): places that follow the mass, and each one's share of it
 
     def extent(self, axis: int) -> tuple[float, float]:
+        """Return the range that the widest region covers along one axis."""
         inside = self.places[axis][self.heights >= min(self.levels[0], self.heights.max())]
         return float(inside.min()), float(inside.max())
 
@@ -82,6 +92,7 @@ def _log_copula(copula: Copula, first: Array, second: Array) -> Array:
 
 
 def edges_of(pair: Density2D) -> tuple[Edge, Edge]:
+    """Return each variable's `Edge`, on the host and in the pair's order."""
     first, second = jax.device_get([margin.edge for margin in pair._copula.margins])
     return (second, first) if pair._copula.frame.swapped else (first, second)
 
@@ -89,7 +100,10 @@ def edges_of(pair: Density2D) -> tuple[Edge, Edge]:
 def log_heights_at(
     pair: Density2D, tracks: Sequence[Track], places: Sequence[np.ndarray]
 ) -> np.ndarray:
-    """Points are padded to a multiple of the mesh's size, so that one program serves."""
+    """Evaluate a pair's log density at places on the two drawn axes, per unit of those axes.
+
+    The points are padded to a multiple of the mesh's size, so that one compiled program serves.
+    """
     count, room = places[0].size, _COLUMNS * (_ROWS + NODES)
     cdfs, logs = np.zeros((2, -(-count // room) * room), pair.ess.dtype), 0.0
     for cdf, at, track in zip(cdfs, places, tracks, strict=True):
@@ -101,6 +115,13 @@ def log_heights_at(
 
 
 def surface_of(pair: Density2D, tracks: Sequence[Track], probs: Sequence[float]) -> Surface:
+    """Evaluate a pair on a mesh that follows its mass, and find its regions' levels.
+
+    Args:
+        pair: the density to draw.
+        tracks: each variable along its axis, in the pair's order.
+        probs: the mass in each region, rising.
+    """
     order = -1 if pair._copula.frame.swapped else 1
     leader, follower = tracks[::order]
     columns = leader.points(_COLUMNS)
@@ -122,7 +143,7 @@ def surface_of(pair: Density2D, tracks: Sequence[Track], probs: Sequence[float])
             max=700
         )
     )
-    levels *= 1 + 1e-9 * np.arange(len(levels))  # matplotlib needs them to differ
+    levels *= 1 + 1e-9 * np.arange(len(levels))  # matplotlib needs distinct levels.
     points = [np.interp(cdf[::2, ::2], t.cdf, t.place) for cdf, t in zip(cdfs, tracks, strict=True)]
     return Surface(
         (first, second), heights, levels, np.reshape([*points, 4 * mass[::2, ::2]], (3, -1))
@@ -130,7 +151,7 @@ def surface_of(pair: Density2D, tracks: Sequence[Track], probs: Sequence[float])
 
 
 def plain_surface(pair: Density2D, probs: Sequence[float]) -> tuple[Surface, list[Track]]:
-    """On linear axes."""
+    """Return a pair's `Surface` on linear axes, and the two tracks that it was made from."""
     tracks = [
         Track.of(next(make_digests(m)), e)
         for m, e in zip(pair._margins, edges_of(pair), strict=True)

@@ -22,7 +22,7 @@ from jaxkde._results import Density, local_position
 _CHUNK_ROWS = 2**22  # rows times pairs that are binned at once
 
 
-_CHUNK, _GPU_CHUNK = 4, 32  # pairs
+_CHUNK, _GPU_CHUNK = 4, 32  # the most pairs in a batch, off a GPU and on one
 
 
 @stage()
@@ -35,6 +35,7 @@ def _axis(density: Density, draws: Numbers, rows: Rows) -> tuple[Array, Axis]:
 def _in_chunks(
     axes: list[tuple[Array, Axis]], rows: Rows, indices: Numbers, periodic: bool, size: int
 ) -> Copula:
+    """Fit the copulas of the pairs in `indices` in one program, a batch at a time."""
     stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *axes)
 
     def one(pair: Array) -> Copula:
@@ -45,7 +46,10 @@ def _in_chunks(
 
 
 def _copulas(table: Columns) -> Copula | None:
-    """Those of all pairs, stacked in the order of `combinations`."""
+    """Fit every pair's copula, and stack them in the order of `combinations`.
+
+    The result is None if there is only one column.
+    """
     axes = [
         _axis(column.density._bare(), table.flat(column), table.rows) for column in table.columns
     ]
@@ -54,7 +58,7 @@ def _copulas(table: Columns) -> Copula | None:
     if not indices:
         return None
     if in_host_memory(axes[0][0]) and not is_traced(axes, table.rows):
-        # A CPU gains nothing from a batch, and so is spared compiling one.
+        # A CPU gains nothing from batching, so this avoids compiling a batched program.
         found = in_parallel(
             lambda pair: pair_copula(axes[pair[0]], axes[pair[1]], table.rows, periodic),
             indices,
@@ -68,12 +72,17 @@ def _copulas(table: Columns) -> Copula | None:
 def fit_pairs(
     inputs: Inputs, variables: Variables, options: DensityOptions
 ) -> tuple[Pairs, list[Finding]]:
+    """Fit the density of each chosen scalar of a run, and of each pair of them.
+
+    Returns:
+        The `Pairs`, and the flags to announce to the user.
+    """
     table = fit_columns(inputs, variables, options)
     names = tuple(column.name for column in table.columns)
     result = Pairs(names, tuple(column.density for column in table.columns), _copulas(table))
     if is_traced(result) or len(names) < 2:
         return result, table.findings
-    # Tell of a pair only what its variables have not told already.
+    # For a pair, report only the flags that neither of its variables has raised.
     status, (i, j) = fetch(result.status), np.triu_indices(len(names), 1)
     news = status[i, j] & ~(status[i, i] | status[j, j])
     titles = [f"({names[a]}, {names[b]})" for a, b in zip(i, j, strict=True)]

@@ -1,4 +1,4 @@
-"""From two axes to their copula: frame, count, surface, margins, and a check on the draws."""
+"""The fit of one pair's copula: choose a frame, bin, smooth, find the margins, and check."""
 
 from collections.abc import Sequence
 from functools import cache, partial
@@ -18,11 +18,15 @@ from jaxkde._pairs.frame import NODES, Frame, fit_frame
 from jaxkde._pairs.plane import Plane, count_pair
 from jaxkde._pairs.surface import node_areas, smooth_plane
 
-_MOST_SHIFT = 0.3  # of a ridge's own sd
+_MOST_SHIFT = 0.3  # the most that matching the margins may move the draws, in the ridge's sds
 
 
 def _margin(axis: Axis, places: Array, widths: Array, mass: Array) -> Margin:
-    """The sum of a tent for each node, which reaches its neighbours."""
+    """Compute one margin of the surface at the axis's knots.
+
+    Each node adds a triangle of area `mass`, centred at `places`, whose half-width `widths` takes
+    it to the neighbouring nodes.
+    """
     distance = abs(axis.knots[:, None] - places.ravel()[None]) * (1 / widths.ravel())[None]
     heights = (jnp.maximum(1 - distance, 0) * (mass / widths).ravel()[None]).sum(axis=1)
     heights += 1e-7 * heights.max()
@@ -31,7 +35,7 @@ def _margin(axis: Axis, places: Array, widths: Array, mass: Array) -> Margin:
 
 
 def _balanced(mass: Array, z: Array, axis: Axis) -> Array:
-    """The masses, scaled so that broad stretches of z hold what the variable's own curve gives.
+    """Rescale the nodes' masses so that broad stretches of z hold what the 1-D curve gives them.
 
     Otherwise matching the margins would carry a sliver of one mode across a gap, to another.
     """
@@ -41,7 +45,7 @@ def _balanced(mass: Array, z: Array, axis: Axis) -> Array:
 
 
 def _own_margin(axis: Axis) -> Margin:
-    """The variable's own curve along z. With it as a margin, the surface stays where it is."""
+    """Express the variable's 1-D curve as a `Margin`. Dividing by it does not move the surface."""
     gains, gaps = (jnp.pad(jnp.diff(a), 1) for a in (axis.below, axis.knots))
     heights = divide(gains[:-1] + gains[1:], gaps[:-1] + gaps[1:])
     return Margin(axis.knots, heights + 1e-7 * heights.max(), axis.below, axis.edge)
@@ -50,7 +54,15 @@ def _own_margin(axis: Axis) -> Margin:
 def _settled(
     matched: tuple[Margin, Margin], axes: tuple[Axis, Axis], frame: Frame, weights: Array
 ) -> tuple[tuple[Margin, Margin], list[Array], Array]:
-    """The margins to divide out, and the sampled draws' places on the surface and weights."""
+    """Choose which margins to divide out of the surface.
+
+    They are `matched`, the surface's own, unless the ridge is so thin that matching them to the 1-D
+    curves would move it off its draws. Then they are the 1-D curves, which leave it in place.
+
+    Returns:
+        The margins, the sampled draws' z on the surface, and those draws' weights, which are 0
+        where either variable is unusable.
+    """
     weights = jnp.where(jnp.isnan(axes[0].sample + axes[1].sample), 0, weights)
     own = [jnp.nan_to_num(axis.sample, nan=0.5) for axis in axes]
     moved = [
@@ -65,7 +77,7 @@ def _settled(
 
 
 def _log_heights(copula: Copula, axes: tuple[Axis, Axis], z: Sequence[Array]) -> Array:
-    """The pair's log density in x at places on its surface, to the knots' resolution."""
+    """Return the pair's log density in x at places z on its surface, to the knots' resolution."""
     logs = copula.log_surface(*z)
     for place, axis, margin in zip(z, axes, copula.margins, strict=True):
         at_knots = jnp.interp(margin.cdf, axis.below, axis.log_heights) - margin.log_height(
@@ -85,6 +97,17 @@ def fit_copula(
     status: Array,
     periodic: bool,
 ) -> Copula:
+    """Smooth a pair's histogram, find its margins, and check its regions against the draws.
+
+    Args:
+        plane: the pair's histogram and its noise.
+        frame: the frame on whose grid it was binned.
+        first: the first variable's axis.
+        second: the second variable's.
+        weights: those of the sampled rows.
+        status: the flags so far, to which this adds.
+        periodic: whether either variable may be an angle.
+    """
     surface, ess = smooth_plane(plane, frame, periodic)
     i, j = jnp.meshgrid(*[even_steps(NODES, NODES - 1, surface.dtype)] * 2, indexing="ij")
     one, zero = jnp.ones_like(i), jnp.zeros_like(i)
@@ -119,9 +142,9 @@ def fit_copula(
 
 @cache
 def pair_job(periodic: bool) -> Job:
-    """From "rows", and each variable's z and axis, to a `Copula`.
+    """List the stages that fit a `Copula`, given "rows" and each variable's z and `Axis`.
 
-    Only the count is compiled for the number of rows.
+    Only the binning is compiled anew for each number of rows.
     """
     axes = "first", "second", "rows.sampled_weights"
     return (
@@ -136,5 +159,6 @@ def pair_job(periodic: bool) -> Job:
 def pair_copula(
     first: tuple[Array, Axis], second: tuple[Array, Axis], rows: Rows, periodic: bool
 ) -> Copula:
+    """Fit the copula of two variables, each given as `make_axis` returns it."""
     inputs = dict(zip(("z1", "first", "z2", "second"), (*first, *second), strict=True))
     return run_job(pair_job(periodic), inputs | {"rows": rows})

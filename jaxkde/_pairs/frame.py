@@ -1,4 +1,4 @@
-"""The frame in which a pair is smoothed, where it is as near a round normal as a few numbers allow.
+"""The frame: coordinates for smoothing a pair, in which it is near a round normal density.
 
 One variable *leads*, and is only standardised: u = (z1 - centre) / spread. The other is measured
 from a cubic in u, in units that grow with u: v = (z2 - mean(u)) / sd(u). That straightens a curved
@@ -32,20 +32,25 @@ from jaxkde._pairs.axis import Axis
 
 NODES = 80  # along each side of the grid
 _ITERATIONS = 6
-_SHRINKAGE = 8  # a curved term counts by how far its square passes this many of its variances
-# Residuals are weighed as Student's t, so that a few wild ones do not set the frame.
+# A curved term counts only as far as its square exceeds this many times its variance.
+_SHRINKAGE = 8
+# Residuals are weighted as under Student's t, so that a few outliers do not set the frame.
 _DEGREES_OF_FREEDOM = 10
 # The log of the ratio of that law's sd to its scale.
 _SD_OVER_SCALE = math.log(_DEGREES_OF_FREEDOM / (_DEGREES_OF_FREEDOM - 2)) / 2
-_LEAST_KURTOSIS, _GREAT_GAIN = 2.3, 0.6  # a normal's is 3, and two equal modes' near 1
-_ROUGH_WIDTH = 0.22  # sds
-_LEAST_RESIDUAL_SD = 1e-3  # of the other variable's spread
+# A frame is curved only if the kurtosis suggests one mode, or if it gains this many nats a draw. A
+# normal density's kurtosis is 3, and that of two equal modes is near 1.
+_LEAST_KURTOSIS, _GREAT_GAIN = 2.3, 0.6
+_ROUGH_WIDTH = 0.22  # the bandwidth of the rough density in `_local_shape`, in sds
+_LEAST_RESIDUAL_SD = 1e-3  # as a share of the following variable's sd
 _EVEN, _SOFTNESS = 3.5, 0.7  # the grid is even for this many sds, and logarithmic beyond
-_MARGIN = 0.7  # sds beyond the sample
-_COLLINEAR = 5e-4  # the share of one variable's sd that a line in the other leaves
+_MARGIN = 0.7  # how far the grid extends beyond the sampled draws, in sds
+# A pair is collinear if a line in one variable leaves under this share of the other's sd.
+_COLLINEAR = 5e-4
 
 
 def squash(u: Array) -> Array:
+    """Compress standardised values logarithmically beyond `_EVEN` sds, and leave the rest alone."""
     beyond = jnp.maximum(abs(u) - _EVEN, 0)
     return jnp.clip(u, -_EVEN, _EVEN) + jnp.sign(u) * _SOFTNESS * jnp.log1p(beyond / _SOFTNESS)
 
@@ -56,7 +61,10 @@ def _unsquash(a: Array) -> Array:
 
 
 def _terms(u: Array) -> tuple[Array, Array]:
-    """Those of the mean and of the log sd, on a first axis. Far out, they stop curving."""
+    """Return the regression terms in u for the conditional mean, and for the log sd.
+
+    Each set is stacked on a first axis. Squashing u makes the terms stop curving far out.
+    """
     tame, one = squash(u), jnp.ones_like(u)
     return jnp.stack([one, u, tame**2, tame**3]), jnp.stack([one, tame, tame**2])
 
@@ -66,26 +74,29 @@ def _combined(coefficients: Array, terms: Array) -> Array:
 
 
 class Frame(NamedTuple):
-    """Pairs of values are in the frame's order, the leader's first."""
+    """The map from a pair's (z1, z2) to the grid on which it is smoothed.
+
+    Wherever a field or an argument has a value for each variable, the leader's comes first.
+    """
 
     swapped: Array  # whether the second variable leads
     centre: Array
     spread: Array
-    mean: Array  # (4,)
-    log_sd: Array  # (3,)
+    mean: Array  # (4,): the coefficients of the follower's mean, for `_terms`
+    log_sd: Array  # (3,): those of its log sd
     shear: Array  # v is then measured from this multiple of u
     aspect: Array  # the width of a round kernel in u, over that in v
     corner: Array  # (2,): the first node, in squashed u and v
-    step: Array  # (2,)
-    wraps: Array  # (2,)
+    step: Array  # (2,): the distance between nodes, in the same units
+    wraps: Array  # (2,): whether each variable goes right round a circle
 
     @property
     def lengths(self) -> Array:
-        """`(2,)`: each step, in units in which a kernel is round."""
+        """The distance between nodes along each side, in units in which the kernel is round."""
         return self.step * jnp.stack([self.aspect**-0.5, self.aspect**0.5])
 
     def ordered(self, first: Tree, second: Tree) -> tuple[Tree, Tree]:
-        """From the variables' order to the frame's, or back."""
+        """Put two things from the variables' order into the frame's, or back again."""
 
         def either(a: Tree, b: Tree) -> Tree:
             return jax.tree.map(lambda a, b: jnp.where(self.swapped, b, a), a, b)
@@ -93,11 +104,12 @@ class Frame(NamedTuple):
         return either(first, second), either(second, first)
 
     def _conditional(self, u: Array) -> tuple[Array, Array]:
+        """Return the follower's mean and log sd, given the standardised leader u."""
         mean_terms, sd_terms = _terms(u)
         return _combined(self.mean, mean_terms), jnp.clip(_combined(self.log_sd, sd_terms), -16, 2)
 
     def standardised(self, z1: Array, z2: Array) -> tuple[Array, Array, Array]:
-        """Squashed u and v, and the log of their Jacobian."""
+        """Map (z1, z2) to squashed u and v, and return those with the map's log Jacobian."""
         u = (z1 - self.centre) / self.spread
         mean, log_sd = self._conditional(u)
         log_sd += jnp.log1p(self.shear**2) / 2
@@ -106,12 +118,13 @@ class Frame(NamedTuple):
         return squash(u), squash(v), -jnp.log(self.spread) - log_sd - widening
 
     def to_nodes(self, z1: Array, z2: Array) -> tuple[Array, Array, Array]:
-        """The two node numbers, and the log of their Jacobian."""
+        """Map (z1, z2) to fractional node numbers, and return those with the map's log Jacobian."""
         a, b, log_jacobian = self.standardised(z1, z2)
         i, j = (a - self.corner[0]) / self.step[0], (b - self.corner[1]) / self.step[1]
         return i, j, log_jacobian - jnp.log(self.step[0] * self.step[1])
 
     def from_nodes(self, i: Array, j: Array) -> tuple[Array, Array]:
+        """Map fractional node numbers back to (z1, z2)."""
         u, v = (_unsquash(self.corner[k] + self.step[k] * node) for k, node in enumerate((i, j)))
         mean, log_sd = self._conditional(u)
         residual = v * jnp.sqrt(1 + self.shear**2) + self.shear * u
@@ -119,7 +132,7 @@ class Frame(NamedTuple):
 
 
 def _shrunk_fit(terms: Array, target: Array, weights: Array, variance: Array, free: int) -> Array:
-    """Weighted least squares, in which each term after the `free` ones must earn its place.
+    """Fit by weighted least squares, shrinking each term after the first `free` by its noise.
 
     `variance` is that of a coefficient once the terms are made orthonormal, in their order.
     """
@@ -138,7 +151,10 @@ def _standardise(z: Array, share: Array) -> tuple[Array, Array]:
 
 
 def _curved(u: Array, target: Array, share: Array, ess: Array) -> tuple[Array, Array]:
-    """The coefficients of a standardised variable's mean and log sd in u."""
+    """Fit the mean and the log sd of the standardised `target` as polynomials in u.
+
+    The fit is by iteratively reweighted least squares. It returns the two sets of coefficients.
+    """
     mean_terms, sd_terms = _terms(u)
 
     def improve(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -164,7 +180,12 @@ def _kurtosis(values: Array, share: Array) -> Array:
 def _follow(
     z1: Array, z2: Array, share: Array, ess: Array, may_shear: Array
 ) -> tuple[tuple[Array, ...], Array]:
-    """The frame's first fields with z1 leading, and what a curved frame gains, in nats a draw."""
+    """Fit a frame in which z1 leads, and score it.
+
+    Returns:
+        The fields `centre`, `spread`, `mean` and `log_sd`, and a score by which to choose the
+        leader. A curved frame's score is its gain over a straight one, in nats a draw.
+    """
     (centre, spread), (level, unit) = _standardise(z1, share), _standardise(z2, share)
     u, target = (z1 - centre) / spread, (z2 - level) / unit
     slope = jnp.where(may_shear, matmul(share, u * target), 0)
@@ -186,7 +207,7 @@ def _follow(
 
 
 def _local_shape(a: Array, b: Array, share: Array) -> tuple[Array, Array]:
-    """The shear that makes the density's features upright, and then their width over their height.
+    """Estimate the shear that makes the density's features upright, and their width over height.
 
     Both come from the mean square gradient of a rough density. With several modes these follow the
     modes' own shapes, where the covariance would follow the line between them.
@@ -208,6 +229,8 @@ def _local_shape(a: Array, b: Array, share: Array) -> tuple[Array, Array]:
 
 
 def _collinear(x: Array, y: Array, share: Array) -> Array:
+    """Test whether the draws of two variables lie on a straight line."""
+
     def unit_length(values: Array) -> Array:
         values = jnp.where(share > 0, values - matmul(share, values), 0)
         values = divide(values, abs(values).max())
@@ -219,19 +242,24 @@ def _collinear(x: Array, y: Array, share: Array) -> Array:
 
 
 class Framed(NamedTuple):
+    """A fitted frame, with the flag `COLLINEAR` if it applies."""
+
     frame: Frame
     status: Array
 
 
 @stage(lengthy=True)
 def fit_frame(first: Axis, second: Axis, weights: Array) -> Framed:
-    """The frame, which ignores the variables' order; and a flag if the pair is collinear."""
+    """Fit a pair's frame to the sampled draws, and lay its grid out around them.
+
+    Each variable is tried as the leader, so the result does not depend on their order.
+    """
     both = jnp.stack([first.sample, second.sample])
     present = ~jnp.isnan(both).any(axis=0) & (weights > 0)
     share = divide(present * weights, (present * weights).sum())
     both = jnp.where(present[None], both, 0.5)
     ess = jnp.clip(jnp.nan_to_num(jnp.minimum(first.ess, second.ess)), 1, SAMPLED_ROWS)
-    # A shear would tear a variable that goes round.
+    # A shear would tear apart an angle that goes right round the circle.
     may_shear = ~(first.wraps | second.wraps)
     fields, fit = jax.vmap(_follow, (0, 0, None, None, None))(
         both, both[::-1], share, ess, may_shear

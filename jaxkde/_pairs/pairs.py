@@ -21,7 +21,11 @@ from jaxkde._results import Density, picked
 def _oriented(
     copula: Copula, backwards: Numbers, first: Array, second: Array
 ) -> tuple[Copula, Array, Array]:
-    """The copula for its variables in either order; and the pair's ess and status."""
+    """Orient a stored copula for the order in which its variables were asked for.
+
+    `first` and `second` are the variables' statuses. The result is the copula, with the pair's ess
+    and status.
+    """
     frame = copula.frame._replace(swapped=copula.frame.swapped ^ backwards)
     status = (
         first
@@ -88,7 +92,7 @@ class Pairs:
 
     @property
     def status(self) -> Array:
-        """`(scalar, scalar)`: each pair's `Status` flags, and each scalar's on the diagonal."""
+        """Every pair's `Status` flags, `(scalar, scalar)`, with each scalar's on the diagonal."""
         return _status_table(
             [m.status for m in self._margins],
             None if self._copulas is None else self._copulas.status,
@@ -99,6 +103,7 @@ class Pairs:
 
 
 def _status_table(scalars: list[Array], own: Array | None) -> Array:
+    """Combine the scalars' flags and the pairs' `own` into a symmetric table."""
     library = library_for(scalars, own)
     each = library.stack(scalars)
     table = each[:, None] | each[None]

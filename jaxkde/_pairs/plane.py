@@ -1,4 +1,4 @@
-"""A pair's summary, of a fixed size: its histogram on the frame's grid, and its noise."""
+"""A pair's histogram on the frame's grid, and its noise. Neither grows with the number of draws."""
 
 from typing import NamedTuple
 
@@ -13,32 +13,39 @@ from jaxkde._execution import stage
 from jaxkde._histogram import binning_power, deposit, on_nodes
 from jaxkde._pairs.frame import NODES, Frame
 
-WAVES = 48  # along each side: the cosines in which signal is told from noise
-_BLOCK_WAVES = 24  # those in which the time blocks are compared
-_BANDS = np.geomspace(0.7, 12, 6)  # radians per sd: where dependence is measured
+WAVES = 48  # cosines along each side, in which signal is told from noise
+_BLOCK_WAVES = 24  # how many of those are used to compare the time blocks
+# The frequencies at which dependence is measured, in radians per sd.
+_BANDS = np.geomspace(0.7, 12, 6)
 _LEAST_INFLATION = 0.5
 
 
 class Plane(NamedTuple):
+    """A pair's 2-D histogram, with the variance that its time blocks show."""
+
     mass: Array  # (NODES, NODES), summing to 1
-    size: Array  # as in `Histogram`
+    size: Array  # the number of draws, as in `Histogram`, allowing for repeated rows
     block_variance: Array  # (_BLOCK_WAVES, _BLOCK_WAVES): of the cosine coefficients
     independent: Array
 
 
 def _cosines(count: int, dtype: np.dtype) -> np.ndarray:
-    """`(count, NODES)`, orthonormal."""
+    """Return the first `count` orthonormal cosines on the nodes, as `(count, NODES)`."""
     waves = np.cos(np.pi * np.arange(count)[:, None] * (np.arange(NODES) + 0.5)[None] / NODES)
     return (waves / np.linalg.norm(waves, axis=1, keepdims=True)).astype(dtype)
 
 
 def _coefficients(tables: Array, waves: np.ndarray) -> Array:
+    """Project the last two axes of `tables` onto `waves`."""
     return matmul(matmul(tables, waves.T).swapaxes(-1, -2), waves.T).swapaxes(-1, -2)
 
 
 @stage(hot_loop=True)
 def count_pair(z1: Array, z2: Array, frame: Frame, rows: Rows) -> Plane:
-    """Linear binning. A draw beyond the grid is put on its edge, so that no mass is lost."""
+    """Bin a pair's draws linearly on the frame's grid, and measure the noise between time blocks.
+
+    A draw beyond the grid is put on its edge, so that no mass is lost.
+    """
     present = ~(jnp.isnan(z1) | jnp.isnan(z2))
     weights = jnp.where(present, rows.weights, 0)
     z1, z2 = frame.ordered(jnp.where(present, z1, 0.5), jnp.where(present, z2, 0.5))
@@ -70,7 +77,7 @@ def count_pair(z1: Array, z2: Array, frame: Frame, rows: Rows) -> Plane:
 
 
 class Spectrum(NamedTuple):
-    """Tables `(WAVES, WAVES)` over the cosines."""
+    """A pair's cosine power spectrum and its noise. Each table is `(WAVES, WAVES)`."""
 
     squared_frequency: Array  # in radians per sd
     power: Array
@@ -79,6 +86,11 @@ class Spectrum(NamedTuple):
 
 
 def spectrum_of(plane: Plane, step: Array) -> Spectrum:
+    """Compute a histogram's power spectrum, and how much of it is noise.
+
+    The noise is that of independent draws, times an inflation that the time blocks give in each of
+    a few bands of frequency. `step` is the distance between nodes along each side, in sds.
+    """
     dtype, waves = plane.mass.dtype, _cosines(WAVES, plane.mass.dtype)
     per_node = np.pi * np.arange(WAVES) / NODES
     along, across = outer(1 / step, per_node.astype(dtype)) ** 2
@@ -89,7 +101,7 @@ def spectrum_of(plane: Plane, step: Array) -> Spectrum:
         plane.size, 1
     )
 
-    # Each band's weight at each frequency; the outer bands stand for all beyond them.
+    # Find each band's weight at each frequency. The outer bands stand for all beyond them.
     centres = np.log(_BANDS).astype(dtype)
     place = jnp.clip(safe_log(squared) / 2, centres[0], centres[-1])
     bands = jnp.maximum(

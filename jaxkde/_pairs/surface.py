@@ -19,19 +19,24 @@ from jaxkde._pairs.plane import Plane, Spectrum, spectrum_of
 _RUNGS = 5
 _NARROWEST_RUNG, _WIDEST_RUNG = 0.9, 8  # in pilot widths
 _WIDEST = 3.0  # sds
-_SEARCH = 16, 1.2  # the widths tried for the pilot, and the widest
+_SEARCH = 16, 1.2  # how many widths are tried for the pilot, and the widest of them
 _SIGNAL_THRESHOLD = 2.0  # power counts as signal for the pilot only above this many times the noise
 _INVERSE_TEMPERATURE = 10  # a candidate's share goes as its risk to minus this power
 _WINDOW = 0.8  # risks are averaged over this many sds
 _PATCHES = 20  # along each side: where risks are compared
-# A local normal fit is kept this wide, in squared widths, and short of a line.
+# A local normal fit has at least this variance, in squared kernel widths, and at most this
+# correlation, so that it cannot collapse to a point or a line.
 _LEAST_VARIANCE, _MOST_CORRELATION = 0.04, 0.95
-_QUADRATIC_SHARE = 0.85  # of the pilot density: that estimator spills less into empty places
+# The log-quadratic estimator's share of the pilot density. It spills less into empty places.
+_QUADRATIC_SHARE = 0.85
 _FLOOR = 1e-7  # of the peak
 
 
 class _Kernels(NamedTuple):
-    """For one side: `(width, node, node)` Gaussians, times 1, t and t^2 at t widths apart."""
+    """Smoothing matrices `(width, node, node)` for one side of the grid.
+
+    They hold the Gaussian kernel times 1, t and t^2, where t is the distance in kernel widths.
+    """
 
     plain: Array
     first: Array
@@ -43,6 +48,7 @@ def _width_ladder(low: Array, high: Array, rungs: int) -> Array:
 
 
 def _kernels(widths: Array, step: Array, wraps: Array, periodic: bool) -> _Kernels:
+    """Build one side's smoothing matrices at each width. They go round the circle if it `wraps`."""
     # A kernel wider than a third of the circle would need more images, and is level already.
     nodes = jnp.clip(widths / step, NARROWEST, jnp.where(wraps, NODES / 3, np.inf))
     index = np.arange(NODES)
@@ -55,12 +61,16 @@ def _kernels(widths: Array, step: Array, wraps: Array, periodic: bool) -> _Kerne
 
 
 def node_areas(dtype: np.dtype) -> np.ndarray:
+    """Return the area that each node stands for, in cells: the trapezium rule's weights."""
     lengths = np.r_[0.5, np.ones(NODES - 2), 0.5]
     return np.outer(lengths, lengths).astype(dtype)
 
 
 def _candidates(mass: Array, along: _Kernels, across: _Kernels) -> Array:
-    """`(2, node, node)`: the two estimators at one width, each of unit mass."""
+    """Compute the multiplicatively corrected and the log-quadratic estimates at one width.
+
+    The result is `(2, node, node)`, and each estimate has unit mass.
+    """
     level, sloped, bent = (matmul(kernel, mass) for kernel in along)
     plain = matmul(level, across.plain.T)
     floor = _FLOOR * lax.stop_gradient(plain.max())
@@ -83,7 +93,7 @@ def _candidates(mass: Array, along: _Kernels, across: _Kernels) -> Array:
 
 
 def _pilot_width(spectrum: Spectrum, least: Array) -> Array:
-    """The width at which the multiplicative estimator has the least estimated error."""
+    """Find the width at which the multiplicative estimator has the least estimated error."""
     widths = _width_ladder(least, jnp.full_like(least, _SEARCH[1]), _SEARCH[0])
     lost = (1 - decay(outer(widths**2, -spectrum.squared_frequency.ravel() / 2))) ** 2
     noise = spectrum.noise.ravel()
@@ -95,7 +105,10 @@ def _pilot_width(spectrum: Spectrum, least: Array) -> Array:
 
 
 def _variances(spectrum: Spectrum, widths: Array) -> Array:
-    """`(width, 2)`: each candidate's variance over the density, from its first-order response."""
+    """Estimate each candidate's variance divided by the density, as `(width, 2)`.
+
+    It comes from the estimator's first-order response to each frequency.
+    """
     exponent = outer(widths**2, spectrum.squared_frequency.ravel() / 2)
     kernel = decay(-exponent)
     responses = kernel[:, None] * jnp.stack([2 - kernel, 1 + exponent], axis=1)
@@ -103,7 +116,7 @@ def _variances(spectrum: Spectrum, widths: Array) -> Array:
 
 
 def _shares(risk: Array, step: Array) -> Array:
-    """Each candidate's share at each node, from risks `(candidate, node, node)`."""
+    """Turn risks `(candidate, node, node)` into each candidate's share at each node."""
     nodes, patches = np.arange(NODES), np.linspace(0, NODES - 1, _PATCHES)
     apart = (patches[:, None] - nodes[None]).astype(risk.dtype)
     along, across = jnp.exp(-jnp.minimum(outer(step / _WINDOW, apart) ** 2 / 2, 25))
@@ -114,7 +127,13 @@ def _shares(risk: Array, step: Array) -> Array:
 
 
 def smooth_plane(plane: Plane, frame: Frame, periodic: bool) -> tuple[Array, Array]:
-    """The density at the nodes, per unit of node numbers, and the effective sample size."""
+    """Smooth a pair's histogram by blending candidates according to their local risks.
+
+    A candidate's risk is the squared bias that it would give a pilot density, plus its variance.
+
+    Returns:
+        The density at the nodes, per unit of node numbers, and the effective sample size.
+    """
     spectrum, least = spectrum_of(plane, frame.lengths), NARROWEST * frame.lengths.min()
     pilot = _pilot_width(spectrum, least)
     narrowest = jnp.maximum(_NARROWEST_RUNG * pilot, least)

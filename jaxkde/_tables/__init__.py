@@ -1,4 +1,8 @@
-"""Tables of results, as text, Markdown and LaTeX."""
+"""`summary` and the tables that it returns, as text, HTML, Markdown and LaTeX.
+
+There is a table for densities (`tables`), for comparisons (`verdict`) and for models' evidence
+(`models`). The plots also use this package to gather runs and to quote rounded values.
+"""
 
 from jaxkde._tables.models import EvidenceTable
 from jaxkde._tables.naming import named_comparisons, named_results, printable

@@ -52,7 +52,7 @@ _WITH_ARGUMENT = """
 """.split()
 _SINGLE = _GREEK + "odot circ star ast ell prime infty perp pm mathrm mathbf mathcal mathit".split()
 _ARGUMENTS = dict.fromkeys([*_SYMBOLS, " "], 0) | dict.fromkeys(_WITH_ARGUMENT, 1) | {"frac": 2}
-# Commands that need a package, or leave mathematics, and what does as well.
+# Commands that need a package, or that leave mathematics mode, and their plain substitutes.
 _PLAINER = dict.fromkeys(("text", "textrm", "mbox", "operatorname"), "mathrm") | dict.fromkeys(
     ("boldsymbol", "bm", "mathbb"), "mathbf"
 )
@@ -61,7 +61,7 @@ _LONGEST = 400  # characters of a label
 
 
 def _as_mathematics(character: str) -> str | None:
-    """A Greek letter in any of its forms, a sign, or a raised or lowered character."""
+    """Return the LaTeX for a Greek letter, a sign, a subscript or a superscript, or else None."""
     plain, form = unicodedata.normalize("NFKC", character), unicodedata.decomposition(character)
     if character in _SIGNS:
         return _SIGNS[character]
@@ -76,6 +76,7 @@ def _as_mathematics(character: str) -> str | None:
 
 
 def _as_text(character: str) -> str:
+    """Return one character as LaTeX text: escaped, accented, or else as its code point."""
     if character.isascii():
         return _ESCAPES.get(character, character)
     base, *marks = list(unicodedata.normalize("NFKD", character))
@@ -85,7 +86,10 @@ def _as_text(character: str) -> str:
 
 
 def latex_text(name: str) -> str:
-    """In ASCII. A character that plain LaTeX does not have is shown by its code point."""
+    """Escape a name as LaTeX text, in ASCII.
+
+    A character that plain LaTeX does not have is shown by its code point.
+    """
     parts: list[str] = []
     characters = unicodedata.normalize("NFC", printable(name))
     for in_mathematics, run in itertools.groupby(characters, lambda c: bool(_as_mathematics(c))):
@@ -102,7 +106,10 @@ def latex_text(name: str) -> str:
 
 
 def _atom(tokens: list[str], as_argument: bool = False) -> None:
-    """Takes a character, a group, or a command with its arguments, off the end of `tokens`."""
+    """Parse a character, a group, or a command with its arguments, off the end of `tokens`.
+
+    The tokens are in reverse order. Anything that is not allowed raises `KeyError`.
+    """
     token = tokens.pop()
     if token == "{":
         _formula(tokens, "}")
@@ -130,6 +137,7 @@ def _delimiter(tokens: list[str]) -> None:
 
 
 def _formula(tokens: list[str], closer: str) -> None:
+    """Parse atoms, with their subscripts and superscripts, up to and including `closer`."""
     scripts: list[str] = []  # an atom may have one of each kind
     while tokens[-1] != closer:
         if tokens[-1] not in ("_", "^", "'"):
@@ -148,6 +156,7 @@ def _formula(tokens: list[str], closer: str) -> None:
 
 
 def is_sound(label: str) -> bool:
+    """Test whether a label is well-formed mathematics that uses only the known commands."""
     if not (label.strip() and label.isascii() and label.isprintable() and len(label) < _LONGEST):
         return False
     try:
@@ -158,7 +167,7 @@ def is_sound(label: str) -> bool:
 
 
 def as_label(label: str | None) -> str | None:
-    """Mathematics that can stand between dollar signs in a table's cell, or else None."""
+    """Return a label as mathematics that is safe between dollar signs in a cell, or else None."""
     text = "".join(c if c.isascii() else f"{_as_mathematics(c) or c} " for c in label or "")
     text = re.sub(r"\\([a-zA-Z]+)", lambda m: "\\" + _PLAINER.get(m[1], m[1]), text)
     return text if is_sound(text) else None

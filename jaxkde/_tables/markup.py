@@ -12,16 +12,20 @@ Entry = tuple[str, str | None, Sequence[Quote | None]]  # a name, a label, and e
 
 
 def markdown_text(name: str) -> str:
+    """Escape a name so that Markdown shows it as it is."""
     return re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", printable(name))
 
 
 def _label(name: str, label: str | None) -> str | None:
-    """A name with mathematics between dollar signs is its own label."""
+    """Return a row's label as safe mathematics, or None.
+
+    Without a usable label, a name that has mathematics between dollar signs serves as one.
+    """
     return as_label(label) or as_label(without_dollars(name) if name.count("$") % 2 == 0 else None)
 
 
 def latex_tabular(rows: Iterable[Sequence[str]], header: Sequence[str]) -> str:
-    """The rows are LaTeX already."""
+    """Lay out a `tabular`. The cells must be LaTeX already, while the header is escaped here."""
 
     def line(cells: Iterable[str]) -> str:
         return " & ".join(cells) + r" \\"
@@ -41,6 +45,8 @@ def latex_tabular(rows: Iterable[Sequence[str]], header: Sequence[str]) -> str:
 
 
 def latex_table(entries: Sequence[Entry], header: Sequence[str]) -> str:
+    """Write a `tabular` with a row for each entry, and a column of quotes for each run."""
+
     def row(name: str, label: str | None, quotes: Sequence[Quote | None]) -> list[str]:
         first = f"${sound}$" if (sound := _label(name, label)) else latex_text(name)
         cells = ("" if q is None else f"${q.latex()}$" if q.relation else "---" for q in quotes)
@@ -50,12 +56,14 @@ def latex_table(entries: Sequence[Entry], header: Sequence[str]) -> str:
 
 
 def markdown_grid(rows: Iterable[Sequence[str]], header: Sequence[str]) -> str:
-    """The rows are Markdown already."""
+    """Lay out a Markdown table. The cells must be Markdown already, while the header is escaped."""
     lines = [list(map(markdown_text, header)), ["---"] * len(header), *rows]
     return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
 
 
 def markdown_table(entries: Sequence[Entry], header: Sequence[str]) -> str:
+    """Write a Markdown table with a row for each entry, and a column of quotes for each run."""
+
     def row(name: str, label: str | None, quotes: Sequence[Quote | None]) -> list[str]:
         sound = _label(name, label)
         first = f"${sound}$" if sound and not re.search("[|<]", sound) else markdown_text(name)

@@ -46,6 +46,7 @@ class EvidenceTable(Table):
 
 
 def evidence_table(named: Sequence[tuple[str, Evidence]]) -> EvidenceTable:
+    """Rank named models by their evidence, with each one's log Bayes factor against the best."""
     ranked = sorted(named, key=lambda entry: (math.isnan(entry[1].log_z), -float(entry[1].log_z)))
     best = ranked[0][1]
 

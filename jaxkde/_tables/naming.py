@@ -14,7 +14,10 @@ from jaxkde._results import Density, Selection
 
 
 def _named(tree: PyTree, kind: type | UnionType, prefix: str = "") -> list[tuple[str, PyTree]]:
-    """The results of a kind in a tree, in the user's order; none if it holds anything else."""
+    """List a tree's results of one kind with their names, in the user's order.
+
+    The list is empty if the tree holds anything else.
+    """
     if isinstance(tree, Pairs | Joint | Density2D) and issubclass(Density, kind):
         names = (
             tree._names
@@ -34,17 +37,23 @@ def _named(tree: PyTree, kind: type | UnionType, prefix: str = "") -> list[tuple
 
 
 def named_results(tree: PyTree) -> list[tuple[str, Density | Selection]]:
+    """List each `Density` or `Selection` in a tree by name, or nothing if it holds anything else.
+
+    A `Pairs`, a `Joint` or a `Density2D` gives its margins.
+    """
     return _named(tree, Density | Selection)
 
 
 def named_comparisons(tree: PyTree) -> list[tuple[str, Comparison]]:
+    """List each `Comparison` in a tree by name, or nothing if it holds anything else."""
     return _named(tree, Comparison)
 
 
 def named_evidence(tree: PyTree) -> list[tuple[str, Evidence]]:
+    """List each `Evidence` in a tree by name, or nothing if it holds anything else."""
     return _named(tree, Evidence)
 
 
 def printable(name: str) -> str:
-    """A name with its control characters spelled out, so that a terminal cannot obey them."""
+    """Spell out a name's control characters, so that a terminal cannot obey them."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in name)

@@ -19,13 +19,14 @@ from jaxkde._inputs import element_names
 
 @cache
 def _normal_table() -> tuple[np.ndarray, np.ndarray]:
-    """Logits and their normal scores, between which a line is good to six decimals."""
+    """Tabulate logits and their normal scores. Linear interpolation is good to six decimals."""
     scores = np.linspace(-7, 7, 8001)
     tails = np.log([NormalDist().cdf(score) for score in scores])
     return tails - tails[::-1], scores
 
 
 def _of_ranks(chains: np.ndarray) -> float:
+    """Compute R-hat from the normal scores of the ranks of draws `(chain, draw)`."""
     _, which, ties = np.unique(chains.ravel(), return_inverse=True, return_counts=True)
     p = (np.cumsum(ties) - (ties - 1) / 2 - 3 / 8) / (chains.size + 1 / 4)
     z = np.interp(np.log(p / (1 - p)), *_normal_table())[which].reshape(chains.shape)
@@ -35,6 +36,7 @@ def _of_ranks(chains: np.ndarray) -> float:
 
 
 def _r_hat(chains: np.ndarray) -> float:
+    """Return the larger of the bulk and the folded split R-hat, or NaN if they are undefined."""
     half = chains.shape[1] // 2
     if len(chains) < 2 or half < 2 or not np.isfinite(chains).all() or np.ptp(chains) == 0:
         return math.nan
@@ -43,7 +45,10 @@ def _r_hat(chains: np.ndarray) -> float:
 
 
 def r_hats_of(tasks: Iterable[Task]) -> dict[str, float]:
-    """By element. Chains are cut to the shortest. Weighted or independent rows have none."""
+    """Compute the R-hat of every element of the tasks' variables, by name.
+
+    Chains are cut to the length of the shortest. Weighted or independent rows give NaN.
+    """
     found = {}
     for task in tasks:
         name, draws, coords = task.variable.name, task.variable.draws, task.variable.coords

@@ -1,4 +1,4 @@
-"""Numbers with the digits that their errors deserve."""
+"""Rounding values and their errors to the digits that the errors justify."""
 
 import itertools
 import math
@@ -18,7 +18,7 @@ _SYMMETRY = 0.15  # errors that differ by less than this share are quoted as one
 
 
 def position(x: float, h: float) -> str:
-    """A position with the digits that a curve of width h can resolve."""
+    """Format a position with the digits that a curve of bandwidth h can resolve."""
     if not (math.isfinite(x) and h > 0):
         return "-" if math.isnan(x) else f"{x:.7g}"
     if x == 0 and h < 1e-6:
@@ -26,7 +26,8 @@ def position(x: float, h: float) -> str:
     decimals = 2 - math.floor(math.log10(h))
     if decimals <= 8 and abs(x) < 1e12:
         return f"{x:z.{max(decimals, 0)}f}"
-    if 1e-3 < abs(x) < 1e12:  # beside a bound, where only float32's digits tell them apart
+    # Beside a bound, it takes all of float32's digits to tell positions apart.
+    if 1e-3 < abs(x) < 1e12:
         return f"{x:.9g}"
     return f"{x:.{min(max(math.floor(math.log10(abs(x) or h)) + decimals, 1), 15)}e}"
 
@@ -49,13 +50,14 @@ class Quote(NamedTuple):
         return body if self.relation == "=" else f"{self.relation} {body}"
 
     def latex(self) -> str:
-        """For mathematics mode."""
+        """Write the quote for LaTeX's mathematics mode."""
         if self.intervals:
             return r" \cup ".join(f"[{a.latex()}, {b.latex()}]" for a, b in self.intervals)
         text = self._written(r"{0} \pm {1}", "{0}^{{+{1}}}_{{-{2}}}", r" \times 10^{{{0}}}")
         return text.replace("<=", r"\leq").replace(">=", r"\geq")
 
     def text(self) -> str:
+        """Write the quote as plain text."""
         if self.intervals:
             return " or ".join(f"[{a.text()}, {b.text()}]" for a, b in self.intervals)
         return self._written(
@@ -64,7 +66,7 @@ class Quote(NamedTuple):
 
 
 def _rounded(relation: str, value: float, errors: Sequence[float], precision: float) -> Quote:
-    """With two figures of `precision`, and the same decimals for all."""
+    """Quote a value and its errors, all rounded at the second significant figure of `precision`."""
     last = math.floor(math.log10(float(f"{precision:.1e}"))) - 1
     power = math.floor(math.log10(max(abs(value), *errors, precision)))
     power = 0 if -_PLAIN_POWERS <= power < _PLAIN_POWERS else power
@@ -77,7 +79,7 @@ def _rounded(relation: str, value: float, errors: Sequence[float], precision: fl
 
 
 def _exact(relation: str, value: float, errors: Sequence[float] = ()) -> Quote:
-    """A constant, or values of a discrete variable, which need no rounding."""
+    """Quote a constant, or values of a discrete variable, which need no rounding."""
     if not any(errors):
         mantissa, _, power = f"{value:z.{7 if value % 1 else 15}g}".partition("e")
         return Quote(relation, mantissa, power=int(power or 0))
@@ -90,13 +92,14 @@ def _interval(low: float, high: float) -> tuple[Quote, Quote]:
 
 
 def checked_centre(centre: object) -> Centre:
+    """Check that the `quote` option is "median" or "mode", and return it."""
     return cast(Centre, method_name(centre, ("median", "mode"), "quote"))
 
 
 def quote(digest: Digest, centre: Centre = "median") -> Quote:
-    """The median with equal tails, or the mode with the HDI; or the one limit that there is.
+    """Quote a scalar as its median with equal tails, its mode with the HDI, or a one-tailed limit.
 
-    If that would reach across a gap between modes, it is the highest-density region instead.
+    If the interval would span a gap between modes, the highest-density region is quoted instead.
     """
     lower, upper = digest.limits
     if digest.h == 0:
@@ -109,7 +112,8 @@ def quote(digest: Digest, centre: Centre = "median") -> Quote:
     )
     if one_tailed:
         low, high = np.where(np.isnan(digest.limits), digest.domain, digest.limits).tolist()
-    if digest.periodic:  # the ends go on either side of the value, and the value near the valleys
+    # Move an angle by whole turns: the value to near the median, and the ends to either side of it.
+    if digest.periodic:
         value += digest.turn * round((digest.median - value) / digest.turn)
         low, high = value - (value - low) % digest.turn, value + (high - value) % digest.turn
     if ((digest.valleys > low) & (digest.valleys < high)).any():

@@ -1,4 +1,4 @@
-"""What tables and plots share: several runs, each draws or results, and options by name."""
+"""Gathering the runs that tables and plots take, as draws or results, and their options by name."""
 
 import itertools
 import re
@@ -44,9 +44,14 @@ class Element(NamedTuple):
 def by_element(
     given: Foreign, shown: Sequence[str], every: Sequence[str], argument: str
 ) -> dict[str, Foreign]:
-    """An option for each scalar, from a list in the figure's order or a dict by name.
+    """Spread an option, such as `labels` or `truths`, into a dict with an entry for each scalar.
 
-    In a dict, an array's name takes a value for each of its elements, or one for all.
+    Args:
+        given: a list in the order of `shown`, or a dict by name. In a dict, an array's name takes a
+            value for each of its elements, or one for all. None gives no entry.
+        shown: the scalars in the table or figure. If there is one, a bare value will do.
+        every: all the scalars that a dict may name.
+        argument: the option's name, for error messages.
     """
     if given is None:
         return {}
@@ -74,6 +79,7 @@ def by_element(
 
 
 def run_names(names: Sequence[str] | None, count: int) -> list[str]:
+    """Check the user's names for `count` runs, or else call them "run 1", "run 2" and so on."""
     if names is None:
         return [f"run {number}" for number in range(1, count + 1)]
     names = [names] if isinstance(names, str) else list(map(str, names))
@@ -94,14 +100,19 @@ def _elements(named: Iterable[tuple[str, Density | Selection]]) -> dict[str, Ele
 
 
 class Gathered(NamedTuple):
-    chosen: list[str]
-    every: list[str]
+    """Several runs' results, scalar by scalar, as `gather_runs` returns them."""
+
+    chosen: list[str]  # the names of the scalars to show
+    every: list[str]  # the names of all the scalars, in any run
     runs: list[dict[str, Element]]  # each with those of the chosen scalars that it has
     tasks: list[list[Task]]  # for each run; none if it came as results
 
 
 def gather_runs(runs: Sequence[Foreign], variables: Variables, options: DensityOptions) -> Gathered:
-    """Runs that are draws are estimated, and their flags are announced to the user's line."""
+    """Collect the chosen scalars' results from several runs, each given as draws or as results.
+
+    Draws are fitted with `options`, and their flags are announced as warnings at the user's call.
+    """
     sources = [_elements(named_results(run)) or inputs_of(run, options) for run in runs]
     if options and not any(isinstance(source, Inputs) for source in sources):
         raise TypeError(f"{', '.join(options)} can only be given with draws, not with a result")
@@ -132,7 +143,10 @@ def gather_runs(runs: Sequence[Foreign], variables: Variables, options: DensityO
 def digests_of(
     run: Mapping[str, Element], prob: float, band: float = 0.9
 ) -> Iterator[Digest | None]:
-    """For each element in turn; None for a `Selection`, which has no curve."""
+    """Yield each element's `Digest` in turn, or None for a `Selection`, which has no curve.
+
+    `prob` is the mass of the intervals, and `band` the probability of the band.
+    """
     for _, group in itertools.groupby(run.values(), lambda element: id(element.result)):
         members = list(group)
         result, positions = members[0].result, [element.position for element in members]
@@ -144,4 +158,5 @@ def digests_of(
 
 
 def looks_like_latex(label: str) -> bool:
+    """Test whether a label has a dollar sign, a backslash, or a subscript or power in braces."""
     return re.search(r"[$\\]|[_^]\{", label) is not None

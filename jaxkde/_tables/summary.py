@@ -1,4 +1,4 @@
-"""`summary`."""
+"""`summary`: a table of densities, of comparisons, or of models' evidence."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -27,6 +27,7 @@ from jaxkde._tables.verdict import comparison_table
 def _row(
     name: str, element: Element, digest: Digest | None, centre: Centre, r_hat: float
 ) -> tuple[Row, RowDetail]:
+    """Make one scalar's row of the table, and the details that are needed to print it."""
     result = element.result
     h, ess, status = (
         fetch(a).flat[element.position].item() for a in (result.h, result.ess, result.status)
@@ -57,6 +58,7 @@ def _row(
 
 
 def _relabelled(detail: RowDetail, label: str | None) -> RowDetail:
+    """Put the user's label, if there is one, in place of a row's own."""
     if label is None:
         return detail
     bare = looks_like_latex(label) and "$" not in label
@@ -73,7 +75,7 @@ def summary(
     quote: Centre = "median",
     **options: Unpack[DensityOptions],
 ) -> Table:
-    """A table of mean, sd, mode, HDI, h, ess, R-hat and status, for a terminal or a paper.
+    """Tabulate each scalar's mean, sd, mode, HDI, h, ess, R-hat and status, to print or publish.
 
     Args:
         data: a result, a tree of results, or draws, to which `kde` is applied with `options`.

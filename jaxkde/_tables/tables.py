@@ -17,7 +17,10 @@ _LAST = {key: place for place, key in enumerate(("h", "ess", "gain", "r_hat", "s
 
 
 def render(rows: Sequence[Sequence[str]], header: Sequence[str], style: str = "simple") -> str:
-    """Text on the left and figures on the right. The `"html"` style escapes every cell."""
+    """Lay out cells with `tabulate`, with text aligned left and figures right.
+
+    The `"html"` style escapes every cell.
+    """
     align = [
         "left" if name in ("name", "run", "verdict", "status", "") else "right" for name in header
     ]
@@ -26,6 +29,7 @@ def render(rows: Sequence[Sequence[str]], header: Sequence[str], style: str = "s
 
 
 def text_table(rows: Sequence[Sequence[str]], header: Sequence[str]) -> str:
+    """Lay out cells in aligned columns, or between tabs if `tabulate` is not installed."""
     try:
         return render(rows, header)
     except ImportError as error:
@@ -35,9 +39,11 @@ def text_table(rows: Sequence[Sequence[str]], header: Sequence[str]) -> str:
 
 
 class RowDetail(NamedTuple):
+    """What a `Table` needs to print a row, beyond the figures that the row shows the user."""
+
     label: str | None
     quote: Quote | None
-    widths: dict[str, float]  # the kernel's, near each of the row's positions
+    widths: dict[str, float]  # the kernel's width near each of the row's positions, for rounding
     title: str | None = None  # the user's own text, in place of the name
 
 
@@ -58,6 +64,8 @@ class Table:
     _details: tuple[RowDetail, ...] = ()  # for each row; a pickle of format 0 has none
 
     def _cells(self) -> tuple[list[list[str]], list[str]]:
+        """Return the formatted cells, row by row, and the header."""
+
         def cell(row: Row, detail: RowDetail, key: str) -> str:
             value = row.get(key, math.nan)
             if key in ("name", "run", "status"):
@@ -82,6 +90,7 @@ class Table:
         )
 
     def _entries(self) -> tuple[list[Entry], list[str]]:
+        """Return an entry for each scalar, with each run's quote, and the header for them."""
         if not any(detail.quote for detail in self._details):
             raise ValueError(
                 "only densities have limits to quote; pass draws or kde's result to summary"

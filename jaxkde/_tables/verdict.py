@@ -22,8 +22,8 @@ from jaxkde._tables.tables import Row, Table
 Verdict: TypeAlias = Literal["agree", "differ", "unsure"]
 
 _LEVEL, _POWER = 0.05, 0.8
-_CLEAR = 1e-4  # the level for a flagged row, whose p-value may be too small
-# A shift must be this much larger for the smooth test to find than for a test of shifts alone.
+_CLEAR = 1e-4  # A flagged row has this stricter level, since its p-value may be too small.
+# The smooth test needs a shift this many times larger than a test of shifts alone would.
 _COST_OF_BREADTH = 1.12
 _TITLES = {"js_mcse": "±", "overlap_mcse": "±", "unseen_shift": "unseen shift"}
 
@@ -64,6 +64,8 @@ class ComparisonTable(Table):
         return cells, [_TITLES.get(key, key) for key in self.rows[0]]
 
     def _conclusion(self) -> list[str]:
+        """Write the sentences under the table: the verdict, and what only one run has."""
+
         def named(verdict: Verdict) -> list[str]:
             return [printable(row["name"]) for row in self.rows if row["verdict"] == verdict]
 
@@ -111,6 +113,11 @@ def _rows(name: str, comparison: Comparison) -> Iterator[Row]:
 def comparison_table(
     named: Sequence[tuple[str, Comparison]], variables: Variables
 ) -> ComparisonTable:
+    """Judge named comparisons, and tabulate them with those that differ most first.
+
+    Rows without flags are tested together by Holm's rule. A flagged row is "unsure" unless its
+    p-value is very small. `variables` chooses the rows; None takes them all.
+    """
     every = {row["name"]: row for entry in named for row in _rows(*entry)}
     rows = [every[name] for name in chosen_names(list(every), variables)]
     judged = [row for row in rows if not row["status"] & ~Status.CONSTANT.value]

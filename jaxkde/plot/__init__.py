@@ -1,4 +1,7 @@
-"""Plots in matplotlib. `corner` returns a figure. The others take `ax=`, and return their axes."""
+"""Plots of densities, pairs, comparisons and bandwidth diagnostics, drawn with matplotlib.
+
+`corner` returns a figure. The others take `ax=`, and return their axes.
+"""
 
 from jaxkde.plot._comparison import compare
 from jaxkde.plot._contours import contours

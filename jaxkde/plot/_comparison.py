@@ -1,4 +1,4 @@
-"""Two runs' curves over each other, under the verdict on each variable."""
+"""`plot.compare`: two runs' curves in one panel, under the verdict on each variable."""
 
 import re
 import textwrap
@@ -38,7 +38,7 @@ def compare(
     max_panels: int = 12,
     **options: Unpack[DensityOptions],
 ) -> Foreign:
-    """Both runs' curves and bands, with the variables that differ most first.
+    """Plot two runs' curves and bands together, with the variables that differ most first.
 
     Each panel has its verdict and, where the runs agree, the shift that could have gone unseen.
 

@@ -1,4 +1,4 @@
-"""`plot.contours`."""
+"""`plot.contours`: the highest-density regions of one pair."""
 
 from collections.abc import Sequence
 from weakref import WeakKeyDictionary
@@ -37,7 +37,7 @@ def contours(
     label: str | None = None,
     legend: bool = True,
 ) -> Foreign:
-    """The smallest regions that hold the given shares of a pair's mass.
+    """Plot the smallest regions that hold the given shares of a pair's mass.
 
     Args:
         density: from `kde2d`, or one pair of `pairs`.

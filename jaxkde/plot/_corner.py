@@ -46,7 +46,7 @@ Surfaces = dict[tuple[int, str, str], Surface]  # by a run's number and two name
 def _with_regions(
     runs: Sequence[ShownRun], axes: dict[str, Placement], probs: list[float]
 ) -> tuple[Surfaces, dict[str, Placement]]:
-    """Every pair's surface, and the axes widened to hold their regions."""
+    """Compute every run's surface for every pair, and widen the axes to hold their regions."""
 
     def surface(key: tuple[int, str, str]) -> Surface:
         run, (x, y) = runs[key[0]], key[1:]
@@ -67,6 +67,7 @@ def _with_regions(
 
 
 def _diagonal(ax: Foreign, scalar: Scalar, runs: Sequence[ShownRun], prior: Foreign) -> None:
+    """Draw one scalar's panel on the diagonal: each run's curve, and the prior if there is one."""
     placed, present = scalar.placed, [run for run in runs if scalar.name in run.digests]
     digests = [placed.aligned(run.digests[scalar.name]) for run in present]
     for run, digest in zip(present, digests, strict=True):
@@ -90,6 +91,7 @@ def _diagonal(ax: Foreign, scalar: Scalar, runs: Sequence[ShownRun], prior: Fore
 
 
 def _described(runs: Sequence[ShownRun], name: str, given: str | None, placed: Placement) -> Scalar:
+    """Choose a scalar's label and ticks. `given` is the user's label for it, if any."""
     own = (run.pairs[name]._label for run in runs if name in run.digests)
     text, label = label_for(name, given, next((label for label in own if label), None))
     digest, ticks = placed.like, Ticks([], [])
@@ -110,6 +112,7 @@ def _below_diagonal(
     surfaces: Surfaces,
     probs: list[float],
 ) -> None:
+    """Draw one pair's panel, with each run's regions."""
     for number, run in enumerate(runs):
         if surface := surfaces.get((number, x.name, y.name)):
             draw_surface(ax, surface, (x.placed, y.placed), run.color, run.line, run.filled)
@@ -123,7 +126,10 @@ def _mark(
     truths: dict[str, float],
     divergent: dict[str, np.ndarray],
 ) -> None:
-    """`scalars` are the panel's: one on the diagonal, and otherwise two."""
+    """Mark true values and divergent draws on a panel.
+
+    `scalars` holds one scalar for a panel on the diagonal, and otherwise two.
+    """
     for which, scalar in zip("xy", scalars, strict=False):
         if scalar.name in truths:
             draw_truth(ax, which, truths[scalar.name], scalar.placed)
@@ -151,7 +157,7 @@ def corner(
     quote: Centre = "median",
     **options: Unpack[DensityOptions],
 ) -> Foreign:
-    r"""Each scalar's density, and each pair's regions, for one run or several.
+    r"""Draw a corner plot of each scalar's density and each pair's regions, for one run or several.
 
     Args:
         *runs: draws of any kind that `kde` takes, or a `Pairs`. Their variables may differ.

@@ -13,14 +13,15 @@ from jaxkde.plot._style import font_size, is_customised, legible
 from jaxkde.plot._ticks import Ticks
 from jaxkde.plot._views import Placement
 
-_GAP = 0.05  # between panels, in inches, as are the next
+_GAP = 0.05  # the gap between panels; this and the next three are in inches
 _LARGEST_PANEL, _SMALLEST_PANEL, _USUAL_WIDTH = 2.2, 1.05, 8.5
 _LONGEST_TITLE = 24  # characters of a name
-_CHARACTER, _LINE = 0.0094, 0.0245  # inches for each point of type
+# A character's width and a line's height, in inches for each point of type size.
+_CHARACTER, _LINE = 0.0094, 0.0245
 
 
 class Scalar(NamedTuple):
-    """One row and column of the figure."""
+    """One scalar of a corner plot, with the label, axis and ticks of its row and column."""
 
     name: str
     text: str  # what it is called if it has no `label`
@@ -32,7 +33,18 @@ class Scalar(NamedTuple):
 def corner_panels(
     scalars: Sequence[Scalar], title_lines: int, panel: float | None
 ) -> tuple[Foreign, dict[tuple[int, int], Foreign]]:
-    """The figure and its axes by row and column, laid out by hand: matplotlib's own way is slow."""
+    """Create a corner plot's figure and its labelled, empty panels.
+
+    The layout is computed here, since matplotlib's automatic one is slow.
+
+    Args:
+        scalars: one for each row and column.
+        title_lines: the lines of text to leave room for above the diagonal.
+        panel: a panel's side in inches, or None to choose it.
+
+    Returns:
+        The figure, and its axes by (row, column).
+    """
     count = len(scalars)
     tick, label = (
         max(map(font_size, ("xtick.labelsize", "ytick.labelsize"))),
@@ -80,7 +92,10 @@ def corner_panels(
 
 
 def _shortened(name: str, width: int, lines: int) -> str:
-    """As plain text. Names often differ only at their ends, so the middle is left out."""
+    """Fit a name into `lines` lines of `width` characters, as plain text.
+
+    Names often differ only at their ends, so it is the middle that is left out.
+    """
     text, room = printable(name), max(width, 4) * lines
     if len(text) > room:
         text = text[: room // 2] + "\N{HORIZONTAL ELLIPSIS}" + text[1 - room // 2 :]
@@ -96,7 +111,11 @@ def _dress(
     panel: float,
     slanted: bool = False,
 ) -> None:
-    """One side of a panel. Only the figure's `outer` sides have labels, `offset` panels away."""
+    """Set the scale, limits and ticks of a panel's x or y axis.
+
+    Only an axis on the figure's `outer` edge gets labels. `offset` places its name, as a share of
+    the panel's side, which is `panel` inches.
+    """
     axis, ticks = getattr(ax, f"{which}axis"), scalar.ticks
     scalar.placed.scale.apply(ax, which)
     getattr(ax, f"set_{which}lim")(scalar.placed.view)
@@ -105,7 +124,7 @@ def _dress(
     axis.minorticks_off()
     axis.set_label_coords(*((0.5, offset) if which == "x" else (offset, 0.5)))
     if not outer:
-        # Or else matplotlib would still format the hidden labels.
+        # Without a null formatter, matplotlib would still format the hidden labels.
         axis.set_tick_params(label1On=False)
         axis.set_major_formatter(require("matplotlib.ticker", "plot").NullFormatter())
         return
@@ -124,7 +143,10 @@ def _dress(
 
 
 def _title(run: ShownRun, name: str, probs: list[float], centre: Centre) -> str:
-    """Limits at the first probability; a one-tailed limit at the last, as papers quote them."""
+    """Quote one run's value and limits for a scalar, to follow its name in a title.
+
+    Limits are at the first of `probs`. A one-tailed limit is at the last, as papers quote them.
+    """
     quoted, note = quote(run.digests[name], centre), ""
     if quoted.relation[:1] in ("<", ">") and len(probs) > 1:
         wider = quote(next(make_digests(run.pairs[name], probs[-1])))
@@ -137,6 +159,7 @@ def _title(run: ShownRun, name: str, probs: list[float], centre: Centre) -> str:
 
 
 def _keep_on_the_page(title: Foreign, ax: Foreign) -> None:
+    """Shrink a title's type if it would run past the figure's right edge."""
     room = 0.97 * (ax.figure.bbox.x1 - ax.bbox.x0)
     title.set_fontsize(title.get_fontsize() * min(room / title.get_window_extent().width, 1))
 
@@ -144,7 +167,10 @@ def _keep_on_the_page(title: Foreign, ax: Foreign) -> None:
 def add_titles(
     ax: Foreign, scalar: Scalar, runs: Sequence[ShownRun], probs: list[float], centre: Centre
 ) -> None:
-    """They start at the panel's left if they are long, since only its right is free."""
+    """Write each run's quoted value above a panel on the diagonal.
+
+    A long title starts at the panel's left edge, since there is free space only to its right.
+    """
     name = scalar.label or _shortened(scalar.text, _LONGEST_TITLE, lines=1)
     lines = [
         (f"{name}{_title(run, scalar.name, probs, centre)}".strip(), run.color)
@@ -172,6 +198,7 @@ def add_titles(
 
 
 def corner_legend(figure: Foreign, count: int, handles: list[Foreign]) -> None:
+    """Add the legend at the upper right of a corner plot of `count` scalars."""
     size = font_size("legend.fontsize")
     if not is_customised("legend.fontsize"):  # a large figure is looked at from further away
         size = max(size, min(0.9 * figure.get_figwidth(), 26)) if count > 2 else size - 1

@@ -17,6 +17,8 @@ _MOST_VARIABLES = 60
 
 
 class ShownRun(NamedTuple):
+    """One run of a corner plot: its densities, and the style in which they are drawn."""
+
     pairs: Pairs
     inputs: Inputs | None  # the draws, unless the run came as a `Pairs`
     digests: dict[str, Digest]
@@ -28,7 +30,12 @@ class ShownRun(NamedTuple):
 def estimated(
     runs: Sequence[Foreign], variables: Variables, options: DensityOptions
 ) -> tuple[list[str], list[tuple[Pairs, Inputs | None]], list[Finding]]:
-    """The scalars to show, each run's densities for those that it has, and their flags."""
+    """Choose the scalars to show, and fit the pairs of each run that is given as draws.
+
+    Returns:
+        The scalars' names; each run's `Pairs` with its inputs, which are None if it came as a
+        `Pairs`; and the flags to announce.
+    """
     if any(named_results(run) for run in runs if not isinstance(run, Pairs)):
         raise TypeError("a corner plot needs draws, or the result of pairs")
     if options and all(isinstance(run, Pairs) for run in runs):
@@ -57,7 +64,10 @@ def estimated(
 
 
 def divergent_draws(run: ShownRun, marks: Foreign) -> dict[str, np.ndarray]:
-    """Each scalar's values at the marked draws. `marks` is a mask, or True for the run's own."""
+    """Return each scalar's values at the divergent draws, by name.
+
+    `marks` is a mask `(chain, draw)`, or True for the divergences that the run recorded.
+    """
     if marks is True:
         marks = None if run.inputs is None else run.inputs.run.divergent
     if run.inputs is None or marks is None:
@@ -80,6 +90,7 @@ def styled(
     colors: Sequence[Foreign] | None,
     filled: bool | Sequence[bool] | None,
 ) -> list[ShownRun]:
+    """Give each run its colour, line and fill, and digests whose intervals have mass `prob`."""
     count = len(found)
     colors = [run_color(number) for number in range(count)] if colors is None else colors
     fills = [number < 2 for number in range(count)] if filled is None else filled

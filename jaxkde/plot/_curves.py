@@ -24,16 +24,19 @@ from jaxkde.plot._style import ink, run_color
 from jaxkde.plot._views import Placement, Range, bar_step, on_scale, place, top_of
 
 _MOST_CHAINS = 16
-_PLACED: WeakKeyDictionary[Foreign, Placement] = WeakKeyDictionary()  # so that later curves follow
+# The first placement on each axes is kept, so that curves that are added later can follow it.
+_PLACED: WeakKeyDictionary[Foreign, Placement] = WeakKeyDictionary()
 
 
 def without_a_curve(digest: Digest) -> str:
+    """Return the text that a panel shows for a scalar that is constant or has no estimate."""
     return "no estimate" if math.isnan(digest.h) else f"constant: {position(digest.mode, 0)}"
 
 
 def _draw(
     ax: Foreign, digest: Digest, placed: Placement, band: bool, hdi: bool, **style: Foreign
 ) -> None:
+    """Draw one run's curve and, if they are asked for, its band and the bar under its HDI."""
     color = draw_marginal(ax, digest, placed, zorder=3, **style).get_color()
     x, (_, lower, upper) = on_scale(digest, placed.scale)
     if band and digest.bars is None:
@@ -64,7 +67,7 @@ def _placement(
     given: Foreign,
     truth: float | None,
 ) -> Placement:
-    """Curves that are on the axes already stay in view, and set its scale."""
+    """Choose a panel's axis. Curves that are on it already stay in view, and set its scale."""
     if not ax.lines:
         _PLACED[ax] = place(name, digests, wanted, given, truth)
         return _PLACED[ax]
@@ -80,7 +83,7 @@ def _placement(
 
 
 def _single_chains(tasks: Sequence[Task]) -> Iterator[tuple[str, Digest]]:
-    """Each scalar's digest from each chain on its own."""
+    """Fit the first `_MOST_CHAINS` chains one by one, and yield each scalar's name and digest."""
     for task in tasks:
         variable = task.variable
         names = element_names(variable.name, variable.draws.shape, variable.coords)
@@ -90,7 +93,7 @@ def _single_chains(tasks: Sequence[Task]) -> Iterator[tuple[str, Digest]]:
 
 
 def _finish(ax: Foreign, digests: list[Digest], placed: Placement, alone: bool) -> None:
-    """The height, the flags, and what stands in for a missing curve."""
+    """Set a panel's axes and height, and write its flags and any text for a missing curve."""
     if any(digest.h > 0 for digest in digests):
         set_axis(ax, "x", placed, 4)
         ax.locator_params("y", nbins=5, steps=[1, 2, 5, 10])
@@ -129,7 +132,7 @@ def density(
     ranges: Mapping[str, Range] | None = None,
     **options: Unpack[DensityOptions],
 ) -> Foreign:
-    """A panel for each scalar variable: its curve, a shaded band, and a bar under the HDI.
+    """Plot each scalar's density in a panel, with a shaded band and a bar under the HDI.
 
     Args:
         data: a `Density`, a tree of them, a `Pairs`, or draws, to which `kde` is applied with

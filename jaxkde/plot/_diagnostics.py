@@ -1,4 +1,4 @@
-"""Plots of the paper's quantities, for looking inside a selection."""
+"""Plots that show how a bandwidth was chosen: the objectives, and the kernel's autocorrelation."""
 
 from collections.abc import Sequence
 
@@ -18,6 +18,7 @@ _PAPER_NAMES = {name.lower(): name for name in ("BCV", "SJse", "SJmin", "mBCV", 
 
 
 def _scalar(result: Foreign) -> Foreign:
+    """Return the one scalar result in a tree, or raise an error if there is none to plot."""
     leaves = named_results(result)
     if len(leaves) != 1 or leaves[0][1].batch_shape:
         raise ValueError("this plot takes the draws of one scalar variable")
@@ -34,7 +35,7 @@ def objectives(
     ax: Foreign = None,
     exact: bool = False,
 ) -> Foreign:
-    """Each method's objective against h, with a dot at the bandwidth that it chose.
+    """Plot each selector's objective against h, with a dot at the bandwidth that it chose.
 
     Args:
         draws: those of one scalar variable.
@@ -71,7 +72,7 @@ def objectives(
 def kernel_autocorr_time(
     draws: Foreign, h: Foreign = None, *, x: Foreign = None, ax: Foreign = None
 ) -> Foreign:
-    """tau(K_{h,x}) along x, with its mean zeta.
+    """Plot the kernel's autocorrelation time, tau(K_{h,x}), against x, with its mean, zeta.
 
     Args:
         draws: those of one scalar variable.

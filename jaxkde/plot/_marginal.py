@@ -8,11 +8,15 @@ from jaxkde._results import Digest
 from jaxkde.plot._style import prior_style, truth_style
 from jaxkde.plot._views import Placement, bar_step, modes_on_scale, on_scale
 
-UNSEEN = 0.01  # of the view: a mode or a region that is narrower gets a mark
+UNSEEN = 0.01  # A mode or a region that is narrower than this share of the view gets a marker.
 
 
 def draw_marginal(ax: Foreign, digest: Digest, placed: Placement, **style: Foreign) -> Foreign:
-    """Returns the line. For discrete draws it outlines bars, whose areas over a step are shares."""
+    """Draw one scalar's density, and return the matplotlib line.
+
+    Discrete draws become bars, whose heights are their shares divided by the step. A separate mode
+    that is too narrow to see gets a marker.
+    """
     if digest.bars is not None:
         step, (values, shares) = bar_step(digest), digest.bars
         x = (values[:, None] + step * np.array([-0.35, -0.35, 0.35, 0.35, np.nan])).ravel()
@@ -42,21 +46,27 @@ def draw_marginal(ax: Foreign, digest: Digest, placed: Placement, **style: Forei
 
 
 def _prior_heights(prior: Foreign, x: np.ndarray) -> np.ndarray:
-    """The density of a `Density`, of a SciPy or NumPyro distribution, or of a function."""
+    """Evaluate a prior at x: a `Density`, a SciPy or NumPyro distribution, or a function."""
     if hasattr(prior, "log_prob"):
         return np.asarray(numpyro_density(prior, x), float)
     return np.asarray(prior.pdf(x) if hasattr(prior, "pdf") else prior(x), float)
 
 
 def draw_prior(ax: Foreign, prior: Foreign, placed: Placement, own: Digest) -> None:
-    """`own` is a digest on the variable's own period, which is where its prior is known."""
+    """Draw a prior's density across the view.
+
+    `own` is the variable's digest on its declared period, which is where an angle's prior is known.
+    """
     left, right = placed.scale.forward(np.array(placed.view))
     x = placed.scale.inverse(np.linspace(left, right, 300))
     ax.plot(x, _prior_heights(prior, own.wrapped(x)) * placed.scale.stretch(x), **prior_style())
 
 
 def draw_truth(ax: Foreign, which: str, truth: float, placed: Placement) -> None:
-    """A true value that a log axis cannot hold, such as 0, is an arrow at that axis's end."""
+    """Mark a true value with a line across the x or y axis, as `which` says.
+
+    A value that a log axis cannot hold, such as 0, becomes an arrow at that axis's end.
+    """
     scale, value = placed.scale, placed.like.wrapped(truth)
     if scale.low < value < scale.high:
         (ax.axvline if which == "x" else ax.axhline)(value, **truth_style())

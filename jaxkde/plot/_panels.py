@@ -15,6 +15,7 @@ _LONGEST_LABEL = 8  # characters; beyond that, matplotlib takes out an offset or
 
 
 def panels_for(count: int, ax: Foreign, size: tuple[float, float]) -> np.ndarray:
+    """Return `count` axes: the user's `ax`, or a new grid whose panels are `size` inches each."""
     if ax is not None:
         axes = np.ravel(np.asarray(ax, object))
         if len(axes) < count:
@@ -33,7 +34,7 @@ def panels_for(count: int, ax: Foreign, size: tuple[float, float]) -> np.ndarray
 
 
 def typeset(label: str | None) -> str | None:
-    """A LaTeX label as matplotlib's mathematics, or None if it is broken."""
+    """Convert a LaTeX label to matplotlib's mathematics, or return None if it does not parse."""
     if not label:
         return None
     # Files written for LaTeX use a few old commands that matplotlib lacks.
@@ -51,7 +52,7 @@ def typeset(label: str | None) -> str | None:
 def set_label(
     setter: Callable[..., object], name: str, label: str | None, width: int = 34, **style: Foreign
 ) -> None:
-    """A variable's LaTeX label if it has a sound one, and else its name, as plain text."""
+    """Label an axis by `setter`, with a LaTeX label if it parses, and else with the plain name."""
     if math_text := typeset(label):
         setter(math_text, **style)
     else:
@@ -64,7 +65,10 @@ def legend_line(label: str, color: Foreign, linestyle: str, **style: Foreign) ->
 
 
 def add_legend(owner: Foreign, handles: list[Foreign], **style: Foreign) -> None:
-    """Names stay text unless they are sound LaTeX between dollar signs."""
+    """Add a legend to an axes or a figure.
+
+    Names stay plain text unless they hold valid LaTeX between dollar signs.
+    """
     labels = [handle.get_label() for handle in handles]
     legend = owner.legend(handles, [" "] * len(handles), frameon=False, **style)
     for text, label in zip(legend.get_texts(), labels, strict=True):
@@ -73,7 +77,10 @@ def add_legend(owner: Foreign, handles: list[Foreign], **style: Foreign) -> None
 
 
 def _room_for_labels(ax: Foreign, view: tuple[float, float]) -> int:
-    """How many fit along the x axis. matplotlib allows three ems for each, however long."""
+    """Estimate how many tick labels fit along the x axis.
+
+    matplotlib's own estimate allows three ems for each, however long it is.
+    """
     size, width = max(map(abs, view)), abs(view[1] - view[0]) or 1.0
     decimals = max(-math.floor(math.log10(width / 4)), 0)
     characters = min(len(f"{size:.{decimals}f}"), _LONGEST_LABEL) + (min(view) < 0)
@@ -81,6 +88,7 @@ def _room_for_labels(ax: Foreign, view: tuple[float, float]) -> int:
 
 
 def set_axis(ax: Foreign, which: str, placed: Placement, most_ticks: int) -> None:
+    """Set the scale, limits and ticks of the x or y axis. `most_ticks` is for log scales."""
     axis, bars = getattr(ax, f"{which}axis"), placed.like.bars
     placed.scale.apply(ax, which)
     getattr(ax, f"set_{which}lim")(placed.view)
@@ -96,7 +104,11 @@ def set_axis(ax: Foreign, which: str, placed: Placement, most_ticks: int) -> Non
 
 
 def label_for(name: str, given: str | None, own: str | None) -> tuple[str, str | None]:
-    """What a scalar is called in plain text, and in matplotlib's mathematics if it can be."""
+    """Choose a scalar's label from the user's `given` one, the run's `own`, and its name.
+
+    Returns:
+        The plain text, and the same in matplotlib's mathematics or else None.
+    """
     if given is None:
         return name, typeset(own) or (typeset(name) if "$" in name else None)
     return given, typeset(given) if looks_like_latex(given) else None

@@ -14,12 +14,14 @@ from jaxkde.plot._scales import Scale
 from jaxkde.plot._style import faded
 from jaxkde.plot._views import Placement, bar_step
 
-_OVERLAY = 0.85  # the opacity of a later run: any less, and two colours mix into a third
+# The opacity of a run that is drawn over another. Any less, and two colours mix into a third.
+_OVERLAY = 0.85
 _MOST_BARS = 32  # a discrete variable with more values is drawn as a continuous one
-_LEAST_MARKED = 0.005  # of the mass
+_LEAST_MARKED = 0.005  # the least mass for which a piece that is too small to see gets a marker
 
 
 def checked_probs(probs: float | Sequence[float]) -> list[float]:
+    """Check the regions' probabilities, and return them sorted and without repeats."""
     checked = checked_probability(np.atleast_1d(probs), "probs", np.dtype(float))
     if not checked.size:
         raise ValueError("probs is empty")
@@ -29,7 +31,10 @@ def checked_probs(probs: float | Sequence[float]) -> list[float]:
 def draw_without_a_surface(
     ax: Foreign, digests: Sequence[Digest], probs: Sequence[float], color: Foreign
 ) -> None:
-    """Beside a constant, the other variable's central intervals, as bars along that value."""
+    """Draw a pair that has a constant variable, as bars over the other's central intervals.
+
+    Two constants give a point. Nothing is drawn if either variable has no estimate.
+    """
     if any(math.isnan(digest.h) for digest in digests):
         return
     for prob, width in zip(probs, np.linspace(3.5, 1.2, len(probs)), strict=True):
@@ -45,7 +50,7 @@ def draw_without_a_surface(
 
 
 def region_key(color: Foreign, probs: Sequence[float], filled: bool) -> list[Foreign]:
-    """Legend entries that name the regions."""
+    """Make the legend entries that name the regions."""
     patch = require("matplotlib.patches", "plot").Patch
     if not filled:
         return [patch(color="none", label="contours: " + ", ".join(f"{100 * p:g}%" for p in probs))]
@@ -63,7 +68,11 @@ def _in_bars(
     barred: Sequence[bool],
     probs: Sequence[float],
 ) -> Surface:
-    """At each value of a discrete variable, the other's conditional density times its share."""
+    """Make the surface of a pair in which the variables marked in `barred` are discrete.
+
+    Each value of such a variable becomes a bar, whose height is the other's conditional density
+    times that value's share.
+    """
     sides = []
     for track, digest, bars in zip(tracks, digests, barred, strict=True):
         if bars and digest.bars is not None:
@@ -98,6 +107,7 @@ def _in_bars(
 def surface_on(
     pair: Density2D, digests: Sequence[Digest], scales: Sequence[Scale], probs: Sequence[float]
 ) -> Surface:
+    """Make a pair's `Surface` on the given scales, with bars for a variable that has few values."""
     tracks = list(map(Track.of, digests, edges_of(pair), (scale.for_a_track for scale in scales)))
     barred = [
         r.bars is not None and r.bars.shape[1] <= _MOST_BARS and s.linear
@@ -111,6 +121,7 @@ def surface_on(
 
 
 def holding_regions(placed: Placement, surface: Surface, axis: int, digest: Digest) -> Placement:
+    """Widen one axis to hold a surface's widest region, unless it is an angle or discrete."""
     if digest.periodic or digest.bars is not None:
         return placed
     low, high = placed.scale.inverse(np.array(surface.extent(axis)))
@@ -118,13 +129,13 @@ def holding_regions(placed: Placement, surface: Surface, axis: int, digest: Dige
 
 
 def tints(color: Foreign, count: int, see_through: bool) -> list[tuple[float, ...]]:
-    """A fill for each region, from the widest inwards."""
+    """Return a fill colour for each of `count` regions, from the widest inwards."""
     strengths = np.linspace(0.8, 0.28, count)[::-1]
     return [(*faded(color, strength), _OVERLAY if see_through else 1) for strength in strengths]
 
 
 def _shifts(surface: Surface, axis: int, placed: Placement) -> list[float]:
-    """The whole turns by which an angle's regions are moved into view."""
+    """List the shifts, in whole turns, that bring a copy of an angle's regions into view."""
     if not (turn := placed.like.turn):
         return [0.0]
     (low, high), (left, right) = surface.extent(axis), placed.view
@@ -135,7 +146,7 @@ def _shifts(surface: Surface, axis: int, placed: Placement) -> list[float]:
 def _unseen(
     outline: Foreign, surface: Surface, axes: Sequence[Placement], shift: np.ndarray
 ) -> list[np.ndarray]:
-    """The middles of the widest region's pieces that hold some mass, and are too small to see."""
+    """Find the middles of the widest region's pieces that hold mass but are too small to see."""
     reach = [UNSEEN * np.ptp(placed.scale.forward(np.array(placed.view))) for placed in axes]
     middles = []
     for ring in outline.allsegs[0]:
@@ -156,6 +167,7 @@ def draw_surface(
     line: str,
     filled: bool,
 ) -> None:
+    """Outline a surface's regions, shade them if `filled`, and mark pieces too small to see."""
     fills = tints(color, len(surface.levels), see_through=bool(ax.collections))
     top = 2 * max(surface.heights.max(), surface.levels[-1])
     x, y = (placed.scale.inverse(at) for placed, at in zip(axes, surface.places, strict=True))

@@ -15,13 +15,19 @@ SCALES = ("auto", "linear", "log", "logit")
 # A linear axis cannot be read once a tenth of the draws lie within this share of the range.
 _CROWDED = 0.03
 _DECADE = math.log(10)
-_RESOLVED = 1e-14  # of a pole: float64 cannot draw a point nearer to it
-# Decades between ticks. From 2 on none is over 1.5 times the last, so that two ticks stay in view.
+# float64 cannot draw a point that is nearer to a pole than this share of the pole's size.
+_RESOLVED = 1e-14
+# The steps between ticks, in decades. From 2 on, none is over 1.5 times the last, so that two ticks
+# stay in view.
 _TICK_STEPS = (1, 2, 3, 4, 5, 6, 8, 10, 15, 20, 30, 40, 50, 75, 100, 150, 200, 300)
 
 
 class Scale(NamedTuple):
-    """The axis is log10(x - low) - log10(high - x), less any term whose pole is infinite."""
+    """The map from a variable's values to positions on its axis: linear, log or logit.
+
+    The position is log10(x - low) - log10(high - x), without any term whose pole is infinite. With
+    two infinite poles it is x itself.
+    """
 
     low: float = -math.inf
     high: float = math.inf
@@ -53,13 +59,13 @@ class Scale(NamedTuple):
         )
 
     def stretch(self, x: np.ndarray) -> np.ndarray:
-        """dx over the axis's unit: what turns a density of x into one for this axis."""
+        """Return dx per unit of the axis, which turns a density of x into one for this axis."""
         if self.linear:
             return np.ones_like(x)
         return _DECADE / logit_slope(self._distances(x), np.isfinite(self), np)
 
     def drawable(self, x: np.ndarray) -> np.ndarray:
-        """Which points can be told from the poles."""
+        """Test which points lie between the poles, and far enough from them to be drawn."""
         inner = [
             pole + sign * _RESOLVED * abs(pole) if math.isfinite(pole) else pole
             for sign, pole in ((1, self.low), (-1, self.high))
@@ -67,9 +73,11 @@ class Scale(NamedTuple):
         return (x > inner[0]) & (x < inner[1])
 
     def for_a_track(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each point's position, or NaN, and its `stretch`, as `Track.of` takes them."""
         return np.where(self.drawable(x), self.forward(x), np.nan), self.stretch(x)
 
     def _tick(self, t: int) -> tuple[float, str]:
+        """Return the value and the label of a power-of-ten tick for the whole position t."""
         both, span = math.isfinite(self.low) and math.isfinite(self.high), self.high - self.low
         if both and t == 0:
             return self.low + span / 2, f"${self.low + span / 2:.10g}$"
@@ -80,7 +88,7 @@ class Scale(NamedTuple):
         return pole + float(f"{sign}1e{power}"), f"${start}10^{{{power}}}$"
 
     def _round_tick(self, x: float, digits: int) -> tuple[float, str]:
-        """A place near x whose distance from the nearer pole has so few digits."""
+        """Return a tick near x, and its label, at a distance from a pole of `digits` figures."""
         pole = min(self, key=lambda pole: abs(x - pole))
         gap = float(f"{x - pole:.{digits}g}")
         if len(plain := f"{pole + gap:.12g}") <= 6 and "e" not in plain:
@@ -91,7 +99,11 @@ class Scale(NamedTuple):
         return pole + gap, f"${start}{factor}10^{{{int(power)}}}$"
 
     def ticks(self, view: tuple[float, float], most: int) -> tuple[list[float], list[str]]:
-        """Powers of ten from the poles or, if fewer than two are in view, other round distances."""
+        """Choose about `most` ticks inside the view, and return their values and labels.
+
+        They lie at powers of ten from the poles or, if fewer than two of those are in view, at
+        other round distances.
+        """
         first, last = self.forward(np.array(view))
         if any(math.isfinite(pole) and pole for pole in self):  # these labels are twice as long
             most -= 1
@@ -109,6 +121,7 @@ class Scale(NamedTuple):
         return list(inside), list(inside.values())
 
     def apply(self, ax: Foreign, which: str) -> None:
+        """Give this scale to the x or y axis of a matplotlib axes."""
         setter = getattr(ax, f"set_{which}scale")
         if self == (0, math.inf):
             setter("log")
@@ -119,18 +132,18 @@ class Scale(NamedTuple):
 
 
 def _simplified(pole: float) -> float:
-    """A pole without the noise of float32, if that is all that keeps it from being round."""
+    """Round a pole to six figures, if that removes only the noise of float32."""
     short = float(f"{pole:.6g}")
     return short if math.isclose(short, pole, rel_tol=1e-7) else float(pole)
 
 
 def _crowded(end: float, near: float, far: float, limit: float = _CROWDED) -> bool:
-    """Whether the nearer of two quantiles is too close to an axis's end to be read."""
+    """Test whether the nearer of two quantiles is too close to an axis's end to be read."""
     return abs(near - end) < limit * abs(far - end)
 
 
 def _crowded_pole(pole: float, bound: float, near: float, far: float) -> float | None:
-    """The point that a log axis should be measured from, if the draws crowd against this end."""
+    """Return the origin for a log axis if the draws crowd against this end, and otherwise None."""
     if math.isinf(pole):
         return None
     # A pole beyond its bound means a finite height there, which a linear axis shows best.
@@ -139,7 +152,11 @@ def _crowded_pole(pole: float, bound: float, near: float, far: float) -> float |
 
 
 def choose_scale(digest: Digest, wanted: str, name: str) -> Scale:
-    """`wanted` is one of `SCALES`. A log is of the distance from the bound, or else from 0."""
+    """Choose the scale of one variable's axis, given `wanted`, which is one of `SCALES`.
+
+    "auto" is linear unless the draws crowd against an end. A logarithm is of the distance from the
+    bound, or else from 0. `name` is for the error if the draws do not allow that scale.
+    """
     wanted = method_name(wanted, SCALES, "scale")
     if (
         wanted == "linear"
@@ -177,7 +194,7 @@ def choose_scale(digest: Digest, wanted: str, name: str) -> Scale:
 
 
 def scales_by_name(scale: str | Mapping[str, str], names: Sequence[str]) -> dict[str, str]:
-    """The scale that is asked for each element. A variable's name stands for all of its own."""
+    """Spread the `scale` option over the elements. An array's name stands for all its elements."""
     if isinstance(scale, str):
         return dict.fromkeys(names, scale)
     wanted = dict.fromkeys(names, "auto")

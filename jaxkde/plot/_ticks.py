@@ -9,16 +9,18 @@ import numpy as np
 from jaxkde._histogram import OUTWARD
 from jaxkde.plot._scales import Scale
 
-_CLEARANCE = 0.11  # of a panel, kept free of ticks at each side
+_CLEARANCE = 0.11  # the share of a panel that is kept free of ticks at each side
 _LONGEST_UPRIGHT = 4  # characters; longer labels are slanted
 _MOST_VALUES = 5
 _FAR = 1e4  # views this many of their widths from 0 have an offset taken out
 
 
 class Ticks(NamedTuple):
+    """The places and labels of one axis's ticks."""
+
     places: list[float]
     labels: list[str]
-    note: str = ""  # what was taken out of the labels, in mathematics
+    note: str = ""  # any offset or power of ten that was taken out of the labels, in LaTeX
 
     @property
     def slanted(self) -> bool:
@@ -26,12 +28,12 @@ class Ticks(NamedTuple):
 
     @property
     def length(self) -> int:
-        """The longest label's, in characters."""
+        """The length of the longest label, in printed characters."""
         return max((len(re.sub(r"[${}^]|\\cdo", "", label)) for label in self.labels), default=0)
 
 
 def _round_places(low: float, high: float) -> tuple[np.ndarray, float]:
-    """Two to four round numbers inside a range, and their step."""
+    """Choose two to four round numbers inside a range, and return them with their step."""
     power = 10.0 ** math.floor(math.log10((high - low) / 4))
     steps = [step * power for step in (1, 2, 3, 4, 5, 10, 20)]
     choices = [
@@ -46,6 +48,7 @@ def _round_places(low: float, high: float) -> tuple[np.ndarray, float]:
 
 
 def _linear_ticks(view: tuple[float, float]) -> Ticks:
+    """Choose ticks for a linear axis, taking out an offset or a power of ten to keep them short."""
     (low, high), width = view, view[1] - view[0]
     # A bound at 0 is worth its tick, and so short a label cannot collide.
     places, step = _round_places(low + _CLEARANCE * width * (low != 0), high - _CLEARANCE * width)
@@ -67,7 +70,10 @@ def _linear_ticks(view: tuple[float, float]) -> Ticks:
 
 
 def ticks_for(scale: Scale, view: tuple[float, float], values: np.ndarray | None = None) -> Ticks:
-    """`values` are those of a discrete variable. If they are few, each gets a tick."""
+    """Choose the ticks for one axis of a corner plot.
+
+    `values` are those of a discrete variable. If few are in view, each gets a tick.
+    """
     shown = [] if values is None else values[(values >= view[0]) & (values <= view[1])].tolist()
     if 0 < len(shown) <= _MOST_VALUES and np.diff(shown).min(initial=np.inf) > _CLEARANCE * np.ptp(
         view

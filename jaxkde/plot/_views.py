@@ -11,7 +11,7 @@ from jaxkde._histogram import OUTWARD
 from jaxkde._results import Digest
 from jaxkde.plot._scales import Scale, choose_scale
 
-_FAINT = 0.01  # of a mode's peak: lower than this, the curve cannot be told from the axis
+_FAINT = 0.01  # Below this share of a mode's peak, the curve cannot be told from the axis.
 _MOST_FLATTENING = 12  # a peak is cut off at this many times the lowest one beside it
 
 View = tuple[float, float]
@@ -19,12 +19,13 @@ Range = tuple[float | None, float | None]
 
 
 def on_scale(digest: Digest, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
-    """The points that can be drawn, and the density and its band `(3, point)` for that axis."""
+    """Return the points that can be drawn, and the density and band `(3, point)` on that scale."""
     keep = scale.drawable(digest.x)
     return digest.x[keep], digest.heights[:, keep] * scale.stretch(digest.x[keep])
 
 
 def bar_step(digest: Digest) -> float:
+    """Return the least gap between a discrete variable's values, or 1 if it has only one."""
     assert digest.bars is not None
     return float(np.diff(digest.bars[0]).min()) if digest.bars.shape[1] > 1 else 1.0
 
@@ -32,7 +33,7 @@ def bar_step(digest: Digest) -> float:
 def modes_on_scale(
     digest: Digest, scale: Scale
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For each separate mode: its points, its heights, and its own cdf."""
+    """Yield each separate mode's points, heights and own cdf, if it holds over 0.5% of the mass."""
     x, (heights, *_) = on_scale(digest, scale)
     cdf, cuts = (
         digest.cdf[scale.drawable(digest.x)],
@@ -44,13 +45,16 @@ def modes_on_scale(
 
 
 def _peak(heights: np.ndarray, cdf: np.ndarray) -> float:
-    """The top of a curve, but for the last 2% of the mass in a spike that has no top."""
+    """Return a curve's greatest height, capped at twice that of its central 96% of mass.
+
+    The cap is for a spike at an end, which may have no top.
+    """
     inner = heights[(cdf > 0.02) & (cdf < 0.98)]
     return float(min(heights.max(), 2 * inner.max()) if inner.size else heights.max())
 
 
 def top_of(digests: Sequence[Digest], scale: Scale) -> float:
-    """A height that shows every run and every mode, though it may cut a narrow one short."""
+    """Choose a panel's height to show every run and mode, though it may cut a narrow peak short."""
     peaks = []
     for digest in digests:
         if digest.bars is not None:
@@ -61,7 +65,7 @@ def top_of(digests: Sequence[Digest], scale: Scale) -> float:
 
 
 def view_of(digest: Digest, scale: Scale) -> View:
-    """Where the curve can be seen, which leaves out the far end of a heavy tail."""
+    """Choose the range in which a curve is visible, leaving out the far end of a heavy tail."""
     if not digest.h > 0:
         value = 0.0 if math.isnan(digest.h) else digest.mode
         reach = abs(value) / 2 or 1
@@ -86,25 +90,28 @@ def view_of(digest: Digest, scale: Scale) -> View:
 def widened(
     view: View, extent: View, scale: Scale, domain: Sequence[float] = (-np.inf, np.inf)
 ) -> View:
-    """A view that also holds an extent, with a little to spare inside the domain."""
+    """Widen a view to hold `extent` with a little to spare, but not beyond the domain."""
     first, last = scale.forward(np.array(extent))
     low, high = scale.inverse(np.array([first, last]) + 0.04 * (last - first) * OUTWARD)
     return min(view[0], max(low, domain[0])), max(view[1], min(high, domain[1]))
 
 
 class Placement(NamedTuple):
-    """One variable's axis, which all runs share."""
+    """One variable's axis in a figure: its scale and the range in view, which all runs share."""
 
     scale: Scale
     view: View
     given: Range  # the ends of the view that the user fixed
-    like: Digest  # the first run's. An angle's is on the turn that is shown.
+    # The digest of the first run that has a curve. An angle's is on the turn that is shown.
+    like: Digest
 
     def aligned(self, digest: Digest) -> Digest:
+        """Move an angle's digest onto the turn that is shown. Any other is left alone."""
         both = digest.periodic and self.like.periodic and digest.h > 0
         return digest.opened_at(self.like.domain[0]) if both else digest
 
     def holding(self, extent: View, domain: Sequence[float] = (-np.inf, np.inf)) -> "Placement":
+        """Widen the view to hold `extent`, except at an end that the user fixed."""
         wide = widened(self.view, extent, self.scale, domain)
         low, high = (own if end is None else end for own, end in zip(wide, self.given, strict=True))
         return self._replace(view=(low, high))
@@ -119,7 +126,11 @@ def _checked_range(given: Foreign, name: str) -> Range:
 
 
 def _facing(digest: Digest, given: Range) -> tuple[Digest, Range]:
-    """An angle on the turn that holds its range, or is centred on draws that pass its seam."""
+    """Choose the turn on which to show an angle, and return its digest and range on that turn.
+
+    It is centred on the user's range if that has both ends. Otherwise it is the declared period, or
+    is centred on the median if the draws cross that period's ends.
+    """
     (low, high), turn = given, digest.turn
     if low is not None and high is not None:
         low -= turn * (low >= high)
@@ -135,7 +146,10 @@ def _facing(digest: Digest, given: Range) -> tuple[Digest, Range]:
 
 
 def _shared_scale(digests: Sequence[Digest], wanted: str, given: Range, name: str) -> Scale:
-    """Unasked, a logarithm is taken only if it can show every run, and the user's range."""
+    """Choose one scale for all runs.
+
+    "auto" takes a logarithm only if that can show every run, and the user's range.
+    """
     if wanted != "auto":
         return choose_scale(digests[0], wanted, name)
     needed = np.array([digest.quantiles([0.01, 0.99]) for digest in digests])
@@ -158,7 +172,15 @@ def place(
     given: Foreign = None,
     truth: float | None = None,
 ) -> Placement:
-    """The axis for some runs' digests of one variable."""
+    """Choose the scale and the view of one variable's axis, for one run or several.
+
+    Args:
+        name: the variable's name, for error messages.
+        digests: its curve in each run.
+        wanted: a `Scale`, or the name of one.
+        given: the user's `(low, high)`, with None for an open end.
+        truth: a true value to keep in view.
+    """
     curves = [r for r in digests if r.h > 0] or [r for r in digests if r.h == 0] or list(digests)
     like, ends = curves[0], _checked_range(given, name)
     if like.periodic and like.h > 0:
