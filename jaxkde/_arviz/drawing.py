@@ -1,4 +1,4 @@
-"""Densities at the few points that ArviZ draws through."""
+"""Reducing densities to the few points through which ArviZ draws its curves and contours."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -14,18 +14,27 @@ from jaxkde._inputs import origin_total
 from jaxkde._pairs import Density2D
 from jaxkde._results import Density, exact_positions
 
-_UNDRAWN = 5e-4  # of the mass, beyond each end of a curve
-_MOST_IN_A_STEP = 0.03  # of the mass: with more, an even grid loses the curve's shape
-_FINEST = 1 / 2000  # of the central 90%: what is narrower than a pixel is drawn as its mean height
-_BEYOND = 0.1  # of the draws' range: a tail that is drawn further would squeeze the rest
-_SPIKE = 2  # times the height that Silverman's kernel leaves; a claw's peaks have 1.5
-_NARROWEST_SPIKE = 1 / 256  # of the range: about what ArviZ's own grid gives one
+_UNDRAWN = 5e-4  # This share of the mass is left undrawn beyond each end of a curve.
+# An even grid loses the curve's shape if one step holds more of the mass than this.
+_MOST_IN_A_STEP = 0.03
+# Detail finer than this share of the central 90% interval is narrower than a pixel, and is drawn as
+# its mean height.
+_FINEST = 1 / 2000
+# A tail is drawn at most this share of the draws' range beyond them, or it would squeeze the rest.
+_BEYOND = 0.1
+# A peak is a spike if it is this many times the height that is left after smoothing with
+# Silverman's bandwidth. The peaks of the claw density have a ratio of 1.5.
+_SPIKE = 2
+# A spike is smoothed over at least this share of the range, about as on ArviZ's own grid.
+_NARROWEST_SPIKE = 1 / 256
+# The number of draws from a pair's density with which its cells' masses are estimated.
 _SAMPLES = 2**18
+# A mesh is too coarse for point heights if they miss a total mass of 1 by this much.
 _LOST_MASS = 0.05
 
 
 class Line(NamedTuple):
-    """One density at its own nodes, in float64."""
+    """One density's heights and distribution function at its own nodes, in float64."""
 
     x: np.ndarray
     heights: np.ndarray
@@ -33,7 +42,11 @@ class Line(NamedTuple):
     periodic: bool
 
     def span(self, least: float, most: float) -> tuple[float, float]:
-        """The draws' range, and the mass beyond it. A bound that is nearly reached is reached."""
+        """Choose the interval to draw, given the least and the greatest draw.
+
+        It covers the draws and some of the mass beyond them. An end that comes close to a bound is
+        moved onto it.
+        """
         if self.periodic:
             return self.x[0], self.x[-1]
         low, high = np.interp([_UNDRAWN, 1 - _UNDRAWN], self.cdf, self.x)
@@ -49,13 +62,17 @@ class Line(NamedTuple):
         )
 
     def within(self, span: Sequence[float]) -> "Line":
-        """With all its mass between two limits."""
+        """Rescale the density so that the mass between two limits is 1."""
         below, through = np.interp(span, self.x, self.cdf)
         mass = through - below or 1
         return self._replace(heights=self.heights / mass, cdf=(self.cdf - below) / mass)
 
     def points(self, span: Sequence[float], count: int, even: bool = False) -> np.ndarray:
-        """Evenly spaced if that shows the curve, and otherwise closer where the mass is."""
+        """Choose `count` points over the span at which to draw the curve.
+
+        They are evenly spaced if that shows the curve or `even` is set, and otherwise closer where
+        the mass is.
+        """
         grid = np.linspace(span[0], span[1], count)
         if even or np.diff(np.interp(grid, self.x, self.cdf)).max() < _MOST_IN_A_STEP:
             return grid
@@ -66,14 +83,18 @@ class Line(NamedTuple):
         return np.interp(np.linspace(0, effort[-1], count), effort, x)
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        """Where a step holds many nodes, its mean height, so that a narrow mode keeps its mass."""
+        """Return the density's height at each of some rising points.
+
+        Where a step holds many nodes its mean height is given, so that a narrow mode keeps its
+        mass.
+        """
         edges = cell_edges(points)
         nodes = np.diff(np.searchsorted(self.x, edges))
         mean = np.diff(np.interp(edges, self.x, self.cdf)) / np.maximum(np.diff(edges), 1e-300)
         return np.where(nodes > 4, mean, np.interp(points, self.x, self.heights, 0, 0))
 
     def _smoothed(self, points: np.ndarray, width: float, span: Sequence[float]) -> np.ndarray:
-        """Under a Gaussian kernel, mirrored at the ends of the span."""
+        """Smooth the density with a Gaussian kernel of sd `width`, mirrored at the span's ends."""
         places = np.clip(
             np.interp((np.arange(400) + 0.5) / 400, self.cdf, self.x), span[0], span[1]
         )
@@ -82,7 +103,11 @@ class Line(NamedTuple):
         return kernels.sum(axis=1) / (len(places) * width * (2 * np.pi) ** 0.5)
 
     def drawn(self, span: Sequence[float], count: int, draws: int, even: bool) -> np.ndarray:
-        """`(2, count)`: points and heights. A spike keeps its mass, at a width that can be seen."""
+        """Return the points and heights to draw, as an array `(2, count)`.
+
+        A spike is widened so that it can be seen, and keeps its mass. The number of `draws` sets
+        that width, by Silverman's rule.
+        """
         low, high = np.interp([0.16, 0.84], self.cdf, self.x)
         width = 0.9 * (high - low) / 2 * draws**-0.2 + 1e-9 * np.ptp(span)
         points = self.points(span, count, even)
@@ -98,11 +123,12 @@ class Line(NamedTuple):
 
 
 def cell_edges(points: np.ndarray) -> np.ndarray:
+    """Return the edges of a cell around each point: the midpoints, and the two end points."""
     return np.r_[points[0], points[:-1] / 2 + points[1:] / 2, points[-1]]
 
 
 def lines_of(density: Density) -> Iterator[Line | None]:
-    """For each element in turn; None where there is no curve."""
+    """Yield a `Line` for each element of a density's batch, or None where there is no curve."""
     curve, count = jax.tree.map(fetch, density._curve), math.prod(density.batch_shape)
 
     def by_element(array: Numbers) -> np.ndarray:
@@ -123,7 +149,10 @@ def lines_of(density: Density) -> Iterator[Line | None]:
 
 
 def no_contours(shape: tuple[int, ...], probs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Heights and levels that draw nothing. ArviZ takes its levels from the least and greatest."""
+    """Return heights and levels that draw nothing.
+
+    Two heights are finite, since ArviZ takes its levels from the least and the greatest.
+    """
     heights = np.full(shape, np.nan)
     heights[0, 0], heights[-1, -1] = 0, 1
     return heights, 1 - probs
@@ -132,9 +161,10 @@ def no_contours(shape: tuple[int, ...], probs: np.ndarray) -> tuple[np.ndarray, 
 def on_mesh(
     pair: Density2D, x: np.ndarray, y: np.ndarray, probs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Heights `(x, y)`, and the level of each region.
+    """Return a pair's heights on the mesh `(x, y)`, and the contour level for each of `probs`.
 
-    A ridge or a spike may slip between the points. Each then stands for its cell's mean height.
+    A ridge or a spike may slip between the points. Each point then stands for its cell's mean
+    height, which is estimated by sampling.
     """
     edges = cell_edges(x), cell_edges(y)
     areas = np.maximum(np.outer(*map(np.diff, edges)), 1e-300)

@@ -1,4 +1,4 @@
-"""ArviZ's arrays as chains. What is known of their order is read from the names of their axes."""
+"""Arranging ArviZ's arrays as chains. Their order in time is read from the names of their axes."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,17 +7,24 @@ import numpy as np
 
 from jaxkde._base import Foreign
 
-_SHUFFLED = "sample"  # chains that were joined, and then perhaps shuffled or resampled
+# This axis holds chains that were joined, and then perhaps shuffled or resampled.
+_SHUFFLED = "sample"
 
 
 class Arranged(NamedTuple):
+    """One of ArviZ's arrays, laid out as chains of draws for a batch of elements."""
+
     values: np.ndarray  # (chain, draw, *batch)
     batch: Foreign  # a DataArray with the batch's axes and coordinates
     observed: bool  # whether the draws are observations, and no chain
 
 
 def arranged(array: Foreign, dims: Sequence[str], sample_dims: Sequence[str]) -> Arranged:
-    """`dims` are pooled, in whatever order they come."""
+    """Pool an array's dimensions `dims`, in whatever order they come, into chains of draws.
+
+    Time is the dimension "draw", or else one of `sample_dims`, or else "sample". If `dims` has none
+    of those, the values are taken to be observations.
+    """
     time = next(
         (dim for dim in ("draw", *sample_dims[::-1], _SHUFFLED) if dim in dims and dim != "chain"),
         None,

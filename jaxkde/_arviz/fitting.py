@@ -1,4 +1,4 @@
-"""Fitting what ArviZ hands over. A variable that cannot be fitted costs a note, and no more."""
+"""Fitting ArviZ's arrays. One that cannot be fitted gives a note, not an error."""
 
 from collections.abc import Sequence
 from typing import cast
@@ -14,6 +14,7 @@ from jaxkde._inputs import UNNAMED, Coords
 from jaxkde._pairs import Density2D, fit_pairs
 from jaxkde._results import Density
 
+# One chain's curve keeps these flags only if the fit of all the chains has them too.
 _OF_THE_RUN = (
     Status.LOW_ESS
     | Status.DRIFTING
@@ -26,6 +27,7 @@ _OF_OBSERVATIONS = {Status.NONFINITE: "missing or infinite values were left out"
 
 
 def _without(finding: Finding, flags: Status) -> Finding:
+    """Clear some flags from a finding."""
     return finding._replace(status=cast(Array, fetch(finding.status) & ~flags.value))
 
 
@@ -34,7 +36,10 @@ def _name(draws: Arranged) -> str:
 
 
 def _beside_the_point(draws: Arranged) -> Status:
-    """No sampler can add to observations, and ArviZ pads the models that it overlays with NaN."""
+    """Return the flags that would tell an ArviZ user nothing about these draws.
+
+    No sampler can add to observations, and ArviZ pads the models that it overlays with NaN.
+    """
     of_observations = Status.LOW_ESS if draws.observed else Status.OK
     padding = Status.NONFINITE | Status.NO_DRAWS if "model" in draws.batch.coords else Status.OK
     # It also pads each chain of an energy plot's differences.
@@ -59,7 +64,10 @@ def _labels(draws: Arranged) -> Coords | None:
 
 
 def _bounds_of_all_chains(draws: Arranged, options: DensityOptions) -> DensityOptions:
-    """A trace plot has a curve for each chain, but a bound shows best in all of them together."""
+    """Replace `bounds="auto"` by the bounds found in all chains, if each chain has its own curve.
+
+    A trace plot has a curve for each chain, but a bound shows best in all of them together.
+    """
     if "chain" not in draws.batch.dims or draws.observed or not isinstance(options["bounds"], str):
         return options
     axis = draws.batch.dims.index("chain")
@@ -72,7 +80,10 @@ def _bounds_of_all_chains(draws: Arranged, options: DensityOptions) -> DensityOp
 
 
 def _judged_together(finding: Finding, draws: Arranged, options: DensityOptions) -> Finding:
-    """A trace plot has a curve for each chain, and one short chain may well be poor alone."""
+    """Clear each chain's flags in `_OF_THE_RUN` that a fit of all the chains does not have.
+
+    A trace plot has a curve for each chain, and one short chain may well be poor alone.
+    """
     status, axis = fetch(finding.status), draws.batch.dims.index("chain")
     if not (status & _OF_THE_RUN.value).any():
         return finding
@@ -83,6 +94,10 @@ def _judged_together(finding: Finding, draws: Arranged, options: DensityOptions)
 
 
 def fitted(draws: Arranged, options: DensityOptions) -> Density | None:
+    """Fit one of ArviZ's arrays, and report its flags.
+
+    If it cannot be fitted the result is None, with a note, unless the option `strict` is set.
+    """
     name, strict = _name(draws), bool(options.get("strict"))
     options = {"independent": draws.observed, **options, "chain_axis": 0, "draw_axis": 1}
     try:
@@ -113,7 +128,10 @@ def fitted(draws: Arranged, options: DensityOptions) -> Density | None:
 def fitted_pair(
     both: Sequence[Arranged], index: tuple[int, ...], options: Sequence[DensityOptions]
 ) -> Density2D | None:
-    """That of one element of the batch."""
+    """Fit the joint density of two arrays at one `index` of their batch, and report its flags.
+
+    If it cannot be fitted the result is None, with a note, unless the option `strict` is set.
+    """
     first, second = map(_name, both)
     names = first, second + "'" * (first == second)
     by_name: dict[str, Foreign] = {

@@ -1,4 +1,4 @@
-"""One warning for each figure, though ArviZ asks for its curves a variable at a time.
+"""Giving one warning for each figure, though ArviZ asks for its curves a variable at a time.
 
 ArviZ tells us nothing when a figure is done. But Python can, through `sys.monitoring`, call back as
 one function returns. So flags are held until the function that the user called does.
@@ -18,6 +18,8 @@ _TOOLS = (4, 3)  # the ids of `sys.monitoring` that Python reserves for nobody
 
 @dataclass
 class _Held(threading.local):
+    """The findings and notes that are held back until the ArviZ function `call` returns."""
+
     call: FrameType | None = None
     findings: list[Finding] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -28,7 +30,7 @@ _monitoring: Foreign = getattr(sys, "monitoring", None)
 
 
 def arviz_calls() -> list[tuple[int, FrameType]]:
-    """ArviZ's functions that are running, outermost last, with their depth below the caller."""
+    """List the running ArviZ functions as `(depth from the caller, frame)`, outermost last."""
     frames, frame = [], sys._getframe(1).f_back
     while frame is not None:
         frames.append(frame)
@@ -41,6 +43,7 @@ def arviz_calls() -> list[tuple[int, FrameType]]:
 
 
 def _on_return(code: CodeType, *_: object) -> None:
+    """Announce what was held back, if the function that is returning is the one awaited."""
     if sys._getframe(1) is _held.call:
         findings, notes = _held.findings, _held.notes
         _held.call, _held.findings, _held.notes = None, [], []
@@ -49,6 +52,7 @@ def _on_return(code: CodeType, *_: object) -> None:
 
 @cache
 def _tool() -> int | None:
+    """Claim a free id of `sys.monitoring` and register `_on_return`; None if no id is free."""
     free = next((tool for tool in _TOOLS if _monitoring.get_tool(tool) is None), None)
     if free is not None:
         _monitoring.use_tool_id(free, "jaxkde")
@@ -57,6 +61,10 @@ def _tool() -> int | None:
 
 
 def tell(findings: list[Finding], notes: list[str], strict: bool) -> None:
+    """Announce findings and notes when the outermost running ArviZ function returns.
+
+    They are announced at once if `strict` is set, or if that return cannot be watched for.
+    """
     if not notes and not describe(findings):
         return
     calls = arviz_calls()
@@ -64,7 +72,8 @@ def tell(findings: list[Finding], notes: list[str], strict: bool) -> None:
         announce(findings, strict, 2 + (calls[-1][0] if calls else 1), notes)
         return
     call = calls[-1][1]
-    if call is not _held.call:  # an earlier one may have ended in an error, and drawn nothing
+    # What is held from an earlier call is dropped: it ended in an error, and drew nothing.
+    if call is not _held.call:
         _held.call, _held.findings, _held.notes = call, [], []
         _monitoring.set_local_events(_tool(), call.f_code, _monitoring.events.PY_RETURN)
     _held.findings += findings

@@ -15,7 +15,7 @@ _NO_PLACE = ("weights", "log_weights", "chain_axis", "draw_axis", "gradients")
 
 
 def checked_options(options: DensityOptions) -> DensityOptions:
-    """A mistake is raised now, since later it would only cost a figure its curve."""
+    """Check the options at once, since a mistake found later would only cost a figure its curve."""
     for key, option in options.items():
         if key not in DensityOptions.__optional_keys__ or key in _NO_PLACE:
             why = (
@@ -41,7 +41,7 @@ def checked_options(options: DensityOptions) -> DensityOptions:
 
 
 def options_of(name: object, options: DensityOptions, circular: bool) -> DensityOptions:
-    """Those of one variable."""
+    """Pick out the options for one variable. A `circular` one has the period (-pi, pi)."""
     own: dict[str, Foreign] = {"bounds": "auto"}
     for key, option in options.items():
         if not isinstance(option, Mapping):

@@ -19,18 +19,20 @@ from jaxkde._base import NO_ESTIMATE, Foreign, fetch, has
 from jaxkde._fitting import DensityOptions
 from jaxkde._results import Density, make_digests
 
-_AT_AN_EDGE = 0.01  # of the draws' range: a null so near them may be their bound
-_NEED_AN_EVEN_GRID = ("plot_dgof", "plot_dgof_dist")  # they sum heights times the first step
+# A null value within this share of the draws' range from their end may be on their bound.
+_AT_AN_EDGE = 0.01
+# These plots integrate a curve as the sum of its heights times its first step.
+_NEED_AN_EVEN_GRID = ("plot_dgof", "plot_dgof_dist")
 
 
 def _labelled(values: np.ndarray, batch: xr.DataArray, *dims: str) -> xr.DataArray:
-    """Values for each element in turn, with the batch's axes and then these."""
+    """Label a flat array of the elements' values with the batch's axes, followed by `dims`."""
     shaped = values.reshape(batch.shape + values.shape[values.ndim - len(dims) :])
     return xr.DataArray(shaped, batch.coords, (*batch.dims, *dims), batch.name)
 
 
 def _ranges(draws: Arranged) -> np.ndarray:
-    """`(element, 2)`: the least and the greatest finite draw."""
+    """Return each element's least and greatest finite draw, as an array `(element, 2)`."""
     values = draws.values.reshape(-1, draws.batch.size).astype(float)
     finite = np.isfinite(values)
     ends = values.min(0, where=finite, initial=np.inf), values.max(0, where=finite, initial=-np.inf)
@@ -38,7 +40,10 @@ def _ranges(draws: Arranged) -> np.ndarray:
 
 
 def _null_is_beyond(call: FrameType | None, name: object, ranges: np.ndarray) -> bool:
-    """Whether ArviZ's `bayes_factor` asks for a height that no draw can tell. It warns of that."""
+    """Whether ArviZ's `bayes_factor` has a null value outside the draws' range.
+
+    No draw can tell the height there, and ArviZ warns of that itself.
+    """
     given = call.f_locals if call else {}
     null = dict(zip(given.get("var_names", ()), given.get("ref_vals", ()), strict=False)).get(name)
     low, high = ranges.T
@@ -48,7 +53,11 @@ def _null_is_beyond(call: FrameType | None, name: object, ranges: np.ndarray) ->
 
 
 def _most_probable(density: Density, prob: float, most: int, name: object) -> np.ndarray:
-    """`(element, mode, 2)`, as ArviZ has them: a mode that crosses the seam has lower > upper."""
+    """Return up to `most` pieces of each element's HDR, as ArviZ's multimodal HDI has them.
+
+    The shape is `(element, mode, 2)`, padded with NaN. A piece that crosses the ends of an angle's
+    period has lower > upper.
+    """
     kept = []
     for each in map(density.__getitem__, np.ndindex(density.batch_shape)):
         pieces = np.asarray(each.hdr(prob), float)
@@ -71,7 +80,7 @@ def _most_probable(density: Density, prob: float, most: int, name: object) -> np
 
 
 def _axis(margin: Density, count: int) -> np.ndarray:
-    """The points along one side of a pair's mesh. A constant lies on the middle one."""
+    """Choose the points along one side of a pair's mesh. A constant lies on the middle one."""
     if line := next(lines_of(margin)):
         return line.points(line.span(np.inf, -np.inf), count)
     value = np.nan_to_num(float(margin.mean()))
@@ -88,7 +97,9 @@ class Stats(BaseDataArray):
     def _prepared(
         self, da: xr.DataArray, dim: Foreign, circular: bool | str
     ) -> tuple[Arranged, DensityOptions]:
-        da = da * (np.pi / 180) if circular == "degrees" else da  # ArviZ draws those in radians
+        """Arrange an array's draws as chains, and look up the options for its variable."""
+        # ArviZ draws angles in radians, even if they are given in degrees.
+        da = da * (np.pi / 180) if circular == "degrees" else da
         draws = arranged(da, validate_dims(dim), validate_dims(None))
         return draws, options_of(da.name, self.options, bool(circular))
 
@@ -134,7 +145,8 @@ class Stats(BaseDataArray):
                     span = tuple(array_stats.check_custom_lims(custom_lims, *ends))
                     line = line.within(span)
                 x = line.points(span, grid_len, even)
-                if cumulative or "bayes_factor" in callers:  # these are numbers, and no picture
+                # These heights are used as numbers, so spikes are not widened for drawing.
+                if cumulative or "bayes_factor" in callers:
                     curves[:, index] = (
                         x,
                         np.interp(x, line.x, line.cdf) if cumulative else line.at(x),
@@ -195,7 +207,7 @@ class Stats(BaseDataArray):
     def mode(
         self, da: xr.DataArray, round_to: Foreign = None, skipna: bool = False, dim: Foreign = None
     ) -> xr.DataArray:
-        if da.dtype.kind != "f":  # ArviZ draws these as bars
+        if da.dtype.kind != "f":  # ArviZ draws integers as bars, so its own mode is the right one.
             return super().mode(da, round_to, skipna, dim)
         draws, options = self._prepared(da, dim, False)
         density = fitted(draws, options)
@@ -231,12 +243,13 @@ class Stats(BaseDataArray):
 
 
 def _say_whose_estimator(tuning: Iterable[str]) -> None:
+    """Note that ArviZ's own estimator was used, because of these arguments that only it takes."""
     names = ", ".join(sorted(tuning))
     tell([], [f"ArviZ's own estimator was used, since only that takes {names}."], strict=False)
 
 
 def stats_module(options: DensityOptions) -> SimpleNamespace:
-    """What ArviZ's `stats.module` may be set to."""
+    """Build the object that ArviZ's setting `stats.module` takes, with our densities in it."""
     stats = Stats(options)
     return SimpleNamespace(
         dataarray_stats=stats, array_stats=array_stats, eti=stats.eti, rhat=stats.rhat

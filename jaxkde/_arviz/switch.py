@@ -1,4 +1,4 @@
-"""`use_in_arviz`."""
+"""`use_in_arviz`, which makes ArviZ ask jaxkde for its densities."""
 
 import importlib.metadata
 import re
@@ -10,7 +10,8 @@ from jaxkde._arviz.options import checked_options
 from jaxkde._base import require
 from jaxkde._fitting import DensityOptions
 
-_OLDEST, _TOO_NEW = (1, 3), (2, 0)  # of arviz-stats; 1.3 is the oldest that we test
+# The supported versions of arviz-stats. 1.3 is the oldest that we test.
+_OLDEST, _TOO_NEW = (1, 3), (2, 0)
 
 
 def _check_version() -> None:

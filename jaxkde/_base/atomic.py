@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all."""
+"""Writing files so that they appear whole or not at all."""
 
 import errno
 import os
@@ -10,14 +10,18 @@ from pathlib import Path
 
 @contextmanager
 def replacing(name: str | os.PathLike[str]) -> Iterator[Path]:
-    """A draft to write to, which takes the file's place and permissions if the block ends well."""
+    """Yield a temporary path to write to, which replaces the file `name` if the block ends well.
+
+    The new file keeps the permissions of the old one.
+    """
     path = Path(name).resolve()
     draft = path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
         if path.exists():
             if not path.is_file():
                 raise OSError(errno.EINVAL, "Not a regular file, and so not replaced")
-            draft.touch(0o600)  # a private file's content is never readable on the way
+            # Others must not be able to read a private file's content while it is being written.
+            draft.touch(0o600)
         yield draft
         if path.exists():
             shutil.copymode(path, draft)

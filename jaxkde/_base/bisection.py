@@ -1,4 +1,4 @@
-"""The root of a monotone function, and its derivative."""
+"""Finding the root of a monotone function by bisection, and giving that root a derivative."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,10 @@ from jaxkde._base.numerics import divide
 
 
 def bisect(too_low: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """The last point of a bracket that is `too_low`, after 32 halvings. It has no derivative."""
+    """Find the point between `low` and `high` at which `too_low` stops being true.
+
+    The result is the lower end of the bracket after 32 halvings. It has no derivative.
+    """
 
     def halve(_: int, bracket: Array) -> Array:
         middle = bracket.mean()
@@ -21,7 +24,7 @@ def bisect(too_low: Callable[[Array], Array], low: Array, high: Array) -> Array:
 
 
 def with_implicit_derivative(root: Array, residual: Array, slope: Array) -> Array:
-    """`root` unchanged, but with the derivative that the implicit function theorem gives it.
+    """Return `root` unchanged, but with the derivative from the implicit function theorem.
 
     `residual` is the equation's value at the root, and `slope` how fast that falls as the root
     grows.

@@ -1,4 +1,4 @@
-"""Points against a batch of variables, as in NumPy, without copying a variable for each point."""
+"""Broadcasting points against a batch of variables, without copying a variable for each point."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,9 +13,13 @@ from jaxkde._base.types import Tree
 def as_columns(
     x: Array, batch: tuple[int, ...], point_axes: int = 0
 ) -> tuple[Array, Callable[[Array], Array]]:
-    """Broadcast points against a batch, as `(variable, point, ...)`; also returns the way back.
+    """Broadcast points against a batch, and group them by the variable that they belong to.
 
-    The last `point_axes` axes of x belong to one point.
+    The last `point_axes` axes of `x` belong to one point.
+
+    Returns:
+        The points as `(variable, point, ...)`, and a function that puts results of that layout back
+        into the broadcast shape.
     """
     split = x.ndim - point_axes
     try:
@@ -45,11 +49,16 @@ def map_points(
     x: Array,
     point_axes: int = 0,
 ) -> Array:
-    """f(one variable, its points) over a batch, without copying a variable for each point."""
+    """Apply `f(variable, points)` to each variable of a batch, broadcasting `x` as NumPy would.
+
+    Each leaf of `tree` has the leading axes `batch`. The last `point_axes` axes of `x` belong to
+    one point.
+    """
     columns, back = as_columns(x, batch, point_axes)
     flat = jax.tree.map(lambda a: a.reshape(len(columns), *a.shape[len(batch) :]), tree)
     return back(jax.vmap(f)(flat, columns))
 
 
 def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
+    """Convert a length or a sequence of lengths to a shape."""
     return tuple(shape) if isinstance(shape, Sequence) else (int(shape),)

@@ -1,4 +1,4 @@
-"""Angles, in any unit. A period is the pair `(low, high)`."""
+"""Arithmetic on angles, in any unit. A period is the pair `(low, high)`."""
 
 from types import ModuleType
 
@@ -10,14 +10,14 @@ from jaxkde._base.types import Foreign, Numbers
 
 
 def wrap(values: Numbers, low: Numbers, high: Numbers, xp: ModuleType = jnp) -> Foreign:
-    """Angles moved by whole turns into [low, high); those inside are untouched."""
+    """Move angles by whole turns into [low, high). Those inside are untouched."""
     return values - (high - low) * xp.floor((values - low) / (high - low))
 
 
 def circular_mean(
     angles: Numbers, weights: Numbers, period: Numbers, xp: ModuleType = jnp
 ) -> Foreign:
-    """The direction of the mean of unit vectors, along the first axis.
+    """Compute the mean direction of weighted angles, along the first axis.
 
     It lies inside the period, and on its low end if the vectors cancel. `xp` is JAX or NumPy.
     """
@@ -28,6 +28,9 @@ def circular_mean(
 
 
 def turn_around(centre: Array, period: Array) -> Array:
-    """`(2,)`: one whole turn, cut open opposite `centre`. That cut is the angle's *seam*."""
+    """Return the ends `(2,)` of the whole turn that is centred on `centre`.
+
+    The two ends are one point of the circle, opposite `centre`. That point is the angle's *seam*.
+    """
     half = (period[1] - period[0]) / 2
     return jnp.stack([centre - half, centre + half])

@@ -16,6 +16,7 @@ Fourier = Callable[[Array], Array]
 
 
 def one_at_a_time(transform: Fourier) -> Fourier:
+    """Wrap a linear transform so that `vmap` loops over it, and it can still be differentiated."""
     looped: Fourier = jax.custom_batching.sequential_vmap(transform)
     differentiable = jax.custom_jvp(lambda x: looped(x))
     # A transform is linear, and so is its own derivative.
@@ -24,6 +25,7 @@ def one_at_a_time(transform: Fourier) -> Fourier:
 
 
 def _by_device(transform: Fourier) -> Fourier:
+    """Make a transform loop under `vmap` on a TPU, and be batched as usual elsewhere."""
     return jax.jit(partial(lax.platform_dependent, tpu=one_at_a_time(transform), default=transform))
 
 

@@ -6,13 +6,13 @@ from jax import Array
 
 
 def golden_jitter(index: Array, dtype: np.dtype) -> Array:
-    """Numbers that fill (0, 1) evenly along any run of indices: the golden-ratio sequence."""
+    """Return the golden-ratio sequence, which fills (0, 1) evenly along any run of indices."""
     bits = (index.astype(jnp.uint32) * np.uint32(2654435769)) >> 9
     return (bits.astype(dtype) + 0.5) / 2**23
 
 
 def own_jitter(draws: Array) -> Array:
-    """A number for each of `(chain, draw)`, uncorrelated with those of any other variable.
+    """Make a uniform number for each draw `(chain, draw)`, uncorrelated with other variables'.
 
     Each chain's seed is a hash of the times at which it rises. MurmurHash3's constants mix it.
     """

@@ -17,7 +17,7 @@ from jaxkde._base.types import Foreign, Numbers
 def logit_of(
     distances: Sequence[Numbers], logged: Numbers, unit: Foreign, xp: ModuleType
 ) -> Foreign:
-    """y, from the positive distances to the two poles."""
+    """Compute y from the positive distances to the two poles, which are measured in `unit`s."""
     lower, upper = (xp.log(xp.where(logged[end], distances[end] / unit, 1)) for end in (0, 1))
     return lower - upper
 
@@ -29,7 +29,10 @@ def _lower_is_nearer(y: Numbers, logged: Numbers) -> Numbers:
 def pole_distances(
     y: Numbers, poles: Numbers, logged: Numbers, unit: Foreign, xp: ModuleType
 ) -> tuple[Foreign, Foreign]:
-    """How far y is from each pole, with all its digits. Only a logged end's has a meaning."""
+    """Compute the distances from the point y to the lower and the upper pole.
+
+    They keep all their digits, even very near a pole. Only a logged end's distance has a meaning.
+    """
     largest = float(np.finfo(y.dtype).max) / 256
     both, y = logged[0] & logged[1], xp.where(logged[0] | logged[1], y, 0)
     span, lower_is_nearer = xp.where(both, poles[1] - poles[0], 0), _lower_is_nearer(y, logged)
@@ -42,13 +45,13 @@ def pole_distances(
 def logit_inverse(
     y: Numbers, poles: Numbers, logged: Numbers, unit: Foreign, xp: ModuleType
 ) -> Foreign:
-    """x, measured from the nearer pole; y itself if there is none."""
+    """Compute x from y, measuring from the nearer pole. With no pole, x is y."""
     above, below = pole_distances(y, poles, logged, unit, xp)
     x = xp.where(_lower_is_nearer(y, logged), poles[0] + above, poles[1] - below)
     return xp.where(logged[0] | logged[1], x, y)
 
 
 def logit_slope(distances: Sequence[Numbers], logged: Numbers, xp: ModuleType) -> Foreign:
-    """dy/dx, from the positive distances to the two poles."""
+    """Compute dy/dx from the positive distances to the two poles."""
     lower, upper = (xp.where(logged[end], 1 / distances[end], 0) for end in (0, 1))
     return xp.where(logged[0] | logged[1], lower + upper, 1)

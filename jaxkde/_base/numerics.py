@@ -10,34 +10,39 @@ from jax.typing import ArrayLike
 
 from jaxkde._base.types import Tree
 
+# The interquartile range of a normal distribution, in standard deviations.
 IQR_PER_SD = 1.349
-_SHORT = 256  # entries, which are quicker to multiply all at once than in stages
-FAR = 256  # draws this many of their own widths from 0 are centred before any arithmetic
+# Up to this length, `running_sum` is quicker as one matrix product than in two levels.
+_SHORT = 256
+FAR = 256  # Draws that lie this many of their own widths from 0 are centred before any arithmetic.
 
 
 def even_steps(count: int, end: float, dtype: np.dtype) -> Array:
-    """`count` even steps from 0 to `end`, as a constant of the program."""
+    """Return `count` evenly spaced points from 0 to `end`, as a constant of the program."""
     return jnp.asarray(np.linspace(0, end, count), dtype)
 
 
 def divide(top: ArrayLike, bottom: ArrayLike, otherwise: ArrayLike = 0.0) -> Array:
-    """top / bottom where bottom is positive, with no NaN in the gradient elsewhere."""
+    """Compute `top / bottom` where `bottom` is positive, and give `otherwise` elsewhere.
+
+    The gradient has no NaN where `bottom` is not positive.
+    """
     positive = jnp.greater(bottom, 0)
     return jnp.where(positive, top / jnp.where(positive, bottom, 1), otherwise)
 
 
 def root(x: Array) -> Array:
-    """The square root of the positive part, with a finite gradient at 0."""
+    """Compute the square root of `max(x, 0)`, with a finite gradient at 0."""
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
 
 
 def decay(exponent: Array) -> Array:
-    """exp, cut to 0 early so that its products stay clear of slow subnormal numbers."""
+    """Compute `exp`, but give 0 below -40, so that products avoid slow subnormal numbers."""
     return jnp.where(exponent > -40, jnp.exp(exponent), 0)
 
 
 def outer(a: Array, b: ArrayLike) -> Array:
-    """Every product, in the shape `(*a.shape, *b.shape)`."""
+    """Multiply every entry of `a` by every entry of `b`, in the shape `(*a.shape, *b.shape)`."""
     after = tuple(range(a.ndim, a.ndim + jnp.ndim(b)))
     return jnp.expand_dims(a, after) * jnp.expand_dims(b, tuple(range(a.ndim)))
 
@@ -48,7 +53,10 @@ def matmul(a: ArrayLike, b: ArrayLike) -> Array:
 
 
 def stacked(*layers: ArrayLike) -> Array:
-    """`jnp.stack` with broadcasting, as selects, which a CPU fuses into one vectorised loop."""
+    """Stack arrays along a new first axis, after broadcasting them.
+
+    Unlike `jnp.stack` it is made of selects, which a CPU fuses into one vectorised loop.
+    """
     *lower, result = (layer[None] for layer in jnp.broadcast_arrays(*layers))
     index = np.arange(len(layers)).reshape((-1,) + (1,) * (result.ndim - 1))
     for level, layer in enumerate(lower):
@@ -57,13 +65,13 @@ def stacked(*layers: ArrayLike) -> Array:
 
 
 def column_sums(table: Array) -> Array:
-    """table.sum(axis=0), which a CPU does ten times faster as a matrix product."""
+    """Compute `table.sum(axis=0)` as a matrix product, which a CPU does ten times faster."""
     return matmul(jnp.ones(len(table), table.dtype), table)
 
 
 @jax.custom_jvp
 def sums(*terms: Array) -> tuple[Array, ...]:
-    """The sums of a few short vectors in one loop; XLA compiles three loops for each `.sum()`."""
+    """Sum each of a few short vectors, in one loop. XLA compiles three loops for each `.sum()`."""
     terms = tuple(term.astype(jnp.int32) if term.dtype == bool else term for term in terms)
     zeros = tuple(np.zeros((), term.dtype) for term in terms)
     return lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), [0])
@@ -77,23 +85,36 @@ def _sums_jvp(
 
 
 def take(table: Array, index: ArrayLike) -> Array:
-    """table[index] for non-negative indices, clipped; cheaper to compile than indexing."""
+    """Look up `table[index]`, clipping the indices, which must not be negative.
+
+    It is cheaper to compile than ordinary indexing.
+    """
     return table.at[index].get(mode="clip", wrap_negative_indices=False)
 
 
 def computed_once(values: Tree) -> Tree:
-    """The same values. XLA would otherwise compile and compute them anew in each kernel that reads
-    them, which is a loss if they took many steps."""
+    """Return the values unchanged, behind a barrier that makes XLA compute them only once.
+
+    XLA would otherwise compile and compute them anew in each kernel that reads them, which is a
+    loss if they took many steps.
+    """
     return lax.optimization_barrier(values)
 
 
 def rank_in(rising: Array, x: Array) -> Array:
-    """`jnp.searchsorted`. For a few values it counts, which needs no loop to be compiled."""
+    """Find where each `x` belongs in a sorted vector, as `jnp.searchsorted` does.
+
+    For a few values it counts the smaller entries, which needs no loop to be compiled.
+    """
     return jnp.searchsorted(rising, x, method="compare_all" if x.size <= len(rising) else "scan")
 
 
 def stretch(patches: Array, cells: int) -> Array:
-    """Values at the middles of equal patches, as a quadratic B-spline at the `cells + 1` nodes."""
+    """Spread values from equal patches of the grid smoothly over its `cells + 1` nodes.
+
+    Each value on the last axis stands at the middle of its patch, as a coefficient of a quadratic
+    B-spline.
+    """
     each = cells // patches.shape[-1]
     padded = jnp.pad(patches, [(0, 0)] * (patches.ndim - 1) + [(1, 2)], "edge")
     t = (np.arange(each) / each).astype(patches.dtype)
@@ -114,12 +135,12 @@ def quick_sort(x: Array) -> Array:
 
 
 def sorted_where(x: Array, keep: Array) -> tuple[Array, Array]:
-    """The kept entries of a vector in order, followed by infinities, and how many they are."""
+    """Sort the kept entries of a vector. Returns them, padded with infinity, and their count."""
     return quick_sort(jnp.where(keep, x, jnp.inf)), sums(keep)[0]
 
 
 def ahead(x: Array, steps: Array) -> Array:
-    """x[i + steps] at each i, and infinity beyond the end."""
+    """Shift a vector, to give `x[i + steps]` at each i and infinity beyond the end."""
     return lax.dynamic_slice_in_dim(jnp.pad(x, (0, len(x)), constant_values=jnp.inf), steps, len(x))
 
 
@@ -130,7 +151,7 @@ def safe_log(x: Array) -> Array:
 
 
 def smoothstep(x: Array) -> Array:
-    """0 up to x = 0 and 1 from x = 1, with a continuous slope."""
+    """Rise from 0 at x = 0 to 1 at x = 1, with a continuous slope, and stay flat outside."""
     x = jnp.clip(x, 0, 1)
     return x * x * (3 - 2 * x)
 
@@ -142,7 +163,7 @@ def masked_mean(values: Array, keep: Array) -> Array:
 
 
 def open_uniform(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    """Uniform numbers that are never 0, at which a quantile would be the very end of a tail."""
+    """Draw uniform numbers that are never 0, where a quantile would be the very end of a tail."""
     return jnp.maximum(jax.random.uniform(key, shape, dtype), jnp.finfo(dtype).eps / 4)
 
 
@@ -168,6 +189,6 @@ def running_sum(x: Array) -> Array:
 
 
 def t_as_normal(squared: Array, freedom: Array) -> Array:
-    """The normal score with the p-value of Student's t, from its square (Wallace, 1959)."""
+    """Convert a squared Student's t to the normal score with the same p-value (Wallace, 1959)."""
     logarithm = jnp.log1p(divide(squared, freedom))
     return (8 * freedom + 1) / (8 * freedom + 3) * root(freedom * logarithm)

@@ -1,4 +1,4 @@
-"""The generalised Pareto law of a sample's largest values.
+"""Fitting a generalised Pareto distribution to a sample's largest values.
 
 Zhang and Stephens (2009), "A new and efficient estimation method for the generalized Pareto
 distribution", Technometrics 51. Vehtari and others (2024), "Pareto smoothed importance sampling",
@@ -14,20 +14,27 @@ from jax import Array, lax
 
 from jaxkde._base.numerics import divide, matmul, outer, take
 
-WORST_K = 0.7  # beyond it, a weighted mean converges too slowly to be of use
+WORST_K = 0.7  # Beyond this shape k, a weighted mean converges too slowly to be of use.
 _POINTS = 32
-_CUTS = np.linspace(1, 0, _POINTS + 1) ** 1.6  # closer far out, where the draws tell the shape
+# The cuts divide a tail into parts. They are closer far out, where the draws tell the shape.
+_CUTS = np.linspace(1, 0, _POINTS + 1) ** 1.6
 # A tail is given as its quantiles. These are the shares of it that lie beyond each one.
 TAIL_LEVELS = (_CUTS[:-1] + _CUTS[1:]) / 2
-_SHARES = -np.diff(_CUTS)  # of the tail, that each quantile stands for
+_SHARES = -np.diff(_CUTS)  # The share of the tail that each quantile stands for.
 
 
 def pareto_fit(
     excess: Array, draws: Array, least: float, exponential: Array | bool = False
 ) -> tuple[Array, Array]:
-    """The scale and the shape, which is about `least` or more, from the excess at `TAIL_LEVELS`.
+    """Fit a generalised Pareto distribution to a tail, and return its scale and shape.
 
-    The estimate is the likelihood's mean of shape / scale, on a grid.
+    The ratio shape / scale is estimated by its likelihood-weighted mean over a grid.
+
+    Args:
+        excess: the tail's quantiles at `TAIL_LEVELS`, less its threshold.
+        draws: the number of draws in the tail.
+        least: roughly the least shape to return.
+        exponential: whether to take that least shape, whatever the quantiles say.
     """
     steps = (np.sqrt(24 / (np.arange(24) + 0.5)) - 1).astype(excess.dtype)
     unit = jnp.maximum(excess[np.argmax(TAIL_LEVELS < 0.75)], 1e-6 * excess[-1])
@@ -46,7 +53,11 @@ def pareto_fit(
 
 
 def pareto_k(weights: Array) -> Array:
-    """The shape of the largest 3 sqrt(n) of the n positive weights; about 0 for a light tail."""
+    """Estimate the Pareto shape k of the weights' upper tail, which is about 0 if it is light.
+
+    The tail is the largest 3 sqrt(n) of the n positive weights, or a fifth of them if that is
+    fewer.
+    """
     weights = lax.stop_gradient(weights.ravel())
     count = (weights > 0).sum(dtype=weights.dtype)
     draws = jnp.minimum(3 * jnp.sqrt(count), count / 5)

@@ -8,6 +8,7 @@ from jaxkde._base.numerics import outer, take
 
 
 def small_cholesky(matrix: Array) -> Array:
+    """Compute the lower Cholesky factor of a small matrix, with its pivots held above 0."""
     columns, rest, index = [], matrix, np.arange(len(matrix))
     for k in index:
         pivot = jnp.sqrt(jnp.maximum(rest[k, k], 1e-20))
@@ -17,7 +18,7 @@ def small_cholesky(matrix: Array) -> Array:
 
 
 def forward_solve(factor: Array, vector: Array) -> Array:
-    """x, where factor @ x = vector for a lower triangular factor."""
+    """Solve `factor @ x = vector` for a lower triangular factor."""
     solution = []
     for k in range(len(vector)):
         solution.append(vector[k] / factor[k, k])
@@ -26,12 +27,15 @@ def forward_solve(factor: Array, vector: Array) -> Array:
 
 
 def backward_solve(factor: Array, vector: Array) -> Array:
-    """x, where factor.T @ x = vector."""
+    """Solve `factor.T @ x = vector` for a lower triangular factor."""
     return forward_solve(factor.T[::-1, ::-1], vector[::-1])[::-1]
 
 
 def small_solve(matrix: Array, columns: Array, least_pivot: float) -> Array:
-    """x, where matrix @ x = columns for a positive definite matrix, by Gauss-Jordan elimination."""
+    """Solve `matrix @ x = columns` for a positive definite matrix, by Gauss-Jordan elimination.
+
+    A pivot below `least_pivot` is raised to it.
+    """
 
     def eliminate(k: Array, table: Array) -> Array:
         row = take(table, k) / jnp.maximum(take(take(table, k), k), least_pivot)
@@ -42,7 +46,7 @@ def small_solve(matrix: Array, columns: Array, least_pivot: float) -> Array:
 
 
 def small_whiten(matrix: Array, columns: Array, least_pivot: float) -> tuple[Array, Array]:
-    """x, where L @ x = columns for the matrix's Cholesky factor L; and that factor's diagonal.
+    """Solve `L @ x = columns` for the matrix's Cholesky factor L. Returns x and L's diagonal.
 
     JAX's own batched factorisation can deadlock on a CPU, when as many run at once as it has cores.
     """

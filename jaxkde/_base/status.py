@@ -51,8 +51,10 @@ class Status(enum.IntFlag):
         return [str(flag.name) for flag in self]
 
 
+# The flags that mean that a variable has no estimate at all.
 NO_ESTIMATE = Status.NO_DRAWS | Status.BAD_WEIGHTS | Status.BAD_OPTION
 
+# What each flag's warning says: the problem, and then what to do about it.
 ADVICE = {
     Status.NONFINITE: "NaN or infinite draws (or ones too large for float32) were left out; "
     "find out why the sampler made them",
@@ -97,7 +99,7 @@ ADVICE = {
 
 
 def flag(condition: ArrayLike, status: Status) -> Array:
-    """`status` where the condition holds and 0 elsewhere."""
+    """Return the bits of `status` where the condition holds, and 0 elsewhere."""
     return jnp.where(condition, jnp.int32(status.value), jnp.int32(0))
 
 

@@ -13,7 +13,7 @@ from jaxkde._base.types import Numbers
 
 
 def _tracer_class() -> type:
-    """The class of JAX's traced values. If `jax.core` stops offering it, a trace shows it."""
+    """Find the class of JAX's traced values, by a small trace if `jax.core` does not offer it."""
     try:
         from jax.core import Tracer
     except ImportError:
@@ -37,7 +37,7 @@ def is_tracer(node: object) -> bool:
 
 
 def library_for(*inputs: object) -> ModuleType:
-    """For checking and padding what users hand us: NumPy, which compiles nothing, unless traced."""
+    """Return `jax.numpy` if any input is traced, and otherwise NumPy, which compiles nothing."""
     return jnp if is_traced(inputs) else np
 
 
@@ -49,7 +49,7 @@ def in_host_memory(values: Numbers) -> bool:
 
 
 def fetch(x: ArrayLike) -> np.ndarray:
-    """An array on the host. If it is spread over processes, they must all make this call."""
+    """Return an array as NumPy. If it is spread over processes, they must all make this call."""
     if isinstance(x, Array) and not (x.is_fully_addressable or x.is_fully_replicated):
         try:
             from jax.experimental.multihost_utils import process_allgather

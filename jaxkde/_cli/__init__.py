@@ -22,6 +22,8 @@ _COMMANDS = {
 
 
 class _Parser(argparse.ArgumentParser):
+    """An argument parser that reports a mistake in one line, without the usage."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {message} (see --help)\n")
 
@@ -39,11 +41,13 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _note(message: Warning | str, *_: object, **__: object) -> None:
+    """Print a warning as plain notes on standard error, in place of `warnings.showwarning`."""
     for line in str(message).splitlines():
         print(f"note: {printable(line)}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status. An expected error is printed as one line."""
     arguments = _parser().parse_args(argv)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")

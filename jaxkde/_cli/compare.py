@@ -29,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _counted_like(own: Run, first: Run) -> Run:
+    """Relabel a run's array elements so that their indices are counted as in `first`."""
     labels = {
         name: recounted(
             own.coords.get(name),
@@ -42,6 +43,7 @@ def _counted_like(own: Run, first: Run) -> Run:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    """Compare the two runs, print the table, and return the exit status."""
     inputs = [*input_files(arguments.files), *input_files(arguments.others)]
     output.check_destinations([arguments.plot], inputs)
     if arguments.plot:
@@ -64,7 +66,8 @@ def run(arguments: argparse.Namespace) -> int:
     table = comparison_table(named_comparisons(result), None)
 
     if arguments.plot:
-        with warnings.catch_warnings(action="ignore", category=JaxKDEWarning):  # told below
+        # The same flags are announced below, so the plot's warnings are silenced.
+        with warnings.catch_warnings(action="ignore", category=JaxKDEWarning):
             axes = plot.compare(first, second, names, **options)
         output.write_figure(arguments.plot, np.ravel(axes)[0].figure)
     print(output.rows_as_json(table.rows) if arguments.json else table)

@@ -14,7 +14,8 @@ from jaxkde._base import Foreign, bar
 from jaxkde._execution import cpu_if_any
 from jaxkde._tables import text_table
 
-_TOLERANCE = 0.01  # of the largest value; devices add in different orders
+# The results may differ by this share of the largest value, as devices add in different orders.
+_TOLERANCE = 0.01
 _TURNS = 5
 _POINTS = np.linspace(-2, 2, 9, dtype=np.float32)
 
@@ -42,7 +43,7 @@ _JOBS: dict[str, tuple[Callable[[Array], Array], tuple[int, ...]]] = {
 def _run_on(
     device: Foreign, job: Callable[[Foreign], Array], draws: np.ndarray, jitted: bool
 ) -> tuple[np.ndarray, float]:
-    """The result, and the median time of a warm call in milliseconds."""
+    """Run a job on a device. Returns its result, and a warm call's median time in milliseconds."""
     with jax.default_device(device):
         program, given = (jax.jit(job), jax.device_put(draws, device)) if jitted else (job, draws)
         result, times = np.asarray(program(given)), []

@@ -27,7 +27,7 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def as_scalars(run: Run) -> tuple[Run, Members]:
-    """A variable for each element, and the elements that each name stands for."""
+    """Split a run's arrays into scalar variables. Returns that run, and each array's elements."""
     draws, members = {}, {}
     for name, chains in run.items():
         shape = chains[0].shape[1:]
@@ -43,6 +43,8 @@ def as_scalars(run: Run) -> tuple[Run, Members]:
 
 
 def _matching(wanted: str, members: Members, option: str) -> list[str]:
+    """List the elements that a name given to `option` stands for, or raise a ValueError."""
+
     def plain(label: str) -> str:  # theta[1, 2] and Stan's theta.1.2 are the same
         return re.sub(r"[\[,]\s*", ".", label).removesuffix("]")
 
@@ -59,6 +61,7 @@ def _matching(wanted: str, members: Members, option: str) -> list[str]:
 
 
 def _intervals(given: list[str], members: Members, option: str) -> dict[str, Interval]:
+    """Parse `NAME=LOW:HIGH` arguments into an interval for each element that they name."""
     intervals: dict[str, Interval] = {}
     for text in given:
         if text == "auto" and option == "--bounds":
@@ -75,6 +78,7 @@ def _intervals(given: list[str], members: Members, option: str) -> dict[str, Int
 
 
 def read_run(files: list[str], arguments: argparse.Namespace) -> Run:
+    """Read a run and drop its burn-in, warning of each note that no given option has settled."""
     with warnings.catch_warnings(action="ignore", category=JaxKDEWarning):
         whole = read(files, weights=arguments.weights, log_weights=arguments.log_weights)
     given = [f"(--{name.replace('_', '-')}" for name, value in vars(arguments).items() if value]
@@ -85,12 +89,14 @@ def read_run(files: list[str], arguments: argparse.Namespace) -> Run:
 
 
 def wanted_names(arguments: argparse.Namespace, members: Members) -> list[str]:
+    """List the elements that `--var` chooses, or all of them if it was not given."""
     return [x for name in arguments.var or members for x in _matching(name, members, "--var")]
 
 
 def options_for(
     names: list[str], arguments: argparse.Namespace, members: Members
 ) -> DensityOptions:
+    """Build the options of `kde` for these elements from the command's arguments."""
     bounds, period = (
         {name: ends for name, ends in _intervals(given, members, option).items() if name in names}
         for option, given in (("--bounds", arguments.bounds), ("--period", arguments.period))

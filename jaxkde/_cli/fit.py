@@ -46,12 +46,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _bandwidth(text: str) -> str | float:
+    """Parse `--bandwidth` as a number or a method's name."""
     bandwidth = float(text) if re.fullmatch(r"[+-]?[\d.]+([eE][+-]?\d+)?", text) else text
-    bandwidth_option(bandwidth)  # a mistake is told before any file is read
+    bandwidth_option(bandwidth)  # This reports a mistake before any file is read.
     return bandwidth
 
 
 def _curve_rows(densities: dict[str, Density]) -> Iterator[tuple[object, ...]]:
+    """Yield `(name, x, density, mcse)` at each grid point of each variable that has a curve."""
     for name, density in densities.items():
         if density.h > 0:
             columns = (density.grid, density.values, density.mcse(density.grid))
@@ -70,6 +72,7 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Fit the chosen variables, write the files that were asked for, and print the summary."""
     bandwidth = _bandwidth(arguments.bandwidth)
     _check_outputs(arguments)
     whole, members = as_scalars(read_run(arguments.files, arguments))
@@ -84,7 +87,8 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.plot:
         output.write_figure(arguments.plot, np.ravel(plot.density(densities))[0].figure)
     if arguments.corner:
-        with warnings.catch_warnings(action="ignore", category=JaxKDEWarning):  # told below
+        # The fit's flags are announced below, so the plot's warnings are silenced.
+        with warnings.catch_warnings(action="ignore", category=JaxKDEWarning):
             output.write_figure(
                 arguments.corner, plot.corner(chosen, quote=arguments.quote, **options), dpi=200
             )

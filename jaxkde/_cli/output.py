@@ -13,10 +13,12 @@ from jaxkde._base import Foreign, replacing, require
 from jaxkde._tables import Row
 
 _MOST_PIXELS = 8000  # along a side
-_NOT_TEXT = re.compile(r"\s*[=+\-@]|[\t\r\n]|[\d.eE+\-/: ]*\d$")  # a formula, a number or a date
+# Text that a spreadsheet would take for a formula, a number or a date.
+_NOT_TEXT = re.compile(r"\s*[=+\-@]|[\t\r\n]|[\d.eE+\-/: ]*\d$")
 
 
 def check_destinations(outputs: Sequence[str | None], inputs: Sequence[str] = ()) -> None:
+    """Raise a ValueError if an output cannot be written, is named twice, or is also an input."""
     paths = [Path(output) for output in outputs if output is not None]
     if len({path.resolve() for path in paths}) < len(paths):
         raise ValueError(f"{paths[0]} is named for two outputs")
@@ -28,7 +30,7 @@ def check_destinations(outputs: Sequence[str | None], inputs: Sequence[str] = ()
 
 
 def write_csv(name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Text that a spreadsheet would evaluate gets a leading apostrophe."""
+    """Write a CSV file. Text that a spreadsheet would evaluate gets a leading apostrophe."""
     with replacing(name) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(header)
@@ -39,7 +41,7 @@ def write_csv(name: str, header: Sequence[str], rows: Iterable[Sequence[object]]
 
 
 def pyplot_for(name: str) -> ModuleType:
-    """Pyplot with no window, once it is known to write this kind of file."""
+    """Return pyplot, set to open no window, after checking that it can write this kind of file."""
     require("matplotlib", "plot").use("agg")
     kinds = require("matplotlib.backend_bases", "plot").FigureCanvasBase.get_supported_filetypes()
     if Path(name).suffix[1:].lower() not in kinds:
@@ -48,6 +50,7 @@ def pyplot_for(name: str) -> ModuleType:
 
 
 def write_figure(name: str, figure: Foreign, dpi: float = 120) -> None:
+    """Save a figure and close it, lowering `dpi` if the picture would be too large."""
     dpi = min(dpi, _MOST_PIXELS / max(figure.get_size_inches()))
     with replacing(name) as draft:
         figure.savefig(draft, format=Path(name).suffix[1:].lower(), dpi=dpi)
@@ -55,6 +58,8 @@ def write_figure(name: str, figure: Foreign, dpi: float = 120) -> None:
 
 
 def rows_as_json(rows: list[Row]) -> str:
+    """Format a table's rows as strict JSON, with null for NaN and infinity."""
+
     def strict(value: object) -> object:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 

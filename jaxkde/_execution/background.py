@@ -1,4 +1,4 @@
-"""Work on other threads, which does not hold up leaving Python for longer than it must.
+"""Running work on other threads, without delaying Python's exit for longer than is needed.
 
 A thread that is inside XLA when the interpreter ends would crash it. So at exit no new work starts,
 and only the programs that are being compiled at that moment are waited for.
@@ -18,7 +18,7 @@ from jaxkde._execution.context import usual_modes
 
 
 def _thread_settings() -> list[Foreign]:
-    """JAX's `with` settings, such as `enable_x64`; none if this JAX does not show their values."""
+    """List JAX's `with` settings, such as `enable_x64`; none if this JAX hides their values."""
     if not hasattr(jax.enable_x64, "value"):
         return []
     return [found for found in vars(jax).values() if isinstance(found, type(jax.enable_x64))]
@@ -32,11 +32,16 @@ _running: set[threading.Thread] = set()
 
 
 def stop_if_leaving() -> None:
+    """Cancel the work of a background thread, by raising an error, if Python is exiting."""
     if _leaving.is_set() and threading.current_thread() in _running:
         raise CancelledError("Python is exiting")
 
 
 def in_background(work: Callable[[], Tree]) -> Future[Tree]:
+    """Start `work` on a new thread with the caller's JAX settings, and return its future.
+
+    If no thread can be used, the work is done before this returns.
+    """
     future: Future[Tree] = Future()
     future.set_running_or_notify_cancel()
     work = with_current_settings(work)
@@ -57,18 +62,22 @@ def in_background(work: Callable[[], Tree]) -> Future[Tree]:
     _running.add(thread)
     try:
         thread.start()
-    except RuntimeError:  # no thread is to be had, as during exit
+    except RuntimeError:  # No thread can be started, as during exit.
         _running.discard(thread)
         run()
     return future
 
 
 def is_background() -> bool:
+    """Whether the calling thread was started by `in_background`."""
     return threading.current_thread() in _running
 
 
 def with_current_settings(work: Callable[..., Tree]) -> Callable[..., Tree]:
-    """JAX's `with` settings belong to a thread, so another must be handed them."""
+    """Wrap a function so that any thread runs it with this thread's JAX settings.
+
+    JAX's `with` settings belong to a thread, so another must be handed them.
+    """
     current = [(setting, setting.value) for setting in _SETTINGS]
 
     def call(*arguments: object) -> Tree:

@@ -1,4 +1,4 @@
-"""A job that is written for one variable, over a batch of them, in bounded memory.
+"""Running a job that is written for one variable over a batch of them, in bounded memory.
 
 There are two routes. A plain call loops over the variables, so that no program depends on their
 number. Traced or sharded draws get one program, which loops over chunks.
@@ -24,17 +24,20 @@ from jaxkde._execution.mapping import in_parallel, map_in_chunks, stacked_on_hos
 from jaxkde._execution.programs import Kind
 from jaxkde._execution.staging import kinds_of, stage
 
-_CHUNK_DRAWS = 2**25  # in one chunk
-_CHUNK, _GPU_CHUNK = 16, 128  # variables; each needs up to a megabyte to work in
+_CHUNK_DRAWS = 2**25  # The most draws in one chunk of variables.
+# The most variables in one chunk. Each needs up to a megabyte to work in.
+_CHUNK, _GPU_CHUNK = 16, 128
 # On a CPU, calling a program for each short variable takes up to as long again as running it. A
 # loop inside the program saves that, but must be compiled, which only many variables repay.
 _CPU_CHUNK, _MANY, _SHORT_RUN = 10, 16, 2**16
-# Numbers: copying more from a device could cost as much as compiling for them.
+# The most numbers to copy from a device. More could cost as much as compiling for them.
 _MOST_FETCHED = 2**24
 _SHORTEST_CLASS, _FINER_CLASSES_FROM = 64, 2**16
 
 
 class Batch(NamedTuple):
+    """The shape of a batch of variables and the draws in each, which decide the size of a chunk."""
+
     shape: tuple[int, ...]
     draws_each: int
     one_at_a_time: bool  # for a job that needs much memory
@@ -46,7 +49,7 @@ class Batch(NamedTuple):
         return (1, 1) if self.one_at_a_time else (min(fits, _CHUNK), min(fits, _GPU_CHUNK))
 
     def chunk_on(self, platform: str) -> int | None:
-        """The variables in each call of a plain call's programs; None if they go singly."""
+        """Return how many variables a plain call runs at once, or None if they go singly."""
         if platform != "cpu":
             return self.chunk_sizes[platform != "tpu"]
         worth_it = math.prod(self.shape) >= _MANY and self.draws_each <= _SHORT_RUN
@@ -54,9 +57,10 @@ class Batch(NamedTuple):
 
 
 def size_class(length: int) -> int:
-    """What a length is padded to, so that most new lengths compile nothing.
+    """Round a length up to a standard size, so that most new lengths compile nothing.
 
-    Classes are powers of two. For long arrays, where padding costs more, there are four to each.
+    The sizes are powers of two. For long arrays, where padding costs more, there are four sizes to
+    each doubling.
     """
     power = max(1 << (length - 1).bit_length(), _SHORTEST_CLASS)
     step = power if power <= _FINER_CLASSES_FROM else power // 8
@@ -75,9 +79,15 @@ def is_at_hand(values: Numbers) -> bool:
 def map_on_host(
     job: Job, shared: Values, own: Callable[[int | np.ndarray], Values], batch: Batch
 ) -> PyTree:
-    """`own` gives the arrays of the variable at one flat position, or of those at several.
+    """Run a job over a batch with a loop in Python, and stack the results.
 
     Variables go through the programs singly, or in chunks of one size.
+
+    Args:
+        job: the steps for one variable.
+        shared: the inputs that all variables have in common.
+        own: gives the inputs of the variable at one flat position, or of those at several.
+        batch: the batch, whose shape leads the shape of each result.
     """
     count, place = math.prod(batch.shape), place_of_plain_call()
     if not batch.shape:
@@ -99,7 +109,7 @@ def map_on_host(
     )
 
     def joined(parts: tuple[Array, ...]) -> np.ndarray:
-        """By NumPy, which has no program to compile for each new count."""
+        """Join the parts of one result in NumPy, which compiles nothing for a new count."""
         whole = np.array(parts) if mapped is None else np.concatenate(parts)[:count]
         return whole.reshape(batch.shape + whole.shape[1:])
 
@@ -113,7 +123,10 @@ def _over_chunks(job: Job, shared: Values, own: Values, sizes: tuple[int, int]) 
 
 
 def _on_explicit_mesh(job: Job, shared: Values, own: Values, sizes: tuple[int, int]) -> PyTree:
-    """Hands sharding back to the compiler, or else every operation would have to name its own."""
+    """Run `_over_chunks` on an explicit mesh, leaving the sharding inside to the compiler.
+
+    Otherwise every operation would have to name its own sharding.
+    """
     draws = next(iter(own.values()))
     sharding = jax.typeof(draws).sharding
     scope = jax.sharding.use_abstract_mesh(sharding.mesh)
@@ -128,7 +141,11 @@ def _on_explicit_mesh(job: Job, shared: Values, own: Values, sizes: tuple[int, i
 
 
 def map_in_one_program(job: Job, shared: Values, own: Values, batch: Batch) -> PyTree:
-    """`own` holds arrays with a leading axis of variables, the draws first."""
+    """Run a job over a batch inside one compiled program, as traced or sharded draws need.
+
+    `own` holds the inputs that have a leading axis of variables, with the draws first. `shared`
+    holds those that all variables have in common.
+    """
     explicit = jax.typeof(next(iter(own.values()))).sharding.mesh.explicit_axes
     result = (_on_explicit_mesh if explicit else _over_chunks)(job, shared, own, batch.chunk_sizes)
     return jax.tree.map(lambda a: a.reshape(batch.shape + a.shape[1:]), result)

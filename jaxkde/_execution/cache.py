@@ -1,4 +1,4 @@
-"""Compiled programs on disk. Nothing here raises: whatever goes wrong is a miss.
+"""The cache of compiled programs on disk. Nothing here raises: whatever goes wrong is a miss.
 
 Loading a program runs code, so only what no other user could have written is read. There are no
 locks. An entry is written beside its place and then renamed, and a checksum exposes any damage.
@@ -13,11 +13,11 @@ from contextlib import suppress
 from pathlib import Path
 
 _MOST_BYTES = 2**29  # beyond this, the entries that were used longest ago are removed
-_ENTRY = re.compile(r"[0-9a-f]{64}\.program(\.\w+\.part)?")  # we remove no other file
+_ENTRY = re.compile(r"[0-9a-f]{64}\.program(\.\w+\.part)?")  # No other file is ever removed.
 
 
 def cache_folder() -> Path | None:
-    """Where programs are kept, whether or not it exists yet; None if they are not."""
+    """Return the cache's folder, whether or not it exists yet; None if there is to be no cache."""
     try:
         if (given := os.environ.get("JAXKDE_CACHE_DIR")) is not None:
             return Path(given).expanduser() if given else None
@@ -29,6 +29,7 @@ def cache_folder() -> Path | None:
 
 
 def is_private(found: os.stat_result) -> bool:
+    """Whether a file belongs to this user, and no other can write to it. Only POSIX is checked."""
     return os.name != "posix" or (found.st_uid == os.getuid() and not found.st_mode & 0o022)
 
 
@@ -37,6 +38,7 @@ def _checksum(key: str, content: bytes) -> bytes:
 
 
 def read_entry(key: str) -> bytes | None:
+    """Return an entry's content and mark it as used; None if it is absent, damaged or unsafe."""
     with suppress(OSError, ValueError):
         if (folder := cache_folder()) and is_private(folder.stat()):
             path = folder / f"{key}.program"
@@ -53,7 +55,7 @@ def read_entry(key: str) -> bytes | None:
 
 
 def writable_folder() -> Path | None:
-    """The folder, made if need be, if programs can be kept there."""
+    """Return the cache's folder, making it if need be; None if programs cannot be kept there."""
     with suppress(OSError, ValueError):
         if folder := cache_folder():
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -62,6 +64,7 @@ def writable_folder() -> Path | None:
 
 
 def write_entry(key: str, content: bytes) -> None:
+    """Store an entry with its checksum if possible, and keep the cache within its size."""
     if (folder := writable_folder()) is None:
         return
     with suppress(OSError):
@@ -82,7 +85,7 @@ def remove_entry(key: str) -> None:
 
 
 def cache_entries() -> dict[Path, os.stat_result]:
-    """Our files in the folder, most recently used first."""
+    """Return the cache's files with their `stat` results, most recently used first."""
     found = {}
     with suppress(OSError, ValueError):
         for path in folder.iterdir() if (folder := cache_folder()) else ():
@@ -93,6 +96,7 @@ def cache_entries() -> dict[Path, os.stat_result]:
 
 
 def shrink_cache(most_bytes: int) -> None:
+    """Remove the least recently used entries, until the rest take less than `most_bytes`."""
     kept = 0
     for path, found in cache_entries().items():
         kept += found.st_size

@@ -1,4 +1,4 @@
-"""A name for a compiled program, made without tracing, from all that could change it."""
+"""Naming a compiled program for the cache, without tracing, from all that could change it."""
 
 import enum
 import hashlib
@@ -25,6 +25,7 @@ _HARMLESS = re.compile("cache|log|dump|debug|platform|device|traceback|pprint|gu
 
 
 def _source() -> str:
+    """Hash the package's source, or raise a ValueError if it may not be what is running."""
     digest = hashlib.sha256()
     for path in sorted([*_PACKAGE.rglob("*.py"), *_PACKAGE.rglob("*.npz")]):
         digest.update(path.relative_to(_PACKAGE).as_posix().encode() + path.read_bytes())
@@ -38,7 +39,7 @@ def _source() -> str:
 
 
 def _processor() -> list[str]:
-    """Machines that share a home folder may not share an instruction set."""
+    """Describe the CPU, since machines that share a home folder may differ in instruction set."""
     try:
         first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
     except OSError:
@@ -59,6 +60,7 @@ def _version(package: str) -> str | None:
 
 @cache
 def _installation(device: Foreign) -> str:
+    """Describe the source, library versions, hardware and compiler flags behind a program."""
     plugins = [] if device.platform == "cpu" else metadata.entry_points(group="jax_plugins")
     return repr(
         [
@@ -87,7 +89,10 @@ def _installation(device: Foreign) -> str:
 
 
 def _spelled(value: Foreign) -> object:
-    """A static argument in plain values, which mean the same in any process."""
+    """Describe a static argument in plain values, which mean the same in any process.
+
+    It raises a ValueError for a value that has no such description, such as a user's function.
+    """
     if isinstance(value, jax.tree_util.PyTreeDef):
         return _spelled(value.node_data()), [_spelled(child) for child in value.children()]
     if isinstance(value, type | FunctionType):
@@ -105,7 +110,10 @@ def _spelled(value: Foreign) -> object:
 
 
 def cache_key(call: tuple[object, ...], device: Foreign) -> str | None:
-    """None for a program that cannot be named, and so is not kept."""
+    """Hash a call with the installation and JAX's settings, to name its program in the cache.
+
+    The result is None for a program that cannot be named, and so is not kept.
+    """
     try:
         settings = {k: str(v) for k, v in jax.config.values.items() if not _HARMLESS.search(k)}
         parts = _installation(device), _spelled(call), sorted(settings.items())

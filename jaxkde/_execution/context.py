@@ -20,7 +20,10 @@ def setting(name: str, otherwise: Foreign = None) -> Foreign:
 
 
 def default_device() -> Foreign:
-    """Where a call on arrays from the host would run; no guide inside a program."""
+    """Return the device on which a call with host arrays would run.
+
+    Inside a traced function, this does not tell where the program will run.
+    """
     device = setting("jax_default_device")
     return jax.local_devices(backend=device)[0] if isinstance(device, str | None) else device
 
@@ -40,6 +43,7 @@ def default_platform() -> str:
 
 @cache
 def _context_reader() -> Callable[[], object] | None:
+    """Build the function behind `untraced_context` from JAX's private parts; None if that fails."""
     try:
         from jax._src.config import trace_context
         from jax.extend.core import get_opaque_trace_state
@@ -53,7 +57,7 @@ def _context_reader() -> Callable[[], object] | None:
 
 
 def untraced_context() -> object:
-    """Every JAX setting that could change a trace; or None, if this call may be inside one."""
+    """Return the JAX settings that could change a trace; None if this call may be inside one."""
     read = _context_reader()
     return None if read is None else read()
 
@@ -64,14 +68,21 @@ def inside_a_trace() -> bool:
 
 
 class Place(NamedTuple):
-    """With the kinds of its arguments, this decides which program a plain call runs."""
+    """The device and the JAX settings of a call.
+
+    Together with the shapes and types of its arguments, they decide which program a plain call
+    runs.
+    """
 
     device: Foreign
     context: object
 
 
 def place_of_plain_call() -> Place | None:
-    """None if a call is more than running a program: in a trace, with a mesh, or with no `jit`."""
+    """Return the current `Place` if a call made now would do no more than run a program.
+
+    That is a *plain call*. The result is None inside a trace, under a mesh, or with `jit` disabled.
+    """
     context, disabled = untraced_context(), setting("jax_disable_jit")
     if context is None or disabled or not jax.sharding.get_abstract_mesh().empty:
         return None
@@ -90,7 +101,7 @@ def _unchecked() -> Iterator[None]:
 
 
 def usual_modes() -> AbstractContextManager[None]:
-    """Turns off the checks that a user has asked of their own code.
+    """Return a context that turns off the JAX checks which a user has set for their own code.
 
     Our stages mix types, take arrays from the host, and mark absent draws with NaN on purpose.
     """

@@ -1,8 +1,9 @@
-"""A job is a list of steps for one variable. The driver compiles their stages and runs them.
+"""Running a job, which is the list of steps that fits one variable.
 
-Under a trace it calls each in turn. For a plain call it traces each from the shapes that the last
-one gave, while those before it compile, and notes which arrays go where. From then on, a run of the
-job hands flat arrays from one program to the next.
+Under a trace, each step is simply called in turn. For a plain call (one outside any trace), each
+stage is traced from the shapes that the earlier ones gave, while those compile, and the driver
+notes which arrays go where. From then on, a run of the job hands flat arrays from one program to
+the next.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,7 +23,7 @@ Values = dict[str, PyTree]
 
 
 class Step(NamedTuple):
-    """`gives = function(*takes, **fixed)`.
+    """One step of a job, which stands for `gives = function(*takes, **fixed)`.
 
     The function is a stage, or else it only puts its arguments in a tuple or a record. A string in
     `takes` names an earlier value or a field of one, as in "chains.support". Anything else is
@@ -39,16 +40,27 @@ Job = tuple[Step, ...]  # its result is what the last step gives
 
 
 def step(gives: str, function: Callable[..., PyTree], *takes: object, **fixed: object) -> Step:
+    """Make a `Step` that stores `function(*takes, **fixed)` under the name `gives`."""
     return Step(gives, function, takes, tuple(fixed.items()))
 
 
 def _named(values: Values, path: str) -> PyTree:
+    """Look up an earlier value, or a field of one, by a path such as "chains.support"."""
     name, *fields = path.split(".")
     return reduce(getattr, fields, values[name])
 
 
 class Wiring(NamedTuple):
-    """A job's programs. Arrays are numbered: the inputs, the constants, and then each result."""
+    """A job's compiled programs, and which arrays each one takes.
+
+    Arrays are numbered: first the inputs, then the constants, and then each program's results.
+
+    Attributes:
+        constants: the arrays that the steps pass as they are.
+        calls: each program in order, with the numbers of its arguments.
+        results: the numbers of the leaves of the job's result.
+        structure: the tree that those leaves make.
+    """
 
     constants: list[Numbers]
     calls: list[tuple[Program, list[int]]]
@@ -56,7 +68,7 @@ class Wiring(NamedTuple):
     structure: PyTreeDef
 
     def run(self, inputs: Sequence[Numbers]) -> list[Array]:
-        """The leaves of the job's result, from those of its inputs."""
+        """Run the programs on the leaves of the job's inputs, and return its result's leaves."""
         arrays: list[PyTree] = [*inputs, *self.constants]
         with usual_modes():
             for program, taken in self.calls:
@@ -72,12 +84,20 @@ def wire(
     place: Place,
     mapped: tuple[bool, ...] | None = None,
 ) -> Wiring:
-    """Starts all that must be compiled. Inputs that are `mapped` have an axis of variables."""
+    """Work out a job's `Wiring`, and start compiling each program that is not cached.
+
+    Args:
+        job: the steps.
+        structure: the tree of the job's inputs.
+        inputs: the shape and type of each of its leaves.
+        place: the device and the JAX settings of the call.
+        mapped: for each leaf, whether it has a leading axis of variables; None for one variable.
+    """
     literals = [[None if isinstance(a, str) else a for a in each.takes] for each in job]
     constants, of_literals = jax.tree.flatten(literals)
     kinds = [*inputs, *(kinds_of(constants, place.device) or ())]
     shared = {n for n in range(len(kinds)) if n >= len(inputs) or not (mapped and mapped[n])}
-    # The steps are run on the arrays' numbers.
+    # Each array's number stands in for it as the steps are followed.
     values, calls = jax.tree.unflatten(structure, range(len(inputs))), []
     numbered = jax.tree.unflatten(of_literals, range(len(inputs), len(kinds)))
     for (gives, function, takes, fixed), own in zip(job, numbered, strict=True):
@@ -102,7 +122,7 @@ def wire(
 
 
 def run_job(job: Job, inputs: Values) -> PyTree:
-    """The job's result for one variable, whether its inputs are traced or not."""
+    """Run a job for one variable, whether its inputs are traced or not."""
     leaves, structure = jax.tree.flatten(inputs)
     place = place_of_plain_call()
     if place is not None and (kinds := kinds_of(leaves, place.device)) is not None:

@@ -15,11 +15,14 @@ from jaxkde._base import Item, PyTree, Tree, with_progress
 from jaxkde._execution import context
 from jaxkde._execution.background import CAN_USE_THREADS, with_current_settings
 
-_MOST_THREADS = 4  # beyond this they would only queue for Python
+_MOST_THREADS = 4  # More threads than this would only queue for Python's interpreter lock.
 
 
 def _in_chunks(function: Callable[[Tree], PyTree], items: Tree, size: int) -> PyTree:
-    """A chunk takes every `steps`-th item, so that each device keeps its own in every chunk."""
+    """Map a function over the leading axis, by a loop over chunks that each go under `vmap`.
+
+    A chunk takes every `steps`-th item, so that each device keeps its own items in every chunk.
+    """
     count = len(jax.tree.leaves(items)[0])
     if count <= size:
         return jax.vmap(function)(items)
@@ -43,7 +46,7 @@ def _in_chunks(function: Callable[[Tree], PyTree], items: Tree, size: int) -> Py
 def map_in_chunks(
     function: Callable[[Tree], PyTree], items: Tree, size: int, on_gpu: int
 ) -> PyTree:
-    """`function` over the leading axis, so many at a time on the device that it is compiled for.
+    """Map a function over the leading axis, `size` items at a time, or `on_gpu` on a GPU.
 
     Small chunks suit a CPU's cache, and a TPU's compiler, whose time grows with the arrays.
     """
@@ -59,7 +62,10 @@ def map_in_chunks(
 def over_variables(
     function: Callable[..., PyTree], axes: tuple[int | None, ...]
 ) -> Callable[..., PyTree]:
-    """`vmap` on an accelerator. A CPU is quicker with a loop, which stays in its cache."""
+    """Map a function over the arguments whose entry in `axes` is 0.
+
+    An accelerator uses `vmap`. A CPU is quicker with a loop, which stays in its cache.
+    """
     if context.default_platform() != "cpu":
         return jax.vmap(function, axes)
 
@@ -76,7 +82,10 @@ def over_variables(
 
 
 def in_parallel(function: Callable[[Item], Tree], items: Sequence[Item], unit: str) -> list[Tree]:
-    """`function` of each item, on several cores: one program of small steps keeps only one busy."""
+    """Apply a function to each item on several threads, with a progress bar that counts `unit`s.
+
+    One program of small steps keeps only one core busy.
+    """
     if len(items) < 2 or not CAN_USE_THREADS:
         return [*map(function, items)]
     finished = with_current_settings(lambda item: jax.tree.map(np.asarray, function(item)))
@@ -89,7 +98,10 @@ def in_parallel(function: Callable[[Item], Tree], items: Sequence[Item], unit: s
 
 
 def stacked_on_host(results: Sequence[Tree], shape: tuple[int, ...]) -> Tree:
-    """Results of a CPU as one batch. NumPy has no program to compile for each new count."""
+    """Stack results into a batch of this shape.
+
+    It uses NumPy, which compiles nothing for a new count.
+    """
     return jax.device_put(
         jax.tree.map(lambda *parts: np.array(parts).reshape(shape + parts[0].shape), *results)
     )

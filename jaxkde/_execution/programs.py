@@ -27,7 +27,7 @@ _log = logging.getLogger("jaxkde")
 
 
 class Kind(NamedTuple):
-    """All that a program knows of an array."""
+    """An array's shape and type, which is all that a compiled program depends on."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -35,7 +35,7 @@ class Kind(NamedTuple):
 
 
 def _compiled(lowered: jax.stages.Lowered, options: CompilerOptions) -> jax.stages.Compiled:
-    """The options only save time, so one that this XLA refuses is left out."""
+    """Compile a program, leaving out any option that this XLA refuses. They only save time."""
     try:
         return lowered.compile(cast(Foreign, options))
     except jax.errors.JaxRuntimeError as error:
@@ -43,7 +43,7 @@ def _compiled(lowered: jax.stages.Lowered, options: CompilerOptions) -> jax.stag
             raise
     _log.warning("XLA refuses %s, so jaxkde may compile more slowly", ", ".join(refused))
     for name in refused:
-        options.pop(name, None)  # for every later program too
+        options.pop(name, None)  # The dict is shared, so later programs leave it out too.
     return _compiled(lowered, options)
 
 
@@ -55,10 +55,11 @@ def _say_that_it_compiles() -> None:
 
 
 class Program:
-    """A function of flat arrays. Loading or starting one finds its results' kinds.
+    """One stage, compiled as a function of flat arrays of fixed shapes and types.
 
-    Only a call waits for the code, so the next stage can be traced while this one compiles.
-    A failure is not remembered.
+    `results` and `structure` are known once it has been loaded or started. Only a call waits for
+    the code, so the next stage can be traced while this one compiles. If compiling fails, the next
+    call tries again.
     """
 
     results: list[Kind]
@@ -75,18 +76,21 @@ class Program:
     ) -> None:
         self._function, self._arguments, self._options = function, arguments, options
         self._key, self._lengthy, self._lock = key, lengthy, threading.Lock()
-        self._proven: jax.stages.Compiled | None = None  # once it has run
+        # This is set once the code is known to run here.
+        self._proven: jax.stages.Compiled | None = None
         self.loaded = self._load(key, device) if key else None
         self._compiling: Future[jax.stages.Compiled] | None = None
 
     def _load(self, key: str, device: Foreign) -> jax.stages.Compiled | None:
+        """Load the program from the cache on disk, or return None if that fails."""
         if (entry := read_entry(key)) is None:
             return None
         try:
             from jax.experimental.serialize_executable import deserialize_and_load
 
             (code, takes, gives), self.structure, self.results, uses_lapack = pickle.loads(entry)
-            if uses_lapack:  # JAX finds LAPACK only when it lowers a call, and would crash without
+            # JAX finds LAPACK only when it lowers a call to it, and would crash without it.
+            if uses_lapack:
                 jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), np.float32))
             return deserialize_and_load(
                 code, takes, gives, backend=device.client, execution_devices=[device]
@@ -95,7 +99,7 @@ class Program:
             return None
 
     def start(self) -> Future[jax.stages.Compiled]:
-        """Traces here, and compiles on another thread."""
+        """Trace the function on this thread, and start compiling it on another."""
         key = self._key if writable_folder() else None
         if self._lengthy and not is_background():
             _say_that_it_compiles()

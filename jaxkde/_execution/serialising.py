@@ -1,4 +1,4 @@
-"""A compiled program as bytes, by JAX's experimental serialiser. Callers expect any exception."""
+"""Saving a compiled program with JAX's experimental serialiser, which may raise any exception."""
 
 import copyreg
 import io
@@ -42,5 +42,5 @@ def _serialiser() -> Callable[[jax.stages.Compiled], tuple[object, ...]]:
 
 
 def serialised(compiled: jax.stages.Compiled) -> tuple[object, ...]:
-    """The program's code, and the trees of its arguments and results."""
+    """Serialise a program, giving its code and the trees of its arguments and results."""
     return _serialiser()(compiled)

@@ -1,4 +1,4 @@
-"""`stage`: `jit` for the pipeline's stages, which are many small operations and slow to compile.
+"""`stage`, a `jit` for the parts of a fit, which are many small operations and slow to compile.
 
 Inside a trace it is just `jit`. A plain call finds its program without tracing: in memory, or on
 disk, or being compiled for another thread. Only failing those is the function traced.
@@ -28,32 +28,37 @@ Function = TypeVar("Function", bound=Callable[..., object])
 
 # On a CPU, LLVM's first level gives the stages all their speed, and compiles a third sooner.
 _LEVEL: CompilerOptions = {"xla_backend_optimization_level": 1}
-if "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", ""):  # the user knows better
+# A level that the user has set is left alone.
+if "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", ""):
     _LEVEL = {}
 # Most stages' arrays are short, and need not be cut up for a tree of sums or for several cores.
 # Nor do they gain from the YNNPACK library, which adds a tenth to their compilation.
-_SKIPPED = "cse_barrier_expander"  # up to JAX 0.10 it undoes `computed_once`
+_SKIPPED = "cse_barrier_expander"  # Up to JAX 0.10, this pass undoes `computed_once`.
 _OPTIONS = _LEVEL | {
     "xla_disable_hlo_passes": f"{_SKIPPED},tree_reduction_rewriter,cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 if jax.__version_info__ < (0, 11):  # XLA's earlier CPU code generator takes half the time
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
-# XLA would take a pass over the draws for a small loop, and keep it on one core.
+# These are for stages that loop over the draws, which XLA would otherwise mistake for a small loop
+# and keep on one core.
 _HOT_OPTIONS = _LEVEL | {"xla_disable_hlo_passes": f"{_SKIPPED},small-while-loop-hoisting"}
 
 
 class Signature(NamedTuple):
     """What one program of a stage is compiled for."""
 
-    structure: jax.tree_util.PyTreeDef  # of the other arguments, by name
+    structure: jax.tree_util.PyTreeDef  # the tree of the arguments that are not static, by name
     fixed: Fixed
-    kinds: tuple[Kind, ...]  # of their leaves
+    kinds: tuple[Kind, ...]  # the shape and type of each of that tree's leaves
     axes: tuple[int | None, ...] | None = None  # each leaf's axis of variables, if there is one
 
 
 def kinds_of(leaves: Sequence[PyTree], device: Foreign) -> tuple[Kind, ...] | None:
-    """None if an array is traced, sharded or on another device, and so is left to `jit`."""
+    """Return the shape and type of each array, for choosing a compiled program.
+
+    The result is None if an array is traced, sharded or on another device, and so is left to `jit`.
+    """
     kinds = []
     for leaf in leaves:
         if isinstance(leaf, np.ndarray | np.generic):
@@ -67,6 +72,8 @@ def kinds_of(leaves: Sequence[PyTree], device: Foreign) -> tuple[Kind, ...] | No
 
 
 class Stage:
+    """A function with its compiled programs, one for each `Signature` and `Place`."""
+
     def __init__(
         self,
         function: Callable[..., PyTree],
@@ -79,9 +86,10 @@ class Stage:
         self.options = _HOT_OPTIONS if hot_loop else _OPTIONS
         self.jitted = jax.jit(function, static_argnames=static)
         self.programs: dict[tuple[Signature, Place], Program] = {}
-        self.lock = threading.Lock()  # a call that comes while another traces waits for it
+        self.lock = threading.Lock()  # A call that comes while another thread traces waits for it.
 
     def program(self, signature: Signature, place: Place) -> Program:
+        """Find the program in memory or on disk, or else trace it and start compiling it."""
         if (program := self.programs.get((signature, place))) is not None:
             return program
         structure, fixed, kinds, axes = signature
@@ -123,10 +131,14 @@ class Stage:
 def stage(
     *static: str, hot_loop: bool = False, lengthy: bool = False
 ) -> Callable[[Function], Function]:
-    """Compile with these arguments static. The result's attribute `stage` is its `Stage`.
+    """Make a decorator that compiles a function as a stage, much as `jax.jit` would.
 
-    A `hot_loop` is compiled for many draws. A `lengthy` stage takes seconds to compile, and says
-    so.
+    The decorated function's attribute `stage` is its `Stage`.
+
+    Args:
+        *static: the names of the static arguments.
+        hot_loop: whether to use the compiler options that suit a loop over many draws.
+        lengthy: whether it takes seconds to compile, so that a user who waits should be told.
     """
 
     def decorate(function: Function) -> Function:

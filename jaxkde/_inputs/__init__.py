@@ -1,4 +1,4 @@
-"""Anything that a user hands us, from an array to a file, as checked draws with their options."""
+"""Turning any input, from an array to a file, into checked draws and their options."""
 
 from jaxkde._inputs.containers.frames import without_dollars
 from jaxkde._inputs.containers.kinds import is_a

@@ -1,4 +1,4 @@
-"""Arrays as users give them, checked and laid out as (chain, draw, variable)."""
+"""Checking arrays as users give them, and laying them out as `(chain, draw, variable)`."""
 
 import enum
 import math
@@ -29,15 +29,22 @@ ChainAxis = int | None | Default
 
 @dataclass(frozen=True)
 class Draws:
-    """One array-valued variable. `values` stays on the host if it came from there."""
+    """The draws of one variable, which may be an array, in the standard layout.
 
-    values: Numbers  # (chain, draw, variable), padded on the right
+    Attributes:
+        values: `(chain, draw, variable)`, with the variable's elements flattened and short chains
+            padded at the end. It stays on the host if it came from there.
+        lengths: the number of draws in each chain, without padding.
+        shape: the shape of one draw.
+    """
+
+    values: Numbers  # (chain, draw, variable)
     lengths: np.ndarray
     shape: tuple[int, ...]
 
 
 def is_leaf(node: object) -> bool:
-    """Whether a list is draws (numbers, or chains) rather than a branch of a tree."""
+    """Whether a list or tuple is draws (numbers, or chains) rather than a branch of a tree."""
     if isinstance(node, tuple) and not hasattr(node, "_fields"):
         return bool(node) and all(isinstance(item, numbers.Number) for item in node)
     return isinstance(node, list) and not any(
@@ -46,7 +53,7 @@ def is_leaf(node: object) -> bool:
 
 
 def real_array(data: Foreign, name: str) -> Numbers:
-    """A NumPy or JAX array of real numbers; masked entries become NaN."""
+    """Convert data to a NumPy or JAX array of real numbers, with NaN for masked entries."""
     if type(data) is np.ndarray and data.dtype.kind in "biuf":
         return data
     if isinstance(data, jax.Array) or (isinstance(data, list | tuple) and is_traced(data)):
@@ -71,6 +78,7 @@ def is_list_of_chains(data: Foreign) -> bool:
 
 
 def pad_chains(data: list[Foreign], name: str) -> tuple[Numbers, np.ndarray]:
+    """Stack chains that may differ in length. Returns the padded array and their lengths."""
     chains = [real_array(chain, name) for chain in data]
     if any(chain.ndim == 0 for chain in chains) or len({c.shape[1:] for c in chains}) > 1:
         raise ValueError(f"the chains of {name} must have one shape after their draw axis")
@@ -95,6 +103,7 @@ def _axis(axis: object, array: Numbers, name: str) -> int:
 
 
 def _axes(array: Numbers, chain_axis: ChainAxis, draw_axis: int | None) -> tuple[int | None, int]:
+    """Return the chain axis (or None) and the draw axis, filling in whichever was not given."""
     draw = None if draw_axis is None else _axis(draw_axis, array, "draw_axis")
     if isinstance(chain_axis, Default):
         chain_axis = None if array.ndim == 1 else int(draw == 0)
@@ -107,6 +116,10 @@ def _axes(array: Numbers, chain_axis: ChainAxis, draw_axis: int | None) -> tuple
 
 
 def arrange(data: Foreign, chain_axis: ChainAxis, draw_axis: int | None, name: str) -> Draws:
+    """Check one variable's draws, and lay them out as `(chain, draw, variable)`.
+
+    `data` is an array or a list of chains. `name` is the variable's name, for errors.
+    """
     guessed = isinstance(chain_axis, Default) and draw_axis is None
     lengths = None
     if is_list_of_chains(data) and (guessed or (chain_axis, draw_axis) == (0, 1)):

@@ -7,12 +7,17 @@ import numpy as np
 
 from jaxkde._base import JaxKDEWarning, Numbers, is_traced
 
-_FEWEST_DRAWS = 10  # in a chain; a shorter second axis, after a longer first, holds variables
-_CORNER = 96  # chains and draws that are looked at
-_MANY_ROWS = 1024  # chains that are looked at for columns that differ
-_ALIKE, _SIGNIFICANT = 0.1, 5  # a correlation, and its standard errors
-# The median t statistic of the bends in a population's mean. A sound run's is 0.7, but neighbouring
-# bends of antithetic chains are so alike that the median is hardly steadier than one of them.
+# A second axis that is shorter than this, after a longer first, holds variables and not draws.
+_FEWEST_DRAWS = 10
+# At most this many draws of each chain are looked at, and as many chains for correlations.
+_CORNER = 96
+_MANY_ROWS = 1024  # At most this many chains are used to test whether the columns differ.
+# A correlation between neighbouring chains counts if it exceeds the first of these, and is more
+# standard errors from 0 than the second.
+_ALIKE, _SIGNIFICANT = 0.1, 5
+# The limit on the median t statistic of the second differences of the chains' mean. A sound run has
+# 0.7. But neighbouring second differences of antithetic chains are so alike that their median is
+# hardly steadier than one of them.
 _ERRATIC = 3
 
 
@@ -37,7 +42,7 @@ def _columns_differ(signs: np.ndarray) -> bool:
 
 
 def _what_it_resembles(values: Numbers) -> str | None:
-    """From values `(chain, draw, variable)`."""
+    """Return advice if `(chain, draw, variable)` values look wrongly laid out, or else None."""
     chains, draws, _ = values.shape
     as_columns = "For a (draw, variable) array pass chain_axis=None"
     if chains > draws and draws < _FEWEST_DRAWS:
@@ -46,7 +51,7 @@ def _what_it_resembles(values: Numbers) -> str | None:
     if chains < _FEWEST_DRAWS or draws < 2 or not local:
         return None
     corner = np.asarray(values)[:_MANY_ROWS, -_CORNER:, 0].astype(float)
-    # Signs about the median have the same noise for any shape.
+    # The signs of the draws about their median have the same noise for any distribution.
     with np.errstate(all="ignore"):
         signs = np.nan_to_num(np.sign(corner - np.median(np.nan_to_num(corner))))
     if chains > draws and _columns_differ(signs):
@@ -64,7 +69,10 @@ def _what_it_resembles(values: Numbers) -> str | None:
 
 
 def warn_of_layout(named: dict[str, Numbers]) -> None:
-    """One warning for all the variables, which share their layout."""
+    """Warn if any variable's axes do not look like `(chain, draw)`.
+
+    The variables share their layout, so there is at most one warning.
+    """
     for name, values in named.items():
         if advice := _what_it_resembles(values):
             warnings.warn(

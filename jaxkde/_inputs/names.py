@@ -20,7 +20,11 @@ def _in_given_order(tree: PyTree) -> list[PyTree]:
 
 
 def scalar_names(inputs: Inputs, as_modelled: bool = False) -> list[str]:
-    """Positions, as in `pairs` and `joint`, count a NumPyro run's variables by the alphabet."""
+    """List the name of every scalar element of the variables, in the order they were given.
+
+    A NumPyro run's variables are listed alphabetically, which is how positions count them in
+    `pairs` and `joint`. With `as_modelled` they are in the model's own order.
+    """
     by_name = {variable.name: variable for variable in inputs.variables}
     ordered = [by_name[name] for name in _in_given_order(inputs.rebuild(list(by_name)))]
     ordered = inputs.variables if inputs.run._order and not as_modelled else ordered
@@ -28,6 +32,7 @@ def scalar_names(inputs: Inputs, as_modelled: bool = False) -> list[str]:
 
 
 def chosen_names(every: Sequence[str], variables: Variables) -> list[str]:
+    """Return the scalar names that `variables` selects from `every`, each once; all for None."""
     if variables is None:
         return list(every)
     keys = [variables] if isinstance(variables, str) else variables

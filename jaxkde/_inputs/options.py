@@ -1,4 +1,4 @@
-"""Checks on the options."""
+"""Checks on the options that the entry points share."""
 
 import math
 import numbers
@@ -14,6 +14,10 @@ from jaxkde._inputs.run import Interval
 
 
 def method_name(method: object, choices: tuple[str, ...], argument: str, extra: str = "") -> str:
+    """Return a method's name in lower case, or raise a ValueError if it is not among `choices`.
+
+    `extra` follows the list of choices in the message.
+    """
     if isinstance(method, str) and method.lower() in choices:
         return method.lower()
     raise ValueError(
@@ -22,7 +26,7 @@ def method_name(method: object, choices: tuple[str, ...], argument: str, extra: 
 
 
 def checked_positive(given: object, argument: str) -> Numbers:
-    """Bandwidths as an array. Traced ones cannot be checked here."""
+    """Return an option as an array, after checking that it is positive and finite unless traced."""
     h = real_array(given, argument)
     if not is_traced(h) and not np.all((np.asarray(h) > 0) & np.isfinite(h)):
         shown = h if h.size == 1 else "some of those given"
@@ -31,13 +35,14 @@ def checked_positive(given: object, argument: str) -> Numbers:
 
 
 def checked_thin(thin: object) -> int:
+    """Return `thin` as an int, after checking that it is a whole number of at least 1."""
     if not isinstance(thin, int | numbers.Integral) or int(thin) < 1:
         raise ValueError(f"thin must be a whole number of at least 1, not {thin!r}")
     return int(thin)
 
 
 def per_variable(value: ArrayLike, shape: tuple[int, ...], argument: str) -> Numbers:
-    """An option broadcast over a batch, and flattened."""
+    """Broadcast an option to the shape of a batch of variables, and flatten it."""
     library = library_for(value)
     try:
         return library.broadcast_to(value, shape).reshape(-1)
@@ -48,7 +53,10 @@ def per_variable(value: ArrayLike, shape: tuple[int, ...], argument: str) -> Num
 
 
 def checked_interval(pair: Interval | None, shape: tuple[int, ...], argument: str) -> Numbers:
-    """(low, high) as an array `(variable, 2)`. Only bounds may have an open end."""
+    """Check a pair `(low, high)`, and broadcast it to an array `(variable, 2)`.
+
+    None is the whole line. An end may be open only if `argument` is "bounds".
+    """
     if pair is None:
         return np.array([[-np.inf, np.inf]]).repeat(math.prod(shape), axis=0)
     if isinstance(pair, str | Mapping) or not hasattr(pair, "__len__") or len(pair) != 2:
@@ -69,6 +77,7 @@ def checked_interval(pair: Interval | None, shape: tuple[int, ...], argument: st
 def checked_support(
     name: str, shape: tuple[int, ...], bounds: Interval | None, period: Interval | None
 ) -> Numbers:
+    """Return a variable's period or bounds as an array `(variable, 2)`. It may not have both."""
     if bounds is not None and period is not None:
         raise ValueError(f"{name} has both bounds and a period; give one of them")
     return (

@@ -1,4 +1,4 @@
-"""Centring in more precision than the device has.
+"""Subtracting an origin from draws, so that they keep digits which the device's floats lack.
 
 A float64 GPS time, 1.126e9 +- 0.01, is a single number in float32. Such draws are centred on the
 host before the cast, and the origin is kept as two device floats whose sum is exact.
@@ -15,18 +15,24 @@ from jax.typing import ArrayLike
 
 from jaxkde._base import FAR, Numbers, fetch, is_traced, is_tracer
 
+# The quantiles that stand for the draws' low end, middle and high end.
 _LEVELS = (0.1, 0.5, 0.9)
-_CROWDED = 4096  # a tenth of the draws agree with a bound to one part in this many
+# Draws crowd against a bound if a tenth of them agree with it to one part in this many.
+_CROWDED = 4096
 
 
 def working_dtype(values: Numbers) -> np.dtype:
-    """float64 if JAX has it enabled and the values do not ask for less; otherwise float32."""
+    """Return the float type in which to compute with these values.
+
+    It is float64 if JAX has that enabled and the values are not narrower floats. Otherwise it is
+    float32.
+    """
     narrow = values.dtype.itemsize < 8 and jnp.issubdtype(values.dtype, jnp.floating)
     return np.dtype(np.float32 if narrow else jax.dtypes.canonicalize_dtype(np.float64))
 
 
 def split_digits(x: ArrayLike | Sequence[float], dtype: np.dtype) -> np.ndarray:
-    """Host values as (leading part, remainder) on a new last axis."""
+    """Split float64 values into a leading part and a remainder in `dtype`, on a new last axis."""
     x = np.asarray(x, np.float64)
     with np.errstate(over="ignore", invalid="ignore"):
         leading = x.astype(dtype)
@@ -35,12 +41,17 @@ def split_digits(x: ArrayLike | Sequence[float], dtype: np.dtype) -> np.ndarray:
 
 
 def _best_origin(levels: Sequence[float], bounds: Sequence[float], largest: float) -> float:
-    """A bound that the draws crowd against; else their middle, if that is far away; else 0."""
+    """Choose one variable's origin from its quantiles at `_LEVELS`.
+
+    It is a bound that the draws crowd against; or else their median, if that is far from 0 beside
+    their spread; or else 0. `largest` is the greatest number of the working type.
+    """
     low, middle, high = levels
     gaps = low - bounds[0], bounds[1] - high
     if 0 <= gaps[0] * _CROWDED < abs(bounds[0]) < largest:
         return bounds[0]
-    needs_zero = abs(low) * _CROWDED < abs(bounds[1])  # as when there is a spike at 0 as well
+    # Draws very near 0, as in a second spike there, would lose their digits to the upper bound.
+    needs_zero = abs(low) * _CROWDED < abs(bounds[1])
     if 0 <= gaps[1] * _CROWDED < abs(bounds[1]) < largest and not needs_zero:
         return bounds[1]
     return middle if FAR * (high - low) < abs(middle) < largest else 0
@@ -49,7 +60,11 @@ def _best_origin(levels: Sequence[float], bounds: Sequence[float], largest: floa
 def host_origin(
     values: np.ndarray, dtype: np.dtype, bounds: np.ndarray | None = None
 ) -> np.ndarray:
-    """The origin `(variable, 2)` of draws `(chain, draw, variable)`, which is usually 0."""
+    """Choose the origin to subtract from each variable's draws, which is usually 0.
+
+    `values` has shape `(chain, draw, variable)`, and only about 128 of its draws are looked at. The
+    result has shape `(variable, 2)`, as from `split_digits`.
+    """
     chains, draws, variables = values.shape
     few = values[:: -(-chains // 16), :: -(-draws * min(chains, 16) // 128)]
     few = few.reshape(-1, variables).astype(np.float64)
@@ -69,11 +84,15 @@ def host_origin(
 
 
 def origin_total(origin: Numbers) -> np.ndarray:
+    """Add an origin's leading part and remainder, in float64 on the host."""
     return fetch(origin).sum(axis=-1, dtype=np.float64)
 
 
 def as_pair(x: ArrayLike, dtype: np.dtype, name: str) -> Numbers:
-    """Points as (leading part, remainder), which keeps a host float64's digits."""
+    """Split points into a leading part and a remainder in `dtype`, on a new last axis.
+
+    The pair keeps the digits of a float64. `name` is the argument's name, for errors.
+    """
     on_device = isinstance(x, Array) or is_traced(x)
     x = jnp.asarray(x) if on_device else np.asarray(x)
     if x.dtype.kind in "cOSUmM":
@@ -88,6 +107,7 @@ def as_pair(x: ArrayLike, dtype: np.dtype, name: str) -> Numbers:
 
 
 def less_origin(pair: Numbers, origin: Array | np.ndarray) -> Array:
+    """Subtract an origin from points. Both have a last axis of (leading part, remainder)."""
     # With no origin, round x as the bounds were rounded, so that a point on a bound is inside.
     rest = jnp.where(origin[..., 0] == 0, 0, pair[..., 1] - origin[..., 1])
     return (pair[..., 0] - origin[..., 0]) + rest

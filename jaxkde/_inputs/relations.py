@@ -7,9 +7,12 @@ import numpy as np
 
 from jaxkde._inputs.run import Interval
 
-_LINEAR, _QUADRATIC = 2e-4, 3e-5  # of an sd: what rounding in a file may leave of an exact relation
-_MOST_FOR_PRODUCTS = 40  # scalars
-_THIN = 0.01  # a product of two directions this thin would pass for an exact relation
+# Rounding in a file may leave this much of an exact relation, in standard deviations.
+_LINEAR, _QUADRATIC = 2e-4, 3e-5
+_MOST_FOR_PRODUCTS = 40  # Quadratic relations are sought among at most this many scalars.
+# If a combination of the scalars has a smaller sd than this, quadratic relations are not sought,
+# since a product of two such combinations would pass for an exact one.
+_THIN = 0.01
 
 
 def _standardised(table: np.ndarray) -> np.ndarray:
@@ -18,14 +21,18 @@ def _standardised(table: np.ndarray) -> np.ndarray:
 
 
 def _relations(features: np.ndarray, tolerance: float) -> tuple[np.ndarray, float]:
-    """`(relation, feature)`: the combinations that vanish; and the least sd of any combination."""
+    """Find the linear combinations of standardised columns whose sd is below `tolerance`.
+
+    Returns:
+        Those combinations, as `(relation, feature)`; and the least sd of any combination.
+    """
     features = _standardised(features)
     variances, directions = np.linalg.eigh(features.T @ features / len(features))
     return directions[:, variances < tolerance**2].T, math.sqrt(max(variances[0], 0))
 
 
 def _one_for_each(relations: np.ndarray, preferred: Iterable[int]) -> list[int]:
-    """Scalars that break every relation, by elimination in the order of preference."""
+    """Choose one scalar to leave out for each relation, by elimination in order of preference."""
     found = []
     for index in preferred:
         column = relations[:, index]
@@ -36,12 +43,14 @@ def _one_for_each(relations: np.ndarray, preferred: Iterable[int]) -> list[int]:
 
 
 def _by_products(x: np.ndarray) -> list[int]:
+    """Choose scalars to leave out so as to break the quadratic relations among the columns."""
     count = x.shape[1]
     first, second = np.triu_indices(count)
     relations, _ = _relations(np.hstack([x, x[:, first] * x[:, second]]), _QUADRATIC)
     matters = np.linalg.norm(relations, axis=0) > 0.01
     multiplied = {*first[matters[count:]].tolist(), *second[matters[count:]].tolist()}
-    # A result, such as mu + tau z, comes late and is not multiplied; on a sphere, all are.
+    # A computed scalar, such as mu + tau z, usually comes late and is in no product, so those are
+    # preferred. On a sphere every scalar is in a product, and the last is taken.
     found = _one_for_each(
         relations, (index for index in reversed(range(count)) if index not in multiplied)
     )
@@ -49,7 +58,7 @@ def _by_products(x: np.ndarray) -> list[int]:
 
 
 def determined_scalars(table: np.ndarray) -> list[int]:
-    """Columns of a table `(distinct row, scalar)` to leave out, so that no exact relation is left.
+    """Choose columns to leave out of a table `(distinct row, scalar)`, to break exact relations.
 
     It finds relations that are linear in the scalars or their logarithms, monotone in one scalar,
     or, among a few dozen scalars, quadratic.
@@ -73,7 +82,7 @@ def determined_scalars(table: np.ndarray) -> list[int]:
 
 
 def bounds_under(constraint: str, shape: tuple[int, ...]) -> Interval:
-    """Those that a constraint on an array's last axes puts on each element."""
+    """Return the `(low, high)` that a constraint on an array's last axes puts on each element."""
     diagonal = np.eye(shape[-1] if shape else 1)
     positive_diagonal = np.where(diagonal, 0, -np.inf), None
     bounds: dict[str, Interval] = {

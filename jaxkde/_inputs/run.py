@@ -15,20 +15,22 @@ from jaxkde._base import Foreign, JaxKDEWarning, Numbers, PyTree, Tree, is_trace
 
 Interval = tuple[ArrayLike | None, ArrayLike | None]
 ByChain = Numbers | list[np.ndarray]  # a list where the chains differ in length
+# The labels along each axis of a variable.
 Coords = tuple[tuple[str, ...], ...]
 
+# The name of a variable that was given without one.
 UNNAMED = "draws"
 _WRITTEN_PRECISION = 1e-5  # a file's six digits may round a draw this far past its bound
 
 
 def unstarred(name: str, known: Container[str]) -> str:
-    """GetDist marks a derived variable with a star, which is no part of its name."""
+    """Remove the star with which GetDist marks a derived variable, unless the name is `known`."""
     return name if name in known or not isinstance(name, str) else name.removesuffix("*")
 
 
 @jax.tree_util.register_pytree_with_keys_class
 class StarredNames(dict[str, Tree]):
-    """Results by name, in which `b*` finds `b` too."""
+    """A dict of results by name, in which the key `b*` finds `b` too."""
 
     def __missing__(self, name: str) -> Tree:
         if unstarred(name, self) not in self:
@@ -85,7 +87,8 @@ class Run(Mapping[str, ByChain]):
     constraints: Mapping[str, str] = field(default_factory=dict)
     # The variables that a NumPyro sampler moves one by one, freed of bounds by a log or a logit.
     _coordinates: tuple[str, ...] = ()
-    _order: tuple[str, ...] = ()  # a NumPyro model's own, where `draws` are by the alphabet
+    # The order of a NumPyro model's sites. Its `draws` are in alphabetical order.
+    _order: tuple[str, ...] = ()
     log_weights: InitVar[ByChain | None] = None
 
     def __post_init__(self, log_weights: ByChain | None) -> None:
@@ -154,14 +157,14 @@ class Run(Mapping[str, ByChain]):
 
 
 def stack_chains(chains: Sequence[np.ndarray]) -> np.ndarray | list[np.ndarray]:
-    """Chains as one array if their lengths agree, else as a list."""
+    """Stack chains into one array if their lengths agree, or else return them as a list."""
     if len(chains) == 1:
         return chains[0][None]
     return np.stack(chains) if len({len(chain) for chain in chains}) == 1 else list(chains)
 
 
 def element_names(name: str, shape: tuple[int, ...], coords: Coords | None) -> list[str]:
-    """Names such as `theta[Choate]` or `Z[0, 2]`, in row-major order."""
+    """Name an array's elements in row-major order, like `theta[Choate]` or `Z[0,2]`."""
     if not shape:
         return [name]
     axes = coords or tuple(tuple(map(str, range(size))) for size in shape)
@@ -172,7 +175,10 @@ def element_names(name: str, shape: tuple[int, ...], coords: Coords | None) -> l
 
 
 def elements_called(key: str, elements: Sequence[str], argument: str) -> list[str]:
-    """The elements that a name stands for: itself, or those of an array or a tree."""
+    """List the elements that a name stands for: itself, or all those of an array or a tree.
+
+    If there are none, it raises a ValueError that names the `argument`.
+    """
     plain = unstarred(str(key), elements).replace(", ", ",")
     found = [e for e in elements if e in (key, plain)]
     found = found or [e for e in elements if e.startswith((f"{key}[", f"{key}."))]
@@ -183,17 +189,19 @@ def elements_called(key: str, elements: Sequence[str], argument: str) -> list[st
 
 
 def path_name(path: jax.tree_util.KeyPath) -> str:
+    """Name a leaf of a tree by its path, with dots between the keys."""
     return jax.tree_util.keystr(path, simple=True, separator=".") or UNNAMED
 
 
 def named_leaves(tree: PyTree) -> dict[str, PyTree]:
+    """Flatten a tree into a dict of its leaves, keyed by `path_name`."""
     return {path_name(path): leaf for path, leaf in jax.tree.flatten_with_path(tree)[0]}
 
 
 def sorted_ranges(
     ranges: Iterable[tuple[str, object, object, bool]],
 ) -> tuple[dict[str, Interval], dict[str, Interval]]:
-    """Bounds and periods by name, from `(name, low, high, periodic)`.
+    """Sort `(name, low, high, periodic)` entries into a dict of bounds and a dict of periods.
 
     An end that is no finite number is open, and equal ends mark a fixed parameter.
     """
@@ -209,7 +217,10 @@ def sorted_ranges(
 
 
 def without_crossed_bounds(run: Run) -> Run:
-    """Bounds come from side files and priors. One that the draws cross is wrong, and is dropped."""
+    """Drop, with a note, each bound from a side file or a prior that the draws cross.
+
+    A bound that they cross only by a file's rounding is moved out to the furthest draw instead.
+    """
     bounds, notes = dict(run.bounds), []
     for name in bounds.keys() & run.keys():
         draws = np.concatenate(list(run[name]))
@@ -232,6 +243,7 @@ def without_crossed_bounds(run: Run) -> Run:
 
 
 def temperature_note(temperature: object) -> tuple[str, ...]:
+    """Return a note if a chain was run at a temperature other than 1."""
     if isinstance(temperature, float) and temperature != 1:
         return (f"the chain was run at a temperature of {temperature:g}, and is not cooled",)
     return ()

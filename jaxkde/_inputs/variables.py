@@ -1,4 +1,4 @@
-"""Any input, from an array to a sampler object, as a list of named variables with their options."""
+"""Turning any input, from an array to a sampler object, into a list of named variables."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -25,6 +25,8 @@ _NOTHING_KNOWN = Run({})
 
 @dataclass(frozen=True)
 class Variable:
+    """One named variable of the input: its draws, and the labels along its axes."""
+
     name: str
     draws: Draws
     coords: Coords | None
@@ -34,19 +36,29 @@ class Variable:
 
 @dataclass(frozen=True)
 class Inputs:
+    """A user's input as a flat list of variables, with the means to restore its structure.
+
+    `run` holds what the input says about its draws, and is empty for plain arrays.
+    """
+
     variables: list[Variable]
-    # Puts one result per variable into the input's structure.
+    # This puts a list with one result for each variable into the input's structure.
     rebuild: Callable[[list[PyTree]], PyTree]
     run: Run
     weights: tuple[Foreign, Foreign] = (None, None)  # weights or log-weights, as given
     axes: tuple[ChainAxis, int | None] = (0, 1)  # of chains and of draws, in the arrays as given
-    # Those in coordinates that are no variable's own, such as a simplex's: (chain, draw, any).
+    # Gradients in coordinates that belong to no one variable, such as a simplex's. Each array has
+    # shape (chain, draw, coordinate).
     other_gradients: tuple[Numbers, ...] = ()
 
     def by_name(
         self, option: PyTree, argument: str, known: Mapping[str, Interval] | None = None
     ) -> list[PyTree]:
-        """An option's value for each variable. A dict sets it by name, over what the run knows."""
+        """Return an option's value for each variable.
+
+        A dict sets it by name, and overrides the values that are `known` from the run. Anything
+        else applies to every variable. `argument` is the option's name, for errors.
+        """
         names = [variable.name for variable in self.variables]
         if option is not None and not isinstance(option, Mapping):
             return [option] * len(names)
@@ -68,7 +80,10 @@ class Inputs:
     def supports(
         self, bounds: Supports, period: Supports
     ) -> list[tuple[Interval | None, Interval | None]]:
-        """Each variable's (bounds, period). Either one from the user replaces both of the run's."""
+        """Return each variable's `(bounds, period)`.
+
+        If the user gives either one for a variable, it replaces both of the run's.
+        """
         if bounds is None and period is None:
             return [
                 (self.run.bounds.get(v.name), self.run.period.get(v.name)) for v in self.variables
@@ -85,12 +100,14 @@ class Inputs:
 def _overriding(
     mine: tuple[PyTree, PyTree], theirs: tuple[PyTree, PyTree]
 ) -> tuple[PyTree, PyTree]:
-    if isinstance(mine[0], str):  # "auto" looks for bounds, and leaves an angle an angle
+    """Choose between the user's `(bounds, period)`, `mine`, and the run's, `theirs`."""
+    if isinstance(mine[0], str):  # "auto" looks for bounds, but keeps the run's period.
         return mine[0], theirs[1]
     return mine if any(part is not None for part in mine) else theirs
 
 
 def _flat(option: Mapping[str, PyTree], prefix: str = "") -> dict[str, Interval]:
+    """Flatten nested dicts into one, whose keys are joined by dots."""
     flat = {}
     for key, value in option.items():
         if isinstance(value, Mapping):
@@ -101,7 +118,7 @@ def _flat(option: Mapping[str, PyTree], prefix: str = "") -> dict[str, Interval]
 
 
 def in_order(tree: PyTree, like: PyTree) -> PyTree:
-    """JAX sorts a dict's keys; put them back as the user wrote them."""
+    """Put a dict's keys back in the order of `like`, since JAX sorts them."""
     if type(like) is dict and type(tree) is dict:
         return {key: in_order(tree[key], value) for key, value in like.items()}
     return tree
@@ -152,7 +169,10 @@ def _from_run(run: Run, single: bool) -> Inputs:
 def gather_inputs(
     data: Foreign, chain_axis: ChainAxis, draw_axis: int | None, weighting: Weighting = UNWEIGHTED
 ) -> Inputs:
-    """Weights that the user gives take the place of any that come with the draws."""
+    """Convert anything that `kde` takes as draws to `Inputs`.
+
+    Weights that the user gives take the place of any that come with the draws.
+    """
     if is_chain_state(data):
         if not (axes := np.ndim(data.logdensity)):
             raise TypeError(

@@ -1,4 +1,4 @@
-"""Weights and log-weights as users give them, checked and scaled."""
+"""Checking and scaling weights and log-weights as users give them."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -20,7 +20,8 @@ _LIKE_WEIGHTS = re.compile(
     r"(?i)(?P<log>(log|ln)[_. ]?)?((sample|importance)_)?(weights?|wts?|(?(log)w|(?!)))"
 )
 _TREND_PARTS = 20
-_TREND_RANGE = 50  # the heaviest stretch of a nested run outweighs the lightest by far more
+# The heaviest part of a nested run outweighs its lighter end by far more than this.
+_TREND_RANGE = 50
 
 
 class Weighting(NamedTuple):
@@ -40,10 +41,11 @@ class Weighting(NamedTuple):
         return self.given if isinstance(self.given, str) else None
 
     def pair(self) -> tuple[Foreign, Foreign]:
+        """Return `(weights, log_weights)`, of which at least one is None."""
         return (None, self.given) if self.logarithms else (self.given, None)
 
     def taken_from(self, named: object) -> tuple["Weighting", dict[str, Foreign]]:
-        """The named column's numbers, and the other columns."""
+        """Take the named column out of the draws. Returns its `Weighting`, and the rest."""
         argument = "log_weights" if self.logarithms else "weights"
         if not isinstance(named, Mapping):
             raise ValueError(
@@ -65,6 +67,10 @@ UNWEIGHTED = Weighting()
 
 
 def laid_out(weights: Foreign, draws: Draws, argument: str, padding: float) -> Numbers:
+    """Check that weights fit the draws, and return them as floats of shape `(chain, draw)`.
+
+    Places beyond the end of a short chain hold `padding`. `argument` is a name for errors.
+    """
     layout = draws.values.shape[:2]
     if is_list_of_chains(weights):
         array, lengths = pad_chains(weights, argument)
@@ -86,13 +92,16 @@ def laid_out(weights: Foreign, draws: Draws, argument: str, padding: float) -> N
 
 
 def _library(array: Numbers) -> ModuleType:
-    """JAX for an array that may be spread over devices; else as `library_for`."""
+    """Return `jax.numpy` for an array that is traced or spread over devices, and else NumPy."""
     spread = isinstance(array, Array) and not is_traced(array) and len(array.devices()) > 1
     return jnp if spread else library_for(array)
 
 
 def from_logs(log_weights: Numbers) -> Numbers:
-    """Weights of at most 1. Traced log-weights with a NaN or +inf give NaN, which is flagged."""
+    """Convert log-weights to weights whose greatest is 1.
+
+    A NaN or +inf raises an error. If it is traced it gives NaN, which is flagged later.
+    """
     top = log_weights.max()
     if not is_traced(top) and not np.isfinite(top):
         raise ValueError("log_weights must not be NaN or +inf, and not all -inf")
@@ -102,9 +111,13 @@ def from_logs(log_weights: Numbers) -> Numbers:
 def arrange_weights(
     weights: Foreign, log_weights: Foreign, draws: Draws, independent: bool
 ) -> tuple[Numbers | None, Numbers]:
-    """Weights `(chain, draw)` scaled to at most 1, and the scale if they are repeat counts.
+    """Check the user's weights or log-weights, and scale them to at most 1.
 
     Traced weights cannot raise an error, so bad ones become all 0, which is flagged later.
+
+    Returns:
+        The weights `(chain, draw)`, or None if there are none; and the number of repeats that a
+        weight of 1 stands for. That number is 0 unless the weights are whole numbers in a chain.
     """
     if weights is None and log_weights is None:
         return None, np.zeros(())
@@ -132,7 +145,7 @@ def in_likelihood_order(weights: Numbers | None, repeats: Numbers, length: int) 
 
 
 def unused_weights_note(names: Iterable[str]) -> tuple[str, ...]:
-    """How to use a column that is named like weights, though it may be a variable."""
+    """Return a note on how to use the first column that is named like weights, if there is one."""
     for name in names:
         if found := _LIKE_WEIGHTS.fullmatch(name):
             option = "log_weights" if found["log"] else "weights"
@@ -144,7 +157,7 @@ def unused_weights_note(names: Iterable[str]) -> tuple[str, ...]:
 
 
 def weighted_by(run: Run, weighting: Weighting) -> Run:
-    """The run with one of its variables made its weights."""
+    """Return the run with the variable that `weighting` names as its weights."""
     taken, draws = weighting.taken_from(run)
     if taken.given is None:
         return run

@@ -1,4 +1,4 @@
-"""`savage_dickey`."""
+"""`savage_dickey`, the Bayes factor of a point null from the posterior and prior densities."""
 
 import copy
 import warnings
@@ -14,7 +14,7 @@ from jaxkde._execution import inside_a_trace
 from jaxkde._priors.priors import check_has_density
 from jaxkde._results import Density
 
-_FEWEST_NEAR = 3  # effective draws
+_FEWEST_NEAR = 3  # With fewer effective draws than this near the null value, there is a warning.
 
 
 class Ratio(NamedTuple):
@@ -25,7 +25,10 @@ class Ratio(NamedTuple):
 
 
 def numpyro_density(prior: Foreign, at: ArrayLike) -> Array:
-    """NumPyro's supports are open, so on a bound its density is taken as the limit from inside."""
+    """Evaluate a NumPyro distribution's density at a point, which may be on a bound.
+
+    NumPyro's supports are open, so on a bound the density is taken as the limit from inside.
+    """
     unchecked, point = copy.copy(prior), jnp.asarray(at, float)
     unchecked._validate_args = False
 
@@ -44,7 +47,8 @@ def numpyro_density(prior: Foreign, at: ArrayLike) -> Array:
     nearest, near = (
         beside(jnp.maximum(abs(point) * a, b)) for a, b in ((2e-7, 1e-30), (2e-6, 1e-15))
     )
-    # A power of the distance has no finite limit, and shows as a difference between the two.
+    # A density that goes as a power of the distance tends to 0 or to infinity. That shows as a
+    # difference between the heights at the two distances.
     limit = jnp.where(
         abs(nearest - near) <= 0.01 * near, nearest, jnp.where(nearest > near, np.inf, 0)
     )
@@ -52,7 +56,10 @@ def numpyro_density(prior: Foreign, at: ArrayLike) -> Array:
 
 
 def _warn_if_beyond_the_draws(posterior: Density, at: ArrayLike) -> None:
-    """On a bound there is nothing beyond, so it is the mass within a few kernels that tells."""
+    """Warn if next to no draws lie within three bandwidths of the point.
+
+    The mass near the point is used, and not the mass beyond it, since a bound has none beyond.
+    """
     if is_traced(posterior, at) or inside_a_trace():
         return
     point, reach = np.asarray(at, float), 3 * np.asarray(posterior.h, float)

@@ -21,7 +21,10 @@ Result = TypeVar("Result", Density, Joint)
 
 
 def _widened(result: Result) -> Result:
-    """So that a float32 result gives far-away values in float64, once JAX has that enabled."""
+    """Give a result's origin, unless it is 0, the widest float type that JAX has enabled.
+
+    A float32 result then gives values that are far from 0 in float64.
+    """
     at_zero = not is_traced(result._origin) and not fetch(result._origin).any()
     origin: PyTree = result._origin if is_traced(result._origin) else fetch(result._origin)
     wide = jax.dtypes.canonicalize_dtype(float)
@@ -29,7 +32,10 @@ def _widened(result: Result) -> Result:
 
 
 def _constraint(density: Density) -> Foreign:
-    """What every element's support has in common. `log_prob` keeps to any other bound."""
+    """Return the kind of NumPyro constraint that the support of every element satisfies.
+
+    An end counts only if every element has it. `log_prob` still keeps to any other bound.
+    """
     if is_traced(density._curve, density._origin):
         return constraints.real
     curve = jax.tree.map(np.asarray, density._curve)
@@ -46,6 +52,8 @@ def _constraint(density: Density) -> Foreign:
 
 
 class DensityDistribution(Distribution):
+    """A `Density` as a NumPyro distribution, with the same batch shape."""
+
     pytree_data_fields = ("density", "_support")
 
     def __init__(self, density: Density) -> None:
@@ -82,7 +90,7 @@ class DensityDistribution(Distribution):
 
 
 class JointLatent(Distribution):
-    """A `Joint`, in coordinates in which it is nearly a standard normal."""
+    """A `Joint` as a NumPyro distribution, in coordinates where it is nearly a standard normal."""
 
     pytree_data_fields = ("joint",)
     support = constraints.real_vector
@@ -97,6 +105,7 @@ class JointLatent(Distribution):
 
     @property
     def site(self) -> str:
+        """The name of the sample site that `sample_prior` makes for this distribution."""
         return f"_{self.keys[0]}_joint_latent"
 
     def array_supports(self) -> dict[str, tuple[Foreign, tuple[int, ...]]]:
@@ -108,7 +117,10 @@ class JointLatent(Distribution):
         }
 
     def supports(self) -> dict[str, tuple[Interval, bool]]:
-        """Each variable's ends, and whether they are a period, for the next stage's estimate."""
+        """Return each bounded variable's ends, and whether they are a period.
+
+        A density that is estimated from a run with this prior takes its supports from them.
+        """
         if is_traced(self.joint):
             return {}
         charts, layout = self.joint._fit.charts, self.joint._layout
@@ -125,6 +137,7 @@ class JointLatent(Distribution):
         }
 
     def _over_points(self, function: Callable[[Mixture, Array], PyTree], points: Array) -> PyTree:
+        """Apply `function(mixture, point)` to each point, keeping the points' leading axes."""
         flat = jax.vmap(function, (None, 0))(
             self.joint._fit.mixture, points.reshape(-1, *self.event_shape)
         )
@@ -138,5 +151,6 @@ class JointLatent(Distribution):
         return self._over_points(from_latent, value.astype(self.joint.ess.dtype))[1]
 
     def variables(self, latent: Array) -> dict[str, Numbers]:
+        """Convert latent coordinates to the values of the joint's variables, by name."""
         z = self._over_points(from_latent, latent.astype(self.joint.ess.dtype))[0]
         return _widened(self.joint)._by_name(from_free(self.joint._fit, z))

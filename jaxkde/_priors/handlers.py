@@ -7,10 +7,14 @@ from jaxkde._base import PyTree, require
 
 
 def set_by_handlers(names: Sequence[str]) -> tuple[dict[str, PyTree], dict[str, PyTree]]:
-    """The values that `condition` or `substitute` give, and those that `do` gives, by name.
+    """Find the values that the active NumPyro handlers would give to sites with these names.
 
-    Handlers act on sample sites, and `sample_prior`'s variables are none. So each is shown a site
-    of that name, which nothing records. It is marked as observed, so that no initial value is made.
+    Handlers act on sample sites, which `sample_prior`'s variables are not. So each handler is shown
+    a stand-in site of that name, which nothing records. It is marked as observed, so that no
+    initial value is made.
+
+    Returns:
+        Two dicts by name: the values from `condition` or `substitute`, and those from `do`.
     """
     handlers = require("numpyro.handlers", "numpyro")
     stack = require("numpyro.primitives", "numpyro")._PYRO_STACK
@@ -28,7 +32,8 @@ def set_by_handlers(names: Sequence[str]) -> tuple[dict[str, PyTree], dict[str, 
             elif isinstance(
                 handler, handlers.scope | handlers.block | handlers.condition | handlers.substitute
             ):
-                with suppress(KeyError, AttributeError, TypeError):  # it wants a real site
+                # A handler that needs a real site's other fields is skipped.
+                with suppress(KeyError, AttributeError, TypeError):
                     handler.process_message(site)
             if site.get("stop"):
                 break

@@ -13,10 +13,12 @@ from jaxkde._mixture import Joint
 from jaxkde._priors.handlers import set_by_handlers
 from jaxkde._results import Density
 
-_COARSE_STEP = 0.1  # of the bandwidth
+# There is a warning if float32's spacing at the mean exceeds this share of the bandwidth.
+_COARSE_STEP = 0.1
 
 
 def check_has_density(density: object) -> None:
+    """Raise an error unless this is a `Density` in which every variable has a curve."""
     if not isinstance(density, Density):
         raise TypeError(f"expected one Density, such as kde(draws), not a {type(density).__name__}")
     if not is_traced(density.h) and not np.all(np.asarray(density.h) > 0):
@@ -24,7 +26,10 @@ def check_has_density(density: object) -> None:
 
 
 def _warn_of_rounding(densities: Mapping[str, Density]) -> None:
-    """A model computes in float32, in which a Julian date has steps of six hours."""
+    """Warn if the model computes in float32, and that is too coarse for a density's values.
+
+    In float32 a Julian date has steps of six hours.
+    """
     if jax.dtypes.canonicalize_dtype(float) == np.float64 or is_traced(densities):
         return
     coarse = []

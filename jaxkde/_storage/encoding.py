@@ -1,4 +1,4 @@
-"""Results as a JSON description and a list of arrays, and back. Nothing here can run code.
+"""Encoding results as JSON and a list of arrays, and decoding them. Nothing here can run code.
 
 The names in `RECORDS`, and their fields' names, are the saved format. A class that is moved or
 renamed keeps its name here; one whose fields change needs a new version, and a conversion.
@@ -77,10 +77,13 @@ def _field_names(kind: type) -> tuple[str, ...]:
 
 
 def encode(node: object, arrays: list[np.ndarray]) -> Json:
-    """The node's description. Its arrays are added to `arrays`."""
+    """Describe a result as JSON values.
+
+    Its arrays are appended to `arrays`, and the description holds their indices.
+    """
     if is_tracer(node):
         raise TypeError("a traced result cannot be saved; call save outside jit, vmap and grad")
-    if isinstance(node, str):  # NumPy's too
+    if isinstance(node, str):  # This includes NumPy's strings.
         return str.__str__(node)
     if isinstance(node, Array | np.ndarray | np.generic):
         if (array := fetch(cast(Numbers, node))).dtype.kind not in "biuf":
@@ -117,7 +120,10 @@ def _encode_branch(node: PyTree, arrays: list[np.ndarray]) -> Json:
 
 
 def decode(node: Json, array_at: Callable[[int, bool], Numbers]) -> PyTree:
-    """`array_at(index, on_device)` gives an array. A faulty description raises a built-in error."""
+    """Rebuild a result from the description that `encode` made.
+
+    `array_at(index, on_device)` gives an array. A faulty description raises a built-in error.
+    """
     if not isinstance(node, dict):
         return node
     ((tag, content),) = node.items()
@@ -139,7 +145,8 @@ def decode(node: Json, array_at: Callable[[int, bool], Numbers]) -> PyTree:
         "namedtuple": lambda: _named_tuple(name, tuple(values)),
     }[tag]()
     fields_now = {stored: now for now, stored in _STORED_AS.get(kind, {}).items()}
-    build = getattr(kind, "_of_fields", kind)  # where calling the class would fit anew
+    # A class whose constructor would fit anew is built by its `_of_fields` instead.
+    build = getattr(kind, "_of_fields", kind)
     record = build(**{fields_now.get(key, key): inner(value) for key, value in values.items()})
     check_shapes(record)
     return record

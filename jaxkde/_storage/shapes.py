@@ -17,8 +17,8 @@ from jaxkde._pairs import NODES, Copula, Density2D, Edge, Frame, Margin, Pairs
 from jaxkde._results import Density, Selection
 from jaxkde._streaming import Bins, Stream, Tally, blocks_for
 
-# Each field's axes, after those of the batch. A letter stands for one size throughout a result. For
-# a field that holds records, they are the axes along which those are stacked.
+# The axes of each field, after those of the batch. A word or letter stands for one size throughout
+# a result. For a field that holds records, they are the axes along which those are stacked.
 _ESTIMATE = dict.fromkeys(("h", "zeta", "ess", "status"), "")
 _AXES: dict[type, dict[str, str]] = {
     Selection: _ESTIMATE,
@@ -75,11 +75,11 @@ _AXES: dict[type, dict[str, str]] = {
 }
 _RESULTS = (Selection, Density, Density2D, Pairs, Joint, Comparison, Evidence, Stream, gaussian_kde)
 
-Sizes = dict[str, object]  # of the letters, and under "" the batch's shape
+Sizes = dict[str, object]  # The size found for each named axis. The key "" holds the batch's shape.
 
 
 def _counts(result: Foreign) -> Sizes:
-    """The sizes that a result's names fix."""
+    """Return the sizes of the axes that a result's variable names or chains already fix."""
     if isinstance(result, Pairs | Joint):
         names = getattr(result, "_elements", ()) or result.names
         if len(result._margins) != len(names):
@@ -92,6 +92,7 @@ def _counts(result: Foreign) -> Sizes:
 
 
 def _check_array(array: Numbers, axes: list[str], sizes: Sizes, name: str) -> None:
+    """Check an array's shape against `axes`, and record in `sizes` each axis that is new."""
     split = array.ndim - len(axes)
     fits = split >= 0 and sizes.setdefault("", array.shape[:split]) == array.shape[:split]
     for axis, size in zip(axes, array.shape[max(split, 0) :], strict=False):
@@ -101,6 +102,7 @@ def _check_array(array: Numbers, axes: list[str], sizes: Sizes, name: str) -> No
 
 
 def _check(node: Foreign, axes: list[str], sizes: Sizes, name: str) -> None:
+    """Check every array under a node. `axes` are those along which the node is stacked."""
     if isinstance(node, Array | np.ndarray):
         _check_array(node, axes, sizes, name)
     elif type(node) in _AXES:
@@ -124,7 +126,7 @@ def _check_run(run: Run) -> None:
 
 
 def check_shapes(record: object) -> None:
-    """Raises a ValueError if a result's arrays do not fit together."""
+    """Raise a ValueError if a result's arrays do not fit together."""
     if isinstance(record, Run):
         _check_run(record)
     elif isinstance(record, _RESULTS):

@@ -1,4 +1,4 @@
-"""`save` and `load`."""
+"""`save` and `load`, which keep results in an `.npz` file of arrays and a JSON description."""
 
 import json
 import os
@@ -16,8 +16,10 @@ from jaxkde._inputs import SAVED_MARK, array_bytes, oversized
 from jaxkde._storage.encoding import decode, encode
 
 FORMAT_VERSION = 3  # each version only adds fields, which take their defaults in an older file
-_HARMLESS_TEXT = 2**20  # bytes of a description, however well they pack
-_HARMLESS_TABLES = 2**29  # the same for a stream's counts, which are mostly 0 while it is young
+_HARMLESS_TEXT = 2**20  # A description of up to this many bytes is accepted, however well it packs.
+# The same limit for a stream's counts, which are mostly 0 while it has few draws.
+_HARMLESS_TABLES = 2**29
+# The errors that reading a damaged file can raise.
 _DAMAGE = (
     ValueError,
     KeyError,
@@ -36,7 +38,7 @@ _DAMAGE = (
 
 
 class _Refusal(Exception):
-    """A sound file that cannot be opened here."""
+    """The file cannot be opened, for a reason that the message gives in full."""
 
 
 def save(path: str | os.PathLike[str], result: PyTree) -> None:
@@ -62,13 +64,15 @@ def save(path: str | os.PathLike[str], result: PyTree) -> None:
     with replacing(os.path.expanduser(path)) as draft, draft.open("wb") as file:
         np.savez_compressed(file, **members)
         if oversized(sum(array.nbytes for array in members.values()), file.tell()):
-            file.truncate(file.seek(0))  # it packed so well that `load` would not trust it
+            # The file packed so well that `load` would refuse it, so it is written uncompressed.
+            file.truncate(file.seek(0))
             np.savez(file, **members)
         file.flush()
         os.fsync(file.fileno())
 
 
 def _stream_tables(description: bytes) -> list[str]:
+    """List the archive's members that hold a stream's counts, without parsing the description."""
     found = re.findall(rb'"Bins", {"draws": {"jax": (\d+)}, "lean": {"jax": (\d+)}', description)
     found += [(index,) for index in re.findall(rb'"trace": {"jax": (\d+)}', description)]
     return [f"array_{int(index)}.npy" for pair in found for index in pair]
@@ -80,7 +84,7 @@ def _check_size(unpacked: int, packed: int, harmless: int | None = None) -> None
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    """A member, whose header is not believed until it agrees with the member's size."""
+    """Read one array from the archive, after checking its header against the member's size."""
     member = archive.getinfo(f"{name}.npy")
     with archive.open(member) as stream:
         if array_bytes(stream) > member.file_size:
@@ -89,6 +93,7 @@ def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
 
 
 def _contents(archive: zipfile.ZipFile, packed: int, limits: bool) -> PyTree:
+    """Check an archive's version, and its sizes if `limits` is set, and decode its result."""
     sizes = {member.filename: member.file_size for member in archive.infolist()}
     if f"{SAVED_MARK}.npy" not in sizes:
         raise _Refusal("was not written by jaxkde.save; to read draws, use jaxkde.read")

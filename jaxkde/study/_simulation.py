@@ -37,7 +37,10 @@ class Target:
 
 
 class Outcome(NamedTuple):
-    """Arrays over replicates, by selector name; `"target"` is the bandwidth of least ISE."""
+    """Each selector's bandwidth, ISE and status, as arrays over replicates by selector name.
+
+    In `h` and `ise`, the name `"target"` stands for the bandwidth of least ISE.
+    """
 
     h: dict[str, Array]
     ise: dict[str, Array]
@@ -75,7 +78,7 @@ LOG_NORMAL = Target(
 
 
 def independent(key: Array, target: Target, n: int) -> Array:
-    """`n` independent draws."""
+    """Take `n` independent draws from the target."""
     return target.sample(key, (n,))
 
 
@@ -107,7 +110,11 @@ def metropolis(key: Array, target: Target, n: int) -> Array:
 
 
 def _error_curve(draws: Array, truth: Array, limits: Array) -> Callable[[Array], Array]:
-    """h -> ISE, by Parseval's identity on a grid that is padded against wrapping."""
+    """Build the function from a bandwidth to the ISE of these draws' Gaussian KDE.
+
+    It uses Parseval's identity, on a grid that is padded against wrapping. `truth` holds the true
+    density at the grid's nodes.
+    """
     cell = (limits[1] - limits[0]) / _POINTS
     u = (draws.ravel() - limits[0]) / cell
     index = jnp.where(u >= 0, u, _POINTS).astype(jnp.int32)
@@ -124,11 +131,14 @@ def _error_curve(draws: Array, truth: Array, limits: Array) -> Callable[[Array],
 
 
 def _tabulated(target: Target) -> tuple[Array, Array]:
+    """Return the target's density on an even grid over its limits, and those limits."""
     limits = jnp.asarray(target.limits, float)
     return jnp.exp(target.logpdf(jnp.linspace(limits[0], limits[1], _POINTS + 1))), limits
 
 
 def _least_error(error: Callable[[Array], Array], limits: Array) -> Array:
+    """Find the bandwidth that minimises `error`, by a scan of log h and then a refinement."""
+
     def criterion(log_h: Array) -> Array:
         return jnp.log(error(jnp.exp(log_h)))
 
@@ -149,6 +159,7 @@ def target_bandwidth(draws: Array, target: Target) -> Array:
 
 
 def _score(draws: Array, truth: Array, limits: Array) -> Outcome:
+    """Apply every selector to one replicate's draws, and measure the ISE of each."""
     error = _error_curve(draws, truth, limits)
     h, status = every_selector(jnp.atleast_2d(draws))
     h["target"] = _least_error(error, limits)
@@ -169,7 +180,7 @@ def run(
     n: int = 10_000,
     replicates: int = 50,
 ) -> Outcome:
-    """One row of the study: every selector's bandwidth and error on each replicate.
+    """Simulate one row of the study: every selector's bandwidth and error on each replicate.
 
     `sampler(key, target, n)` gives `(draw,)` or `(chain, draw)`, and must work under `vmap`.
     """

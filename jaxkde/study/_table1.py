@@ -59,7 +59,10 @@ def _mean_and_error(values: ArrayLike) -> tuple[float, float]:
 
 
 def reproduce(seed: int, n: int, replicates: int) -> list[dict[str, str | float]]:
-    """A record for each setting and column, with the published values beside ours."""
+    """Run every setting of the table, and return our figures beside the published ones.
+
+    There is one record for each setting and column.
+    """
     if replicates < 2:
         raise ValueError("standard errors need at least 2 replicates")
     keys = dict(zip(PUBLISHED, jax.random.split(jax.random.key(seed), len(PUBLISHED)), strict=True))

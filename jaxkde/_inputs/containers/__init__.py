@@ -1,4 +1,4 @@
-"""Other libraries' containers as a `Run`."""
+"""Converting other libraries' containers of draws to a `Run`."""
 
 import warnings
 from collections.abc import Callable
@@ -33,6 +33,7 @@ def _finished(sampler: Foreign) -> Foreign:
 
 
 def _converter(data: Foreign) -> Callable[[Foreign], Run] | None:
+    """Return the function that converts this kind of container, or None if there is none."""
     if is_a(data, "numpyro", "MCMC"):
         return from_mcmc
     if is_a(data, "arviz", "InferenceData") or is_a(data, "xarray", "DataTree"):
@@ -91,7 +92,12 @@ def is_container(data: Foreign) -> bool:
 
 
 def as_run(data: Foreign, weighting: Weighting) -> tuple[Run | None, bool]:
-    """The run in a container (None for plain arrays), and whether it is a single variable."""
+    """Convert a container to a `Run`, and warn of anything that was left out.
+
+    Returns:
+        The run, or None for plain arrays and trees of them; and whether the container is a single
+        unnamed variable, whose result should not be put in a dict.
+    """
     if isinstance(data, Run):
         return data, False
     convert = None if isinstance(data, jax.Array | np.ndarray) else _converter(data)

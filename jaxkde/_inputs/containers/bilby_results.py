@@ -1,4 +1,4 @@
-"""A bilby result, with the limits, periods and labels of its priors."""
+"""Converting a bilby result to a `Run`, with the limits, periods and labels of its priors."""
 
 import itertools
 import numbers
@@ -11,7 +11,7 @@ from jaxkde._inputs.containers.frames import Columns, without_dollars
 from jaxkde._inputs.containers.tidy import from_columns
 from jaxkde._inputs.run import Run, sorted_ranges, without_crossed_bounds
 
-# bilby's priors that are bounded at 0 without saying so.
+# These priors of bilby's are bounded below at 0 without saying so.
 _POSITIVE_PRIORS = (
     "HalfGaussian",
     "HalfNormal",
@@ -27,17 +27,19 @@ _POSITIVE_PRIORS = (
 _BILBY_BOOKKEEPING = ("log_likelihood", "log_prior")
 _NESTED_SAMPLERS = re.compile("nest|polychord|nessai|nautilus|pocomc", re.IGNORECASE)
 
-Prior = Mapping[str, Foreign]  # its `kind`, and its arguments
+Prior = Mapping[str, Foreign]  # A prior's class name, under "kind", and its arguments.
 
 
 def _range(name: str, prior: Prior) -> tuple[str, object, object, bool]:
+    """Return the `(name, low, high, periodic)` that one prior implies."""
     kind = prior["kind"].removeprefix("Conditional")
     low, high = prior.get("minimum", 0 if kind in _POSITIVE_PRIORS else None), prior.get("maximum")
     if kind == "SymmetricLogUniform" and isinstance(high, numbers.Real):
         low = -high
     if kind == "DirichletElement":
         low, high = 0, 1
-    if kind.endswith(("Categorical", "DiscreteValues")):  # "periodic" only helps their proposals
+    # A discrete prior is marked as periodic only to help the sampler's proposals.
+    if kind.endswith(("Categorical", "DiscreteValues")):
         return name, None, None, False
     low, high = (prior.get("joint_bounds") or {}).get(name, (low, high))
     return name, low, high, prior.get("boundary") == "periodic"
@@ -46,7 +48,11 @@ def _range(name: str, prior: Prior) -> tuple[str, object, object, bool]:
 def from_bilby_parts(
     columns: Columns, priors: Mapping[str, Prior], sampler: object, nested: bool
 ) -> Run:
-    """Its rows have equal weights. Merged nested runs keep only the name of their sampler."""
+    """Make a `Run` from the columns of a bilby posterior and its priors.
+
+    The rows have equal weights. They are taken as independent if the result has `nested` samples,
+    or if `sampler` names a nested sampler, since merged nested runs keep only that name.
+    """
     run = from_columns([column for column in columns if column[0] not in _BILBY_BOOKKEEPING])
     known = {name: prior for name, prior in priors.items() if name in run}
     bounds, periods = sorted_ranges(itertools.starmap(_range, known.items()))
@@ -61,7 +67,11 @@ def from_bilby_parts(
 
 
 def _prior_of(prior: Foreign) -> Prior:
-    """As bilby's file has it. A conditional prior's own limits are those of its last point."""
+    """Describe a bilby prior object in the form that bilby's files use.
+
+    A conditional prior's own limits are those of its last point, so its reference parameters take
+    their place.
+    """
     arguments = ("minimum", "maximum", "boundary", "latex_label")
     own = {key: getattr(prior, key, None) for key in arguments}
     joint = {"joint_bounds": getattr(getattr(prior, "dist", None), "bounds", None)}
@@ -69,6 +79,7 @@ def _prior_of(prior: Foreign) -> Prior:
 
 
 def from_bilby(result: Foreign) -> Run:
+    """Convert a `bilby.Result` to a `Run`."""
     known = getattr(result, "_priors", None) or {}  # `result.priors` raises if there are none
     priors = {name: _prior_of(prior) for name, prior in known.items()}
     columns = [(str(name), column.to_numpy()) for name, column in result.posterior.items()]

@@ -1,4 +1,7 @@
-"""Data frames. pandas keeps chains and weights in its index; any other goes through narwhals."""
+"""Converting data frames to a `Run`.
+
+A pandas frame may keep chains and weights in its index. Any other frame is read through narwhals.
+"""
 
 import ast
 from collections.abc import Mapping
@@ -16,7 +19,7 @@ from jaxkde._inputs.run import Run, stack_chains
 _INDEX_WEIGHTS = ("weights", "weight")
 _NESTED_COLUMNS = ("logL_birth", "nlive")  # anesthetic's bookkeeping
 
-# The section "internals" of Turing's chains. A table has them beside `iteration` and `chain`.
+# The section "internals" of Turing's chains, which a table has beside `iteration` and `chain`.
 _TURING_COLUMNS = (
     "lp logprior loglikelihood logjoint n_steps is_accept acceptance_rate log_density "
     "hamiltonian_energy hamiltonian_energy_error max_hamiltonian_energy_error tree_depth "
@@ -34,7 +37,10 @@ def _pandas_values(column: Foreign) -> np.ndarray:
 
 
 def _index_columns(index: Foreign) -> Columns:
-    """The levels that number chains and draws. ArviZ may hold both in one level of pairs."""
+    """Return the levels of a pandas index that number chains and draws, as columns.
+
+    ArviZ may hold both in one level of pairs.
+    """
     levels = [(str(name), index.get_level_values(level)) for level, name in enumerate(index.names)]
     columns = [
         (name, _pandas_values(values)) for name, values in levels if name.lower() in CHAIN + DRAW
@@ -54,7 +60,7 @@ def _index_columns(index: Foreign) -> Columns:
 
 
 def without_dollars(label: object) -> str | None:
-    """A label as LaTeX mathematics, from text that may mix words with `$...$`."""
+    """Convert a label that mixes words with `$...$` to LaTeX mathematics; None if it has no `$`."""
     if not isinstance(label, str) or "$" not in label:
         return None
     parts = label.strip().split("$")
@@ -75,6 +81,7 @@ def _is_turings(names: set[str]) -> bool:
 
 
 def _from_turing(columns: Columns, weights: np.ndarray | None) -> Run:
+    """Convert a table of Turing's to a `Run`, with its numerical errors as divergences."""
     own = [name for name, _ in columns if _plain(name) in _TURING_COLUMNS]
     marks = next((name for name in own if _plain(name) == "numerical_error"), "")
     run = from_columns([c for c in columns if c[0] not in own or c[0] == marks], weights)
@@ -93,7 +100,10 @@ def _from_turing(columns: Columns, weights: np.ndarray | None) -> Run:
 def from_named_columns(
     columns: Columns, weights: np.ndarray | None = None, labels: Mapping[str, object] | None = None
 ) -> Run:
-    """A table, which is a nested run of anesthetic's if it has that library's bookkeeping."""
+    """Convert named columns to a `Run`, without Turing's or anesthetic's bookkeeping.
+
+    A table with anesthetic's bookkeeping is a nested run, whose rows are independent.
+    """
     names = {name for name, _ in columns}
     if _is_turings(names):
         return _from_turing(columns, weights)
@@ -107,7 +117,7 @@ def from_named_columns(
 
 
 def _name_and_label(field: str) -> tuple[str, object]:
-    """Arrow writes a column that has both as the text of a tuple."""
+    """Split a column's name from its label, which Arrow writes together as a tuple's text."""
     with suppress(ValueError, SyntaxError, TypeError, RecursionError):
         name, label = ast.literal_eval(field)
         return str(name), label
@@ -115,7 +125,9 @@ def _name_and_label(field: str) -> tuple[str, object]:
 
 
 def from_pandas(frame: Foreign) -> Run:
-    labelled = "labels" in frame.columns.names and frame.columns.nlevels == 2  # by anesthetic
+    """Convert a pandas or anesthetic frame to a `Run`, with the chains and weights in its index."""
+    # anesthetic gives its columns a second level, which holds their labels.
+    labelled = "labels" in frame.columns.names and frame.columns.nlevels == 2
     names = [str(key[0] if labelled else key) for key in frame.columns]
     columns = [(name, _pandas_values(frame.iloc[:, i])) for i, name in enumerate(names)]
     lowered = {name.lower() for name in names}
@@ -129,12 +141,14 @@ def from_pandas(frame: Foreign) -> Run:
     run = from_named_columns(columns, weights, labels)
     if not is_a(frame, "anesthetic", "_WeightedObject") or is_a(frame, "anesthetic", "MCMCSamples"):
         return run
-    # Without weights, they may be a nested run's posterior points, still in order of likelihood.
+    # Only weights that count repeats mark a chain. Rows without weights may be a nested run's
+    # posterior points, still in order of likelihood.
     counts = weights is not None and not (weights % 1).any() and bool((weights != 1).any())
     return replace(run, independent=run.independent or not counts)
 
 
 def from_pandas_series(series: Foreign) -> Run:
+    """Convert a pandas series to a `Run` of one variable."""
     name, label = (
         series.name
         if isinstance(series.name, tuple) and len(series.name) == 2
@@ -154,6 +168,7 @@ def _narwhals_values(column: Foreign, narwhals: ModuleType) -> np.ndarray:
 
 
 def from_any_frame(native: Foreign) -> Run:
+    """Convert any frame that narwhals supports, such as Polars's or Arrow's, to a `Run`."""
     narwhals = require("narwhals", "frames")
     if is_a(native, "pyarrow", "RecordBatch"):
         native = require("pyarrow", "files").table(native)

@@ -16,6 +16,7 @@ WHAT_WE_TAKE = (
 
 
 def is_a(data: Foreign, package: str, *names: str) -> bool:
+    """Whether an object is an instance of one of a package's classes, given by their names."""
     return any(
         kind.__module__.partition(".")[0] == package and kind.__name__ in names
         for kind in type(data).__mro__
@@ -23,7 +24,7 @@ def is_a(data: Foreign, package: str, *names: str) -> bool:
 
 
 def is_table(data: Foreign) -> bool:
-    """Whether it has named columns, which must never be pooled."""
+    """Whether an object has named columns, which must never be pooled as one variable."""
     return any(
         hasattr(type(data), name) or name in getattr(data, "__dict__", ())
         for name in ("columns", "colnames")

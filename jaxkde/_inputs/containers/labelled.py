@@ -1,4 +1,4 @@
-"""xarray's and ArviZ's labelled arrays."""
+"""Converting xarray's and ArviZ's labelled arrays to a `Run`."""
 
 from dataclasses import replace
 
@@ -13,7 +13,12 @@ _CHAIN_NAMES = ("chain", "walker")
 
 
 def _stacked_rows(array: Foreign) -> tuple[list[np.ndarray] | None, bool]:
-    """Each chain's rows along a `sample` dimension, as `arviz.extract` makes; and if resampled."""
+    """Recover the chains of an array with a `sample` dimension, as `arviz.extract` makes.
+
+    Returns:
+        The rows of each chain in time order, or None if they need not or cannot be recovered; and
+        whether some draw appears twice, which means that the array was resampled.
+    """
     if "sample" not in array.dims or "draw" in array.dims or "draw" not in array.coords:
         return None, False
     index = {
@@ -27,7 +32,7 @@ def _stacked_rows(array: Foreign) -> tuple[list[np.ndarray] | None, bool]:
 
 
 def _chain_and_draw(array: Foreign) -> Foreign:
-    """An xarray variable with dimensions (chain, draw, ...), or None if it has no draws."""
+    """Transpose an xarray variable to `(chain, draw, ...)`, or return None if it has no draws."""
     dims = {str(dim).lower(): dim for dim in array.dims}
     draw = dims.get("draw", dims.get("sample"))
     if draw is None:
@@ -42,6 +47,7 @@ def _chain_and_draw(array: Foreign) -> Foreign:
 
 
 def from_dataset(dataset: Foreign) -> Run:
+    """Convert an xarray `Dataset`, or any mapping of `DataArray`s, to a `Run`."""
     draws: dict[str, ByChain] = {}
     coords, notes, independent = {}, [], False
     for key, variable in dataset.items():
@@ -64,7 +70,10 @@ def from_dataset(dataset: Foreign) -> Run:
 
 
 def from_posterior(posterior: Foreign, diverging: Foreign) -> Run:
-    """The marks are matched by chain and draw, since the posterior may have been trimmed."""
+    """Convert ArviZ's posterior group and its marks of divergences, if any, to a `Run`.
+
+    The marks are matched by chain and draw, since the posterior may have been trimmed.
+    """
     run = from_dataset(posterior)
     if diverging is None:
         return run
@@ -77,7 +86,10 @@ def from_posterior(posterior: Foreign, diverging: Foreign) -> Run:
 
 
 def from_groups(data: Foreign) -> Run:
-    """The posterior of an `InferenceData` or a `DataTree`, or the tree's own variables."""
+    """Convert the posterior of an `InferenceData` or a `DataTree` to a `Run`.
+
+    A tree with no posterior group gives its own variables.
+    """
     is_tree = hasattr(data, "children")
     groups = list(data.children if is_tree else data.groups())
     if "posterior" in groups:

@@ -1,4 +1,4 @@
-"""A NumPyro run as a `Run`, with the bounds and periods that its model surely declares."""
+"""Converting a NumPyro run to a `Run`, with the constant bounds and periods of its model."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -15,6 +15,7 @@ from jaxkde._inputs.relations import bounds_under
 from jaxkde._inputs.run import Interval, Run, named_leaves
 
 _TURN = (-np.pi, np.pi)
+# Our name for each of NumPyro's constraints on a whole array.
 _CONSTRAINTS = {
     "_Simplex": "simplex",
     "_PositiveOrderedVector": "positive_ordered",
@@ -27,6 +28,7 @@ _CONSTRAINTS = {
     "_ScaledUnitLowerCholesky": "lower_cholesky",
     "_PositiveDefinite": "positive_definite",
 }
+# The supports that NumPyro unconstrains element by element, by at most a log or a logit.
 _BY_LOG_OR_LOGIT = (
     "_Real _Positive _Nonnegative _GreaterThan _GreaterThanEq _LessThan _LessThanEq _Interval "
     "_OpenInterval _UnitInterval _Circular"
@@ -34,24 +36,27 @@ _BY_LOG_OR_LOGIT = (
 
 
 class _Supports(NamedTuple):
+    """What a trace of the model shows about its sites. It is filled in site by site."""
+
     bounds: dict[str, Interval]
     periods: dict[str, Interval]
     varying: list[str]  # sites with a bound that depends on another parameter
     deterministic: list[str]
     latent: list[str]  # the sites that `sample_prior` samples in place of its variables
     constraints: dict[str, str]
-    coordinates: list[str]  # see `Run`
+    coordinates: list[str]  # see `Run._coordinates`
     order: list[str]
 
 
 def _elementwise(support: Foreign) -> Foreign:
+    """Strip the wrappers, such as `independent`, from a constraint."""
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     return support
 
 
 def _joined(support: Foreign, shape: tuple[int, ...], varying: Callable[[], None]) -> Interval:
-    """The bounds of `constraints.cat`, which has a constraint for each slice."""
+    """Return the bounds of `constraints.cat`, which has a constraint for each slice."""
     slices = []
     for part, length in zip(support.cseq, support.lengths, strict=True):
         own = list(shape)
@@ -65,7 +70,11 @@ def _joined(support: Foreign, shape: tuple[int, ...], varying: Callable[[], None
 
 
 def _bounds(support: Foreign, shape: tuple[int, ...], varying: Callable[[], None]) -> Interval:
-    """`varying` is called if a bound is traced, and so is no bound of the marginal."""
+    """Return the `(low, high)` that a NumPyro constraint puts on each element of a site.
+
+    A traced bound may depend on another parameter, and so is no bound of the marginal. That end is
+    left open, and `varying` is called.
+    """
 
     def among(*kinds: str) -> bool:
         return is_a(support, "numpyro", *(f"_{kind}" for kind in kinds))
@@ -90,11 +99,13 @@ def _bounds(support: Foreign, shape: tuple[int, ...], varying: Callable[[], None
 def _is_reparameterised_angle(name: str, sites: Mapping[str, Foreign]) -> bool:
     """Whether `CircularReparam` made this site, and not a user who chose a similar name."""
     unwrapped = sites.get(f"{name}_unwrapped", {}).get("fn")
-    unwrapped = getattr(unwrapped, "base_dist", unwrapped)  # as expanded by a plate
+    # A plate wraps a distribution to expand it.
+    unwrapped = getattr(unwrapped, "base_dist", unwrapped)
     return is_a(unwrapped, "numpyro", "ImproperUniform") and f"{name}_factor" in sites
 
 
 def _record(found: _Supports, name: str, support: Foreign, shape: tuple[int, ...]) -> None:
+    """Add one site's period, or its bounds and its constraint, to `found`."""
     support = _elementwise(support)
     if is_a(support, "numpyro", "_Circular"):
         found.periods[name] = _TURN
@@ -108,7 +119,10 @@ def _record(found: _Supports, name: str, support: Foreign, shape: tuple[int, ...
 
 
 def _record_prior(found: _Supports, site: str, prior: Foreign) -> list[str]:
-    """The variables behind `sample_prior`'s site. A scope has put its prefix before them too."""
+    """Record the supports of the variables behind `sample_prior`'s site, and return their names.
+
+    A scope that has put a prefix before the site's name has put it before theirs too.
+    """
     prefix = site.removesuffix(prior.site)
     found.latent.append(site)
     for key, (ends, periodic) in prior.supports().items():
@@ -119,6 +133,7 @@ def _record_prior(found: _Supports, site: str, prior: Foreign) -> list[str]:
 
 
 def _supports(mcmc: Foreign, draws: Mapping[str, PyTree]) -> _Supports:
+    """Trace the model on an abstract draw, and collect the supports of its sites."""
     from numpyro import handlers
 
     found = _Supports({}, {}, [], [], [], {}, [], [])
@@ -129,7 +144,8 @@ def _supports(mcmc: Foreign, draws: Mapping[str, PyTree]) -> _Supports:
         from_prior = []
         found.order.extend(sites)
         for name, site in sites.items():
-            base = getattr(site.get("fn"), "base_dist", site.get("fn"))  # as expanded by a plate
+            # A plate wraps a distribution to expand it.
+            base = getattr(site.get("fn"), "base_dist", site.get("fn"))
             if is_a(base, "jaxkde", "JointLatent"):
                 from_prior += _record_prior(found, name, base)
             elif _is_reparameterised_angle(name, sites):
@@ -152,6 +168,7 @@ def _supports(mcmc: Foreign, draws: Mapping[str, PyTree]) -> _Supports:
 
 
 def _with_supports(mcmc: Foreign) -> Run:
+    """Make a `Run` of the sampler's draws, with what its model says about their supports."""
     samples = mcmc.get_samples(group_by_chain=True)
     draws = named_leaves(samples)
     if getattr(mcmc.sampler, "model", None) is None:  # a potential function declares no supports
@@ -186,7 +203,10 @@ def _with_supports(mcmc: Foreign) -> Run:
 
 
 def _only_warmed_up(mcmc: Foreign) -> bool:
-    """`warmup` leaves room for the draws, full of zeros, unless it is told to collect its own."""
+    """Whether an `MCMC` object has been warmed up, but has no draws.
+
+    `warmup` leaves room for the draws, full of zeros, unless it is told to collect its own.
+    """
     last = getattr(mcmc, "_last_state", None)
     if last is None or last is not mcmc.post_warmup_state or is_traced(mcmc._states):
         return False
@@ -194,11 +214,12 @@ def _only_warmed_up(mcmc: Foreign) -> bool:
 
 
 def from_mcmc(mcmc: Foreign) -> Run:
+    """Convert a finished `numpyro.infer.MCMC` to a `Run`, with its supports and divergences."""
     if getattr(mcmc, "_states", None) is None:
         raise ValueError("this MCMC object has no draws yet; call its run method first")
     if _only_warmed_up(mcmc):
         raise ValueError("this MCMC object has only warmed up; call its run method for draws")
     fields = mcmc.get_extra_fields(group_by_chain=True)
-    # A Gibbs kernel keeps them in the state of its inner one.
+    # A Gibbs kernel keeps the divergences in the state of its inner kernel.
     marks = [value for name, value in fields.items() if name.rpartition(".")[2] == "diverging"]
     return replace(_with_supports(mcmc), divergent=marks[0] if marks else None)

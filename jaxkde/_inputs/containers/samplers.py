@@ -1,4 +1,4 @@
-"""The results of emcee, of nested and importance samplers, and of GetDist, with their weights."""
+"""Converting the results of emcee, nested samplers, SMC and GetDist to a weighted `Run`."""
 
 import numpy as np
 
@@ -16,11 +16,12 @@ from jaxkde._inputs.weights import from_logs
 
 
 def from_walkers(steps: np.ndarray, notes: tuple[str, ...] = ()) -> Run:
-    """From emcee's `(step, walker, parameter)`."""
+    """Convert emcee's array `(step, walker, parameter)` to a `Run` with a chain for each walker."""
     return Run({"walkers": np.swapaxes(steps, 0, 1)}, notes=notes)
 
 
 def from_emcee(sampler: Foreign) -> Run:
+    """Convert an emcee sampler or backend to a `Run`, by parameter name if it has names."""
     run, names = from_walkers(sampler.get_chain()), getattr(sampler, "parameter_names", None)
     if not names:
         return run
@@ -28,21 +29,25 @@ def from_emcee(sampler: Foreign) -> Run:
 
 
 def is_dynesty_result(data: Foreign) -> bool:
+    """Whether an object is dynesty's `Results`, or a dict with the same keys."""
     return is_a(data, "dynesty", "Results") or (
         isinstance(data, dict) and {"samples", "logwt", "logvol"} <= data.keys()
     )
 
 
 def from_dynesty(results: Foreign) -> Run:
+    """Convert dynesty's results to a `Run` of independent, weighted draws."""
     weights = from_logs(np.asarray(results["logwt"], np.float64))
     return Run({"samples": np.asarray(results["samples"])[None]}, weights[None], independent=True)
 
 
 def is_ultranest_result(data: Foreign) -> bool:
+    """Whether an object is the dict of results that UltraNest returns."""
     return isinstance(data, dict) and isinstance(data.get("weighted_samples"), dict)
 
 
 def from_ultranest(results: Foreign) -> Run:
+    """Convert UltraNest's results to a `Run` of independent, weighted draws."""
     points, weights = (
         np.asarray(results["weighted_samples"][key]) for key in ("points", "weights")
     )
@@ -52,6 +57,7 @@ def from_ultranest(results: Foreign) -> Run:
 
 
 def from_getdist(samples: Foreign) -> Run:
+    """Convert GetDist's `MCSamples` to a `Run`, with its weights, ranges and labels."""
     chains = (
         [samples]
         if samples.chains is None and samples.chain_offsets is None
@@ -87,7 +93,7 @@ def from_getdist(samples: Foreign) -> Run:
 
 
 def is_chain_state(data: Foreign) -> bool:
-    """Whether it is one of BlackJAX's MCMC states, or a stack of them."""
+    """Whether an object is one of BlackJAX's MCMC states, or a stack of them."""
     return (
         type(data).__module__.startswith("blackjax")
         and hasattr(data, "position")
@@ -96,7 +102,7 @@ def is_chain_state(data: Foreign) -> bool:
 
 
 def smc_state(state: Foreign) -> Foreign:
-    """The part of a BlackJAX state that has weighted particles."""
+    """Return the part of a BlackJAX state that has weighted particles, or raise a TypeError."""
     state = getattr(state, "sampler_state", state)
     if hasattr(state, "position"):
         raise TypeError("this is a BlackJAX state: pass its draws, `states.position`")
@@ -109,6 +115,7 @@ def smc_state(state: Foreign) -> Foreign:
 
 
 def from_smc(state: Foreign) -> Run:
+    """Convert a BlackJAX SMC state to a `Run` of independent, weighted particles."""
     if state.weights.ndim != 1:
         raise ValueError("this SMC state is a stack of several; pass the last one")
     draws = {name: leaf[None] for name, leaf in named_leaves(state.particles).items()}

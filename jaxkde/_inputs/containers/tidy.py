@@ -1,4 +1,4 @@
-"""A table with a row for each draw, split into chains by its `chain` and `draw` columns."""
+"""Splitting a table with a row for each draw into chains, by its `chain` and `draw` columns."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -20,7 +20,10 @@ def _labels(name: str, values: np.ndarray) -> np.ndarray:
 
 
 def chain_rows(columns: dict[str, np.ndarray], count: int) -> list[np.ndarray] | None:
-    """The rows of each chain in time order, or None if that is all the rows as they stand."""
+    """Return the row numbers of each chain in time order, from the columns that index the rows.
+
+    The result is None if no column does, and then all `count` rows are one chain as they stand.
+    """
     chain = next((_labels(name, columns[name]) for name in CHAIN if name in columns), None)
     draw = next((_labels(name, columns[name]) for name in DRAW if name in columns), None)
     if draw is not None and draw.dtype.kind not in "iuf":
@@ -45,7 +48,10 @@ def chain_rows(columns: dict[str, np.ndarray], count: int) -> list[np.ndarray] |
 
 
 def _is_index(name: str, values: np.ndarray) -> bool:
-    """A column of fractions is a variable, even if it is called `chain`."""
+    """Whether a column numbers chains or draws.
+
+    A column of mostly distinct fractions is a variable, even if it is called `chain`.
+    """
     if name.lower() in CHAIN and values.dtype.kind == "f":
         return not (np.nan_to_num(values) % 1).any() or 2 * len(np.unique(values)) <= len(values)
     return name.lower() in CHAIN + DRAW
@@ -54,6 +60,7 @@ def _is_index(name: str, values: np.ndarray) -> bool:
 def from_columns(
     columns: Sequence[tuple[str, np.ndarray]], weights: np.ndarray | None = None
 ) -> Run:
+    """Convert `(name, values)` columns to a `Run`, skipping any that do not hold numbers."""
     repeated = [name for name, count in Counter(name for name, _ in columns).items() if count > 1]
     if repeated:
         raise ValueError(f"two columns are named {repeated[0]!r}")
@@ -73,7 +80,7 @@ def from_columns(
         weights=None if weights is None else by_chain(weights),
         notes=(f"skipped columns that are not numbers: {', '.join(text)}",) if text else (),
     )
-    # R's posterior package reserves this name.
+    # R's posterior package reserves this name for the logarithms of the weights.
     return (
         weighted_by(run, Weighting(".log_weight", logarithms=True)) if ".log_weight" in run else run
     )

@@ -1,4 +1,4 @@
-"""`read`: sampler output of any known format, as one `Run`."""
+"""`read`, which reads a sampler's output of any known format as one `Run`."""
 
 import warnings
 from collections.abc import Iterable, Sequence
@@ -27,6 +27,7 @@ from jaxkde._inputs.weights import Weighting, unused_weights_note, weighted_by
 
 
 def _read_file(source: Source) -> Run:
+    """Work out one file's format, and read it."""
     if binary.is_binary(source):
         return binary.read_binary(source)
     if is_json(source):
@@ -47,7 +48,7 @@ def _read_file(source: Source) -> Run:
 
 
 def _merged(sources: Sequence[Source], runs: Sequence[Run]) -> Run:
-    """The chains of every file, as one run."""
+    """Join the chains of every file into one run, after checking that they belong together."""
     first = runs[0]
     for source, run in zip(sources[1:], runs[1:], strict=True):
         ours, theirs = ({(k, v[0].shape[1:]) for k, v in r.items()} for r in (first, run))

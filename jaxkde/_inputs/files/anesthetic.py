@@ -1,4 +1,4 @@
-"""The CSV that anesthetic writes: rows of names, of labels, and of the index's names.
+"""Reading anesthetic's CSV, which opens with rows of names, of labels, and of the index's names.
 
 Without labels it is a plain table, whose row numbers are followed by a column `weights`.
 """
@@ -21,12 +21,13 @@ _UNLABELLED = re.compile(r' *(?:"")?([,;\t]) *"?weights"? *[,;\t]')
 
 
 def _head(source: Source) -> list[tuple[int, str]]:
-    """The first three lines that hold anything, with their numbers."""
+    """Return the first three lines that are not empty, with their line numbers."""
     lines = itertools.islice(source.lines(), 10)
     return [(number, line) for number, line in lines if line.strip(" ,;\t\r\n")][:3]
 
 
 def is_anesthetic(source: Source) -> bool:
+    """Whether a file opens as anesthetic's CSV does, with or without labels."""
     head = _head(source)
     found = len(head) == 3 and (_LABELS.match(head[1][1]) or _UNLABELLED.match(head[0][1]))
     return bool(found and not split(head[0][1], found[1])[0].strip())
@@ -48,13 +49,15 @@ def _read_unlabelled(source: Source, line: int, header: str, delimiter: str) -> 
     names = split(from_code_page(header), delimiter)
     table = read_table(source, Layout(delimiter, len(names), line + 1, names, [], False, None))
     weights = table.values[:, table.names.index("weights")]
-    if not (np.isfinite(weights) & (weights >= 0)).all():  # so it is a variable of that name
+    # These cannot be weights, so the column is a variable of that name.
+    if not (np.isfinite(weights) & (weights >= 0)).all():
         return _as_run(table, weighted=False, labels={})
     table.notes.append("took the column weights for the rows' weights, as anesthetic writes them")
     return _as_run(table, weighted=True, labels={})
 
 
 def read_anesthetic(source: Source) -> Run:
+    """Read anesthetic's CSV as a `Run`, with its weights and labels."""
     numbers, lines = zip(*_head(source), strict=True)
     if not _LABELS.match(lines[1]):
         return _read_unlabelled(source, numbers[0], lines[0], _UNLABELLED.findall(lines[0])[0])

@@ -1,4 +1,4 @@
-"""bilby's result in JSON or HDF5. The classes that it names are never imported."""
+"""Reading bilby's result from JSON or HDF5. The classes that it names are never imported."""
 
 import json
 import re
@@ -13,6 +13,7 @@ from jaxkde._inputs.run import Run
 
 
 def is_json(source: Source) -> bool:
+    """Whether a file starts like a JSON object."""
     return re.match(rb'(\xef\xbb\xbf)?\s*\{\s*"', source.start) is not None
 
 
@@ -23,14 +24,16 @@ def _column(values: object) -> np.ndarray:
 
 def _prior(stored: PyTree) -> Prior:
     arguments = stored["kwargs"]
-    if isinstance(slab := arguments.get("slab"), dict):  # a slab and a spike have the slab's limits
+    # A slab-and-spike prior has the limits of its slab.
+    if isinstance(slab := arguments.get("slab"), dict):
         return _prior(slab)
     joint = arguments["dist"].get("kwargs", {}) if isinstance(arguments.get("dist"), dict) else {}
     return {"kind": stored["__name__"], "joint_bounds": joint.get("bounds")} | arguments
 
 
 def _priors(stored: PyTree) -> dict[str, Prior]:
-    if stored.get("__name__") == "DirichletPriorDict":  # it keeps no more than a size and a prefix
+    # This class stores only its size and the prefix of its names.
+    if stored.get("__name__") == "DirichletPriorDict":
         count = min(stored["n_dim"], 10_000)
         return {f"{stored['label']}{i}": {"kind": "DirichletElement"} for i in range(count)}
     return {name: _prior(p) for name, p in stored.items() if isinstance(p, dict) and "kwargs" in p}
@@ -45,6 +48,7 @@ def _as_run(
 
 
 def read_bilby(source: Source) -> Run:
+    """Read a bilby result from a JSON file."""
     try:
         with source.bytes() as stream:
             result = json.load(stream)
@@ -67,7 +71,7 @@ def is_bilby_hdf5(file: Foreign) -> bool:
 
 
 def read_bilby_hdf5(source: Source, file: Foreign) -> Run:
-    """`file` is open in h5py, and its size has been checked."""
+    """Read a bilby result from a file that is open in h5py, and whose size has been checked."""
     if not hasattr(file["posterior"], "items"):
         raise source.error("is a bilby result with no posterior")
     columns = [

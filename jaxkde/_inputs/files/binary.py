@@ -1,4 +1,4 @@
-"""netCDF, HDF5, Parquet, and NumPy's .npy and .npz, which are never unpickled."""
+"""Reading netCDF, HDF5, Parquet, and NumPy's .npy and .npz. Nothing is ever unpickled."""
 
 import math
 import zipfile
@@ -19,6 +19,7 @@ from jaxkde._inputs.files.source import ReadError, Source
 from jaxkde._inputs.run import Run
 
 _HDF5, _NETCDF3, _NPY, _ZIP = b"\x89HDF", (b"CDF\x01", b"CDF\x02"), b"\x93NUMPY", b"PK\x03\x04"
+# The name of the array that marks a file written by `save`, and holds its format's version.
 SAVED_MARK = "jaxkde_format_version"
 _PARQUET = b"PAR1\x15"
 
@@ -28,16 +29,21 @@ def is_binary(source: Source) -> bool:
 
 
 def _dataset(stream: IO[bytes], **options: Foreign) -> Foreign:
-    """Labels that are dates are decoded. Draws stay numbers, whatever their units."""
+    """Load a netCDF file or group with xarray.
+
+    Coordinates that are dates are decoded. Draws stay numbers, whatever their units.
+    """
     xarray = require("xarray", "files")
     with xarray.open_dataset(stream, decode_times=False, **options) as dataset:
         dataset.load()
-    with suppress(ValueError, OverflowError, ImportError):  # a calendar that only cftime knows
+    # The dates stay numbers if they use a calendar that only cftime knows.
+    with suppress(ValueError, OverflowError, ImportError):
         return dataset.assign_coords(xarray.decode_cf(dataset.coords.to_dataset()).coords)
     return dataset
 
 
 def _read_hdf5(source: Source, stream: IO[bytes]) -> Run:
+    """Read an HDF5 file from emcee, bilby or ArviZ, after checking the size of its arrays."""
     with require("h5py", "files").File(stream) as file:
         group, groups = ("posterior" if "posterior" in file else None), list(file)
         if group is None and "draw" not in file:
@@ -67,7 +73,7 @@ def _read_parquet(source: Source, stream: IO[bytes]) -> Run:
 
 
 def array_bytes(stream: IO[bytes]) -> int:
-    """The size that an .npy file's header claims. The stream is left at its start."""
+    """Return the size in bytes that an .npy file's header claims, and rewind the stream."""
     old = npy.read_magic(stream) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
     if dtype.hasobject:
@@ -83,6 +89,7 @@ def _array(source: Source, stream: IO[bytes]) -> np.ndarray:
 
 
 def _from_arrays(arrays: dict[str, np.ndarray]) -> Run:
+    """Convert the arrays of an .npy or .npz file to a `Run`, guessing their axes from shapes."""
     first = next(iter(arrays.values()))
     if len(arrays) == 1 and first.dtype.names and first.ndim == 1:
         return from_columns([(name, first[name]) for name in first.dtype.names])
@@ -117,10 +124,12 @@ def _read_npz(source: Source, stream: IO[bytes]) -> Run:
 
 
 def read_binary(source: Source) -> Run:
+    """Read a file of any of the binary formats, which is told by its first bytes."""
     try:
         with source.bytes() as stream:
             if source.start.startswith(_NPY):
-                name = "draws"  # not the file's name, so that several files are chains of one run
+                # The file's own name is not used, so that several files can be chains of one run.
+                name = "draws"
                 return _from_arrays({name: _array(source, stream)})
             if source.start.startswith(_PARQUET):
                 return _read_parquet(source, stream)

@@ -1,4 +1,4 @@
-"""Lines into cells, and cells into numbers, as people and programs write them."""
+"""Splitting lines into cells, and reading cells as numbers, as people and programs write them."""
 
 import csv
 import re
@@ -13,9 +13,10 @@ _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf|infini
 _BARE_EXPONENT = re.compile(r"([+-]?\d?\.\d{6,})([+-]\d{3})", re.ASCII)
 # Spreadsheets quote a comment that holds a comma, and MrBayes writes its own in brackets.
 _COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|//|% |\[ID:|\[ )')
-# Markdown's fences and rules hold nothing either.
+# Markdown's fences and rules count as empty lines too.
 _EMPTY = re.compile(r'[\s,;|"\x1a]*|\s*(```|~~~)\w*\s*|[\s|:]*---[\s|:-]*')
-# No-break and thin spaces, the first also as Windows-1252 has it, are only ever thousands marks.
+# No-break and thin spaces between digits only ever mark thousands. The last character in the set is
+# the no-break space of Windows-1252.
 _GROUPING = re.compile("(?<=\\d)[\u00a0\u202f\u2009\udca0](?=\\d{3}(?!\\d))")
 
 
@@ -28,7 +29,7 @@ def is_empty(line: str) -> bool:
 
 
 def split(line: str, delimiter: str | None) -> list[str]:
-    """A delimiter of None is any run of spaces and tabs."""
+    """Split a line into stripped cells. A delimiter of None is any run of spaces and tabs."""
     line = line if line.isascii() else _GROUPING.sub("", line)
     if '"' not in line:
         return [cell.strip() for cell in line.split(delimiter)]
@@ -36,13 +37,14 @@ def split(line: str, delimiter: str | None) -> list[str]:
         line, delimiter = line.replace("\t", " ").strip(), " "
     try:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    except csv.Error:  # a quote that never closes; the row's width or cells will say so
+    except csv.Error:
+        # A quote never closes. The checks on the row's width and cells will report it.
         cells = line.split(delimiter)
     return [cell.strip() for cell in cells]
 
 
 def number(cell: str) -> float | None:
-    """A cell's value: NaN if it is marked as missing, and None if it is text."""
+    """Read a cell as a number: NaN if it is marked as missing, and None if it is text."""
     cell = cell.lower().replace("\N{MINUS SIGN}", "-")
     if _NUMBER.fullmatch(cell):
         return float(cell.replace(",", ".").replace("d", "e"))
@@ -66,7 +68,10 @@ def _by_arrow(lines: list[str], delimiter: str, width: int) -> np.ndarray:
 
 
 def numbers(lines: list[str], delimiter: str | None, width: int, many: bool) -> np.ndarray | None:
-    """Lines that are all `width` plain numbers, or None. Arrow gives the same values, sooner."""
+    """Parse lines that each hold `width` plain numbers, or return None if any does not.
+
+    If there are `many`, Arrow is tried first. It gives the same values as NumPy, sooner.
+    """
     if many and delimiter:
         with suppress(ImportError, ValueError):
             return _by_arrow(lines, delimiter, width)

@@ -10,15 +10,19 @@ from jaxkde._inputs.run import Run
 from jaxkde._inputs.weights import unused_weights_note
 
 _LEAST_ROWS = 30
-_ROWS_LOOKED_AT = 200  # spread over the table, so that a sampler's local shuffles do not show
-_IN_ORDER = 0.85  # of the steps between those; a nested run's last live points come in any order
-_LIKE_A_CLOCK = 0.995  # a column's correlation with the row number
+# The rows that are looked at are spread over the table, so that local shuffles do not show.
+_ROWS_LOOKED_AT = 200
+# A column is in order if more than this share of its steps go one way. It is below 1 because a
+# nested run's last live points come in any order.
+_IN_ORDER = 0.85
+_LIKE_A_CLOCK = 0.995  # A column this correlated with the row number is a counter or a clock.
 _WEIGHT_RANGE = 1e4  # a nested run's heaviest row outweighs its lightest by far more
 
 UNWEIGHTED_NOTE = "read without weights"
 
 
 def are_normalised(weights: np.ndarray) -> bool:
+    """Whether a column is non-negative and sums to about 1."""
     return bool((weights >= 0).all() and abs(weights.sum() - 1) < 2e-3 and len(weights) > 2)
 
 
@@ -37,7 +41,11 @@ def is_in_order(column: np.ndarray) -> bool:
 
 
 def looks_like_weights(column: np.ndarray, beside_an_order: bool) -> bool:
-    """Whether it sums to 1 or, in rows that are in order, spans the decades that weights do."""
+    """Whether a column looks like weights.
+
+    It does if it sums to 1. If another column is in order (`beside_an_order`), it is enough that
+    this one spans several orders of magnitude and is not in order itself.
+    """
     if not (column[:_ROWS_LOOKED_AT] >= 0).all() or len(column) < _LEAST_ROWS:
         return False
     spans = beside_an_order and 0 <= _WEIGHT_RANGE * column.min() < column.max()
@@ -45,7 +53,10 @@ def looks_like_weights(column: np.ndarray, beside_an_order: bool) -> bool:
 
 
 def doubts_about_chains(run: Run) -> tuple[str, ...]:
-    """What was seen in a table that is being read as chains, and which option settles it."""
+    """Return notes on signs that a table read as chains is a nested run, or has weights.
+
+    Each note names the option that settles the doubt.
+    """
     columns = {name: np.asarray(run[name][0], float) for name in run if run[name][0].ndim == 1}
     ordered = (
         None if run.independent else next(filter(lambda n: is_in_order(columns[n]), columns), None)
@@ -69,7 +80,7 @@ def doubts_about_chains(run: Run) -> tuple[str, ...]:
 
 
 def _rows(run: Run) -> np.ndarray:
-    """`(row, scalar)`: the first chain, with a few of the scalars."""
+    """Return a few scalars of a run's first chain, as an array `(row, scalar)`."""
     chains = [np.asarray(chains[0], float) for chains in itertools.islice(run.values(), 8)]
     count = min(map(len, chains))
     return np.hstack([chain[:count].reshape(count, -1)[:, :8] for chain in chains])
@@ -79,11 +90,13 @@ def _share_rows(fuller: np.ndarray, other: np.ndarray) -> bool:
     """Whether most of the other's rows are in the fuller table, and not by chance."""
     ours, theirs = ([hash(row.tobytes()) for row in rows[:100_000]] for rows in (fuller, other))
     moves = 1 + sum(a != b for a, b in itertools.pairwise(ours))
-    never_returns = len(set(ours)) > max(0.98 * moves, _LEAST_ROWS)  # unlike rounded numbers
+    # A chain of continuous draws never returns to a row that it has left, but rounded numbers do.
+    never_returns = len(set(ours)) > max(0.98 * moves, _LEAST_ROWS)
     return never_returns and 2 * len(set(ours) & set(theirs)) > len(set(theirs))
 
 
 def _are_views(first: Run, second: Run) -> bool:
+    """Whether two files hold the same draws, as judged by their weights or their rows."""
     if first.weights is not None and second.weights is not None:
         ours, theirs = np.asarray(first.weights[0]), np.asarray(second.weights[0])
         if first.independent and np.ptp(ours) > 0 and np.array_equal(ours, theirs):
@@ -109,7 +122,10 @@ def _have_nothing_in_common(first: Run, second: Run) -> bool:
 
 
 def refuse_what_is_not_one_run(sources: Sequence[Source], runs: Sequence[Run]) -> None:
-    """Each file is compared with the one before it. They have the same variables."""
+    """Raise a `ReadError` if two files repeat the same draws, or have no range in common.
+
+    Each file is compared with the one before it. They must have the same variables.
+    """
     for (earlier, first), (source, second) in itertools.pairwise(zip(sources, runs, strict=True)):
         if _are_views(first, second):
             fuller = source if sum(second.lengths) > sum(first.lengths) else earlier

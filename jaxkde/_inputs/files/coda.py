@@ -1,4 +1,4 @@
-"""CODA, from JAGS and BUGS: an index of `name first last`, and `iteration value` files."""
+"""Reading CODA from JAGS and BUGS: an index of `name first last`, and `iteration value` files."""
 
 import re
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ Index = dict[str, tuple[int, int]]
 
 
 def read_index(source: Source) -> Index | None:
-    """The rows of each variable, or None if this is not an index."""
+    """Read a CODA index as each variable's `(start, stop)` rows; None if the file is not one."""
     index, end = {}, 0
     for _, line in source.lines():
         if is_empty(line) or is_comment(line):
@@ -54,6 +54,7 @@ def _chain(source: Source, index: Index) -> Run:
 
 
 def read_coda(indexes: Sequence[tuple[Source, Index]], chains: Sequence[Source]) -> list[Run]:
+    """Read each chain file as a `Run`, with the index that all share or the one of its own name."""
     if not chains:
         raise indexes[0][0].error("is a CODA index; give its chain files with it")
     by_stem = {source.path.with_suffix(""): index for source, index in indexes}

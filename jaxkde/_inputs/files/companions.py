@@ -1,4 +1,4 @@
-"""The other files that nested samplers write beside their posterior, and which one to give."""
+"""Recognising the files that nested samplers write beside their posterior, but which are not it."""
 
 import os
 import re
@@ -11,8 +11,13 @@ from jaxkde._inputs.files.source import ReadError
 
 
 class _Companion(NamedTuple):
-    ending: str  # a pattern
-    main: str  # what takes its place in the name of the file to give
+    """A kind of file that a nested sampler writes beside its posterior.
+
+    `holds` describes its content for messages, and `alone` says what happens if it is given alone.
+    """
+
+    ending: str  # a regular expression for the end of its name
+    main: str  # what replaces that ending in the name of the posterior's file
     holds: str
     alone: Literal["refused", "noted", "read"]
 
@@ -34,7 +39,7 @@ _COMPANIONS = (
     _Companion(r"_equal_weights\.txt|post_equal_weights\.dat", ".txt", "a resample", "read"),
     _Companion(r"post_separate\.dat", ".txt", "the same draws, mode by mode", "read"),
 )
-# Ordinary files may end like these, so they count only beside another file of a sampler's.
+# Ordinary files may have these endings too, so they count only beside one of the `_WITNESSES`.
 _COMMON = re.compile(r"([^-_./\\]ev|stats|resume)\.dat$|(summary|run|_prior|_untransformed)\.txt$")
 _WITNESSES = (
     ".paramnames",
@@ -47,7 +52,7 @@ _WITNESSES = (
 
 
 def _companion(name: str) -> tuple[_Companion, str] | None:
-    """What kind of file this is, and the one to give in its place."""
+    """Return a companion file's kind and the name of its posterior's file; None for other files."""
     for kind in _COMPANIONS:
         if found := re.search(f"(?:{kind.ending})$", name):
             root = name[: found.start()]
@@ -58,6 +63,7 @@ def _companion(name: str) -> tuple[_Companion, str] | None:
 
 
 def refuse_companions(names: Sequence[str]) -> None:
+    """Raise a `ReadError` if a file holds no posterior draws, or repeats another file's."""
     for name in names:
         if is_cluster(Path(name)) and len(names) > 1:
             raise ReadError(
@@ -74,6 +80,7 @@ def refuse_companions(names: Sequence[str]) -> None:
 
 
 def caveats(path: Path) -> tuple[str, ...]:
+    """Return a note if the file can be read, but is not the run's whole posterior."""
     if is_cluster(path):
         return ("holds one cluster alone; the whole posterior is in ROOT.txt, one folder up",)
     if (found := _companion(str(path))) and found[0].alone == "noted":

@@ -1,4 +1,4 @@
-"""Tables of a weight, a log posterior or likelihood, and then the parameters.
+"""Reading tables whose columns are a weight, a log posterior or likelihood, and the parameters.
 
 GetDist, Cobaya, CosmoMC, MontePython, MultiNest, PolyChord and UltraNest all write them.
 """
@@ -36,10 +36,12 @@ def _is_nested(table: Table) -> bool:
 
 
 def is_cosmology(table: Table) -> bool:
+    """Whether a table is of this kind, by its header, its weights or the files beside it."""
     path = table.source.path
     if _has_weight_header(table):
         return True
-    if table.named:  # a comment may only look like a header, and the names beside it know better
+    # A comment may only look like a header. If a `.paramnames` file disagrees, it is believed.
+    if table.named:
         names = beside(path, ".paramnames") if table.commented else None
         return names is not None and [name for name, _ in read_paramnames(names)] != table.names
     described = any(beside(path, suffix) for suffix in (".paramnames", ".ranges", LOG_PARAM))
@@ -50,7 +52,7 @@ def is_cosmology(table: Table) -> bool:
 
 
 def _parameters(table: Table, known: Metadata, columns: list[str]) -> list[tuple[str, str]]:
-    """The names and labels of the parameters, whose columns the table itself calls `columns`."""
+    """Return the `(name, label)` of each parameter, which the table itself calls `columns`."""
     own = [(name.rstrip("*"), "") for name in columns]
     path = beside(table.source.path, ".paramnames")
     if path is None:
@@ -68,6 +70,7 @@ def _parameters(table: Table, known: Metadata, columns: list[str]) -> list[tuple
 
 
 def _described(table: Table, columns: slice, weights: np.ndarray | None, independent: bool) -> Run:
+    """Make a `Run` of these columns, with the names and limits from the files beside the table."""
     known = read_metadata(table.source.path)
     parameters = dict(_parameters(table, known, table.names[columns]))
     if len(parameters) != len(table.names[columns]):
@@ -90,7 +93,7 @@ def _described(table: Table, columns: slice, weights: np.ndarray | None, indepen
 
 
 def _note_adaptation(table: Table) -> None:
-    """MontePython marks each change of its proposal. Rows before the last may still be burn-in."""
+    """Add a note if the rows before MontePython's last change of proposal look like burn-in."""
     rows = max((row for row, text in table.comments if "update proposal" in text), default=0)
     early, late = table.values[:rows, 2:], table.values[rows:, 2:]
     if rows and (
@@ -104,10 +107,12 @@ def _note_adaptation(table: Table) -> None:
 
 
 def read_cosmology(table: Table) -> Run:
+    """Convert a table of this kind to a weighted `Run`."""
     table.require_numbers()
     table.forgive_cut()
     name = table.source.path.name
-    if "post_equal_weights" in name:  # MultiNest's: the parameters, and then the log likelihood
+    # This file of MultiNest's has the parameters first, and then the log likelihood.
+    if "post_equal_weights" in name:
         return _described(table, slice(-1), None, independent=True)
     if len(table.names) < 3:
         raise table.source.error("has a weight and a log posterior, but no parameters")

@@ -1,4 +1,4 @@
-"""CosmoSIS's text output: the names on the first line, and then `#key=value` settings.
+"""Reading CosmoSIS's text output: a line of names, `#key=value` settings, and then the rows.
 
 The setting `sampler` says what the rows are. Parameters are called `section--name`, and every other
 column is the sampler's own.
@@ -32,12 +32,12 @@ _NOT_DRAWS = {
     "list": "a list of chosen points",
     "test": "one evaluation",
 }
-_TITLES = 6  # lines that an editor may have put first
+_TITLES = 6  # An editor may have put this many lines above the comments.
 _GRIDS = ("grid", "snake")
 
 
 def _head(source: Source) -> list[str]:
-    """The comments above the rows, and any title above those."""
+    """Return the comment lines above the rows, and any title above those."""
     lines = ((number, line) for number, line in source.lines() if not is_empty(line))
     above = itertools.takewhile(lambda each: each[0] <= _TITLES or is_comment(each[1]), lines)
     return [line for _, line in above]
@@ -48,18 +48,21 @@ def _settings(comments: list[str]) -> dict[str, str]:
 
 
 def is_cosmosis(source: Source) -> bool:
+    """Whether a file's opening comments hold CosmoSIS's settings."""
     head = _head(source)
     marks = {"sampler", "n_varied"} & _settings(head).keys()
     return len(marks) == 2 or (bool(marks) and "--" in head[0])
 
 
 def _table(source: Source, head: list[str]) -> Table:
+    """Read the rows, with the column names from the line above the settings."""
     layout = find_layout(source)
     above = itertools.takewhile(lambda line: not _SETTING.match(line), head)
     line = from_code_page([head[0], *above][-1])
     cells = split(line, layout.delimiter)
     names = [name for cell in (cells if cells[1:] else line.split()) if (name := cell.strip("# "))]
-    if names.count("log_weight") == 2:  # importance sampling keeps the name of the old run's
+    # Importance sampling keeps the earlier run's column under the same name as its own.
+    if names.count("log_weight") == 2:
         names[names.index("log_weight")] = "old_log_weight"
     if len(names) != layout.width and layout.width != len(names) + 1:  # a delimiter may end a row
         raise source.error(f"names {len(names)} columns, but its rows have {layout.width} cells", 1)
@@ -72,7 +75,10 @@ def _table(source: Source, head: list[str]) -> Table:
 
 
 def _ranges(head: list[str], names: list[str]) -> list[tuple[str, object, object, bool]]:
-    """From the copy of the values file, in which a varied parameter is `low [start] high`."""
+    """Read each parameter's `(name, low, high, periodic)` from the copy of the values file.
+
+    That copy is in the comments, and gives a varied parameter as `low [start] high`.
+    """
     text = "\n".join(line.strip('#",; \t') for line in head)
     values, ranges = configparser.ConfigParser(strict=False, interpolation=None), []
     with suppress(configparser.Error):
@@ -86,7 +92,10 @@ def _ranges(head: list[str], names: list[str]) -> list[tuple[str, object, object
 
 
 def _final_rows(table: Table, settings: dict[str, str], weights: np.ndarray | None) -> int:
-    """How many rows are the result. Some samplers write each stage's sample after the last's."""
+    """Count the rows at the end of the table that are the final sample.
+
+    Some samplers write each stage's sample after that of the stage before.
+    """
     rows = len(table.values)
     if settings.get("nsample", "").isdigit() and 0 < int(settings["nsample"]) <= rows:
         return int(settings["nsample"])
@@ -97,7 +106,11 @@ def _final_rows(table: Table, settings: dict[str, str], weights: np.ndarray | No
 
 
 def _weights(table: Table, sampler: str) -> np.ndarray | None:
-    """Importance sampling's multiply those of the run that it started from."""
+    """Return each row's weight, or None if the run has none.
+
+    Importance sampling's weights multiply those of the run that it started from. A grid's points
+    are weighted by their posterior density.
+    """
     columns = dict(table.columns())
     plain = [columns[name] for name in ("weight", "old_weight") if name in columns]
     logs = [columns[name] for name in ("log_weight", "old_log_weight") if name in columns]
@@ -119,7 +132,7 @@ def _weights(table: Table, sampler: str) -> np.ndarray | None:
 
 
 def _by_walker(table: Table, walkers: str) -> np.ndarray:
-    """`(walker, step, column)`, from rows that hold each step's walkers in turn."""
+    """Reshape rows that hold each step's walkers in turn to `(walker, step, column)`."""
     if not walkers.isdigit() or not 0 < int(walkers) <= len(table.values):
         raise table.source.error(f"has no whole step of its walkers (walkers={walkers})")
     steps, left = divmod(len(table.values), int(walkers))
@@ -129,6 +142,7 @@ def _by_walker(table: Table, walkers: str) -> np.ndarray:
 
 
 def read_cosmosis(source: Source) -> Run:
+    """Read a CosmoSIS output file as a `Run`, in the way that its sampler calls for."""
     head = _head(source)
     sampler = _settings(head).get("sampler", "")
     if sampler in _NOT_DRAWS:

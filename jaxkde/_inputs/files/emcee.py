@@ -1,4 +1,4 @@
-"""emcee's HDF5 backend: a group whose `chain` is `(step, walker, parameter)`."""
+"""Reading emcee's HDF5 backend: a group whose `chain` is `(step, walker, parameter)`."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _USUAL_NAME = "mcmc"
 
 
 def emcee_groups(file: Foreign) -> list[str]:
-    """The runs in a file that is open in h5py. Each has the name that its backend was given."""
+    """List the emcee runs in a file that is open in h5py, by the names of their backends."""
     found: list[str] = []
 
     def visit(name: str, node: Foreign) -> None:
@@ -23,6 +23,7 @@ def emcee_groups(file: Foreign) -> list[str]:
 
 
 def read_emcee(source: Source, file: Foreign, names: list[str]) -> Run:
+    """Read one of the runs in `names`: the only one, or else the one with emcee's default name."""
     if len(names) > 1 and _USUAL_NAME not in names:
         raise source.error(
             f"holds several emcee runs ({', '.join(names)}); "
@@ -30,7 +31,7 @@ def read_emcee(source: Source, file: Foreign, names: list[str]) -> Run:
         )
     name = _USUAL_NAME if _USUAL_NAME in names else names[0]
     group = file[name]
-    # Room for all the steps is made first, and holds zeros until they are taken.
+    # emcee makes room for all the steps first, and it holds zeros until they are taken.
     chain, steps = group["chain"], int(group.attrs["iteration"])
     if getattr(chain, "ndim", 0) != 3 or steps > len(chain):
         raise source.error(f"{name}/chain is not emcee's array of {steps} steps")
@@ -42,5 +43,5 @@ def read_emcee(source: Source, file: Foreign, names: list[str]) -> Run:
         notes.append(f"the run stopped, or is still going, after {steps} of {len(chain)} steps")
     if group.attrs.get("has_blobs"):
         notes.append("left out the blobs")
-    values = chain[:steps]  # the backend may keep long doubles, which JAX has not
+    values = chain[:steps]  # The backend may keep long doubles, which JAX does not support.
     return from_walkers(values.astype(np.float64) if values.itemsize > 8 else values, tuple(notes))

@@ -24,6 +24,8 @@ Line = tuple[int, str]
 
 
 class Layout(NamedTuple):
+    """How a text table is laid out. Line numbers count from 1, and `width` is in cells."""
+
     delimiter: str | None
     width: int
     first_line: int
@@ -35,6 +37,7 @@ class Layout(NamedTuple):
 
 
 def _opening(source: Source) -> tuple[list[Line], list[Line]]:
+    """Return the file's first lines of content, and the comments above and among them."""
     lines: list[Line] = []
     comments: list[Line] = []
     size = 0
@@ -50,7 +53,7 @@ def _opening(source: Source) -> tuple[list[Line], list[Line]]:
 
 
 def _delimiter(source: Source, lines: list[Line]) -> str | None:
-    """The one under which most cells are numbers."""
+    """Choose the delimiter under which the greatest share of cells are numbers."""
     body = [line for _, line in lines[len(lines) // 2 :]]
 
     def share(delimiter: str | None) -> float:
@@ -83,6 +86,7 @@ def _default_labels(cells: list[str], below: list[list[str]]) -> bool:
 
 
 def _first_row(rows: list[list[str]], width: int) -> int:
+    """Return the index of the first row of data, or `len(rows)` if there is none."""
     body = [row for row in rows[len(rows) // 2 :] if len(row) == width]
     numeric = [i for i in range(width) if any(is_number(row[i]) for row in body)]
     for index, row in enumerate(rows):
@@ -91,16 +95,17 @@ def _first_row(rows: list[list[str]], width: int) -> int:
         if 2 * numbers > len(cells) or (2 * numbers == len(cells) > 0 and len(row) == width):
             return index + _default_labels(row, rows[index + 1 :])
         if not cells and numeric and index and len(row) == width and all(rows[index - 1][1:]):
-            return index  # only its numbers are missing
+            return index  # This is a row of data whose numbers are all missing.
     return len(rows)
 
 
 def _trimmed(cells: list[str]) -> list[str]:
+    """Drop the empty cells at the end of a row."""
     return cells[: max((i + 1 for i, cell in enumerate(cells) if cell), default=0)]
 
 
 def _commented_header(comments: list[Line], delimiter: str | None, width: int) -> list[str] | None:
-    """The names in `# a b c`, as NumPy and Cobaya write them."""
+    """Return the names in a last comment like `# a b c`, as NumPy and Cobaya write, or None."""
     for separator in (delimiter, None if delimiter == "\t" else delimiter):
         cells = _trimmed(split(comments[-1][1].lstrip("#% "), separator)) if comments else []
         if len(cells) == len(set(cells)) == width and not any(map(is_number, cells)):
@@ -114,7 +119,8 @@ def _are_units(cells: list[str], names: list[str], width: int) -> bool:
     names_fit = width - 1 <= len(_trimmed(names)) <= width and len(_trimmed(names)) >= len(
         _trimmed(cells)
     )
-    # Short names such as m1 and s look like units too, so most must be, and none may count.
+    # Short names such as m1 and s look like units too. So most cells must be units, and a letter
+    # followed by 0 or 1 does not count as one.
     known = sum(
         bool(_UNITS.fullmatch(unit)) and not re.fullmatch(r"[a-zA-Z][01]", unit) for unit in units
     )
@@ -122,7 +128,11 @@ def _are_units(cells: list[str], names: list[str], width: int) -> bool:
 
 
 def find_layout(source: Source, spaced_names: Sequence[str] = ()) -> Layout:
-    """`spaced_names` may end the header, and may hold the spaces that also lie between them."""
+    """Work out a table's layout from its opening lines.
+
+    `spaced_names` are names that are known from elsewhere and may end the header. They may hold
+    spaces, even if spaces are also the delimiter.
+    """
     lines, comments = _opening(source)
     if not lines:
         raise source.error("holds no draws")

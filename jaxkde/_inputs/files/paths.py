@@ -1,4 +1,4 @@
-"""From paths, patterns and a run's root to the files that hold its draws."""
+"""Finding the files of draws that paths, patterns or a run's root refer to."""
 
 import glob
 import os
@@ -28,7 +28,10 @@ _BYPRODUCTS = (
 
 
 def _of_root(root: str) -> list[str]:
-    """GetDist's way to name a run: `root_1.txt`, `root.1.txt` and so on, or else `root.txt`."""
+    """List the chain files of a run that is named by its root, as GetDist names runs.
+
+    They are `root_1.txt`, `root.1.txt` and so on, or else `root.txt`.
+    """
     prefix = os.path.basename(root)  # Cobaya's root may be a folder, and then it is empty
     stem = re.escape(prefix) + r"(?:\.|__?)" * bool(prefix)
     numbered = re.compile(rf"{stem}(\d+)\.txt{PACKED_ENDING}")
@@ -42,6 +45,7 @@ def _of_root(root: str) -> list[str]:
 
 
 def _named_by(path: str) -> list[str]:
+    """List the files that one path, pattern or root names, or else the path itself."""
     if os.path.isfile(path) or path == "-":
         return [path]
     if os.path.exists(path):  # a pipe, or a folder that shares its name with a run
@@ -50,11 +54,12 @@ def _named_by(path: str) -> list[str]:
 
 
 def _is_about_draws(name: str) -> bool:
+    """Whether a file only describes a run, and holds no draws."""
     return name.endswith(SIDECARS + _BYPRODUCTS) or os.path.basename(name) == LOG_PARAM
 
 
 def expand(paths: PathLike | Iterable[PathLike]) -> list[str]:
-    """The files that paths, patterns and roots name, without those that only describe them."""
+    """List the files that paths, patterns and roots name, except those that only describe a run."""
     given = [paths] if isinstance(paths, str | os.PathLike) else paths
     names = [name for path in given for name in _named_by(os.path.expanduser(path))]
     if len({Path(name).resolve() for name in names}) < len(names):
@@ -65,7 +70,7 @@ def expand(paths: PathLike | Iterable[PathLike]) -> list[str]:
 
 
 def input_files(paths: Iterable[PathLike]) -> list[str]:
-    """Every file that reading these may open."""
+    """List the files of draws that these paths name, and the files of metadata beside them."""
     names = expand(paths)
     sidecars = (beside(Path(name), end) for name in names for end in (*SIDECARS, LOG_PARAM))
     return names + [str(path) for path in sidecars if path]

@@ -1,4 +1,4 @@
-"""Tables with a column for each variable: plain ones, and the trace logs of BEAST and MrBayes."""
+"""Reading tables with a column for each variable, such as the trace logs of BEAST and MrBayes."""
 
 import re
 from dataclasses import replace
@@ -13,6 +13,7 @@ from jaxkde._inputs.run import Run
 
 
 def _is_trace_log(table: Table) -> bool:
+    """Whether the first column counts the sampler's steps, as in BEAST's and MrBayes's logs."""
     counter = table.values[:, 0]
     steps = np.diff(counter)  # a run that was resumed repeats a state, or goes back a few
     rising = 2 * (steps > 0).sum() >= len(steps) and 10 * (steps < 0).sum() <= len(steps)
@@ -21,6 +22,7 @@ def _is_trace_log(table: Table) -> bool:
 
 
 def _looks_weighted(table: Table) -> bool:
+    """Whether the first column of a table without a proper header looks like weights."""
     numbered = re.search(r"[._]\d+\.txt$", table.source.path.name)
     first = table.values[:, 0]
     counts = ((first >= 1) & (first == np.round(first))).all()
@@ -32,6 +34,7 @@ def _looks_weighted(table: Table) -> bool:
 
 
 def read_plain(table: Table) -> Run:
+    """Convert a table of no more specific format to a `Run`."""
     columns = table.columns()
     if lacks_its_index(table):
         raise table.source.error("looks like a CODA chain; give its index file with it")

@@ -1,4 +1,4 @@
-"""What lies beside a chain: names, labels, limits, periods, and the kind of sampler.
+"""Reading the files beside a chain, which give its names, labels, limits, periods and sampler.
 
 Nothing here is executed. YAML goes through a safe loader, and `log.param` is only parsed.
 """
@@ -37,6 +37,7 @@ _NESTED_SAMPLERS = (
 )
 _PARAMETER = re.compile(r"""\s*data\.parameters\[['"](.+?)['"]\]\s*=\s*(\[.*?\])""")
 _MOST_YAML = 2**22  # characters
+# What may follow a run's root in the name of a chain file.
 _ENDINGS = r"[._]\d+|_+\d+|_equal_weights|post_equal_weights\.dat|post_separate\.dat"
 
 Range = tuple[str, object, object, bool]  # a name, its two ends, and whether it is periodic
@@ -44,20 +45,27 @@ Range = tuple[str, object, object, bool]  # a name, its two ends, and whether it
 
 @dataclass
 class Metadata:
+    """What the files beside a chain say about it. Each reader adds what it finds."""
+
     ranges: dict[str, Range] = field(default_factory=dict)
     labels: dict[str, str] = field(default_factory=dict)
-    order: list[str] = field(default_factory=list)  # of the columns, by `log.param`
+    # The columns' names in order, as `log.param` gives them.
+    order: list[str] = field(default_factory=list)
     independent: bool = False
     burn_removed: bool = False
     notes: list[str] = field(default_factory=list)
 
 
 def is_cluster(path: Path) -> bool:
+    """Whether a file holds one cluster of a PolyChord run."""
     return path.resolve().parent.name == "clusters" and bool(re.search(r"_\d+\.txt", path.name))
 
 
 def ultranest_names(path: Path) -> list[str]:
-    """The names in an UltraNest run's `info/results.json`, which its headers join by spaces."""
+    """Read the parameter names from an UltraNest run's `info/results.json`, if there is one.
+
+    The header of its table joins names by spaces, and so cannot show a name that holds one.
+    """
     results = path.resolve().parent.parent / "info" / "results.json"
     if "weighted_post" not in path.name or not results.is_file():
         return []
@@ -70,13 +78,14 @@ def ultranest_names(path: Path) -> list[str]:
 
 
 def beside(path: Path, suffix: str) -> Path | None:
+    """Find the file with this suffix that belongs to a chain file, or return None."""
     if suffix == LOG_PARAM:
         candidates = [path.parent / LOG_PARAM] if re.search(r"__\d+\.txt", path.name) else []
     else:
         stem = re.sub(rf"(\.txt)?{PACKED_ENDING}$", "", path.name, count=1, flags=re.IGNORECASE)
         roots = [stem, *(re.sub(f"({ending})$", "", stem) for ending in _ENDINGS.split("|"))]
-        # Cobaya's files have no root if its output is a folder. PolyChord's clusters have their
-        # own.
+        # Cobaya's files have no root if its output is a folder. PolyChord's clusters lie in a
+        # folder of their own, below the files that describe them.
         names = [root + suffix for root in roots] + [suffix.lstrip("._")] * stem.isdigit()
         folders = [path.parent, *(path.resolve().parents[1:2] if is_cluster(path) else ())]
         candidates = [folder / name for folder in folders for name in names]
@@ -89,7 +98,7 @@ def _entries(source: Source) -> list[tuple[int, str]]:
 
 
 def read_paramnames(path: Path) -> list[tuple[str, str]]:
-    """Each name, without the star that marks a derived one, and its label."""
+    """Read a `.paramnames` file as `(name, label)` pairs, without the stars of derived names."""
     entries = ([*line.split(None, 1), ""] for _, line in _entries(Source(str(path))))
     # GetDist lets "!" stand for a backslash, and starts a comment with "#".
     return [
@@ -99,6 +108,7 @@ def read_paramnames(path: Path) -> list[tuple[str, str]]:
 
 
 def _read_ranges(source: Source, found: Metadata) -> None:
+    """Read GetDist's `.ranges`, whose lines are `name low high` and perhaps a mark of a period."""
     for line, text in _entries(source):
         name, *words = text.split()
         if len(words) < 2:
@@ -125,7 +135,10 @@ def _read_properties(source: Source, found: Metadata) -> None:
 
 
 def _read_log_param(source: Source, found: Metadata) -> None:
-    """Lines such as `data.parameters['h'] = [mean, low, high, step, scale, 'cosmo']`."""
+    """Read the parameters' order and limits from MontePython's `log.param`.
+
+    Its lines are like `data.parameters['h'] = [mean, low, high, step, scale, 'cosmo']`.
+    """
     derived: dict[str, list[str]] = {"derived": [], "derived_lkl": []}  # in the columns' order
     for line, text in _entries(source):
         if not (match := _PARAMETER.match(text)):
@@ -140,7 +153,8 @@ def _read_log_param(source: Source, found: Metadata) -> None:
         name, sampled = match[1], str(role) not in derived
         if sampled and step:
             found.order.append(name)
-            # MontePython writes the integer -1 for no limit, and holds no derived value to its own.
+            # MontePython writes the integer -1 for no limit. It does not enforce the limits of
+            # derived parameters, so those are not used.
             ends = (None if isinstance(end, int) and end == -1 else end for end in (low, high))
             found.ranges[name] = (name, next(ends), next(ends), False)
         if not sampled:
@@ -155,11 +169,15 @@ def _mapping(node: object) -> dict[str, Foreign]:
 
 
 def _real(value: object) -> float | None:
-    """YAML 1.1 takes 1e-3 for text."""
+    """Convert a YAML value to a number, or None.
+
+    Text is parsed too, since YAML 1.1 takes 1e-3 for it.
+    """
     return number(str(value)) if isinstance(value, int | float | str) else None
 
 
 def _cobaya_range(name: str, parameter: dict[str, Foreign]) -> Range:
+    """Return the `(name, low, high, periodic)` of one parameter in Cobaya's YAML."""
     prior = parameter.get("prior", parameter)  # a derived parameter holds its limits itself
     prior = (
         dict(zip(("min", "max"), prior, strict=False))
@@ -168,7 +186,8 @@ def _cobaya_range(name: str, parameter: dict[str, Foreign]) -> Range:
     )
     periodic = bool(parameter.get("periodic") or prior.get("periodic"))
     low, high = _real(prior.get("min")), _real(prior.get("max"))
-    if prior is not parameter and (low is None) != (high is None):  # SciPy's standard ends
+    # A prior with only one end takes the other from SciPy's standard interval, (0, 1).
+    if prior is not parameter and (low is None) != (high is None):
         low, high = 0 if low is None else low, 1 if high is None else high
     if low is None and high is None and prior is not parameter:
         from scipy import stats  # JAX depends on it, and Cobaya's priors are its distributions
@@ -186,7 +205,8 @@ def _cobaya_range(name: str, parameter: dict[str, Foreign]) -> Range:
 def _load_yaml(source: Source) -> dict[str, Foreign]:
     yaml = require("yaml", "files")
     loader: Foreign = type("Loader", (yaml.SafeLoader,), {})
-    loader.add_multi_constructor("", lambda *_: None)  # Cobaya also writes Python objects
+    # Cobaya also writes tagged Python objects, which are loaded as None.
+    loader.add_multi_constructor("", lambda *_: None)
     if source.size > _MOST_YAML:
         raise source.error(f"is over the limit of {_MOST_YAML:,} bytes for YAML")
     try:
@@ -198,6 +218,7 @@ def _load_yaml(source: Source) -> dict[str, Foreign]:
 
 
 def _read_cobaya(source: Source, found: Metadata) -> None:
+    """Read the limits, labels, sampler and burn-in from Cobaya's updated YAML."""
     try:
         info = _load_yaml(source)
     except ImportError as error:
@@ -223,14 +244,18 @@ def _read_cobaya(source: Source, found: Metadata) -> None:
 
 
 def _read_cobaya_input(source: Source, found: Metadata) -> None:
-    """Since Cobaya 3.6, only a post-processed run's input says that burn-in was skipped."""
+    """Read from a post-processed run's input YAML whether burn-in was skipped.
+
+    Since Cobaya 3.6, no other file says so.
+    """
     if ".post." in source.path.name:
-        with suppress(ImportError):  # the updated YAML has said that it cannot be read
+        # Reading the updated YAML has already left a note if PyYAML is missing.
+        with suppress(ImportError):
             found.burn_removed |= bool(_mapping(_load_yaml(source).get("post")).get("skip"))
 
 
 def read_metadata(chain: Path) -> Metadata:
-    """All that the files beside a chain say. Where they differ, `.ranges` has the last word."""
+    """Read all the files beside a chain. Where they differ, `.ranges` has the last word."""
     found = Metadata()
     readers = {
         LOG_PARAM: _read_log_param,

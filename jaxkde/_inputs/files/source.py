@@ -23,10 +23,10 @@ from jaxkde._base import Foreign
 MOST_BYTES = 2**32  # in one file, unpacked
 MOST_VALUES = 2**29  # in one table
 MOST_LINE = 2**25  # characters
-MOST_EXPANSION = 200  # sampler output packs 3 to 10 times, and a bomb 1,000 times
+MOST_EXPANSION = 200  # Sampler output packs 3 to 10 times, and a decompression bomb 1,000 times.
 HARMLESS_BYTES = 2**25  # below this, any expansion is allowed
 _CHUNK = 2**20
-_MOST_HELD = 2**25  # bytes of a pipe
+_MOST_HELD = 2**25  # A pipe is kept in memory up to this many bytes.
 
 _PACKINGS = [("gzip", b"\x1f\x8b"), ("xz", b"\xfd7zXZ\0")]
 PACKED_ENDING = r"(\.gz|\.xz)?"
@@ -43,7 +43,10 @@ class ReadError(ValueError):
 
 
 def oversized(unpacked: int, packed: int, harmless: int | None = None) -> str | None:
-    """Which limit a file of these sizes is over, if any."""
+    """Say which limit on size a file is over, or return None if it is within them.
+
+    The sizes are in bytes. Up to `harmless` unpacked bytes, any expansion is allowed.
+    """
     if unpacked > MOST_BYTES:
         return f"is over the limit of {MOST_BYTES / 2**30:g} GiB for one file"
     if unpacked > max(harmless or HARMLESS_BYTES, MOST_EXPANSION * packed):
@@ -52,7 +55,7 @@ def oversized(unpacked: int, packed: int, harmless: int | None = None) -> str | 
 
 
 def _encoding(start: bytes) -> str | None:
-    """None for a file that is not text."""
+    """Guess a file's encoding from its first bytes, or return None if it is not text."""
     for mark, name in _MARKS:
         if start.startswith(mark):
             return name
@@ -63,13 +66,17 @@ def _encoding(start: bytes) -> str | None:
 
 
 def from_code_page(name: str) -> str:
-    """Bytes that were not UTF-8, as Windows-1252."""
+    """Decode a string again as Windows-1252, if its bytes were not valid UTF-8."""
     raw = name.encode("utf-8", "surrogateescape")
     return name if raw.decode("utf-8", "replace") == name else raw.decode("cp1252", "replace")
 
 
 class Source:
-    """A path, or standard input if the path is `-`. It can be read more than once."""
+    """A file or pipe that can be read more than once, and is unpacked as it is read.
+
+    The path `-` is standard input. `start` holds the first 4,096 unpacked bytes, from which the
+    format is told.
+    """
 
     def __init__(self, path: str) -> None:
         self.path = Path(path)
@@ -94,7 +101,7 @@ class Source:
             self.start = stream.read(4096)
 
     def _take_in(self, pipe: IO[bytes]) -> None:
-        """A pipe can be read only once. It is kept in memory if short, and else on disk."""
+        """Copy a pipe, which can be read only once, to memory if it is short and else to disk."""
         chunks: list[bytes] = []
         while len(chunks) * _CHUNK < _MOST_HELD and (chunk := pipe.read(_CHUNK)):
             chunks.append(chunk)
@@ -131,6 +138,7 @@ class Source:
                 self.check_numbers(rows * width)
 
     def error(self, cause: str, line: int | None = None) -> ReadError:
+        """Make a `ReadError` that names this file, and the line if one is given."""
         return ReadError(f"{self.name}{'' if line is None else f', line {line}'}: {cause}")
 
     def check_size(self, unpacked: int, packed: int) -> None:
@@ -143,7 +151,7 @@ class Source:
         return self._file.open("rb") if self._held is None else io.BytesIO(self._held)
 
     def _check_packing(self) -> int:
-        """The size unpacked."""
+        """Unpack the file once to check it for damage and size, and return its unpacked size."""
         with self._raw() as raw, self._unpacking(raw) as stream:
             try:
                 while stream.read(_CHUNK):
@@ -158,11 +166,16 @@ class Source:
 
     @contextmanager
     def bytes(self) -> Iterator[Foreign]:
+        """Open the file as a stream of unpacked bytes."""
         with self._raw() as raw:
             yield self._unpacking(raw) if self._packing else raw  # it is closed with `raw`
 
     def chunks(self) -> Iterator[tuple[int, list[str], bool]]:
-        """Runs of lines: the first one's number, the lines, and whether the last has an ending."""
+        """Yield the text in batches of whole lines.
+
+        Each item is the number of its first line, the lines, and whether the last has a line
+        ending.
+        """
         encoding, number = _encoding(self.start), 1
         if encoding is None:
             raise self.error("is not text, netCDF, Parquet, .npy or .npz; export the draws as CSV")
@@ -172,7 +185,8 @@ class Source:
                 while chunk := text.read(_CHUNK):
                     rest = text.readline(MOST_LINE + 1)
                     lines = (chunk + rest).split("\n")
-                    last = len(lines) - 1 - (not lines[-1])  # only it can be longer than a chunk
+                    # Only the last line can be longer than a chunk.
+                    last = len(lines) - 1 - (not lines[-1])
                     if len(lines[last]) > MOST_LINE:
                         cause = f"is over the limit of {MOST_LINE:,} characters"
                         raise self.error(cause, number + last)
@@ -183,5 +197,6 @@ class Source:
                 raise self.error(f"is not valid {encoding} text") from None
 
     def lines(self) -> Iterator[tuple[int, str]]:
+        """Yield each line with its number, counting from 1."""
         for first, lines, _ in self.chunks():
             yield from enumerate(lines, first)

@@ -1,4 +1,4 @@
-"""Stan CSV, from CmdStan and RStan: one chain to a file."""
+"""Reading Stan CSV from CmdStan and RStan, which has one chain in each file."""
 
 import math
 import re
@@ -17,12 +17,16 @@ _NOT_DRAWS = {"optimize": "optimiser", "optim": "optimiser", "diagnose": "gradie
 
 
 def _settings(table: Table) -> dict[str, str]:
+    """Collect the `key = value` settings in the comments. The first mention of a key wins."""
     found = (_SETTING.search(comment) for _, comment in reversed(table.comments))
     return {match[1]: match[2].lower() for match in found if match}
 
 
 def is_stan(table: Table) -> bool:
-    """A table with a column of chains was tidied from Stan's, unless Stan's comments head it."""
+    """Whether a table is as Stan wrote it.
+
+    One with a column of chains was tidied from Stan's output, unless it has Stan's comments.
+    """
     one_chain = not any(name.lower() in CHAIN for name in table.names)
     adapted = any("Adaptation terminated" in comment for _, comment in table.comments)
     by_stan = "stan_version_major" in _settings(table)
@@ -34,6 +38,7 @@ def is_stan(table: Table) -> bool:
 
 
 def _method(table: Table, settings: dict[str, str]) -> str:
+    """Name the Stan method that wrote the table, such as "sample" or "variational"."""
     banner = " ".join(comment.lower() for _, comment in table.comments[:3])
     if "point estimate" in banner:
         return "optimize"
@@ -46,6 +51,7 @@ def _method(table: Table, settings: dict[str, str]) -> str:
 
 
 def _warm_up_rows(table: Table, settings: dict[str, str]) -> int:
+    """Count the rows of warm-up that were saved at the top of the table."""
     marks = [rows for rows, comment in table.comments if "Adaptation terminated" in comment]
     if len(marks) > 1:
         raise table.source.error("holds several chains; give each in a file of its own")
@@ -64,7 +70,7 @@ def _warm_up_rows(table: Table, settings: dict[str, str]) -> int:
 
 
 def _containers(names: list[str], values: np.ndarray) -> Run:
-    """Columns such as `Z.2.1` gathered into arrays; each slot of a tuple is its own variable."""
+    """Gather columns such as `Z.2.1` into arrays. Each slot of a tuple is its own variable."""
     groups: dict[str, dict[tuple[int, ...], int]] = defaultdict(dict)
     for column, name in enumerate(names):
         if not name.endswith("__"):
@@ -76,7 +82,7 @@ def _containers(names: list[str], values: np.ndarray) -> Run:
         if not whole or any(0 in index for index in columns):
             draws.update({names[column]: values[None, :, column] for column in columns.values()})
             continue
-        # Stan writes the first index fastest, and then a view needs no copy.
+        # Stan varies the first index fastest. Columns in that order can be viewed without a copy.
         order = [columns[index] for index in sorted(columns, key=lambda index: index[::-1])]
         together = order == list(range(order[0], order[0] + len(order)))
         flat = values[:, order[0] : order[-1] + 1] if together else values[:, order]
@@ -86,6 +92,7 @@ def _containers(names: list[str], values: np.ndarray) -> Run:
 
 
 def read_stan(table: Table) -> Run:
+    """Convert a Stan table to a `Run`, without its warm-up or the sampler's own columns."""
     settings = _settings(table)
     method = _method(table, settings)
     if method in _NOT_DRAWS:

@@ -1,4 +1,4 @@
-"""Foreign delimited text as a table of numbers, with what the formats need to interpret it."""
+"""Parsing delimited text as a table of numbers, with what each format needs to interpret it."""
 
 import re
 from collections import Counter, defaultdict
@@ -11,7 +11,7 @@ from jaxkde._inputs.files.cells import is_comment, is_empty, number, numbers, sp
 from jaxkde._inputs.files.layout import Layout, Line, find_layout
 from jaxkde._inputs.files.source import Source, from_code_page
 
-_WORTH_ARROW = 2**19  # numbers; a smaller file is read before Arrow is imported
+_WORTH_ARROW = 2**19  # Arrow is imported only after this many numbers have been read without it.
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _OPEN_QUOTE = re.compile(r'(^|[,;\t])"[^"]*$')
 _STARTS_A_NUMBER = frozenset("0123456789-+.")
@@ -19,6 +19,11 @@ _STARTS_A_NUMBER = frozenset("0123456789-+.")
 
 @dataclass
 class Table:
+    """A parsed text table, before any format has interpreted it.
+
+    `named` says whether it had a header, and `text` holds the columns of text by their position.
+    """
+
     source: Source
     names: list[str]
     named: bool
@@ -45,14 +50,19 @@ class Table:
             self.values, self.text = np.delete(self.values, list(self.text), axis=1), {}
 
     def forgive_cut(self) -> None:
-        """A sampler that is still running, or was killed, leaves half a row."""
+        """Note a last row that was cut short, as by a sampler that is running or was killed."""
         if self.cut_line:
             self.notes.append(f"left out line {self.cut_line}, which is cut short")
 
 
 @dataclass
 class _Parser:
-    """NumPy reads each run of rows that it can, and the rest are read a cell at a time."""
+    """The state of parsing a table's rows.
+
+    NumPy or Arrow reads each batch of plain rows at once, and the rest are read a cell at a time.
+    `words` holds the cells that are not numbers, by column and then row. `short` is the line number
+    and cell count of a short row, which is an error unless it proves to be the last.
+    """
 
     source: Source
     layout: Layout
@@ -66,7 +76,7 @@ class _Parser:
         return self.source.error(f"expected {self.layout.width} cells, but found {cells}", line)
 
     def whole(self, first: int, texts: list[str]) -> np.ndarray | None:
-        """The rows, if every line is a full row of plain numbers."""
+        """Parse lines at once if each is a full row of plain numbers, or else return None."""
         if self.short:
             return None
         many = self.rows * self.layout.width > _WORTH_ARROW
@@ -109,6 +119,10 @@ class _Parser:
         return block
 
     def check_marks(self) -> None:
+        """Raise an error if the decimal mark is in doubt.
+
+        In `marks`, "?" stands for a comma that may mark thousands.
+        """
         commas = [self.marks[mark] for mark in ",?" if mark in self.marks]
         if commas and "." in self.marks:
             cause = "numbers use both commas and points, so the decimal mark is not known"
@@ -118,13 +132,13 @@ class _Parser:
             raise self.source.error(cause, commas[0])
 
     def text_columns(self, values: np.ndarray, names: list[str]) -> dict[int, np.ndarray]:
-        """Columns that are mostly text. A word among numbers is a mistake."""
+        """Return the columns that are mostly text. A word among numbers raises an error."""
         columns = {}
         for column, words in self.words.items():
             line, word = next(iter(words.values()))
             like_numbers = re.fullmatch(
                 r"[+-]?\d+(([.,' ]\d{3})+[.,]\d+|([' ]\d{3})+)", word
-            )  # grouped in thousands
+            )  # a number whose digits are grouped in thousands
             if like_numbers or len(words) <= np.count_nonzero(~np.isnan(values[:, column])):
                 raise self.source.error(f"{word[:40]!r} in {names[column]} is not a number", line)
             labels = values[:, column].astype(str).astype(object)
@@ -134,7 +148,10 @@ class _Parser:
 
 
 def _names(source: Source, layout: Layout, values: np.ndarray, worded: set[int]) -> list[str]:
-    """A name for each column; an empty one marks row names, or a column with nothing in it."""
+    """Name each column. An empty name marks row names, or a column with nothing in it.
+
+    `worded` holds the positions of the columns that have some text.
+    """
     header = [from_code_page(name) for name in layout.header or []]
     used = worded | layout.written
     blank = [
@@ -159,7 +176,7 @@ def _names(source: Source, layout: Layout, values: np.ndarray, worded: set[int])
 
 
 def _records(source: Source, lines: Iterator[Line]) -> Iterator[Line]:
-    """Lines, joined where a quoted cell runs over a line break."""
+    """Yield numbered lines, joined where a quoted cell runs over a line break."""
     for first, line in lines:
         if (
             '"' in line
@@ -177,6 +194,7 @@ def _records(source: Source, lines: Iterator[Line]) -> Iterator[Line]:
 
 
 def read_table(source: Source, layout: Layout | None = None) -> Table:
+    """Parse a text file as a `Table`, working out its layout if none is given."""
     layout = layout or find_layout(source)
     source.check_rows(layout.width)
     parser, comments, unended = _Parser(source, layout), [], None
