@@ -1,4 +1,8 @@
-"""The paper: autocorrelation times, zeta, the criteria, their solvers and the selectors."""
+"""The bandwidth selectors of Kim, MacEachern and Jung (2016): their criteria and solvers.
+
+Zeta, the factor by which dependence inflates the variance, is measured in `_dependence` and passed
+in as a function of the bandwidth.
+"""
 
 from jaxkde._bandwidth.criteria import R_K, Distances, pilot_factor
 from jaxkde._bandwidth.selectors import SELECTORS, Selector, Zeta, select_width

@@ -14,19 +14,25 @@ from jax import Array
 from jaxkde._base import decay, matmul, outer, rfft
 from jaxkde._histogram import binning_power
 
-R_K = 1 / (2 * np.pi**0.5)  # R(K)
-_DERIVATIVE_AT_ZERO = {4: 3 / (2 * np.pi) ** 0.5, 6: 15 / (2 * np.pi) ** 0.5}  # in magnitude
+R_K = 1 / (2 * np.pi**0.5)  # R(K), the integral of the squared Gaussian kernel
+# The magnitudes of the kernel's fourth and sixth derivatives at 0.
+_DERIVATIVE_AT_ZERO = {4: 3 / (2 * np.pi) ** 0.5, 6: 15 / (2 * np.pi) ** 0.5}
 
 
 class Distances(NamedTuple):
-    """The distances between distinct draws, as a spectrum."""
+    """The distances between all pairs of different draws, held as a power spectrum."""
 
-    w: Array
+    w: Array  # the frequencies, in radians per cell
     power: Array  # includes the weights of the inverse transform
     n: Array
 
     @classmethod
     def of(cls, mass: Array, n: Array, periodic: bool, padding: int) -> "Distances":
+        """Compute the spectrum from a histogram of n draws.
+
+        Each draw's pairing with itself is subtracted, and the smoothing of linear binning is
+        undone. Unless it is periodic, the histogram is padded to `padding` times its length.
+        """
         cells = len(mass) - 1
         length = cells if periodic else padding * cells
         if periodic:
@@ -38,12 +44,16 @@ class Distances(NamedTuple):
         return cls(jnp.asarray(w, mass.dtype), power, n)
 
     def mean(self, order: int, g: Array) -> Array:
-        """(-1)^(r/2) / (n^2 g) times the sum over i != j of phi^(r)((Y_i - Y_j) / g)."""
+        """Average the kernel's derivative of this order, r, over pairs of draws, at width g.
+
+        It is (-1)^(r/2) / (n^2 g) times the sum over i != j of phi^(r)((Y_i - Y_j) / g).
+        """
         kernel = decay(outer(g**2, -(self.w**2) / 2))
         return g**order * matmul(kernel, self.w**order * self.power)
 
 
 def _log_roughness(distances: Distances, order: int, g: Array) -> Array:
+    """The log of the estimate of R(f'') for order 4, or R(f''') for 6. It includes i = j."""
     n = distances.n
     total = (distances.mean(order, g) + _DERIVATIVE_AT_ZERO[order] / (n * g)) * (n / (n - 1))
     return jnp.log(jnp.maximum(total, 1e-20)) - order * jnp.log(g)
@@ -60,28 +70,38 @@ def log_t(distances: Distances, b: Array) -> Array:
 
 
 def pilot_factor(distances: Distances, iqr: Array) -> Array:
-    """1.357 (S(a) / T(b))^(1/7), the part of g(h) that does not depend on h."""
+    """The part of the pilot width g(h) that does not depend on h: 1.357 (S(a) / T(b))^(1/7)."""
     a = 0.920 * iqr * distances.n ** (-1 / 7)
     b = 0.912 * iqr * distances.n ** (-1 / 9)
-    both = jnp.stack([a, b])  # one table of kernels serves the two
+    both = jnp.stack([a, b])  # One table of kernels serves both widths.
     return 1.357 * jnp.exp((log_s(distances, both)[0] - log_t(distances, both)[1]) / 7)
 
 
 def g_hat(pilot: Array, h: Array) -> Array:
+    """The pilot width g(h), given the result of `pilot_factor`."""
     return pilot * h ** (5 / 7)
 
 
 def integrated_variance(n: Array, h: Array, zeta: Array) -> Array:
+    """The variance term of the mean integrated squared error: R(K) zeta / (n h)."""
     return R_K * zeta / (n * h)
 
 
 def bcv(distances: Distances, h: Array, zeta: Array) -> Array:
-    """BCV(h) or mBCV(h). Leaving out i = j is the paper's subtraction of R(K'') / (n h^5)."""
+    """The objective of biased cross-validation: BCV(h), or mBCV(h).
+
+    Leaving out i = j is the paper's subtraction of R(K'') / (n h^5).
+    """
     return integrated_variance(distances.n, h, zeta) + distances.mean(4, 2**0.5 * h) / 16
 
 
 def sj(distances: Distances, pilot: Array, h: Array, zeta: Array) -> tuple[Array, Array]:
-    """SJ(h) or mSJ(h), and log h less the log of the solve-the-equation's right side."""
+    """Evaluate Sheather and Jones's two criteria at h.
+
+    Returns:
+        The objective SJ(h) or mSJ(h), which `sjmin` minimises; and the equation's residual, log h
+        less the log of (R(K) zeta / (n S(g(h))))^(1/5), whose root `sjse` finds.
+    """
     log_h, log_roughness = jnp.log(h), log_s(distances, g_hat(pilot, h))
     objective = integrated_variance(distances.n, h, zeta) + jnp.exp(4 * log_h + log_roughness) / 4
     return objective, log_h - (jnp.log(R_K * zeta / distances.n) - log_roughness) / 5

@@ -16,16 +16,20 @@ from jaxkde._base import Status, even_steps, flag
 
 Zeta = Callable[[Array], Array]
 
-_SCAN = 40
-_NARROWEST = 0.4  # cells
-_OVERSMOOTHED = 1.25  # U, a bandwidth that no density needs to exceed, is this IQR (zeta / n)^(1/5)
+_SCAN = 40  # the number of bandwidths in the scan that brackets the answer
+_NARROWEST = 0.4  # the narrowest bandwidth that is tried, in cells
+# No density needs a bandwidth above U, which is this factor times IQR (zeta / n)^(1/5).
+_OVERSMOOTHED = 1.25
 _FLAT_RISE = 1.08  # an objective is flat if it rises by less than this over a threefold range of h
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Selector:
-    """Whether to allow for dependence is data, so that six selectors need three programs."""
+    """One of the paper's selectors: a criterion, and whether it is modified for dependence.
+
+    `modified` is data and not static, so that the six selectors need only three programs.
+    """
 
     rule: str = field(metadata={"static": True})
     modified: ArrayLike
@@ -36,11 +40,13 @@ class Selector:
         return self.rule == "sjse"
 
     def inflation(self, zeta: Zeta, h: Array, costly: bool) -> Array:
+        """Zeta at h for a modified selector, and otherwise 1. A `costly` zeta is then skipped."""
         if costly:
             return lax.cond(self.modified, zeta, jnp.ones_like, h)
         return jnp.where(self.modified, zeta(h), 1)
 
     def objective(self, distances: Distances, pilot: Array, h: Array, zeta: Array) -> Array:
+        """The criterion's estimate of the mean integrated squared error at h."""
         if self.rule == "bcv":
             return bcv(distances, h, zeta)
         return sj(distances, pilot, h, zeta)[0]
@@ -54,20 +60,24 @@ SELECTORS = {
 
 
 def _log(objective: Array) -> Array:
-    """On the raw objective, float32 cannot tell a small gradient from a converged one."""
+    """Take the logarithm of an objective, which is what gets minimised.
+
+    On the raw objective, float32 cannot tell a small gradient from a converged one.
+    """
     return jnp.log(jnp.maximum(objective, 1e-30))
 
 
 def select_width(
     selector: Selector, distances: Distances, iqr: Array, zeta: Zeta, *, costly: bool = False
 ) -> tuple[Array, Array]:
-    """The bandwidth in cells, and its status.
+    """Choose a bandwidth by one selector. Return it in cells, with its status flags.
 
     A `costly` zeta is evaluated at one h at a time, and only if it is needed.
     """
     pilot = pilot_factor(distances, iqr)
 
     def criteria(log_h: Array) -> tuple[Array, Array]:
+        """The log objective, and the function that is solved or minimised."""
         h = jnp.exp(log_h)
         arguments = (distances, pilot, h, selector.inflation(zeta, h, costly))
         if selector.solves:
@@ -85,7 +95,7 @@ def select_width(
     scan = bottom + (top + log(3) - bottom) * even_steps(_SCAN, 1, top.dtype)
     objective, values = lax.map(criteria, scan) if costly else criteria(scan)
 
-    @jax.jit  # the solvers call it several times, and it is traced once
+    @jax.jit  # The solvers call this several times, and `jit` traces it only once.
     def target(log_h: Array) -> Array:
         return criteria(log_h)[1]
 

@@ -15,6 +15,8 @@ _MAX_STEPS = 24
 
 
 class Solution(NamedTuple):
+    """A solver's answer, and whether it is only an edge of the search, for want of a true one."""
+
     x: Array
     on_edge: Array
 
@@ -45,7 +47,11 @@ def _descent_step(x: Array, gradient: Array, curvature: Array) -> Array:
 def _refine(
     f: Function, step: Step, guess: Array, bracket: Array, slope: Array, found: Array
 ) -> Array:
-    """The root of a rising `f` in a bracket, which is halved when a step would leave it."""
+    """Find the root of a rising `f` in a bracket, with an implicit derivative.
+
+    `step` proposes each move from the latest secant slope, starting from `guess` and `slope`. The
+    bracket is halved when a move would leave it. Unless a bracket was `found`, nothing moves.
+    """
     tolerance = jnp.finfo(guess.dtype).eps ** 0.6
 
     def solve(f: Function, x: Array) -> Array:
@@ -69,7 +75,7 @@ def _refine(
 
 
 def largest_root(f: Function, scan: Array, values: Array) -> Solution:
-    """The last place where `f` rises through 0, given its values on an even scan."""
+    """Find the last place where `f` rises through 0, given its values on an even scan."""
     values = lax.stop_gradient(values)
     rising = (values[:-1] < 0) & (values[1:] >= 0)
     last = jnp.where(rising, jnp.arange(len(rising)), -1).max()
@@ -83,7 +89,7 @@ def largest_root(f: Function, scan: Array, values: Array) -> Solution:
 
 
 def lowest_minimum(f: Function, scan: Array, values: Array, preferred: Array) -> Solution:
-    """The lowest interior minimum on an even scan, in its preferred part if that has one.
+    """Find the lowest interior minimum of `f`, in the scan's `preferred` part if that has one.
 
     With no interior minimum at all, the answer is the lowest preferred point.
     """

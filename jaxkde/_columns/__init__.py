@@ -1,4 +1,4 @@
-"""A run as a table of scalar columns: where pairs and joint densities start."""
+"""A run as a table of scalar columns, from which pairs and joint densities are fitted."""
 
 from jaxkde._columns.columns import Column, Columns, fit_columns, hidden_in_most
 from jaxkde._columns.rows import FOLDS, SAMPLED_ROWS, TIME_BLOCKS, Rows, flat_rows

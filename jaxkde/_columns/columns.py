@@ -1,4 +1,4 @@
-"""A run as scalar columns with their 1-D densities: where pairs and joint densities start."""
+"""Splitting a run into scalar columns, each with its own fitted density."""
 
 from typing import NamedTuple, cast
 
@@ -22,6 +22,8 @@ from jaxkde._results import Density
 
 
 class Column(NamedTuple):
+    """One scalar of a run, with its draws and its fitted density."""
+
     name: str
     variable: Variable  # the array that it is an element of
     density: Density
@@ -29,20 +31,29 @@ class Column(NamedTuple):
 
 
 class Columns(NamedTuple):
+    """Some scalars of one run, with the rows that they share and the flags of their fits."""
+
     columns: list[Column]
     rows: Rows
-    length: int  # of a chain, with its padding
+    length: int  # the length of a chain, with its padding
     findings: list[Finding]
 
     def flat(self, column: Column) -> Numbers:
-        """A column's draws in the order of `rows`, with all their digits: see `as_pair`."""
+        """A column's draws in the order of `rows`, as `(row, 2)` pairs that keep every digit.
+
+        See `as_pair`.
+        """
         pairs = as_pair(column.draws, column.density.h.dtype, column.name)
         spare = [(0, 0), (0, self.length - pairs.shape[1]), (0, 0)]
         return library_for(pairs).pad(pairs, spare).reshape(-1, 2)
 
 
 def hidden_in_most(findings: list[Finding]) -> tuple[Numbers, Numbers]:
-    """Rows repeat, and walkers interact, in all the variables at once."""
+    """Combine the scalars' measures of hidden dependence into one for the run.
+
+    Rows repeat, and walkers interact, in all the variables at once. So this returns the median of
+    `Hidden.repeated`, and whether at least half of the scalars were `pooled_in_time`.
+    """
     every = [finding.hidden for finding in findings if finding.hidden is not None]
     library = library_for(every)
     repeated, pooled_in_time = (
@@ -53,6 +64,7 @@ def hidden_in_most(findings: list[Finding]) -> tuple[Numbers, Numbers]:
 
 
 def _rows(task: Task, length: int, dtype: np.dtype, findings: list[Finding]) -> Rows:
+    """Make the run's `Rows` from one task's weights, with each chain padded to `length`."""
     draws = task.variable.draws
     weights = np.ones(draws.values.shape[:2]) if task.weights is None else task.weights
     padded = library_for(weights).pad(
@@ -68,6 +80,7 @@ def _rows(task: Task, length: int, dtype: np.dtype, findings: list[Finding]) -> 
 
 
 def fit_columns(inputs: Inputs, variables: Variables, options: DensityOptions) -> Columns:
+    """Fit the density of each scalar that `variables` selects, and gather them as columns."""
     names = chosen_names(scalar_names(inputs), variables)
     found, findings, tasks = {}, [], make_tasks(inputs, options, wanted=names)
     if len({tuple(task.variable.draws.lengths) for task in tasks}) > 1:

@@ -16,23 +16,33 @@ FOLDS = 3
 
 
 class Rows(NamedTuple):
+    """What all the columns of a run share: each row's weight and fold, and a sample of rows.
+
+    A row is one draw of every scalar. The chains are padded to one length and laid end to end.
+    """
+
     weights: Array  # (row,): chain after chain, and 0 on padding
     lengths: Array  # (chain,)
-    fold: Array  # (row,): which of `FOLDS` stretches of its chain it lies in
+    fold: Array  # (row,): its fold for cross-validation, usually a stretch of its chain
     follows: Array  # (block - 1,): whether the next block continues the same chain
-    sampled: Array  # at least `SAMPLED_ROWS` rows
+    sampled: Array  # the indices of a sample of at least `SAMPLED_ROWS` rows
     sampled_weights: Array  # the weight that each of those stands for, which may be 0
     repeats: Array  # as in `Chains`
     independent: Array
-    # What the variables' own fits found: see `Hidden`.
+    # The last two fields are the hidden dependence that the scalars' fits found: see `Hidden`.
     repeated: Array
     pooled_in_time: Array
 
     def by_chain(self, flat: Array) -> Array:
+        """Reshape an array `(row, ...)` to `(chain, draw, ...)`."""
         return flat.reshape(len(self.lengths), -1, *flat.shape[1:])
 
     def blocks(self, values: Array) -> Array:
-        """Each row's time block. `values` is `(row, scalar)`, and deals out very many chains."""
+        """The time block of each row.
+
+        `values` has shape `(row, scalar)`. It decides which chains share a block when there are
+        more chains than blocks.
+        """
         values = self.by_chain(values)
         time = lax.broadcasted_iota(jnp.int32, values.shape[:2], 1)
         first = first_blocks(values, self.lengths, TIME_BLOCKS)[:, None]
@@ -50,7 +60,10 @@ def flat_rows(
     repeated: Numbers,
     pooled_in_time: Numbers,
 ) -> Rows:
-    """From weights `(chain, draw)`, which may be anything past a chain's length."""
+    """Build a run's `Rows` from its weights `(chain, draw)`.
+
+    Weights past a chain's length are ignored. The other arguments are the fields of those names.
+    """
     (chains, room), dtype, lengths = weights.shape, weights.dtype, jnp.asarray(lengths)
     time = lax.broadcasted_iota(jnp.int32, weights.shape, 1)
     weights = jnp.where(time < lengths[:, None], weights, 0)

@@ -8,15 +8,17 @@ from jax import Array, lax
 
 from jaxkde._base import divide, running_sum, take
 
-_NEARLY_WHOLE = 0.02
+_NEARLY_WHOLE = 0.02  # A value this near to a whole number is taken to be that number.
 
 
 class Atoms(NamedTuple):
+    """The histogram of discrete draws, from which their values and probabilities are recovered."""
+
     mass: Array  # the draws' share at each node
     step: Array  # their typical spacing, or 0 if they are not discrete
 
     def values(self, grid: Array) -> Array:
-        """The value behind each node's mass.
+        """Recover the value of the draws that gave each node its mass.
 
         Linear binning shares a value between two nodes, whose centre of mass gives it back. Whole
         numbers may lie too close for that, but can be rounded.
@@ -31,7 +33,10 @@ class Atoms(NamedTuple):
         return jnp.where(whole, jnp.round(jnp.where(crowded, grid, centre)) + 0.0, centre)
 
     def _first_to_reach(self, share: Array) -> Array:
-        """Round-off must not let an empty node, or the one after it, be the first."""
+        """Find the first node at which the cumulative mass reaches `share`.
+
+        Round-off must not let an empty node, or the one after it, be the first.
+        """
         through = lax.cummax(jnp.where(self.mass > 0, running_sum(self.mass), -1))
         return jnp.searchsorted(through, jnp.minimum(share - 1e-6, through[-1]))
 
@@ -39,6 +44,7 @@ class Atoms(NamedTuple):
         return take(self.values(grid), self._first_to_reach(p))
 
     def mode(self, grid: Array) -> Array:
+        """The commonest value, counting the mass that binning gave to both of its nodes."""
         padded = jnp.pad(self.mass, 1)
         with_neighbour = self.mass + jnp.maximum(padded[:-2], padded[2:])
         return take(self.values(grid), jnp.argmax(jnp.where(self.mass > 0, with_neighbour, 0)))

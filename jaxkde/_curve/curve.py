@@ -16,13 +16,19 @@ from jaxkde._curve.tails import Tail
 from jaxkde._histogram import OUTWARD, Coordinate
 
 _GAP_SLOPE = 4  # e-folds per bandwidth, by which `logpdf` falls into a gap between the draws
-_SLACK = 1  # e-folds per segment past a monotone cubic's slopes: it overshoots by 0.25 at most
-_BEND_NODES = 4  # over fewer, the round-off of float32 would swamp a second derivative
+# A segment's end slopes may pass a monotone cubic's limits by this many e-folds per segment. The
+# cubic then overshoots by 0.25 at most.
+_SLACK = 1
+# A second derivative is taken over this many nodes. Over fewer, float32's round-off would swamp it.
+_BEND_NODES = 4
 _RAREST = 1e-12  # quantiles go no further into a tail than this share of it, and so stay finite
 
 
 class Curve(NamedTuple):
-    """The body's trapezoids and the tails sum to 1."""
+    """One scalar's density: a piecewise linear body, and a tail at each end.
+
+    The masses of the body's trapezoids and of the tails sum to 1.
+    """
 
     nodes: Array  # in y
     values: Array  # the density of y
@@ -33,12 +39,13 @@ class Curve(NamedTuple):
     tails: Tail
     support: Array  # (2,): the bounds or the period
     h: Array  # in y; 0 for a constant, and NaN where there is no estimate
-    mean: Array  # of the draws, as is the sd
-    sd: Array
+    mean: Array  # the mean of the draws
+    sd: Array  # the sd of the draws
     atoms: Atoms | None = None  # None for an angle, and in a file of format 1
 
     @property
     def domain(self) -> Array:
+        """`(2,)`: the range of x in which the density can be positive."""
         return self.coordinate.domain(self.support)
 
     @property
@@ -47,7 +54,11 @@ class Curve(NamedTuple):
         return jnp.stack([len(self.nodes) - 1 - self.tails.node[0], self.tails.node[1]])
 
     def _tail_starts(self) -> tuple[Array, Array, Array]:
-        """Where each tail starts, its log density along the reach there, and its cut-off share."""
+        """Describe the start of each tail, along its reach, which `tails.py` defines.
+
+        Returns:
+            Where it starts, its log density there, and the share of it that a bound cuts off.
+        """
         at_pole, y = self.coordinate.at_pole(self.support), take(self.nodes, self.body)
         reach = jnp.where(at_pole, y, take(self.grid, self.body)) * OUTWARD
         log_height = safe_log(take(self.values, self.body))
@@ -63,7 +74,7 @@ class Curve(NamedTuple):
         return jnp.where(take(self.values, self.body) > 0, whole, 0), cut_off
 
     def _masses(self) -> Array:
-        """Those of the lower tail, of each segment of the body, and of the upper tail."""
+        """The masses of the lower tail, of each segment of the body, and of the upper tail."""
         whole, cut_off = self.tail_masses()
         lower, upper = whole * (1 - cut_off)
         segment = jnp.arange(len(self.nodes) - 1)
@@ -79,14 +90,14 @@ class Curve(NamedTuple):
         return jnp.cumsum(self._masses())
 
     def cdf_at_nodes(self) -> Array:
-        """By trapezoids alone: it leaves out the little that lies beyond the grid."""
+        """The cdf at each node, by trapezoids alone. It leaves out the little beyond the grid."""
         through = jnp.pad(
             jnp.cumsum(jnp.diff(self.nodes) * (self.values[:-1] + self.values[1:])), (1, 0)
         )
         return divide(through, through[-1])
 
     def _place(self, x: Array) -> tuple[Array, Array, Array]:
-        """y; the body's segment that is nearest to it; and how far along that segment it lies."""
+        """Locate x: return y, the body's nearest segment, and how far along that segment y lies."""
         y = self.coordinate.forward(jnp.where(jnp.isfinite(x), x, 0))
         index = jnp.searchsorted(self.nodes, y, side="right") - 1
         index = jnp.clip(index, self.body[0], jnp.maximum(self.body[1] - 1, 0))
@@ -108,6 +119,7 @@ class Curve(NamedTuple):
         return found
 
     def _impossible(self, x: Array) -> Array:
+        """Mark the points with no density: those out of bounds, or all for constant draws."""
         low, high = self.domain
         return (x < low) | (x > high) | jnp.isinf(x) | (self.h == 0)
 
@@ -125,6 +137,7 @@ class Curve(NamedTuple):
         return take(change * divide(width, apart), jnp.maximum(index - k, 0))
 
     def pdf(self, x: Array) -> Array:
+        """The density at x: linear in y between nodes, and each tail's law beyond the body."""
         y, index, along = self._place(x)
         height = between_nodes(self.values, index, along)
         height += _bending(along, self._curvature(self.values, index))
@@ -134,7 +147,10 @@ class Curve(NamedTuple):
         return self._or_nan(jnp.where(self._impossible(x), 0, height), x)
 
     def mcse(self, x: Array) -> Array:
-        """Beyond the grid, the error keeps the ratio to the density that it has at the end."""
+        """The standard error of the density at x.
+
+        Beyond the grid, the error keeps the ratio to the density that it has at the end.
+        """
         y = self._place(x)[0]
         error, height = (jnp.interp(y, self.nodes, table) for table in (self.errors, self.values))
         return self.pdf(x) * divide(error, height)
@@ -168,7 +184,10 @@ class Curve(NamedTuple):
         return slopes.at[self.body].set(jnp.where(has_tail, in_y, take(slopes, self.body)))
 
     def logpdf(self, x: Array) -> Array:
-        """A cubic through the nodes' logarithms, so that the gradient is continuous."""
+        """The log density at x.
+
+        It is a cubic through the nodes' logarithms, so that its gradient is continuous.
+        """
         y, index, t = self._place(x)
         logs = self._log_values()
         slopes = self._log_slopes(logs)
@@ -177,7 +196,8 @@ class Curve(NamedTuple):
         # A tail's slope may be far from the body's. A kink there is better than a hump.
         limits = jnp.minimum(3 * rise, 0) - _SLACK, jnp.maximum(3 * rise, 0) + _SLACK
         first, second = (jnp.clip(width * take(slopes, index + k), *limits) - rise for k in (0, 1))
-        first, second = lax.stop_gradient((first, second))  # a segment's bend hardly moves
+        # A segment's bend hardly changes with the draws, so its derivative is dropped.
+        first, second = lax.stop_gradient((first, second))
         result = between_nodes(logs, index, t) + t * (1 - t) * (first * (1 - t) - second * t)
         own = first * (6 * t - 4) + second * (6 * t - 2)
         result += _bending(t, self._curvature(logs, index) - own) + self.coordinate.log_slope(y)
@@ -186,6 +206,7 @@ class Curve(NamedTuple):
         return self._or_nan(jnp.where(self._impossible(x), -jnp.inf, result), x)
 
     def cdf(self, x: Array) -> Array:
+        """The mass below x."""
         y, index, along = self._place(x)
         below, left, right = (
             self.masses_below(),
@@ -203,6 +224,7 @@ class Curve(NamedTuple):
         return self._or_nan(jnp.where(x >= high, 1, jnp.where((x <= low) & (self.h > 0), 0, p)), x)
 
     def _body_quantile(self, target: Array, below: Array) -> Array:
+        """Find the y in the body that has the mass `target` below it, given `masses_below`."""
         index = rank_in(below, target) - 1
         index = jnp.clip(index, self.body[0], jnp.maximum(self.body[1] - 1, 0))
         start, stop = take(below, index), take(below, index + 1)
@@ -216,7 +238,7 @@ class Curve(NamedTuple):
         return node + along * (take(self.nodes, index + 1) - node)
 
     def quantile(self, p: Array, q: Array | None = None) -> Array:
-        """`q` is 1 - p, for callers who know it to more digits."""
+        """The x that has the mass p below it. `q` is 1 - p, for callers who know more digits."""
         below, (whole, cut_off) = self.masses_below(), self.tail_masses()
         at_pole, starts = self.coordinate.at_pole(self.support), self._tail_starts()[0]
         upper = p * below[-1] > take(below, self.body[1])
@@ -240,19 +262,23 @@ class Curve(NamedTuple):
 
 
 def _bending(t: Array, curvature: Array) -> Array:
-    """0, with no slope in t, and with this second derivative.
+    """Make a term that is 0, with no slope in t, but whose second derivative is `curvature`.
 
-    Added to an interpolant, it gives that the second derivative of the smooth curve behind it.
+    Added to an interpolant, it supplies the second derivative of the smooth curve behind it.
     """
     return jnp.nan_to_num(lax.stop_gradient(curvature)) / 2 * (t - lax.stop_gradient(t)) ** 2
 
 
 def between_nodes(table: Array, index: Array, along: Array) -> Array:
+    """Interpolate a table linearly, the share `along` of the way from `index` to the next node."""
     left, right = take(table, jnp.stack([index, index + 1]))
     return left * (1 - along) + right * along
 
 
 def band_around(height: Array, error: Array, prob: Array) -> tuple[Array, Array]:
-    """A band that is even in the density's square root, whose variance is nearly constant."""
+    """Make a band `(lower, upper)` of coverage `prob` from a density and its standard error.
+
+    It is symmetric in the density's square root, whose variance is nearly constant.
+    """
     reach = 2**0.5 * lax.erf_inv(prob) * divide(error, 2 * height)
     return height * jnp.maximum(1 - reach, 0) ** 2, height * (1 + reach) ** 2

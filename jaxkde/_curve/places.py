@@ -1,4 +1,4 @@
-"""Places that are read off a density: off its curve, or for discrete draws, off their values."""
+"""Quantiles, modes and intervals, read off the curve or, for discrete draws, off their values."""
 
 from collections.abc import Callable
 
@@ -11,6 +11,7 @@ from jaxkde._curve.regions import curve_hdi, curve_limits, curve_mode
 
 
 def _either(curve: Curve, smooth: Array, discrete: Callable[[Atoms], Array]) -> Array:
+    """Return the `smooth` answer, or what `discrete` reads off the atoms of discrete draws."""
     if curve.atoms is None:
         return smooth
     atoms = lax.stop_gradient(curve.atoms)
@@ -19,18 +20,22 @@ def _either(curve: Curve, smooth: Array, discrete: Callable[[Atoms], Array]) -> 
 
 
 def read_quantile(curve: Curve, p: Array) -> Array:
+    """The quantile at p. For discrete draws it is one of their values."""
     return _either(curve, curve.quantile(p), lambda atoms: atoms.quantile(curve.grid, p))
 
 
 def read_mode(curve: Curve) -> Array:
+    """The mode. For discrete draws it is their commonest value."""
     return _either(curve, curve_mode(curve), lambda atoms: atoms.mode(curve.grid))
 
 
 def read_hdi(curve: Curve, prob: Array, periodic: bool) -> Array:
+    """The two ends of the shortest interval that holds `prob`."""
     return _either(curve, curve_hdi(curve, prob, periodic), lambda a: a.hdi(curve.grid, prob))
 
 
 def read_limits(curve: Curve, prob: Array, periodic: bool, hdi: Array | None = None) -> Array:
+    """The two limits that `Density.limits` describes. Pass `hdi` if it is already known."""
     hdi = read_hdi(curve, prob, periodic) if hdi is None else hdi
     limits = curve_limits(curve, prob, periodic, hdi)
 

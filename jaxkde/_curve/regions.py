@@ -11,7 +11,7 @@ _HDI_STEPS = 257
 
 
 def _log_heights(curve: Curve) -> Array:
-    """The log density of x at the nodes, which near a pole is beyond float32's range."""
+    """The log density of x at the nodes. Near a pole the density itself would overflow float32."""
     logs = safe_log(curve.values) + curve.coordinate.log_slope(curve.nodes)
     return jnp.where(curve.values > 0, logs, -1e30)
 
@@ -23,7 +23,7 @@ def _reaching_the_poles(curve: Curve) -> Array:
 
 
 def curve_mode(curve: Curve) -> Array:
-    """The highest node, moved to the top of the parabola through its neighbours."""
+    """Find the mode: the highest node, moved to the top of the parabola through its neighbours."""
     logs, last = _log_heights(curve), len(curve.nodes) - 1
     top = jnp.argmax(logs)
     around = jnp.clip(top + jnp.arange(-1, 2), 0, last)
@@ -50,7 +50,8 @@ def curve_hdi(curve: Curve, prob: Array, periodic: bool) -> Array:
     """
     cdf, logs = curve.cdf_at_nodes(), _log_heights(curve)
     most = jnp.ones_like(prob) if periodic else 1 - prob
-    # Between two spikes, widths differ by less than float32 can show; what is left out does not.
+    # Between two spikes, widths differ by less than float32 can show. The distances from the two
+    # poles keep those digits, so they are compared instead.
     above, below = curve.coordinate.distances(curve.nodes)
     from_lower, from_upper = (
         jnp.where(jnp.logical_and(*curve.coordinate.logged), a, curve.grid) for a in (above, -below)
@@ -97,7 +98,10 @@ def _surely_above(curve: Curve, logs: Array, levels: Array) -> Array:
 
 
 def curve_limits(curve: Curve, prob: Array, periodic: bool, hdi: Array) -> Array:
-    """The HDI, with NaN for an end that rails against a bound, and for both if all is allowed."""
+    """Turn the HDI into the limits that a paper would quote: see `Density.limits`.
+
+    An end that runs up against a bound is NaN. Both are NaN if the draws constrain nothing.
+    """
     logs, below = _log_heights(curve), curve.cdf_at_nodes()
     # A spike would make any height look small, so the peak is taken away from the ends.
     peak = jnp.where((below > 0.05) & (below < 0.95), logs, -1e30).max()
@@ -109,7 +113,7 @@ def curve_limits(curve: Curve, prob: Array, periodic: bool, hdi: Array) -> Array
     rising = at_pole & (curve.tails.scale > 1)
     high = high_enough[ends] & (_reaching_the_poles(curve)[ends] == curve.domain)
     # On a plateau, noise decides where the shortest interval lies. The height at the bound is
-    # steady.
+    # steadier, so that decides.
     plateau = high & ~(hdi == curve.domain).any()
     far_ends = _reached_at(below, jnp.stack([1 - prob, prob]))
     # A density that vanishes at a bound is smoothed to a low height there, which is all error.
@@ -128,6 +132,7 @@ def _crossings(logs: Array, level: Array) -> Array:
 
 
 def _share_above(curve: Curve, logs: Array, level: Array) -> Array:
+    """The share of the mass that lies where the log density of x is above `level`."""
     left, right, above = curve.values[:-1], curve.values[1:], logs > level
     along = _crossings(logs, level)
     start, stop = jnp.where(above[:-1], 0, along), jnp.where(above[1:], 1, along)
@@ -136,7 +141,10 @@ def _share_above(curve: Curve, logs: Array, level: Array) -> Array:
 
 
 def curve_hdr(curve: Curve, prob: Array, most: int) -> Array:
-    """`(most, 2)`: where the curve is above the level that encloses `prob`, then NaN."""
+    """Find the highest-density region that holds `prob`, as `(most, 2)` intervals in order.
+
+    Spare rows are NaN. If there are more than `most` intervals, the last row spans the rest.
+    """
     logs = _log_heights(curve)
     lowest = jnp.minimum(jnp.where(curve.values > 0, logs, np.inf).min() - 1, logs.max())
     level = bisect(lambda level: _share_above(curve, logs, level) >= prob, lowest, logs.max())

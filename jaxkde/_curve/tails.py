@@ -28,29 +28,41 @@ from jaxkde._base import (
 )
 from jaxkde._histogram import OUTWARD, Coordinate
 
-LEAST_SHAPE = 1e-3  # never a tail that stops, and so near an exponential as to need no other case
-_TAIL_DRAWS, _MOST_SHARE = 3, 0.2  # a tail is the outer 3 sqrt(ess) effective draws, at most 20%
-_LEAST_DRAWS = 10
+# The least Pareto shape. It is positive, so no tail stops, and it is so near an exponential that no
+# separate case is needed.
+LEAST_SHAPE = 1e-3
+# The law is fitted to the outer 3 sqrt(ess) effective draws, but to at most 20% of them.
+_TAIL_DRAWS, _MOST_SHARE = 3, 0.2
+_LEAST_DRAWS = 10  # With fewer effective draws in that share, no law is used.
 # The law stands for the last 8 effective draws, but for at most 0.2% of the mass, so that it moves
 # no quantile that is quoted. In a short run it still needs 3 draws.
 _LAST_DRAWS, _MOST_MASS, _FEWEST_LAST = 8, 0.002, 3
 # Draws that stop within this share of the law's median reach are a far mode, or have met an edge.
 _LEAST_REACH = 1 / 3
-# Of the median of those draws' depths in the law, which is log 2: the greatest factor either way.
-# Eight draws pass it by chance once in 2,000 times. One stray draw can make the law far too wide.
+# A draw's depth is minus the log of the law's mass beyond it. The last draws' median depth should
+# be log 2, and may be off by at most this factor either way. Eight draws exceed that by chance once
+# in 2,000 times. One stray draw can make the law far too wide.
 _MOST_OFF = 14
-_LEAST_ROOM = 5  # scales; a tail that is cut off by a bound sooner is left to the kernel
-_STRAY = 5.0, 8.0  # log ratios of kernel estimate to law at which a far draw keeps its own bump
-_UNEXPLAINED = 3  # e-folds by which a draw must pass where the law expects its last
-_MOST_ABOVE_LAW = 2  # times the law: what the kernel may still add where the tail starts
-_KERNEL_MASS = 1e-4  # the most in such a tail, for an estimate that the grid has cut short
+# A tail that a bound cuts off within this many of its scales is left to the kernel.
+_LEAST_ROOM = 5
+# A far draw keeps its own bump as the log ratio of the kernel estimate to the law crosses this
+# range.
+_STRAY = 5.0, 8.0
+# A draw is unexplained if it is this many e-folds past where the law expects its last.
+_UNEXPLAINED = 3
+# Where the tail starts, the kernel estimate may still add at most this many times the law.
+_MOST_ABOVE_LAW = 2
+_KERNEL_MASS = 1e-4  # the most mass in a kernel's tail, for an estimate that the grid has cut short
 _KERNEL_SLOPE = 4  # e-folds per bandwidth: a kernel's slope where it sinks into round-off
 
 
 class Tail(NamedTuple):
-    """What lies beyond a node. In a `Curve`, each field has an entry for each end."""
+    """A generalised Pareto tail beyond a node.
 
-    node: Array  # counted from the opposite end
+    In a `Curve`, each field has an entry for each end.
+    """
+
+    node: Array  # where it starts, counted from the opposite end
     scale: Array
     shape: Array
 
@@ -60,28 +72,30 @@ class Tail(NamedTuple):
         return -jnp.log1p(self.shape * ratio) / self.shape
 
     def log_fall(self, excess: Array) -> Array:
-        """The log density there, over its value at the start."""
+        """The log of the density at `excess` over the density at the tail's start."""
         return (1 + self.shape) * self.log_survival(excess)
 
     def excess(self, survival: Array) -> Array:
+        """The distance past the start that leaves the share `survival` of the tail beyond it."""
         return self.scale * jnp.expm1(jnp.minimum(-self.shape * jnp.log(survival), 70)) / self.shape
 
 
 class Side(NamedTuple):
     """The grid as seen from one end, with the nodes in order towards it."""
 
-    reach: Array  # (node,)
+    reach: Array  # (node,): x, or y at a pole, with the sign that makes it rise towards the end
     per_reach: Array  # (node,): d(reach) / dy
     limit: Array  # the reach of the bound, or infinity
     at_pole: Array
 
 
 def towards_each_end(values: Array) -> Array:
+    """Stack values in the order that runs towards the lower end, and towards the upper end."""
     return jnp.stack([values[::-1], values])
 
 
 def sides(coordinate: Coordinate, nodes: Array, grid: Array, support: Array) -> Side:
-    """Both ends, from the nodes in y and in x."""
+    """View the grid from each of its two ends, given its nodes in y and, as `grid`, in x."""
     at_pole = coordinate.at_pole(support)
     in_y = at_pole[:, None]
     reach = jnp.where(in_y, towards_each_end(nodes), towards_each_end(grid)) * OUTWARD[:, None]
@@ -90,11 +104,15 @@ def sides(coordinate: Coordinate, nodes: Array, grid: Array, support: Array) -> 
 
 
 def _last(condition: Array) -> Array:
+    """The index of the last true entry, or 0 if there is none."""
     return jnp.where(condition, jnp.arange(len(condition), dtype=jnp.int32), 0).max()
 
 
 def kernel_tail(side: Side, values: Array, width: Array) -> Tail:
-    """A steep exponential from where the estimate sinks into round-off; `width` is in y."""
+    """Make a steep exponential tail, from where the estimate sinks into round-off.
+
+    `width` is the bandwidth in y.
+    """
     node = _last(values > 0)
     scale = jnp.minimum(width / _KERNEL_SLOPE, divide(_KERNEL_MASS, take(values, node), 1.0))
     scale *= take(side.per_reach, node)
@@ -102,7 +120,10 @@ def kernel_tail(side: Side, values: Array, width: Array) -> Tail:
 
 
 def _law(side: Side, beyond: Array, share: Array, last: Array, ess: Array) -> tuple[Tail, Array]:
-    """The law of the `last` share of the draws, from the outer `share`; and its start."""
+    """Fit a Pareto law to the outer `share` of the draws, and restrict it to the `last` share.
+
+    `beyond` is the share of the draws past each node. Returns the law, and the reach of its start.
+    """
     levels = jnp.append(share * np.append(1, TAIL_LEVELS).astype(beyond.dtype), last)
     inner = jnp.clip((beyond[None] > levels[:, None]).sum(axis=1) - 1, 0, len(beyond) - 2)
     (left, right), (near, far) = (
@@ -133,10 +154,20 @@ def pareto_tail(
     fallback: Tail,
     sharp: Array,
 ) -> tuple[Tail, Array, Array, Array]:
-    """The tail; and at each node the law's weight, its density in y, and that density's error.
+    """Fit a Pareto tail at one end, and decide how far it replaces the kernel estimate.
 
-    `values` is the kernel estimate in y, and `areas` its mass in each cell. `mass` is the draws'
-    share at each node. A `sharp` estimate knows its tails' mass better than the draws do.
+    Args:
+        side: the grid as seen from this end. The next three arguments run in the same order.
+        values: the kernel estimate of the density of y, at each node.
+        areas: its mass in each cell.
+        mass: the draws' share at each node.
+        ess: the effective size of the whole curve; 0 rules the law out.
+        size: the number of draws.
+        fallback: the tail to use if the law does not fit.
+        sharp: whether the estimate knows its tails' mass better than the draws do.
+
+    Returns:
+        The tail; and at each node the law's weight, its density in y, and that density's error.
     """
     share = jnp.minimum(_TAIL_DRAWS / jnp.sqrt(jnp.maximum(ess, 1)), _MOST_SHARE)
     last = jnp.maximum(
@@ -148,14 +179,16 @@ def pareto_tail(
 
     excess, draws = jnp.maximum(side.reach - start, 0), jnp.maximum(last * ess, 1)
     depth = -law.log_survival(excess)
-    # The estimate's own mass there is the draws', with less noise; but in a light tail it spills.
+    # The estimate's own mass past the start is the draws' with less noise, so the law takes that.
+    # It is clipped, since in a light tail the kernel spills mass outwards.
     own = matmul(areas, jnp.clip(divide(excess[1:], jnp.diff(side.reach)), 0, 1))
     own = jnp.clip(own, last / 4, jnp.where(sharp, 1, last))
     log_law = safe_log(own * side.per_reach) - jnp.log(law.scale) + law.log_fall(excess)
     outermost = take(depth, _last(mass > 0))
     around_middle = jnp.minimum(_last(beyond > last / 2) + jnp.arange(2), len(mass) - 1)
     middle = take(depth, around_middle).mean() / np.log(2).item()
-    resolved = take(depth, _last(excess == 0) + 1) < 0.5  # or the law would fall between two nodes
+    # Otherwise the whole law would fall between two nodes.
+    resolved = take(depth, _last(excess == 0) + 1) < 0.5
     fits = (
         resolved
         & (abs(safe_log(middle)) < np.log(_MOST_OFF))

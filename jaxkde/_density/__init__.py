@@ -1,4 +1,8 @@
-"""From one variable's draws to its curve, and what can be read off that curve."""
+"""Fitting one scalar: the methods that choose a bandwidth and make a curve from a histogram.
+
+`pipeline.py` lists the steps of a fit, and `methods.py` the methods by name. `smoothing.py` makes a
+plain KDE, and `adaptive.py` the default blend. The finished curve is read in `_curve`.
+"""
 
 from jaxkde._density.adaptive import candidates_and_features
 from jaxkde._density.analysis import analyse

@@ -35,20 +35,30 @@ from jaxkde._dependence import Dependence
 from jaxkde._histogram import CELLS, OUTWARD, Histogram
 
 _SEARCH = np.geomspace(0.4, 400, 40)  # the plain bandwidths that are tried
-_SHARPNESS = 40  # they are averaged with weights that go as their errors to minus this power
-_MODE_DRAWS = 3  # effective draws; fewer are stray ones in a tail
-_NEAR_GAPS = 2  # empty knots; further out than this, fewer draws are enough
-_LEAST_ESS = 100  # with fewer draws gaps come by chance; the correction is whole at twice this
-_PLAIN_WIDTH = 6  # at 12, a fifth of a remote cluster is smeared a third of the way back
+# Those bandwidths are averaged, each weighted by its error to the power of minus this.
+_SHARPNESS = 40
+_MODE_DRAWS = 3  # A group of this many effective draws is a mode. Fewer are stray draws in a tail.
+_NEAR_GAPS = 2  # Beyond this many empty knots from the average draw, fewer draws make a mode.
+# With fewer effective draws, gaps come by chance. The correction of the modes' masses fades in from
+# here, and is whole at twice this.
+_LEAST_ESS = 100
+# The width of the plain KDE that makes up a mode's missing mass. At 12, a fifth of a remote cluster
+# is smeared a third of the way back.
+_PLAIN_WIDTH = 6
 
 
 class CellDensity(NamedTuple):
+    """A density per cell at each node of the grid, with its standard error."""
+
     density: Array
     error: Array
 
 
 def _ends(histogram: Histogram, periodic: bool) -> Array:
-    """`(2,)`: in cells, each bound or else the extreme draw, with half a step if it is discrete."""
+    """Where the draws end, in cells: at each bound, or else at the extreme draw.
+
+    Discrete draws extend half a step further.
+    """
     grid, whole = histogram.grid, np.array([0, CELLS], histogram.mass.dtype)
     extremes = histogram.coordinate.range_in_y(histogram.extremes) + OUTWARD * histogram.step / 2
     cells = grid.to_cells(extremes)
@@ -58,7 +68,7 @@ def _ends(histogram: Histogram, periodic: bool) -> Array:
 def candidates_and_features(
     histogram: Histogram, dependence: Dependence, periodic: bool
 ) -> tuple[Array, Features]:
-    """The candidates `(candidate, node)`, each of unit mass, and what the network is told."""
+    """Fit the candidates `(candidate, node)`, each of unit mass, and compute their features."""
     mass = across_steps(histogram.mass, histogram.step / histogram.grid.cell[0], periodic)
     offset = even_steps(CELLS + 1, CELLS, mass.dtype) - CELLS / 2
     first, second = sums(mass * offset, mass * offset**2)
@@ -71,7 +81,7 @@ def candidates_and_features(
             mixture_fits(mass, mean, sd),
         ]
     )
-    if periodic:  # whatever a fit makes of the seam, its two sides are one point
+    if periodic:  # The two ends of a period are one point, so each fit is bent to agree there.
         fits += outer(
             fits[:, -1] - fits[:, 0], np.linspace(0.5, -0.5, CELLS + 1, dtype=mass.dtype) ** 3 * 4
         )
@@ -81,7 +91,7 @@ def candidates_and_features(
 
 
 def _with_each_modes_mass(blend: Array, mass: Array, n: Array, ess: Array, periodic: bool) -> Array:
-    """The blend, with each group of draws that empty stretches set apart given its share of them.
+    """Correct the blend, so that each group of draws between empty stretches has its own mass.
 
     Shares that vary along the curve do not conserve mass, and would shrink a small, far mode. What
     is missing is made up by a plain KDE, since the blend may have no shape left there.
@@ -101,7 +111,10 @@ def _with_each_modes_mass(blend: Array, mass: Array, n: Array, ess: Array, perio
 
 
 def adaptive_density(histogram: Histogram, dependence: Dependence, periodic: bool) -> CellDensity:
-    """The blend. Its derivative in the draws is not that of these steps: see `derivative.py`."""
+    """Compute the default density: the candidates, blended in the shares that the network gives.
+
+    Its derivative in the draws is not that of these steps: see `derivative.py`.
+    """
     fixed, dependence = lax.stop_gradient((histogram, dependence))
     candidates, features = candidates_and_features(fixed, dependence, periodic)
     log_shares, log_sd = apply_network(trained_weights(), features)
@@ -115,7 +128,7 @@ def adaptive_density(histogram: Histogram, dependence: Dependence, periodic: boo
 
 
 def plain_width(density: Array, n: Array, dependence: Dependence, periodic: bool) -> Array:
-    """The Gaussian KDE's width of least error, if this density were the truth."""
+    """Find the bandwidth that would give a plain KDE the least error, if this density were true."""
     dtype = density.dtype
     circle = jnp.tile(density[:-1], 2) if periodic else jnp.concatenate([density, density[-2:0:-1]])
     spectrum = rfft(circle)

@@ -1,4 +1,4 @@
-"""What every method needs to know of a histogram: its scale, its dependence, and its faults."""
+"""Measuring what every method needs from a histogram: its scale, dependence and flags."""
 
 from typing import NamedTuple
 
@@ -22,10 +22,10 @@ from jaxkde._histogram import Edges, Histogram, quantile_cells
 
 
 class Analysis(NamedTuple):
-    """What every method needs from a histogram. Lengths are in cells."""
+    """A histogram's scale, dependence and flags. Lengths are in cells."""
 
-    n: Array
-    cell: Array  # its width where the draws are
+    n: Array  # the sample size, but at least 2
+    cell: Array  # the width of a cell in the first core, in y
     iqr: Array
     scale: Array
     dependence: Dependence
@@ -35,15 +35,17 @@ class Analysis(NamedTuple):
     status: Array
 
     def distances(self, histogram: Histogram, settings: Settings) -> Distances:
+        """The spectrum of distances between draws, which the paper's criteria take."""
         return Distances.of(histogram.mass, self.n, settings.periodic, 4 if settings.exact else 2)
 
 
 def _exact_iqr(series: Series, histogram: Histogram, periodic: bool) -> Array:
+    """The interquartile range of the draws themselves, and not of their histogram."""
     values = series.values - histogram.grid.origin
     values = wrap(values, *histogram.grid.extent) if periodic else values
     keyed = jnp.where(series.weights > 0, values, histogram.grid.extent[1]).ravel()
     order = jnp.argsort(lax.stop_gradient(keyed))
-    # Ranks as NumPy and R count them; in units of draws, the sum is exact where it can be.
+    # Ranks are counted as in NumPy and R. In units of draws, their sum is exact where it can be.
     ranks = jnp.cumsum(series.weights.ravel()[order] / series.weights.max())
     unit = ranks[-1] / jnp.maximum(histogram.size, 1)
     position = jnp.array([0.25, 0.75], keyed.dtype) * (histogram.size - 1)
@@ -59,6 +61,7 @@ def _exact_iqr(series: Series, histogram: Histogram, periodic: bool) -> Array:
 def _zeta_from_draws(
     series: Series, histogram: Histogram, dependence: Dependence, periodic: bool
 ) -> Zeta:
+    """Make the function zeta(h) from the kernel's autocorrelations along the draws themselves."""
     grid, cell = histogram.grid, histogram.grid.cell[0]
     first, last = lax.stop_gradient(grid.to_cells(histogram.coordinate.forward(histogram.extremes)))
     even = jnp.linspace(first, last, ZETA_POINTS, endpoint=not periodic)

@@ -64,7 +64,7 @@ def moments(grid: Array, mass: Array, period: Array | None) -> tuple[Array, Arra
 
 
 def _positions(histogram: Histogram, nodes: Array) -> Array:
-    """The nodes in x, ending exactly on any bound that the grid reaches."""
+    """Map the nodes to x, ending exactly on any bound that the grid reaches."""
     (low, high), walls, node = histogram.support, histogram.grid.walls, np.arange(len(nodes))
     grid = jnp.where(walls[0] & (node == 0), low, histogram.coordinate.inverse(nodes))
     return jnp.where(walls[1] & (node == node[-1]), high, grid)
@@ -79,7 +79,20 @@ def with_fitted_tails(
     ess: Array,
     sharp: Array,
 ) -> tuple[Array, Tail]:
-    """Values and errors `(2, node)`, handed over to a Pareto law at each end where one fits."""
+    """Fit a Pareto law at each end, and fade the curve into it where it fits.
+
+    Args:
+        histogram: the binned draws.
+        ends: the grid as seen from each end.
+        tables: `(2, node)`, the density of y and its error.
+        areas: the curve's mass in each cell.
+        tails: the kernel's own tails, which are kept at an end where no law fits.
+        ess: the effective size of the whole curve.
+        sharp: whether gradients have corrected the curve.
+
+    Returns:
+        The new `tables` and `tails`.
+    """
     smooth = ~has(histogram.status, Status.POINT_MASS | Status.DISCRETE | Status.DRIFTING)
     tails, *by_end = jax.vmap(pareto_tail, (0, 0, 0, 0, None, None, 0, None))(
         ends,
@@ -106,9 +119,19 @@ def assemble(
     ess: Array,
     sharp: Array,
 ) -> tuple[Curve, Array]:
-    """The curve, and its mass in the histogram's cells. `h` is in y; `ess` is the whole curve's.
+    """Turn a density on the grid's cells into a `Curve` of unit mass, with its tails.
 
-    It is `sharp` if gradients have corrected it.
+    Args:
+        histogram: the binned draws, with their grid and coordinate.
+        settings: those of the fit.
+        density: the density per cell, at each node.
+        error: its standard error.
+        h: the bandwidth in y.
+        ess: the effective size of the whole curve.
+        sharp: whether gradients have corrected the density.
+
+    Returns:
+        The curve, and its mass in each of the histogram's cells before the tails were added.
     """
     coordinate, cell = histogram.coordinate, histogram.grid.cell[0]
     nodes, widths = histogram.grid.nodes(histogram.cells)
@@ -156,7 +179,10 @@ def assemble(
 
 
 def blanked(curve: Curve, value: Array, point: Array, failed: Array) -> Curve:
-    """The curve, or none at all: for a `point`, all at one value; where the fit `failed`, NaN."""
+    """Erase a curve where there is no density to show.
+
+    If the draws are a single `point`, it collapses onto `value`. If the fit `failed`, it is NaN.
+    """
     blank, missing = jnp.where(point, 0, jnp.nan).astype(value.dtype), point | failed
     places = {name: value + blank for name in ("nodes", "grid", "mean")}
     sizes = dict.fromkeys(("values", "errors", "heights", "h", "sd"), blank)

@@ -16,13 +16,18 @@ from jaxkde._base import matmul
 from jaxkde._density.local_fits import smoothed
 from jaxkde._density.smoothing import NOISE_FLOOR
 
-# Of the best plain bandwidth. A derivative is noisier than a height, and needs a wider kernel.
+# The two kernels' widths, as multiples of the best plain bandwidth. A derivative is noisier than a
+# height, and needs a wider kernel.
 _WIDTHS = 1.5, 3.0
-_EXTRAPOLATION = 4 / 3, -1 / 3  # Richardson's, which cancels the kernels' leading bias
+_EXTRAPOLATION = 4 / 3, -1 / 3  # Richardson's weights, which cancel the kernels' leading bias
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(3,))
 def following_the_draws(density: Array, mass: Array, width: Array, periodic: bool) -> Array:
+    """Return the density unchanged, but give it a derivative in the histogram `mass`.
+
+    `width` is the best plain bandwidth.
+    """
     return density
 
 

@@ -1,4 +1,4 @@
-"""What the network is told of the candidates, at each of a few knots along the grid.
+"""The network's inputs: features of the candidates, at each of a few knots along the grid.
 
 Densities are compared by their square roots, whose noise is the same at any height, and every
 difference is in units of that noise. No feature changes if the draws are shifted or scaled, and
@@ -22,9 +22,9 @@ from jaxkde._histogram import CELLS, COARSENING, Histogram, cell_widths
 
 KNOTS_ALONG = 33
 _STRIDE = 4  # candidates are compared at every so many nodes, for speed
-_LIMIT = 8  # features are clipped here, so that no input can drive the network's output far
+_LIMIT = 8  # Features are clipped here, so that no input can drive the network's output far.
 
-_RUNGS = len(WIDTHS)
+_RUNGS = len(WIDTHS)  # A rung is one of the widths. The indices below are those of the candidates.
 _CORRECTED, _QUADRATIC = np.arange(2 * _RUNGS).reshape(2, -1)
 _WHOLE = 2 * _RUNGS + np.arange(len(GLOBAL_FITS + MIXTURE_FITS))  # fits to the whole histogram
 _MIDDLE = _RUNGS // 2
@@ -33,7 +33,7 @@ CANDIDATE_NAMES = [
     *GLOBAL_FITS,
     *MIXTURE_FITS,
 ]
-# The candidates that are compared, each with the rung whose noise their difference has.
+# The pairs of candidates that are compared, and the rung whose width sets each pair's noise.
 _FIRST, _SECOND, _RUNG = np.concatenate(
     [
         [_CORRECTED[1:], _CORRECTED[:-1], _CORRECTED[:-1]],
@@ -73,8 +73,12 @@ FEATURE_NAMES = [f"{group}: {name}" for group, names in _NAMES.items() for name 
 
 
 class Features(NamedTuple):
+    """The inputs of the network for one scalar."""
+
     table: Array  # (knot, feature)
-    misfit: Array  # (knot, candidate): a chi-squared from the narrowest one, of a few if unbiased
+    # (knot, candidate): each candidate's chi-squared from the narrowest one. It is a few if the
+    # candidate is unbiased.
+    misfit: Array
     noise: Array  # a typical sd of the density's square root
 
 
@@ -84,18 +88,18 @@ def spline_basis(periodic: bool) -> np.ndarray:
     apart = abs(np.arange(KNOTS_ALONG)[:, None] - np.linspace(0, KNOTS_ALONG - 1, CELLS + 1))
     apart = np.minimum(apart, KNOTS_ALONG - 1 - apart) if periodic else apart
     basis = np.where(apart < 0.5, 0.75 - apart**2, np.maximum(1.5 - apart, 0) ** 2 / 2)
-    basis[[0, -1]] *= 0.5 if periodic else 1  # on a circle the two end knots are one
+    basis[[0, -1]] *= 0.5 if periodic else 1  # On a circle the two end knots are one.
     return basis / basis.sum(axis=0)
 
 
 def _near_knots(values: Array, periodic: bool) -> Array:
-    """Rows `(..., node)`, averaged around each knot."""
+    """Average rows `(..., node)` around each knot, weighted by its spline."""
     basis = (spline_basis(periodic) * NODE_LENGTHS)[:, :: CELLS // (values.shape[-1] - 1)]
     return matmul(values, (basis / basis.sum(axis=1, keepdims=True)).T.astype(values.dtype))
 
 
 def _of_the_grid(histogram: Histogram, ends: Array, weights: Array) -> Array:
-    """How much cells widen, in y and in x; and how near the ends of the draws, and bounds, are."""
+    """The features of the grid: how much its cells widen, and how near the ends and bounds are."""
     u = even_steps(len(weights), CELLS, weights.dtype)
     in_y, in_x = (
         widening[::_STRIDE]
@@ -103,7 +107,7 @@ def _of_the_grid(histogram: Histogram, ends: Array, weights: Array) -> Array:
     )
     widenings = jnp.arcsinh(stacked(in_y, in_x - matmul(weights / weights.sum(), in_x)))
     from_lower, walls = decay(-u / 64), histogram.grid.walls
-    bent = walls & histogram.coordinate.logged  # by a pole beyond the bound
+    bent = walls & histogram.coordinate.logged  # A bent bound has a pole beyond it.
     return stacked(
         *widenings,
         jnp.tanh(jnp.minimum(u - ends[0], ends[1] - u) / 32),
@@ -112,7 +116,7 @@ def _of_the_grid(histogram: Histogram, ends: Array, weights: Array) -> Array:
 
 
 def _of_the_run(histogram: Histogram, n: Array, zetas: Array, periodic: bool) -> Array:
-    """What is the same at every knot."""
+    """The features of the whole run, which are the same at every knot."""
     kinds = jnp.stack(
         [
             jnp.log(n) / 2 - 4,
@@ -133,7 +137,16 @@ def describe_candidates(
     dependence: Dependence,
     periodic: bool,
 ) -> Features:
-    """`candidates` is `(candidate, node)`, made from `mass`."""
+    """Compute the features from which the network chooses the candidates' shares.
+
+    Args:
+        candidates: `(candidate, node)`, each of unit mass.
+        mass: the masses that they were fitted to, which for discrete draws have been smoothed.
+        ends: `(2,)`, where the draws end, in cells.
+        histogram: the binned draws.
+        dependence: the noise that the time blocks show.
+        periodic: whether the variable is an angle.
+    """
     dtype, n = mass.dtype, jnp.maximum(histogram.size, 2)
     widths = jnp.asarray(WIDTHS, dtype)
     neighbours = dependence.variances if dependence.short_run is None else dependence.short_run
@@ -163,7 +176,8 @@ def describe_candidates(
         pooled, np.cumsum([len(r) for r in rows[:-1]])
     )
 
-    # A root's variance is 1 / (4 n), so over a knot's nodes this is a chi-squared.
+    # A density's square root has a variance of 1 / (4 n). So over a knot's nodes, and times the
+    # effective size, this is a chi-squared.
     misfit *= 4 * CELLS / (KNOTS_ALONG - 1)
     actual, expected = dependence.local_variances(
         spline_basis(periodic)[:, ::COARSENING].T.astype(dtype), n

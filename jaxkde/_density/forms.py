@@ -15,37 +15,38 @@ from jaxkde._density.smoothing import NARROWEST, Smoother, plain_kde
 from jaxkde._density.widths import Width
 from jaxkde._histogram import Histogram, Transform, cell_widths, fits_poorly, misses_detail
 
-_CROWDED_NODE = 0.1  # of the draws
+_CROWDED_NODE = 0.1  # A node with more than this share of the draws is crowded.
 
 
 class CurveForm(NamedTuple):
     """The functions that make one form of curve, once its width has been chosen."""
 
-    # A width in cells, as the bandwidth in y and as the one to report.
+    # Converts a width in cells to the bandwidth in y, and to the one that is reported.
     bandwidths: Callable[[Histogram, Array], tuple[Array, Array]]
-    # Whether the grid is too coarse for a width in cells.
+    # Tests whether the grid is too coarse for a width in cells.
     outruns_grid: Callable[[Histogram, Array], Array]
-    # The density on the cells, given the effective size at that width.
+    # Makes the density on the cells, given the effective size at that width.
     on_cells: Callable[[Histogram, Analysis, Settings, Width, Array], CellDensity]
-    # Hands the ends over to fitted tails. None keeps the kernel's own.
+    # Replaces the curve's ends by fitted tails. None keeps the kernel's own.
     fit_tails: TailFitter | None
-    # Whether the finished curve contradicts the draws, given its masses and the effective size.
+    # Tests whether the curve contradicts the draws, given its masses and the effective size.
     is_poor: Callable[[Histogram, Array, Array], Array]
     usual_transform: Transform  # what transform="auto" stands for
-    mirrors_at_bounds: bool  # and so must be compiled for them
+    mirrors_at_bounds: bool  # If so, smoothing is compiled separately for bounded variables.
 
 
 def _kernel_bandwidths(histogram: Histogram, width: Array) -> tuple[Array, Array]:
-    """A plain KDE reports its kernel, in y."""
+    """Convert a plain KDE's width to y, which is also how it is reported."""
     return width * histogram.grid.cell[0], width * histogram.grid.cell[0]
 
 
 def _typical_bandwidths(histogram: Histogram, width: Array) -> tuple[Array, Array]:
-    """The blend reports its width at a typical draw, in x."""
+    """Convert the blend's width to y and to x, at a typical draw. The one in x is reported."""
     cell = histogram.grid.cell[0]
     log_widths = jnp.stack(cell_widths(histogram.grid, histogram.coordinate, histogram.cells))
     in_y, in_x = width * jnp.exp(matmul(log_widths, histogram.mass))
-    # The first only shapes the curve where it is all but 0, and so need only follow the grid.
+    # The width in y only shapes the curve where that is nearly 0, so under `grad` it need only
+    # follow the grid.
     return lax.stop_gradient(in_y) * cell, in_x * cell
 
 
@@ -54,7 +55,10 @@ def _kernel_outruns_grid(histogram: Histogram, width: Array) -> Array:
 
 
 def _blend_outruns_grid(histogram: Histogram, width: Array) -> Array:
-    """The blend narrows only where it must, so a spike of little mass needs no finer grid."""
+    """Test whether the blend needs a finer grid.
+
+    It narrows only where it must, so a spike of little mass needs none.
+    """
     return (width < NARROWEST) & (histogram.mass.max() > _CROWDED_NODE)
 
 
@@ -74,7 +78,10 @@ def _blend_on_cells(
 
 
 def _blend_is_poor(histogram: Histogram, areas: Array, ess: Array) -> Array:
-    """Unlike a plain KDE, the blend should not blur what is finer than its typical width."""
+    """Test the blend's cdf against the draws', and its fine detail too.
+
+    Unlike a plain KDE, the blend should not blur what is finer than its typical width.
+    """
     return fits_poorly(histogram, areas, ess) | misses_detail(histogram, areas, ess)
 
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxkde._base import decay, even_steps, matmul, small_solve, stacked
 from jaxkde._histogram import CELLS
 
-# Each model's terms, among those of `_terms`; and whether it stops where the draws do.
+# A row for each model: which of `_terms` it uses, and whether it stops where the draws do.
 _MODELS = np.array(
     [
         [1, 1, 0, 0, 0, 0, 0, 0, False],  # normal
@@ -27,12 +27,15 @@ _MODELS = np.array(
 GLOBAL_FITS = ("normal", "skewed", "tailed", "shouldered", "uniform", "exponential", "cut", "beta")
 _NEWTON_STEPS = 6
 _RIDGE = 1e-5  # keeps nearly collinear terms solvable in float32
-# Nodes and weights on (0, 1). They crowd at the ends, where a power needs them.
+# Gauss-Legendre nodes and weights on (0, 1). They crowd at the ends, where a power needs them.
 _PLACES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(96)) + np.array([[1], [0]])) / 2
 
 
 def _terms(u: Array, mean: Array, sd: Array, ends: Array, periodic: bool) -> Array:
-    """`(term, *u.shape)`: those of the log density. `ends` are where powers are measured from."""
+    """Evaluate the terms of which a log density is a weighted sum, as `(term, *u.shape)`.
+
+    `ends` are where the powers are measured from. An angle has Fourier terms instead.
+    """
     if periodic:
         angle = np.pi * (2 * u / CELLS - 1)
         return stacked(
@@ -48,7 +51,7 @@ def _terms(u: Array, mean: Array, sd: Array, ends: Array, periodic: bool) -> Arr
 
 
 def _coefficients(terms: Array, observed: Array, start: Array) -> Array:
-    """Newton's method, from the terms at `_PLACES` and their means over the draws.
+    """Fit one model by damped Newton steps, from its terms at `_PLACES` and their observed means.
 
     No step may lift any place far above the density's present peak.
     """
@@ -71,7 +74,10 @@ def _coefficients(terms: Array, observed: Array, start: Array) -> Array:
 
 
 def global_fits(mass: Array, mean: Array, sd: Array, ends: Array, periodic: bool) -> Array:
-    """`(model, node)`, with peaks of about 1. `ends` holds each bound, or else the extreme draw."""
+    """Fit every model to a histogram, giving densities `(model, node)` with peaks of about 1.
+
+    `mean` and `sd` are the histogram's. `ends` holds each bound, or else the extreme draw.
+    """
     dtype, u = mass.dtype, even_steps(CELLS + 1, CELLS, mass.dtype)
     used, cut = _MODELS[:, :-1].astype(dtype), _MODELS[:, -1:] > 0
     low, high = jnp.where(cut, ends[0], 0), jnp.where(cut, ends[1], CELLS)

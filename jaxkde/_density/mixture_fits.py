@@ -17,17 +17,20 @@ _STARTS = np.array(
 )
 MIXTURE_FITS = ("two modes", "peak on a base", "three modes")
 _EM_STEPS = 24
-_BINNING_VARIANCE = COARSENING**2 / 6  # what linear binning on the coarse grid has added
+_BINNING_VARIANCE = COARSENING**2 / 6  # the variance that linear binning on the coarse grid adds
 
 
 def _components(t: Array, weight: Array, mean: Array, variance: Array) -> Array:
-    """`(fit, component, point)`, from parameters `(fit, component)`."""
+    """Evaluate the weighted components `(fit, component, point)`, up to a constant factor."""
     scores = (t[None, None] - mean[..., None]) ** 2 / variance[..., None]
     return (weight * lax.rsqrt(variance))[..., None] * decay(-scores / 2)
 
 
 def mixture_fits(mass: Array, mean: Array, sd: Array) -> Array:
-    """`(fit, node)`, not normalised. They are fitted on the coarse grid, for speed."""
+    """Fit each mixture to a histogram, giving densities `(fit, node)` that are not normalised.
+
+    `mean` and `sd` are the histogram's. EM runs on the coarse grid, for speed.
+    """
     t = (even_steps(CELLS + 1, CELLS, mass.dtype) - mean) / sd
     coarse, least = t[::COARSENING], 2 * _BINNING_VARIANCE / sd**2
     powers = coarsened(mass)[None] * stacked(1.0, coarse, coarse**2)

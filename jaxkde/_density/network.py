@@ -19,13 +19,14 @@ from jaxkde._density.features import Features
 NetworkWeights = dict[str, Numbers]
 
 DILATIONS = (1, 2, 4, 8, 1)  # how far away each block's neighbours are, in knots
-# A candidate's odds fall by e for each this much of its chi-squared. The network's own output is
-# bounded, so with enough draws this rules out every biased candidate, whatever has been learned.
+# A candidate's log odds fall by its chi-squared over this. The network's own output is bounded, so
+# with enough draws this rules out every biased candidate, whatever has been learned.
 _MISFIT_SCALE = 200
 
 
 @cache
 def trained_weights() -> NetworkWeights:
+    """Load the weights that are shipped with the package."""
     with resources.files(__package__).joinpath("weights.npz").open("rb") as file:
         # The entries "about..." tie the weights to the code: see `training/fingerprint.py`.
         return {
@@ -38,6 +39,7 @@ def _normalised(hidden: Array) -> Array:
 
 
 def _block(hidden: Array, layer: tuple[Numbers, ...]) -> tuple[Array, None]:
+    """Apply one residual block, which sees each knot, its two neighbours and the whole curve."""
     neighbours, local, context, bias, output = layer
     own = _normalised(hidden)
     near = jnp.concatenate([own, matmul(neighbours, own)], axis=1)
@@ -49,9 +51,12 @@ def _block(hidden: Array, layer: tuple[Numbers, ...]) -> tuple[Array, None]:
 def apply_network(
     weights: NetworkWeights, features: Features, unroll: bool = False
 ) -> tuple[Array, Array]:
-    """Log shares `(knot, candidate)`, and the log sd `(knot,)` of the curve's square root.
+    """Run the network on one scalar's features.
 
-    Blocks that are unrolled train faster, and take longer to compile.
+    With `unroll`, the blocks train faster and take longer to compile.
+
+    Returns:
+        The log shares `(knot, candidate)`, and the log sd `(knot,)` of the curve's square root.
     """
     dtype, knots = features.table.dtype, np.arange(len(features.table))
     w = {name: array.astype(dtype) for name, array in weights.items()}

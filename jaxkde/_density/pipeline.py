@@ -30,13 +30,17 @@ from jaxkde._histogram import (
 
 
 def probing(settings: Settings, chains: str = "chains", gives: str = "probe") -> Step:
+    """The step that takes a `Probe` of the draws named `chains`."""
     return step(
         gives, take_probe, chains, periodic=settings.periodic, independent=settings.independent
     )
 
 
 def planning(settings: Settings, h: str = "h") -> Step:
-    """`h` is the widest kernel that the grid must hold, or 0 if the draws decide."""
+    """The step that chooses the coordinate and the grid from "probe".
+
+    `h` names the input that holds the widest kernel for the grid, or 0 if the draws decide.
+    """
     return step(
         "plan",
         make_plan,
@@ -49,6 +53,7 @@ def planning(settings: Settings, h: str = "h") -> Step:
 
 
 def counting(settings: Settings, chains: str = "chains", gives: str = "counts") -> Step:
+    """The step that bins the draws named `chains` as "plan" says."""
     return step(gives, count_draws, chains, "plan", binning=settings.binning)
 
 
@@ -65,7 +70,8 @@ def _smooth(
     series = None if exact is None else Series.of(exact, settings.periodic)
     if series is not None and settings.transform != "linear":
         series = series._replace(values=plan.coordinate.forward(series.values))
-    if settings.method.choose_width == FROM_BLEND:  # only the pooled counts enter its derivative
+    # The blend's derivative comes from the pooled counts alone.
+    if settings.method.choose_width == FROM_BLEND:
         counts = lax.stop_gradient(counts)._replace(pooled=counts.pooled)
     histogram = make_histogram(plan, counts, repeats)
     return smooth(histogram, settings, h, selector, analyse(histogram, settings, series))
@@ -79,7 +85,7 @@ def _conclude(
 
 
 def finishing(settings: Settings, chains: str = "chains", h: str = "h", gives: str = "fit") -> Job:
-    """From "plan", "counts" and "repeats" to a `Fit`. Only `exact` needs the chains."""
+    """The steps from "plan", "counts" and "repeats" to a `Fit`. Only `exact` needs the chains."""
     binned, exact = ("plan", "counts", "repeats"), chains if settings.exact else None
     selector = settings.method.selector
     return (
@@ -90,6 +96,7 @@ def finishing(settings: Settings, chains: str = "chains", h: str = "h", gives: s
 
 @stage()
 def _with_search_flags(fit: Fit, search: Fit) -> Fit:
+    """Add to a fit the flags that arose in the earlier search for its width."""
     searched = Status.AT_EDGE | Status.DISCRETE | Status.COARSE_GRID
     return fit._replace(status=fit.status | (search.status & int(searched)))
 
@@ -117,13 +124,16 @@ def fit_job(settings: Settings) -> Job:
 
 
 def plan_for(chains: Chains, settings: Settings) -> Plan:
-    """The plan of a fit whose draws decide the bandwidth."""
+    """Probe and plan at once, for a fit whose draws decide the bandwidth."""
     zero = jnp.zeros((), chains.values.dtype)
     return run_job((probing(settings), planning(settings)), {"chains": chains, "h": zero})
 
 
 def every_selector(values: Array) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The h and the status of the paper's seven selectors on `(chain, draw)`, in one program."""
+    """Run the paper's seven selectors on draws `(chain, draw)`, in one traceable function.
+
+    Returns the bandwidths and the statuses, each by the selector's name.
+    """
     settings, zero = (
         Settings(Method(FROM_SELECTOR, PLAIN_KDE), curve=False),
         jnp.zeros((), values.dtype),

@@ -17,17 +17,17 @@ class Method(NamedTuple):
 
     choose_width: "WidthRule | None"  # None in the last stage, by which the width is known
     form: "CurveForm"
-    reach: Reach = "global"  # how far past the draws its grid must go
+    reach: Reach = "global"  # the kind of kernel that its grid must serve
     selector: Selector | None = None  # the paper's criterion, for a width that comes from one
-    # Given the settings, the steps from a plan to a fit. None for the usual ones.
+    # Gives the steps from a plan to a fit, from the settings. None stands for the usual steps.
     own_steps: Callable[["Settings"], Job] | None = None
 
 
 class Settings(NamedTuple):
-    """All that a fit's programs are compiled for, but for the shapes of their arrays."""
+    """The static options of a fit. Its programs are compiled for these and their arrays' shapes."""
 
     method: Method
-    curve: bool  # or else only a bandwidth is wanted
+    curve: bool  # whether a curve is wanted, or only a bandwidth
     bounded: bool = False
     periodic: bool = False
     independent: bool = False
@@ -37,7 +37,10 @@ class Settings(NamedTuple):
     transform: Transform = "linear"
 
     def for_smoothing(self) -> "Settings":
-        """The least that smoothing is compiled for. The selector is passed to it as data."""
+        """Drop what smoothing does not depend on, so that more fits share its program.
+
+        The selector is passed to that program as data.
+        """
         return self._replace(
             method=self.method._replace(selector=None, own_steps=None),
             thin=1,
@@ -46,7 +49,7 @@ class Settings(NamedTuple):
         )
 
     def for_concluding(self) -> "Settings":
-        """The least that the last stage is compiled for, in which all plain KDEs are alike."""
+        """Drop what the last stage does not depend on, so that all plain KDEs share its program."""
         return Settings(Method(None, self.method.form), self.curve, periodic=self.periodic)
 
     @property
@@ -59,5 +62,5 @@ class Settings(NamedTuple):
 
     @property
     def binning(self) -> Binning:
-        """What the count of the draws is compiled for."""
+        """The options that binning is compiled for."""
         return Binning(self.cells, self.periodic, self.independent, self.transform != "linear")

@@ -6,16 +6,17 @@ from jax import Array, lax
 
 from jaxkde._base import decay, divide, even_steps, matmul, root
 
-_WINDOW = 4.5  # in bandwidths
-_NODES = 32  # of the quadrature over a window
+_WINDOW = 4.5  # the width of the window in which the slope is fitted, in bandwidths
+_NODES = 32  # the number of quadrature points over a window
 _NEWTON_STEPS = 6
-_PRIOR_DRAWS = 0.3  # spread evenly over a window, so that an empty one has a level slope
+# This many draws are spread evenly over a window, so that an empty one has a level slope.
+_PRIOR_DRAWS = 0.3
 _LEVEL_ODDS = 3  # a slope is halved when its square is this many times its variance
-_STEEPEST = -8, 20  # e-folds over the window
+_STEEPEST = -8, 20  # the range allowed for the slope, in e-folds over the window
 
 
 def _local_slope(mass: Array, window: Array, ess: Array) -> tuple[Array, Array]:
-    """The slope at node 0 by local log-quadratic likelihood, and its variance."""
+    """Fit the log density's slope at node 0, and its variance, by a local log-quadratic fit."""
     t = even_steps(len(mass), len(mass) - 1, mass.dtype) / window
     seen = (mass + _PRIOR_DRAWS / (ess * window)) * decay(-(t**2) / 2)
     weight, first, second = jnp.stack([seen, seen * t, seen * t**2]).sum(axis=1)
@@ -45,10 +46,10 @@ def _local_slope(mass: Array, window: Array, ess: Array) -> tuple[Array, Array]:
 
 
 def steady_slope(mass: Array, h: Array, ess: Array, level: Array) -> tuple[Array, Array]:
-    """The slope at node 0 and its standard error.
+    """Estimate the log density's slope at node 0, and its standard error.
 
-    It is shrunk towards `level`, the slope in cells of a density that is level in x. Scale
-    parameters mostly are, and then pay little for the fit.
+    It is shrunk towards `level`, the slope in cells of a density that is level in x. Most scale
+    parameters are level at their bound, and the fit then adds little noise to them.
     """
     window = h * _WINDOW
     slope, variance = _local_slope(mass, window, ess)

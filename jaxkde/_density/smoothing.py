@@ -23,25 +23,26 @@ from jaxkde._histogram import Histogram
 NARROWEST = 0.8  # below this a Gaussian is not resolved by the grid
 STEP_WIDTH = 0.7  # a kernel this many steps wide shows no comb on discrete draws
 NOISE_FLOOR = 1e-6  # of the peak: the round-off of a float32 FFT
-_MOST_GAIN = 0.03  # of the mass
-_MOST_TILT = 5  # e-folds
-_CORRELATION = 0.7  # of an estimate at a bound with its fitted slope
+_MOST_GAIN = 0.03  # Tilting the images may add at most this share of the mass.
+_MOST_TILT = 5  # Tilting may raise an image's weight by at most this many e-folds.
+_CORRELATION = 0.7  # the correlation between the estimate at a bound and its fitted slope
 
 SlopeFit = Callable[[Array, Array, Array, Array], tuple[Array, Array]]
 
 
 class Smoother(NamedTuple):
-    """Convolution on a circle twice as long as the grid."""
+    """Gaussian smoothing by FFT, on a circle that holds the grid and its mirror image."""
 
-    walls: Array | None  # None where no bound was declared at all
+    walls: Array | None  # (2,): whether each end is a bound; None if no bound was declared at all
     cells: int
     periodic: bool
     mirror: Array  # (cells + 1,): the weight of each node's image in the nearer end
     level_slopes: Array  # (2,): the slope, inwards from each end, of a density that is level in x
-    slope_errors: Array | None = None  # (2,): 0 at an open end
+    slope_errors: Array | None = None  # (2,): the fitted slopes' standard errors; 0 at an open end
 
     @classmethod
     def plain(cls, histogram: Histogram, settings: Settings) -> "Smoother":
+        """Make a smoother for this histogram, whose images are not yet tilted."""
         walls = histogram.grid.walls if settings.bounded else None
         cells, dtype = histogram.cells, histogram.mass.dtype
         y, widths = histogram.grid.from_cells(jnp.array([[0, cells], [1, cells - 1]], dtype))
@@ -63,20 +64,23 @@ class Smoother(NamedTuple):
         return jnp.where(2 * u < self.cells, values[0], values[1]), jnp.minimum(u, self.cells - u)
 
     def tilted(self, mass: Array, h: Array, ess: Array, fit_slope: SlopeFit) -> "Smoother":
-        """A smoother for these draws. An open end mirrors only an outlier that sits right at it."""
+        """Tilt the images by the log density's slope at each bound, fitted at width h.
+
+        An open end gets a fixed steep slope, so it mirrors only an outlier that sits right at it.
+        """
         slopes, errors = jnp.full(2, 32 / self.cells, mass.dtype), None
         if self.walls is not None:
             both = jnp.stack([mass, mass[::-1]])
             fitted = jax.vmap(fit_slope, (0, None, None, 0))(both, h, ess, self.level_slopes)
             slopes = jnp.where(self.walls, fitted[0], slopes)
-            # An error counts by the weight of the images that it tilts.
+            # A slope's error matters in proportion to the weight of the images that it tilts.
             errors = jnp.where(self.walls, fitted[1], 0) * jnp.exp(jnp.minimum(-slopes * h, 0.5))
         slope, distance = self._by_end(slopes)
         mirror = jnp.exp(jnp.clip(-2 * slope * distance, -30, _MOST_TILT))
         return self._replace(mirror=mirror, slope_errors=errors)
 
     def conserving(self, mass: Array, h: Array) -> "Smoother":
-        """With the tilt weakened until it adds little mass to what a kernel of width h returns.
+        """Weaken the tilt until it adds little mass to an estimate of width h.
 
         On a spike at a bound the images would outweigh the draws, and take mass from all the rest.
         """
@@ -108,7 +112,7 @@ class Smoother(NamedTuple):
         return jnp.maximum(variance, 0) + added * (added + 2 * _CORRELATION * root(variance))
 
     def extend(self, mass: Array) -> Array:
-        """Node masses continued round the circle."""
+        """Continue node masses round the circle: with their images, or again for an angle."""
         if self.periodic:
             return jnp.tile(mass[:-1].at[0].add(mass[-1]), 2)
         image = mass * self.mirror
@@ -120,16 +124,21 @@ class Smoother(NamedTuple):
 
 
 def without_noise(density: Array) -> Array:
+    """Set to 0 the heights that are no more than the FFT's round-off."""
     return jnp.where(density > NOISE_FLOOR * density.max(), density, 0)
 
 
 def plain_kde(
     smoother: Smoother, mass: Array, h: Array, ess: Array, scale: Array
 ) -> tuple[Array, Array]:
-    """The KDE at each node, and its variance from `ess` independent draws."""
+    """Compute the Gaussian KDE at each node, and its variance from `ess` independent draws.
+
+    `scale` is the draws' spread, which sets the least width for fitting the slope at a bound.
+    """
     # Linear binning has already smoothed by a variance of 1/6.
     h = jnp.sqrt(jnp.maximum(h, NARROWEST) ** 2 - 1 / 6)
-    reach = jnp.maximum(h, scale * ess**-0.2)  # a narrow kernel sees too few draws for a slope
+    # A narrow kernel sees too few draws to fit a slope, so a wider one may be used for that.
+    reach = jnp.maximum(h, scale * ess**-0.2)
     smoother = smoother.tilted(mass, reach, ess, steady_slope).conserving(mass, h)
     spectrum = rfft(smoother.extend(mass))
     kernels = smoother.kernel(jnp.stack([h, h / 2**0.5]))

@@ -39,6 +39,7 @@ def _least_width(histogram: Histogram, analysis: Analysis) -> Array:
 def _from_user(
     histogram: Histogram, analysis: Analysis, settings: Settings, h: Array, _: Selector | None
 ) -> Width:
+    """Use the given h, and flag it unless it is positive and finite."""
     valid = (h > 0) & (h < jnp.inf)
     in_cells = jnp.where(valid, h / analysis.cell, 1)
     return Width(in_cells, flag(~valid, Status.BAD_OPTION), given=h)
@@ -47,6 +48,7 @@ def _from_user(
 def _from_earlier_search(
     histogram: Histogram, analysis: Analysis, settings: Settings, h: Array, _: Selector | None
 ) -> Width:
+    """Use the h that an earlier step chose from thinned draws."""
     # The search was on thinned draws, which may all be one value, and then give an h of 0.
     return Width(jnp.where(h > 0, h / analysis.cell, analysis.scale), jnp.int32(0))
 
@@ -58,6 +60,7 @@ def _from_selector(
     _: Array,
     selector: Selector | None,
 ) -> Width:
+    """Choose the width by one of the paper's selectors, but too wide to show discrete steps."""
     assert selector is not None
     distances = analysis.distances(histogram, settings)
     width, status = select_width(
@@ -70,6 +73,7 @@ def _from_selector(
 def _from_blend(
     histogram: Histogram, analysis: Analysis, settings: Settings, h: Array, _: Selector | None
 ) -> Width:
+    """Fit the adaptive density, and choose the plain width that would be best if it were true."""
     blend = adaptive_density(histogram, analysis.dependence, settings.periodic)
     width = plain_width(blend.density, analysis.n, analysis.dependence, settings.periodic)
     return Width(jnp.maximum(width, _least_width(histogram, analysis)), jnp.int32(0), blend)

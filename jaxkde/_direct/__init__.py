@@ -1,4 +1,4 @@
-"""The plain sum of kernels in any number of dimensions, with no grid and nothing learned."""
+"""`gaussian_kde`: the plain sum of kernels in any dimension, with no grid and nothing learned."""
 
 from jaxkde._direct.estimator import gaussian_kde
 

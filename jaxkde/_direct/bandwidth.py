@@ -1,7 +1,8 @@
-"""The paper's mSJmin in d dimensions. The draws are whitened, so h is SciPy's factor.
+"""The default bandwidth of `gaussian_kde`: a rule in d dimensions, akin to the paper's mSJmin.
 
-It minimises zeta(h) / (n (4 pi)^(d/2) h^d) + h^4 R / 4, where R is the integral of the density's
-squared Laplacian. R is held as the sd of the normal density that has the same.
+It minimises the same kind of objective, zeta(h) / (n (4 pi)^(d/2) h^d) + h^4 R / 4, where R is the
+integral of the density's squared Laplacian. But it estimates zeta and R in its own way. R is held
+as the sd of the normal density that has the same R. The draws are whitened, so h is SciPy's factor.
 """
 
 import math
@@ -17,16 +18,22 @@ from jaxkde._direct.sums import squared_distances, whitened
 from jaxkde._execution import stage
 from jaxkde._histogram import evenly_spread_rows
 
-_PILOT_DRAWS = 2048  # all pairs of these give R; more would change h by a few percent
+# R comes from all pairs of this many draws. More would change h by a few percent.
+_PILOT_DRAWS = 2048
 _PILOT = 1.24  # Sheather and Jones's width for R, on a normal density in one dimension
-_ROUNDS = 3
+_ROUNDS = 3  # how many times the pilot width is refined
 _SMOOTHEST = 1.1  # no density of unit variance has a smaller R than a normal of about this sd
-_SEARCH = np.geomspace(0.08, 4, 32)  # times Scott's factor
-_SHARPNESS = 60  # the widths are averaged with weights that go as their errors to minus this power
+_SEARCH = np.geomspace(0.08, 4, 32)  # the bandwidths that are tried, as multiples of Scott's factor
+# Those bandwidths are averaged, each weighted by its error to the power of minus this.
+_SHARPNESS = 60
 
 
 def _normal_sd(z: Array, weights: Array, chains: int, effective: Array) -> Array:
-    """That of the normal density with the same R, from pairs that are far apart in time."""
+    """Estimate R, and return the sd of the normal density that has the same R.
+
+    Only pairs of draws that are far apart in time, or in different chains, are used. `z` holds the
+    whitened draws `(d, n)`, and `effective` is their effective size.
+    """
     (d, n), length, rows = (
         z.shape,
         len(weights) // chains,
@@ -46,7 +53,7 @@ def _normal_sd(z: Array, weights: Array, chains: int, effective: Array) -> Array
 
     @jax.checkpoint
     def refined(sd: Array, _: None) -> tuple[Array, None]:
-        """The estimate with a pilot of this sd, over what a normal density of it would give."""
+        """Improve the sd, by comparing R at its pilot width with what a normal would give."""
         u, spread = squares / (pilot * sd) ** 2, 1 + 2 / pilot**2
         bilaplacian = (u**2 - 2 * (d + 2) * u) / (d * (d + 2)) + 1
         terms = jnp.where(
@@ -64,17 +71,23 @@ def _normal_sd(z: Array, weights: Array, chains: int, effective: Array) -> Array
 
 
 def _white(data: Array, weights: Array, root: Array) -> Array:
+    """Centre the draws, and whiten them by the Cholesky factor `root`."""
     return whitened(root, data - matmul(data, weights)[:, None])
 
 
 @stage("chains", hot_loop=True)
 def zeta_at(data: Array, weights: Array, root: Array, factor: Array, chains: int) -> Array:
+    """How many times dependence inflates the estimate's variance, at the bandwidth `factor`."""
     return zetas_in_any_dimension(_white(data, weights, root), weights, chains, factor[None])[0]
 
 
 @stage("chains", hot_loop=True)
 def dependent_factor(data: Array, weights: Array, root: Array, chains: int) -> Array:
-    """`root` is the Cholesky factor of the draws' covariance."""
+    """Choose the bandwidth factor of least estimated error, allowing for dependence.
+
+    `data` is `(d, n)`, with `chains` chains end to end. `weights` sum to 1, and `root` is the
+    Cholesky factor of the draws' covariance.
+    """
     z, d, n = _white(data, weights, root), len(data), 1 / matmul(weights, weights)
     h = n ** (-1 / (d + 4)) * _SEARCH.astype(n.dtype)
     zetas = zetas_in_any_dimension(z, weights, chains, h)

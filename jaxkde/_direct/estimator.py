@@ -1,4 +1,4 @@
-"""`gaussian_kde`."""
+"""`gaussian_kde`, which has the interface of SciPy's class of that name."""
 
 import math
 import numbers
@@ -37,7 +37,11 @@ _PROBLEMS = {
 
 @stage()
 def _described(data: Numbers, weights: Numbers) -> tuple[Array, Array, Array, Array]:
-    """The data, weights that sum to 1, the Cholesky factor of NumPy's `cov`, and the flags."""
+    """Check weighted data, and find their covariance as NumPy's `cov` does.
+
+    Returns:
+        The data, weights that sum to 1, the covariance's Cholesky factor, and the flags.
+    """
     data, weights = jnp.asarray(data), jnp.asarray(weights)
     shares = weights / weights.sum()
     centred = data - matmul(data, shares)[:, None]
@@ -45,7 +49,8 @@ def _described(data: Numbers, weights: Numbers) -> tuple[Array, Array, Array, Ar
     scaled = centred / unit[:, None]
     covariance = matmul(scaled * shares[None], scaled.T) / (1 - matmul(shares, shares))
     root = jnp.linalg.cholesky(covariance)
-    left = jnp.diag(root) ** 2 / jnp.diag(covariance)  # of each row's variance, by those before it
+    # This is the share of each row's variance that the rows before it leave unexplained.
+    left = jnp.diag(root) ** 2 / jnp.diag(covariance)
     varies = data.max(axis=1) > data.min(axis=1)
     singular = ~((left > 16 * jnp.finfo(left.dtype).eps) & varies).all()
     bad_weights = ~(((weights >= 0) & (weights < np.inf)).all() & ((weights > 0).sum() > 1))
@@ -63,7 +68,8 @@ class gaussian_kde:
 
     It is the exact sum of a normal density on each point, with the points' covariance times
     `factor**2`. It is an immutable pytree, and differentiable in the data, the weights and the
-    points. Its default factor is mSJmin, which allows for the draws' dependence by minimising::
+    points. Its default factor allows for the draws' dependence. The rule is a neighbour of the
+    paper's mSJmin, and not the same rule. It minimises the same kind of objective::
 
         zeta(h) / (n (4 pi)**(d / 2) h**d) + h**4 R(laplacian of f) / 4
 
@@ -94,7 +100,7 @@ class gaussian_kde:
     _data: Array  # less the origin
     _origin: Array  # (d, 2): see `_inputs/origin.py`
     weights: Array
-    _root: Array  # of the data's covariance
+    _root: Array  # the Cholesky factor of the data's covariance
     factor: Array
     status: Array
     _chains: int = field(metadata={"static": True})
@@ -148,6 +154,7 @@ class gaussian_kde:
             raise ValueError("; ".join(_PROBLEMS[flag] for flag in Status(int(self.status))))
 
     def _factor_by(self, method: str | ArrayLike | Callable[[Self], ArrayLike] | None) -> ArrayLike:
+        """Compute the factor that the argument `bw_method` asks for."""
         if method is None:
             return dependent_factor(self._data, self.weights, self._root, self._chains)
         if callable(method):
@@ -160,6 +167,7 @@ class gaussian_kde:
 
     @classmethod
     def _of_fields(cls, **values: PyTree) -> Self:
+        """Make an instance from its fields, without the checks and the fit of `__init__`."""
         made = object.__new__(cls)
         vars(made).update({each.name: values[each.name] for each in fields(cls)})
         return made
@@ -187,7 +195,7 @@ class gaussian_kde:
 
     @property
     def dataset(self) -> Array:
-        """`(d, n)`."""
+        """The points, with shape `(d, n)`."""
         return plus_origin(self._data, self._origin, own_axes=1)
 
     @property
@@ -202,7 +210,7 @@ class gaussian_kde:
 
     @property
     def covariance(self) -> Array:
-        """The kernel's."""
+        """The kernel's covariance matrix."""
         return matmul(self._root, self._root.T) * self.factor**2
 
     @property
@@ -212,11 +220,11 @@ class gaussian_kde:
         return matmul(inverse.T, inverse)
 
     def scotts_factor(self) -> Array:
-        """`neff ** (-1 / (d + 4))`."""
+        """Scott's rule for the factor: `neff ** (-1 / (d + 4))`."""
         return self.neff ** (-1 / (self.d + 4))
 
     def silverman_factor(self) -> Array:
-        """`(neff (d + 2) / 4) ** (-1 / (d + 4))`."""
+        """Silverman's rule for the factor: `(neff (d + 2) / 4) ** (-1 / (d + 4))`."""
         return (self.neff * (self.d + 2) / 4) ** (-1 / (self.d + 4))
 
     def covariance_factor(self) -> Array:
@@ -224,7 +232,7 @@ class gaussian_kde:
         return self.factor
 
     def _local(self, points: ArrayLike, name: str = "points") -> Array:
-        """`(d, m)`, less the origin."""
+        """Check a user's points, shape them as `(d, m)`, and subtract the origin."""
         pairs = as_pair(real_array(points, name), self._data.dtype, name)
         pairs = pairs.reshape((1,) * (3 - pairs.ndim) + pairs.shape)
         if pairs.shape[:-1] == (1, self.d):
@@ -250,6 +258,7 @@ class gaussian_kde:
         return self.evaluate(x)
 
     def _convolved(self, covariance: Array, points: Array) -> Array:
+        """Evaluate this density convolved with a normal one of the given covariance."""
         root = jnp.linalg.cholesky(self.covariance + covariance)
         return jnp.exp(log_density(self._data, self.weights, root, points))
 
@@ -274,11 +283,12 @@ class gaussian_kde:
         return matmul(self._convolved(other.covariance, other._data + shift), other.weights)
 
     def integrate_box_1d(self, low: ArrayLike, high: ArrayLike) -> Array:
-        """In one dimension, the mass between two points."""
+        """The mass between two points, for an estimate in one dimension."""
         if self.d != 1 or np.size(low) != 1 or np.size(high) != 1:
             raise ValueError("this needs one dimension, and one number for each end")
         ends = jnp.concatenate([self._local(end)[0] for end in (low, high)])[:, None]
-        infinite = jnp.isinf(ends)  # which would leave NaN in the gradient
+        # An infinite end is kept out of the arithmetic, where it would leave NaN in the gradient.
+        infinite = jnp.isinf(ends)
         scores = (jnp.where(infinite, 0, ends) - self._data) / (self._root * self.factor)
         lower, upper = jnp.where(infinite, ends, scores)
         masses = jnp.where(lower > 0, ndtr(-lower) - ndtr(-upper), ndtr(upper) - ndtr(lower))
@@ -312,5 +322,5 @@ class gaussian_kde:
         )
 
     def set_bandwidth(self, bw_method: object = None) -> NoReturn:
-        """Nothing here mutates, as in `jax.scipy`."""
+        """Always raise an error, since the estimate is immutable, as in `jax.scipy`."""
         raise NotImplementedError("this estimate is immutable; make another, with that bw_method")

@@ -12,11 +12,12 @@ from jaxkde._base import Numbers, matmul
 from jaxkde._execution import stage
 
 _PAIRS_AT_ONCE = 2**19  # few enough for a CPU's cache
-_MOST_DIFFERENCED = 16  # dimensions; in more, a product is quicker, and loses few digits
+# In more dimensions than this, a matrix product is quicker than differences, and loses few digits.
+_MOST_DIFFERENCED = 16
 
 
 def squared_distances(a: Array, b: Array) -> Array:
-    """`(a's point, b's point)`."""
+    """The squared distance from each point of `a`, by row, to each point of `b`, by column."""
     if len(a) <= _MOST_DIFFERENCED:
         return sum(
             ((x[:, None] - y[None]) ** 2 for x, y in zip(a, b, strict=True)), jnp.zeros((), a.dtype)
@@ -27,11 +28,14 @@ def squared_distances(a: Array, b: Array) -> Array:
 
 
 def whitened(root: Array, points: Numbers) -> Array:
+    """Multiply points by the inverse of the lower triangular matrix `root`."""
     return matmul(solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True), points)
 
 
 def _log_sums(data: Array, weights: Array, points: Array) -> Array:
-    widest = -0.8 * math.log(np.finfo(data.dtype).tiny)  # subnormal numbers are slow
+    """The log of the weighted sum of exp(-distance^2 / 2) over the data, at each point."""
+    # Smaller kernels are set to 0, since subnormal numbers are slow.
+    widest = -0.8 * math.log(np.finfo(data.dtype).tiny)
 
     # Reverse mode works each chunk out again, where it would otherwise keep every pair.
     @jax.checkpoint
@@ -51,7 +55,10 @@ def _log_sums(data: Array, weights: Array, points: Array) -> Array:
 
 @stage(hot_loop=True)
 def log_density(data: Array, weights: Array, root: Array, points: Numbers) -> Array:
-    """`root` is the lower Cholesky factor of the kernel's covariance."""
+    """The log of the kernel estimate at each point.
+
+    `weights` sum to 1, and `root` is the lower Cholesky factor of the kernel's covariance.
+    """
     centre = lax.stop_gradient(matmul(data, weights))[:, None]
     infinite = jnp.isinf(points).any(axis=0)
     data, points = (

@@ -153,9 +153,8 @@ def run_batch(
         job: steps that may take "chains", "repeats", "h", and a second run's draws as "others".
         runs: the variable's draws in one run, or in two.
         support: `(element, 2)`, the bounds or the period.
-        h: the job's input "h", with a leading axis of elements. It is usually a fixed bandwidth, or
-            0.
-        exact: whether the job does the costly sums over the draws themselves.
+        h: the job's input "h", with a leading axis of elements. Usually a fixed bandwidth, or 0.
+        exact: whether the job needs so much memory that elements must go one at a time.
 
     Returns:
         The job's result, with the variable's shape as its leading axes, and the origin

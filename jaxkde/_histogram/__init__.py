@@ -1,4 +1,9 @@
-"""One pass over a variable's draws, to histograms of a fixed shape."""
+"""Binning one scalar's draws into histograms whose shape does not depend on the run's.
+
+A `Probe` takes a small sample of the draws. From it a `Plan` chooses a `Coordinate` and lays a
+`Grid` over that. One pass over all the draws then gives `Counts`, which become a `Histogram`. The
+checks that compare a curve with its histogram, and that look for undeclared bounds, are here too.
+"""
 
 from jaxkde._histogram.binning import (
     COARSENING,

@@ -26,15 +26,18 @@ from jaxkde._histogram.blocks import (
 from jaxkde._histogram.chains import Chains, in_support, is_finite
 from jaxkde._histogram.plan import Plan
 
-COARSENING = 8  # cells of the pooled histogram in one cell of a block's
-# Draws binned at a time: few enough for a CPU's cache, or enough to keep an accelerator busy.
+COARSENING = 8  # the number of the pooled histogram's cells in one cell of a block's histogram
+# How many draws are binned at a time: few enough for a CPU's cache, or enough to keep an
+# accelerator busy.
 _CPU_SLICE, _ACCELERATOR_SLICE = 2**16, 2**22
-_WORTH_A_BRANCH = 2**14  # draws: fewer take 0.1 ms in logarithms, and a branch 0.5 s to compile
-FEW_DRAWS = 2 * _CPU_SLICE  # these are binned in one go
+# With fewer draws than this, the logarithms take 0.1 ms, and a branch that skips them would take
+# 0.5 s to compile.
+_WORTH_A_BRANCH = 2**14
+FEW_DRAWS = 2 * _CPU_SLICE  # Up to this many draws are binned in one go.
 
 
 class Counts(NamedTuple):
-    """The weight on each node."""
+    """The binned draws of one scalar: the weight on each node, in all and in each time block."""
 
     pooled: Array  # (cells + 1,)
     left_out: Array  # (2,): draws that are not finite, and draws out of bounds
@@ -56,13 +59,13 @@ class Counts(NamedTuple):
 
 
 def on_nodes(table: Array) -> Array:
-    """The weight on each node, from what each cell gives its left and its right node."""
+    """Convert a complex table of cells, as `deposit` fills it, to the weight on each node."""
     keep = [(0, 0)] * (table.ndim - 1)
     return jnp.pad(table.real - table.imag, [*keep, (0, 1)]) + jnp.pad(table.imag, [*keep, (1, 0)])
 
 
 class Binning(NamedTuple):
-    """What a count is compiled for."""
+    """The static options that binning is compiled for."""
 
     cells: int
     periodic: bool
@@ -71,9 +74,9 @@ class Binning(NamedTuple):
 
 
 def locate(plan: Plan, values: Array, serial: Array, binning: Binning) -> Array:
-    """The cell number of each finite value, from 0 to just under the number of cells.
+    """Find each finite value's place on the grid, from 0 to just under the number of cells.
 
-    `serial` tells draws apart, for the sake of those that were rounded onto a pole.
+    `serial` numbers the draws. It sets the jitter that spreads out those rounded onto a pole.
     """
     grid = plan.grid
     if binning.warped:
@@ -85,6 +88,11 @@ def locate(plan: Plan, values: Array, serial: Array, binning: Binning) -> Array:
 
 
 def deposit(table: Array, index: Array, u: Array, weight: Array) -> Array:
+    """Add weighted draws to a complex table by linear binning.
+
+    `index` is each draw's entry in the table, and `u` its place in cells, whose fractional part is
+    the right node's share. An index outside the table is dropped.
+    """
     entries = lax.complex(weight, weight * (u - lax.stop_gradient(jnp.floor(u))))
     return table.at[index].add(entries, mode="drop", wrap_negative_indices=False)
 
@@ -99,6 +107,7 @@ class _Slice(NamedTuple):
 
     @classmethod
     def of(cls, chains: Chains, begin: Array | int, width: int, periodic: bool) -> "_Slice":
+        """Take `width` draws of every chain, from time `begin`."""
         (count, length), dtype = chains.values.shape, chains.values.dtype
         # The last slice steps back to fit, and skips the draws that it sees again.
         start = jnp.minimum(begin, length - width).astype(jnp.int32)
@@ -110,17 +119,21 @@ class _Slice(NamedTuple):
         return cls(time, values, weight, in_support(values, chains.limits(), periodic))
 
     def blocks(self, chains: Chains) -> Array:
+        """The time block of each draw."""
         first = first_blocks(chains.values, chains.lengths)[:, None]
         return first + block_of(self.time, chains.lengths, self.values.dtype)
 
     def by_stretch(self, chains: Chains, table: Array, u: Array) -> Array:
-        """The population's flat table `(stretch, coarse cell)`, with these draws added."""
+        """Add these draws to the flat table `(stretch, coarse cell)` of all the chains together."""
         stretch = stretch_of(self.time, chains.lengths, u.dtype, STRETCHES)
         index = stretch * (len(table) // STRETCHES) + (u / COARSENING).astype(jnp.int32)
         return deposit(table, index, u / COARSENING, jnp.where(self.inside, self.weight, 0))
 
     def or_left_out(self, index: Array, size: int) -> Array:
-        """Places in a table of this size, after which come the two kinds of unusable draws."""
+        """Send unusable draws to the two entries that follow a table of this size.
+
+        The first counts draws that are not finite, and the second those out of bounds.
+        """
         return jnp.where(self.inside, index, size + is_finite(self.values))
 
 
@@ -128,7 +141,7 @@ def _located(chains: Chains, begin: Array | int, width: int, plan: Plan, binning
     """The cell number of each draw in a slice."""
 
     def within(binning: Binning) -> Array:
-        # A branch slices for itself, since all that it is handed must be written out first.
+        # Each branch takes its own slice, since its inputs must first be written to memory.
         draws = _Slice.of(chains, begin, width, binning.periodic)
         return locate(plan, jnp.where(draws.inside, draws.values, 0), draws.time, binning)
 
@@ -144,14 +157,14 @@ def _empty(size: int, like: Array) -> Array:
 
 
 def _no_population(chains: Chains, binning: Binning) -> Array | None:
-    """An empty table for `by_stretch`, where there are enough chains to need one."""
+    """Make an empty table for `by_stretch`, or None if the draws are no ensemble of chains."""
     if binning.independent or len(chains.values) < LEAST_WALKERS:
         return None
     return _empty(STRETCHES * binning.cells // COARSENING, chains.values)
 
 
 def _count_few(chains: Chains, plan: Plan, binning: Binning) -> tuple[Counts, Array | None]:
-    """One scatter for each table: the tables are small, and the draws are few."""
+    """Bin a short run in one go, with a separate scatter into each small table."""
     cells, length = binning.cells, chains.values.shape[1]
     draws = _Slice.of(chains, 0, length, binning.periodic)
     u = computed_once(_located(chains, 0, length, plan, binning))
@@ -169,11 +182,15 @@ def _count_few(chains: Chains, plan: Plan, binning: Binning) -> tuple[Counts, Ar
     return Counts.of(pooled, blocks, squares, blocks_per_chain(len(chains.values))), population
 
 
-_Tables = tuple[list[Array], Array | None]  # the weights and their squares, and the population
+# The tables of the weights and of their squares, and the table for `by_stretch`.
+_Tables = tuple[list[Array], Array | None]
 
 
 def _count_many(chains: Chains, plan: Plan, binning: Binning, at_once: int) -> _Tables:
-    """One scatter into a fine table for every block, which also keeps float32 counts small."""
+    """Bin a long run, about `at_once` draws at a time, into a fine table for every block.
+
+    That takes one scatter, and it keeps each count small enough for float32.
+    """
     (count, length), cells = chains.values.shape, binning.cells
     width = min(length, max(at_once // count, 1))
 
@@ -197,7 +214,7 @@ def _count_many(chains: Chains, plan: Plan, binning: Binning, at_once: int) -> _
 
 
 def _coarsened(table: Array) -> Array:
-    """The table that binning the same draws in coarse cells would give."""
+    """Merge a complex table's cells, giving what binning in coarse cells would have given."""
     groups = table.reshape(*table.shape[:-1], -1, COARSENING)
     parts = [groups[..., offset] for offset in range(COARSENING)]
     right = sum(part.real * offset + part.imag for offset, part in enumerate(parts)) / COARSENING
@@ -205,7 +222,7 @@ def _coarsened(table: Array) -> Array:
 
 
 def _folded(tables: list[Array], each: int, independent: bool) -> Counts:
-    """Counts from flat tables `(block, cell)`, which end with what was left out."""
+    """Make `Counts` from flat tables `(block, cell)`, which end with what was left out."""
     by_block, *squares = (table[:-2].reshape(BLOCKS, -1) for table in tables)
     return Counts.of(
         pooled=jnp.concatenate([by_block.sum(axis=0), tables[0][-2:]]),
@@ -233,11 +250,12 @@ def bin_draws(chains: Chains, plan: Plan, binning: Binning) -> tuple[Counts, Arr
 
 
 def binning_power(w: np.ndarray, dtype: np.dtype) -> Array:
-    """The mean power of one linearly binned draw."""
+    """The mean power spectrum of one linearly binned draw, at `w` radians per cell."""
     return jnp.asarray((2 + np.cos(w)) / 3, dtype)
 
 
 def coarsened(mass: Array, stride: int = COARSENING) -> Array:
+    """Bin the masses at the nodes again, linearly, onto every `stride`-th node."""
     along = np.arange(stride, dtype=mass.dtype) / stride
     left, right = matmul(np.stack([1 - along, along]), mass[:-1].reshape(-1, stride).T)
     return jnp.append(left, mass[-1]) + jnp.pad(right, (1, 0))

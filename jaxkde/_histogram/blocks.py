@@ -1,4 +1,4 @@
-"""Cutting chains into `BLOCKS` stretches of time, whose histograms show the dependence."""
+"""Cutting the chains into `BLOCKS` blocks of time in all, whose histograms show the dependence."""
 
 import jax
 import jax.numpy as jnp
@@ -8,22 +8,23 @@ from jax import Array, lax
 from jaxkde._base import take
 
 BLOCKS = 128
-LEAST_WALKERS = 5  # fewer chains are no ensemble
-STRETCHES = 64  # of time, in each of which the whole population is binned
+LEAST_WALKERS = 5  # Fewer chains than this are not treated as an ensemble.
+STRETCHES = 64  # the number of stretches of time in which all the chains are binned together
 
 
 def blocks_per_chain(chains: int, blocks: int = BLOCKS) -> int:
+    """The number of blocks that each chain is cut into, which is at least 1."""
     return max(blocks // chains, 1)
 
 
 def chain_of_each_block(each: int) -> np.ndarray:
-    """For chains of `each` blocks. Blocks that are left over are marked -1."""
+    """The chain that each block belongs to, if a chain has `each` blocks; -1 for a spare block."""
     chain = np.arange(BLOCKS, dtype=np.int32) // each
     return np.where(chain < BLOCKS // each, chain, -1).astype(np.int32)
 
 
 def first_blocks(values: Array, lengths: Array, blocks: int = BLOCKS) -> Array:
-    """Each chain's first block, from draws `(chain, draw, ...)`.
+    """The index of each chain's first block, given draws `(chain, draw, ...)`.
 
     With more chains than blocks, a block is a group of chains. They are dealt out by how far they
     have travelled, so that their order has no say.
@@ -38,11 +39,11 @@ def first_blocks(values: Array, lengths: Array, blocks: int = BLOCKS) -> Array:
 
 
 def stretch_of(time: Array, lengths: Array, dtype: np.dtype, count: int = BLOCKS) -> Array:
-    """Which of so many equal stretches of its chain each time falls in."""
+    """Cut each chain into `count` equal stretches, and find the one that each time falls in."""
     rate = jnp.minimum(count / jnp.maximum(lengths, 1).astype(dtype), 1)[:, None]
     return jnp.minimum(((time.astype(dtype) + 0.5) * rate).astype(np.int32), count - 1)
 
 
 def block_of(time: Array, lengths: Array, dtype: np.dtype, blocks: int = BLOCKS) -> Array:
-    """Which of its chain's blocks each time falls in."""
+    """Find the block that each time falls in, counted from its chain's first block."""
     return stretch_of(time, lengths, dtype, blocks_per_chain(len(lengths), blocks))

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxkde._execution import stage
 from jaxkde._histogram.coordinate import OUTWARD
 
-_ROUNDINGS = 4
+_ROUNDINGS = 4  # the number of rounding errors that a draw is allowed
 
 
 def rounding_at(x: Array, grain: Array | None) -> Array:
@@ -27,12 +27,13 @@ class Chains(NamedTuple):
     weights: Array | None  # (chain, draw), at most 1
     repeats: Array  # draws that a weight of 1 stands for; 0 unless the weights are counts
     support: Array  # (2,): the bounds or the period
-    # (2,): the relative rounding of the draws as they were given, and the size of the origin that
-    # has been taken off them since. None if they are exact.
+    # (2,): the relative rounding error of the draws as they were given, and the size of the origin
+    # that has since been subtracted. It is None if the draws are exact.
     grain: Array | None = None
-    heavy_weights: Array | None = None  # whether their Pareto k is too great
+    heavy_weights: Array | None = None  # whether the weights' Pareto k is too great
 
     def rounding(self, x: Array) -> Array:
+        """How far rounding could have moved a draw of this size."""
         return rounding_at(x, self.grain)
 
     def limits(self) -> Array:
@@ -43,17 +44,18 @@ class Chains(NamedTuple):
 
 
 def is_finite(values: Array) -> Array:
-    """Whether values are small enough to leave room for a grid's margins."""
+    """Test whether values are finite, and small enough to leave room for a grid's margins."""
     return abs(values) < float(np.finfo(values.dtype).max) / 256
 
 
 def in_support(values: Array, support: Array, periodic: bool) -> Array:
+    """Test whether values are finite and within the bounds. Any finite angle passes."""
     finite = is_finite(values)
     return finite if periodic else finite & (values >= support[0]) & (values <= support[1])
 
 
 def usable(chains: Chains, periodic: bool) -> Array:
-    """Which entries are draws that count."""
+    """Mark the draws that count: those that are finite, in bounds, not padding, and have weight."""
     time = lax.broadcasted_iota(jnp.int32, chains.values.shape, 1)
     keep = (time < chains.lengths[:, None]) & in_support(chains.values, chains.limits(), periodic)
     return keep if chains.weights is None else keep & (chains.weights > 0)
@@ -61,7 +63,7 @@ def usable(chains: Chains, periodic: bool) -> Array:
 
 @stage()
 def in_value_order(chains: Chains) -> Chains:
-    """One sorted chain: the form of independent draws in which row order has no trace."""
+    """Sort independent draws into one chain, so that their order cannot affect the result."""
     time = lax.broadcasted_iota(jnp.int32, chains.values.shape, 1)
     values = jnp.where(time < chains.lengths[:, None], chains.values, jnp.nan).reshape(1, -1)
     lengths = chains.lengths.sum(keepdims=True, dtype=jnp.int32)
@@ -73,7 +75,7 @@ def in_value_order(chains: Chains) -> Chains:
 
 @stage("stride")
 def thinned(chains: Chains, stride: int) -> Chains:
-    """Every `stride`-th draw; rows with repeat counts are thinned as if written out."""
+    """Keep every `stride`-th draw. Rows with repeat counts are thinned as if written out."""
     if chains.weights is None:
         return chains._replace(
             values=chains.values[:, ::stride], lengths=-(-chains.lengths // stride)

@@ -1,4 +1,4 @@
-"""Flags that can be read off a histogram."""
+"""Checks of a fitted curve against the histogram of its draws, for the flag `POOR_FIT`."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -7,10 +7,10 @@ from jaxkde._base import Status, has, root, running_sum
 from jaxkde._histogram.histogram import Histogram
 
 _KOLMOGOROV = 1.63  # the 1% point of sqrt(n) times the greatest gap between two cdfs
-_HARMLESS_GAP = 0.01  # of the mass: smoothing may move this much, however many the draws
-_SPANS = 3, 8, 24  # cells, within which a curve's mass is compared with the draws'
-# Standard errors, and a factor on the mass. Some 3,000 spans are tried, of counts that are far from
-# normal if a chain is sticky.
+_HARMLESS_GAP = 0.01  # Smoothing may move this share of the mass, however many the draws.
+_SPANS = 3, 8, 24  # the lengths, in cells, over which a curve's mass is compared with the draws'
+# A span's mass must be wrong by this many standard errors, and by this factor. The test is strict
+# because some 3,000 spans are tried, and a sticky chain's counts are far from normal.
 _SURE, _WRONG_BY = 7, 3
 
 

@@ -9,23 +9,27 @@ from jax import Array, lax
 
 from jaxkde._base import IQR_PER_SD, ahead, take
 
-KNOTS = 129  # the quantiles that a grid is laid out from
+# The number of evenly spaced quantiles, here called knots, that a grid is laid out from.
+KNOTS = 129
 MAX_CORES = 6
 KNOT_INDEX = np.arange(KNOTS, dtype=np.int32)
 NORMAL_PEAK = 0.4  # the height of a standard normal density
-_GAP_OVER_SHARPNESS = 10  # a gap is this many times the finest scale in the draws...
-_GAP_OVER_NEIGHBOUR = 3  # ...and this many times the interval on one side of it
-# Beside a very narrow mode, chance alone would meet those two inside a broad one. So a gap is also
-# this many times the shortest interval within so many knots, which chance does not reach.
+_GAP_OVER_SHARPNESS = 10  # A gap between clusters is this many times the finest scale in the draws.
+_GAP_OVER_NEIGHBOUR = 3  # It is also this many times the interval on one side of it.
+# Beside a very narrow mode, an interval inside a broad mode could pass both tests by chance. So a
+# gap must also be 12 times the shortest interval within 8 knots, which chance does not reach.
 _GAP_OVER_NEARBY, _NEARBY = 12, 8
 _PEAK_SHARE = 6  # a peak is the shortest stretch that holds one in this many of a cluster's draws
 
 
 class Clusters(NamedTuple):
-    """Each field has `MAX_CORES` entries. The unused ones come last, and repeat the last knot."""
+    """The place and the scales of each cluster of draws.
+
+    Each field has `MAX_CORES` entries. The unused ones come last, and repeat the last knot.
+    """
 
     used: Array
-    first: Array  # the range, less a little at the two outer ends
+    first: Array  # `first` and `last` are the range, less a little at the two outer ends
     last: Array
     peak: Array
     sharpness: Array  # the sd of a normal density with the same height as the peak
@@ -45,7 +49,10 @@ def _shortest_nearby(widths: Array) -> Array:
 
 
 def _edges(knots: Array, finest: Array) -> Array:
-    """The rank of each cluster's first knot, and then the number of knots."""
+    """Split the knots at the widest gaps.
+
+    Returns the index of each cluster's first knot, and then the number of knots.
+    """
     widths = knots[1:] - knots[:-1]
     padded = jnp.pad(widths, 1, constant_values=np.inf)
     before, after = padded[:-2], padded[2:]
@@ -62,7 +69,7 @@ def _edges(knots: Array, finest: Array) -> Array:
 
 
 def _describe(knots: Array, begin: Array, stop: Array) -> Clusters:
-    """The one cluster that runs from knot `begin` to just before `stop`."""
+    """Measure the cluster that runs from knot `begin` to just before knot `stop`."""
     span = jnp.maximum(stop - begin - 1, 0)
     picks = jnp.stack([begin, begin + span // 4, begin + span - span // 4, begin + span])
     first, lower, upper, last = take(knots, jnp.clip(picks, 1, KNOTS - 2))
@@ -84,7 +91,11 @@ def _describe(knots: Array, begin: Array, stop: Array) -> Clusters:
 
 
 def find_clusters(knots: Array, finest: Array, step: Array, fallback: Array) -> Clusters:
-    """No cluster is sharper than `finest` or `step`; `fallback` is the spread if all are points."""
+    """Split the draws into clusters at wide gaps, given their `KNOTS` quantiles.
+
+    No cluster is taken to be sharper than `finest`, or than the `step` of discrete draws.
+    `fallback` is the spread to use if every cluster is a single point.
+    """
     finest = jnp.maximum(finest, step)
     edges = _edges(knots, finest)
     found = jax.vmap(_describe, (None, 0, 0))(knots, edges[:-1], edges[1:])

@@ -14,13 +14,17 @@ from jax import Array
 from jaxkde._base import logit_inverse, logit_of, logit_slope, pole_distances
 
 OUTWARD = np.array([-1, 1], np.int8)  # the direction of each end
-_MOST_E_FOLDS = 69  # 1e30: distances, over `unit`, are held well inside float32
-_WIDEST = 1e28  # units, which leaves room for a margin
+# Distances from a pole stay within a factor of 1e30 of `unit`, which is well inside float32.
+_MOST_E_FOLDS = 69
+_WIDEST = 1e28  # the widest range of draws, over `unit`, that still leaves room for a margin
 _LEAST_JITTER = 1e-3
 
 
 class Coordinate(NamedTuple):
-    """Fields of shape `(2,)` have an entry for the lower and the upper end."""
+    """The map from a variable x to the coordinate y in which it is binned.
+
+    Fields of shape `(2,)` have an entry for the lower and the upper end.
+    """
 
     logged: Array  # (2,): whether that end has a pole
     poles: Array  # (2,)
@@ -31,6 +35,7 @@ class Coordinate(NamedTuple):
 
     @classmethod
     def linear(cls, dtype: np.dtype) -> "Coordinate":
+        """The coordinate y = x, which has no poles."""
         zeros = jnp.zeros(2, dtype)
         return cls(jnp.zeros(2, bool), zeros, jnp.ones((), dtype), zeros, zeros)
 
@@ -39,7 +44,7 @@ class Coordinate(NamedTuple):
         return ~(self.logged[0] | self.logged[1])
 
     def can_hold(self, extremes: Array, cell: Array) -> Array:
-        """Whether y reaches from one extreme to the other, and has the digits for such a cell."""
+        """Test whether y can span the extremes, and has enough digits for a cell this narrow."""
         reaches = (extremes[1] - extremes[0]) / _WIDEST < self.unit
         return self.is_linear | (reaches & (cell > jnp.finfo(cell.dtype).eps / 2))
 
@@ -49,6 +54,7 @@ class Coordinate(NamedTuple):
         return jnp.maximum(self.resolution[end] / 2, smallest)
 
     def _distance(self, x: Array, end: int, jitter: Array | None) -> Array:
+        """The distance from x to one end's pole, clipped to what y can hold; else `unit`."""
         distance, nearest = (self.poles[end] - x) * int(OUTWARD[end]), self._nearest(end)
         distance = jnp.where(self.logged[end], distance, self.unit)
         farthest = self.unit * np.exp(_MOST_E_FOLDS).item()
@@ -61,10 +67,11 @@ class Coordinate(NamedTuple):
         return self.logged[end] & ((self.poles[end] - x) * int(OUTWARD[end]) < self._nearest(end))
 
     def forward(self, x: Array, jitter: Array | None = None) -> Array:
-        """y at x.
+        """Map x to y.
 
-        Given `jitter`, uniform numbers, draws that were rounded near a pole are spread back over
-        what they stand for. A heap of them would otherwise pass for a sharp mode.
+        `jitter` holds a uniform number for each draw. If it is given, draws that were rounded near
+        a pole are spread back over the values that they stand for. A heap of them would otherwise
+        pass for a sharp mode.
         """
         y = logit_of(
             [self._distance(x, end, jitter) for end in (0, 1)], self.logged, self.unit, jnp
@@ -77,9 +84,11 @@ class Coordinate(NamedTuple):
         return jnp.where(self.is_linear, x, y)
 
     def distances(self, y: Array) -> tuple[Array, Array]:
+        """The distances in x from the lower and from the upper pole, at y."""
         return pole_distances(y, self.poles, self.logged, self.unit, jnp)
 
     def inverse(self, y: Array) -> Array:
+        """Map y back to x."""
         return logit_inverse(y, self.poles, self.logged, self.unit, jnp)
 
     def log_slope(self, y: Array) -> Array:
@@ -101,10 +110,11 @@ class Coordinate(NamedTuple):
         return jnp.where(self.at_pole(support), self.poles, support)
 
     def support_in_y(self, support: Array) -> Array:
+        """Map the bounds to y. An end that is open, or that reaches a pole, is infinite."""
         open_ended = self.at_pole(support) | jnp.isinf(support)
         ends = self.forward(jnp.where(open_ended, 0, support))
         return jnp.where(open_ended, np.array([-np.inf, np.inf], ends.dtype), ends)
 
     def range_in_y(self, extremes: Array) -> Array:
-        """What `forward` can give for draws between these extremes, whatever their jitter."""
+        """The range of y that draws between these extremes can have, whatever their jitter."""
         return self.forward(extremes, jnp.zeros_like(extremes))

@@ -10,11 +10,13 @@ from jaxkde._base import Status, has, take
 from jaxkde._histogram.coordinate import OUTWARD
 from jaxkde._histogram.histogram import Histogram, quantile_cells
 
-_PROBABILITIES = np.array([0.04, 0.08, 0.16, 0.4])
-# A low edge shows only near by: between the 20th and the 80th effective draw, their distances from
-# it are as 0.25 where the density is level, 0.5 where it rises from 0, and 0.66 in a normal tail.
+_PROBABILITIES = np.array([0.04, 0.08, 0.16, 0.4])  # the quantiles, from each end, that are tested
+# An edge of low density shows only in the nearest draws. The 20th effective draw's distance from
+# it, over the 80th's, is 0.25 where the density is level, 0.5 where it rises from 0, and 0.66 in a
+# normal tail.
 _NEAR_DRAWS, _NEAR_RATIO = np.array([20, 80]), 0.45
-_USUAL_BOUNDS = np.array([0, 1, -1])  # far likelier than any other, so they need less evidence
+# These bounds are far likelier than any other, so they need less evidence.
+_USUAL_BOUNDS = np.array([0, 1, -1])
 _LEAST_ESS, _LEAST_ESS_IF_USUAL = 200, 30
 # Beside a level density, the 8% and 16% quantiles' distances from the bound sum to 0.6 of the 40%
 # one's. In a normal or a Gumbel tail that ends there by chance, they sum to 1.15 or 0.92.
@@ -34,13 +36,19 @@ class Edges(NamedTuple):
 
 
 def _piled_up(distances: Array) -> Array:
-    """Whether the density is about level, or still rising, at the extreme draw."""
+    """Test whether the density is about level, or still rising, at each extreme draw.
+
+    `distances` has shape `(end, quantile)`, and is measured from that draw.
+    """
     near, middle, far = distances.T[:3]
     return (near < 0.5 * (far - near)) & (near < 1.6 * (middle - near))
 
 
 def _gap_to_usual_bound(histogram: Histogram, distances: Array, ess: Array) -> Array:
-    """`(2,)`: from each extreme draw to a usual bound that the draws meet, or else infinity."""
+    """The distance from each extreme draw to a bound at 0, 1 or -1 that the draws meet.
+
+    It is infinite at an end where they meet none.
+    """
     usual = _USUAL_BOUNDS.astype(ess.dtype) - histogram.grid.origin
     gaps = OUTWARD[:, None] * (usual[None] - histogram.extremes[:, None])
     gap = jnp.where(gaps >= 0, gaps, np.inf).min(axis=1)
@@ -51,7 +59,10 @@ def _gap_to_usual_bound(histogram: Histogram, distances: Array, ess: Array) -> A
 
 
 def undeclared_edges(histogram: Histogram, ess: Array, periodic: bool) -> tuple[Edges, Array]:
-    """The edges that the draws pile against, and whether to flag them."""
+    """Find the ends at which the draws stop abruptly, though no bound was declared.
+
+    Also returns whether to raise `UNDECLARED_BOUND`.
+    """
     histogram, ess = lax.stop_gradient((histogram, jnp.minimum(ess, histogram.size)))
     coordinate, dtype = histogram.coordinate, ess.dtype
     p = jnp.append(_PROBABILITIES.astype(dtype), jnp.minimum(_NEAR_DRAWS.astype(dtype) / ess, 0.5))
@@ -77,7 +88,8 @@ def undeclared_edges(histogram: Histogram, ess: Array, periodic: bool) -> tuple[
     # A bound that lay further out than three effective draws would make the curve plunge before it.
     room = jnp.where(spike, 0.01, jnp.minimum(3 / (p[0] * ess), 0.5)) * distances[:, 0]
     leeway = jnp.where(gap < np.inf, 1.01 * gap, room)
-    assumed = at_pole & jnp.isinf(histogram.support)  # the coordinate already keeps to this one
+    # The coordinate's pole already acts as a bound at such an end.
+    assumed = at_pole & jnp.isinf(histogram.support)
     edges = Edges(
         place=jnp.where(assumed, coordinate.poles, jnp.where(piled, histogram.extremes, jnp.nan)),
         leeway=jnp.where(assumed, 0, leeway),

@@ -1,4 +1,4 @@
-"""A grid whose resolution follows the draws.
+"""A grid whose cells are narrow where the draws are dense.
 
 Cells have one width across each *core*, a stretch that holds a cluster of draws and the reach
 of their kernels. Away from a core they widen in proportion to the distance, so that a heavy
@@ -14,11 +14,15 @@ from jax import Array, lax
 
 CELLS = 1024
 MAX_RATIO = 1e30  # keeps distance / cell finite in float32
-_LEAST_CELL = 1024  # times the least normal float, below which devices round to 0
+# A cell must be this many times the least normal float, below which devices round to 0.
+_LEAST_CELL = 1024
 
 
 def _by_interval(at: Array, cuts: Array, fields: Sequence[Array]) -> list[Array]:
-    """Each field's entry for the interval of each point; `cuts` are where intervals begin."""
+    """Look up, for each point, every field's entry for the interval that holds the point.
+
+    `cuts` are where the intervals begin.
+    """
     # Selects fuse into one vectorised loop over the points; a gather would not.
     chosen = [lax.full_like(at, 0) + lax.index_in_dim(f, 0, keepdims=False) for f in fields]
     for index in range(1, len(cuts)):
@@ -36,11 +40,11 @@ class Grid(NamedTuple):
     origin: Array
     extent: Array  # (2,): the first and the last node
     walls: Array  # (2,): whether each end is a declared bound
-    cuts: Array  # (core,): where each core's territory begins
-    cut_cells: Array
-    start: Array  # (core,)
+    cuts: Array  # (core,): where each core's part of the grid begins
+    cut_cells: Array  # (core,): the same, in cells
+    start: Array  # (core,): where the core itself begins
     end: Array
-    start_cell: Array
+    start_cell: Array  # (core,): `start`, in cells
     cell: Array  # (core,): the width of a cell
     growth: Array  # the width that a cell gains per unit of distance from its core
 
@@ -50,6 +54,7 @@ class Grid(NamedTuple):
         return self.cell.min() > jnp.maximum((self.extent[1] - self.extent[0]) / MAX_RATIO, least)
 
     def to_cells(self, x: Array) -> Array:
+        """Map positions to fractional cell numbers."""
         fields = (self.start, self.end, self.start_cell, 1 / self.cell)
         start, end, start_cell, per_unit = _by_interval(x, self.cuts, fields)
         nearest = jnp.where(x < start, start, jnp.where(x > end, end, x))
@@ -68,7 +73,10 @@ class Grid(NamedTuple):
         return start + cell * (nearest + jnp.sign(beyond) * gain / self.growth), cell * (1 + gain)
 
     def nodes(self, cells: int) -> tuple[Array, Array]:
-        """All `cells + 1` nodes, ending exactly on the extent, and the cell widths."""
+        """The positions of all `cells + 1` nodes, and the width of a cell at each.
+
+        The first and the last node lie exactly on the extent.
+        """
         extent = self.extent
         x, width = self.from_cells(jnp.arange(cells + 1, dtype=self.cell.dtype))
         inner = jnp.clip(x[1:-1], extent[0], extent[1])

@@ -1,4 +1,4 @@
-"""All that the estimators know of one variable. Its shape does not depend on the draws'."""
+"""The normalised histogram of one scalar, from which every binned estimate is made."""
 
 from typing import NamedTuple
 
@@ -15,6 +15,12 @@ LEAST_ESS = 50  # with fewer effective draws, a curve is not to be trusted
 
 
 class Histogram(NamedTuple):
+    """One scalar's binned draws, as shares of their total weight.
+
+    It is all that the estimators know of the draws, and its shape does not depend on theirs. The
+    first five fields are those of the `Plan`.
+    """
+
     coordinate: Coordinate
     grid: Grid
     support: Array
@@ -41,7 +47,10 @@ def cell_widths(grid: Grid, coordinate: Coordinate, cells: int) -> tuple[Array, 
 
 
 def make_histogram(plan: Plan, counts: Counts, repeats: Array) -> Histogram:
-    """`repeats` is how many draws a weight of 1 stands for, or 0 if weights are not counts."""
+    """Normalise the counts, find their sample size, and flag bad draws or weights.
+
+    `repeats` is how many draws a weight of 1 stands for, or 0 if the weights are not counts.
+    """
     not_finite, outside = counts.left_out
     size = total = sums(counts.pooled)[0]
     status = (
@@ -74,7 +83,7 @@ def make_histogram(plan: Plan, counts: Counts, repeats: Array) -> Histogram:
 
 
 def quantile_cells(mass: Array, probabilities: Numbers) -> Array:
-    """Quantiles of a histogram, in cell numbers, with each node's mass spread over its cell."""
+    """Find a histogram's quantiles in cell numbers, with each node's mass spread over its cell."""
     through = running_sum(mass)
     p = jnp.asarray(probabilities, mass.dtype)
     node = (through[None] < p[:, None]).sum(axis=1, dtype=jnp.int32)

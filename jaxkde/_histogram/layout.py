@@ -10,17 +10,21 @@ from jaxkde._base import IQR_PER_SD, computed_once, divide, sums
 from jaxkde._histogram.clusters import KNOTS, Clusters, find_clusters
 from jaxkde._histogram.grid import CELLS, MAX_RATIO, Grid
 
-# How far kernels reach, and so what must stay even: for "local" widths each cluster has its own
-# cells, for one "shared" width all have the same, and "global" pilots also span the gaps.
+# The kind of kernel that a grid must serve, which decides where its cells must be even. Under
+# "local", each cluster has cells of its own width. Under "shared", all clusters have one width of
+# cell. Under "global", the even cells also allow for pilot kernels that span the gaps.
 Reach = Literal["local", "shared", "global"]
 
-_MARGIN = 3  # spreads beyond the draws, at 1,000 draws; it shrinks with the kernel, as n^(-1/5)
+# The grid passes the draws by this many of a cluster's spreads, at 1,000 draws. That margin shrinks
+# with the kernel, as n^(-1/5).
+_MARGIN = 3
 _MOST_MARGIN = 4.5
-_MARGIN_STEPS = 4  # the least margin around discrete draws
-_CORE_RADIUS = 14  # in units of a cluster's sharpest scale
+_MARGIN_STEPS = 4  # the least margin around discrete draws, in steps
+# How far a core may extend from its peak, beyond the margin, in units of `Clusters.sharpness`.
+_CORE_RADIUS = 14
 # Tails and gaps get about this many cells for each one in a core, and more as they hold more draws.
 _TAIL_SHARE, _TAIL_SHARE_PER_MASS = 0.4, 6
-# A tail's cells double in width after this much of a core's length: typically, and at most.
+# A tail's cells double in width over this share of a core's length: typically, and at most.
 _TYPICAL_SOFTNESS, _MOST_SOFTNESS = 0.05, 0.5
 
 
@@ -34,7 +38,7 @@ class _Cores(NamedTuple):
     high: Array
 
     def following(self, values: Array) -> Array:
-        """Each core's next neighbour's value."""
+        """Give each core the value of the next one, and the last core the grid's upper end."""
         return jnp.append(values[1:], self.high)
 
     def territories(self, borders: Array) -> tuple[Array, Array]:
@@ -44,7 +48,7 @@ class _Cores(NamedTuple):
 
 
 def _for_reach(found: Clusters, knots: Array, reach: Reach) -> Clusters:
-    """The clusters' scales as a kernel of this reach sees them."""
+    """Widen the clusters' scales to those that this kind of kernel can resolve."""
     if reach == "global":
         overall = (knots[3 * KNOTS // 4] - knots[KNOTS // 4]) / IQR_PER_SD
         found = found._replace(spread=jnp.maximum(found.spread, overall))
@@ -54,6 +58,7 @@ def _for_reach(found: Clusters, knots: Array, reach: Reach) -> Clusters:
 
 
 def _ends(found: Clusters, margin: Array, extremes: Array, support: Array) -> tuple[Array, Array]:
+    """The grid's two ends: a margin beyond the extreme draws, but never past a bound."""
     is_last = found.used & ~jnp.append(found.used[1:], False)
     above = jnp.where(is_last, margin, 0).max()
     return jnp.maximum(extremes[0] - margin[0], support[0]), jnp.minimum(
@@ -64,10 +69,13 @@ def _ends(found: Clusters, margin: Array, extremes: Array, support: Array) -> tu
 def _place_cores(
     found: Clusters, margin: Array, low: Array, high: Array, cells: int
 ) -> tuple[_Cores, Array]:
-    """A core round each cluster's peak, and the length of the tails `(2, core)` beside each."""
+    """Place a core round each cluster's peak.
+
+    Also returns the lengths `(2, core)` of the tails below and above each core.
+    """
     cores = _Cores(found.used, found.first, found.last, low, high)
     lower, upper = cores.territories((found.last + cores.following(found.first)) / 2)
-    detail = cells // CELLS  # a finer grid spends its cells on longer cores
+    detail = cells // CELLS  # A finer grid spends its extra cells on longer cores.
     slack = margin + detail * (found.last - found.first) / 4
     radius = margin + detail * _CORE_RADIUS * found.sharpness
     start = jnp.clip(jnp.maximum(found.first - slack, found.peak - radius), lower, upper)
@@ -82,7 +90,10 @@ def _e_folds(distance: Array, softness: Array | float) -> Array:
 
 
 def _softness(cores: _Cores, tails: Array, unit: Array, knots: Array) -> Array:
-    """How slowly cells widen away from a core, so that the tails get their share of them."""
+    """Choose how slowly cells widen away from a core, so that the tails get their share of cells.
+
+    The result is the distance over which they double, in units of `unit`.
+    """
     covered = (knots[None] >= cores.start[:, None]) & (knots[None] <= cores.end[:, None])
     stray = 1 - sums(covered.any(axis=0))[0].astype(knots.dtype) / KNOTS
     share = ((cores.end - cores.start) / unit).sum() * (_TAIL_SHARE + _TAIL_SHARE_PER_MASS * stray)
@@ -91,6 +102,10 @@ def _softness(cores: _Cores, tails: Array, unit: Array, knots: Array) -> Array:
 
 
 def _deal_cells(cores: _Cores, unit: Array, softness: Array, support: Array, cells: int) -> Grid:
+    """Share the cells among the cores and their tails, and build the grid.
+
+    The width of each core's cells is in proportion to its `unit`.
+    """
     # Neighbours meet where their cells are equally wide.
     next_start = cores.following(cores.start)
     meeting = (cores.end + next_start + softness * (cores.following(unit) - unit)) / 2

@@ -17,16 +17,18 @@ from jaxkde._histogram.poles import Transform, choose_coordinate
 from jaxkde._histogram.probe import Probe, is_valid_support, or_unit_interval
 from jaxkde._histogram.sample import Sample
 
-_KERNEL_REACH = 4.5  # bandwidths
+_KERNEL_REACH = 4.5  # A kernel needs this many bandwidths of room beyond the draws.
 
 
 class Plan(NamedTuple):
+    """How one scalar will be binned: its coordinate and grid, with its probe's flags."""
+
     coordinate: Coordinate
     grid: Grid  # over the coordinate
     support: Array  # (2,), less the grid's origin
     extremes: Array  # (2,): the least and the greatest draw, less the origin
     step: Array  # the spacing of discrete draws, or 0
-    rows: Array
+    rows: Array  # the number of rows in all the chains
     status: Array
 
 
@@ -38,7 +40,7 @@ def _origin(knots: Array) -> Array:
 
 @jax.custom_jvp
 def _following(grid: Grid, anchors: Array) -> Grid:
-    """The grid as it is, except that under `grad` it shifts and stretches with two anchors.
+    """Return the grid unchanged, but make it shift and stretch with two anchors under `grad`.
 
     The draws then keep their cells as they all shift or scale, and those derivatives are exact.
     """
@@ -56,13 +58,17 @@ def _following_jvp(primals: tuple[Grid, Array], tangents: tuple[Grid, Array]) ->
 
 
 def _anchors(sample: Array, knots: Array, ends: Array, pinned: Array) -> Array:
-    """The trimmed mean of each half of the sample, or the end to which the grid is pinned."""
+    """The two points that the grid follows under `grad`.
+
+    Each is the trimmed mean of half of the sample, or the bound if the grid is pinned to it.
+    """
     low, middle, high = knots[4], knots[KNOTS // 2], knots[-5]
     halves = (sample >= low) & (sample <= middle), (sample >= middle) & (sample <= high)
     return jnp.where(pinned, ends, jnp.stack([masked_mean(sample, half) for half in halves]))
 
 
 def _sample_flags(probe: Probe, sample: Sample, discrete: Array) -> Array:
+    """The flags of the probe and its sample; only `CONSTANT` if the draws never vary."""
     low, high = probe.extremes
     shape = probe.status | sample.flags(sample.knots(), discrete)
     return jnp.where(low < high, shape, flag(low == high, Status.CONSTANT))
@@ -78,9 +84,16 @@ def plan_in(
     cells: int,
     periodic: bool,
 ) -> Plan:
-    """Plan the binning in a coordinate; None is the linear one, known before compilation.
+    """Lay out a grid in a given coordinate.
 
-    `h` is the widest kernel that the grid must hold, or 0 if the draws decide.
+    Args:
+        coordinate: None stands for y = x, and leaves the logarithms out of the compiled program.
+        probe: a sample of the draws, with their extremes.
+        support: `(2,)`, the bounds or the period.
+        h: the widest kernel that the grid must hold, or 0 if the draws decide.
+        reach: see `Reach`.
+        cells: how many cells.
+        periodic: whether the variable is an angle.
     """
     fixed, h = lax.stop_gradient((probe, h))
     extremes = fixed.range_to_cover(periodic)
@@ -138,6 +151,10 @@ def make_plan(
     cells: int,
     periodic: bool,
 ) -> Plan:
+    """Choose the coordinate that `transform` asks for, and lay out a grid in it.
+
+    The other arguments are as in `plan_in`. A log or a logit with too few bounds is flagged.
+    """
     coordinate = None if transform == "linear" else choose_coordinate(probe, transform)
     plan = plan_in(coordinate, probe, support, h, reach=reach, cells=cells, periodic=periodic)
     needed = {"log": 1, "logit": 2}.get(transform, 0)

@@ -30,25 +30,33 @@ TRANSFORMS = ("auto", "linear", "log", "logit")
 
 # Shares of the sample at which bins meet. They crowd at the ends, where coordinates differ most.
 _EDGES = (1 - np.cos(np.linspace(0, np.pi, 33))) / 2
-_OUTER, _MEDIAN = 5, 16  # the edges at about 5% and 50%
-_ON_BOUND, _AT_ZERO = 1, 2  # places in `_End.poles`
-# A pole beyond its bound lies as far out as one of these edges is in. The nearest leaves a seventh
-# of the draws where y is nearly linear, which is enough to give the height at the bound.
+_OUTER, _MEDIAN = 5, 16  # the indices of the edges at about 5% and 50%
+_ON_BOUND, _AT_ZERO = 1, 2  # the indices of these two candidates in `_End.poles`
+# A candidate pole beyond a bound lies as far outside it as one of these edges lies inside. The
+# nearest leaves a seventh of the draws where y is nearly linear, which is enough to give the height
+# at the bound.
 _LADDER = np.array([8, 16, 26], np.int32)
-_PENALTY = 7  # for a pole, in units of the misfit's noise, like a chi-squared
+_PENALTY = 7  # the cost of a pole, in units of the misfit's noise, like a chi-squared
 # A density like d^(a - 1) at distance d has a Hill index of 1 / a. Above this, it is a spike.
 _SPIKE_INDEX = 1.45
 _NEAREST_SHARE = 8  # the Hill index is measured on one in this many of the distinct draws
-_SPIKE_DEVIANCE = 14  # of a spike: twice the log likelihood ratio of a power to a finite height
-_INNER_INDEX = 1.15  # of a spike's nearest quarter; a narrow peak has levelled off by there
+# A spike is proven if twice the log likelihood ratio of a power law to a finite height exceeds
+# this.
+_SPIKE_DEVIANCE = 14
+# The nearest quarter of those draws must also have this Hill index. A narrow peak has levelled off
+# by there.
+_INNER_INDEX = 1.15
 _DECADES = 20  # with no bound, the middle nine tenths must span this ratio to earn a pole at 0
-_LEAST_DISTINCT = 40
-_HEAP = 0.02  # of the draws
+_LEAST_DISTINCT = 40  # With fewer distinct values in the sample, "auto" chooses no pole.
+_HEAP = 0.02  # More than this share of the draws on a bound counts as a point mass.
 _GREATEST_INDEX = 30  # a heap on a bound may be a true point mass, which no power law describes
 
 
 class _End(NamedTuple):
-    """The candidates at one end, seen as a lower end: no pole, one on the bound, one at 0, more."""
+    """The candidate poles at one end, which is negated if need be to make it a lower end.
+
+    In order, they are: no pole, one on the bound, one at 0, and those of `_LADDER`.
+    """
 
     poles: Array
     penalties: Array  # infinite for one that is not allowed
@@ -66,7 +74,7 @@ def _hill_index(distances: Array, count: Array) -> Array:
 
 
 def _proves_a_spike(hill_index: Array, inner_index: Array, count: Array) -> Array:
-    """Whether the density rises all the way to the bound, beyond what chance would give."""
+    """Test whether the density rises all the way to the bound, by more than chance would give."""
     rise = jnp.maximum(hill_index, 1)
     evidence = 2 * (count // _NEAREST_SHARE).astype(rise.dtype) * (rise - 1 - jnp.log(rise))
     return (evidence > _SPIKE_DEVIANCE) & (inner_index > _INNER_INDEX)
@@ -75,7 +83,10 @@ def _proves_a_spike(hill_index: Array, inner_index: Array, count: Array) -> Arra
 def _rounding(
     distances: Array, count: Array, on_bound: Array, hill_index: Array
 ) -> tuple[Array, Array]:
-    """The resolution and the Hill index at a bound on which this share of the draws lies."""
+    """Measure how draws were rounded near a bound, if the share `on_bound` lies exactly on it.
+
+    Returns the `resolution` and the `hill_index` of `Coordinate`.
+    """
     step = jnp.minimum(distances[1], distances[2] - distances[1])
     step = jnp.where((distances[0] == 0) & (step < np.inf), step, 0)
     # A power law joins the share within half a step to the share within the nearest draws.
@@ -94,9 +105,16 @@ def _candidates(
     on_bound: Array,
     rounded: Array,
 ) -> _End:
-    """`rising` holds the distinct sampled values, and `least` is the least of all the draws.
+    """List the candidate poles at a lower end, with the penalty of each.
 
-    `on_bound` is the share of the sample that lies on the bound, or on 0 if there is none.
+    Args:
+        rising: the sample's distinct values, in order.
+        count: how many of those there are.
+        edges: the edges of the rough histogram's bins.
+        bound: the lower bound, or minus infinity.
+        least: the least of all the draws.
+        on_bound: the share of the sample that lies on the bound, or on 0 if there is none.
+        rounded: whether the draws lie on even steps.
     """
     bounded = jnp.isfinite(bound)
     base = jnp.where(bounded, bound, 0)
@@ -141,7 +159,7 @@ def _misfit(y: Array, counts: Array) -> Array:
 
 
 def _best_pair(ends: _End, edges: Array, counts: Array, unit: Array) -> Array:
-    """`(2,)`: the index of each end's candidate."""
+    """Choose the two poles with the least misfit plus penalty. Return each end's index."""
     outward = jnp.stack([edges, -edges])
     logs = safe_log(jnp.maximum((outward[:, None] - ends.poles[..., None]) / unit, 1e-30))
     has_pole = np.arange(ends.poles.shape[1])[:, None] > 0
@@ -160,7 +178,7 @@ def _best_pair(ends: _End, edges: Array, counts: Array, unit: Array) -> Array:
 
 @jax.custom_jvp
 def _scaling_with(offset: Array, sample: Array, edges: Array) -> Array:
-    """The offset as it is, except that under `grad` it scales with the sample."""
+    """Return the offset unchanged, but make it scale with the sample under `grad`."""
     return offset
 
 
@@ -178,19 +196,27 @@ def _scaling_with_jvp(
 
 
 def _from_each_end(sample: Sample) -> tuple[Array, Array]:
-    """`(2, ...)`: the distinct values of x and of -x, in rising order; and how many there are."""
+    """Sort the distinct values of x and of -x, as two rows. Also return how many there are."""
     rising, count = sample.distinct()
     return jnp.stack([rising, ahead(-rising[::-1], len(rising) - count)]), count
 
 
 def _edge_ranks(rising: Array, count: Array, bounds: Array) -> Array:
-    """Ranks of the bins' edges. A value on a pole is left out: its bin would have no end."""
+    """The ranks of the bins' edges among the distinct values.
+
+    A value on a pole is left out, since its bin would be infinitely wide in y.
+    """
     on_pole = (rising[:, 0] == jnp.where(jnp.isfinite(bounds), bounds, 0)).astype(rising.dtype)
     first, last = on_pole[0], (count - 1).astype(rising.dtype) - on_pole[1]
     return jnp.round(first + _EDGES.astype(rising.dtype) * (last - first))
 
 
 def choose_coordinate(probe: Probe, transform: Transform) -> Coordinate:
+    """Choose a variable's coordinate from its probe.
+
+    "auto" takes the pair of poles that fits best, and may take none. "logit" puts a pole on each
+    bound. "log" puts one on the lower bound, or on the upper if that is the only one.
+    """
     if transform == "linear":
         return Coordinate.linear(probe.sample.dtype)
     fixed = lax.stop_gradient(probe)
@@ -223,7 +249,7 @@ def choose_coordinate(probe: Probe, transform: Transform) -> Coordinate:
 
 
 def _placed(probe: Probe, ends: _End, choice: Array, edges: Array) -> Coordinate:
-    """The coordinate with each end's chosen pole."""
+    """Build the coordinate that has each end's chosen pole."""
     logged, at_zero = choice > 0, choice == _AT_ZERO
     inward = jnp.take_along_axis(ends.poles, choice[:, None], axis=1)[:, 0]
     poles = -OUTWARD * inward

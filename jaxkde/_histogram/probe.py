@@ -17,15 +17,17 @@ from jaxkde._histogram.chains import Chains, in_support, rounding_at, usable
 from jaxkde._histogram.sampled_rows import sample_rows
 
 SAMPLE_SIZE = 1024
-LEAST_TIMES = 16  # at which each chain is read
+LEAST_TIMES = 16  # Each chain is read at this many times or more.
 _FOLDS = 8
 
 
 class Probe(NamedTuple):
+    """A small sample of one scalar's draws, with their extremes, from which binning is planned."""
+
     sample: Array  # (SAMPLE_SIZE,), NaN where there is no usable draw
     extremes: Array  # (2,): the least and the greatest draw; reversed infinities if there is none
     window: Array  # (2,): the bounds, or the turn of the circle that holds the sample
-    rows: Array  # in all the chains
+    rows: Array  # the number of rows in all the chains
     moves: Array  # how many distinct values the sample would have if it never came back to one
     status: Array
 
@@ -38,17 +40,17 @@ class Probe(NamedTuple):
 
 
 class Traces(NamedTuple):
-    """Each chain in brief, for the checks of mixing."""
+    """A few draws of each chain, in order, for the checks of mixing."""
 
     readings: Array  # (chain, time): draws at even times, NaN where there is none
     never_moves: Array  # (chain,)
 
 
 def _flattened(readings: Array) -> Array:
-    """Readings `(chain, time)` as exactly `SAMPLE_SIZE` entries, padded with NaN.
+    """Flatten readings `(chain, time)` to exactly `SAMPLE_SIZE` entries, padded with NaN.
 
-    Very many chains give too many. Each then gives a few from its middle, since they may share a
-    start, and the rest are thinned by rank.
+    Very many chains give too many readings. Each chain then gives a few that avoid its start, which
+    the chains may share. Any excess that remains is thinned by rank.
     """
     chains, times = readings.shape
     if chains * LEAST_TIMES > SAMPLE_SIZE:
@@ -67,7 +69,10 @@ def _flattened(readings: Array) -> Array:
 
 
 def _range_of_each(values: Array, keep: Array) -> tuple[Array, Array]:
-    """Each chain's extremes. Folding it first lets a CPU find both in one vectorised pass."""
+    """Find each chain's least and greatest kept draw.
+
+    Folding the chain into rows first lets a CPU find both in one vectorised pass.
+    """
     folded = (len(values), math.gcd(values.shape[1], _FOLDS), -1)
     none = values.dtype.type(np.inf), values.dtype.type(-np.inf)
     low, high = lax.reduce(
@@ -80,23 +85,27 @@ def _range_of_each(values: Array, keep: Array) -> tuple[Array, Array]:
 
 
 def is_valid_support(support: Array, periodic: bool) -> Array:
+    """Test whether the ends are in order and, for a period, finite."""
     ordered = support[0] < support[1]
     return ordered & jnp.isfinite(support).all() if periodic else ordered
 
 
 def or_unit_interval(support: Array, periodic: bool) -> Array:
-    """A traced support cannot raise an error, so a bad one is replaced, and flagged."""
+    """Replace an invalid support by (0, 1).
+
+    A traced support cannot raise an error, so the fit goes on, and the plan flags it.
+    """
     return jnp.where(is_valid_support(support, periodic), support, np.array([0, 1], support.dtype))
 
 
 def _extremes(least: Array, most: Array, grain: Array | None) -> Array:
-    """Draws that differ by rounding alone are constant."""
+    """Stack the two extremes, making them equal if they differ by rounding alone."""
     constant = (most >= least) & (most - least <= 2 * rounding_at(most, grain))
     return jnp.where(constant, least + (most - least) / 2, jnp.stack([least, most]))
 
 
 def _centred_on_circle(sample: Array, period: Array) -> tuple[Array, Array]:
-    """Angles on the turn that is centred on them, and that turn."""
+    """Wrap angles into the turn that is centred on their circular mean. Also return that turn."""
     present = ~jnp.isnan(sample)
     angles = jnp.where(present, sample, 0)
     window = turn_around(circular_mean(angles, present, period), period)
@@ -104,7 +113,7 @@ def _centred_on_circle(sample: Array, period: Array) -> tuple[Array, Array]:
 
 
 def _read_chains(chains: Chains, keep: Array, periodic: bool) -> tuple[Array, Array]:
-    """Each chain's draws at even times, with NaN for one that is unusable; and their rows."""
+    """Read each chain at even times. Return the draws, NaN where unusable, and their rows."""
     weights = None if chains.weights is None else jnp.where(keep, chains.weights, 0)
     rows = sample_rows(chains.lengths, weights, SAMPLE_SIZE, chains.values.dtype, LEAST_TIMES)
     readings = jnp.take_along_axis(chains.values, rows, axis=1, mode="clip")
@@ -113,7 +122,10 @@ def _read_chains(chains: Chains, keep: Array, periodic: bool) -> tuple[Array, Ar
 
 
 def _count_moves(marks: Array, readings: Array) -> Array:
-    """How many of a sample's entries differ from the one before them in their chain."""
+    """Count the readings that differ from the one before them in their chain.
+
+    `marks` are what is compared. The count is scaled to a sample of at most `SAMPLE_SIZE`.
+    """
     changed = (marks[:, 1:] != marks[:, :-1]) & ~jnp.isnan(readings[:, 1:])
     moves = (changed.sum() + len(readings)).astype(readings.dtype)
     return moves * min(SAMPLE_SIZE / readings.size, 1)
@@ -153,7 +165,10 @@ def read_probe(chains: Chains, periodic: bool, independent: bool) -> tuple[Probe
 def pooled_probe(
     first: Probe, second: Probe, support: Array, grain: Array | None, periodic: bool
 ) -> Probe:
-    """That of two runs together, whichever comes first. Each run keeps its flags to itself."""
+    """Combine two runs' probes into one, so that both can be binned on one grid.
+
+    The order of the runs does not matter. Their flags are not carried over.
+    """
     sample = _flattened(jnp.stack([first.sample, second.sample]))
     window = or_unit_interval(support, periodic)
     if periodic:

@@ -11,20 +11,24 @@ from jaxkde._histogram.clusters import KNOT_INDEX, KNOTS, NORMAL_PEAK
 
 # Rounding ranks towards the middle makes the knots of -x mirror those of x.
 _INWARD = np.int32(KNOTS // 2) - (KNOT_INDEX >= KNOTS // 2)
-_LARGEST_INTEGER = 2**22  # above this, a float32 is nearly always whole
-_COARSE_STEP = 0.08  # of the spread: a step that a curve would show
-_EVEN = 0.1  # two gaps within this share of each other: 5% of them by chance, and most on a lattice
-_TENFOLD = 9  # less rounding
-_POINT_MASS = KNOTS // 5  # knots
+_LARGEST_INTEGER = 2**22  # Above this, a float32 is nearly always a whole number.
+_COARSE_STEP = 0.08  # A curve would show a step of more than this share of the spread.
+# Two gaps are even if they are within this share of each other. That holds for 5% of pairs by
+# chance, and for most on a lattice.
+_EVEN = 0.1
+_TENFOLD = 9  # a factor of ten, with an allowance for rounding
+_POINT_MASS = KNOTS // 5  # A value that spans this many knots is a point mass.
 
 
 class Sample(NamedTuple):
+    """A probe's sample in sorted order."""
+
     ordered: Array  # rising; entries past `size` repeat the greatest
     size: Array
 
     @classmethod
     def of(cls, values: Array, low: Array, high: Array) -> "Sample":
-        """The values that are not NaN, which lie from `low` to `high`."""
+        """Sort the values that are not NaN, clipped to lie from `low` to `high`."""
         ordered, count = sorted_where(values, ~jnp.isnan(values))
         greatest = jnp.clip(take(ordered, jnp.maximum(count - 1, 0)), low, high)
         return cls(jnp.clip(ordered, low, greatest), count)
@@ -45,10 +49,11 @@ class Sample(NamedTuple):
         return jnp.exp(divide(logs, changes.astype(logs.dtype)))
 
     def step(self, moves: Array) -> tuple[Array, Array]:
-        """The typical spacing of discrete draws (else 0), and whether a curve would show it.
+        """Find the typical spacing of discrete or rounded draws, and whether a curve would show it.
 
-        A Metropolis chain repeats a value but never comes back to it; a discrete one does. So do
-        resampled draws, but their values are not evenly spaced.
+        The spacing is 0 for other draws. `moves` is that of the `Probe`. A Metropolis chain repeats
+        a value but never comes back to it; a discrete one does. So do resampled draws, but their
+        values are not evenly spaced.
         """
         gaps, values = self.gaps, self.ordered[1:]
         fractional = (values != jnp.round(values)) | (abs(values) > _LARGEST_INTEGER)
@@ -62,23 +67,29 @@ class Sample(NamedTuple):
         spacings = jnp.diff(self.distinct()[0])
         even = abs(spacings[1:] - spacings[:-1]) < _EVEN * spacings[1:]
         lattice = returning & (3 * sums(even)[0] > changes)
-        # A fixed number of figures gives a coarser step past each power of ten, which counts.
+        # Draws written to a fixed number of figures have a coarser step past each power of ten. The
+        # coarsest step is the one that counts.
         coarsest = jnp.where(even[1:] & even[:-1], spacings[2:], 0).max()
         step = jnp.where(lattice & (coarsest > _TENFOLD * jnp.nanmin(spacings)), coarsest, typical)
         return jnp.where(discrete | lattice, step, 0), discrete
 
     def distinct(self) -> tuple[Array, Array]:
-        """Each value once, in order and followed by infinities, and how many they are."""
+        """The distinct values in order, padded with infinities, and how many there are."""
         return sorted_where(self.ordered, jnp.append(True, self.gaps > 0))
 
     def finest(self) -> Array:
-        """The sharpest scale among distinct values, which a sticky chain's repeats cannot fake."""
+        """The sd of a normal density that is as high as the sample's densest part.
+
+        Only distinct values count, so that a sticky chain's repeats cannot pass for a peak.
+        """
         distinct, count = self.distinct()
-        window = jnp.minimum(count // 8 + 8, count - 1)  # an eighth of them, and never a handful
+        # The densest part holds an eighth of the values, and never just a handful.
+        window = jnp.minimum(count // 8 + 8, count - 1)
         shortest = jnp.nanmin(ahead(distinct, window) - distinct)
         return NORMAL_PEAK * shortest * (count / jnp.maximum(window, 1)).astype(shortest.dtype)
 
     def flags(self, knots: Array, discrete: Array) -> Array:
+        """Raise `DISCRETE` or `POINT_MASS` where the sample shows them."""
         iqr = knots[3 * KNOTS // 4] - knots[KNOTS // 4]
         tied = (knots[_POINT_MASS:] == knots[:-_POINT_MASS]).any() & (self.size >= 10)
         point_mass = (tied & ~discrete) | (iqr == 0)

@@ -13,7 +13,9 @@ _GOLDEN = (5**0.5 - 1) / 2
 def sample_rows(
     lengths: Array, weights: Array | None, size: int, dtype: np.dtype, least: int = 4
 ) -> Array:
-    """`(chain, row)`: about `size` rows in all, which stand for equal shares of their chain.
+    """Choose about `size` rows in all, each standing for an equal share of its chain's weight.
+
+    The result has shape `(chain, row)`, with at least `least` rows for each chain.
 
     Every chain is read at the same relative times, so the chains' order has no say. The times are
     jittered, since an even stride would see only one phase of a periodic chain. A chain that is too
@@ -31,7 +33,10 @@ def sample_rows(
 
 
 def evenly_spread_rows(count: int, most: int) -> np.ndarray:
-    """At most so many positions, jittered so that no period of the draws is missed."""
+    """Choose at most `most` of `count` rows, spread evenly.
+
+    They are jittered, since an even stride would see only one phase of a periodic chain.
+    """
     if count <= most:
         return np.arange(count, dtype=np.int32)
     return ((np.arange(most) + np.arange(most) * 0.618034 % 1) * count / most).astype(np.int32)

@@ -1,4 +1,4 @@
-"""The paper's quantities, for looking inside a selection: objectives, zeta and tau."""
+"""Jobs that compute the objectives, zeta and tau, and the function that runs them on a run."""
 
 from collections.abc import Callable
 
@@ -43,6 +43,7 @@ def _evaluate(
     selector: Selector | None,
     settings: Settings,
 ) -> tuple[Array, Array]:
+    """Evaluate a selector's objective, or zeta if there is none, at each h. Also return flags."""
     histogram = make_histogram(plan, counts, jnp.zeros((), h.dtype))
     analysis = analyse(histogram, settings, None if exact is None else Series.of(exact))
 
@@ -63,7 +64,8 @@ def _evaluate(
 
 @stage()
 def _widest(h: Array) -> Array:
-    return h.max() / 2  # padding doubles the margin
+    """The kernel width that the grid must make room for."""
+    return h.max() / 2  # Half is enough, since the FFT's padding doubles the margin.
 
 
 def at_bandwidths(selector: Selector | None, exact: bool) -> Job:
@@ -80,6 +82,7 @@ def at_bandwidths(selector: Selector | None, exact: bool) -> Job:
 
 
 def _flagged(chains: Chains, series: Series, tau: Array) -> tuple[Array, Array]:
+    """Return tau and the draws' flags. Tau becomes NaN if the draws are constant or absent."""
     kept = series.weights > 0
     constant = jnp.where(kept, series.values, -jnp.inf).max() == (
         jnp.where(kept, series.values, jnp.inf).min()
@@ -94,6 +97,7 @@ def _flagged(chains: Chains, series: Series, tau: Array) -> tuple[Array, Array]:
 
 @stage()
 def _draw_times(chains: Chains) -> tuple[Array, Array]:
+    """The autocorrelation time of the draws themselves, and their flags."""
     series = Series.of(chains)
     first = series.values.ravel()[jnp.argmax(series.weights)]
     return _flagged(chains, series, geyer_time(series, series.values - first)[None])
@@ -101,6 +105,7 @@ def _draw_times(chains: Chains) -> tuple[Array, Array]:
 
 @stage()
 def _kernel_times(chains: Chains, points: Array) -> tuple[Array, Array]:
+    """The autocorrelation time of the kernel at each row `(x, h)` of `points`, and the flags."""
     series = Series.of(chains)
     tau, _ = kernel_time(series, points[:, 0], points[:, 1])
     return _flagged(chains, series, jnp.where(jnp.isnan(points[:, 0]), jnp.nan, tau))
@@ -118,6 +123,16 @@ def quantity_of_each(
     point_axes: int = 0,
     exact: bool = True,
 ) -> PyTree:
+    """Compute a quantity for every variable, warn of flags, and keep the input's structure.
+
+    Args:
+        data: the user's draws, which must have no weights.
+        axes: the options `(chain_axis, draw_axis)`.
+        job: steps that return the values at the points "h", and a status.
+        points: gives the points at which to evaluate, from a variable's draws.
+        point_axes: how many last axes make up one point, such as 1 for pairs `(x, h)`.
+        exact: as in `run_batch`.
+    """
     inputs = gather_inputs(data, *axes)
     if inputs.run.weights is not None:
         raise ValueError("the paper's quantities are defined for draws without weights")

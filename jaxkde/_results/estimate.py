@@ -86,7 +86,7 @@ class Elementwise:
         return (self[i] for i in range(self.batch_shape[0]))
 
     def _described(self, *fields: str) -> str:
-        """Write a repr that gives each field's value, or its range over the batch, and the flags."""
+        """Write a repr with each field's value, or its range over the batch, and the flags."""
         name, first = type(self).__name__, getattr(self, fields[0])
         if is_traced(first) or not isinstance(first, Array | np.ndarray | np.generic):
             return f"{name}({fields[0]}={first!r}, ...)"

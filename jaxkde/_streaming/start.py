@@ -1,4 +1,4 @@
-"""An empty stream's tallies, laid out from a warm-up or from a range."""
+"""Starting a stream: laying out its empty tallies from a warm-up or from a given range."""
 
 from dataclasses import replace
 from functools import partial
@@ -18,13 +18,19 @@ from jaxkde._histogram import CELLS, Coordinate, Plan, Probe, Transform, choose_
 from jaxkde._inputs import Draws, Interval, checked_support
 from jaxkde._streaming.tally import Tally
 
-HEADROOM = 10  # times the warm-up's range, on each side; far cells are wide, so this is cheap
-_MOST_E_FOLDS = 15  # of headroom in a logarithm
-_KEPT_FLAGS = Status.DISCRETE | Status.BAD_OPTION  # the rest would describe only the warm-up
-_LONG_RUN = 1e6  # draws; a stream may run long, so it gets the narrow margins that many need
+# A stream's range passes the warm-up's by this many times its width, on each side. Far cells are
+# wide, so this is cheap.
+HEADROOM = 10
+_MOST_E_FOLDS = 15  # the most headroom in a logarithmic coordinate
+# The other flags would describe only the warm-up.
+_KEPT_FLAGS = Status.DISCRETE | Status.BAD_OPTION
+# A stream may run long, so its grid gets the narrow margins that suit this many draws.
+_LONG_RUN = 1e6
 
 
 class StreamLayout(NamedTuple):
+    """The static facts about one variable of a stream."""
+
     name: str
     shape: tuple[int, ...]
     bounded: bool
@@ -44,6 +50,7 @@ def _limits(coordinate: Coordinate, probe: Probe, support: Array, headroom: Arra
 def _lay_out(
     probe: Probe, support: Array, headroom: Array, periodic: bool, transform: Transform
 ) -> tuple[Plan, Array, Array]:
+    """Plan a stream's binning. Return the plan, the support, and the range that is counted."""
     probe = lax.stop_gradient(probe)
     coordinate = choose_coordinate(probe, transform)
     limits = _limits(coordinate, probe, support, headroom)
@@ -52,14 +59,14 @@ def _lay_out(
     plan = plan_in(
         chosen, probe, support, no_kernel, reach="shared", cells=CELLS, periodic=periodic
     )
-    measured = headroom > 0  # else the draws only stand in for a given range
+    measured = headroom > 0  # With no headroom, the draws only stand in for a given range.
     status = plan.status & jnp.where(measured, int(_KEPT_FLAGS), int(Status.BAD_OPTION))
     status |= flag(~(limits[0] < limits[1]), Status.BAD_OPTION)
     return plan._replace(status=status, step=jnp.where(measured, plan.step, 0)), support, limits
 
 
 def _lay_out_job(periodic: bool, transform: Transform) -> Job:
-    """Its "h" is the headroom."""
+    """The steps that probe a warm-up and call `_lay_out`. Their input "h" is the headroom."""
     return (
         step("probe", take_probe, "chains", periodic=periodic, independent=False),
         step("layout", _lay_out, "probe", "support", "h", periodic=periodic, transform=transform),
@@ -79,7 +86,20 @@ def start_variable(
     ends: tuple[Interval | None, Interval | None],
     transform: object,
 ) -> tuple[Tally, Tally | None, StreamLayout]:
-    """The tally for every method, and one for `"adaptive"` alone if that has its own coordinate."""
+    """Make the empty tallies of one variable.
+
+    Args:
+        name: the variable's name.
+        draws: the warm-up, or evenly spaced values that stand for a range.
+        headroom: how far to count past the draws on each side, as a multiple of their range.
+        chains: how many chains the stream takes at once.
+        ends: the options `(bounds, period)`.
+        transform: the option `transform`, not yet checked.
+
+    Returns:
+        The tally that any method can use; a second for `"adaptive"` alone, or None if that has no
+        coordinate of its own; and the layout.
+    """
     if not isinstance(chains, int) or chains < 1:
         raise ValueError(f"chains must be a whole number of at least 1, not {chains!r}")
     periodic = ends[1] is not None

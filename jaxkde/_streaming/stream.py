@@ -48,6 +48,8 @@ from jaxkde._streaming.tally import Bins, Tally, blocks_for, doublings_for, halv
 
 @stage("settings", lengthy=True)
 def _finish(tally: Tally, h: Numbers, settings: Settings) -> Fit:
+    """Fit every element of one variable from its tally."""
+
     def one(variable: tuple[Tally, Array]) -> Fit:
         tally, h = variable
         plan, counts = tally.settle()
@@ -58,12 +60,16 @@ def _finish(tally: Tally, h: Numbers, settings: Settings) -> Fit:
 
 
 def _paths(tree: PyTree) -> list[str]:
-    """A loaded stream knows a user's named tuple only by its fields."""
+    """List the names of a tree structure's leaves.
+
+    Structures are compared by these, as a loaded stream knows a named tuple only by its fields.
+    """
     return list(named_leaves(tree.unflatten(range(tree.num_leaves))))
 
 
 @stage("shape")
 def _shaped(flat: Tree, shape: tuple[int, ...]) -> Tree:
+    """Reshape the leading axis of elements to the variable's own shape."""
     return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), flat)
 
 
@@ -83,20 +89,21 @@ class Stream:
     """
 
     count: Array
-    _span: Array  # (chain,): draws in a block
+    _span: Array  # (chain,): the number of draws in a block
     _tallies: tuple[Tally, ...]  # each with a leading axis of elements
     _layouts: tuple[StreamLayout, ...] = field(metadata={"static": True})
     _tree: PyTree = field(metadata={"static": True})
-    # By a variable's position: a second tally, in the coordinate that "adaptive" chose for it.
+    # A second tally for each variable, by position, for which "adaptive" chose its own coordinate.
     _warped: dict[int, Tally] = field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"_warped": {}} | state)  # a pickle of format 0 has none
+        vars(self).update({"_warped": {}} | state)  # A pickle of format 0 has no `_warped`.
 
     @classmethod
     def _of(
         cls, started: list[tuple[Tally, Tally | None, StreamLayout]], tree: PyTree, chains: int
     ) -> Self:
+        """Make an empty stream from what `start_variable` gave for each variable."""
         tallies, second, layouts = zip(*started, strict=True)
         warped = {index: tally for index, tally in enumerate(second) if tally is not None}
         return cls(
@@ -179,6 +186,7 @@ class Stream:
         return self._tree.unflatten([t.out_of_range.reshape(layout.shape) for t, layout in pairs])
 
     def _tallies_for(self, method: Method) -> list[Tally]:
+        """Each variable's tally in the coordinate that this method uses."""
         warped = self._warped if method is ADAPTIVE else {}
         return [warped.get(index, tally) for index, tally in enumerate(self._tallies)]
 
@@ -191,6 +199,7 @@ class Stream:
         return self._take(draws, draw_axes=1)
 
     def _take(self, draws: PyTree, draw_axes: int) -> Self:
+        """Check new draws against the stream, and add them. `draw_axes` is 0 or 1."""
         if self.count.ndim > 1:
             raise ValueError("this stream was stacked by vmap; call merge() first")
         leaves, tree = jax.tree.flatten(draws, is_leaf=is_leaf)
@@ -211,7 +220,7 @@ class Stream:
 
     @stage()
     def _with_room_for(self, length: Array) -> Self:
-        """With stretches of time that are long enough for chains of this length."""
+        """Lengthen the population's stretches of time until they can hold chains of this length."""
         more = doublings_for(length) - doublings_for(self.count.max())
         tallies = tuple(tally.coarser(more) for tally in self._tallies)
         warped = {index: tally.coarser(more) for index, tally in self._warped.items()}
@@ -219,6 +228,10 @@ class Stream:
 
     @stage()
     def _added(self, parts: list[Numbers]) -> Self:
+        """Count new draws, first lengthening any blocks that they would overflow.
+
+        `parts` holds each variable's draws `(chain, draw, element, 2)`, as `as_pair` gives them.
+        """
         time = self.count[:, None] + jnp.arange(parts[0].shape[1], dtype=jnp.int32)[None]
 
         def full(span: Array) -> Array:
@@ -274,6 +287,7 @@ class Stream:
         return replace(self, count=count, _span=span, _tallies=tallies, _warped=warped)
 
     def _unstacked(self) -> list[Self]:
+        """Split a stream that was stacked by `vmap` into single streams."""
         if self.count.ndim == 1:
             return [self]
         rows = (jax.tree.map(lambda a, i=i: a[i], self) for i in range(len(self.count)))
@@ -290,6 +304,7 @@ class Stream:
         return self._estimate(Settings(METHODS[method], curve=False), None, strict)
 
     def _estimate(self, settings: Settings, h: Numbers | None, strict: bool) -> PyTree:
+        """Fit every variable from its tally, and report the flags."""
         if settings.method.own_steps is not None:
             raise ValueError('"thin" needs the draws, which a stream does not keep; use "msjse"')
         results = []

@@ -30,11 +30,12 @@ from jaxkde._histogram import (
     locate,
 )
 
+# The entries of `Tally.pooled` that count the draws that were left out.
 _NOT_FINITE, _OUT_OF_BOUNDS, _OUT_OF_RANGE = CELLS, CELLS + 1, CELLS + 2
 
 
 class Bins(NamedTuple):
-    """Linear binning in which, unlike in float32, a count goes on growing past 2^24."""
+    """A table for linear binning, with integer counts, since float32 stops counting at 2^24."""
 
     draws: Array
     lean: Array  # the sum of the draws' distances to the right of the cell's middle
@@ -44,29 +45,33 @@ class Bins(NamedTuple):
         return cls(jnp.zeros(shape, jnp.int32), jnp.zeros(shape, dtype))
 
     def add(self, index: tuple[Array, ...], u: Array) -> "Bins":
+        """Count draws at these entries. `u` is each one's place in cells."""
         return Bins(
             self.draws.at[index].add(1, mode="drop"),
             self.lean.at[index].add(u - jnp.floor(u) - 0.5, mode="drop"),
         )
 
     def table(self) -> Array:
+        """Convert to the complex table that `deposit` would have filled."""
         count = self.draws.astype(self.lean.dtype)
         return lax.complex(count, jnp.clip(count / 2 + self.lean, 0, count))
 
 
 class Tally(NamedTuple):
+    """The running counts of one scalar in a stream, with the plan by which it is binned."""
+
     plan: Plan
     origin: Array  # (2,), taken off the draws before the plan's own
     support: Array  # (2,), less `origin`, as are the next two
-    limits: Array
-    extremes: Array
+    limits: Array  # (2,): the range that is counted
+    extremes: Array  # (2,): the least and the greatest draw that has been counted
     pooled: Bins  # (cells + 3,): the last three count what was left out
     blocks: Bins  # (chain, block, coarse cell)
     # These two are None in a stream that was stored in format 2 or earlier.
     population: Bins | None = (
         None  # (stretch, coarse cell); stretches double in length as blocks do
     )
-    trace: Array | None = None  # (chain, stretch): the first draw of each, in cells
+    trace: Array | None = None  # (chain, stretch): the first draw of each stretch, in cells
 
     @classmethod
     def empty(
@@ -84,7 +89,10 @@ class Tally(NamedTuple):
         return self.pooled.draws[..., _OUT_OF_RANGE]
 
     def add(self, values: Array, time: Array, span: Array, periodic: bool) -> "Tally":
-        """`values` and `time` have shape `(chain, draw)`; `span` is each chain's block length."""
+        """Count new draws.
+
+        `values` and `time` have shape `(chain, draw)`, and `span` is each chain's block length.
+        """
         allowed = in_support(values, self.support, periodic)
         kept = allowed & in_support(values, self.limits, periodic)
         binning = Binning(CELLS, periodic, independent=False, warped=not periodic)
@@ -102,7 +110,7 @@ class Tally(NamedTuple):
         )
 
     def coarser(self, doublings: Array) -> "Tally":
-        """With its stretches of time joined in pairs, so many times."""
+        """Join the stretches of time in pairs, `doublings` times over, to make room for more."""
 
         def joined_once(_: int, tally: Tally) -> Tally:
             assert tally.trace is not None
@@ -113,7 +121,7 @@ class Tally(NamedTuple):
         return self if self.trace is None else lax.fori_loop(0, doublings, joined_once, self)
 
     def _across_chains(self, u: Array, time: Array) -> "Tally":
-        """With draws added to the population and the trace, which `coarser` has made room in."""
+        """Add draws to the population and the trace. `coarser` must already have made room."""
         if self.population is None or self.trace is None:
             return self
         stretch, offset = jnp.divmod(time, 1 << doublings_for(time.max() + 1))
@@ -127,7 +135,7 @@ class Tally(NamedTuple):
         )
 
     def settle(self) -> tuple[Plan, Counts]:
-        """What binning the same draws in one pass would have given."""
+        """Convert to the plan and counts that binning the same draws in one pass would give."""
         chains, each, cells = self.blocks.draws.shape
         rows = self.blocks.table().reshape(chains * each, cells)
         blocks = jnp.pad(rows, [(0, -len(rows) % BLOCKS), (0, 0)]).reshape(-1, BLOCKS, cells).sum(0)
@@ -149,32 +157,40 @@ class Tally(NamedTuple):
 
 
 def blocks_for(chains: int) -> int:
-    """A power of two, so that the blocks of merged streams can be joined to fit."""
+    """The number of blocks for each of a stream's chains.
+
+    It is a power of two, so that the blocks of merged streams can be joined to fit.
+    """
     return 1 << blocks_per_chain(chains).bit_length() - 1
 
 
 def joined(blocks: Array, factor: int) -> Array:
-    """Blocks `(..., block, cell)` that are `factor` times as long, and so fewer."""
+    """Sum blocks `(..., block, cell)` in consecutive groups of `factor`."""
     *leading, count, cells = blocks.shape
     return blocks.reshape(*leading, count // factor, factor, cells).sum(-2, dtype=blocks.dtype)
 
 
 def doublings_for(length: Array) -> Array:
-    """How often `STRETCHES` stretches of one draw must double, to hold so many."""
+    """How often `STRETCHES` stretches of one draw must double, to hold `length` draws."""
     return 32 - lax.clz(jnp.maximum(length - 1, 0).astype(jnp.int32) // STRETCHES)
 
 
 def _packed(blocks: Array) -> Array:
+    """Join blocks in pairs, leaving the second half of them empty."""
     return joined(jnp.concatenate([blocks, jnp.zeros_like(blocks)], axis=-2), 2)
 
 
 def halved(blocks: Array, full: Array) -> Array:
-    """Room made in the chains that are `full`, by joining their blocks in pairs."""
+    """Make room in the chains that are `full`, by joining their blocks in pairs."""
     return jnp.where(full.reshape(1, -1, 1, 1), _packed(blocks), blocks)
 
 
 def merged(tallies: Sequence[Tally], factors: Sequence[int]) -> Tally:
-    """Tallies of separate chains as one, with blocks joined by `factors`; each is a batch."""
+    """Merge the tallies of separate chains, joining each one's blocks by its entry in `factors`.
+
+    Each tally has a leading axis of elements. Tallies whose grids differ raise an error, or are
+    flagged `BAD_OPTION` if they are traced.
+    """
     first = tallies[0]
     starts = jax.tree.map(
         lambda *a: jnp.stack(a), *((t.plan.coordinate, t.plan.grid, t.origin) for t in tallies)

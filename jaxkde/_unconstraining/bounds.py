@@ -20,7 +20,7 @@ class Unbounded(NamedTuple):
 
     z: Numbers
     stretch: Numbers  # dx/dz; 0 on a bound
-    bend: Numbers  # the derivative of its logarithm in z
+    bend: Numbers  # the derivative of log(dx/dz) in z
 
     def in_z(self, gradient: Numbers) -> Numbers:
         """The gradient of the log density of z, from that of x."""

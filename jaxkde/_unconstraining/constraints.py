@@ -20,12 +20,16 @@ _KINDS = {
     "lower_cholesky": "lower_cholesky",
     "positive_definite": "positive_definite",
 }
-# Of the largest entry: a file's six digits leave a value this far off its support.
+# A value may miss its constraint by this share of its largest entry, since a file may keep only six
+# digits.
 _TOLERANCE = 1e-4
 
 
 def numpyro_support(kind: str) -> Foreign:
-    """A NumPyro run may bring `zero_sum:2`, whose sums are 0 along each of two axes."""
+    """Look up NumPyro's constraint by our name for it.
+
+    A NumPyro run may bring `zero_sum:2`, whose sums are 0 along each of two axes.
+    """
     name, _, axes = kind.partition(":")
     if name not in _KINDS:
         raise ValueError(f"a constraint must be one of {', '.join(_KINDS)}, not {kind!r}")
@@ -38,7 +42,7 @@ def _bijection(kind: str) -> Foreign:
 
 
 def free_elements(kind: str | None, shape: tuple[int, ...]) -> np.ndarray:
-    """Which elements of an array fix all the rest. There is one for each free number."""
+    """Mark the elements of an array that determine all the rest: one for each free number."""
     free = np.ones(shape, bool)
     if kind is None:
         return free
@@ -50,6 +54,7 @@ def free_elements(kind: str | None, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def check_shape(name: str, kind: str, shape: tuple[int, ...]) -> None:
+    """Raise an error unless an array of this shape can have the constraint `kind`."""
     axes = numpyro_support(kind).event_dim
     square = axes == 1 or "zero_sum" in kind or shape[-1:] == shape[-2:-1]
     if len(shape) < axes or not square or not free_elements(kind, shape).any():
@@ -58,7 +63,7 @@ def check_shape(name: str, kind: str, shape: tuple[int, ...]) -> None:
 
 
 def _centres(z: Numbers) -> np.ndarray:
-    """They put equal shares at z = 0."""
+    """The offsets of the stick-breaking logits, which make z = 0 give equal shares."""
     return np.log(np.arange(z.shape[-1], 0, -1)).astype(z.dtype)[(None,) * (z.ndim - 1)]
 
 
@@ -70,8 +75,11 @@ def _log_shares(z: Numbers) -> Array:
 
 
 def _freed_simplex(x: Array) -> tuple[Array, Array, Array]:
-    """NumPyro's stick-breaking. It takes what is left of the stick from 1, and so loses a small
-    remainder; here that is the sum of the later shares."""
+    """Map simplexes to free numbers by NumPyro's stick-breaking, with the results of `freed`.
+
+    NumPyro finds what is left of the stick by subtracting from 1, and so loses a small remainder.
+    Here that is the sum of the later shares.
+    """
     total = x.sum(axis=-1, keepdims=True)
     shares = x / total
     logs, later = jnp.log(shares), jnp.cumsum(shares[..., :0:-1], axis=-1)[..., ::-1]
@@ -102,9 +110,12 @@ def _constrained(z: Array, kind: str, shape: tuple[int, ...]) -> Array:
 
 
 def freed(x: Numbers, kind: str) -> tuple[Numbers, Numbers, Numbers]:
-    """For points `(point, *shape)`: z `(point, free)`, log(dz/dx), and whether each is allowed.
+    """Map points `(point, *shape)` under the constraint `kind` to free numbers.
 
     Outside a trace this runs in float64, since a bijection may take small differences.
+
+    Returns:
+        The free numbers z `(point, free)`, log(dz/dx), and whether each point meets the constraint.
     """
     if is_traced(x) or inside_a_trace():
         return _freed(jnp.asarray(x), kind)
@@ -113,7 +124,7 @@ def freed(x: Numbers, kind: str) -> tuple[Numbers, Numbers, Numbers]:
 
 
 def constrained(z: Numbers, kind: str, shape: tuple[int, ...]) -> Array:
-    """From `(..., free)` to `(..., *shape)`."""
+    """Map free numbers `(..., free)` to arrays `(..., *shape)` that meet the constraint `kind`."""
     return _constrained(cast(Array, z), kind, shape)
 
 

@@ -41,7 +41,7 @@ class Unconstraining:
         return int(free_elements(self.constraint, self.shape).sum())
 
     def forward(self, x: Numbers) -> tuple[Numbers, Numbers]:
-        """For draws `(draw, element)`: z `(draw, size)`, and each draw's log |dx/dz|.
+        """Map draws `(draw, element)` to z `(draw, size)`. Also return each draw's log |dx/dz|.
 
         That logarithm is not finite for a draw that is not allowed. On the host this is in float64.
         """
@@ -54,7 +54,7 @@ class Unconstraining:
         return place.z, xp.log(place.stretch).sum(axis=1)
 
     def inverse(self, z: Array) -> Array:
-        """One draw, in its own shape, from its free numbers."""
+        """Map one draw's free numbers back to the variable, in its own shape."""
         if self.constraint:
             return constrained(z, self.constraint, self.shape)
         x = bounded(z, *self.bounds.T)[0]
