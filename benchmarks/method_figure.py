@@ -1,4 +1,4 @@
-"""The picture in docs/method.md.
+"""The picture in docs/method/default-curve.md.
 
 python benchmarks/method_figure.py FILE
 """

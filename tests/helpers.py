@@ -58,3 +58,8 @@ def area(density):
 def approx(expected, rel=None, abs=None):
     """`pytest.approx`, which does not take JAX arrays."""
     return pytest.approx(np.asarray(expected, float), rel, None if abs is None else float(abs))
+
+
+def slow_but_for(quick, cases):
+    """A test's cases, of which `make test` runs only the `quick` ones, and `make slow` the rest."""
+    return [c if c in quick else pytest.param(c, marks=pytest.mark.slow) for c in cases]

@@ -1,4 +1,4 @@
-"""The default curve in float64, with dense matrices and plain loops, from `docs/method.md`.
+"""The default curve in plain NumPy, from `docs/method/default-curve.md`.
 
 It starts from a histogram on even cells, in x itself, and from the noise that the blocks show.
 """

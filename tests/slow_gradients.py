@@ -1,4 +1,4 @@
-"""The correction by gradients in float64, with plain loops, from `docs/method.md`."""
+"""The correction by gradients in float64, with plain loops, from `docs/method/gradients.md`."""
 
 import itertools
 

@@ -27,6 +27,6 @@ def replacing(name: str | os.PathLike[str]) -> Iterator[Path]:
             shutil.copymode(path, draft)
         draft.replace(path)
     except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(name)) from None
+        raise OSError(error.errno, error.strerror or str(error), os.fspath(name)) from None
     finally:
         draft.unlink(missing_ok=True)

@@ -82,25 +82,29 @@ def _measure(
         for histogram, analysis in zip(histograms, analyses, strict=True)
     )
     pvalue, shift_mcse = smooth_test((first, second), scores)
-    found = jnp.stack(
-        [
-            *divergence((first, second), scores),
-            pvalue,
-            shift_mcse,
-            *_direction(plan, histograms, settings.periodic),
-        ]
-    )
+    js, js_mcse, overlap, overlap_mcse = divergence((first, second), scores)
+    shift, scale = _direction(plan, histograms, settings.periodic)
 
     of_draws = histograms[0].status | histograms[1].status
     status = of_draws | analyses[0].status | analyses[1].status
     status |= flag(jnp.minimum(first.ess, second.ess) < LEAST_ESS, Status.LOW_ESS)
     constant, failed = has(status, Status.CONSTANT), has(status, NO_ESTIMATE)
     status = jnp.where(constant | failed, of_draws & ~int(Status.NOT_MIXED), status)
-    identical = np.array([0, 0, 1, 0, 1, 0, 0, 1], found.dtype)
-    js, js_mcse, overlap, overlap_mcse, pvalue, *rest = jnp.where(
-        failed, np.nan, jnp.where(constant, identical, found)
+
+    def figure(value: Array, if_identical: float) -> Array:
+        return jnp.where(failed, np.nan, jnp.where(constant, if_identical, value))
+
+    return Measures(
+        js=figure(js, 0),
+        js_mcse=figure(js_mcse, 0),
+        overlap=figure(overlap, 1),
+        overlap_mcse=figure(overlap_mcse, 0),
+        pvalue=figure(pvalue, 1),
+        status=status & ~int(_OF_CURVES),
+        shift_mcse=figure(shift_mcse, 0),
+        shift=figure(shift, 0),
+        scale=figure(scale, 1),
     )
-    return Measures(js, js_mcse, overlap, overlap_mcse, pvalue, status & ~int(_OF_CURVES), *rest)
 
 
 def _both(first: Tree, second: Tree) -> tuple[Tree, Tree]:

@@ -54,18 +54,18 @@ class Curve(NamedTuple):
         return jnp.stack([len(self.nodes) - 1 - self.tails.node[0], self.tails.node[1]])
 
     def _tail_starts(self) -> tuple[Array, Array, Array]:
-        """Describe the start of each tail, along its reach, which `tails.py` defines.
+        """Describe the start of each tail, by its outward position: see `tails.py`.
 
         Returns:
             Where it starts, its log density there, and the share of it that a bound cuts off.
         """
         at_pole, y = self.coordinate.at_pole(self.support), take(self.nodes, self.body)
-        reach = jnp.where(at_pole, y, take(self.grid, self.body)) * OUTWARD
+        outward = jnp.where(at_pole, y, take(self.grid, self.body)) * OUTWARD
         log_height = safe_log(take(self.values, self.body))
         log_height += jnp.where(at_pole, 0, self.coordinate.log_slope(y))
         open_ended = at_pole | jnp.isinf(self.support)
-        room = jnp.maximum(jnp.where(open_ended, 0, OUTWARD * self.support - reach), 0)
-        return reach, log_height, jnp.where(open_ended, 0, jnp.exp(self.tails.log_survival(room)))
+        room = jnp.maximum(jnp.where(open_ended, 0, OUTWARD * self.support - outward), 0)
+        return outward, log_height, jnp.where(open_ended, 0, jnp.exp(self.tails.log_survival(room)))
 
     def tail_masses(self) -> tuple[Array, Array]:
         """Each tail's mass if it had no bound, and the share that its bound cuts off."""
@@ -177,9 +177,9 @@ class Curve(NamedTuple):
 
         y = take(self.nodes, self.body)
         log_slope, bend = jax.jvp(self.coordinate.log_slope, (y,), (jnp.ones_like(y),))
-        in_reach = -OUTWARD * (1 + self.tails.shape) / self.tails.scale
+        in_outward = -OUTWARD * (1 + self.tails.shape) / self.tails.scale
         at_pole = self.coordinate.at_pole(self.support)
-        in_y = jnp.where(at_pole, in_reach, in_reach * jnp.exp(-log_slope) - bend)
+        in_y = jnp.where(at_pole, in_outward, in_outward * jnp.exp(-log_slope) - bend)
         has_tail = self._tail_starts()[2] < 1
         return slopes.at[self.body].set(jnp.where(has_tail, in_y, take(slopes, self.body)))
 
@@ -280,5 +280,5 @@ def band_around(height: Array, error: Array, prob: Array) -> tuple[Array, Array]
 
     It is symmetric in the density's square root, whose variance is nearly constant.
     """
-    reach = 2**0.5 * lax.erf_inv(prob) * divide(error, 2 * height)
-    return height * jnp.maximum(1 - reach, 0) ** 2, height * (1 + reach) ** 2
+    half_width = 2**0.5 * lax.erf_inv(prob) * divide(error, 2 * height)
+    return height * jnp.maximum(1 - half_width, 0) ** 2, height * (1 + half_width) ** 2

@@ -4,8 +4,8 @@ A kernel estimate ends with the draws, in bumps and then a cliff. So the outermo
 give the scale and the shape of a law that goes on. It takes over only the last few draws' own mass,
 and only if those draws spread as it says: where there are draws, they decide.
 
-Each end is seen as an upper one, along its *reach*: x itself, or y where the end is a pole. There
-an exponential tail in y is a power of the distance from the bound.
+Each end is seen as an upper one, along its *outward position*: x itself, or y where the end is a
+pole. There an exponential tail in y is a power of the distance from the bound.
 """
 
 from typing import NamedTuple
@@ -37,8 +37,8 @@ _LEAST_DRAWS = 10  # With fewer effective draws in that share, no law is used.
 # The law stands for the last 8 effective draws, but for at most 0.2% of the mass, so that it moves
 # no quantile that is quoted. In a short run it still needs 3 draws.
 _LAST_DRAWS, _MOST_MASS, _FEWEST_LAST = 8, 0.002, 3
-# Draws that stop within this share of the law's median reach are a far mode, or have met an edge.
-_LEAST_REACH = 1 / 3
+# Draws that stop within this share of the law's median excess are a far mode, or have met an edge.
+_LEAST_EXCESS = 1 / 3
 # A draw's depth is minus the log of the law's mass beyond it. The last draws' median depth should
 # be log 2, and may be off by at most this factor either way. Eight draws exceed that by chance once
 # in 2,000 times. One stray draw can make the law far too wide.
@@ -83,9 +83,9 @@ class Tail(NamedTuple):
 class Side(NamedTuple):
     """The grid as seen from one end, with the nodes in order towards it."""
 
-    reach: Array  # (node,): x, or y at a pole, with the sign that makes it rise towards the end
-    per_reach: Array  # (node,): d(reach) / dy
-    limit: Array  # the reach of the bound, or infinity
+    outward: Array  # (node,): x, or y at a pole, with the sign that makes it rise towards the end
+    outward_slope: Array  # (node,): d(outward) / dy
+    limit: Array  # the outward position of the bound, or infinity
     at_pole: Array
 
 
@@ -98,9 +98,9 @@ def sides(coordinate: Coordinate, nodes: Array, grid: Array, support: Array) -> 
     """View the grid from each of its two ends, given its nodes in y and, as `grid`, in x."""
     at_pole = coordinate.at_pole(support)
     in_y = at_pole[:, None]
-    reach = jnp.where(in_y, towards_each_end(nodes), towards_each_end(grid)) * OUTWARD[:, None]
-    per_reach = jnp.where(in_y, 1, towards_each_end(jnp.exp(-coordinate.log_slope(nodes))))
-    return Side(reach, per_reach, jnp.where(at_pole, np.inf, OUTWARD * support), at_pole)
+    outward = jnp.where(in_y, towards_each_end(nodes), towards_each_end(grid)) * OUTWARD[:, None]
+    outward_slope = jnp.where(in_y, 1, towards_each_end(jnp.exp(-coordinate.log_slope(nodes))))
+    return Side(outward, outward_slope, jnp.where(at_pole, np.inf, OUTWARD * support), at_pole)
 
 
 def _last(condition: Array) -> Array:
@@ -115,19 +115,19 @@ def kernel_tail(side: Side, values: Array, width: Array) -> Tail:
     """
     node = _last(values > 0)
     scale = jnp.minimum(width / _KERNEL_SLOPE, divide(_KERNEL_MASS, take(values, node), 1.0))
-    scale *= take(side.per_reach, node)
+    scale *= take(side.outward_slope, node)
     return Tail(node, jnp.where(scale > 0, scale, 1), jnp.full_like(scale, LEAST_SHAPE))
 
 
 def _law(side: Side, beyond: Array, share: Array, last: Array, ess: Array) -> tuple[Tail, Array]:
     """Fit a Pareto law to the outer `share` of the draws, and restrict it to the `last` share.
 
-    `beyond` is the share of the draws past each node. Returns the law, and the reach of its start.
+    `beyond` is the share of the draws past each node. Returns the law, and where it starts.
     """
     levels = jnp.append(share * np.append(1, TAIL_LEVELS).astype(beyond.dtype), last)
     inner = jnp.clip((beyond[None] > levels[:, None]).sum(axis=1) - 1, 0, len(beyond) - 2)
     (left, right), (near, far) = (
-        take(v, jnp.stack([inner, inner + 1])) for v in (beyond, side.reach)
+        take(v, jnp.stack([inner, inner + 1])) for v in (beyond, side.outward)
     )
     quantiles = near + (far - near) * jnp.clip(divide(left - levels, left - right), 0, 1)
     excess = quantiles[1:-1] - quantiles[0]
@@ -142,6 +142,41 @@ def _relative_error(depth: Array, draws: Array) -> Array:
     """The sd of the law's log density, `depth` e-folds out, from its mass, scale and shape."""
     variance = 1 + (depth - 1) ** 2 + (depth**2 / 2 - 2 * depth + 1) ** 2
     return jnp.sqrt(variance / jnp.maximum(draws, 1))
+
+
+def _tail_shares(ess: Array, size: Array) -> tuple[Array, Array]:
+    """The outer share of the draws to which the law is fitted, and the last that it stands for."""
+    fitted = jnp.minimum(_TAIL_DRAWS / jnp.sqrt(jnp.maximum(ess, 1)), _MOST_SHARE)
+    wanted = jnp.minimum(divide(_LAST_DRAWS, ess), _MOST_MASS)
+    return fitted, jnp.minimum(jnp.maximum(wanted, divide(_FEWEST_LAST, size, 1.0)), fitted)
+
+
+def _spread_as_the_law_says(
+    depth: Array, excess: Array, outermost: Array, in_last_half: Array, draws: Array
+) -> Array:
+    """Whether the last draws lie where the law puts them.
+
+    `depth` is the e-folds by which the law has fallen at each node, and `outermost` that at the
+    last draw. `in_last_half` marks the nodes before the median of the last `draws` draws.
+    """
+    around_middle = jnp.minimum(_last(in_last_half) + jnp.arange(2), len(depth) - 1)
+    middle = take(depth, around_middle).mean() / np.log(2).item()
+    # Otherwise the whole law would fall between two nodes.
+    resolved = take(depth, _last(excess == 0) + 1) < 0.5
+    goes_far_enough = outermost > _LEAST_EXCESS * jnp.log(draws / np.log(2).item())
+    return resolved & (abs(safe_log(middle)) < np.log(_MOST_OFF)) & goes_far_enough
+
+
+def _weight_of_law(
+    depth: Array, outermost: Array, draws: Array, values: Array, log_law: Array
+) -> Array:
+    """The law's share of the curve at each node. A stray draw keeps its own bump."""
+    # The law takes over by the outermost draw. Any later, it would rise out of the kernel's fall.
+    weight = smoothstep(divide(depth, jnp.minimum(outermost, 1)))
+    stray = smoothstep((safe_log(values) - log_law - _STRAY[0]) / (_STRAY[1] - _STRAY[0]))
+    # If the law explains the outermost draw, what rises above it is only the kernel's overspill.
+    unexplained = outermost > jnp.log(draws) + _UNEXPLAINED
+    return weight * jnp.where((values > 0) & unexplained, 1 - stray, 1)
 
 
 def pareto_tail(
@@ -169,52 +204,38 @@ def pareto_tail(
     Returns:
         The tail; and at each node the law's weight, its density in y, and that density's error.
     """
-    share = jnp.minimum(_TAIL_DRAWS / jnp.sqrt(jnp.maximum(ess, 1)), _MOST_SHARE)
-    last = jnp.maximum(
-        jnp.minimum(divide(_LAST_DRAWS, ess), _MOST_MASS), divide(_FEWEST_LAST, size, 1.0)
-    )
-    last = jnp.minimum(last, share)
+    share, last = _tail_shares(ess, size)
     beyond = running_sum(mass[::-1])[::-1] - mass / 2
     law, start = _law(side, beyond, share, last, ess)
-
-    excess, draws = jnp.maximum(side.reach - start, 0), jnp.maximum(last * ess, 1)
+    excess, draws = jnp.maximum(side.outward - start, 0), jnp.maximum(last * ess, 1)
     depth = -law.log_survival(excess)
+
     # The estimate's own mass past the start is the draws' with less noise, so the law takes that.
     # It is clipped, since in a light tail the kernel spills mass outwards.
-    own = matmul(areas, jnp.clip(divide(excess[1:], jnp.diff(side.reach)), 0, 1))
+    own = matmul(areas, jnp.clip(divide(excess[1:], jnp.diff(side.outward)), 0, 1))
     own = jnp.clip(own, last / 4, jnp.where(sharp, 1, last))
-    log_law = safe_log(own * side.per_reach) - jnp.log(law.scale) + law.log_fall(excess)
+    log_law = safe_log(own * side.outward_slope) - jnp.log(law.scale) + law.log_fall(excess)
+    density = jnp.exp(jnp.minimum(log_law, 80))
+
     outermost = take(depth, _last(mass > 0))
-    around_middle = jnp.minimum(_last(beyond > last / 2) + jnp.arange(2), len(mass) - 1)
-    middle = take(depth, around_middle).mean() / np.log(2).item()
-    # Otherwise the whole law would fall between two nodes.
-    resolved = take(depth, _last(excess == 0) + 1) < 0.5
-    fits = (
-        resolved
-        & (abs(safe_log(middle)) < np.log(_MOST_OFF))
-        & (outermost > _LEAST_REACH * jnp.log(draws / np.log(2).item()))
-        & (share * ess >= _LEAST_DRAWS)
-        & (side.limit - start > _LEAST_ROOM * law.scale)
-    )
-    # The law takes over by the outermost draw. Any later, it would rise out of the kernel's fall.
-    weight = smoothstep(divide(depth, jnp.minimum(outermost, 1)))
-    stray = smoothstep((safe_log(values) - log_law - _STRAY[0]) / (_STRAY[1] - _STRAY[0]))
-    # If the law explains the outermost draw, what rises above it is only the kernel's overspill.
-    unexplained = outermost > jnp.log(draws) + _UNEXPLAINED
-    weight = jnp.where(fits, weight * jnp.where((values > 0) & unexplained, 1 - stray, 1), 0)
+    fits = _spread_as_the_law_says(depth, excess, outermost, beyond > last / 2, draws)
+    fits &= (share * ess >= _LEAST_DRAWS) & (side.limit - start > _LEAST_ROOM * law.scale)
+    weight = jnp.where(fits, _weight_of_law(depth, outermost, draws, values, log_law), 0)
     weight = computed_once(lax.stop_gradient(weight))
 
-    density = jnp.exp(jnp.minimum(log_law, 80))
     node = jnp.minimum(_last(weight < 1) + 1, len(mass) - 1)
     fitted = Tail(node, law.scale + law.shape * take(excess, node), law.shape)
     # The kernel's own tail serves past a stray draw, where the law may have sunk to nothing, and
     # where the grid ends on a bump that the law's long tail would only prolong.
-    followed = (log_law > jnp.log(jnp.finfo(mass.dtype).tiny) + 10) & (
-        (1 - weight) * values < _MOST_ABOVE_LAW * density
-    )
-    usable = fits & take(followed, node)
+    is_alive = log_law > jnp.log(jnp.finfo(mass.dtype).tiny) + 10
+    has_taken_over = (1 - weight) * values < _MOST_ABOVE_LAW * density
+    usable = fits & take(is_alive & has_taken_over, node)
     tail = jax.tree.map(lambda a, b: jnp.where(usable, a, b), fitted, fallback)
-    error = density * jnp.minimum(
-        _relative_error(jnp.minimum(depth + jnp.log(share / last), 100), share * ess), 3
+
+    whole_depth = jnp.minimum(depth + jnp.log(share / last), 100)
+    return (
+        tail,
+        weight,
+        density,
+        density * jnp.minimum(_relative_error(whole_depth, share * ess), 3),
     )
-    return tail, weight, density, error

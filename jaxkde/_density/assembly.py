@@ -110,6 +110,21 @@ def with_fitted_tails(
     return tables, tails
 
 
+def _per_unit_of_y(tables: Array, nodes: Array, widths: Array, cell: Array) -> tuple[Array, Array]:
+    """A density and its error per unit of y, scaled to unit mass; and each cell's mass."""
+
+    def areas(values: Array) -> Array:
+        return jnp.diff(nodes) / cell * (values[:-1] + values[1:]) * (cell / 2)
+
+    # Where two cores of very different scales meet, a cell's width jumps. The node there must be
+    # spread over the gap that it borders, or its trapezoid would take mass from all the rest.
+    gaps = jnp.pad(jnp.diff(nodes), 1, "edge")
+    spacing = gaps[:-1] / 2 + gaps[1:] / 2
+    tables /= jnp.where(spacing > 1.05 * widths, spacing, widths)[None]
+    tables *= divide(1, areas(tables[0]).sum())
+    return tables, areas(tables[0])
+
+
 def assemble(
     histogram: Histogram,
     settings: Settings,
@@ -138,17 +153,7 @@ def assemble(
     grid = _positions(histogram, nodes)
     mean, sd = moments(grid, histogram.mass, histogram.support if settings.periodic else None)
 
-    def areas(values: Array) -> Array:
-        return jnp.diff(nodes) / cell * (values[:-1] + values[1:]) * (cell / 2)
-
-    # Where two cores of very different scales meet, a cell's width jumps. The node there must be
-    # spread over the gap that it borders, or its trapezoid would take mass from all the rest.
-    gaps = jnp.pad(jnp.diff(nodes), 1, "edge")
-    spacing = gaps[:-1] / 2 + gaps[1:] / 2
-    widths = jnp.where(spacing > 1.05 * widths, spacing, widths)
-    tables = jnp.stack([density, error]) / widths[None]
-    tables *= divide(1, areas(tables[0]).sum())
-    in_cells = areas(tables[0])
+    tables, in_cells = _per_unit_of_y(jnp.stack([density, error]), nodes, widths, cell)
     if settings.periodic:
         nodes, tables = _unrolled(nodes, tables, histogram.support)
         grid = nodes

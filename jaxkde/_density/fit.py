@@ -1,4 +1,7 @@
-"""From one variable's histogram to its bandwidth and curve, whatever the draws' shape."""
+"""The last two steps of a fit, from a histogram to a bandwidth and a curve.
+
+Neither depends on the shape of the draws.
+"""
 
 from typing import NamedTuple
 
@@ -19,6 +22,8 @@ from jaxkde._histogram import LEAST_ESS, Edges, Histogram
 
 
 class Fit(NamedTuple):
+    """The outcome of fitting one scalar: its bandwidth, its flags and, if wanted, its curve."""
+
     h: Array
     zeta: Array
     ess: Array
@@ -27,21 +32,27 @@ class Fit(NamedTuple):
     edges: Edges
     hidden: Hidden
     curve: Curve | None
-    gain: Array | None = None  # from gradients, if there were any
+    # the factor by which gradients cut the squared error, if any were used
+    gain: Array | None = None
 
 
 class Smoothed(NamedTuple):
+    """A fit whose width is chosen, and whose density is still on the cells, with no tails."""
+
     fit: Fit  # with no curve yet
     on_cells: CellDensity | None
     h_in_y: Array
     ess: Array  # for the curve as a whole
-    width_was_given: Array  # a constant then gets a curve too: the kernel itself
+    width_was_given: Array  # If so, constant draws get a curve too: the kernel itself.
 
 
 def _where_there_is_one(
     fit: Fit, histogram: Histogram, width_was_given: Array, periodic: bool
 ) -> Fit:
-    """The fit, blanked for a constant or unusable variable, of which its flags say nothing."""
+    """Blank the fit of a constant or unusable variable, and add the histogram's flags.
+
+    The fit's own flags mean nothing for such a variable, so all but `BAD_OPTION` are dropped.
+    """
     failed = has(histogram.status | fit.status, NO_ESTIMATE)
     constant = has(histogram.status, Status.CONSTANT)
     own_flags = jnp.where(failed | constant, fit.status & int(Status.BAD_OPTION), fit.status)
@@ -84,7 +95,10 @@ def smooth(
         hidden=analysis.dependence.hidden,
         curve=None,
     )
-    on_cells = form.on_cells(histogram, analysis, settings, width, ess) if settings.curve else None
+    on_cells = None
+    if settings.curve:
+        density, error = form.on_cells(histogram, analysis, settings, width, ess)
+        on_cells = CellDensity(density, error * analysis.dependence.allowance)
     whole_ess = lax.stop_gradient(analysis.ess)
     return Smoothed(fit, on_cells, in_y, whole_ess, jnp.asarray(width.given is not None))
 

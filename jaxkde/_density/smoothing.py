@@ -138,8 +138,8 @@ def plain_kde(
     # Linear binning has already smoothed by a variance of 1/6.
     h = jnp.sqrt(jnp.maximum(h, NARROWEST) ** 2 - 1 / 6)
     # A narrow kernel sees too few draws to fit a slope, so a wider one may be used for that.
-    reach = jnp.maximum(h, scale * ess**-0.2)
-    smoother = smoother.tilted(mass, reach, ess, steady_slope).conserving(mass, h)
+    slope_width = jnp.maximum(h, scale * ess**-0.2)
+    smoother = smoother.tilted(mass, slope_width, ess, steady_slope).conserving(mass, h)
     spectrum = rfft(smoother.extend(mass))
     kernels = smoother.kernel(jnp.stack([h, h / 2**0.5]))
     density, narrower = irfft(spectrum[None] * kernels)[:, : len(mass)]

@@ -18,6 +18,7 @@ from jaxkde._base import (
     has,
     matmul,
     outer,
+    root,
     stretch,
     sums,
 )
@@ -32,6 +33,8 @@ _PROFILE_PRIOR = 0.02  # of the variance: where there is less, too few draws tel
 _ANTITHETIC_DRAWS = 20  # n draws cannot show a zeta below this over n
 # Of all pairs of blocks: a chain that remembers more of the run is too short to show its variance.
 _MOST_REMEMBERED = 0.3
+# On 32 slow, shuffled walkers of 250 steps, 90% bands cover 82% with none, and 83% with one.
+_ALLOWED_SDS = 1.5
 
 
 class Hidden(NamedTuple):
@@ -47,11 +50,13 @@ def _gaussians(x: np.ndarray, centres: np.ndarray, width: Array) -> Array:
 
 
 def _frequencies(count: int) -> np.ndarray:
-    """Those of a coarse histogram, in radians for each of its cells, short of pi."""
+    """The frequencies of a coarse histogram, in radians for each of its cells, short of pi."""
     return np.pi * np.arange(count) / count
 
 
 class Dependence(NamedTuple):
+    """How much dependence inflates the variance of anything that is read off a histogram."""
+
     pooled: Array  # the coarse histogram
     residuals: Array | None  # (block, node): each block's departure from it
     window: Array | None  # (block, block): the pairs, along a chain, that Geyer's rule keeps
@@ -64,6 +69,7 @@ class Dependence(NamedTuple):
     short_run: Array | None = None
     unresolved: Array | bool = False  # whether the run is too short for the variance to be known
     cyclic: Array | bool = False  # whether a season was looked past
+    allowance: Array | float = 1.0  # the factor on a curve's error, for an uncertain variance
 
     def zeta(self, h: Array) -> Array:
         """The KDE's integrated variance over its value for independent draws, at one h or many."""
@@ -164,6 +170,16 @@ def _by_frequency(parts: Array) -> Array:
     return parts[::2] + parts[1::2]
 
 
+def _allowance(remembered: Array, pooled_in_time: Array) -> Array:
+    """The factor on a standard error whose variance was measured on a population as one chain.
+
+    That one chain gives the variance only about 1 / `remembered` degrees of freedom, so it is taken
+    some sds above its estimate.
+    """
+    one_sd = root(2 * lax.stop_gradient(jnp.minimum(remembered, 0.5)))
+    return jnp.where(pooled_in_time, jnp.sqrt(1 + _ALLOWED_SDS * one_sd), 1)
+
+
 def measure_dependence(histogram: Histogram, width: Array) -> Dependence:
     """Measure the long-run variance of a histogram at each of its frequencies.
 
@@ -201,4 +217,5 @@ def measure_dependence(histogram: Histogram, width: Array) -> Dependence:
         short_run=jnp.stack([short_run * hidden.repeated, if_independent]),
         unresolved=remembered > _MOST_REMEMBERED,
         cyclic=cyclic > 0.5,
+        allowance=_allowance(remembered, histogram.pooled_in_time),
     )

@@ -102,11 +102,12 @@ def _interaction(projection: Array, weights: Array, chains: int) -> Array:
 
 def zetas_in_any_dimension(z: Array, weights: Array, chains: int, h: Array) -> Array:
     """Zeta at each of the widths h, for whitened draws whose weights sum to 1."""
-    zetas = _along_chains(z, weights, chains, jnp.append(h, _REPEATS_ONLY))
+    zetas = _along_chains(z, weights, chains, h)
     z, weights = lax.stop_gradient((z, weights))
     direction = np.sqrt(np.arange(1, len(z) + 1))  # no two lattice points project alike
     projection = matmul((direction / np.linalg.norm(direction)).astype(z.dtype), z)
-    hidden = _repeats(projection, z[0], weights, explained=zetas[-1])
+    explained = _along_chains(z, weights, chains, jnp.full(1, _REPEATS_ONLY, z.dtype))[0]
+    hidden = _repeats(projection, z[0], weights, explained)
     if chains >= LEAST_WALKERS:
         hidden *= _interaction(projection, weights, chains)
-    return zetas[:-1] * hidden
+    return zetas * hidden

@@ -144,6 +144,39 @@ def _shared(runs: Sequence[Source], dtype: np.dtype, padded: bool) -> Values:
     return shared | {"repeats": shared["rows of chains"].repeats}
 
 
+def _from_host(
+    job: Job,
+    shared: Values,
+    options: Values,
+    by_run: list[Numbers],
+    origin: np.ndarray,
+    batch: Batch,
+) -> PyTree:
+    """Run a plain call, in which the host centres and pads each element as its turn comes."""
+    options = jax.tree.map(np.asarray, options)
+
+    def own(at: int | np.ndarray) -> Values:
+        draws = (_padded(cast(np.ndarray, values)[at], origin[at]) for values in by_run)
+        found = dict(zip(_RUNS, draws, strict=False))
+        return found | {name: option[at] for name, option in options.items()}
+
+    return map_on_host(job, shared, own, batch)
+
+
+def _in_one_program(
+    job: Job,
+    shared: Values,
+    options: Values,
+    by_run: list[Numbers],
+    origin: np.ndarray,
+    batch: Batch,
+) -> PyTree:
+    """Run on draws that are traced or must stay on their devices, all elements at once."""
+    shift = origin_total(origin)[:, None, None]
+    centred = ((v - shift if origin.any() else v).astype(origin.dtype) for v in by_run)
+    return map_in_one_program(job, shared, dict(zip(_RUNS, centred, strict=False)) | options, batch)
+
+
 def run_batch(
     job: Job, runs: Sequence[Source], support: Numbers, h: Numbers, exact: bool
 ) -> tuple[PyTree, np.ndarray]:
@@ -190,18 +223,6 @@ def run_batch(
                 readings.transpose(2, 0, 1).astype(dtype),
                 slopes.sound,
             )
-        if plain:
-            options = jax.tree.map(np.asarray, options)
-
-            def own(at: int | np.ndarray) -> Values:
-                draws = (_padded(cast(np.ndarray, values)[at], origin[at]) for values in by_run)
-                found = dict(zip(_RUNS, draws, strict=False))
-                return found | {name: option[at] for name, option in options.items()}
-
-            result = map_on_host(job, shared, own, batch)
-        else:
-            shift = origin_total(origin)[:, None, None]
-            centred = ((v - shift if origin.any() else v).astype(dtype) for v in by_run)
-            whole = dict(zip(_RUNS, centred, strict=False)) | options
-            result = map_in_one_program(job, shared, whole, batch)
+        route = _from_host if plain else _in_one_program
+        result = route(job, shared, options, by_run, origin, batch)
     return result, origin.reshape(*batch.shape, 2)

@@ -59,13 +59,13 @@ def _posterior(prior: Array, rise: Array, variance: Array) -> tuple[Array, Array
     scaled = jnp.where(np.eye(BINS, dtype=bool), 1, of_rises * outer(unit, unit))
     columns = jnp.column_stack([rise, with_rises]) * unit[:, None]
     solved, diagonal = small_whiten(scaled, columns, _UNRESOLVED / 2)
-    white, reach = solved[:, 0], solved[:, 1:]
+    white, with_edges = solved[:, 0], solved[:, 1:]
     log_volume = jnp.log(diagonal / jnp.where(seen, unit, 1)).sum()
     likelihood = jnp.nan_to_num(-matmul(white, white) / 2 - log_volume, nan=-np.inf)
     return (
         likelihood,
-        jnp.nan_to_num(matmul(white, reach)),
-        jnp.nan_to_num(jnp.diag(prior) - column_sums(reach**2)),
+        jnp.nan_to_num(matmul(white, with_edges)),
+        jnp.nan_to_num(jnp.diag(prior) - column_sums(with_edges**2)),
     )
 
 

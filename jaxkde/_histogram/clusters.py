@@ -9,15 +9,15 @@ from jax import Array, lax
 
 from jaxkde._base import IQR_PER_SD, ahead, take
 
-# The number of evenly spaced quantiles, here called knots, that a grid is laid out from.
-KNOTS = 129
+# The number of evenly spaced quantiles that a grid is laid out from.
+QUANTILES = 129
 MAX_CORES = 6
-KNOT_INDEX = np.arange(KNOTS, dtype=np.int32)
+QUANTILE_INDEX = np.arange(QUANTILES, dtype=np.int32)
 NORMAL_PEAK = 0.4  # the height of a standard normal density
 _GAP_OVER_SHARPNESS = 10  # A gap between clusters is this many times the finest scale in the draws.
 _GAP_OVER_NEIGHBOUR = 3  # It is also this many times the interval on one side of it.
 # Beside a very narrow mode, an interval inside a broad mode could pass both tests by chance. So a
-# gap must also be 12 times the shortest interval within 8 knots, which chance does not reach.
+# gap must also be 12 times the shortest interval within 8 quantiles, which chance does not reach.
 _GAP_OVER_NEARBY, _NEARBY = 12, 8
 _PEAK_SHARE = 6  # a peak is the shortest stretch that holds one in this many of a cluster's draws
 
@@ -25,7 +25,7 @@ _PEAK_SHARE = 6  # a peak is the shortest stretch that holds one in this many of
 class Clusters(NamedTuple):
     """The place and the scales of each cluster of draws.
 
-    Each field has `MAX_CORES` entries. The unused ones come last, and repeat the last knot.
+    Each field has `MAX_CORES` entries. The unused ones come last, and repeat the last quantile.
     """
 
     used: Array
@@ -48,12 +48,12 @@ def _shortest_nearby(widths: Array) -> Array:
     return shortest
 
 
-def _edges(knots: Array, finest: Array) -> Array:
-    """Split the knots at the widest gaps.
+def _splits(quantiles: Array, finest: Array) -> Array:
+    """Split the quantiles at the widest gaps.
 
-    Returns the index of each cluster's first knot, and then the number of knots.
+    Returns the index of each cluster's first quantile, and then the number of quantiles.
     """
-    widths = knots[1:] - knots[:-1]
+    widths = quantiles[1:] - quantiles[:-1]
     padded = jnp.pad(widths, 1, constant_values=np.inf)
     before, after = padded[:-2], padded[2:]
     is_gap = (
@@ -64,41 +64,41 @@ def _edges(knots: Array, finest: Array) -> Array:
         & (widths >= after)
     )
     widest, where = lax.top_k(jnp.where(is_gap, widths, 0), MAX_CORES - 1)
-    inner = lax.sort(jnp.where(widest > 0, where + 1, KNOTS), is_stable=False)
-    return jnp.concatenate([KNOT_INDEX[:1], inner, KNOT_INDEX[-1:] + 1]).astype(jnp.int32)
+    inner = lax.sort(jnp.where(widest > 0, where + 1, QUANTILES), is_stable=False)
+    return jnp.concatenate([QUANTILE_INDEX[:1], inner, QUANTILE_INDEX[-1:] + 1]).astype(jnp.int32)
 
 
-def _describe(knots: Array, begin: Array, stop: Array) -> Clusters:
-    """Measure the cluster that runs from knot `begin` to just before knot `stop`."""
+def _describe(quantiles: Array, begin: Array, stop: Array) -> Clusters:
+    """Measure the cluster that runs from quantile `begin` to just before quantile `stop`."""
     span = jnp.maximum(stop - begin - 1, 0)
     picks = jnp.stack([begin, begin + span // 4, begin + span - span // 4, begin + span])
-    first, lower, upper, last = take(knots, jnp.clip(picks, 1, KNOTS - 2))
+    first, lower, upper, last = take(quantiles, jnp.clip(picks, 1, QUANTILES - 2))
     window = jnp.maximum(span // _PEAK_SHARE, 1)
-    inside = (begin <= KNOT_INDEX) & (begin + span - window >= KNOT_INDEX)
-    widths = jnp.where(inside, ahead(knots, window) - knots, np.inf)
+    inside = (begin <= QUANTILE_INDEX) & (begin + span - window >= QUANTILE_INDEX)
+    widths = jnp.where(inside, ahead(quantiles, window) - quantiles, np.inf)
     densest = widths.argmin()
     shortest = take(widths, densest)
     measured = (span > 0) & (shortest > 0)
-    windows = (span / window).astype(knots.dtype)
+    windows = (span / window).astype(quantiles.dtype)
     return Clusters(
         used=stop > begin,
         first=first,
         last=last,
-        peak=jnp.where(measured, take(knots, densest) + shortest / 2, (first + last) / 2),
+        peak=jnp.where(measured, take(quantiles, densest) + shortest / 2, (first + last) / 2),
         sharpness=jnp.where(measured, NORMAL_PEAK * shortest * windows, 0),
         spread=jnp.where(measured, (upper - lower) / IQR_PER_SD, (last - first) / 4),
     )
 
 
-def find_clusters(knots: Array, finest: Array, step: Array, fallback: Array) -> Clusters:
-    """Split the draws into clusters at wide gaps, given their `KNOTS` quantiles.
+def find_clusters(quantiles: Array, finest: Array, step: Array, fallback: Array) -> Clusters:
+    """Split the draws into clusters at wide gaps, given their evenly spaced quantiles.
 
     No cluster is taken to be sharper than `finest`, or than the `step` of discrete draws.
     `fallback` is the spread to use if every cluster is a single point.
     """
     finest = jnp.maximum(finest, step)
-    edges = _edges(knots, finest)
-    found = jax.vmap(_describe, (None, 0, 0))(knots, edges[:-1], edges[1:])
+    splits = _splits(quantiles, finest)
+    found = jax.vmap(_describe, (None, 0, 0))(quantiles, splits[:-1], splits[1:])
     # Ties can shrink the quartiles, or a whole cluster, to a point.
     widest = found.spread.max()
     spread = jnp.where(found.spread > 0, found.spread, jnp.where(widest > 0, widest, fallback))

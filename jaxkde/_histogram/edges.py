@@ -58,6 +58,18 @@ def _gap_to_usual_bound(histogram: Histogram, distances: Array, ess: Array) -> A
     return jnp.where(meets & (ess > _LEAST_ESS_IF_USUAL), gap, np.inf)
 
 
+def _distances_from_ends(histogram: Histogram, p: Array) -> tuple[Array, Array]:
+    """How far in from each extreme draw the quantiles p lie, and a cell's width at the first."""
+    near_ends = quantile_cells(histogram.mass, jnp.append(p, 1 - p)).reshape(2, -1)
+    x = histogram.coordinate.inverse(histogram.grid.nodes(histogram.cells)[0])
+    node = jnp.clip(near_ends.astype(jnp.int32), 0, histogram.cells - 1)
+    left, right = take(x, jnp.stack([node, node + 1]))
+    distances = abs(
+        left + (right - left) * (near_ends - node.astype(x.dtype)) - histogram.extremes[:, None]
+    )
+    return distances, (right - left)[:, 0]
+
+
 def undeclared_edges(histogram: Histogram, ess: Array, periodic: bool) -> tuple[Edges, Array]:
     """Find the ends at which the draws stop abruptly, though no bound was declared.
 
@@ -66,15 +78,8 @@ def undeclared_edges(histogram: Histogram, ess: Array, periodic: bool) -> tuple[
     histogram, ess = lax.stop_gradient((histogram, jnp.minimum(ess, histogram.size)))
     coordinate, dtype = histogram.coordinate, ess.dtype
     p = jnp.append(_PROBABILITIES.astype(dtype), jnp.minimum(_NEAR_DRAWS.astype(dtype) / ess, 0.5))
-    near_ends = quantile_cells(histogram.mass, jnp.append(p, 1 - p)).reshape(2, -1)
-    x = coordinate.inverse(histogram.grid.nodes(histogram.cells)[0])
-    node = jnp.clip(near_ends.astype(jnp.int32), 0, histogram.cells - 1)
-    left, right = take(x, jnp.stack([node, node + 1]))
-    distances = abs(
-        left + (right - left) * (near_ends - node.astype(x.dtype)) - histogram.extremes[:, None]
-    )
+    distances, cell = _distances_from_ends(histogram, p)
     # A spike is too sharp for the cells to show its quantiles apart.
-    cell = (right - left)[:, 0]
     spike = distances[:, 0] < 1.5 * cell
     gap = _gap_to_usual_bound(histogram, distances, ess)
 

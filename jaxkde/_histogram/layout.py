@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxkde._base import IQR_PER_SD, computed_once, divide, sums
-from jaxkde._histogram.clusters import KNOTS, Clusters, find_clusters
+from jaxkde._histogram.clusters import QUANTILES, Clusters, find_clusters
 from jaxkde._histogram.grid import CELLS, MAX_RATIO, Grid
 
 # The kind of kernel that a grid must serve, which decides where its cells must be even. Under
@@ -47,10 +47,10 @@ class _Cores(NamedTuple):
         return jnp.append(self.low, upper[:-1]), upper
 
 
-def _for_reach(found: Clusters, knots: Array, reach: Reach) -> Clusters:
+def _for_reach(found: Clusters, quantiles: Array, reach: Reach) -> Clusters:
     """Widen the clusters' scales to those that this kind of kernel can resolve."""
     if reach == "global":
-        overall = (knots[3 * KNOTS // 4] - knots[KNOTS // 4]) / IQR_PER_SD
+        overall = (quantiles[3 * QUANTILES // 4] - quantiles[QUANTILES // 4]) / IQR_PER_SD
         found = found._replace(spread=jnp.maximum(found.spread, overall))
     if reach != "local":
         found = found._replace(sharpness=jnp.maximum(found.sharpness, found.spread / 2))
@@ -89,13 +89,13 @@ def _e_folds(distance: Array, softness: Array | float) -> Array:
     return jnp.log1p(jnp.minimum(distance / softness, MAX_RATIO))
 
 
-def _softness(cores: _Cores, tails: Array, unit: Array, knots: Array) -> Array:
+def _softness(cores: _Cores, tails: Array, unit: Array, quantiles: Array) -> Array:
     """Choose how slowly cells widen away from a core, so that the tails get their share of cells.
 
     The result is the distance over which they double, in units of `unit`.
     """
-    covered = (knots[None] >= cores.start[:, None]) & (knots[None] <= cores.end[:, None])
-    stray = 1 - sums(covered.any(axis=0))[0].astype(knots.dtype) / KNOTS
+    covered = (quantiles[None] >= cores.start[:, None]) & (quantiles[None] <= cores.end[:, None])
+    stray = 1 - sums(covered.any(axis=0))[0].astype(quantiles.dtype) / QUANTILES
     share = ((cores.end - cores.start) / unit).sum() * (_TAIL_SHARE + _TAIL_SHARE_PER_MASS * stray)
     folds = _e_folds(tails / unit[None], _TYPICAL_SOFTNESS).sum()
     return jnp.minimum(_MOST_SOFTNESS, divide(share, folds, _MOST_SOFTNESS))
@@ -130,7 +130,7 @@ def _deal_cells(cores: _Cores, unit: Array, softness: Array, support: Array, cel
 
 
 def lay_out(
-    knots: Array,
+    quantiles: Array,
     extremes: Array,
     support: Array,
     *,
@@ -145,7 +145,7 @@ def lay_out(
     """Place a grid over draws with the given quantiles.
 
     Args:
-        knots: `KNOTS` evenly spaced quantiles of a sample of the draws.
+        quantiles: `QUANTILES` evenly spaced quantiles of a sample of the draws.
         extremes: the least and the greatest value to cover.
         support: the grid never passes these.
         size: the number of draws; more draws mean narrower kernels and margins.
@@ -158,7 +158,7 @@ def lay_out(
     """
     whole = extremes[1] - extremes[0]
     fallback = jnp.where(whole > 0, whole / 4, jnp.where(room > 0, room, 1))
-    found = _for_reach(find_clusters(knots, finest, step, fallback), knots, reach)
+    found = _for_reach(find_clusters(quantiles, finest, step, fallback), quantiles, reach)
     margin = found.spread * jnp.minimum(_MOST_MARGIN, _MARGIN * (1000 / size) ** 0.2)
     margin = computed_once(jnp.maximum(margin, jnp.maximum(room, _MARGIN_STEPS * step)))
     low, high = support if fill else computed_once(_ends(found, margin, extremes, support))
@@ -167,4 +167,4 @@ def lay_out(
     # Each core gets as many cells as any other, unless all must have the same width.
     length = cores.end - cores.start
     unit = jnp.where((length > 0) & (reach == "local"), length, length.sum())
-    return _deal_cells(cores, unit, _softness(cores, tails, unit, knots), support, cells)
+    return _deal_cells(cores, unit, _softness(cores, tails, unit, quantiles), support, cells)

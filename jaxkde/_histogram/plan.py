@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxkde._base import FAR, Status, computed_once, divide, flag, golden_jitter, masked_mean
 from jaxkde._execution import stage
-from jaxkde._histogram.clusters import KNOTS
+from jaxkde._histogram.clusters import QUANTILES
 from jaxkde._histogram.coordinate import Coordinate
 from jaxkde._histogram.grid import Grid
 from jaxkde._histogram.layout import Reach, lay_out
@@ -32,10 +32,10 @@ class Plan(NamedTuple):
     status: Array
 
 
-def _origin(knots: Array) -> Array:
+def _origin(quantiles: Array) -> Array:
     """The median of draws that are far from 0, and otherwise 0."""
-    middle = knots[KNOTS // 2]
-    return jnp.where(abs(middle) > FAR * (knots[-2] - knots[1]) / 4, middle, 0)
+    middle = quantiles[QUANTILES // 2]
+    return jnp.where(abs(middle) > FAR * (quantiles[-2] - quantiles[1]) / 4, middle, 0)
 
 
 @jax.custom_jvp
@@ -57,12 +57,12 @@ def _following_jvp(primals: tuple[Grid, Array], tangents: tuple[Grid, Array]) ->
     return grid, still._replace(extent=extent, start=start, end=end, cell=stretch * grid.cell)
 
 
-def _anchors(sample: Array, knots: Array, ends: Array, pinned: Array) -> Array:
+def _anchors(sample: Array, quantiles: Array, ends: Array, pinned: Array) -> Array:
     """The two points that the grid follows under `grad`.
 
     Each is the trimmed mean of half of the sample, or the bound if the grid is pinned to it.
     """
-    low, middle, high = knots[4], knots[KNOTS // 2], knots[-5]
+    low, middle, high = quantiles[4], quantiles[QUANTILES // 2], quantiles[-5]
     halves = (sample >= low) & (sample <= middle), (sample >= middle) & (sample <= high)
     return jnp.where(pinned, ends, jnp.stack([masked_mean(sample, half) for half in halves]))
 
@@ -70,7 +70,7 @@ def _anchors(sample: Array, knots: Array, ends: Array, pinned: Array) -> Array:
 def _sample_flags(probe: Probe, sample: Sample, discrete: Array) -> Array:
     """The flags of the probe and its sample; only `CONSTANT` if the draws never vary."""
     low, high = probe.extremes
-    shape = probe.status | sample.flags(sample.knots(), discrete)
+    shape = probe.status | sample.flags(sample.quantiles(), discrete)
     return jnp.where(low < high, shape, flag(low == high, Status.CONSTANT))
 
 
@@ -111,11 +111,11 @@ def plan_in(
         covered = lax.stop_gradient(coordinate.range_in_y(extremes))
         window = coordinate.support_in_y(window)
         sample = Sample.of(lax.stop_gradient(values), *covered)
-    knots, linear = sample.knots(), coordinate.is_linear
-    origin = jnp.where(linear & (not periodic), _origin(knots), 0)
+    quantiles, linear = sample.quantiles(), coordinate.is_linear
+    origin = jnp.where(linear & (not periodic), _origin(quantiles), 0)
     step = jnp.where(linear, step, 0)
     grid = lay_out(
-        knots - origin,
+        quantiles - origin,
         covered - origin,
         lax.stop_gradient(window) - origin,
         size=probe.rows,
@@ -126,7 +126,9 @@ def plan_in(
         cells=cells,
         fill=periodic,
     )
-    grid = _following(grid, _anchors(values - origin, knots - origin, window - origin, grid.walls))
+    grid = _following(
+        grid, _anchors(values - origin, quantiles - origin, window - origin, grid.walls)
+    )
     representable = grid.representable() & coordinate.can_hold(extremes, grid.cell.min())
     status |= flag(~representable, Status.COARSE_GRID)
     return Plan(

@@ -108,7 +108,7 @@ def _centred_on_circle(sample: Array, period: Array) -> tuple[Array, Array]:
     """Wrap angles into the turn that is centred on their circular mean. Also return that turn."""
     present = ~jnp.isnan(sample)
     angles = jnp.where(present, sample, 0)
-    window = turn_around(circular_mean(angles, present, period), period)
+    window = turn_around(circular_mean(angles.ravel(), present.ravel(), period), period)
     return jnp.where(present, wrap(angles, *window), np.nan), window
 
 

@@ -7,17 +7,17 @@ import numpy as np
 from jax import Array
 
 from jaxkde._base import IQR_PER_SD, Status, ahead, divide, flag, sorted_where, sums, take
-from jaxkde._histogram.clusters import KNOT_INDEX, KNOTS, NORMAL_PEAK
+from jaxkde._histogram.clusters import NORMAL_PEAK, QUANTILE_INDEX, QUANTILES
 
-# Rounding ranks towards the middle makes the knots of -x mirror those of x.
-_INWARD = np.int32(KNOTS // 2) - (KNOT_INDEX >= KNOTS // 2)
+# Rounding ranks towards the middle makes the quantiles of -x mirror those of x.
+_INWARD = np.int32(QUANTILES // 2) - (QUANTILE_INDEX >= QUANTILES // 2)
 _LARGEST_INTEGER = 2**22  # Above this, a float32 is nearly always a whole number.
 _COARSE_STEP = 0.08  # A curve would show a step of more than this share of the spread.
 # Two gaps are even if they are within this share of each other. That holds for 5% of pairs by
 # chance, and for most on a lattice.
 _EVEN = 0.1
 _TENFOLD = 9  # a factor of ten, with an allowance for rounding
-_POINT_MASS = KNOTS // 5  # A value that spans this many knots is a point mass.
+_POINT_MASS = QUANTILES // 5  # A value that spans this many quantiles is a point mass.
 
 
 class Sample(NamedTuple):
@@ -37,10 +37,10 @@ class Sample(NamedTuple):
     def gaps(self) -> Array:
         return self.ordered[1:] - self.ordered[:-1]
 
-    def knots(self) -> Array:
-        """`KNOTS` evenly spaced quantiles."""
+    def quantiles(self) -> Array:
+        """`QUANTILES` evenly spaced quantiles."""
         final = jnp.maximum(self.size - 1, 0)
-        return take(self.ordered, (KNOT_INDEX * final + _INWARD) // (KNOTS - 1))
+        return take(self.ordered, (QUANTILE_INDEX * final + _INWARD) // (QUANTILES - 1))
 
     def typical_gap(self) -> Array:
         """The geometric mean of the gaps between distinct values: the step of discrete draws."""
@@ -88,9 +88,9 @@ class Sample(NamedTuple):
         shortest = jnp.nanmin(ahead(distinct, window) - distinct)
         return NORMAL_PEAK * shortest * (count / jnp.maximum(window, 1)).astype(shortest.dtype)
 
-    def flags(self, knots: Array, discrete: Array) -> Array:
+    def flags(self, quantiles: Array, discrete: Array) -> Array:
         """Raise `DISCRETE` or `POINT_MASS` where the sample shows them."""
-        iqr = knots[3 * KNOTS // 4] - knots[KNOTS // 4]
-        tied = (knots[_POINT_MASS:] == knots[:-_POINT_MASS]).any() & (self.size >= 10)
+        iqr = quantiles[3 * QUANTILES // 4] - quantiles[QUANTILES // 4]
+        tied = (quantiles[_POINT_MASS:] == quantiles[:-_POINT_MASS]).any() & (self.size >= 10)
         point_mass = (tied & ~discrete) | (iqr == 0)
         return flag(discrete, Status.DISCRETE) | flag(point_mass, Status.POINT_MASS)

@@ -198,7 +198,7 @@ def named_leaves(tree: PyTree) -> dict[str, PyTree]:
     return {path_name(path): leaf for path, leaf in jax.tree.flatten_with_path(tree)[0]}
 
 
-def sorted_ranges(
+def bounds_and_periods(
     ranges: Iterable[tuple[str, object, object, bool]],
 ) -> tuple[dict[str, Interval], dict[str, Interval]]:
     """Sort `(name, low, high, periodic)` entries into a dict of bounds and a dict of periods.

@@ -240,6 +240,20 @@ def _on_all_rows(found: _Candidate, data: Training) -> Mixture:
     return _with_safety(mixture, data, found.components)
 
 
+def _sample_for_choosing(
+    plain: Chart, y: Array, weights: Array, rows: Rows
+) -> tuple[_Sampled, Array]:
+    """The sampled rows on which the mixture's size is chosen, and the run's effective size."""
+    picked = lax.stop_gradient(take(y, rows.sampled))
+    present = jnp.where(take(weights, rows.sampled) > 0, rows.sampled_weights, 0)
+    in_block = take(rows.blocks(y), rows.sampled)[None] == np.arange(TIME_BLOCKS)[:, None]
+    blocks, share = in_block.astype(y.dtype), divide(present, present.sum())
+    z = _standardised(plain, picked)[0]
+    ess = lax.stop_gradient(_effective_size(z, share, blocks, rows, plain.varies))
+    folds = take(rows.fold, rows.sampled)
+    return _Sampled(picked, share, folds, blocks, jnp.minimum(ess, SAMPLED_ROWS)), ess
+
+
 @stage(hot_loop=True, lengthy=True)
 def fit_joint(x: Array, outlines: Outline, rows: Rows) -> JointFit:
     """Fit and check the joint density of many scalars.
@@ -252,42 +266,28 @@ def fit_joint(x: Array, outlines: Outline, rows: Rows) -> JointFit:
     """
     charts = jax.vmap(bare_chart)(outlines)
     weights = jnp.where(jax.vmap(Chart.allows, (0, 1))(charts, x).all(axis=0), rows.weights, 0)
+    share = divide(weights, weights.sum())
     jitter = jax.vmap(own_jitter, 2, 2)(rows.by_chain(x)).reshape(x.shape)
-    y, share = (
-        jax.vmap(Chart.unbounded, (0, 1, 1), 1)(charts, x, jitter),
-        divide(weights, weights.sum()),
-    )
+    y = jax.vmap(Chart.unbounded, (0, 1, 1), 1)(charts, x, jitter)
     plain = jax.vmap(plain_chart, (0, 1, None))(charts, y, share)
 
-    fixed, picked_y = lax.stop_gradient((plain, take(y, rows.sampled)))
-    present = jnp.where(take(weights, rows.sampled) > 0, rows.sampled_weights, 0)
-    blocks = (take(rows.blocks(y), rows.sampled)[None] == np.arange(TIME_BLOCKS)[:, None]).astype(
-        x.dtype
-    )
-    even = divide(present, present.sum())
-    ess = lax.stop_gradient(
-        _effective_size(_standardised(fixed, picked_y)[0], even, blocks, rows, plain.varies)
-    )
-    sampled = _Sampled(
-        picked_y, even, take(rows.fold, rows.sampled), blocks, jnp.minimum(ess, SAMPLED_ROWS)
-    )
-    shaped, mask, found = _choose(fixed, sampled)
-
+    sampled, ess = _sample_for_choosing(lax.stop_gradient(plain), y, weights, rows)
+    shaped, mask, found = _choose(lax.stop_gradient(plain), sampled)
     charts = _mixed(mask, shaped, plain)
+
     # The chosen mixture describes the whitened sample, so all rows get that same whitening.
     folds = _folds(lax.stop_gradient(charts), sampled)[0]
     z = _standardised(charts, y)[0]
     data = folds._replace(z=whitened(jnp.zeros_like(z[0]), folds.colour, z), share=share, ess=ess)
     mixture = coloured(_on_all_rows(found, data), data)
 
-    fitted, checked = lax.stop_gradient(
-        (mixture, data._replace(z=take(z, rows.sampled), share=even, ess=sampled.ess))
-    )
+    on_sample = data._replace(z=take(z, rows.sampled), share=sampled.share, ess=sampled.ess)
+    fitted, checked = lax.stop_gradient((mixture, on_sample))
     by_fold = jax.vmap(coloured, (0, None))(found.mixtures, folds)
     poor = (
         misshapen(fitted, checked)
         | overfitted(found.optimism, charts.varies)
-        | margins_miss(by_fold, sampled.fold, checked, blocks)
+        | margins_miss(by_fold, sampled.fold, checked, sampled.blocks)
         | ~jnp.isfinite(fitted.factors.sum() + fitted.means.sum() + fitted.log_weights.sum())
     )
     status = (

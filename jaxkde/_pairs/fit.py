@@ -87,6 +87,29 @@ def _log_heights(copula: Copula, axes: tuple[Axis, Axis], z: Sequence[Array]) ->
     return lax.stop_gradient(logs)
 
 
+def _masses_and_margins(
+    surface: Array, frame: Frame, leader: Axis, follower: Axis
+) -> tuple[Array, tuple[Margin, Margin], tuple[Array, Array]]:
+    """A surface's mass at each node, its two margins, and the nodes' places on the two axes."""
+    i, j = jnp.meshgrid(*[even_steps(NODES, NODES - 1, surface.dtype)] * 2, indexing="ij")
+    one, zero = jnp.ones_like(i), jnp.zeros_like(i)
+    (z1, z2), (z1_by_i, z2_by_i) = jax.jvp(frame.from_nodes, (i, j), (one, zero))
+    z2_by_j = jax.jvp(frame.from_nodes, (i, j), (zero, one))[1][1]
+
+    areas = node_areas(surface.dtype)
+    mass = jnp.where((abs(z1 - 0.5) < 0.501) & (abs(z2 - 0.5) < 0.501), surface * areas, 0)
+    mass = _balanced(_balanced(divide(mass, mass.sum(), 1 / NODES**2), z1, leader), z2, follower)
+    mass /= mass.sum()
+
+    # Half of an end node's tent lies beyond the grid, so its whole tent has twice its mass.
+    lengths = 2 * areas[0]
+    margins = (
+        _margin(leader, z1[:, 0], z1_by_i[:, 0], mass.sum(axis=1) / lengths),
+        _margin(follower, z2, jnp.maximum(abs(z2_by_i), z2_by_j), mass / lengths[None]),
+    )
+    return mass, margins, (z1.ravel(), z2.ravel())
+
+
 @stage("periodic", hot_loop=True)
 def fit_copula(
     plane: Plane,
@@ -109,31 +132,14 @@ def fit_copula(
         periodic: whether either variable may be an angle.
     """
     surface, ess = smooth_plane(plane, frame, periodic)
-    i, j = jnp.meshgrid(*[even_steps(NODES, NODES - 1, surface.dtype)] * 2, indexing="ij")
-    one, zero = jnp.ones_like(i), jnp.zeros_like(i)
-    (z1, z2), (z1_by_i, z2_by_i) = jax.jvp(frame.from_nodes, (i, j), (one, zero))
-    z2_by_j = jax.jvp(frame.from_nodes, (i, j), (zero, one))[1][1]
+    axes = frame.ordered(first, second)
+    mass, margins, at_nodes = _masses_and_margins(surface, frame, *axes)
+    margins, at_draws, weights = _settled(margins, axes, frame, weights)
+    copula = Copula(frame, mass / node_areas(mass.dtype), margins, ess, status)
 
-    leader, follower = frame.ordered(first, second)
-    areas = node_areas(surface.dtype)
-    mass = jnp.where((abs(z1 - 0.5) < 0.501) & (abs(z2 - 0.5) < 0.501), surface * areas, 0)
-    mass = _balanced(_balanced(divide(mass, mass.sum(), 1 / NODES**2), z1, leader), z2, follower)
-    mass /= mass.sum()
-    # Half of an end node's tent lies beyond the grid, so its whole tent has twice its mass.
-    lengths = 2 * areas[0]
-    margins = (
-        _margin(leader, z1[:, 0], z1_by_i[:, 0], mass.sum(axis=1) / lengths),
-        _margin(follower, z2, jnp.maximum(abs(z2_by_i), z2_by_j), mass / lengths[None]),
-    )
-    margins, at_draws, weights = _settled(margins, (leader, follower), frame, weights)
-    copula = Copula(frame, mass / areas, margins, ess, status)
-    fixed, at_draws = lax.stop_gradient((copula, at_draws))
-    heights = (
-        _log_heights(fixed, (leader, follower), z) for z in (at_draws, (z1.ravel(), z2.ravel()))
-    )
-    calibration, poor = check_coverage(
-        next(heights), weights, next(heights), lax.stop_gradient(mass).ravel(), ess
-    )
+    fixed, at_draws, mass = lax.stop_gradient((copula, at_draws, mass))
+    of_draws, of_nodes = (_log_heights(fixed, axes, z) for z in (at_draws, at_nodes))
+    calibration, poor = check_coverage(of_draws, weights, of_nodes, mass.ravel(), ess)
     status |= flag(poor & ~has(status, Status.COLLINEAR), Status.POOR_FIT)
     status |= flag(~(plane.size > 0), Status.NO_DRAWS)
     status |= flag((ess < LEAST_ESS) & (plane.size > 0), Status.LOW_ESS)

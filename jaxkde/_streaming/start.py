@@ -40,9 +40,9 @@ class StreamLayout(NamedTuple):
 def _limits(coordinate: Coordinate, probe: Probe, support: Array, headroom: Array) -> Array:
     """The range of x that a stream will count."""
     low, high = coordinate.forward(probe.extremes)
-    reach = headroom * jnp.where(high > low, high - low, jnp.maximum(jnp.abs(low), 1))
-    reach = jnp.where(coordinate.logged.any(), jnp.minimum(reach, _MOST_E_FOLDS), reach)
-    limits = jnp.clip(coordinate.inverse(jnp.stack([low - reach, high + reach])), *support)
+    margin = headroom * jnp.where(high > low, high - low, jnp.maximum(jnp.abs(low), 1))
+    margin = jnp.where(coordinate.logged.any(), jnp.minimum(margin, _MOST_E_FOLDS), margin)
+    limits = jnp.clip(coordinate.inverse(jnp.stack([low - margin, high + margin])), *support)
     return jnp.where(coordinate.at_pole(support), coordinate.poles, limits)
 
 

@@ -1,11 +1,23 @@
 """Awkward draws: the right answer or a clear reason, for every method, in and out of jit."""
 
+import itertools
 from functools import cache
 
 import jax
 import numpy as np
 import pytest
-from helpers import METHODS, SHAPE, approx, ar1, area, element, flags, metropolis, quiet_kde
+from helpers import (
+    METHODS,
+    SHAPE,
+    approx,
+    ar1,
+    area,
+    element,
+    flags,
+    metropolis,
+    quiet_kde,
+    slow_but_for,
+)
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
@@ -64,7 +76,12 @@ def _fitted(method, jit):
     return {name: element(_batches(jit)[method], i) for i, name in enumerate(CASES)}
 
 
-@pytest.fixture(params=[(m, jit) for m in METHODS for jit in (False, True)], ids=str)
+@pytest.fixture(
+    params=slow_but_for(
+        [(m, False) for m in METHODS], list(itertools.product(METHODS, (False, True)))
+    ),
+    ids=str,
+)
 def fits(request):
     return _fitted(*request.param)
 
@@ -130,10 +147,10 @@ def test_a_handful_of_draws_is_flagged(fits):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_other_variables_are_unaffected(method):
+@pytest.mark.parametrize("jit", slow_but_for([False], [False, True]))
+def test_other_variables_are_unaffected(method, jit):
     alone = jaxkde.kde(CASES["z"], bandwidth=method)
-    for jit in (False, True):
-        assert _fitted(method, jit)["z"].h == approx(alone.h, rel=2e-3)
+    assert _fitted(method, jit)["z"].h == approx(alone.h, rel=2e-3)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -20,6 +20,7 @@ def share_within(draws, interval):
 
 @pytest.mark.parametrize("rho", [0.9, 0.98])
 @pytest.mark.parametrize("law", [stats.uniform(), stats.beta(2, 1), stats.norm()])
+@pytest.mark.slow
 def test_no_bump_rises_beyond_the_draws(rng, law, rho):
     draws = shapes.chains(law, rng, rho)
     density = quiet_kde(draws, bounds=(None, None))

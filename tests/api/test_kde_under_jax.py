@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import slow
-from helpers import METHODS, SHAPE, approx, ar1, metropolis, quiet_kde
+from helpers import METHODS, SHAPE, approx, ar1, metropolis, quiet_kde, slow_but_for
 
 import jaxkde
 
@@ -79,6 +79,7 @@ def test_gradients_agree_with_differences(rng, method, bent):
         assert (jacobian * direction).sum(axis=(1, 2)) == approx(expected, rel=error, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_defaults_derivative_is_that_of_the_true_density(rng):
     """Draws that move by e v(x) change their density by -e (v f)'."""
     draws = rng.normal(size=SHAPE).astype(np.float32)
@@ -113,7 +114,7 @@ def test_nothing_compiles_twice(rng):
     assert compiled(rng.normal(size=(4, 40_001))) == []
 
 
-@pytest.mark.parametrize("method", [*METHODS, 0.3])
+@pytest.mark.parametrize("method", slow_but_for(["adaptive"], [*METHODS, 0.3]))
 def test_lowering_for_accelerators(method):
     def job(draws, weights):
         options = {"weights": weights, "bounds": (0, None)}

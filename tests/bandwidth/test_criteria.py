@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 import slow
-from helpers import PAPER, approx, ar1
+from helpers import PAPER, approx, ar1, slow_but_for
 
 import jaxkde
 
@@ -28,7 +28,7 @@ def precision(request):
         yield np.float64 if request.param else np.float32
 
 
-@pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.parametrize("name", slow_but_for(["metropolis_lognormal_4_chains"], EXPECTED))
 @pytest.mark.parametrize("method", PAPER)
 def test_bandwidths_match_the_reference(name, method, precision):
     h = jaxkde.select_bandwidth(chains(name), method, exact=True).h
@@ -38,7 +38,7 @@ def test_bandwidths_match_the_reference(name, method, precision):
         assert h == approx(EXPECTED[name]["R 4.2.2"][in_r], rel=0.005)
 
 
-@pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.parametrize("name", slow_but_for(["metropolis_lognormal_4_chains"], EXPECTED))
 def test_quantities_match_the_reference(name, precision):
     draws, at = chains(name), EXPECTED[name]["at"]
     assert jaxkde.autocorr_time(draws) == approx(EXPECTED[name]["autocorr_time"], rel=0.005)

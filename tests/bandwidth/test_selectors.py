@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import pytest
 import slow
 from helpers import SHAPE, approx, ar1, flags, metropolis, quiet_kde
 from scipy import stats
@@ -40,6 +41,7 @@ def test_the_papers_weak_cases_are_flagged(rng):
     assert Status.AT_EDGE in flags(quiet_kde([0.1, 0.5, 0.8, 1.3, 1.6], bandwidth="bcv"))
 
 
+@pytest.mark.slow
 def test_a_small_study_agrees_with_table_1(tmp_path, capsys):
     assert main(["study", "--replicates", "10", "--csv", str(tmp_path / "table.csv")]) == 0
     assert "0.338 (0.009)" in capsys.readouterr().out

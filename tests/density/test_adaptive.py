@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import slow_adaptive
-from helpers import SHAPE, approx, metropolis, quiet_kde
+from helpers import SHAPE, approx, metropolis, quiet_kde, slow_but_for
 from scipy import stats
 
 import jaxkde
@@ -38,7 +38,7 @@ def on_cells(values, support):
     return histogram, jnp.stack(zetas), local, adaptive_density(histogram, noise, periodic=False)
 
 
-@pytest.mark.parametrize("shape", ["bell", "two modes", "edge"])
+@pytest.mark.parametrize("shape", slow_but_for(["edge"], ["bell", "two modes", "edge"]))
 def test_it_is_what_the_manual_says(rng, shape):
     z = metropolis(rng, 2.4)
     draws = {"bell": z, "two modes": z + 2 * np.tanh(3 * z), "edge": abs(z)}[shape]

@@ -157,3 +157,15 @@ def test_the_table_ranks_models_and_is_saved(draws, tmp_path):
 def test_savage_dickey_names_it_beyond_the_draws(rng):
     with pytest.warns(JaxKDEWarning, match=r"jaxkde\.evidence"):
         jaxkde.savage_dickey(jaxkde.kde(rng.normal(6, 1, SHAPE)), 0.1)
+
+
+@pytest.mark.slow
+def test_under_vmap_and_grad(draws):
+    """Scaling the draws and their density by s adds SIZE log s to log Z."""
+
+    def log_z(scale):
+        return jaxkde.evidence(scale * draws, lambda x: normal(x / scale)).log_z
+
+    scales = jnp.array([1.0, 2.0])
+    assert jax.vmap(log_z)(scales) == approx(LOG_Z + SIZE * np.log(scales), abs=0.01)
+    assert jax.grad(log_z)(2.0) == approx(SIZE / 2, rel=0.01)

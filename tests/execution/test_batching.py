@@ -25,7 +25,8 @@ def as_on(monkeypatch):
     return lambda platform: monkeypatch.setattr(context, "default_platform", lambda: platform)
 
 
-@pytest.mark.parametrize("bandwidth", [0.3, pytest.param("adaptive", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("bandwidth", [0.3, "adaptive"])
+@pytest.mark.slow
 def test_every_route_agrees_with_short_and_padded_chunks(rng, as_on, bandwidth):
     draws = np.moveaxis(ar1(rng, 0.6, (11, 4, 901)), 0, -1) + np.arange(11)
     draws[..., 10], draws[0, 5, 3] = 1.126e9 + draws[..., 10], np.nan

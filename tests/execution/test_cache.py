@@ -218,6 +218,7 @@ def test_the_usual_folder(tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_several_processes_at_once_and_an_edit_to_the_source(folder, tmp_path):
     copy = tmp_path / "jaxkde"
     shutil.copytree(Path(jaxkde.__file__).parent, copy)

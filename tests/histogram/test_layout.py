@@ -7,7 +7,7 @@ from helpers import SHAPE, approx
 
 from jaxkde._dependence import take_probe
 from jaxkde._histogram import Chains, choose_coordinate
-from jaxkde._histogram.clusters import KNOTS, find_clusters
+from jaxkde._histogram.clusters import QUANTILES, find_clusters
 
 OPEN = -np.inf, np.inf
 
@@ -38,9 +38,9 @@ def test_a_pole_goes_where_there_is_a_spike_or_there_are_decades(rng, draw, supp
 @pytest.mark.parametrize("modes", [[(0, 1)], [(0, 1), (500, 0.01)], [(-90, 2), (0, 1), (70, 0.5)]])
 def test_each_far_mode_is_a_cluster_with_its_own_spread(rng, modes):
     draws = np.concatenate([rng.normal(*mode, 4000) for mode in modes])
-    knots = np.quantile(draws, np.linspace(0, 1, KNOTS), method="nearest")
+    quantiles = np.quantile(draws, np.linspace(0, 1, QUANTILES), method="nearest")
     means, sds = np.transpose(modes)
-    found = jax.device_get(jax.jit(find_clusters)(knots, sds.min(), 0.0, 1.0))
+    found = jax.device_get(jax.jit(find_clusters)(quantiles, sds.min(), 0.0, 1.0))
     assert found.used.sum() == len(modes)
     assert (abs(found.peak[found.used] - means) < sds / 2).all()
     assert found.spread[found.used] == approx(sds, rel=0.15)

@@ -23,7 +23,8 @@ def test_sampled_rows_carry_their_chains_weight():
     assert np.bincount(rows.sampled // 8192, rows.sampled_weights, 4) == approx(lengths, rel=1e-4)
 
 
-@pytest.mark.parametrize("shape", [SHAPE, pytest.param((50, 200), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("shape", [SHAPE, (50, 200)])
+@pytest.mark.slow
 def test_the_order_of_the_chains_has_no_say(rng, shape):
     a, b = ar1(rng, 0.7, (2, *shape))
     draws = {"x": a, "y": a**2 + b, "n": np.round(2 * b)}

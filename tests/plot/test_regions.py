@@ -47,6 +47,7 @@ def random_posterior(rng):
     return sample, ((0, None) if kind == "bound" else None, None)
 
 
+@pytest.mark.slow
 def test_regions_hold_their_share_of_fresh_draws_or_are_flagged(rng):
     flagged = []
     for _ in range(80):

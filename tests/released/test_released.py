@@ -104,7 +104,7 @@ def test_what_was_pickled_from_a_module_that_has_moved_is_found(name):
 
 def test_a_pickled_gaussian_kde_is_still_its_sum_of_kernels():
     path = FOLDER.with_name("format3_release") / "gaussian_kde.pickle"
-    kept = pickle.loads(path.read_bytes())
+    kept, _ = pickle.loads(path.read_bytes())
     data, point = np.asarray(kept.dataset, float), np.full(kept.d, 0.3)
     twin = stats.gaussian_kde(data, float(kept.factor), np.asarray(kept.weights, float))
     assert kept.pdf(point) == approx(twin.pdf(point), rel=1e-4)

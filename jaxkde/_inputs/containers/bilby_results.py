@@ -9,7 +9,7 @@ from dataclasses import replace
 from jaxkde._base import Foreign
 from jaxkde._inputs.containers.frames import Columns, without_dollars
 from jaxkde._inputs.containers.tidy import from_columns
-from jaxkde._inputs.run import Run, sorted_ranges, without_crossed_bounds
+from jaxkde._inputs.run import Run, bounds_and_periods, without_crossed_bounds
 
 # These priors of bilby's are bounded below at 0 without saying so.
 _POSITIVE_PRIORS = (
@@ -55,7 +55,7 @@ def from_bilby_parts(
     """
     run = from_columns([column for column in columns if column[0] not in _BILBY_BOOKKEEPING])
     known = {name: prior for name, prior in priors.items() if name in run}
-    bounds, periods = sorted_ranges(itertools.starmap(_range, known.items()))
+    bounds, periods = bounds_and_periods(itertools.starmap(_range, known.items()))
     labels = {name: without_dollars(prior.get("latex_label")) for name, prior in known.items()}
     return replace(
         run,

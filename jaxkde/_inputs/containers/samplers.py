@@ -6,8 +6,8 @@ from jaxkde._base import Foreign, is_traced
 from jaxkde._inputs.containers.kinds import is_a
 from jaxkde._inputs.run import (
     Run,
+    bounds_and_periods,
     named_leaves,
-    sorted_ranges,
     stack_chains,
     temperature_note,
     without_crossed_bounds,
@@ -64,7 +64,7 @@ def from_getdist(samples: Foreign) -> Run:
         else samples.getSeparateChains()
     )
     parameters, ranges = samples.paramNames.names, samples.ranges
-    bounds, periods = sorted_ranges(
+    bounds, periods = bounds_and_periods(
         (
             p.name,
             ranges.getLower(p.name),

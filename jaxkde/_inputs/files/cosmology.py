@@ -17,7 +17,7 @@ from jaxkde._inputs.files.sidecars import (
 )
 from jaxkde._inputs.files.source import ReadError
 from jaxkde._inputs.files.table import Table
-from jaxkde._inputs.run import Run, sorted_ranges
+from jaxkde._inputs.run import Run, bounds_and_periods
 
 _SECOND_COLUMNS = ("minuslogpost", "like", "minusloglike", "logl", "loglike")
 
@@ -75,7 +75,7 @@ def _described(table: Table, columns: slice, weights: np.ndarray | None, indepen
     parameters = dict(_parameters(table, known, table.names[columns]))
     if len(parameters) != len(table.names[columns]):
         raise table.source.error("two columns have the same name, but for a star")
-    bounds, periods = sorted_ranges(
+    bounds, periods = bounds_and_periods(
         known.ranges[name] for name in parameters if name in known.ranges
     )
     labels = {name: label or known.labels.get(name) for name, label in parameters.items()}

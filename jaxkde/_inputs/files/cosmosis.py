@@ -16,7 +16,7 @@ from jaxkde._inputs.files.cells import is_comment, is_empty, split
 from jaxkde._inputs.files.layout import find_layout
 from jaxkde._inputs.files.source import Source, from_code_page
 from jaxkde._inputs.files.table import Table, read_table
-from jaxkde._inputs.run import Run, sorted_ranges
+from jaxkde._inputs.run import Run, bounds_and_periods
 from jaxkde._inputs.weights import from_logs
 
 _SETTING = re.compile(r'[\s"]*#\s*(\w+)\s*=\s*([^\s#,;"]*)')
@@ -175,4 +175,4 @@ def read_cosmosis(source: Source) -> Run:
         independent=not source.is_chain and (weights is not None or sampler == "apriori"),
         notes=tuple(table.notes),
     )
-    return replace(run, bounds=sorted_ranges(_ranges(head, list(run)))[0])
+    return replace(run, bounds=bounds_and_periods(_ranges(head, list(run)))[0])

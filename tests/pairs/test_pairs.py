@@ -36,6 +36,7 @@ def kde2d(x, y, bounds=(OPEN, OPEN), **options):
     scale=st.sampled_from([1e-5, 1, 1e5]),
     seed=st.integers(0, 99),
 )
+@pytest.mark.slow
 def test_every_pair_is_a_distribution_with_the_curves_as_margins(laws, rho, bend, scale, seed):
     a, b = ar1(np.random.default_rng(seed), 0.5, (2, *SHAPE))
     scores = a, (rho * a + np.sqrt(1 - rho**2) * b + bend * (a**2 - 1)) / np.sqrt(1 + 2 * bend**2)

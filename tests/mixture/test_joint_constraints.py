@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import SHAPE, approx, flags, quiet
+from helpers import SHAPE, approx, flags, quiet, slow_but_for
 from numpyro.distributions import constraints
 from scipy import stats
 
@@ -50,7 +50,7 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", slow_but_for(["simplex", "corr_cholesky"], KINDS))
 def test_samples_keep_to_the_support_and_match_the_draws(rng, kind):
     sample, allows = KINDS[kind]
     draws = sample(rng)
@@ -119,6 +119,7 @@ def test_a_sparse_simplex_is_right_in_its_corners(rng):
     assert fit.pdf(np.full(4, 0.25)) == approx(np.exp(fit.logpdf(np.full(4, 0.25))), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_shell_that_no_margin_shows_is_flagged(rng):
     z = rng.normal(size=(*SHAPE, 20))
     assert not flags(jaxkde.joint(z))

@@ -9,6 +9,8 @@ from scipy import stats
 
 import jaxkde
 from jaxkde import JaxKDEWarning, Status
+from jaxkde._fitting import check_task, inputs_of, make_tasks
+from jaxkde._inputs import Default, gather_inputs
 
 MANY, RUNS = (200, 60), 12
 TIME = np.linspace(-1, 1, MANY[1])[:, None]
@@ -148,3 +150,74 @@ def test_anesthetics_posterior_points_are_independent(rng):
     x = rng.normal(size=1000)
     points = anesthetic.Samples({"x": x[np.argsort(-abs(x))]})
     assert quiet_kde(points)["x"].ess > 800
+
+
+def test_exact_sums_and_gaussian_kde_count_repeats_too(rng):
+    """Each value comes about 8 times, so a kernel estimate has 9 times the variance."""
+    picks = rng.integers(500, size=SHAPE)
+    expected = (np.bincount(picks.ravel()) ** 2).sum() / picks.size
+    x = rng.gamma(5, size=(500, 2))[picks]
+    assert jaxkde.zeta(x[..., 0], 0.4, exact=True) == approx(expected, rel=0.35)
+    assert jaxkde.gaussian_kde(x.reshape(-1, 2).T, chains=4).zeta == approx(expected, rel=0.35)
+    rounded = np.round(rng.normal(size=(2, 4000)), 1)
+    assert jaxkde.gaussian_kde(rounded, chains=4).zeta == approx(1, abs=0.3)
+
+
+@pytest.mark.slow
+def test_exact_sums_and_gaussian_kde_see_shuffled_walkers(rng):
+    walkers = ar1(rng, 0.9, (32, 1000))
+    expected, mixed = jaxkde.zeta(walkers, 0.3), shuffled(rng, walkers)
+    assert jaxkde.zeta(mixed, 0.3, exact=True) == approx(expected, rel=0.5)
+    assert 0.5 < jaxkde.gaussian_kde(mixed.ravel(), 0.3, chains=32).zeta / expected < 3
+
+
+@pytest.mark.slow
+def test_bands_hold_on_slow_shuffled_walkers(rng):
+    law = stats.lognorm(0.4)
+    walkers = np.exp(0.4 * np.moveaxis(ar1(rng, 0.96, (40, 48, 500)), 0, -1))
+    found = quiet_kde(shuffled(rng, walkers), chain_axis=0)
+    x = law.ppf(np.linspace(0.01, 0.99, 50))[:, None]
+    low, high = found.band(x)
+    covered = np.asarray((low < law.pdf(x)) & (law.pdf(x) < high))
+    assert covered[:, np.asarray(found.status) == 0].mean() > 0.85
+
+
+@pytest.mark.parametrize("length", [1, 2, 3])
+def test_thousands_of_chains_of_a_few_draws_are_an_ordinary_run(rng, length):
+    found = jaxkde.kde(rng.normal(size=(2000, length)), chain_axis=0, draw_axis=1)
+    assert found.status == Status.OK and found.pdf(0.0) == approx(0.399, rel=0.07)
+    assert found.ess == approx(2000 * length, rel=0.3)
+
+
+def test_copies_of_one_chain_are_not_drifting_unless_it_is(rng):
+    copies = runs(rng, 0.85, SHAPE)[[0, 0, 0, 0]]
+    assert share(selected(copies), Status.DRIFTING) <= 1 / RUNS
+    assert share(selected(copies + np.linspace(0, 4, 1000)[:, None]), Status.DRIFTING) == 1
+
+
+def test_short_antithetic_chains_get_no_warning_on_their_layout(rng):
+    with warnings.catch_warnings(record=True, action="always") as said:
+        for _ in range(100):
+            gather_inputs(ar1(rng, -0.8, (300, 12)), Default.AXIS, None)
+    assert len(said) <= 1
+
+
+def test_a_season_is_not_taken_for_slow_mixing(rng):
+    """The season is fixed, so the variance over repeated series is the noise's alone."""
+    season = 3 * np.sin(2 * np.pi * np.arange(4000) / 310)
+    series = (season + ar1(rng, 0.5, (200, 4000))).reshape(200, *SHAPE)
+    x, h = np.linspace(-6, 6, 25), 0.5
+    kernels = stats.norm.pdf(series.reshape(200, -1, 1), x, h)
+    truth = kernels.mean(axis=1).var(axis=0).sum() / (kernels[0].var(axis=0).sum() / 4000)
+    found = jaxkde.zeta(series[:RUNS].reshape(RUNS, 1, -1).transpose(1, 2, 0), h)
+    assert 0.5 < np.median(found) / truth < 3
+
+
+def test_the_flags_need_no_curve_and_are_those_of_one(rng):
+    draws = {"drifts": ar1(rng, 0.3) + np.linspace(0, 3, 1000), "edge": rng.exponential(size=SHAPE)}
+    draws |= {"slow": ar1(rng, 0.998), "sound": ar1(rng, 0.5)}
+    curves = quiet_kde(draws)
+    for task in make_tasks(inputs_of(draws, {}), {}):
+        expected = curves[task.variable.name].status & ~Status.POOR_FIT
+        assert check_task(task).status == expected
+        assert (expected == 0) == (task.variable.name == "sound")

@@ -83,7 +83,7 @@ def test_a_run_that_cannot_be_judged_never_agrees(rng):
     for flag, draws in bad.items():
         with pytest.warns(jaxkde.JaxKDEWarning, match=flag.name):
             result = jaxkde.compare(good, draws)
-        assert flag in flags(result) and jaxkde.summary(result).verdict != "agree"
+        assert flag in flags(result) and jaxkde.summary(result).verdict == "unsure"
     fixed = quiet(jaxkde.compare, np.full(SHAPE, 0.1), np.full(SHAPE, 0.1, np.float32))
     assert flags(fixed) == Status.CONSTANT and jaxkde.summary(fixed).verdict == "agree"
 
