@@ -31,7 +31,7 @@ class CurveForm(NamedTuple):
     fit_tails: TailFitter | None
     # Tests whether the curve contradicts the draws, given its masses and the effective size.
     is_poor: Callable[[Histogram, Array, Array], Array]
-    usual_transform: Transform  # what transform="auto" stands for
+    usual_transform: Transform  # if the user leaves it to us; "auto" chooses from the draws
     mirrors_at_bounds: bool  # If so, smoothing is compiled separately for bounded variables.
 
 

@@ -5,6 +5,7 @@ interacting chains are found by the same tests as for one variable, on a project
 Draws are whitened, `(d, n)`, and are chains of one length, end to end.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -74,16 +75,21 @@ def _histograms(u: Array, weights: Array, rows: np.ndarray, count: int, cells: i
     return deposit(table, rows * cells + u.astype(jnp.int32), u, weights).reshape(count, cells)
 
 
-def _repeats(projection: Array, first: Array, weights: Array, explained: Array) -> Array:
-    """`repeat_factor` for whole rows. If their `first` coordinate is rounded, ties are chance."""
+def _is_rounded(values: Array, weights: Array) -> Array:
+    """Whether one coordinate's draws lie on a lattice."""
+    rows = evenly_spread_rows(len(values), SAMPLE_SIZE)
+    some = jnp.where(take(weights, rows) > 0, take(values, rows), np.nan)
+    moves = (some[1:] != some[:-1]).sum() + 1
+    step, _ = Sample.of(some, jnp.nanmin(some), jnp.nanmax(some)).step(moves.astype(some.dtype))
+    return step > 0
+
+
+def _repeats(projection: Array, data: Array, weights: Array, explained: Array) -> Array:
+    """`repeat_factor` for whole rows. They tie by chance only if every coordinate is rounded."""
     u = jnp.mod(projection * _FOLDS_PER_SD, 1) * CELLS
     mass = on_nodes(_histograms(u, weights, np.zeros(len(u), np.int32), 1, CELLS))[0]
-
-    rows = evenly_spread_rows(len(u), SAMPLE_SIZE)
-    some = jnp.where(take(weights, rows) > 0, take(first, rows), np.nan)
-    moves = (some[1:] != some[:-1]).sum() + 1
-    step, _ = Sample.of(some, jnp.nanmin(some), jnp.nanmax(some)).step(moves.astype(u.dtype))
-    return repeat_factor(mass, 1 / matmul(weights, weights), explained, by_chance=step > 0)
+    by_chance = jax.vmap(_is_rounded, (0, None))(data, weights).all()
+    return repeat_factor(mass, 1 / matmul(weights, weights), explained, by_chance)
 
 
 def _interaction(projection: Array, weights: Array, chains: int) -> Array:
@@ -100,14 +106,14 @@ def _interaction(projection: Array, weights: Array, chains: int) -> Array:
     return jnp.where(ratio > CLEARLY_MORE, ratio, 1)
 
 
-def zetas_in_any_dimension(z: Array, weights: Array, chains: int, h: Array) -> Array:
-    """Zeta at each of the widths h, for whitened draws whose weights sum to 1."""
+def zetas_in_any_dimension(data: Array, z: Array, weights: Array, chains: int, h: Array) -> Array:
+    """Zeta at each of the widths h. `z` is the data whitened, and the weights sum to 1."""
     zetas = _along_chains(z, weights, chains, h)
-    z, weights = lax.stop_gradient((z, weights))
-    direction = np.sqrt(np.arange(1, len(z) + 1))  # no two lattice points project alike
+    data, z, weights = lax.stop_gradient((data, z, weights))
+    direction = np.sqrt(np.arange(1, len(z) + 1))  # few lattice points project alike
     projection = matmul((direction / np.linalg.norm(direction)).astype(z.dtype), z)
     explained = _along_chains(z, weights, chains, jnp.full(1, _REPEATS_ONLY, z.dtype))[0]
-    hidden = _repeats(projection, z[0], weights, explained)
+    hidden = _repeats(projection, data, weights, explained)
     if chains >= LEAST_WALKERS:
         hidden *= _interaction(projection, weights, chains)
     return zetas * hidden

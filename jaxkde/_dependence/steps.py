@@ -1,7 +1,7 @@
 """The stages that read a variable's draws, and the job that gives only their flags and worth.
 
-Every estimator starts with these two stages. They are all that is compiled again for a new number
-of draws.
+Every binned fit of one variable uses these two stages. They are all that is compiled again for a
+new number of draws.
 """
 
 from functools import cache
@@ -58,7 +58,7 @@ def _worth(plan: Plan, counts: Counts, repeats: Array, periodic: bool) -> tuple[
 def worth_job(periodic: bool, independent: bool, transform: Transform) -> Job:
     """The steps from "chains", "repeats" and an "h" of 0 to a `Worth` and its edges' origin.
 
-    The grid is the default curve's, so the two share their compiled stages and agree on each flag.
+    The grid is the default curve's, so the two share their compiled stages and these flags.
     """
     ordering = (step("chains", in_value_order, "chains"),) if independent else ()
     grid = {"transform": transform, "reach": "local", "cells": CELLS, "periodic": periodic}

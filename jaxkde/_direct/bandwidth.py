@@ -78,7 +78,9 @@ def _white(data: Array, weights: Array, root: Array) -> Array:
 @stage("chains", hot_loop=True)
 def zeta_at(data: Array, weights: Array, root: Array, factor: Array, chains: int) -> Array:
     """How many times dependence inflates the estimate's variance, at the bandwidth `factor`."""
-    return zetas_in_any_dimension(_white(data, weights, root), weights, chains, factor[None])[0]
+    return zetas_in_any_dimension(data, _white(data, weights, root), weights, chains, factor[None])[
+        0
+    ]
 
 
 @stage("chains", hot_loop=True)
@@ -90,7 +92,7 @@ def dependent_factor(data: Array, weights: Array, root: Array, chains: int) -> A
     """
     z, d, n = _white(data, weights, root), len(data), 1 / matmul(weights, weights)
     h = n ** (-1 / (d + 4)) * _SEARCH.astype(n.dtype)
-    zetas = zetas_in_any_dimension(z, weights, chains, h)
+    zetas = zetas_in_any_dimension(data, z, weights, chains, h)
     sd = _normal_sd(z, weights, chains, n / zetas[len(h) * 2 // 3])
     variance = jnp.log(zetas / n) - d * jnp.log(h)
     bias = 4 * jnp.log(h) + math.log(d * (d + 2) / 16) - (d + 4) * jnp.log(sd)

@@ -33,12 +33,18 @@ def _serialiser() -> Callable[[jax.stages.Compiled], tuple[object, ...]]:
     if _survives(kind, pickle.Pickler):
         return serialize
 
+    # A reducer that returns a string pickles the global of that name, which is the layout's repr.
     rules = {"dispatch_table": copyreg.dispatch_table | {type(kind.layout): repr}}
     ours = type("Pickler", (serialize.__globals__["_JaxPjrtPickler"],), rules)
     if not _survives(kind, ours):
         raise pickle.PicklingError("an array's type does not survive pickling")
     # `serialize` takes no pickler, so this is a copy of it that finds ours under that name.
-    return FunctionType(serialize.__code__, serialize.__globals__ | {"_JaxPjrtPickler": ours})
+    scope = serialize.__globals__ | {"_JaxPjrtPickler": ours}
+    copy = FunctionType(
+        serialize.__code__, scope, None, serialize.__defaults__, serialize.__closure__
+    )
+    copy.__kwdefaults__ = serialize.__kwdefaults__
+    return copy
 
 
 def serialised(compiled: jax.stages.Compiled) -> tuple[object, ...]:

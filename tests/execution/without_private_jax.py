@@ -43,8 +43,9 @@ class Veiled:
 
 
 def hiding(hidden):
-    def veiled_import(name, scope=None, local=None, members=(), level=0):
-        found = real_import(name, scope, local, members, level)
+    def veiled_import(name, globals=None, locals=None, fromlist=(), level=0):
+        scope, members = globals, fromlist
+        found = real_import(name, scope, locals, members, level)
         if not (scope or {}).get("__name__", "").startswith("jaxkde"):
             return found
         if hidden in (name, *(f"{name}.{member}" for member in members or ())):
