@@ -12,6 +12,7 @@ import numpyro.distributions as dist
 from numpyro import sample
 from numpyro.infer import MCMC, NUTS
 from scipy import special, stats
+from scipy.interpolate import CubicSpline
 
 
 class Known(NamedTuple):
@@ -196,6 +197,68 @@ def stepped(height):
     return in_two_dimensions(model, "ab", logdensity, [(-6, 6), (-9, 9)])._replace(sound=False)
 
 
+def cauchy():
+    def model():
+        sample("b", dist.Normal(jnp.arctan(sample("a", dist.Cauchy())), 1))
+
+    angles = (np.arange(400) + 0.5) / 400 * np.pi - np.pi / 2  # that of a is uniform
+    of_b = _mixture(np.full(400, 1 / 400), stats.norm(angles))
+    return Known(model, {("a", 0): stats.cauchy.pdf, ("b", 0): of_b}, 0.0)
+
+
+def lasso():
+    """Laplace priors, whose cusps the data do not smooth away."""
+    y, nodes = np.array([0.3, -1.0, 2.0]), np.linspace(-9, 9, 18001)
+
+    def model():
+        sample("y", dist.Normal(sample("b", dist.Laplace().expand([3])), 1.5), obs=y)
+
+    found = [
+        _on_nodes(nodes, stats.laplace.logpdf(nodes) + stats.norm.logpdf(seen, nodes, 1.5))
+        for seen in y
+    ]
+    margins = {("b", k): found[k][2] for k in range(2)}
+    return Known(model, margins, sum(each[0] for each in found))
+
+
+def gaussian_process():
+    """A non-centred latent process. Given its length and its size, all the rest is normal."""
+    t = np.linspace(-5, 5, 9)
+    y, noise = 1.2 * np.sin(0.6 * t) + np.random.default_rng(1).normal(0, 0.5, 9), 0.5
+
+    def factor(length, size, xp):
+        near = xp.exp(-0.5 * ((t[:, None] - t) / length) ** 2) + 1e-3 * np.eye(9)
+        return size * xp.linalg.cholesky(near)
+
+    def model():
+        length, size = (
+            sample("length", dist.LogNormal(0.8, 0.3)),
+            sample("size", dist.LogNormal(0, 0.5)),
+        )
+        f = factor(length, size, jnp) @ sample("raw", dist.Normal().expand([9]))
+        sample("y", dist.Normal(f, noise), obs=y)
+
+    axes = np.linspace(-1, 2.6, 61), np.linspace(-2.6, 2.6, 71)
+    log_length, log_size = (a.ravel() for a in np.meshgrid(*axes, indexing="ij"))
+    L = np.array([factor(*np.exp(pair), np) for pair in zip(log_length, log_size, strict=True)])
+    covariance = np.linalg.inv(np.eye(9) + L.mT @ L / noise**2)
+    mean = np.einsum("nij,nkj,k->ni", covariance, L, y) / noise**2
+    logs = np.array(
+        [stats.multivariate_normal(cov=a @ a.T + noise**2 * np.eye(9)).logpdf(y) for a in L]
+    )
+    logs += stats.norm.logpdf(log_length, 0.8, 0.3) + stats.norm.logpdf(log_size, 0, 0.5)
+    weights, by_size = special.softmax(logs), special.logsumexp(logs.reshape(61, 71), axis=0)
+    fine = np.linspace(-2.6, 2.6, 2001)
+    log_z, _, of_size = _on_nodes(
+        fine, CubicSpline(axes[1], by_size)(fine) + np.log(np.diff(axes[0])[0])
+    )
+    margins = {
+        ("raw", k): _mixture(weights, stats.norm(mean[:, k], covariance[:, k, k] ** 0.5))
+        for k in (0, 2, 4)
+    }
+    return Known(model, margins | {("size", 0): _of_exp(of_size)}, log_z)
+
+
 def known_models(seed=0):
     rng = np.random.default_rng(seed)
     schools = np.array([[28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]], float)
@@ -215,6 +278,9 @@ def known_models(seed=0):
         "groups, 87": many_groups(85),
         "regression, 101": regression(rng, 100, 400),
         "groups, 200": many_groups(198),
+        "Cauchy, 2": cauchy(),
+        "Laplace, 3": lasso(),
+        "latent GP, 11": gaussian_process(),
         "jump, 2": stepped(0.3),
         "wall, 2": stepped(0.0),
     }

@@ -31,19 +31,24 @@ def readings(z, g):
     return np.transpose(found)
 
 
-def update(density, error, edges, rise, variance):
+def update(density, error, edges, rise, variance, bulge):
     """The change in the log density at each node, and its sd."""
     nodes, count, seen = np.arange(len(density)), len(edges), np.isfinite(variance)
     tents = np.array([np.interp(nodes, edges, unit) for unit in np.eye(count)])
     mass, sd = tents @ density / density.sum(), np.minimum(tents @ error / (tents @ density), 2)
-    width, even = 1 / (2 * np.sqrt(np.pi) * mass @ mass), 0.5 * mass @ np.minimum(sd, 0.5) ** 2
+    width = density.sum() ** 2 / (2 * np.sqrt(np.pi) * density @ density)
+    even = 0.5 * mass @ np.minimum(sd, 0.5) ** 2
+    per_cell, rough = np.r_[0, rise / np.diff(edges), 0], np.zeros((count, count))
+    for k in np.flatnonzero(seen):
+        expected = (per_cell[k] + per_cell[k + 2]) / 2 * (edges[k + 1] - edges[k])
+        rough[k + 1 :, k + 1 :] += max((rise[k] - expected) ** 2 - 16 * variance[k], 0)
     centring, rises = np.eye(count) - mass, np.diff(np.eye(count), axis=0)[seen]
     fits = []
     for length, size in itertools.product((0.25, 0.7, 2), (0.5, 3)):
-        u = np.sqrt(5) * abs(np.subtract.outer(*[np.arange(count)] * 2)) / (length * width)
+        u = np.sqrt(5) * abs(np.subtract.outer(edges, edges)) / (length * width)
         prior = (
             centring
-            @ (size * (np.outer(sd, sd) + even) * (1 + u + u**2 / 3) * np.exp(-u))
+            @ (size * (np.outer(sd, sd) + even) * (1 + u + u**2 / 3) * np.exp(-u) + rough)
             @ centring.T
         )
         signal = rises @ prior @ rises.T
@@ -54,4 +59,7 @@ def update(density, error, edges, rise, variance):
     likelihoods, means, variances = map(np.array, zip(*fits, strict=True))
     shares = special.softmax(likelihoods)
     change = shares @ means
-    return change @ tents, np.sqrt(shares @ (variances + (means - change) ** 2)) @ tents
+    sd = np.sqrt(shares @ (variances + (means - change) ** 2)) @ tents
+    bins, along = np.divmod(np.interp(nodes, edges, np.arange(count)), 1)
+    bulges = bulge[np.minimum(bins.astype(int), count - 2)]
+    return change @ tents + 4 * along * (1 - along) * bulges, np.hypot(sd, bulges / 2)

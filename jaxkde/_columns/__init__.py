@@ -1,6 +1,6 @@
 """A run as a table of scalar columns, from which pairs and joint densities are fitted."""
 
-from jaxkde._columns.columns import Column, Columns, fit_columns, hidden_in_most
+from jaxkde._columns.columns import Column, Columns, fit_columns
 from jaxkde._columns.rows import FOLDS, SAMPLED_ROWS, TIME_BLOCKS, Rows, flat_rows
 
 __all__ = [
@@ -12,5 +12,4 @@ __all__ = [
     "Rows",
     "fit_columns",
     "flat_rows",
-    "hidden_in_most",
 ]

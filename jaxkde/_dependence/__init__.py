@@ -2,13 +2,14 @@
 
 from jaxkde._dependence.autocorr import ZETA_POINTS, Series, exact_zeta, geyer_time, kernel_time
 from jaxkde._dependence.dependence import Dependence, Hidden
+from jaxkde._dependence.halves import Halves, split_in_halves
 from jaxkde._dependence.long_run import (
     BATCHES,
     long_run_variance,
     mean_and_variance,
     neighbours_window,
     slow_waves,
-    time_blocks,
+    variance_of_sums,
 )
 from jaxkde._dependence.many_dimensions import zetas_in_any_dimension
 from jaxkde._dependence.mixing import mixing_flags
@@ -20,6 +21,7 @@ __all__ = [
     "BATCHES",
     "ZETA_POINTS",
     "Dependence",
+    "Halves",
     "Hidden",
     "Series",
     "Spread",
@@ -34,9 +36,10 @@ __all__ = [
     "mixing_flags",
     "neighbours_window",
     "slow_waves",
+    "split_in_halves",
     "spread_of",
     "take_probe",
-    "time_blocks",
+    "variance_of_sums",
     "worth_job",
     "zetas_in_any_dimension",
 ]

@@ -55,9 +55,21 @@ def time_blocks(present: Array, independent: Array) -> list[Array]:
     return [jnp.where(independent, along % BATCHES, stretch) for stretch in stretches]
 
 
-def mean_and_variance(values: Array, share: Array, blocks: list[Array]) -> tuple[Array, Array]:
-    """Each column's weighted mean; and its variance, by whichever blocks give the greater."""
+def variance_of_sums(centred: Array, blocks: Array) -> Array:
+    """The variance of each column's sum, for centred terms `(row, column)`.
+
+    `blocks` holds `time_blocks` for these rows. The variance is by whichever kind gives the
+    greater. Short blocks are correlated with their neighbours, which counts where it adds to the
+    variance.
+    """
+    parts = jax.vmap(lambda block: jax.ops.segment_sum(centred, block, BATCHES), out_axes=1)(blocks)
+    columns = parts.reshape(BATCHES, -1)
+    window = neighbours_window(jnp.ones(BATCHES - 1), centred.dtype)
+    variances = jnp.maximum(long_run_variance(columns), long_run_variance(columns, window))
+    return variances.reshape(len(blocks), -1).max(axis=0) * BATCHES / (BATCHES - 1)
+
+
+def mean_and_variance(values: Array, share: Array, blocks: Array) -> tuple[Array, Array]:
+    """The weighted mean of each column of `(row, column)`, and the variance of that mean."""
     mean = matmul(share, values)
-    centred = (values - mean[None]) * share[:, None]
-    parts = (jax.ops.segment_sum(centred, block, BATCHES) for block in blocks)
-    return mean, jnp.maximum(*map(long_run_variance, parts)) * BATCHES / (BATCHES - 1)
+    return mean, variance_of_sums((values - mean[None]) * share[:, None], blocks)

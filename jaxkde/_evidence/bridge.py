@@ -1,4 +1,4 @@
-"""log Z from log(posterior / proposal), at held-out draws and at the proposal's own points.
+"""log Z from the log ratio of the posterior to a proposal, and tests that the two belong together.
 
 Meng and Wong (1996), "Simulating ratios of normalizing constants via a simple identity", Statistica
 Sinica 6. With no points of the proposal's, Gelfand and Dey (1994), "Bayesian model choice:
@@ -23,12 +23,24 @@ from jaxkde._base import (
     pareto_k,
     with_implicit_derivative,
 )
-from jaxkde._dependence import mean_and_variance, time_blocks
+from jaxkde._dependence import mean_and_variance
 from jaxkde._execution import stage
 from jaxkde._histogram import LEAST_ESS
+from jaxkde._mixture import Mixture, whitened
 
 _KEPT = 0.9  # of the proposal's mass; cut there, its tails are lighter than any posterior's
 _LEAST_SLOPE, _MOST_SLOPE = 0.5, 2.0  # of the values on a density that was fitted to their draws
+_LEANING = 3.0  # e-folds by which a second bridge favours the proposal's points over the draws
+
+
+class HeldOut(NamedTuple):
+    """One half of the draws, to which the proposal was not fitted."""
+
+    z: Array  # (row, free)
+    values: Array  # (row,): the log density
+    gradients: Array | None
+    weights: Array  # (row,), and 0 on rows that do not count
+    blocks: Array  # (2, row): see `Halves`
 
 
 class Part(NamedTuple):
@@ -36,31 +48,28 @@ class Part(NamedTuple):
 
     log_z: Array
     of_draws: Array  # the variance that comes from them
-    of_points: Array  # and from the proposal's points
+    of_points: Array  # the variance that comes from the proposal's points
     distance: Array  # the held-out mean of the log ratio: log Z, and the proposal's KL divergence
     status: Array
-
-
-def _relative_variance(terms: Array, weights: Array, independent: Array) -> Array:
-    share, blocks = divide(weights, weights.sum()).ravel(), time_blocks(weights > 0, independent)
-    mean, variance = mean_and_variance(terms[:, None], share, blocks)
-    return divide(variance[0], mean[0] ** 2, np.inf)
+    # Figures whose means are 0 if the draws are the density's own, and their variances.
+    gaps: Array
+    gap_variances: Array
 
 
 def _overlap_flag(terms: Array) -> Array:
-    """Terms that hardly vary can have any Pareto k, and do no harm."""
+    """Flag a mean that a few terms rule. Terms that hardly vary may have any Pareto k."""
     worth = divide(terms.sum() ** 2, matmul(terms, terms))
     heavy = (pareto_k(terms) > WORST_K) & (4 * worth < (terms > 0).sum())
     return flag(heavy | ~(worth > LEAST_ESS / 2), Status.UNEVEN_WEIGHTS)
 
 
-@stage()
-def bridged(at_draws: Numbers, at_points: Numbers, weights: Numbers, independent: Numbers) -> Part:
-    """`weights` is `(chain, draw)`, and the ratios are flat."""
-    share = divide(weights, weights.sum()).ravel()
-    at_draws = jnp.where(share > 0, at_draws, 0)
-    at_points = jnp.where(at_points < np.inf, jnp.maximum(at_points, -1e30), -1e30)  # NaN too
-    odds = jnp.log(len(at_points) * matmul(share, share))  # of a point to a draw
+def _solved(
+    at_draws: Array, at_points: Array, share: Array, odds: Array
+) -> tuple[Array, Array, Array]:
+    """Solve the bridge's equation for log Z. Also returns its terms, each over their mean.
+
+    `odds` is the log of the weight of all the points over that of all the draws.
+    """
 
     def terms(log_z: Array) -> tuple[Array, Array]:
         return jax.nn.sigmoid(log_z + odds - at_draws), jax.nn.sigmoid(at_points - log_z - odds)
@@ -75,35 +84,86 @@ def bridged(at_draws: Numbers, at_points: Numbers, weights: Numbers, independent
     residual, slope = jax.jvp(excess, (log_z,), (jnp.ones_like(log_z),))
     log_z = with_implicit_derivative(log_z, residual, -slope)
     of_draws, of_points = terms(log_z)
+    return log_z, divide(of_draws, matmul(share, of_draws)), divide(of_points, of_points.mean())
+
+
+@stage()
+def bridged(at_draws: Numbers, at_points: Numbers, weights: Array, blocks: Array) -> Part:
+    """Estimate log Z by Meng and Wong's optimal bridge, from log ratios at draws and at points.
+
+    A second bridge leans on the points, which cannot be wrong. It gives the same answer only if the
+    draws are the density's own, so the gap between the two shows, for one, wrong shares of modes.
+    """
+    share = divide(weights, weights.sum())
+    at_draws = jnp.where(share > 0, at_draws, 0)
+    at_points = jnp.where(at_points < np.inf, jnp.maximum(at_points, -1e30), -1e30)  # NaN too
+    odds = jnp.log(len(at_points) * matmul(share, share)) + jnp.array([0, _LEANING], share.dtype)
+    log_zs, *terms = jax.vmap(_solved, (None, None, None, 0))(at_draws, at_points, share, odds)
+
+    of_draws, of_points = (jnp.stack([own[0], own[0] - own[1]], axis=1) for own in terms)
+    from_draws = mean_and_variance(of_draws, share, blocks)[1]
+    from_points = of_points.var(axis=0) / len(of_points)
     return Part(
-        log_z,
-        _relative_variance(of_draws, jnp.asarray(weights), jnp.asarray(independent)),
-        divide(of_points.var(), len(of_points) * of_points.mean() ** 2, np.inf),
-        distance,
-        _overlap_flag(share * of_draws) | _overlap_flag(of_points),
+        log_z=log_zs[0],
+        of_draws=from_draws[0],
+        of_points=from_points[0],
+        distance=matmul(share, at_draws),
+        status=_overlap_flag(share * of_draws[:, 0]) | _overlap_flag(of_points[:, 0]),
+        gaps=(log_zs[0] - log_zs[1])[None],
+        gap_variances=(from_draws + from_points)[1:],
     )
+
+
+def _features(z: Array, heights: Array, normal: Mixture) -> Array:
+    """What two samples are compared on: each whitened coordinate, its square, and a log density."""
+    u = jnp.clip(whitened(normal.means[0], normal.factors[0], z), -4, 4)
+    return jnp.concatenate([u, u**2, heights[:, None]], axis=1)
+
+
+def _rise_with_the_draws(values: Array, at_draws: Array, within: Array) -> Array:
+    """Whether the values climb about as fast as the log density that was fitted to their draws."""
+    fitted = at_draws - matmul(within, at_draws)
+    slope = divide(matmul(within, fitted * values), matmul(within, fitted**2))
+    return (slope > _LEAST_SLOPE) & (slope < _MOST_SLOPE)
 
 
 @stage()
 def from_values(
-    values: Numbers, at_draws: Array, at_points: Array, weights: Numbers, independent: Numbers
+    held_out: HeldOut, at_draws: Array, points: Array, at_points: Array, normal: Mixture
 ) -> Part:
-    """From the posterior's values at the draws, and the proposal's there and at its own points."""
-    share = divide(weights, weights.sum()).ravel()
-    inside = (share > 0) & (at_draws > jnp.quantile(lax.stop_gradient(at_points), 1 - _KEPT))
-    logs = jnp.where(inside, at_draws - values, -np.inf)
+    """Estimate log Z by Gelfand and Dey's identity, from the posterior's values at the draws alone.
+
+    `at_draws` and `at_points` are the proposal's log density at the draws and at its own `points`.
+    If the values are right, the draws, weighted by proposal over posterior, are a sample of the
+    proposal. A Jacobian in the values shifts that sample, and a column that they ignore narrows it.
+    """
+    share = divide(held_out.weights, held_out.weights.sum())
+    lowest = jnp.quantile(lax.stop_gradient(at_points[:2048]), 1 - _KEPT)
+    inside, kept = (share > 0) & (at_draws > lowest), at_points > lowest
+    mass = kept.mean(dtype=share.dtype)
+    logs = jnp.where(inside, at_draws - held_out.values, -np.inf)
     top = lax.stop_gradient(logs.max())
-    terms = jnp.exp(logs - top) / _KEPT
+    terms = jnp.exp(logs - top) / mass
+    mean = matmul(share, terms)
+
+    heights = jnp.where(inside, at_draws, 0)
+    of_points = _features(points, at_points, normal)
+    expected = matmul(kept / (mass * len(kept)), of_points)
+    spread = matmul(kept / (mass * len(kept)), (of_points - expected[None]) ** 2)
+    departures = divide(terms, mean)[:, None] * (
+        _features(held_out.z, heights, normal) - expected[None]
+    )
+    columns = jnp.concatenate([divide(terms, mean)[:, None], departures], axis=1)
+    means, variances = mean_and_variance(columns, share, held_out.blocks)
 
     within = divide(share * inside, matmul(share, inside))
-    fitted = jnp.where(inside, at_draws, 0)
-    fitted -= matmul(within, fitted)
-    slope = divide(matmul(within, fitted * jnp.where(inside, values, 0)), matmul(within, fitted**2))
-    foreign = ~((slope > _LEAST_SLOPE) & (slope < _MOST_SLOPE))
+    belongs = _rise_with_the_draws(jnp.where(inside, held_out.values, 0), heights, within)
     return Part(
-        -top - jnp.log(matmul(share, terms)),
-        _relative_variance(terms, jnp.asarray(weights), jnp.asarray(independent)),
-        jnp.asarray((1 - _KEPT) / _KEPT / len(at_points), terms.dtype),
-        -matmul(share, jnp.where(share > 0, at_draws, 0)),
-        _overlap_flag(share * terms) | flag(foreign, Status.POOR_FIT),
+        log_z=-top - jnp.log(mean),
+        of_draws=variances[0],
+        of_points=(1 - mass) / mass / len(kept),
+        distance=-matmul(share, jnp.where(share > 0, at_draws, 0)),
+        status=_overlap_flag(share * terms) | flag(~belongs, Status.POOR_FIT),
+        gaps=means[1:],
+        gap_variances=variances[1:] + spread / len(kept),
     )

@@ -1,21 +1,39 @@
 """From a run and its log density to an `Evidence`."""
 
 from collections.abc import Mapping, Sequence
-from typing import cast
+from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxkde._base import NO_ESTIMATE, Foreign, Numbers, Status, is_traced, library_for
-from jaxkde._columns import hidden_in_most
-from jaxkde._evidence.estimate import Target, estimate_evidence
-from jaxkde._evidence.evidence import Evidence
-from jaxkde._evidence.posterior import Posterior, of_draws, of_model
-from jaxkde._fitting import DensityOptions, Finding, Task, check_task, inputs_of, make_tasks
-from jaxkde._inputs import Inputs, is_a, is_chain_state
+from jaxkde._base import NO_ESTIMATE, Foreign, Numbers, Status, divide, library_for, matmul, root
+from jaxkde._evidence.estimate import LogZ, estimate_evidence
+from jaxkde._evidence.evidence import EVIDENCE_ADVICE, Evidence
+from jaxkde._execution import stage
+from jaxkde._fitting import (
+    DensityOptions,
+    Finding,
+    Task,
+    as_parameter,
+    check_task,
+    inputs_of,
+    listed,
+    make_tasks,
+)
+from jaxkde._inputs import Inputs, is_a
 from jaxkde._mixture import with_implied_bounds
-from jaxkde._model import model_of
+from jaxkde._model import (
+    Halved,
+    Model,
+    fits_the_draws,
+    in_halves,
+    is_smooth,
+    model_with_values,
+    of_function,
+    unread_names,
+)
 
 _OF_THE_RUN = (
     NO_ESTIMATE
@@ -27,94 +45,109 @@ _OF_THE_RUN = (
     | Status.UNEVEN_WEIGHTS
 )
 _FEWEST_DRAWS = 64
+_MOST_NOT_FINITE = 0.01  # of the weight
 _WORST_ROUNDING = 0.02  # of the log density
+_MOST_ROUNDED = 0.05  # of the draws: see `Model.rounded_share`
 _ROUNDINGS = 4  # in the sums; for a normal posterior they are all the error that there is
 _FEW_DECIMALS = 1000  # beyond this, float32 would cost log Z its fourth decimal
-_ADVICE = {
-    Status.UNEVEN_WEIGHTS: "the proposal and the posterior overlap too little, by the terms' "
-    "Pareto k or their number, so do not trust it or its error; use more draws, a non-centred "
-    "model, or the log density as a function",
-    Status.BAD_GRADIENTS: "the log density's gradients contradict the draws; it may be another "
-    "model's, the sampler may have missed part of it, or it may have a jump or an undeclared bound",
-    Status.POOR_FIT: "the log density's values do not rise and fall as the draws' density does; "
-    "they must be the log of prior times likelihood, in the draws' own units and order",
-    Status.COARSE_GRID: "the log density is too large for float32 to hold its decimals; enable "
-    "jax_enable_x64",
-}
+_LEAST_OWN_SD = 1e-3  # of a column's sd, what the columns before it must leave unexplained
 
 
-def _posterior(
-    draws: Foreign,
-    logdensity: Foreign,
-    inputs: Inputs,
-    tasks: list[Task],
-    constraints: Mapping[str, str] | str | None,
-) -> tuple[Posterior, Sequence[str]]:
-    """And any doubts about its constant."""
-    if logdensity is None and is_a(draws, "numpyro", "MCMC"):
-        model = model_of(draws)
-        if model.improper:
-            raise ValueError(
-                f"the prior of {', '.join(model.improper)} is improper, so the evidence is "
-                "arbitrary; give it a proper prior"
-            )
-        return of_model(model), [f"In the evidence, {doubt}." for doubt in model.doubts]
-    if logdensity is None and is_a(draws, "emcee", "EnsembleSampler", "Backend"):
-        logdensity = draws.get_log_prob().T
-    elif logdensity is None and is_chain_state(draws):
-        logdensity = draws.logdensity
-    elif logdensity is None:
-        raise TypeError(
-            "evidence needs the log density, as a function or as its value at each draw"
+def _tasks(inputs: Inputs, variables: Sequence[str] | None, options: DensityOptions) -> list[Task]:
+    """A task for each parameter: the user's choice, or else all that the model does not compute."""
+    names = [v.name for v in inputs.variables if v.name not in inputs.run.deterministic]
+    for name in set(variables or ()) - {v.name for v in inputs.variables}:
+        raise ValueError(
+            f"variables names {name!r}, but the whole variables are: {', '.join(names)}"
         )
-    given = (
-        dict.fromkeys((t.variable.name for t in tasks), constraints)
-        if isinstance(constraints, str)
-        else constraints
-    )
-    for name in (given or {}).keys() - {task.variable.name for task in tasks}:
+    return make_tasks(inputs, options, wanted=variables or names or None)
+
+
+def _constraints(
+    given: Mapping[str, str] | str | None, inputs: Inputs, tasks: Sequence[Task]
+) -> dict[str, str]:
+    names = [task.variable.name for task in tasks]
+    own = dict.fromkeys(names, given) if isinstance(given, str) else given or {}
+    for name in own.keys() - set(names):
         raise ValueError(f"constraints names {name!r}, which is not one of the variables")
-    if callable(logdensity) and len(tasks) < len(inputs.variables):
-        raise ValueError("a function takes whole draws; leave out of them all that is no parameter")
-    return of_draws(inputs, tasks, {**inputs.run.constraints, **(given or {})}, logdensity), []
+    return {**inputs.run.constraints, **own}
 
 
-def _as_target(posterior: Posterior, task: Task) -> tuple[Target, Numbers, Numbers]:
-    """Centred, so that float32 loses no digits; and what was taken off z and off the values."""
-    draws, library = task.variable.draws, library_for(posterior[:3], task.weights)
-    present = np.arange(draws.values.shape[1])[None] < draws.lengths[:, None]
-    weights = library.where(present, 1.0 if task.weights is None else task.weights, 0).ravel()
-    weights = library.where(library.isfinite(posterior.z).all(axis=1), weights, 0)
-    finite = library.isfinite(posterior.values)
-    if library is np and (weights[~finite].sum() > 0.01 * weights.sum() or not weights.any()):
-        raise ValueError("the log density is not finite at the draws, so it is not theirs")
-    weights = library.where(finite, weights, 0)
-    kept, dtype = weights > 0, jax.dtypes.canonicalize_dtype(float)
-    centre, offset = (a[library.argmax(weights)] for a in (posterior.z, posterior.values))
-
-    def laid_out(rows: Numbers) -> Numbers:
-        rows = library.where(kept.reshape(-1, *[1] * (rows.ndim - 1)), rows, 0)
-        return rows.astype(dtype).reshape(*present.shape, *rows.shape[1:])
-
-    columns = Target(
-        posterior.z - centre[None], posterior.values - offset, posterior.gradients, weights
-    )
-    return jax.tree.map(laid_out, columns), centre, offset
-
-
-def _flags_of_run(tasks: list[Task], bounds_are_known: bool) -> list[Finding]:
+def _flags_of_run(tasks: list[Task], model: Model, bounds_are_known: bool) -> list[Finding]:
+    """Each parameter's flags that bear on the evidence. One that has no density is an error."""
     findings = []
+    relevant = _OF_THE_RUN if bounds_are_known else _OF_THE_RUN | Status.UNDECLARED_BOUND
     for finding in map(check_task, tasks):
-        status = library_for(finding.status).asarray(finding.status)
-        no_density = Status.CONSTANT | Status.DISCRETE
-        if not bounds_are_known and not is_traced(status) and (status & no_density.value).any():
+        library = library_for(finding.status, model.is_read)
+        status = library.asarray(finding.status)
+        if (own := model.coordinates.get(finding.name)) is not None:
+            status = library.where(model.is_read[own.columns].reshape(status.shape), status, 0)
+        no_density = status & (Status.CONSTANT | Status.DISCRETE).value
+        if not bounds_are_known and library is np and no_density.any():
             raise ValueError(
                 f"{finding.name} is constant or discrete, and has no density; leave it out, and "
                 "sum it out of the log density"
             )
-        relevant = _OF_THE_RUN if bounds_are_known else _OF_THE_RUN | Status.UNDECLARED_BOUND
         findings.append(finding._replace(status=status & relevant.value))
     return findings
+
+
+def _offset_of(model: Model, task: Task) -> Numbers:
+    """A typical value of the log density. Taken off the rest, it lets float32 keep their digits."""
+    assert model.values is not None
+    library, draws = library_for(model.z, model.values, task.weights), task.variable.draws
+    present = np.arange(draws.values.shape[1])[None] < draws.lengths[:, None]
+    if present.size < _FEWEST_DRAWS:
+        raise ValueError(f"{present.size} draws are too few for the evidence")
+    weights = library.where(present, 1.0 if task.weights is None else task.weights, 0)
+    weights = library.where(library.isfinite(model.z).all(axis=2), weights, 0)
+    kept = library.where(library.isfinite(model.values), weights, 0)
+    if library is np and not kept.sum() > (1 - _MOST_NOT_FINITE) * weights.sum():
+        raise ValueError("the log density is not finite at the draws, so it is not theirs")
+    return model.values.ravel()[library.argmax(kept)]
+
+
+@stage()
+def _is_collinear(data: Halved) -> Array:
+    """Whether some column is a linear function of the others, so that the draws have no density."""
+    z, share = lax.stop_gradient(data.z[0]), data.halves.shares[0]
+    z -= matmul(share, z)[None]
+    z *= divide(1, root(matmul(share, z**2)))[None]
+    # Factorising the rows keeps twice the digits that their covariance would.
+    left = abs(jnp.diag(jnp.linalg.qr(z * root(share)[:, None], mode="r")))
+    return (left.min() < _LEAST_OWN_SD) & ((share > 0).sum() > 2 * z.shape[1])
+
+
+def _estimate(model: Model, task: Task, key: Array) -> tuple[LogZ, Numbers]:
+    """Check the model and estimate log Z. Also returns the offset that was taken off it."""
+    offset, independent = _offset_of(model, task), task.settings.independent
+    lowered = replace(model, values=model.values - offset)  # type: ignore[operator]
+    data = in_halves(lowered, task.variable.draws.lengths, task.weights, independent)
+    function = model.logdensity
+    estimate = estimate_evidence(
+        data, function and (lambda rows: function(rows) - offset), key, independent
+    )
+    library = library_for(estimate)
+    if function is None:
+        problem = library.where(_is_collinear(data), Status.COLLINEAR.value, 0)
+    else:
+        problem = library.where(fits_the_draws(data), 0, Status.BAD_GRADIENTS.value)
+    return estimate._replace(status=library.asarray(estimate.status) | problem), offset
+
+
+def _with_rounding(estimate: LogZ, offset: Numbers, model: Model) -> LogZ:
+    """Put the offset back, and count what rounding costs: of the values, the draws and the sums."""
+    assert model.values is not None
+    library = library_for(estimate, offset)
+    log_z, mcse, status = (library.asarray(each) for each in estimate)
+    of_values = float(np.finfo(model.values.dtype).eps) * library.abs(offset)
+    too_coarse = (of_values > _WORST_ROUNDING) | (model.rounded_share > _MOST_ROUNDED)
+    of_sums = _ROUNDINGS * np.finfo(log_z.dtype).eps * abs(log_z)
+    return LogZ(
+        library.asarray(log_z, float) + library.asarray(offset, float),
+        library.hypot(mcse, of_values + of_sums + model.rounded_share).astype(mcse.dtype),
+        status | library.where(too_coarse, Status.COARSE_GRID.value, 0),
+    )
 
 
 def evidence_of_run(
@@ -128,46 +161,38 @@ def evidence_of_run(
     """Estimate log Z, and collect its flags and any notes on its constants."""
     options = options | {"gradients": False}
     inputs = with_implied_bounds(inputs_of(draws, options), constraints)
-    names = [v.name for v in inputs.variables if v.name not in inputs.run.deterministic]
-    for name in set(variables or ()) - {v.name for v in inputs.variables}:
+    tasks = _tasks(inputs, variables, options)
+    parameters, kinds = list(map(as_parameter, tasks)), _constraints(constraints, inputs, tasks)
+    model = model_with_values(draws, inputs, logdensity, parameters, kinds)
+    if model.improper:
         raise ValueError(
-            f"variables names {name!r}, but the whole variables are: {', '.join(names)}"
+            f"the prior of {', '.join(model.improper)} is improper, so the evidence is arbitrary; "
+            "give it a proper prior"
         )
-    from_model = logdensity is None and is_a(draws, "numpyro", "MCMC")
-    tasks = make_tasks(inputs, options, wanted=variables or names or None)
-    if len({tuple(task.variable.draws.lengths) for task in tasks}) > 1:
-        raise ValueError("the variables must have the same chains and draws, so that rows pair up")
-    findings = _flags_of_run(tasks, from_model)
-    posterior, notes = _posterior(draws, logdensity, inputs, tasks, constraints)
-    target, centre, offset = _as_target(posterior, tasks[0])
-    if target.weights.size < _FEWEST_DRAWS:
-        raise ValueError(f"{target.weights.size} draws are too few for the evidence")
+    findings = _flags_of_run(tasks, model, logdensity is None and is_a(draws, "numpyro", "MCMC"))
+    notes = [f"In the evidence, {'; '.join(model.doubts)}."] if model.doubts else []
 
-    def centred(rows: Numbers) -> Numbers:
-        assert posterior.logdensity is not None
-        return posterior.logdensity(library_for(rows, centre).asarray(rows) + centre[None]) - offset
+    hidden_wall = False
+    if unread := unread_names(model, inputs):
+        notes.append(
+            f"The log density does not read {listed(unread)}, which is left out as derived."
+        )
+        # A column may be read only through a wall, as a box prior with no declared bounds is.
+        lengths = tasks[0].variable.draws.lengths
+        hidden_wall = not is_smooth(model, in_halves(model, lengths, tasks[0].weights, False))
+        model = of_function(inputs, parameters, kinds, logdensity, np.asarray(model.is_read))
 
     with np.errstate(all="ignore"):
-        log_z, mcse, status = estimate_evidence(
-            target,
-            centred if posterior.logdensity else None,
-            jax.random.key(0) if key is None else key,
-            tasks[0].settings.independent,
-            hidden_in_most(findings)[0],
-        )
-    library = library_for(log_z, offset, [finding.status for finding in findings])
-    rounding = float(np.finfo(posterior.values.dtype).eps) * library.abs(offset)
-    status = library.asarray(status) | library.where(
-        rounding > _WORST_ROUNDING, Status.COARSE_GRID.value, 0
-    )
-    own = Finding("the evidence", None, status, advice=_ADVICE)
-    for finding in findings:
-        status |= library.bitwise_or.reduce(library.ravel(finding.status))
-    rounding += _ROUNDINGS * np.finfo(log_z.dtype).eps * abs(library.asarray(log_z))
-    log_z = library.asarray(log_z, float) + library.asarray(offset, float)
+        found = _estimate(model, tasks[0], jax.random.key(0) if key is None else key)
+    log_z, mcse, status = _with_rounding(*found, model)
+    library = library_for(log_z, [finding.status for finding in findings])
+    # Under a trace no column can be left out, and one that is not read makes log Z wrong.
+    unsound = hidden_wall | ~library.asarray(model.is_read).all()
+    status |= library.where(unsound, Status.BAD_GRADIENTS.value, 0)
+    findings.append(Finding("the evidence", None, status, advice=EVIDENCE_ADVICE))
+    for finding in findings[:-1]:
+        status = status | library.bitwise_or.reduce(library.ravel(finding.status))
+
     precise = library is np and abs(log_z) > _FEW_DECIMALS
-    rest = jax.device_put(
-        (library.hypot(library.asarray(mcse), rounding).astype(mcse.dtype), status.astype(np.int32))
-    )
-    result = Evidence(cast(Array, log_z) if precise else jax.device_put(log_z), *rest)
-    return result, [*findings, own], notes
+    rest = jax.device_put((mcse, status.astype(np.int32)))
+    return Evidence(log_z if precise else jax.device_put(log_z), *rest), findings, notes

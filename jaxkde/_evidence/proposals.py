@@ -1,6 +1,6 @@
 """Densities that are fitted to some of the draws, free of bounds, and can be sampled."""
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -79,10 +79,11 @@ def _outlines(z: Numbers) -> Outline:
     return jax.vmap(one, 1)(jnp.asarray(z))
 
 
-def mixture_proposal(z: Numbers, weights: Numbers, independent: bool) -> Proposal:
-    """What `joint` would fit to draws `(chain, draw, scalar)`."""
-    lengths, zero = np.full(len(z), z.shape[1], np.int32), np.zeros((), z.dtype)
-    rows = flat_rows(weights, lengths, zero, np.asarray(independent), zero + 1, np.asarray(False))
-    flat = z.reshape(-1, z.shape[2])
-    fit = fit_joint(cast(Array, flat), _outlines(flat), rows)
+def mixture_proposal(z: Array, weights: Array, independent: bool) -> Proposal:
+    """What `joint` would fit to rows z, taken as one chain."""
+    lengths, zero = np.full(1, len(z), np.int32), np.zeros((), z.dtype)
+    rows = flat_rows(
+        weights[None], lengths, zero, np.asarray(independent), zero + 1, np.asarray(False)
+    )
+    fit = fit_joint(z, _outlines(z), rows)
     return Proposal(fit.mixture, fit.charts)

@@ -12,11 +12,13 @@ from jaxkde._execution.cache import cache_entries, cache_folder, is_private, shr
 from jaxkde._execution.context import cpu_if_any, inside_a_trace, usual_modes
 from jaxkde._execution.driver import Job, Step, Values, run_job, step
 from jaxkde._execution.mapping import in_parallel, map_in_chunks, stacked_on_host
+from jaxkde._execution.row_function import RowFunction
 from jaxkde._execution.staging import stage
 
 __all__ = [
     "Batch",
     "Job",
+    "RowFunction",
     "Step",
     "Values",
     "cache_entries",

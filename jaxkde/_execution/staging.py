@@ -80,7 +80,10 @@ class Stage:
         static: tuple[str, ...],
         hot_loop: bool,
         lengthy: bool,
+        name_on_disk: str | None = None,
     ) -> None:
+        # A function of our own is known on disk by its name. A user's is known by its trace.
+        self.known_as = name_on_disk or function
         self.function, self.static, self.lengthy = function, static, lengthy
         self.names = list(inspect.signature(function).parameters)
         self.options = _HOT_OPTIONS if hot_loop else _OPTIONS
@@ -106,7 +109,7 @@ class Stage:
                     kinds,
                     place.device,
                     self.options if place.device.platform == "cpu" else {},
-                    cache_key((self.function, *signature), place.device)
+                    cache_key((self.known_as, *signature), place.device)
                     if cache_folder()
                     else None,
                     self.lengthy,

@@ -8,6 +8,7 @@ from jaxkde._fitting.batches import Source, origin_of, run_batch
 from jaxkde._fitting.options import DensityOptions, Options, check_names_in, own_options
 from jaxkde._fitting.tasks import (
     Task,
+    as_parameter,
     check_task,
     fit_all,
     inputs_of,
@@ -27,6 +28,7 @@ __all__ = [
     "Source",
     "Task",
     "announce",
+    "as_parameter",
     "check_names_in",
     "check_task",
     "describe",

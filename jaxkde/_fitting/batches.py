@@ -218,11 +218,9 @@ def run_batch(
         plain = plain and not inside_a_trace()
         job, shared = _on_chains(job, len(runs)), _shared(runs, dtype, plain)
         if (slopes := runs[0].slopes) is not None:
-            readings = slopes.readings if plain else slopes.readings[:, : by_run[0].shape[2]]
-            options["slopes"], shared["sound"] = (
-                readings.transpose(2, 0, 1).astype(dtype),
-                slopes.sound,
-            )
+            length = by_run[0].shape[2]
+            of_each, of_all = slopes.as_inputs(size_class(length) if plain else length, dtype)
+            options, shared = options | of_each, shared | of_all
         route = _from_host if plain else _in_one_program
         result = route(job, shared, options, by_run, origin, batch)
     return result, origin.reshape(*batch.shape, 2)

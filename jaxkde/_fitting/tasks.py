@@ -1,24 +1,34 @@
 """Making a checked task for each named variable from the draws and options, and running it."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import Foreign, Numbers, PyTree, fetch, is_traced, library_for, with_progress
+from jaxkde._base import (
+    Foreign,
+    JaxKDEWarning,
+    Numbers,
+    PyTree,
+    fetch,
+    is_traced,
+    library_for,
+    with_progress,
+)
 from jaxkde._density import ADAPTIVE, Fit, Method, Settings, bandwidth_option, fit_job
 from jaxkde._dependence import worth_job
 from jaxkde._execution import stage
 from jaxkde._fitting.batches import Source, run_batch
 from jaxkde._fitting.options import DensityOptions
-from jaxkde._fitting.slopes import slopes_of
 from jaxkde._fitting.suggested_bounds import suggested_bounds
-from jaxkde._fitting.warning import Finding
-from jaxkde._gradients import Slopes, corrected_fit_job
+from jaxkde._fitting.warning import Finding, listed
+from jaxkde._gradients import Slopes, corrected_fit_job, slopes_of
 from jaxkde._histogram import TRANSFORMS, Transform
 from jaxkde._inputs import (
     Coords,
@@ -37,7 +47,7 @@ from jaxkde._inputs import (
     per_variable,
     working_dtype,
 )
-from jaxkde._model import with_gradients
+from jaxkde._model import Model, Parameter, model_with_gradients, unread_names, with_gradients
 from jaxkde._results import Density, Selection
 
 AUTO = "auto"
@@ -68,7 +78,7 @@ class Task:
         draws, one = self.variable.draws, slice(chain, chain + 1)
         alone = replace(draws, values=draws.values[one], lengths=draws.lengths[one])
         weights = None if self.weights is None else self.weights[one]
-        slopes = self.slopes and self.slopes._replace(readings=self.slopes.readings[one])
+        slopes = self.slopes and self.slopes.of_chains(one)
         return replace(
             self, variable=replace(self.variable, draws=alone), weights=weights, slopes=slopes
         )
@@ -84,7 +94,7 @@ class Task:
         values = values if working_dtype(values) == dtype else values.astype(dtype)
         some = Draws(values, draws.lengths, (len(picks),) if draws.shape else ())
         variable = replace(self.variable, draws=some, coords=None)
-        slopes = self.slopes and self.slopes._replace(readings=self.slopes.readings[..., index])
+        slopes = self.slopes and self.slopes.of_elements(index)
         return replace(
             self,
             variable=variable,
@@ -287,20 +297,26 @@ def inputs_of(draws: Foreign, options: DensityOptions) -> Inputs:
     return with_gradients(gather_inputs(draws, *axes, weighting), draws, gradients)
 
 
-def _with_slopes(tasks: list[Task], inputs: Inputs) -> list[Task]:
-    """Give each task that has a gradient the estimated slopes of its log marginal density."""
-    moving = {t.variable.name: (t, g) for t in tasks if (g := t.variable.gradient) is not None}
-    own, gradients = zip(*moving.values(), strict=True)
+def as_parameter(task: Task) -> Parameter:
+    """A task's variable with its support, as a model's adapter takes it."""
+    return Parameter(task.variable, task.support, task.settings.periodic)
+
+
+def _with_slopes(tasks: list[Task], model: Model, inputs: Inputs) -> list[Task]:
+    """Give each task the readings of its log density's slope that the model's gradients make."""
+    if unread := unread_names(model, inputs):
+        message = (
+            f"the log density has no gradient in {listed(unread)}, which is taken to be derived "
+            "from the parameters, and keeps the default curve"
+        )
+        warnings.warn(message, JaxKDEWarning, stacklevel=4)
+    first = next((t for t in tasks if t.variable.name in model.coordinates), None)
+    if first is None:
+        return tasks
     found = slopes_of(
-        [task.source for task in own],
-        gradients,
-        [task.support for task in own],
-        [task.settings.periodic for task in own],
-        inputs.other_gradients,
-        own[0].settings.independent,
+        model, first.variable.draws.lengths, first.weights, first.settings.independent
     )
-    slopes = dict(zip(moving, found, strict=True))
-    return [replace(task, slopes=slopes.get(task.variable.name)) for task in tasks]
+    return [replace(task, slopes=found.get(task.variable.name)) for task in tasks]
 
 
 def make_tasks(
@@ -332,16 +348,20 @@ def make_tasks(
             name == variable.name or name.startswith(own) for name in wanted
         )
 
-    # A variable with a gradient gets a task even if it is not wanted, because its gradient reduces
-    # the noise in the others' slopes.
-    tasks = [
-        _task(variable, settings, h, ends, transform, inputs.weights, run.bounds.get(variable.name))
-        for variable, ends, transform in zip(inputs.variables, supports, transforms, strict=True)
-        if is_wanted(variable) or variable.gradient is not None
-    ]
-    if any(variable.gradient is not None for variable in inputs.variables):
-        tasks = _with_slopes(tasks, inputs)
-    return [task for task in tasks if is_wanted(task.variable)]
+    @cache
+    def task_at(place: int) -> Task:
+        variable = inputs.variables[place]
+        known_bounds = run.bounds.get(variable.name)
+        own = supports[place], transforms[place]
+        return _task(variable, settings, h, *own, inputs.weights, known_bounds)
+
+    tasks = [task_at(place) for place, each in enumerate(inputs.variables) if is_wanted(each)]
+    if inputs.gradients is None:
+        return tasks
+    # A variable that is not wanted is still a parameter, whose gradient quietens the others'.
+    every = range(len(inputs.variables))
+    model = model_with_gradients(inputs, lambda: [as_parameter(task_at(place)) for place in every])
+    return _with_slopes(tasks, model, inputs)
 
 
 def fit_all(

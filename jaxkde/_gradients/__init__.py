@@ -1,6 +1,6 @@
 """The default curve, corrected by the gradients of the log density at the draws."""
 
-from jaxkde._gradients.control_variates import Slopes, have_mean_zero, marginal_slopes
 from jaxkde._gradients.pipeline import corrected_fit_job
+from jaxkde._gradients.slopes import Slopes, slopes_of
 
-__all__ = ["Slopes", "corrected_fit_job", "have_mean_zero", "marginal_slopes"]
+__all__ = ["Slopes", "corrected_fit_job", "slopes_of"]

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxkde._base import Status, divide, flag, has, matmul, root
 from jaxkde._density import NODE_LENGTHS, Settings, Smoothed, fit_job
 from jaxkde._execution import Job, stage, step
-from jaxkde._gradients.rises import Rises, bin_rises
+from jaxkde._gradients.rises import BINS, Rises, bin_rises
 from jaxkde._gradients.update import updated
 from jaxkde._histogram import Chains, Plan, cell_widths
 
@@ -23,18 +23,17 @@ _NO_SLOPE = Status.DISCRETE | Status.POINT_MASS | Status.CONSTANT
 
 @stage("periodic", lengthy=True)
 def _correct(
-    smoothed: Smoothed, plan: Plan, rises: Rises, sound: Array, periodic: bool
+    smoothed: Smoothed, plan: Plan, rises: Rises, exist: Array, sound: Array, periodic: bool
 ) -> Smoothed:
     assert smoothed.on_cells is not None
     fit, (density, error) = smoothed.fit, smoothed.on_cells
-    rises = rises._replace(variance=rises.variance * fit.hidden.repeated)
     change, sd, surprise = updated(*lax.stop_gradient((density, error, rises)), periodic)
     lengths, corrected = NODE_LENGTHS.astype(sd.dtype), density * jnp.exp(change)
     corrected *= divide(matmul(lengths, density), matmul(lengths, corrected))
     # Beyond the draws, the gradients say nothing.
     u = jnp.arange(len(sd))
     beyond = jnp.maximum(rises.edges[0] - u, u - rises.edges[-1]) / (
-        rises.edges[1] - rises.edges[0]
+        (rises.edges[-1] - rises.edges[0]) / BINS
     )
     sd = jnp.hypot(sd, _UNSEEN_DRAWS / jnp.maximum(smoothed.ess, 1))
     relative = jnp.maximum(sd, jnp.clip(beyond / 4, 0, 1) * divide(error, density))
@@ -46,7 +45,7 @@ def _correct(
     gain = (promised**2 + _DOUBT) / (promised + _DOUBT)
     relative *= root(promised / gain)
 
-    has_slope = ~has(plan.status, _NO_SLOPE)
+    has_slope = exist & ~has(plan.status, _NO_SLOPE)
     agrees = sound & (surprise < _MOST_SURPRISE)
     used = agrees & has_slope & (gain > 1)
     fit = fit._replace(
@@ -66,15 +65,22 @@ def _as_given(chains: Chains) -> Chains:
 
 @cache
 def corrected_fit_job(settings: Settings) -> Job:
-    """As `fit_job`, from "slopes" and "sound" too. Those are in the order of the draws as given."""
+    """The steps of `fit_job`, with the correction. `Slopes.as_inputs` gives its further inputs."""
     *smoothing, concluding = fit_job(settings)
-    binned = "given", "slopes", "plan", "smoothed.on_cells.density"
+    binned = "given", "slopes", "blocks", "plan", "smoothed.on_cells.density"
     return (
         step("given", _as_given, "chains"),
         *smoothing,
         step("rises", bin_rises, *binned, binning=settings.binning),
         step(
-            "smoothed", _correct, "smoothed", "plan", "rises", "sound", periodic=settings.periodic
+            "smoothed",
+            _correct,
+            "smoothed",
+            "plan",
+            "rises",
+            "has_slopes",
+            "sound",
+            periodic=settings.periodic,
         ),
         concluding,
     )

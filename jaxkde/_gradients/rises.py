@@ -1,6 +1,8 @@
 """What the gradients say of a curve's error: how its logarithm rises across each of some bins.
 
-Lengths are in cells.
+A *miss* is a reading of the slope of the log density, less the default curve's own slope there. In
+each bin a line is fitted to the misses. Its height gives the rise, and its tilt the bulge in the
+bin's middle. Lengths are in cells.
 """
 
 from typing import NamedTuple
@@ -11,21 +13,38 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._base import divide, even_steps, matmul, running_sum, safe_log, take
-from jaxkde._dependence import long_run_variance
+from jaxkde._dependence import variance_of_sums
 from jaxkde._execution import stage
 from jaxkde._histogram import CELLS, Binning, Chains, Plan, cell_widths, locate, usable
 
 BINS = 64
-_BLOCKS, _PARTS = 32, 8  # stretches of the run, and of the bins, in which dependence is measured
+_BY_MASS = 0.5  # of the bins are spaced by the curve's mass, so that a heavy tail does not take all
+_PARTS = 8  # groups of bins, in each of which dependence is measured
 _LAST_DRAWS = 1
 _NEAR, _WIDE = 2.0, 8.0  # bins, over which the readings' variance is averaged
 _PRIOR_READINGS = 20  # with fewer near by, the variance is taken to be no less than the wide one
+_SURE_TILT = 3  # standard errors; a lesser tilt is taken to be noise
+_LEAST_FOR_TILT = 6  # readings in a bin
 
 
 class Rises(NamedTuple):
+    """The error of a curve's logarithm, as the readings show it bin by bin."""
+
     edges: Array  # (BINS + 1,)
-    rise: Array  # (BINS,)
-    variance: Array  # (BINS,): infinite where there is no reading
+    rise: Array  # (BINS,): from each edge to the next
+    variance: Array  # (BINS,): of the rise; infinite where there is no reading
+    bulge: Array  # (BINS,): how far the middle lies above the line between the edges
+
+
+class _Binned(NamedTuple):
+    """Each field has an entry for each draw."""
+
+    bin: Array
+    place: Array  # from -0.5 to 0.5 across its bin
+    weight: Array  # 0 for a draw that gives no reading
+
+    def totals(self, *terms: Array) -> Array:
+        return jax.ops.segment_sum(jnp.stack(terms, axis=1), self.bin, BINS).T
 
 
 def _blur(width: float, dtype: np.dtype) -> np.ndarray:
@@ -43,48 +62,80 @@ def _misses(readings: Array, u: Array, plan: Plan, density: Array) -> Array:
     return readings * width - take(slopes, cell)
 
 
+def _edges(density: Array, low: Array, high: Array) -> Array:
+    """The bins' edges from `low` to `high`, which are closer where the curve has its mass."""
+    nodes, below = even_steps(CELLS + 1, CELLS, density.dtype), running_sum(density)
+    progress = _BY_MASS * below / below[-1] + (1 - _BY_MASS) * nodes / (high - low)
+    first, last = jnp.interp(jnp.stack([low, high]), nodes, progress)
+    return jnp.interp(
+        first + (last - first) * even_steps(BINS + 1, 1, nodes.dtype), progress, nodes
+    )
+
+
+def _lines(binned: _Binned, miss: Array) -> tuple[Array, Array]:
+    """The misses' height in the middle of each bin, and their tilt across it if that is clear."""
+    w, x = binned.weight, binned.place
+    size, count, *sums = binned.totals(
+        w, jnp.sign(w), w * x, w * miss, w * x * x, w * x * miss, w * miss**2
+    )
+    mean_x, mean, xx, xy, yy = (divide(each, size) for each in sums)
+    spread, covariance = xx - mean_x**2, xy - mean_x * mean
+    tilt = divide(covariance, spread)
+    left = jnp.maximum(yy - mean**2 - tilt * covariance, 0)
+    t_squared = divide(tilt * covariance * (count - 2), left + 1e-6 * yy)
+    is_known = (count >= _LEAST_FOR_TILT) & (spread > 0.02)
+    tilt *= jnp.where(is_known, jnp.maximum(1 - divide(_SURE_TILT**2, t_squared, 1.0), 0), 0)
+    return mean - tilt * mean_x, tilt
+
+
+def _variances(binned: _Binned, noise: Array) -> Array:
+    """The variance of one reading in each bin, from their weighted noise."""
+    squares, spread, count = binned.totals(binned.weight**2, noise**2, jnp.sign(binned.weight))
+    near, wide = _blur(_NEAR, noise.dtype), _blur(_WIDE, noise.dtype)
+    local, broad = (divide(matmul(blur, spread), matmul(blur, squares)) for blur in (near, wide))
+    seen = matmul(near, count)
+    return (seen * local + _PRIOR_READINGS * jnp.maximum(local, broad)) / (seen + _PRIOR_READINGS)
+
+
+def _autocorrelation_time(standard: Array, part: Array, blocks: Array) -> Array:
+    """How much more the standardised noise varies by blocks than it would by draws."""
+    by_part = standard[:, None] * (part[:, None] == np.arange(_PARTS)[None])
+    long_run = variance_of_sums(by_part, blocks.reshape(2, -1)).sum()
+    return jnp.maximum(divide(long_run, matmul(standard, standard)), 1)
+
+
 @stage("binning", hot_loop=True)
 def bin_rises(
-    chains: Chains, readings: Array, plan: Plan, density: Array, binning: Binning
+    chains: Chains, readings: Array, blocks: Array, plan: Plan, density: Array, binning: Binning
 ) -> Rises:
+    """Bin one variable's readings `(chain, draw)` against its default curve on the cells."""
     chains, readings, plan, density = lax.stop_gradient((chains, readings, plan, density))
-    keep, dtype = usable(chains, binning.periodic), density.dtype
+    keep = usable(chains, binning.periodic)
     time = lax.broadcasted_iota(jnp.int32, keep.shape, 1)
     u = locate(plan, jnp.where(keep, chains.values, 0), time, binning).ravel()
     miss = _misses(readings.ravel(), u, plan, density)
+
     # At the last draw or two the curve may be plunging to 0, and its slope is no small error.
     below = running_sum(density)
     rank = take(below, u.astype(jnp.int32)) / below[-1] * keep.sum()
     keep = keep.ravel() & (abs(miss) < 1e3) & (jnp.minimum(rank, keep.sum() - rank) > _LAST_DRAWS)
     miss = jnp.where(keep, miss, 0)
-    weight = jnp.where(keep, 1 if chains.weights is None else chains.weights.ravel(), 0).astype(
-        dtype
-    )
+    weight = jnp.where(keep, 1 if chains.weights is None else chains.weights.ravel(), 0)
 
-    low, high = jnp.where(keep, u, CELLS).min(), jnp.where(keep, u, 0).max()
-    length = jnp.maximum(high - low, 1) / BINS
-    index = ((u - low) / length).astype(jnp.int32).clip(0, BINS - 1)
+    low = jnp.where(keep, u, CELLS - 1).min()
+    edges = _edges(density, low, jnp.maximum(jnp.where(keep, u, 0).max(), low + 1))
+    lengths = jnp.diff(edges)
+    index = (u[:, None] >= edges[None, 1:-1]).sum(axis=1, dtype=jnp.int32)
+    place = divide(u - take(edges, index), take(lengths, index)) - 0.5
+    binned = _Binned(index, jnp.clip(place, -0.5, 0.5), weight.astype(u.dtype))
 
-    def totals(*terms: Array) -> Array:
-        return jax.ops.segment_sum(jnp.stack(terms, axis=1), index, BINS).T
-
-    size, total, count = totals(weight, weight * miss, keep.astype(dtype))
-    near, wide = _blur(_NEAR, dtype), _blur(_WIDE, dtype)
-    noise = weight * (miss - take(divide(matmul(near, total), matmul(near, size)), index))
-    squares, spread = totals(weight**2, noise**2)
-    local, broad = (divide(matmul(blur, spread), matmul(blur, squares)) for blur in (near, wide))
-    seen = matmul(near, count)
-    variance = (seen * local + _PRIOR_READINGS * jnp.maximum(local, broad)) / (
-        seen + _PRIOR_READINGS
-    )
-
-    # Dependence: how much more the standardised noise varies by blocks than it would by draws.
-    standard = noise * take(lax.rsqrt(variance + 1e-30), index)
+    height, tilt = _lines(binned, miss)
+    size, squares, total = binned.totals(binned.weight, binned.weight**2, binned.weight * miss)
+    near = _blur(_NEAR, u.dtype)
+    noise = binned.weight * (miss - take(divide(matmul(near, total), matmul(near, size)), index))
+    variance = _variances(binned, noise)
     part = ((jnp.cumsum(size) - size / 2) * divide(_PARTS, size.sum())).astype(jnp.int32)
-    block = (jnp.cumsum(keep) * (_BLOCKS / (keep.sum() + 1))).astype(jnp.int32)
-    by_block = jax.ops.segment_sum(standard, block * _PARTS + take(part, index), _BLOCKS * _PARTS)
-    long_run = long_run_variance(by_block.reshape(_BLOCKS, _PARTS)).sum()
-    tau = 1 if binning.independent else jnp.maximum(divide(long_run, matmul(standard, standard)), 1)
+    standard = noise * take(lax.rsqrt(variance + 1e-30), index)
+    tau = _autocorrelation_time(standard, take(part, index), blocks)
     of_mean = divide(tau * variance * squares, size**2, np.inf)
-    edges = low + length * even_steps(BINS + 1, BINS, dtype)
-    return Rises(edges, divide(total, size) * length, of_mean * length**2)
+    return Rises(edges, height * lengths, of_mean * lengths**2, -tilt * lengths / 8)

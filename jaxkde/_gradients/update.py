@@ -22,6 +22,7 @@ from jaxkde._base import (
     root,
     safe_log,
     small_whiten,
+    take,
 )
 from jaxkde._gradients.rises import BINS, Rises
 from jaxkde._histogram import CELLS
@@ -34,6 +35,8 @@ _GREATEST_SD = 2  # of the logarithm; far out, the relative error has no meaning
 _EVEN_PART = 0.5
 _NOISE_ALLOWANCE = 1.8  # on the variance: heavy-tailed readings understate their own
 _UNRESOLVED = 1e-3  # of a rise's prior variance: what binning and float32 leave unknown
+_SURE_ROUGHNESS = 16  # times its variance: the square by which a rise must stand out to be rough
+_BULGE_ERROR = 0.5  # of a bulge, which is a parabola where the truth may have a corner
 
 
 class Update(NamedTuple):
@@ -69,22 +72,44 @@ def _posterior(prior: Array, rise: Array, variance: Array) -> tuple[Array, Array
     )
 
 
-def updated(density: Array, error: Array, rises: Rises, periodic: bool) -> Update:
-    dtype, edges = density.dtype, rises.edges
-    nodes = even_steps(CELLS + 1, CELLS, dtype)
+def _roughness(rises: Rises) -> Array:
+    """The variance of each rise that its neighbours do not lead one to expect, beyond its noise.
+
+    At a cusp or a steep edge the curve's error changes faster than a smooth process can.
+    """
+    seen = rises.variance < np.inf
+    per_cell = jnp.pad(divide(rises.rise, jnp.diff(rises.edges)), 1)
+    expected = (per_cell[:-2] + per_cell[2:]) / 2 * jnp.diff(rises.edges)
+    excess = (rises.rise - expected) ** 2 - _SURE_ROUGHNESS * jnp.where(seen, rises.variance, 0)
+    return jnp.where(seen, jnp.maximum(excess, 0), 0)
+
+
+def _tents(edges: Array) -> tuple[Array, Array]:
+    """`(edge, node)` weights that interpolate from the edges; and each node's place in its bin."""
+    nodes = even_steps(CELLS + 1, CELLS, edges.dtype)
+    position = jnp.interp(nodes, edges, even_steps(BINS + 1, BINS, edges.dtype))
     tents = jnp.maximum(
-        1
-        - abs(jnp.clip(nodes, edges[0], edges[-1])[None] - edges[:, None]) / (edges[1] - edges[0]),
-        0,
+        1 - abs(position[None] - np.arange(BINS + 1, dtype=edges.dtype)[:, None]), 0
     )
+    return tents, position
+
+
+def updated(density: Array, error: Array, rises: Rises, periodic: bool) -> Update:
+    """Find the change in a curve's logarithm that the rises call for, and its remaining error."""
+    dtype, edges = density.dtype, rises.edges
+    tents, position = _tents(edges)
     mass, errors = matmul(jnp.stack([density, error]), tents.T)
     sd, mass = jnp.minimum(divide(errors, mass, _GREATEST_SD), _GREATEST_SD), mass / mass.sum()
-    width = 1 / (2 * np.pi**0.5 * matmul(mass, mass))  # in bins: a normal density's sd
-    apart = abs(np.subtract.outer(*[np.arange(BINS + 1, dtype=dtype)] * 2))
+    width = density.sum() ** 2 / (
+        2 * np.pi**0.5 * matmul(density, density)
+    )  # a normal density's sd
+    apart = abs(edges[:, None] - edges[None])
     even = _EVEN_PART * matmul(mass, jnp.minimum(sd, 0.5) ** 2)
+    before = np.tri(BINS + 1, BINS, -1, dtype=dtype)
+    rough = matmul(before * _roughness(rises)[None], before.T)
 
     def prior(length: Array, size: Array) -> Array:
-        covariance = size * (outer(sd, sd) + even) * _matern(apart / (length * width))
+        covariance = size * (outer(sd, sd) + even) * _matern(apart / (length * width)) + rough
         # A change keeps the whole mass.
         covariance -= matmul(mass, covariance)[None]
         return covariance - matmul(covariance, mass)[:, None]
@@ -98,7 +123,16 @@ def updated(density: Array, error: Array, rises: Rises, periodic: bool) -> Updat
     variance = matmul(shares, variances + (means - change[None]) ** 2)
     after = jax.nn.softmax(safe_log(mass) + change)
     surprise = matmul(jnp.maximum(mass, after), change**2 / (sd**2 + even))
+
     at_nodes = matmul(jnp.stack([change, root(variance)]), tents)
+    along = position - jnp.floor(position)
+    bulge = take(rises.bulge, position.astype(jnp.int32))
+    at_nodes = jnp.stack(
+        [
+            at_nodes[0] + 4 * along * (1 - along) * bulge,
+            jnp.hypot(at_nodes[1], _BULGE_ERROR * bulge),
+        ]
+    )
     if periodic:  # the two ends are one point
-        at_nodes += outer(at_nodes[:, -1] - at_nodes[:, 0], 0.5 - nodes / CELLS)
+        at_nodes += outer(at_nodes[:, -1] - at_nodes[:, 0], 0.5 - even_steps(CELLS + 1, 1, dtype))
     return Update(at_nodes[0], at_nodes[1], surprise)

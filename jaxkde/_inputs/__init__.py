@@ -2,6 +2,7 @@
 
 from jaxkde._inputs.containers.frames import without_dollars
 from jaxkde._inputs.containers.kinds import is_a
+from jaxkde._inputs.containers.numpyro_runs import is_reparameterised_angle
 from jaxkde._inputs.containers.samplers import is_chain_state
 from jaxkde._inputs.draws import (
     ArrayDraws,
@@ -87,6 +88,7 @@ __all__ = [
     "is_a",
     "is_chain_state",
     "is_leaf",
+    "is_reparameterised_angle",
     "laid_out",
     "less_origin",
     "method_name",

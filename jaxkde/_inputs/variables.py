@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias
 import jax
 import numpy as np
 
-from jaxkde._base import Foreign, Numbers, PyTree
+from jaxkde._base import Foreign, PyTree
 from jaxkde._inputs.containers import as_run, is_container
 from jaxkde._inputs.containers.kinds import check_is_array
 from jaxkde._inputs.containers.samplers import is_chain_state
@@ -31,7 +31,6 @@ class Variable:
     draws: Draws
     coords: Coords | None
     label: str | None = None  # in LaTeX
-    gradient: Numbers | None = None  # of the log density, laid out like the draws
 
 
 @dataclass(frozen=True)
@@ -47,9 +46,8 @@ class Inputs:
     run: Run
     weights: tuple[Foreign, Foreign] = (None, None)  # weights or log-weights, as given
     axes: tuple[ChainAxis, int | None] = (0, 1)  # of chains and of draws, in the arrays as given
-    # Gradients in coordinates that belong to no one variable, such as a simplex's. Each array has
-    # shape (chain, draw, coordinate).
-    other_gradients: tuple[Numbers, ...] = ()
+    # The user's own object and the option `gradients`, if there are gradients to be had from them.
+    gradients: tuple[Foreign, Foreign] | None = None
 
     def by_name(
         self, option: PyTree, argument: str, known: Mapping[str, Interval] | None = None

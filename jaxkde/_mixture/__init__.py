@@ -10,7 +10,7 @@ from jaxkde._mixture.free_columns import with_implied_bounds
 from jaxkde._mixture.from_run import joint_of_run
 from jaxkde._mixture.joint import Joint, from_free
 from jaxkde._mixture.joint_layout import JointLayout
-from jaxkde._mixture.mixture import Mixture, from_latent, to_latent
+from jaxkde._mixture.mixture import Mixture, from_latent, to_latent, whitened
 from jaxkde._mixture.selection import JointFit, fit_joint
 
 __all__ = [
@@ -25,5 +25,6 @@ __all__ = [
     "from_latent",
     "joint_of_run",
     "to_latent",
+    "whitened",
     "with_implied_bounds",
 ]

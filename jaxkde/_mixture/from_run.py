@@ -76,7 +76,7 @@ def _in_one_order(inputs: Inputs) -> Inputs:
     every = [variable.draws for variable in inputs.variables]
     plain = all(isinstance(draws.values, np.ndarray) for draws in every)
     weighted = any(weights is not None for weights in inputs.weights)
-    plain &= all(variable.gradient is None for variable in inputs.variables)
+    plain &= inputs.gradients is None
     if weighted or not plain or len({len(draws.lengths) for draws in every}) > 1:
         return inputs
     order = np.lexsort([key for draws in every for key in np.asarray(draws.values)[:, 0].T])

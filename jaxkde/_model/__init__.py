@@ -1,7 +1,35 @@
-"""A run's model: its log density, its gradients, and its draws free of bounds."""
+"""One record of what is known of a run's log density, an adapter for each source, and one check.
 
-from jaxkde._model.evaluation import in_batches
-from jaxkde._model.gradients import GradientsOption, with_gradients
-from jaxkde._model.numpyro_model import Model, model_of
+`model.py` has the record, and `sources.py` chooses the adapter. `check.py` decides whether a record
+fits its draws.
+"""
 
-__all__ = ["GradientsOption", "Model", "in_batches", "model_of", "with_gradients"]
+from jaxkde._model.check import Halved, fits_the_draws, in_halves, is_smooth, passes_the_check
+from jaxkde._model.model import Coordinates, Model, Parameter
+from jaxkde._model.of_user import of_function
+from jaxkde._model.sources import (
+    GradientsOption,
+    model_with_gradients,
+    model_with_values,
+    unread_names,
+    with_gradients,
+)
+from jaxkde._model.stein import have_mean_zero
+
+__all__ = [
+    "Coordinates",
+    "GradientsOption",
+    "Halved",
+    "Model",
+    "Parameter",
+    "fits_the_draws",
+    "have_mean_zero",
+    "in_halves",
+    "is_smooth",
+    "model_with_gradients",
+    "model_with_values",
+    "of_function",
+    "passes_the_check",
+    "unread_names",
+    "with_gradients",
+]

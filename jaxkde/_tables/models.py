@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from jaxkde._base import Status
-from jaxkde._evidence import Evidence
+from jaxkde._evidence import Evidence, advice_on_evidence
 from jaxkde._tables.latex import latex_text
 from jaxkde._tables.markup import latex_tabular, markdown_grid, markdown_text
 from jaxkde._tables.naming import printable
@@ -33,6 +33,10 @@ class EvidenceTable(Table):
             for row in self.rows
         ]
         return cells, ["name", "log Z", "±", "log Bayes factor", "±", "status"]
+
+    def __repr__(self) -> str:
+        flags = Status(sum({Status[name] for row in self.rows for name in row["status"]}))
+        return "\n".join([super().__repr__(), *advice_on_evidence(flags)])
 
     def to_latex(self) -> str:
         """The same table as a `tabular`."""

@@ -1,6 +1,6 @@
 """Maps between constrained variables and free numbers, which may take any real value."""
 
-from jaxkde._unconstraining.bounds import unbounded
+from jaxkde._unconstraining.bounds import Unbounded, unbounded
 from jaxkde._unconstraining.constraints import (
     check_shape,
     constrained,
@@ -11,6 +11,7 @@ from jaxkde._unconstraining.constraints import (
 from jaxkde._unconstraining.record import Unconstraining
 
 __all__ = [
+    "Unbounded",
     "Unconstraining",
     "check_shape",
     "constrained",

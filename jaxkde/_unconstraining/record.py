@@ -3,11 +3,13 @@
 from dataclasses import dataclass, field
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkde._base import Numbers, circular_mean, library_for, wrap
-from jaxkde._unconstraining.bounds import bounded, unbounded
+from jaxkde._base import Numbers, circular_mean, is_traced, library_for, wrap
+from jaxkde._inputs import working_dtype
+from jaxkde._unconstraining.bounds import Unbounded, bounded, unbounded
 from jaxkde._unconstraining.constraints import constrained, free_elements, freed, log_stretch_of
 
 
@@ -40,28 +42,45 @@ class Unconstraining:
         """The number of free numbers."""
         return int(free_elements(self.constraint, self.shape).sum())
 
-    def forward(self, x: Numbers) -> tuple[Numbers, Numbers]:
-        """Map draws `(draw, element)` to z `(draw, size)`. Also return each draw's log |dx/dz|.
+    @property
+    def is_enclosed(self) -> Numbers:
+        """For each free number, whether it stands for an element between two finite bounds."""
+        if self.constraint:
+            return np.zeros(self.size, bool)
+        return library_for(self).isfinite(self.bounds).all(axis=1)
 
-        That logarithm is not finite for a draw that is not allowed. On the host this is in float64.
+    def place_of(self, x: Numbers) -> Unbounded | None:
+        """The map of bounded elements at draws `(draw, element)`; None if it changes nothing."""
+        xp = library_for(x, self)
+        if not is_traced(self) and np.isinf(self.bounds).all():
+            return None
+        x, (low, high) = xp.asarray(x, float), self.bounds.T[:, None]
+        return unbounded(x if self.period is None else wrap(x, low, high, xp), low, high, xp)
+
+    def forward(self, x: Numbers) -> tuple[Numbers, Numbers]:
+        """For draws `(draw, element)`: z `(draw, size)`, and each draw's log |dx/dz|.
+
+        A draw that is not allowed, or that lies on a bound, has a z that is NaN. On the host the
+        arithmetic is in float64.
         """
         xp = library_for(x, self)
         if self.constraint:
             z, log_slope, allowed = freed(x.reshape(-1, *self.shape), self.constraint)
-            return z, xp.where(allowed, -log_slope, np.nan)
-        low, high = self.bounds.T[:, None]
-        place = unbounded(x if self.period is None else wrap(x, low, high, xp), low, high, xp)
-        return place.z, xp.log(place.stretch).sum(axis=1)
+            return xp.where(allowed[:, None], z, np.nan), -log_slope
+        if (place := self.place_of(x)) is None:
+            return x, xp.zeros(len(x), working_dtype(x))
+        return xp.where(place.stretch > 0, place.z, np.nan), xp.log(place.stretch).sum(axis=1)
 
     def inverse(self, z: Array) -> Array:
         """Map one draw's free numbers back to the variable, in its own shape."""
         if self.constraint:
             return constrained(z, self.constraint, self.shape)
-        x = bounded(z, *self.bounds.T)[0]
+        is_free = not is_traced(self) and np.isinf(self.bounds).all()
+        x = z if is_free else bounded(z, *self.bounds.T)[0]
         return (x if self.period is None else wrap(x, *self.period.T)).reshape(self.shape)
 
-    def log_jacobian(self, z: Array) -> Array:
-        """log |dx/dz| at one draw's free numbers."""
+    def log_jacobian(self, z: Array, counted: Numbers | bool = True) -> Array:
+        """log |dx/dz| at one draw's free numbers. Bounded elements may be left out of it."""
         if self.constraint:
             return log_stretch_of(z, self.constraint, self.shape).sum()
-        return bounded(z, *self.bounds.T)[1].sum()
+        return jnp.where(counted, bounded(z, *self.bounds.T)[1], 0).sum()

@@ -134,7 +134,8 @@ def test_two_modes_and_an_emcee_run(rng):
     sampler = emcee.EnsembleSampler(32, 2, normal, vectorize=True)
     sampler.random_state = np.random.RandomState(0).get_state()
     sampler.run_mcmc(rng.normal(size=(32, 2)), 1000)
-    assert_near(jaxkde.evidence(sampler), np.log(2 * np.pi), 0.03)
+    with pytest.warns(JaxKDEWarning, match="hold every constant"):
+        assert_near(jaxkde.evidence(sampler), np.log(2 * np.pi), 0.03)
 
 
 @pytest.mark.slow

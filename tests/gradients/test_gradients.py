@@ -14,7 +14,6 @@ from scipy import stats
 
 import jaxkde
 from jaxkde import JaxKDEWarning, Status
-from jaxkde._gradients import marginal_slopes
 from jaxkde._gradients.rises import BINS, Rises
 from jaxkde._gradients.update import updated
 
@@ -138,20 +137,26 @@ def test_the_control_variates_are_what_the_manual_says(rng):
     x = np.concatenate([v, np.exp(v / 2) * rng.normal(size=(4, 1024, 2))], axis=-1)
     rest = x[..., 1:] * np.exp(-v)
     g = np.concatenate([-v - 1 + (rest * x[..., 1:]).sum(-1, keepdims=True) / 2, -rest], axis=-1)
-    support, none = np.tile([-np.inf, np.inf], (3, 1)), np.zeros((4, 1024, 0))
-    ours = marginal_slopes(x, g, support, np.zeros(3, bool), none, np.ones((4, 1024)), np.False_)
+    model = Model(np.float32(x), {"x": Coordinates(slice(3), None)}, np.ones(3, bool), None, g)
+    ours = slopes_of(model, np.full(4, 1024), None, False)["x"]
+    x, g = x.swapaxes(0, 1), g.swapaxes(0, 1)  # the halves are the run's first and last
     expected = slow_gradients.readings(x.reshape(-1, 3), g.reshape(-1, 3))
-    assert ours.sound and np.reshape(ours.readings, (-1, 3)) == approx(expected, abs=0.02)
+    assert ours.sound and ours.readings.swapaxes(0, 1).reshape(-1, 3) == approx(expected, abs=0.02)
 
 
 def test_the_update_is_what_the_manual_says(rng):
     u = np.arange(1025.0)
     density = stats.norm.pdf(u, 500, 110)
-    errors, edges = 0.002 * np.sqrt(density), np.linspace(150, 860, BINS + 1)
+    errors, edges = (
+        0.002 * np.sqrt(density),
+        505 + 355 * np.sinh(np.linspace(-1, 1, BINS + 1)) / np.sinh(1),
+    )
     variance = np.where(np.arange(BINS) == 3, np.inf, rng.uniform(1e-6, 1e-4, BINS))
     rise = np.diff(0.04 * np.sin(edges / 70)) + 0.003 * rng.normal(size=BINS)
-    ours = jax.jit(updated, static_argnums=3)(density, errors, Rises(edges, rise, variance), False)
-    change, sd = slow_gradients.update(density, errors, edges, rise, variance)
+    rise[30] += 0.1  # as at a cusp
+    rises = Rises(edges, rise, variance, np.where(np.arange(BINS) == 30, 0.02, 0))
+    ours = jax.jit(updated, static_argnums=3)(density, errors, rises, False)
+    change, sd = slow_gradients.update(density, errors, *rises)
     assert ours.change == approx(change, abs=1e-3) and ours.sd == approx(sd, rel=0.05)
 
 

@@ -96,7 +96,7 @@ def _bounds(support: Foreign, shape: tuple[int, ...], varying: Callable[[], None
     return low, high
 
 
-def _is_reparameterised_angle(name: str, sites: Mapping[str, Foreign]) -> bool:
+def is_reparameterised_angle(name: str, sites: Mapping[str, Foreign]) -> bool:
     """Whether `CircularReparam` made this site, and not a user who chose a similar name."""
     unwrapped = sites.get(f"{name}_unwrapped", {}).get("fn")
     # A plate wraps a distribution to expand it.
@@ -148,7 +148,7 @@ def _supports(mcmc: Foreign, draws: Mapping[str, PyTree]) -> _Supports:
             base = getattr(site.get("fn"), "base_dist", site.get("fn"))
             if is_a(base, "jaxkde", "JointLatent"):
                 from_prior += _record_prior(found, name, base)
-            elif _is_reparameterised_angle(name, sites):
+            elif is_reparameterised_angle(name, sites):
                 found.periods[name] = found.periods[f"{name}_unwrapped"] = _TURN
             elif name in values and site["type"] == "sample":
                 _record(found, name, site["fn"].support, values[name].shape)
@@ -187,6 +187,7 @@ def _with_supports(mcmc: Foreign) -> Run:
         )
     names = ", ".join(dict.fromkeys(found.varying))
     notes = (f"a bound of {names} is not known to be constant, and is not used",) if names else ()
+    unwrapped = [f"{name}_unwrapped" for name in found.periods]  # these are moved as they are
     computed = named_leaves(
         {name: samples[name] for name in found.deterministic if name in samples}
     )
@@ -198,7 +199,9 @@ def _with_supports(mcmc: Foreign) -> Run:
         deterministic=tuple(computed),
         constraints=found.constraints,
         _order=tuple(found.order),
-        _coordinates=tuple(name for name in found.coordinates if name not in found.varying),
+        _coordinates=tuple(
+            name for name in found.coordinates if name not in found.varying + unwrapped
+        ),
     )
 
 

@@ -1,0 +1,267 @@
+"""Adapters for what a user gives beside the draws: a function, its gradients, or its values.
+
+All three are in the draws' own units. The declared bounds, periods and constraints give the map to
+free numbers.
+"""
+
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxkde._base import Foreign, Numbers, PyTree, library_for
+from jaxkde._execution import RowFunction
+from jaxkde._inputs import Inputs, arrange, checked_interval, is_leaf, path_name, working_dtype
+from jaxkde._model.model import (
+    Coordinates,
+    Model,
+    Parameter,
+    centred,
+    column_slices,
+    joined,
+    rounded_share,
+    with_its_gradient,
+)
+from jaxkde._unconstraining import Unconstraining
+
+# A column between two bounds may be a parameter with a flat density, which need not be read. Its
+# draws are then uniform: these are about four sds of their mean and sd, from 100 effective draws.
+_UNIFORM_MEAN, _UNIFORM_SD = 0.11, 0.05
+
+
+class _Freed(NamedTuple):
+    """The draws of some variables as one table of free numbers."""
+
+    parameters: Sequence[Parameter]
+    maps: list[Unconstraining]
+    columns: list[slice]
+    z: Numbers  # (row, free), less the centre
+    centre: Numbers
+    log_jacobians: Numbers  # (row,)
+    rows: dict[str, Numbers]  # each variable's own draws, (row, element)
+    coordinates: dict[str, Coordinates]
+
+    def by_chain(self, table: Numbers) -> Numbers:
+        layout = self.parameters[0].variable.draws.values.shape[:2]
+        return table.reshape(*layout, *table.shape[1:])
+
+    def for_each_column(self, facts: Iterable[bool]) -> np.ndarray:
+        """One fact for each variable, repeated for its columns."""
+        return np.repeat(list(facts), [each.size for each in self.maps])
+
+    @property
+    def is_discrete(self) -> np.ndarray:
+        return self.for_each_column(map(_holds_integers, self.parameters))
+
+
+def _holds_integers(parameter: Parameter) -> bool:
+    return not jnp.issubdtype(parameter.variable.draws.values.dtype, jnp.floating)
+
+
+def _map_for(parameter: Parameter, x: Numbers, constraint: str | None) -> Unconstraining:
+    shape = parameter.variable.draws.shape
+    if _holds_integers(parameter):
+        return Unconstraining(shape, None, checked_interval(None, shape, "bounds"))
+    if parameter.periodic:
+        return Unconstraining.around(x, shape, parameter.support)
+    return Unconstraining(shape, constraint, parameter.support)
+
+
+def _freed(parameters: Sequence[Parameter], constraints: Mapping[str, str]) -> _Freed:
+    draws = [each.variable.draws for each in parameters]
+    if any(not np.array_equal(each.lengths, draws[0].lengths) for each in draws):
+        raise ValueError("the variables must have the same chains and draws, so that rows pair up")
+    library = library_for([each.values for each in draws], [each.support for each in parameters])
+    rows = {
+        each.variable.name: library.asarray(own.values).reshape(-1, own.values.shape[2])
+        for each, own in zip(parameters, draws, strict=True)
+    }
+    named = list(zip(parameters, rows.items(), strict=True))
+    maps = [_map_for(each, x, constraints.get(name)) for each, (name, x) in named]
+    columns = column_slices(each.size for each in maps)
+    parts, jacobians = zip(*map(Unconstraining.forward, maps, rows.values()), strict=True)
+    z, centre = centred(joined(parts), np.result_type(*(working_dtype(d.values) for d in draws)))
+    coordinates = {
+        name: Coordinates(own, each.place_of(x))
+        for each, own, (parameter, (name, x)) in zip(maps, columns, named, strict=True)
+        if each.constraint is None and not _holds_integers(parameter)
+    }
+    return _Freed(
+        parameters, maps, columns, z, centre, reduce(operator.add, jacobians), rows, coordinates
+    )
+
+
+def _are_parameters(freed: _Freed, has_gradient: Numbers, computed: Sequence[str]) -> Numbers:
+    """Which free numbers are parameters, given where the log density has a gradient in them.
+
+    One with no gradient anywhere is a parameter only if its density can be flat.
+    """
+    library = library_for(freed.z, has_gradient, freed.maps)
+    along = 1 / (1 + library.exp(-library.nan_to_num(freed.z + freed.centre[None])))
+    is_uniform = abs(along.mean(axis=0) - 0.5) < _UNIFORM_MEAN
+    is_uniform &= abs(along.std(axis=0) - 12**-0.5) < _UNIFORM_SD
+    is_enclosed = library.concatenate([each.is_enclosed for each in freed.maps])
+    is_constrained = freed.for_each_column(each.constraint is not None for each in freed.maps)
+    is_computed = freed.for_each_column(p.variable.name in computed for p in freed.parameters)
+    may_be_flat = (is_constrained | (is_enclosed & is_uniform)) & ~is_computed
+    return has_gradient.any(axis=0) | may_be_flat
+
+
+def _draw_maker(freed: _Freed, inputs: Inputs) -> Callable[[Array], PyTree]:
+    """The function from a row of free numbers to a draw, as a tree like the user's."""
+    maps, columns, centre = freed.maps, freed.columns, freed.centre
+    kinds = [(_holds_integers(p), p.variable.draws.values.dtype) for p in freed.parameters]
+
+    def draw_at(z: Array) -> PyTree:
+        leaves = []
+        for each, own, (whole, dtype) in zip(maps, columns, kinds, strict=True):
+            x = each.inverse((z + centre)[own])
+            leaves.append(jnp.round(x).astype(jax.dtypes.canonicalize_dtype(dtype)) if whole else x)
+        return inputs.rebuild(leaves)
+
+    return draw_at
+
+
+@np.errstate(all="ignore")  # a draw on a bound, or one that is not finite, is left out later
+def of_function(
+    inputs: Inputs,
+    parameters: Sequence[Parameter],
+    constraints: Mapping[str, str],
+    function: Callable[[PyTree], Array],
+    kept: np.ndarray | None = None,
+) -> Model:
+    """The model of a user's log density, which takes one whole draw.
+
+    Given `kept`, a mask of the free numbers, the others are left out of it.
+    """
+    freed = _freed(parameters, constraints)
+    draw_at, maps, columns, centre = (
+        _draw_maker(freed, inputs),
+        freed.maps,
+        freed.columns,
+        freed.centre,
+    )
+    mask = np.ones(len(centre), bool) if kept is None else kept
+
+    def whole(z: Array) -> Array:
+        return z if kept is None else jnp.zeros(len(mask), z.dtype).at[np.flatnonzero(mask)].set(z)
+
+    def users_part(z: Array) -> Array:
+        value = jnp.asarray(function(draw_at(whole(z))))
+        if value.size != 1:
+            raise ValueError(f"the log density of one draw must be one number, not {value.shape}")
+        return value.reshape(())
+
+    def log_jacobian(z: Array) -> Array:
+        free, parts = whole(z) + centre, zip(maps, columns, strict=True)
+        return jnp.asarray(sum(each.log_jacobian(free[own], mask[own]) for each, own in parts))
+
+    def with_gradient(z: Array) -> tuple[Array, Array, Array]:
+        value, gradient = with_its_gradient(users_part, z)
+        change_of_scale, its_gradient = jax.value_and_grad(log_jacobian)(z)
+        return value + change_of_scale, gradient + its_gradient, abs(gradient) > 0
+
+    z, evaluate = freed.z if kept is None else freed.z[:, kept], RowFunction(with_gradient)
+    values, gradients, has_gradient = evaluate(z)
+    model = Model(
+        z=freed.by_chain(z),
+        coordinates={},
+        is_read=np.ones(z.shape[1], bool),
+        values=freed.by_chain(values),
+        gradients=freed.by_chain(gradients),
+        logdensity=RowFunction(lambda z: users_part(z) + log_jacobian(z)),
+        with_gradient=evaluate,
+        rounded_share=rounded_share(freed.z, freed.rows, freed.coordinates),
+    )
+    if kept is not None:
+        return model
+    return replace(
+        model,
+        coordinates=freed.coordinates,
+        is_read=_are_parameters(freed, has_gradient, inputs.run.deterministic),
+        draw_at=draw_at,
+        is_discrete=freed.is_discrete,
+    )
+
+
+def _arranged(inputs: Inputs, tree: PyTree) -> dict[str, Numbers]:
+    """A tree of gradients by name, each checked against its draws and laid out as rows."""
+    tree = dict(tree) if isinstance(tree, Mapping) else tree
+    given = {path_name(path): g for path, g in jax.tree.flatten_with_path(tree, is_leaf)[0]}
+    draws, rows = {v.name: v.draws for v in inputs.variables}, {}
+    for name, gradient in given.items():
+        if name not in draws:
+            raise ValueError(
+                f"gradients names {name!r}, but the variables are: {', '.join(list(draws)[:20])}"
+            )
+        found, wanted = arrange(gradient, *inputs.axes, f"the gradient of {name}"), draws[name]
+        if (found.shape, found.lengths.tolist()) != (wanted.shape, wanted.lengths.tolist()):
+            shapes = [(*d.values.shape[:2], *d.shape) for d in (found, wanted)]
+            raise ValueError(
+                f"the gradient of {name} has the shape (chain, draw, ...) = {shapes[0]}, but its "
+                f"draws have {shapes[1]}"
+            )
+        rows[name] = found.values.reshape(-1, found.values.shape[2])
+    return rows
+
+
+@np.errstate(all="ignore")
+def of_gradients(inputs: Inputs, parameters: Sequence[Parameter], tree: PyTree) -> Model:
+    """The model of gradients at the draws, which are a tree like the draws or like some of them.
+
+    A variable with no gradient is held fixed. So is one that cannot move by itself, because it is
+    computed or is under a constraint.
+    """
+    given, tied = _arranged(inputs, tree), (*inputs.run.deterministic, *inputs.run.constraints)
+    moving = [p for p in parameters if p.variable.name in given] or parameters
+    lengths = moving[0].variable.draws.lengths
+    paired = [p for p in parameters if np.array_equal(p.variable.draws.lengths, lengths)]
+    if any(p.variable.name in given.keys() - {q.variable.name for q in paired} for p in moving):
+        raise ValueError("variables with gradients must have the same chains and draws")
+
+    freed = _freed(paired, {})
+    library = library_for(freed.z, given)
+    own = {name: c for name, c in freed.coordinates.items() if name in given and name not in tied}
+    in_x, in_z = [], []
+    for name, x in freed.rows.items():
+        in_x.append(
+            library.asarray(given[name]) if name in own else np.zeros(x.shape, freed.z.dtype)
+        )
+        place = own[name].place if name in own else None
+        in_z.append(in_x[-1] if place is None else place.in_z(in_x[-1]))
+    is_read = _are_parameters(freed, joined([each != 0 for each in in_x]), ())
+    return Model(
+        z=freed.by_chain(freed.z),
+        coordinates=own,
+        is_read=is_read & freed.for_each_column(name in own for name in freed.rows),
+        gradients=freed.by_chain(joined(in_z).astype(freed.z.dtype)),
+        draw_at=_draw_maker(freed, inputs) if len(paired) == len(parameters) else None,
+        is_discrete=freed.is_discrete,
+    )
+
+
+@np.errstate(all="ignore")
+def of_values(
+    inputs: Inputs, parameters: Sequence[Parameter], constraints: Mapping[str, str], values: Foreign
+) -> Model:
+    """The model of the log density's value at each draw."""
+    given, draws = arrange(values, *inputs.axes, "logdensity"), parameters[0].variable.draws
+    if given.shape or not np.array_equal(given.lengths, draws.lengths):
+        raise ValueError(
+            f"logdensity must be a function, or have one value for each of the "
+            f"{draws.values.shape[:2]} draws"
+        )
+    freed = _freed(parameters, constraints)
+    log_jacobians = freed.by_chain(freed.log_jacobians)
+    return Model(
+        z=freed.by_chain(freed.z),
+        coordinates=freed.coordinates,
+        is_read=np.ones(freed.z.shape[1], bool),
+        values=library_for(given.values).asarray(given.values)[..., 0] + log_jacobians,
+    )

@@ -1,0 +1,160 @@
+"""Choosing the adapter for a run and a user's options. What a source does not state is not used."""
+
+import itertools
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Literal, TypeAlias
+
+import numpy as np
+from jax import Array
+
+from jaxkde._base import Foreign, JaxKDEWarning, PyTree, is_traced
+from jaxkde._inputs import Inputs, element_names, is_a, is_chain_state
+from jaxkde._model.model import Model, Parameter
+from jaxkde._model.of_blackjax import doubts_of_state, why_not_the_posterior
+from jaxkde._model.of_numpyro import (
+    keeps_the_models_draws,
+    of_numpyro,
+    of_stored_gradients,
+    stored_gradients,
+)
+from jaxkde._model.of_user import of_function, of_gradients, of_values
+
+GradientsOption: TypeAlias = Literal["auto"] | bool | Callable[[PyTree], Array] | PyTree
+
+_REWEIGHTED = (
+    "weights make another target than the one that was sampled, and its log density is not known"
+)
+_CONSTANTS = (
+    "the sampler's own values are taken to hold every constant of the prior and the likelihood; a "
+    "flat prior that adds 0 inside its box does not"
+)
+_SAMPLERS_LP = (
+    "a sampler's lp is on its unconstrained scale, where it holds the Jacobian of any bounded "
+    "variable, and it may lack constants"
+)
+
+
+def _note(message: str) -> None:
+    warnings.warn(message, JaxKDEWarning, stacklevel=2)
+
+
+def _is_reweighted(inputs: Inputs) -> bool:
+    """Whether the user has added weights. No sampler that keeps a log density brings its own."""
+    return any(each is not None for each in inputs.weights)
+
+
+def _is_the_runs_own(option: GradientsOption) -> bool:
+    return isinstance(option, str | bool)
+
+
+def with_gradients(inputs: Inputs, data: Foreign, option: GradientsOption) -> Inputs:
+    """The inputs, with a note of where their gradients are, if `kde`'s option finds any."""
+    if option is False or option is None:
+        return inputs
+    if not _is_the_runs_own(option):
+        return replace(inputs, gradients=(data, option))
+    if option not in ("auto", True):
+        raise ValueError(
+            f'gradients must be "auto", True, False, a function or a tree, not {option!r}'
+        )
+
+    if is_chain_state(data) and hasattr(data, "logdensity_grad"):
+        refusal = why_not_the_posterior(data)
+    elif is_a(data, "numpyro", "MCMC") and (option is True or stored_gradients(data) is not None):
+        changed = option == "auto" and not keeps_the_models_draws(data)
+        refusal = "its postprocess_fn has changed the draws" if changed else None
+    elif option is True:
+        raise ValueError(
+            "gradients=True needs a NumPyro run, which has its model; for other draws, pass the "
+            "log density as a function, or its gradients as a tree like the draws"
+        )
+    else:
+        return inputs
+    if refusal := refusal or (_REWEIGHTED if _is_reweighted(inputs) else None):
+        _note(
+            f"the run's gradients are not used: {refusal}. Pass the draws' log density as "
+            "gradients=, or False to silence this."
+        )
+        return inputs
+    return replace(inputs, gradients=(data, option))
+
+
+def unread_names(model: Model, inputs: Inputs) -> list[str]:
+    """The scalars that the log density does not read, though nothing marks them as computed."""
+    names: list[str] = []
+    if is_traced(model.is_read):
+        return names
+    for variable in inputs.variables:
+        own = model.coordinates.get(variable.name)
+        if own is not None and variable.name not in inputs.run.deterministic:
+            every = element_names(variable.name, variable.draws.shape, variable.coords)
+            names += itertools.compress(every, ~np.asarray(model.is_read)[own.columns])
+    return names
+
+
+def model_with_gradients(inputs: Inputs, parameters: Callable[[], Sequence[Parameter]]) -> Model:
+    """The model behind the gradients that `with_gradients` found.
+
+    `parameters` gives every variable with its declared support, if the adapter needs those.
+    """
+    assert inputs.gradients is not None
+    data, option = inputs.gradients
+    if callable(option):
+        return of_function(inputs, parameters(), inputs.run.constraints, option)
+    if not _is_the_runs_own(option):
+        return of_gradients(inputs, parameters(), option)
+    if is_chain_state(data):
+        return of_gradients(inputs, parameters(), data.logdensity_grad)
+    try:
+        return of_numpyro(data, inputs.run)
+    except Exception:  # the model is the user's code, and can fail in any way
+        if stored_gradients(data) is None or not keeps_the_models_draws(data):
+            raise
+        return of_stored_gradients(data, inputs.run)
+
+
+def _stored_values(data: Foreign) -> tuple[Foreign, tuple[str, ...]]:
+    """The log density that a sampler kept at each draw, and the doubts that come with it."""
+    if is_a(data, "emcee", "EnsembleSampler", "Backend"):
+        return data.get_log_prob().T, (_CONSTANTS,)
+    if not is_chain_state(data):
+        raise TypeError(
+            "evidence needs the log density, as a function or as its value at each draw"
+        )
+    if refusal := why_not_the_posterior(data):
+        raise ValueError(f"{refusal}; pass the log of prior times likelihood")
+    return data.logdensity, (_CONSTANTS, *doubts_of_state(data))
+
+
+def model_with_values(
+    data: Foreign,
+    inputs: Inputs,
+    logdensity: Foreign,
+    parameters: Sequence[Parameter],
+    constraints: Mapping[str, str],
+) -> Model:
+    """The model whose integral `evidence` is asked for."""
+    if callable(logdensity):
+        if len(parameters) < len(inputs.variables):
+            raise ValueError(
+                "a function takes whole draws; leave out of them all that is no parameter"
+            )
+        return of_function(inputs, parameters, constraints, logdensity)
+    if logdensity is not None:
+        model = of_values(inputs, parameters, constraints, logdensity)
+        if getattr(logdensity, "name", None) not in ("lp", "lp__"):
+            return model
+        if constraints or any(own.place is not None for own in model.coordinates.values()):
+            raise ValueError(f"{_SAMPLERS_LP}; pass the log density in the draws' own units")
+        return replace(model, doubts=(_SAMPLERS_LP,))
+
+    if is_a(data, "numpyro", "MCMC"):
+        model = of_numpyro(data, inputs.run)
+    else:
+        values, doubts = _stored_values(data)
+        model = replace(of_values(inputs, parameters, constraints, values), doubts=doubts)
+    if _is_reweighted(inputs):
+        raise ValueError(f"{_REWEIGHTED}; pass it as logdensity")
+    return model
