@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import divide, even_steps, matmul, running_sum, safe_log, take
+from jaxkde._base import divide, even_steps, matmul, running_sum, safe_log, smoothstep, take
 from jaxkde._dependence import variance_of_sums
 from jaxkde._execution import stage
 from jaxkde._histogram import CELLS, Binning, Chains, Plan, cell_widths, locate, usable
@@ -25,6 +25,7 @@ _NEAR, _WIDE = 2.0, 8.0  # bins, over which the readings' variance is averaged
 _PRIOR_READINGS = 20  # with fewer near by, the variance is taken to be no less than the wide one
 _SURE_TILT = 3  # standard errors; a lesser tilt is taken to be noise
 _LEAST_FOR_TILT = 6  # readings in a bin
+_SPARSE, _FULL = 8, 32  # readings, between which a bin comes to be judged by its own line
 
 
 class Rises(NamedTuple):
@@ -88,6 +89,22 @@ def _lines(binned: _Binned, miss: Array) -> tuple[Array, Array]:
     return mean - tilt * mean_x, tilt
 
 
+def _noise(binned: _Binned, miss: Array, height: Array, tilt: Array) -> Array:
+    """Each miss's weighted departure from its bin's line, or from the mean of the bins near by.
+
+    A sparse bin's own line would hide its noise. At a steep edge the bins near by would add to it.
+    """
+    w, near = binned.weight, _blur(_NEAR, miss.dtype)
+    size, count, total = binned.totals(w, jnp.sign(w), w * miss)
+    nearby = divide(matmul(near, total), matmul(near, size))
+    own = smoothstep((count - _SPARSE) / (_FULL - _SPARSE))
+    unbiasing = lax.rsqrt(1 - divide(own, count))
+    level, slope, factor = (
+        take(each, binned.bin) for each in (nearby + own * (height - nearby), own * tilt, unbiasing)
+    )
+    return w * factor * (miss - level - slope * binned.place)
+
+
 def _variances(binned: _Binned, noise: Array) -> Array:
     """The variance of one reading in each bin, from their weighted noise."""
     squares, spread, count = binned.totals(binned.weight**2, noise**2, jnp.sign(binned.weight))
@@ -130,9 +147,8 @@ def bin_rises(
     binned = _Binned(index, jnp.clip(place, -0.5, 0.5), weight.astype(u.dtype))
 
     height, tilt = _lines(binned, miss)
-    size, squares, total = binned.totals(binned.weight, binned.weight**2, binned.weight * miss)
-    near = _blur(_NEAR, u.dtype)
-    noise = binned.weight * (miss - take(divide(matmul(near, total), matmul(near, size)), index))
+    size, squares = binned.totals(binned.weight, binned.weight**2)
+    noise = _noise(binned, miss, height, tilt)
     variance = _variances(binned, noise)
     part = ((jnp.cumsum(size) - size / 2) * divide(_PARTS, size.sum())).astype(jnp.int32)
     standard = noise * take(lax.rsqrt(variance + 1e-30), index)
