@@ -1,6 +1,6 @@
 """log Z on NUTS runs of models whose evidence is known, beside a bridge from the moments' normal.
 
-python benchmarks/evidence.py [--seed 0] [--runs 12]
+python benchmarks/evidence.py [--seed 0] [--runs 12] [--only wrong]
 """
 
 import argparse
@@ -10,6 +10,7 @@ import warnings
 import jax
 import numpy as np
 import pandas as pd
+import wrong_inputs
 from exact_models import known_models, part_of, sampled
 from jax.flatten_util import ravel_pytree
 from numpyro.infer import util
@@ -95,10 +96,16 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--runs", type=int, default=12)
+    parser.add_argument("--only", choices=["wrong"], help="the table of wrong inputs")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     seed, runs = arguments.seed, arguments.runs
-    models = {name: known for name, known in known_models(seed).items() if known.sound}
+    if arguments.only:
+        wrong_inputs.table(wrong_inputs.evidence_is_honest, ("function", "values"), seed, runs)
+        raise SystemExit
+    models = {
+        name: known for name, known in known_models(seed).items() if known.sound and known.margins
+    }
     report(
         [
             row
