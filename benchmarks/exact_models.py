@@ -1,7 +1,9 @@
 """NumPyro models whose margins and evidence are known, in closed form or by quadrature."""
 
 import copy
+import itertools
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -9,10 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro import sample
+from numpyro import handlers, sample
 from numpyro.infer import MCMC, NUTS
+from numpyro.infer.reparam import LocScaleReparam
 from scipy import special, stats
 from scipy.interpolate import CubicSpline
+
+import jaxkde
 
 
 class Known(NamedTuple):
@@ -20,6 +25,8 @@ class Known(NamedTuple):
     margins: dict  # by (site, element): its density, as a function
     log_z: float
     sound: bool = True  # whether the gradients tell the whole density
+    quantities: dict | None = None  # like `margins`, for what is computed from the sampled sites
+    derived: Callable | None = None  # what `kde` takes, for those that are not the model's own
 
 
 def _mixture(weights, laws):
@@ -37,6 +44,34 @@ def _of_exp(density):
     return lambda x: density(np.log(np.maximum(x, 1e-300))) / np.maximum(x, 1e-300)
 
 
+def _of_ratio(pair, denominators):
+    """The density of a ratio, from the two variables' own, by quadrature over the denominator."""
+
+    def density(x):
+        points = np.stack(np.broadcast_arrays(np.outer(x, denominators), denominators), axis=-1)
+        return np.trapezoid(pair.pdf(points) * abs(denominators), denominators)
+
+    return density
+
+
+def _of_expit(density):
+    def of_share(x):
+        x = np.clip(x, 1e-12, 1 - 1e-12)
+        return density(special.logit(x)) / (x * (1 - x))
+
+    return of_share
+
+
+def _of_exact_draws(draws):
+    """A smooth density through the histogram of millions of independent draws."""
+    counts, edges = np.histogram(draws, 200, np.quantile(draws, [2e-6, 1 - 2e-6]))
+    heights = np.log((counts + 0.5) / len(draws) / np.diff(edges))
+    fit = np.polynomial.Chebyshev.fit((edges[1:] + edges[:-1]) / 2, heights, 10, w=counts**0.5)
+    return lambda x: np.where(
+        (x > edges[0]) & (x < edges[-1]), np.exp(fit(np.clip(x, edges[0], edges[-1]))), 0
+    )
+
+
 def regression(rng, size, rows):
     """Correlated predictors, under the conjugate prior."""
     X = rng.normal(size=(rows, size)) + 0.7 * rng.normal(size=(rows, 1))
@@ -52,7 +87,48 @@ def regression(rng, size, rows):
     b = 2 + (y @ y - mean @ X.T @ y) / 2
     margins = {("b", k): stats.t(2 * a, mean[k], np.sqrt(b / a * V[k, k])).pdf for k in range(2)}
     margins["variance", 0] = stats.invgamma(a, scale=b).pdf
-    return Known(model, margins, stats.multivariate_t(shape=X @ X.T + np.eye(rows), df=4).logpdf(y))
+    log_z = stats.multivariate_t(shape=X @ X.T + np.eye(rows), df=4).logpdf(y)
+
+    top, bottom = np.argsort(abs(mean) / np.diag(V) ** 0.5)[-2:]
+    new, contrast, spread = X[0] / 2, np.eye(size)[1] - np.eye(size)[0], np.cov(X.T)
+
+    def derived(draw):
+        b, explained = draw["b"], draw["b"] @ spread @ draw["b"]
+        found = {
+            "contrast": b @ contrast,
+            "prediction": b @ new,
+            "probability": jax.nn.sigmoid(b @ new),
+        }
+        return found | {
+            "ratio": b[top] / b[bottom],
+            "R squared": explained / (explained + draw["variance"]),
+        }
+
+    def along(weights):
+        return stats.t(2 * a, weights @ mean, np.sqrt(b / a * weights @ V @ weights)).pdf
+
+    @cache
+    def of_r_squared():
+        exact, logits = np.random.default_rng(1), []
+        for _ in range(40):
+            sd = np.sqrt(b / exact.gamma(a, size=(200_000, 1)))
+            scaled = mean / sd + exact.normal(size=(len(sd), size)) @ np.linalg.cholesky(V).T
+            logits.append(np.log(((scaled @ spread) * scaled).sum(axis=1)))
+        return _of_expit(_of_exact_draws(np.concatenate(logits)))
+
+    pair = stats.multivariate_t(
+        mean[[top, bottom]], b / a * V[np.ix_([top, bottom], [top, bottom])], 2 * a
+    )
+    denominators = mean[bottom] + np.sqrt(b / a * V[bottom, bottom]) * np.linspace(-8, 8, 400)
+    quantities = {
+        ("contrast", 0): along(contrast),
+        ("prediction", 0): along(new),
+        ("probability", 0): _of_expit(along(new)),
+    }
+    if size < 20:
+        quantities["ratio", 0] = _of_ratio(pair, denominators)
+        quantities["R squared", 0] = lambda x: of_r_squared()(x)
+    return Known(model, margins, log_z, True, quantities, derived)
 
 
 def groups(y, errors, scale):
@@ -60,9 +136,11 @@ def groups(y, errors, scale):
 
     def model():
         mu, tau = sample("mu", dist.Normal(0, scale)), sample("tau", dist.HalfCauchy(scale))
-        sample(
-            "y", dist.Normal(mu + tau * sample("z", dist.Normal().expand([len(y)])), errors), obs=y
-        )
+        with (
+            numpyro.plate("groups", len(y)),
+            handlers.reparam(config={"theta": LocScaleReparam(0)}),
+        ):
+            sample("y", dist.Normal(sample("theta", dist.Normal(mu, tau)), errors), obs=y)
 
     nodes = np.log(scale) + np.linspace(-12, 5, 1500)
     tau = np.exp(nodes)
@@ -82,8 +160,25 @@ def groups(y, errors, scale):
     for k in range(2):
         pull = tau / total[:, k]
         spread = np.sqrt(errors[k] ** 2 / total[:, k] + pull**2 * variance)
-        margins["z", k] = _mixture(weights, stats.norm(pull * (y[k] - mean), spread))
-    return Known(model, margins, log_z)
+        margins["theta_decentered", k] = _mixture(weights, stats.norm(pull * (y[k] - mean), spread))
+
+    def of_effects(contrast):
+        own = tau[:, None] ** 2 / total  # each group's weight on its own data
+        on_mu = (1 - own) @ contrast
+        spread = np.sqrt((own * errors**2) @ contrast**2 + on_mu**2 * variance)
+        return _mixture(weights, stats.norm((own * y) @ contrast + on_mu * mean, spread))
+
+    units = np.eye(len(y))
+    quantities = {("theta", k): of_effects(units[k]) for k in (0, 4)}
+    quantities["contrast", 0] = of_effects(units[0] - units[4])
+    return Known(
+        model,
+        margins,
+        log_z,
+        True,
+        quantities,
+        lambda d: {"contrast": d["theta"][0] - d["theta"][4]},
+    )
 
 
 def in_two_dimensions(model, names, logdensity, ranges):
@@ -146,7 +241,16 @@ def counts(rng):
     log_z = (
         stats.nbinom.logpmf(seen, 1.5, 1 / 3).sum() - 3 * np.log(13) - np.log(special.comb(17, 2))
     )
-    return Known(model, margins, log_z)
+    quantities = {("share", k): stats.beta(1 + votes[k], 17 - votes[k]).pdf for k in (0, 2)}
+    quantities["rate ratio", 0] = stats.betaprime(1.5 + seen[0], 1.5 + seen[1]).pdf
+    return Known(
+        model,
+        margins,
+        log_z,
+        True,
+        quantities,
+        lambda d: {"rate ratio": d["rate"][0] / d["rate"][1]},
+    )
 
 
 def funnel():
@@ -165,9 +269,9 @@ def horseshoe():
         effects = sample("local", dist.HalfCauchy(1).expand([6])) * sample(
             "z", dist.Normal().expand([6])
         )
-        sample("y", dist.Normal(0.5 * effects, 1), obs=y)
+        sample("y", dist.Normal(numpyro.deterministic("effect", 0.5 * effects), 1), obs=y)
 
-    nodes, margins, log_z = np.linspace(-14, 12, 1500), {}, 0
+    nodes, margins, quantities, log_z = np.linspace(-14, 12, 1500), {}, {}, 0
     scale = 0.5 * np.exp(nodes)
     for k, seen in enumerate(y):
         logs = stats.norm.logpdf(seen, 0, np.hypot(1, scale)) + stats.halfcauchy.logpdf(2 * scale)
@@ -176,7 +280,10 @@ def horseshoe():
         if k in (0, 4):
             laws = stats.norm(scale * seen / (1 + scale**2), 1 / np.hypot(1, scale))
             margins |= {("local", k): _of_exp(density), ("z", k): _mixture(weights, laws)}
-    return Known(model, margins, log_z)
+            quantities["effect", k] = _mixture(
+                weights, stats.norm(scale * laws.mean(), scale * laws.std())
+            )
+    return Known(model, margins, log_z, True, quantities)
 
 
 def stepped(height):
@@ -236,7 +343,7 @@ def gaussian_process():
             sample("size", dist.LogNormal(0, 0.5)),
         )
         f = factor(length, size, jnp) @ sample("raw", dist.Normal().expand([9]))
-        sample("y", dist.Normal(f, noise), obs=y)
+        sample("y", dist.Normal(numpyro.deterministic("f", f), noise), obs=y)
 
     axes = np.linspace(-1, 2.6, 61), np.linspace(-2.6, 2.6, 71)
     log_length, log_size = (a.ravel() for a in np.meshgrid(*axes, indexing="ij"))
@@ -256,7 +363,45 @@ def gaussian_process():
         ("raw", k): _mixture(weights, stats.norm(mean[:, k], covariance[:, k, k] ** 0.5))
         for k in (0, 2, 4)
     }
-    return Known(model, margins | {("size", 0): _of_exp(of_size)}, log_z)
+    of_f = np.einsum("nij,nj->ni", L, mean), np.einsum("nij,njk,nik->ni", L, covariance, L) ** 0.5
+    quantities = {
+        ("f", k): _mixture(weights, stats.norm(of_f[0][:, k], of_f[1][:, k])) for k in (0, 4)
+    }
+    return Known(model, margins | {("size", 0): _of_exp(of_size)}, log_z, True, quantities)
+
+
+def correlations():
+    """Under an LKJ law, each correlation is a Beta variable on (-1, 1)."""
+
+    def model():
+        factor = sample("factor", dist.LKJCholesky(4, 3.0))
+        numpyro.deterministic("correlation", factor @ factor.T)
+
+    law = stats.beta(4, 4, -1, 2)
+    return Known(model, {}, 0.0, True, {("correlation", k): law.pdf for k in (4, 14)})
+
+
+def product():
+    """A product whose factors may both be near 0, where it has a pole; and a moving bound."""
+
+    def model():
+        numpyro.deterministic(
+            "product", sample("a", dist.Normal(1, 1)) * sample("b", dist.Normal(0.5, 1))
+        )
+        sample("rest", dist.Uniform(0, 1 - sample("part", dist.Beta(3, 3))))
+
+    def of_product(x):
+        a = np.geomspace(1e-6, 8, 1200)
+        both = sum(
+            stats.norm.pdf(s * a, 1) * stats.norm.pdf(np.outer(x, s / a), 0.5) for s in (-1, 1)
+        )
+        return np.trapezoid(both, np.log(a))
+
+    quantities = {
+        ("product", 0): of_product,
+        ("rest", 0): lambda x: 2.5 * stats.beta(2, 3).sf(x) * (x > 0),
+    }
+    return Known(model, {}, 0.0, True, quantities)
 
 
 def known_models(seed=0):
@@ -281,6 +426,8 @@ def known_models(seed=0):
         "Cauchy, 2": cauchy(),
         "Laplace, 3": lasso(),
         "latent GP, 11": gaussian_process(),
+        "LKJ, 6": correlations(),
+        "product, 4": product(),
         "jump, 2": stepped(0.3),
         "wall, 2": stepped(0.0),
     }
@@ -305,3 +452,78 @@ def part_of(mcmc, run, draws=slice(None)):
     part = copy.copy(mcmc)
     part._states = jax.tree.map(lambda a: np.asarray(a)[4 * run : 4 * run + 4, draws], mcmc._states)
     return part
+
+
+def parts_of(mcmc, runs):
+    """Each run's length and itself: the runs of 4 x 1,000, and two stretches of 4 x 100 of each."""
+    yield from ((1000, part_of(mcmc, run)) for run in range(runs))
+    for run, start in itertools.product(range(runs), (0, 500)):
+        yield 100, part_of(mcmc, run, slice(start, start + 100))
+
+
+def draws_of(mcmc, known, key):
+    """`(chain, draw)`: one element of a site, or a derived quantity."""
+    (site, element), draws = key, mcmc.get_samples(True)
+    if site not in draws:
+        draws = _over_draws(known.derived)(draws)
+    return np.asarray(draws[site]).reshape(*draws[site].shape[:2], -1)[..., element]
+
+
+@cache
+def _over_draws(function):
+    return jax.jit(jax.vmap(jax.vmap(function)))
+
+
+def name_of(mcmc, key):
+    """What jaxkde calls an element."""
+    (site, element), draws = key, mcmc.get_samples(True)
+    shape = draws[site].shape[2:] if site in draws else ()
+    return f"{site}[{','.join(map(str, np.unravel_index(element, shape)))}]" if shape else site
+
+
+def fitted(mcmc, known, keys, gradients):
+    """The densities of some elements, by their keys."""
+    names = {key: name_of(mcmc, key) for key in keys}
+    derived = known.derived if any(site not in mcmc.get_samples() for site, _ in keys) else None
+    found = jaxkde.kde(mcmc, variables=list(names.values()), derived=derived, gradients=gradients)
+    return {
+        key: found[name] if name in found else found[key[0]][key[1]] for key, name in names.items()
+    }
+
+
+class Truth(NamedTuple):
+    """A known density, on points that follow the middle 99.6% of its mass."""
+
+    x: np.ndarray
+    widths: np.ndarray
+    pdf: np.ndarray
+    edges: np.ndarray  # of a finer grid, which goes far into the tails
+    cdf: np.ndarray  # there
+    mean: float
+    sd: float
+
+    @classmethod
+    def of(cls, law, draws):
+        inner = np.quantile(draws, np.linspace(0.002, 0.998, 9))
+        edges = np.interp(np.linspace(0, 1, 401), np.linspace(0, 1, 9), inner)
+        x = (edges[1:] + edges[:-1]) / 2
+        outward = np.geomspace(1e-7, 300, 500) * np.ptp(inner)
+        near_ends = [end + np.r_[-outward[:350], 0, outward[:350]] for end in (-1, 0, 1)]
+        fine = np.unique(
+            np.concatenate([inner[0] - outward, edges, x, inner[-1] + outward, *near_ends])
+        )
+        middles = (fine[1:] + fine[:-1]) / 2
+        mass = np.nan_to_num(law(middles)) * np.diff(fine)
+        mass /= mass.sum()
+        mean = mass @ middles
+        sd = np.sqrt(mass @ (middles - mean) ** 2)
+        return cls(x, np.diff(edges), law(x), fine, np.r_[0, np.cumsum(mass)], mean, sd)
+
+    def quantile(self, p):
+        return np.interp(p, self.cdf, self.edges)
+
+    def squared_error(self, heights):
+        return (np.asarray(heights) - self.pdf) ** 2 @ self.widths
+
+    def share_where(self, holds):
+        return np.average(holds, weights=self.pdf * self.widths)

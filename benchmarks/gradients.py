@@ -1,17 +1,22 @@
 """Curves with and without gradients, on NUTS runs of models whose margins are known.
 
-python benchmarks/gradients.py [--seed 0] [--runs 6] [--figure FILE] [--speed]
+python benchmarks/gradients.py [--seed 0] [--runs 6] [--only PART] [--figure FILE]
 """
 
 import argparse
+import re
 import resource
+import time
 import timeit
 import warnings
 
+import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from exact_models import known_models, part_of, sampled
+import wrong_inputs
+from exact_models import Truth, draws_of, fitted, groups, known_models, part_of, parts_of, sampled
 from peers import PEERS
 
 import jaxkde
@@ -19,53 +24,47 @@ import jaxkde
 LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 
 
-def scores(draws, plain, corrected, truth):
-    """Of one margin in one run."""
-    low, high = np.quantile(draws, [0.002, 0.998])
-    bounds = [float(end) if np.isfinite(end) else None for end in plain.support]
-    edges = np.interp(
-        np.linspace(0, 1, 401),
-        np.linspace(0, 1, 9),
-        np.quantile(draws, np.linspace(0.002, 0.998, 9)),
-    )
-    x, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-    outside = np.linspace(low - 2 * (high - low) if bounds[0] is None else bounds[0], low, 201)
-    exact = truth(x)
-    below = truth((outside[1:] + outside[:-1]) / 2) @ np.diff(outside)
-    quantiles = np.interp(LEVELS, below + np.r_[0, np.cumsum(exact * widths)], edges)
-    row = {
-        "gain": float(corrected.gain),
-        "flagged": bool(corrected.status & jaxkde.Status.BAD_GRADIENTS),
-    }
+def linear_control_variates(draws, gradients):
+    """The mean of Mira and others, with one variate for each free number."""
+    design = np.column_stack([np.ones(draws.size), gradients.reshape(draws.size, -1)])
+    return np.linalg.lstsq(design, draws.ravel(), rcond=None)[0][0]
+
+
+def peers_error(name, draws, bounds, truth):
+    return truth.squared_error(np.interp(truth.x, *PEERS[name](draws.astype(float), bounds), 0, 0))
+
+
+def scores(draws, gradients, plain, corrected, truth):
+    """The errors of one margin in one run."""
+    row = {"gain": float(corrected.gain), "flagged": bool(corrected.status & ~plain.status)}
     for name, density in ("plain", plain), ("corrected", corrected):
-        lower, upper = map(np.asarray, density.band(x))
-        row[name] = (np.asarray(density.pdf(x)) - exact) ** 2 @ widths
-        row[f"{name} quantiles"] = np.mean((np.asarray(density.quantile(LEVELS)) - quantiles) ** 2)
-        row[f"{name} covers"] = np.average(
-            (lower < exact) & (exact < upper), weights=exact * widths
-        )
-    for name in "GetDist", "ArviZ":
-        row[name] = (
-            np.interp(x, *PEERS[name](draws.astype(float), bounds), 0, 0) - exact
-        ) ** 2 @ widths
-    return row
+        lower, upper = map(np.asarray, density.band(truth.x))
+        row[name] = truth.squared_error(density.pdf(truth.x))
+        row[f"{name} quantiles"] = np.mean((density.quantile(LEVELS) - truth.quantile(LEVELS)) ** 2)
+        row[f"{name} mean"] = (float(density.mean()) - truth.mean) ** 2
+        row[f"{name} sd"] = (float(density.sd()) - truth.sd) ** 2
+        row[f"{name} covers"] = truth.share_where((lower < truth.pdf) & (truth.pdf < upper))
+    row["linear mean"] = (linear_control_variates(draws, gradients) - truth.mean) ** 2
+    bounds = [float(end) if np.isfinite(end) else None for end in plain.support]
+    return row | {name: peers_error(name, draws, bounds, truth) for name in ("GetDist", "ArviZ")}
 
 
-def measure(name, known, mcmc, runs):
-    for length, run, start in [(1000, r, 0) for r in range(runs)] + [
-        (100, r, s) for r in range(runs) for s in (0, 500)
-    ]:
-        part = part_of(mcmc, run, slice(start, start + length))
-        both = jaxkde.kde(part, gradients=False), jaxkde.kde(part)
-        for (site, k), truth in known.margins.items():
-            draws = part.get_samples(True)[site].reshape(4, length, -1)[..., k]
-            fits = (fit[site][k] if fit[site].batch_shape else fit[site] for fit in both)
-            yield {
+def measure(name, known, margins, mcmc, runs):
+    truths = {key: Truth.of(law, draws_of(mcmc, known, key)) for key, law in margins.items()}
+    for length, part in parts_of(mcmc, runs):
+        both = [fitted(part, known, margins, gradients) for gradients in (False, "auto")]
+        stored = jax.tree.leaves(part.get_extra_fields(True)["z_grad"])
+        gradients = np.concatenate([g.reshape(4, length, -1) for g in stored], axis=2)
+        for key, truth in truths.items():
+            row = {
                 "length": length,
                 "model": name,
-                "margin": f"{site}{k}",
+                "margin": "{}{}".format(*key),
                 "sound": known.sound,
-            } | scores(draws, *fits, truth)
+            }
+            yield row | scores(
+                draws_of(part, known, key), gradients, both[0][key], both[1][key], truth
+            )
 
 
 def geometric_mean(table):
@@ -74,59 +73,127 @@ def geometric_mean(table):
 
 def report(rows):
     for length, table in pd.DataFrame(rows).groupby("length", sort=False):
-        cells = table.drop(columns="length").groupby(["model", "margin"], sort=False).mean()
+        by_margin = table.drop(columns="length").groupby(["model", "margin"], sort=False)
+        cells = by_margin.mean()
         shown = cells[["corrected", "GetDist", "ArviZ"]].div(cells["plain"], axis=0)
-        shown["quantiles"] = cells["corrected quantiles"] / cells["plain quantiles"]
-        shown["gain / true"] = shown["corrected"] / table.groupby(["model", "margin"])["gain"].agg(
-            lambda g: np.mean(1 / g)
-        )
+        for each in "quantiles", "mean", "sd":
+            shown[each] = cells[f"corrected {each}"] / cells[f"plain {each}"]
+        shown["linear mean"] = cells["linear mean"] / cells["plain mean"]
+        shown["true / gain"] = by_margin["gain"].agg(lambda g: np.mean(1 / g)) / shown["corrected"]
         rates = cells[["plain covers", "corrected covers", "flagged"]]
         print(f"\n4 x {length}: squared errors over the default's")
         print(shown.join(rates).round(3).to_string())
         sound = cells["sound"] > 0
-        print(
-            "Sound models:",
-            geometric_mean(shown[sound]).round(3).to_dict(),
-            rates[sound].mean().round(3).to_dict(),
-        )
-        right = shown["gain / true"][sound].between(0.5, 2).mean()
+        print("Sound models:", geometric_mean(shown[sound]).round(3).to_dict())
+        print(rates[sound].mean().round(3).to_dict())
+        right = shown["true / gain"][sound].between(0.5, 2).mean()
         print(f"Worst margin {shown['corrected'].max():.2f}; gain within 2 times in {right:.0%}")
-        by_model = rates.groupby("model").mean()
-        loss = (by_model["plain covers"] - by_model["corrected covers"]).max()
-        print(f"Greatest loss of coverage: {loss:.2f}")
+        by_model = rates["corrected covers"][sound].groupby("model").mean()
+        print(f"Least coverage: {by_model.min():.2f}, on {by_model.idxmin()}")
+
+
+def seconds_of(job):
+    start = time.perf_counter()
+    jax.block_until_ready(job())
+    return time.perf_counter() - start
+
+
+def savings(name, known, seed, runs):
+    """The draws and the seconds in which the derived curves reach ArviZ's error on 4 x 1,000."""
+    mcmc, lengths = sampled(known, seed, runs), np.array([25, 50, 100, 250, 1000])
+    truths = {k: Truth.of(law, draws_of(mcmc, known, k)) for k, law in known.quantities.items()}
+
+    def error(length, measure):
+        parts = [part_of(mcmc, run, slice(length)) for run in range(runs)]
+        return geometric_mean(np.mean([measure(part) for part in parts], axis=0))
+
+    def ours(part):
+        found = fitted(part, known, truths, "auto")
+        return [truth.squared_error(found[key].pdf(truth.x)) for key, truth in truths.items()]
+
+    def theirs(part):
+        return [peers_error("ArviZ", draws_of(part, known, k), None, t) for k, t in truths.items()]
+
+    errors = np.minimum.accumulate([error(length, ours) for length in lengths])
+    needed = round(
+        np.exp(np.interp(-np.log(error(1000, theirs)), -np.log(errors), np.log(lengths)))
+    )
+    return {
+        "model": name,
+        "draws a chain": needed,
+        "seconds": seconds_of(lambda: ours(sampled(known, seed, 1, needed))),
+        "ArviZ's": seconds_of(lambda: theirs(sampled(known, seed, 1, 1000))),
+    }
 
 
 def figure(known, mcmc, path):
     _, axes = plt.subplots(2, 3, figsize=(9, 4), sharex="col", sharey="col", layout="constrained")
-    ranges = {"mu": (-7, 16), "z": (-3, 3.5), "tau": (0.02, 14)}
+    laws = known.margins | known.quantities
+    panels = {
+        ("theta", 0): ("theta[0] = mu + tau z[0]", -10, 25),
+        ("contrast", 0): ("theta[0] - theta[4]", -12, 20),
+        ("tau", 0): ("tau", 0.02, 14),
+    }
     for row, gradients in zip(axes, (False, "auto"), strict=True):
-        runs = [jaxkde.kde(part_of(mcmc, r, slice(100)), gradients=gradients) for r in range(6)]
-        for ax, (site, ends) in zip(row, ranges.items(), strict=True):
+        runs = [fitted(part_of(mcmc, r, slice(100)), known, panels, gradients) for r in range(6)]
+        for ax, (key, (label, *ends)) in zip(row, panels.items(), strict=True):
             x = np.linspace(*ends, 300)
-            ax.fill_between(x, known.margins[site, 0](x), color="0.87", label="truth")
+            ax.fill_between(x, laws[key](x), color="0.87", label="truth")
             for run in runs:
-                density = run[site][0] if site == "z" else run[site]
-                ax.plot(x, density.pdf(x), color="C0" if gradients else "C1", linewidth=1)
-            ax.set(yticks=[], ylim=(0, None), xlabel=site.replace("z", "z[0]") if gradients else "")
+                ax.plot(x, run[key].pdf(x), color="C0" if gradients else "C1", linewidth=1)
+            ax.set(yticks=[], xlabel=label if gradients else "")
             ax.spines[["top", "right", "left"]].set_visible(False)
+    for ax in axes[0]:
+        ax.set_ylim(0, None)
     axes[0, 0].set_title("Six runs of 4 x 100 draws", loc="left")
     axes[1, 0].set_title("The same draws, with their gradients", loc="left")
     axes[0, 2].legend(frameon=False)
     plt.savefig(path, dpi=100)
 
 
+def warm_ratio(job, repeat=4):
+    """How many times as long `job(gradients)` takes with them as without."""
+    plain, corrected = (
+        np.median(timeit.repeat(lambda on=on: job(on), number=1, repeat=repeat)[1:])
+        for on in (False, True)
+    )
+    return corrected / plain
+
+
+def peak_memory():
+    return f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB"
+
+
 def speed(rng):
+    hierarchy = sampled(groups(rng.normal(size=100), np.ones(100), 2), 0, 1)
+    ratio = warm_ratio(lambda on: jaxkde.kde(hierarchy, gradients=on))
+    print(f"100 group effects and their parameters: {ratio:.2f} times as long")
+    ratio = warm_ratio(lambda on: jaxkde.kde(hierarchy, variables="theta", gradients=on))
+    print(f"The effects alone: {ratio:.2f} times as long")
     for size in 10, 200, 2000:
         x = rng.standard_normal((4, 1000, size), np.float32)
-        jobs = [lambda x=x, g=g: jaxkde.kde(x, gradients=g) for g in (False, -x)]
-        plain, corrected = (
-            np.median(timeit.repeat(job, number=1, repeat=2 + 1200 // (size + 100))[1:])
-            for job in jobs
-        )
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-        print(
-            f"{size} parameters: {corrected / plain:.2f} times as long; peak memory {peak:.2f} GB"
-        )
+        ratio = warm_ratio(lambda on, x=x: jaxkde.kde(x, gradients=-x if on else False))
+        print(f"{size} parameters: {ratio:.2f} times as long; {peak_memory()}")
+
+
+def predictions(rng):
+    x, new = rng.standard_normal((4, 1000, 200), np.float32), rng.normal(size=(5000, 200))
+    start = time.perf_counter()
+    found = jaxkde.kde(x, variables="y", gradients=-x, derived=lambda b: {"y": jnp.dot(new, b)})[
+        "y"
+    ]
+    seconds, gain = time.perf_counter() - start, np.median(found.gain)
+    print(f"5,000 predictions: {seconds:.0f} s, a median gain of {gain:.0f}, {peak_memory()}")
+
+
+def new_functions(rng):
+    """A simulation study, in which each call has a closure over data of its own."""
+    x = rng.normal(size=(4, 100, 2))
+    for call in range(1001):
+        data = rng.normal(size=10_000)
+        jaxkde.kde(x, gradients=lambda z, data=data: -z @ z / 2 + jnp.mean(data * 1e-6 * z[0]))
+        if call in (0, 1000):
+            print(f"After {call + 1} calls: {peak_memory()}")
 
 
 if __name__ == "__main__":
@@ -134,21 +201,34 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--runs", type=int, default=6)
     parser.add_argument("--figure", help="only draw eight schools, to this file")
-    parser.add_argument("--speed", action="store_true", help="only time it")
+    parser.add_argument("--models", default="", help="only those whose names match this")
+    parts = "sampled", "derived", "wrong", "savings", "speed", "predictions", "functions"
+    parser.add_argument("--only", choices=parts, help="by default, the first two")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    models, seed, runs = known_models(arguments.seed), arguments.seed, arguments.runs
-    if arguments.speed:
-        speed(np.random.default_rng(seed))
+    seed, runs, only = arguments.seed, arguments.runs, arguments.only
+    models = {k: known for k, known in known_models(seed).items() if re.search(arguments.models, k)}
+    timings = {"speed": speed, "predictions": predictions, "functions": new_functions}
+    if only in timings:
+        timings[only](np.random.default_rng(seed))
+    elif only == "wrong":
+        wrong_inputs.table(wrong_inputs.curve_is_honest, ("function", "gradients"), seed, runs)
+    elif only == "savings":
+        rows = [
+            savings(name, known, seed, runs) for name, known in models.items() if known.quantities
+        ]
+        print(pd.DataFrame(rows).round(1).to_string(index=False))
     elif arguments.figure:
-        figure(
-            models["schools, 10"], sampled(models["schools, 10"], seed, 6, 100), arguments.figure
-        )
+        schools = models["schools, 10"]
+        figure(schools, sampled(schools, seed, 6), arguments.figure)
     else:
-        report(
-            [
-                row
-                for name, known in models.items()
-                for row in measure(name, known, sampled(known, seed, runs), runs)
-            ]
-        )
+        for part, field in {"sampled": "margins", "derived": "quantities"}.items():
+            chosen = {k: known for k, known in models.items() if getattr(known, field)}
+            if only in (None, part):
+                report(
+                    row
+                    for name, known in chosen.items()
+                    for row in measure(
+                        name, known, getattr(known, field), sampled(known, seed, runs), runs
+                    )
+                )

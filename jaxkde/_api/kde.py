@@ -11,8 +11,10 @@ from jaxkde._inputs import (
     ArrayDraws,
     ChainAxis,
     Default,
+    DerivedOption,
     Run,
     Supports,
+    Variables,
     Weights,
 )
 from jaxkde._model import GradientsOption
@@ -28,10 +30,14 @@ def kde(
     draws: Mapping[Key, ArrayDraws], **options: Unpack[DensityOptions]
 ) -> dict[Key, Density]: ...
 @overload
-def kde(draws: object, **options: Unpack[DensityOptions]) -> PyTree: ...
+def kde(
+    draws: object, *, variables: Variables = None, **options: Unpack[DensityOptions]
+) -> PyTree: ...
 def kde(
     draws: Foreign,
     *,
+    variables: Variables = None,
+    derived: DerivedOption = None,
     bandwidth: str | ArrayLike = "adaptive",
     transform: str | Mapping[str, str] = "auto",
     gradients: GradientsOption = "auto",
@@ -62,6 +68,10 @@ def kde(
     Args:
         draws: `(draw,)`, `(chain, draw, *shape)`, a list of chains, a pytree of these, the
             result of `read`, a data frame, or a sampler's own result, as the recipes list.
+        variables: names of variables or of elements, which give a dict by name. `*` matches any
+            letters, and `"~name"` leaves one out. The others cost nothing, but for their gradients.
+        derived: a JAX function of one draw, which is a tree like the draws. It returns a dict of
+            further quantities, which join the variables and gain from any gradients.
         bandwidth: `"adaptive"`, our most accurate curve; any method of `select_bandwidth`;
             or the standard deviation of a Gaussian kernel, in the draws' units.
         transform: the coordinate in which to smooth, or a dict of them by name: `"linear"`,
@@ -103,6 +113,7 @@ def kde(
         "bandwidth": bandwidth,
         "transform": transform,
         "gradients": gradients,
+        "derived": derived,
         "bounds": bounds,
         "period": period,
         "weights": weights,
@@ -113,6 +124,6 @@ def kde(
         "chain_axis": chain_axis,
         "draw_axis": draw_axis,
     }
-    result, findings = fit_all(draws, options)
+    result, findings = fit_all(draws, options, variables=variables)
     announce(findings, strict, stacklevel=2)
     return result

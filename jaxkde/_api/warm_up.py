@@ -49,7 +49,7 @@ def warm_up(
     """
     draws = _made_up_draws(as_shape(shape), options)
     # The programs for gradients depend on the model's size, which is not known here.
-    options = options | {"gradients": False}
+    options = options | {"gradients": False, "derived": None}
     options = options | {"chain_axis": 0 if len(as_shape(shape)) == 2 else None, "draw_axis": None}
     inputs = inputs_of(draws, options)
     bandwidth_option(options.get("bandwidth", "adaptive"))  # Raise any error now, in this thread.

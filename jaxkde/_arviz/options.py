@@ -11,7 +11,7 @@ from jaxkde._fitting import DensityOptions
 from jaxkde._histogram import TRANSFORMS
 from jaxkde._inputs import checked_interval, checked_thin, method_name
 
-_NO_PLACE = ("weights", "log_weights", "chain_axis", "draw_axis", "gradients")
+_NO_PLACE = ("weights", "log_weights", "chain_axis", "draw_axis", "gradients", "derived")
 
 
 def checked_options(options: DensityOptions) -> DensityOptions:

@@ -12,18 +12,24 @@ from jaxkde._comparison.matching import side_by_side
 from jaxkde._comparison.pipeline import Measures, compare_job
 from jaxkde._density import ADAPTIVE, Settings
 from jaxkde._fitting import (
-    MOST_NAMES,
     DensityOptions,
     Finding,
     Task,
     check_names_in,
-    listed,
     make_tasks,
     own_options,
     run_batch,
 )
 from jaxkde._histogram import Transform
-from jaxkde._inputs import Variables, chosen_names, element_names, scalar_names, working_dtype
+from jaxkde._inputs import (
+    MOST_NAMES,
+    Variables,
+    chosen_names,
+    element_names,
+    listed,
+    scalar_names,
+    working_dtype,
+)
 
 
 def _elements(task: Task) -> list[str]:

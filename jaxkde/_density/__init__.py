@@ -4,7 +4,7 @@
 plain KDE, and `adaptive.py` the default blend. The finished curve is read in `_curve`.
 """
 
-from jaxkde._density.adaptive import candidates_and_features
+from jaxkde._density.adaptive import CellDensity, candidates_and_features
 from jaxkde._density.analysis import analyse
 from jaxkde._density.assembly import moments
 from jaxkde._density.features import FEATURE_NAMES, Features, spline_basis
@@ -44,6 +44,7 @@ __all__ = [
     "PLAIN_KDE",
     "SELECTOR_NAMES",
     "WIDTHS",
+    "CellDensity",
     "Features",
     "Fit",
     "Method",

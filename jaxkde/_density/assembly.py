@@ -48,10 +48,10 @@ def _unrolled(nodes: Array, tables: Array, period: Array) -> tuple[Array, Array]
 def moments(grid: Array, mass: Array, period: Array | None) -> tuple[Array, Array]:
     """The mean and the sd of masses on a grid; for an angle, about the circular mean."""
     centre = take(grid, jnp.argmax(mass))
-    offsets = jnp.where(mass > 0, grid - centre, 0)
+    offsets = jnp.where(mass != 0, grid - centre, 0)
     if period is None:
         mean = centre + matmul(mass, offsets)
-        offsets = jnp.where(mass > 0, grid - mean, 0)
+        offsets = jnp.where(mass != 0, grid - mean, 0)
     else:
         turn = period[1] - period[0]
         mean = wrap(
@@ -130,6 +130,7 @@ def assemble(
     settings: Settings,
     density: Array,
     error: Array,
+    mass: Array,
     h: Array,
     ess: Array,
     sharp: Array,
@@ -141,6 +142,7 @@ def assemble(
         settings: those of the fit.
         density: the density per cell, at each node.
         error: its standard error.
+        mass: the masses at the nodes whose mean and sd are reported.
         h: the bandwidth in y.
         ess: the effective size of the whole curve.
         sharp: whether gradients have corrected the density.
@@ -151,7 +153,7 @@ def assemble(
     coordinate, cell = histogram.coordinate, histogram.grid.cell[0]
     nodes, widths = histogram.grid.nodes(histogram.cells)
     grid = _positions(histogram, nodes)
-    mean, sd = moments(grid, histogram.mass, histogram.support if settings.periodic else None)
+    mean, sd = moments(grid, mass, histogram.support if settings.periodic else None)
 
     tables, in_cells = _per_unit_of_y(jnp.stack([density, error]), nodes, widths, cell)
     if settings.periodic:

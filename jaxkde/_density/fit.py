@@ -49,6 +49,8 @@ class Smoothed(NamedTuple):
     h_in_y: Array
     ess: Array  # for the curve as a whole
     width_was_given: Array  # If so, constant draws get a curve too: the kernel itself.
+    # The masses whose mean and sd are reported, if gradients have improved on the histogram.
+    mass_for_moments: Array | None = None
 
 
 def _where_there_is_one(
@@ -110,10 +112,11 @@ def smooth(
 
 def conclude(histogram: Histogram, smoothed: Smoothed, settings: Settings) -> Fit:
     """Make the curve in the draws' units, with its tails, and check it against the draws."""
-    fit, on_cells, h_in_y, ess, width_was_given = smoothed
+    fit, on_cells, h_in_y, ess, width_was_given, mass = smoothed
     if on_cells is not None:
         sharp = jnp.asarray(fit.gain is not None and fit.gain > 1)
-        curve, areas = assemble(histogram, settings, *on_cells, h_in_y, ess, sharp)
+        mass = histogram.mass if mass is None else mass
+        curve, areas = assemble(histogram, settings, *on_cells, mass, h_in_y, ess, sharp)
         trust = jnp.where(sharp, _TRUST_IF_SHARP, 1)
         poor = settings.method.form.is_poor(
             histogram, areas, trust * jnp.minimum(ess, histogram.size)

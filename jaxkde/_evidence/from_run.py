@@ -19,10 +19,9 @@ from jaxkde._fitting import (
     as_parameter,
     check_task,
     inputs_of,
-    listed,
     make_tasks,
 )
-from jaxkde._inputs import Inputs, is_a
+from jaxkde._inputs import Inputs, is_a, listed
 from jaxkde._mixture import with_implied_bounds
 from jaxkde._model import (
     Halved,
@@ -159,7 +158,7 @@ def evidence_of_run(
     options: DensityOptions,
 ) -> tuple[Evidence, list[Finding], Sequence[str]]:
     """Estimate log Z, and collect its flags and any notes on its constants."""
-    options = options | {"gradients": False}
+    options = options | {"gradients": False, "derived": None}
     inputs = with_implied_bounds(inputs_of(draws, options), constraints)
     tasks = _tasks(inputs, variables, options)
     parameters, kinds = list(map(as_parameter, tasks)), _constraints(constraints, inputs, tasks)

@@ -11,7 +11,7 @@ from jaxkde._execution.batching import (
 from jaxkde._execution.cache import cache_entries, cache_folder, is_private, shrink_cache
 from jaxkde._execution.context import cpu_if_any, inside_a_trace, usual_modes
 from jaxkde._execution.driver import Job, Step, Values, run_job, step
-from jaxkde._execution.mapping import in_parallel, map_in_chunks, stacked_on_host
+from jaxkde._execution.mapping import for_each_index, in_parallel, map_in_chunks, stacked_on_host
 from jaxkde._execution.row_function import RowFunction
 from jaxkde._execution.staging import stage
 
@@ -24,6 +24,7 @@ __all__ = [
     "cache_entries",
     "cache_folder",
     "cpu_if_any",
+    "for_each_index",
     "in_background",
     "in_parallel",
     "inside_a_trace",

@@ -22,6 +22,7 @@ class Fingerprint(NamedTuple):
 
     digest: str
     lasts: bool  # whether it means the same in another process
+    largest: int  # the number of elements in its largest array
 
 
 @cache
@@ -36,7 +37,7 @@ class _Reader:
     """Feeds a jaxpr to a hash, with its variables numbered in the order in which they appear."""
 
     def __init__(self) -> None:
-        self.hash, self.lasts = hashlib.sha256(), True
+        self.hash, self.lasts, self.largest = hashlib.sha256(), True, 1
         self.numbers: dict[int, int] = {}
 
     def text(self, *words: object) -> None:
@@ -52,6 +53,7 @@ class _Reader:
     def variables(self, variables: Sequence[Foreign]) -> None:
         for each in variables:
             self.text(each.aval.str_short())
+            self.largest = max(self.largest, getattr(each.aval, "size", 1))
             if hasattr(each, "val"):  # a literal
                 self.array(each.val)
             else:
@@ -96,4 +98,4 @@ def fingerprint(jaxpr: Foreign) -> Fingerprint:
     """Name a jaxpr by all that it holds but the values of its outermost constants."""
     reader = _Reader()
     reader.jaxpr(jaxpr)
-    return Fingerprint(reader.hash.hexdigest(), reader.lasts)
+    return Fingerprint(reader.hash.hexdigest(), reader.lasts, reader.largest)

@@ -5,13 +5,14 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial, wraps
 from operator import itemgetter
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import Item, PyTree, Tree, with_progress
+from jaxkde._base import Item, Numbers, PyTree, Tree, with_progress
 from jaxkde._execution import context
 from jaxkde._execution.background import CAN_USE_THREADS, with_current_settings
 
@@ -105,3 +106,13 @@ def stacked_on_host(results: Sequence[Tree], shape: tuple[int, ...]) -> Tree:
     return jax.device_put(
         jax.tree.map(lambda *parts: np.array(parts).reshape(shape + parts[0].shape), *results)
     )
+
+
+def for_each_index(
+    function: Callable[[Numbers], Tree], count: int, unit: str, traced: bool
+) -> Tree:
+    """The results for the indices below `count`, stacked: by a loop in the program if `traced`."""
+    if traced:
+        return cast(Tree, lax.map(function, jnp.arange(count, dtype=jnp.int32)))
+    found = in_parallel(function, [np.asarray(index, np.int32) for index in range(count)], unit)
+    return cast(Tree, jax.tree.map(lambda *parts: np.stack(parts), *found))

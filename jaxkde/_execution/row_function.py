@@ -20,29 +20,31 @@ from jaxkde._execution.context import inside_a_trace, usual_modes
 from jaxkde._execution.fingerprint import fingerprint
 from jaxkde._execution.staging import Stage
 
-_AT_ONCE = 32  # draws under one `vmap`: each needs the memory of the model's whole data set
+# Each draw under one `vmap` needs the memory of the function's largest array. So there are enough
+# to fill so many elements, but at least a few.
+_ELEMENTS_AT_ONCE, _AT_ONCE = 2**20, 32
 _PER_CALL = 512  # draws, between which a progress bar can move
-_MOST_KEPT = 12  # programs in memory; those that were used longest ago are dropped
+_MOST_KEPT = 16  # programs in memory; those that were used longest ago are dropped
 
 Mapped = Callable[..., PyTree]  # of rows, and then of the arguments that all rows share
 
-_kept: OrderedDict[tuple[str, int], Stage] = OrderedDict()
+_kept: OrderedDict[str, Stage] = OrderedDict()
 _lock = threading.Lock()
 
 
-def _stage_for(jaxpr: Foreign, at_once: int) -> Stage:
+def _stage_for(jaxpr: Foreign) -> Stage:
     """The stage that maps a trace over rows, shared with any earlier trace that was the same."""
     evaluate, name = jax.core.eval_jaxpr, fingerprint(jaxpr)
+    at_once = max(1 << (_ELEMENTS_AT_ONCE // name.largest).bit_length() >> 1, _AT_ONCE)
 
     def users_function(constants: list[Array], rows: list[Array], shared: list[Array]) -> PyTree:
-        return lax.map(
-            lambda row: evaluate(jaxpr, constants, *row, *shared), rows, batch_size=at_once
-        )
+        size = min(at_once, len(rows[0]))
+        return lax.map(lambda row: evaluate(jaxpr, constants, *row, *shared), rows, batch_size=size)
 
-    key = name.digest, at_once
+    key = name.digest
     with _lock:
         if key not in _kept:
-            _kept[key] = Stage(users_function, (), True, False, repr(key) if name.lasts else None)
+            _kept[key] = Stage(users_function, (), True, False, key if name.lasts else None)
         _kept.move_to_end(key)
         if len(_kept) > _MOST_KEPT:
             _kept.popitem(last=False)
@@ -56,10 +58,8 @@ class RowFunction:
     read. So make a new one whenever a user hands over a function. Take any derivative inside it.
     """
 
-    def __init__(
-        self, function: Callable[..., PyTree], at_once: int = _AT_ONCE, precision: str = "highest"
-    ) -> None:
-        self._function, self._at_once, self._precision = function, at_once, precision
+    def __init__(self, function: Callable[..., PyTree], precision: str = "highest") -> None:
+        self._function, self._precision = function, precision
         self._traced: dict[object, Mapped] = {}
         self._lock = threading.Lock()
 
@@ -71,7 +71,7 @@ class RowFunction:
     def _directly(self, rows: PyTree, *shared: PyTree) -> PyTree:
         """Map the function itself, as part of whatever program the caller is tracing."""
         rows = jax.tree.map(jnp.asarray, rows)
-        return lax.map(lambda row: self._one(row, *shared), rows, batch_size=self._at_once)
+        return lax.map(lambda row: self._one(row, *shared), rows, batch_size=_AT_ONCE)
 
     def _trace(self, rows: PyTree, shared: tuple[PyTree, ...]) -> Mapped:
         row = jax.tree.map(lambda a: np.zeros(a.shape[1:], a.dtype), rows)
@@ -80,7 +80,7 @@ class RowFunction:
         if is_traced(closed.consts):
             return self._directly
         try:
-            staged = _stage_for(closed.jaxpr, self._at_once)
+            staged = _stage_for(closed.jaxpr)
         except (AttributeError, ImportError):  # this JAX's traces are unlike those that we know
             return jax.jit(lambda *arguments: self._directly(*arguments))
         # A copy, since the user may go on to change an array in place.

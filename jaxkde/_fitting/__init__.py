@@ -5,23 +5,20 @@ every element of its variable, and `warning.py` turns the status flags into one 
 """
 
 from jaxkde._fitting.batches import Source, origin_of, run_batch
-from jaxkde._fitting.options import DensityOptions, Options, check_names_in, own_options
-from jaxkde._fitting.tasks import (
-    Task,
+from jaxkde._fitting.making_tasks import (
     as_parameter,
-    check_task,
     fit_all,
     inputs_of,
     make_tasks,
-    package,
     resolved_transform,
-    run_task,
     support_for,
+    tasks_for,
 )
-from jaxkde._fitting.warning import MOST_NAMES, Finding, announce, describe, listed
+from jaxkde._fitting.options import DensityOptions, Options, check_names_in, own_options
+from jaxkde._fitting.task import Task, check_task, package, run_task
+from jaxkde._fitting.warning import Finding, announce, describe
 
 __all__ = [
-    "MOST_NAMES",
     "DensityOptions",
     "Finding",
     "Options",
@@ -34,7 +31,6 @@ __all__ = [
     "describe",
     "fit_all",
     "inputs_of",
-    "listed",
     "make_tasks",
     "origin_of",
     "own_options",
@@ -43,4 +39,5 @@ __all__ = [
     "run_batch",
     "run_task",
     "support_for",
+    "tasks_for",
 ]

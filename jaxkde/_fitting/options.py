@@ -5,7 +5,15 @@ from typing import TypedDict, cast
 
 from jax.typing import ArrayLike
 
-from jaxkde._inputs import ChainAxis, Inputs, Supports, Weights, elements_called, unstarred
+from jaxkde._inputs import (
+    ChainAxis,
+    DerivedOption,
+    Inputs,
+    Supports,
+    Weights,
+    elements_called,
+    unstarred,
+)
 from jaxkde._model import GradientsOption
 
 
@@ -30,6 +38,7 @@ class DensityOptions(Options, total=False):
     bandwidth: str | ArrayLike
     transform: str | Mapping[str, str]
     gradients: GradientsOption
+    derived: DerivedOption
 
 
 def own_options(options: DensityOptions, inputs: Inputs) -> DensityOptions:

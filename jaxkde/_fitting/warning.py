@@ -1,7 +1,6 @@
 """Turning status flags into one warning, or one error."""
 
 import warnings
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -12,9 +11,8 @@ from jaxkde._base import ADVICE, JaxKDEError, JaxKDEWarning, Status, fetch, is_t
 from jaxkde._dependence import Hidden
 from jaxkde._fitting.suggested_bounds import suggested_bounds
 from jaxkde._histogram import Edges
-from jaxkde._inputs import Coords, element_names
+from jaxkde._inputs import Coords, element_names, listed
 
-MOST_NAMES = 6  # A message lists at most this many names.
 _OF_CHAINS = (Status.LOW_ESS, Status.NOT_MIXED, Status.DRIFTING)
 _NESTED_ADVICE = (
     "the weighted rows seem to be in order of likelihood, as a nested sampler writes them, and "
@@ -55,23 +53,6 @@ def _suggestion(finding: Finding, element: int) -> str:
     ends = suggested_bounds(finding.edges, finding.origin).reshape(-1, 2)[element]
     low, high = (f"{end:.15g}" if np.isfinite(end) else "None" for end in ends)
     return f" (try bounds=({low}, {high}))"
-
-
-def listed(names: list[str], most: int | None = MOST_NAMES) -> str:
-    """Join names with commas for a message, showing at most `most` of them.
-
-    More than `MOST_NAMES` elements of one array are shortened to its name and their number.
-    """
-    arrays = [name.partition("[")[0] if name.endswith("]") else None for name in names]
-    counts = Counter(filter(None, arrays))
-    names = list(
-        dict.fromkeys(
-            f"{array} ({counts[array]} elements)" if array and counts[array] > MOST_NAMES else name
-            for name, array in zip(names, arrays, strict=True)
-        )
-    )
-    shown = names[:most]
-    return ", ".join(shown) + (f" and {len(names) - len(shown)} more" if shown != names else "")
 
 
 def _advice_for(finding: Finding, flag: Status) -> str:

@@ -1,16 +1,18 @@
 """The default fit's steps, with two more between smoothing and concluding."""
 
 from functools import cache
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxkde._base import Status, divide, flag, has, matmul, root
-from jaxkde._density import NODE_LENGTHS, Settings, Smoothed, fit_job
+from jaxkde._density import NODE_LENGTHS, CellDensity, Settings, Smoothed, fit_job
 from jaxkde._execution import Job, stage, step
+from jaxkde._gradients.moments import mass_for_moments
 from jaxkde._gradients.rises import BINS, Rises, bin_rises
-from jaxkde._gradients.update import updated
-from jaxkde._histogram import Chains, Plan, cell_widths
+from jaxkde._gradients.update import Update, updated
+from jaxkde._histogram import Chains, Counts, Plan, cell_widths, make_histogram
 
 # A change of over twice the curve's error contradicts the draws. It stops 1% of sound margins.
 _MOST_SURPRISE = 5
@@ -21,42 +23,71 @@ _DOUBT = 4
 _NO_SLOPE = Status.DISCRETE | Status.POINT_MASS | Status.CONSTANT
 
 
+def _relative_error(update: Update, rises: Rises, default: Array, ess: Array) -> Array:
+    """The corrected curve's error over its height. Beyond the draws it returns to the `default`."""
+    u, bin_length = jnp.arange(len(default)), (rises.edges[-1] - rises.edges[0]) / BINS
+    beyond = jnp.maximum(rises.edges[0] - u, u - rises.edges[-1]) / bin_length
+    sd = jnp.hypot(update.sd, _UNSEEN_DRAWS / jnp.maximum(ess, 1))
+    return jnp.maximum(sd, jnp.clip(beyond / 4, 0, 1) * default)
+
+
+def _promised_gain(plan: Plan, mass: Array, before: Array, after: Array) -> Array:
+    """The factor by which the squared error falls, given the errors before and after."""
+    log_widths = cell_widths(plan.grid, plan.coordinate, len(mass) - 1)[1]
+    # As in the training's loss, the cells beside a spike count for no more than typical ones.
+    per_x = jnp.exp(-jnp.maximum(log_widths - matmul(mass, log_widths), -1))
+    return divide(matmul(per_x, before**2), matmul(per_x, after**2), 1.0)
+
+
+class _Verdict(NamedTuple):
+    """What is known of a variable's readings before they meet its curve: see `Slopes`."""
+
+    exist: Array
+    sound: Array
+    is_computed: Array
+
+
 @stage("periodic", lengthy=True)
 def _correct(
-    smoothed: Smoothed, plan: Plan, rises: Rises, exist: Array, sound: Array, periodic: bool
+    smoothed: Smoothed,
+    plan: Plan,
+    counts: Counts,
+    repeats: Array,
+    rises: Rises,
+    verdict: _Verdict,
+    periodic: bool,
 ) -> Smoothed:
+    """Correct the default curve by the rises, unless they contradict it or would gain nothing."""
     assert smoothed.on_cells is not None
     fit, (density, error) = smoothed.fit, smoothed.on_cells
-    change, sd, surprise = updated(*lax.stop_gradient((density, error, rises)), periodic)
-    lengths, corrected = NODE_LENGTHS.astype(sd.dtype), density * jnp.exp(change)
+    update = updated(*lax.stop_gradient((density, error, rises)), periodic)
+    lengths, corrected = NODE_LENGTHS.astype(density.dtype), density * jnp.exp(update.change)
     corrected *= divide(matmul(lengths, density), matmul(lengths, corrected))
-    # Beyond the draws, the gradients say nothing.
-    u = jnp.arange(len(sd))
-    beyond = jnp.maximum(rises.edges[0] - u, u - rises.edges[-1]) / (
-        (rises.edges[-1] - rises.edges[0]) / BINS
-    )
-    sd = jnp.hypot(sd, _UNSEEN_DRAWS / jnp.maximum(smoothed.ess, 1))
-    relative = jnp.maximum(sd, jnp.clip(beyond / 4, 0, 1) * divide(error, density))
-    log_widths = cell_widths(plan.grid, plan.coordinate, len(sd) - 1)[1]
-    # As in the training's loss, the cells beside a spike count for no more than typical ones.
-    per_x = jnp.exp(-jnp.maximum(log_widths - matmul(lengths * density, log_widths), -1))
-    promised = divide(matmul(per_x, error**2), matmul(per_x, (relative * corrected) ** 2), 1.0)
+
+    relative = _relative_error(update, rises, divide(error, density), smoothed.ess)
+    promised = _promised_gain(plan, lengths * density, error, relative * corrected)
     # This takes up to two fifths off a modest promise, and leaves a great one all but alone.
     gain = (promised**2 + _DOUBT) / (promised + _DOUBT)
     relative *= root(promised / gain)
+    update = update._replace(covariance=update.covariance * lax.stop_gradient(promised / gain))
 
-    has_slope = exist & ~has(plan.status, _NO_SLOPE)
-    agrees = sound & (surprise < _MOST_SURPRISE)
-    used = agrees & has_slope & (gain > 1)
-    fit = fit._replace(
-        status=fit.status | flag(~agrees & has_slope, Status.BAD_GRADIENTS),
-        gain=jnp.where(used, gain, 1),
+    has_slope = verdict.exist & ~has(plan.status, _NO_SLOPE)
+    agrees = update.surprise < _MOST_SURPRISE
+    used = has_slope & verdict.sound & agrees & (gain > 1)
+    is_bad = has_slope & ~(verdict.sound & (agrees | verdict.is_computed))
+
+    histogram = make_histogram(plan, counts, repeats)
+    own_mass = divide(lengths * corrected, matmul(lengths, corrected))
+    mass = mass_for_moments(histogram, own_mass, update, smoothed.ess, periodic)
+    return smoothed._replace(
+        fit=fit._replace(
+            status=fit.status | flag(is_bad, Status.BAD_GRADIENTS), gain=jnp.where(used, gain, 1)
+        ),
+        on_cells=CellDensity(
+            jnp.where(used, corrected, density), jnp.where(used, relative * corrected, error)
+        ),
+        mass_for_moments=jnp.where(used, mass, histogram.mass),
     )
-    on_cells = smoothed.on_cells._replace(
-        density=jnp.where(used, corrected, density),
-        error=jnp.where(used, relative * corrected, error),
-    )
-    return smoothed._replace(fit=fit, on_cells=on_cells)
 
 
 def _as_given(chains: Chains) -> Chains:
@@ -68,19 +99,12 @@ def corrected_fit_job(settings: Settings) -> Job:
     """The steps of `fit_job`, with the correction. `Slopes.as_inputs` gives its further inputs."""
     *smoothing, concluding = fit_job(settings)
     binned = "given", "slopes", "blocks", "plan", "smoothed.on_cells.density"
+    fitted = "smoothed", "plan", "counts", "repeats"
     return (
         step("given", _as_given, "chains"),
         *smoothing,
         step("rises", bin_rises, *binned, binning=settings.binning),
-        step(
-            "smoothed",
-            _correct,
-            "smoothed",
-            "plan",
-            "rises",
-            "has_slopes",
-            "sound",
-            periodic=settings.periodic,
-        ),
+        step("verdict", _Verdict, "has_slopes", "sound", "is_computed"),
+        step("smoothed", _correct, *fitted, "rises", "verdict", periodic=settings.periodic),
         concluding,
     )

@@ -1,15 +1,34 @@
 """From a `Model` to each variable's readings of the slope of its marginal log density."""
 
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxkde._base import Numbers, divide, is_traced, library_for
 from jaxkde._execution import Values, stage
 from jaxkde._gradients.control_variates import quiet_gradients, variates_of
-from jaxkde._model import Coordinates, Halved, Model, have_mean_zero, in_halves, passes_the_check
+from jaxkde._gradients.quantities import (
+    Request,
+    examined,
+    prepared,
+    quantities_of,
+    quantity_readings,
+)
+from jaxkde._inputs import Inputs, listed
+from jaxkde._model import (
+    Coordinates,
+    Halved,
+    Model,
+    column_slices,
+    have_mean_zero,
+    in_halves,
+    passes_the_check,
+    unread_names,
+)
 
 # With no function to search for a jump, the readings' own means are tested too, at this level. They
 # are quieter than the gradients, and so show a smaller jump.
@@ -23,6 +42,9 @@ class Slopes(NamedTuple):
     exist: Numbers  # (element,): whether the gradients say anything of it
     sound: Numbers  # whether they can be those of the draws' density
     blocks: Numbers  # (2, chain, padded draw): see `Halves`
+    # A computed quantity's density may have a pole, which no sound gradient can follow. A curve
+    # that contradicts its readings then stays as it is, and nothing is wrong.
+    is_computed: bool = False
 
     def of_chains(self, chains: slice) -> "Slopes":
         """The readings of some chains alone."""
@@ -36,6 +58,7 @@ class Slopes(NamedTuple):
         """The inputs of `corrected_fit_job`: those of each element, and those that all share."""
         readings = self.readings[:, :length].transpose(2, 0, 1).astype(dtype)
         shared = {"sound": self.sound, "blocks": self.blocks[..., :length]}
+        shared["is_computed"] = np.asarray(self.is_computed)
         return {"slopes": readings, "has_slopes": self.exist}, shared
 
 
@@ -60,24 +83,118 @@ def _in_own_units(readings: Numbers, own: Coordinates, length: int) -> Numbers:
     return library_for(slopes).pad(slopes, [(0, 0), (0, padded - length), (0, 0)])
 
 
-def slopes_of(
-    model: Model, lengths: np.ndarray, weights: Numbers | None, independent: bool
-) -> dict[str, Slopes]:
-    """Check a model against its draws, and give the readings of its variables by name."""
-    data = in_halves(model, lengths, weights, independent)
-    found = (
-        _coordinate_readings(data),
-        passes_the_check(model, data),
-        data.halves.blocks,
-        model.is_read,
-    )
-    (readings, centred), sound, blocks, is_read = (
-        found if is_traced(found) else jax.device_get(found)
-    )
+def _of_coordinates(
+    model: Model, data: Halved, names: Sequence[str], sound: Numbers
+) -> tuple[dict[str, Slopes], Numbers]:
+    """The readings of variables whose elements are free numbers, which all share one regression.
+
+    Also returns whether the model is still `sound`, once those readings have been tested.
+    """
+    found = _coordinate_readings(data), data.halves.blocks, model.is_read
+    (readings, centred), blocks, is_read = found if is_traced(found) else jax.device_get(found)
     sound = sound if model.with_gradient else sound & centred
+    own = {name: model.coordinates[name] for name in names}
     return {
         name: Slopes(
-            _in_own_units(readings, own, model.z.shape[1]), is_read[own.columns], sound, blocks
+            _in_own_units(readings, each, model.z.shape[1]), is_read[each.columns], sound, blocks
         )
-        for name, own in model.coordinates.items()
+        for name, each in own.items()
+    }, sound
+
+
+def _for_all_elements(table: Numbers, request: Request, otherwise: float | bool) -> Numbers:
+    """A table of the wanted elements, on its first axis, with a filler for the other elements."""
+    if request.picks is None:
+        return table
+    library = library_for(table)
+    places = np.full(len(request.parameter.support), len(table), np.int32)
+    places[request.picks] = np.arange(len(table))
+    return library.concatenate([table, library.full_like(table[:1], otherwise)])[places]
+
+
+def _of_quantities(
+    model: Model, data: Halved, inputs: Inputs, requests: Sequence[Request], sound: Numbers
+) -> dict[str, Slopes]:
+    """The readings of variables that are computed from the free numbers."""
+    ready = prepared(data)
+    found = examined(*quantities_of(whole_draw_at(model, inputs), requests), data, ready)
+    readings, exist = quantity_readings(found, data, ready, model.is_read)
+    blocks = library_for(data).asarray(data.halves.blocks)
+    sizes = (len(each.picks or each.parameter.support) for each in requests)
+    return {
+        each.name: Slopes(
+            _for_all_elements(readings[own], each, np.nan).transpose(1, 2, 0),
+            _for_all_elements(exist[own], each, False),
+            sound,
+            blocks,
+            is_computed=True,
+        )
+        for each, own in zip(requests, column_slices(sizes), strict=True)
     }
+
+
+def whole_draw_at(model: Model, inputs: Inputs) -> Callable[[Array], dict[str, Array]]:
+    """The function from a row of free numbers to every variable, the user's derived ones too."""
+    draw_at, derived = model.draw_at, inputs.derived
+    assert draw_at is not None
+    if derived is None:
+        return draw_at
+
+    def with_derived_ones(z: Array) -> dict[str, Array]:
+        draw, before = draw_at(z), derived.before
+        return draw | derived.function(before.rebuild([draw[v.name] for v in before.variables]))
+
+    return with_derived_ones
+
+
+def computed_among(model: Model, inputs: Inputs, requests: Sequence[Request]) -> list[Request]:
+    """The requests for real variables that are computed from the free numbers."""
+    given = {variable.name for variable in inputs.without_derived().variables}
+    unmapped = given - model.coordinates.keys() if model.is_unknown is not None else set()
+    return [
+        each
+        for each in requests
+        if (each.name not in given or each.name in model.computes or each.name in unmapped)
+        and jnp.issubdtype(each.parameter.variable.draws.values.dtype, jnp.floating)
+    ]
+
+
+def slopes_of(
+    model: Model,
+    inputs: Inputs,
+    requests: Sequence[Request],
+    weights: Mapping[str, Numbers | None],
+    independent: bool,
+) -> tuple[dict[str, Slopes], list[str]]:
+    """Check a model against its draws, and read the slopes of the variables that are asked for.
+
+    Returns them by name, and notes on any variables that have none for a reason that can be mended.
+    """
+    notes = []
+    if unread := unread_names(model, inputs):
+        notes.append(
+            f"The log density has no gradient in {listed(unread)}, which is taken to be derived, "
+            "and keeps the default curve. To let it gain, compute it with derived=."
+        )
+    own = [each for each in requests if each.name in model.coordinates]
+    computed = computed_among(model, inputs, requests)
+    if computed and model.draw_at is None:
+        names = listed([each.name for each in computed])
+        notes.append(
+            f"Gradients cannot reach {names}, as the model cannot be rebuilt: {model.why_no_map}."
+        )
+        computed = []
+    if not (own or computed):
+        return {}, notes
+
+    first = (own + computed)[0]
+    data = in_halves(
+        model, first.parameter.variable.draws.lengths, weights[first.name], independent
+    )
+    sound = passes_the_check(model, data)
+    found: dict[str, Slopes] = {}
+    if own or not model.with_gradient:  # their readings are part of the check of bare gradients
+        found, sound = _of_coordinates(model, data, [each.name for each in own], sound)
+    if computed:
+        found |= _of_quantities(model, data, inputs, computed, sound)
+    return found, notes

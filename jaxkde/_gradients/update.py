@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 
 from jaxkde._base import (
-    column_sums,
     decay,
     divide,
     even_steps,
@@ -43,6 +42,13 @@ class Update(NamedTuple):
     change: Array  # (node,): of the logarithm
     sd: Array  # (node,): of the logarithm, afterwards
     surprise: Array  # the mean square of the change, in units of the curve's error
+    covariance: Array  # (edge, edge): of the logarithm, afterwards
+    tents: Array  # (edge, node): the weights that interpolate from the edges
+
+    def variance_of(self, weights: Array) -> Array:
+        """The variance of a weighted sum of the logarithm's errors. Weights are `(..., node)`."""
+        at_edges = matmul(weights, self.tents.T)
+        return jnp.maximum((matmul(at_edges, self.covariance) * at_edges).sum(axis=-1), 0)
 
 
 def _matern(distance: Array) -> Array:
@@ -52,7 +58,7 @@ def _matern(distance: Array) -> Array:
 
 
 def _posterior(prior: Array, rise: Array, variance: Array) -> tuple[Array, Array, Array]:
-    """The log likelihood, and the mean and the variance at each edge."""
+    """The log likelihood, and the mean and the covariance at the edges."""
     with_rises = prior[1:] - prior[:-1]
     of_rises = with_rises[:, 1:] - with_rises[:, :-1]
     own = jnp.diag(of_rises)
@@ -68,7 +74,7 @@ def _posterior(prior: Array, rise: Array, variance: Array) -> tuple[Array, Array
     return (
         likelihood,
         jnp.nan_to_num(matmul(white, with_edges)),
-        jnp.nan_to_num(jnp.diag(prior) - column_sums(with_edges**2)),
+        jnp.nan_to_num(prior - matmul(with_edges.T, with_edges)),
     )
 
 
@@ -115,16 +121,17 @@ def updated(density: Array, error: Array, rises: Rises, periodic: bool) -> Updat
         return covariance - matmul(covariance, mass)[:, None]
 
     priors = jax.vmap(prior)(*(a.ravel().astype(dtype) for a in np.meshgrid(_LENGTHS, _SIZES)))
-    likelihoods, means, variances = jax.vmap(_posterior, (0, None, None))(
+    likelihoods, means, covariances = jax.vmap(_posterior, (0, None, None))(
         priors, rises.rise, _NOISE_ALLOWANCE * rises.variance
     )
     shares = jax.nn.softmax(likelihoods)
     change = matmul(shares, means)
-    variance = matmul(shares, variances + (means - change[None]) ** 2)
+    between = matmul((means - change[None]).T * shares[None], means - change[None])
+    covariance = (shares[:, None, None] * covariances).sum(axis=0) + between
     after = jax.nn.softmax(safe_log(mass) + change)
     surprise = matmul(jnp.maximum(mass, after), change**2 / (sd**2 + even))
 
-    at_nodes = matmul(jnp.stack([change, root(variance)]), tents)
+    at_nodes = matmul(jnp.stack([change, root(jnp.diag(covariance))]), tents)
     along = position - jnp.floor(position)
     bulge = take(rises.bulge, position.astype(jnp.int32))
     at_nodes = jnp.stack(
@@ -135,4 +142,4 @@ def updated(density: Array, error: Array, rises: Rises, periodic: bool) -> Updat
     )
     if periodic:  # the two ends are one point
         at_nodes += outer(at_nodes[:, -1] - at_nodes[:, 0], 0.5 - even_steps(CELLS + 1, 1, dtype))
-    return Update(at_nodes[0], at_nodes[1], surprise)
+    return Update(at_nodes[0], at_nodes[1], surprise, covariance, tents)

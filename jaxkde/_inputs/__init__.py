@@ -4,6 +4,7 @@ from jaxkde._inputs.containers.frames import without_dollars
 from jaxkde._inputs.containers.kinds import is_a
 from jaxkde._inputs.containers.numpyro_runs import is_reparameterised_angle
 from jaxkde._inputs.containers.samplers import is_chain_state
+from jaxkde._inputs.derived import DerivedOption, with_derived
 from jaxkde._inputs.draws import (
     ArrayDraws,
     ChainAxis,
@@ -18,7 +19,7 @@ from jaxkde._inputs.files import read
 from jaxkde._inputs.files.binary import SAVED_MARK, array_bytes
 from jaxkde._inputs.files.paths import input_files
 from jaxkde._inputs.files.source import oversized
-from jaxkde._inputs.names import Variables, chosen_names, scalar_names
+from jaxkde._inputs.names import MOST_NAMES, Variables, chosen_names, listed, scalar_names
 from jaxkde._inputs.options import (
     checked_interval,
     checked_positive,
@@ -52,12 +53,14 @@ from jaxkde._inputs.variables import Inputs, Supports, Variable, gather_inputs
 from jaxkde._inputs.weights import Weighting, arrange_weights, in_likelihood_order, laid_out
 
 __all__ = [
+    "MOST_NAMES",
     "SAVED_MARK",
     "UNNAMED",
     "ArrayDraws",
     "ChainAxis",
     "Coords",
     "Default",
+    "DerivedOption",
     "Draws",
     "Inputs",
     "Interval",
@@ -91,6 +94,7 @@ __all__ = [
     "is_reparameterised_angle",
     "laid_out",
     "less_origin",
+    "listed",
     "method_name",
     "named_leaves",
     "origin_total",
@@ -102,6 +106,7 @@ __all__ = [
     "real_array",
     "scalar_names",
     "unstarred",
+    "with_derived",
     "without_dollars",
     "working_dtype",
 ]

@@ -3,10 +3,11 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from operator import itemgetter
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxkde._base import Foreign, PyTree
 from jaxkde._inputs.containers import as_run, is_container
@@ -33,6 +34,13 @@ class Variable:
     label: str | None = None  # in LaTeX
 
 
+class Derived(NamedTuple):
+    """The user's function of one draw, and the inputs to whose draws it was applied."""
+
+    function: Callable[[PyTree], dict[str, Array]]  # its results are by their variables' names
+    before: "Inputs"
+
+
 @dataclass(frozen=True)
 class Inputs:
     """A user's input as a flat list of variables, with the means to restore its structure.
@@ -48,6 +56,11 @@ class Inputs:
     axes: tuple[ChainAxis, int | None] = (0, 1)  # of chains and of draws, in the arrays as given
     # The user's own object and the option `gradients`, if there are gradients to be had from them.
     gradients: tuple[Foreign, Foreign] | None = None
+    derived: Derived | None = None
+
+    def without_derived(self) -> "Inputs":
+        """The inputs as they were before the user's derived quantities joined them."""
+        return self if self.derived is None else self.derived.before
 
     def by_name(
         self, option: PyTree, argument: str, known: Mapping[str, Interval] | None = None

@@ -167,6 +167,7 @@ def _chosen_variables(inputs: Inputs, variables: Variables) -> Variables:
     """Return the user's choice of variables, or else all but the model's deterministic ones."""
     if variables is None and inputs.run.deterministic:
         variables = [name for name in inputs.run if name not in inputs.run.deterministic]
+        variables += [v.name for v in inputs.variables[len(inputs.run) :]]  # the user's own
         computed = ", ".join(inputs.run.deterministic)
         _warn(f"left out the deterministic {computed}; choose with variables=")
     if (count := len(chosen_names(scalar_names(inputs), variables))) > _MOST_SCALARS:

@@ -5,7 +5,23 @@ fits its draws.
 """
 
 from jaxkde._model.check import Halved, fits_the_draws, in_halves, is_smooth, passes_the_check
-from jaxkde._model.model import Coordinates, Model, Parameter
+from jaxkde._model.jumps import (
+    FOLLOWED,
+    POINTS_ON_STEP,
+    Along,
+    jumps_on,
+    misses_between,
+    short_steps,
+    suspicion,
+)
+from jaxkde._model.model import (
+    Coordinates,
+    Model,
+    Parameter,
+    column_slices,
+    joined,
+    with_its_gradient,
+)
 from jaxkde._model.of_user import of_function
 from jaxkde._model.sources import (
     GradientsOption,
@@ -17,19 +33,29 @@ from jaxkde._model.sources import (
 from jaxkde._model.stein import have_mean_zero
 
 __all__ = [
+    "FOLLOWED",
+    "POINTS_ON_STEP",
+    "Along",
     "Coordinates",
     "GradientsOption",
     "Halved",
     "Model",
     "Parameter",
+    "column_slices",
     "fits_the_draws",
     "have_mean_zero",
     "in_halves",
     "is_smooth",
+    "joined",
+    "jumps_on",
+    "misses_between",
     "model_with_gradients",
     "model_with_values",
     "of_function",
     "passes_the_check",
+    "short_steps",
+    "suspicion",
     "unread_names",
     "with_gradients",
+    "with_its_gradient",
 ]

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import Numbers, divide, library_for, take
+from jaxkde._base import Numbers, divide, library_for, running_sum, take
 from jaxkde._dependence import Halves, split_in_halves
 from jaxkde._execution import size_class, stage
-from jaxkde._model.jumps import Along, largest_jump, misses_between, short_steps
+from jaxkde._model.jumps import FOLLOWED, Along, jumps_on, misses_between, short_steps, suspicion
 from jaxkde._model.model import Model
 from jaxkde._model.stein import gradients_fit
 
-_STEPS, _FOLLOWED = 4096, 56  # the second, cut into pieces, fills one call of the function
+_STEPS = 4096
 # A step of this size in the log density is about the error of a curve that gradients have
 # corrected.
 _LEAST_JUMP = 0.004
@@ -103,14 +103,21 @@ def _first_steps(data: Halved, may_step: Numbers) -> tuple[Array, Array, Array, 
     """Steps from the draws: their starts, themselves, their ends, and what holds at the starts."""
     data = lax.stop_gradient(data)
     z, g, values = (a.reshape(-1, *a.shape[2:]) for a in cast(list[Array], data[1:4]))
-    rows, steps = short_steps(z, data.halves.shares.ravel() / 2, _STEPS)
+    share = data.halves.shares.ravel() / 2
+    rows = jnp.searchsorted(running_sum(share), (np.arange(_STEPS, dtype=z.dtype) + 0.5) / _STEPS)
+    steps = short_steps(z, share, _STEPS)
     starts, steps, values = take(z, rows), jnp.where(may_step[None], steps, 0), take(values, rows)
     at_starts = Along(values[:, None], (take(g, rows) * steps).sum(axis=1, keepdims=True))
     allowed = jnp.stack([values - _RELEVANT_FALL, jnp.full_like(values, np.inf)], axis=1)
     return starts, steps, starts + steps, at_starts, allowed
 
 
-_whole_misses = stage()(misses_between)
+@stage()
+def _most_suspect(
+    starts: Array, steps: Array, at_starts: Along, at_ends: Along, allowed: Array
+) -> tuple[Array, Array, Array]:
+    worst = lax.top_k(suspicion(misses_between(at_starts, at_ends, 1.0, allowed)), FOLLOWED)[1]
+    return take(starts, worst), take(steps, worst), take(allowed, worst)
 
 
 def is_smooth(model: Model, data: Halved) -> Numbers:
@@ -128,8 +135,8 @@ def is_smooth(model: Model, data: Halved) -> Numbers:
         np.ones(len(model.is_read), bool) if model.is_discrete is None else ~model.is_discrete
     )
     starts, steps, ends, at_starts, allowed = _first_steps(data, may_step)
-    misses = _whole_misses(at_starts, evaluate(ends, steps), np.ones((), model.z.dtype), allowed)
-    return largest_jump(evaluate, starts, steps, allowed, misses, _FOLLOWED) < _LEAST_JUMP
+    suspects = _most_suspect(starts, steps, at_starts, evaluate(ends, steps), allowed)
+    return jumps_on(evaluate, *suspects).max() < _LEAST_JUMP
 
 
 def passes_the_check(model: Model, data: Halved) -> Numbers:

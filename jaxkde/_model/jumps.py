@@ -29,6 +29,8 @@ from jaxkde._base import (
 from jaxkde._execution import stage
 
 _PIECES, _ROUNDS = 8, 4  # so a step shrinks 4,096 times
+POINTS_ON_STEP = _PIECES + 1
+FOLLOWED = 56  # steps at once, whose points fill one call of a `RowFunction`
 # Lengths of the steps, in sds. Short ones tell a small jump from curvature; long ones reach a wall.
 _LENGTHS = np.geomspace(0.05, 1, 7)
 _FARTHEST = 3  # mean deviations: no step is as long as a heavy tail's outliers would make it
@@ -56,19 +58,21 @@ class _Search(NamedTuple):
     rounding: Array  # (piece,)
 
 
-def short_steps(z: Array, share: Array, count: int) -> tuple[Array, Array]:
-    """Choose rows of z by their shares, and a step from each that follows the draws' own shape."""
-    places = jnp.arange(count)
+def short_steps(z: Array, share: Array, count: int) -> Array:
+    """Make `count` steps of several lengths, in directions that follow the shape of the rows z."""
     along = running_sum(share)
-    rows, others = (
-        jnp.searchsorted(along, each * along[-1]).clip(0, len(z) - 1)
-        for each in ((places + 0.5) / count, golden_jitter(places, z.dtype))
-    )
+    others = jnp.searchsorted(along, golden_jitter(jnp.arange(count), z.dtype) * along[-1])
     offsets = z - matmul(share, z)[None]
     limit = _FARTHEST * matmul(share, abs(offsets))[None]
     # In many dimensions, a step of an sd in each would leave the mass behind.
     lengths = np.resize(_LENGTHS, count) / z.shape[1] ** 0.25
-    return rows, jnp.clip(take(offsets, others), -limit, limit) * lengths.astype(z.dtype)[:, None]
+    return jnp.clip(take(offsets, others), -limit, limit) * lengths.astype(z.dtype)[:, None]
+
+
+def suspicion(misses: Numbers) -> Numbers:
+    """Rank `short_steps` by their misses, on the last axis. A long step must miss by more."""
+    lengths = np.resize(_LENGTHS, misses.shape[-1]).astype(misses.dtype)
+    return misses / lengths.reshape((1,) * (misses.ndim - 1) + (-1,)) ** 2
 
 
 def misses_between(before: Along, after: Along, length: Numbers | float, allowed: Numbers) -> Array:
@@ -88,21 +92,19 @@ def misses_between(before: Along, after: Along, length: Numbers | float, allowed
 def _points(search: _Search) -> tuple[Array, Array]:
     """The ends of every piece's own pieces, as rows; and the step that each row lies on."""
     shares = (
-        search.begin[:, None] + search.length * even_steps(_PIECES + 1, 1, search.begin.dtype)[None]
+        search.begin[:, None]
+        + search.length * even_steps(POINTS_ON_STEP, 1, search.begin.dtype)[None]
     )
     points = search.starts[:, None] + shares[..., None] * search.steps[:, None]
-    return points.reshape(-1, points.shape[-1]), search.steps.repeat(_PIECES + 1, axis=0)
+    return points.reshape(-1, points.shape[-1]), search.steps.repeat(POINTS_ON_STEP, axis=0)
 
 
-@stage("followed")
-def _worst_steps(
-    starts: Numbers, steps: Numbers, allowed: Numbers, misses: Numbers, followed: int
+@stage()
+def _whole_steps(
+    starts: Numbers, steps: Numbers, allowed: Numbers
 ) -> tuple[_Search, tuple[Array, Array]]:
-    # Curvature's miss grows with a step's length, so a long step must miss by more.
-    lengths = np.resize(_LENGTHS, len(steps)).astype(steps.dtype)
-    worst = lax.top_k(misses / lengths**2, followed)[1]
-    zeros = jnp.zeros(followed, steps.dtype)
-    starts, steps, allowed = (take(jnp.asarray(each), worst) for each in (starts, steps, allowed))
+    starts, steps, allowed = map(jnp.asarray, (starts, steps, allowed))
+    zeros = jnp.zeros(len(steps), steps.dtype)
     search = _Search(starts, steps, allowed, zeros, jnp.ones((), steps.dtype), zeros, zeros)
     return search, _points(search)
 
@@ -110,7 +112,7 @@ def _worst_steps(
 @stage()
 def _narrowed(search: _Search, found: Along) -> tuple[_Search, tuple[Array, Array]]:
     """Keep the worst part of each piece, given the function at `_points`."""
-    found = jax.tree.map(lambda a: jnp.reshape(a, (len(search.begin), _PIECES + 1, -1)), found)
+    found = jax.tree.map(lambda a: jnp.reshape(a, (len(search.begin), POINTS_ON_STEP, -1)), found)
     before, after = (
         jax.tree.map(itemgetter(part), found) for part in (np.s_[:, :-1], np.s_[:, 1:])
     )
@@ -131,32 +133,26 @@ def _narrowed(search: _Search, found: Along) -> tuple[_Search, tuple[Array, Arra
     return search, _points(search)
 
 
-def largest_jump(
-    evaluate: Callable[[Numbers, Numbers], Along],
-    starts: Numbers,
-    steps: Numbers,
-    allowed: Numbers,
-    misses: Numbers,
-    followed: int,
+def jumps_on(
+    evaluate: Callable[[Numbers, Numbers], Along], starts: Numbers, steps: Numbers, allowed: Numbers
 ) -> Numbers:
-    """The greatest jump on some steps, beyond what rounding explains.
+    """The greatest jump on each of `FOLLOWED` steps, less what rounding explains.
 
     Args:
-        evaluate: gives the function at points, with its slope along the step beside each.
+        evaluate: gives the function at points, with its slope along the step beside each. Each step
+            has `POINTS_ON_STEP` points in a row.
         starts: `(step, free)`, where the steps begin.
-        steps: those that `short_steps` gave.
-        allowed: `(step, 2)`, the values at which a jump matters.
-        misses: `misses_between` the two ends of each whole step.
-        followed: how many of the worst steps to search.
+        steps: the steps, of the same shape.
+        allowed: `(step, 2)`, the range of values in which a jump matters.
     """
 
     def one_round(_: int, state: tuple[_Search, tuple[Array, Array]]) -> PyTree:
         return _narrowed(state[0], evaluate(*state[1]))
 
-    state = _worst_steps(starts, steps, allowed, misses, followed)
+    state = _whole_steps(starts, steps, allowed)
     if is_traced(state):  # the function is then compiled once, and not for each round
         state = lax.fori_loop(0, _ROUNDS, one_round, state)
     else:
         state = reduce(lambda state, turn: one_round(turn, state), range(_ROUNDS), state)
     library = library_for(state)
-    return (library.asarray(state[0].misses) - library.asarray(state[0].rounding)).max()
+    return library.asarray(state[0].misses) - library.asarray(state[0].rounding)

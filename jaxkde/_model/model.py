@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxkde._base import Numbers, PyTree, library_for
+from jaxkde._base import Numbers, library_for
 from jaxkde._execution import RowFunction
 from jaxkde._inputs import Variable
 from jaxkde._unconstraining import Unbounded
@@ -51,7 +51,9 @@ class Model:
         gradients: its gradient there, laid out like z.
         logdensity: the function itself, of rows of z.
         with_gradient: the same function, which gives its gradient too.
-        draw_at: from one row of z to the draw that the user sees.
+        draw_at: from one row of z to the draw that the user sees, by its variables' names.
+        computes: the other variables that `draw_at` makes from the parameters.
+        why_no_map: the reason, if `draw_at` is None.
         is_discrete: `(free,)`, the columns that hold integers. They are never read.
         is_unknown: `(free,)`, the columns of which only the gradient is known. Their z is 0.
         rounded_share: that of the draws which the function's precision cannot tell from their
@@ -67,7 +69,9 @@ class Model:
     gradients: Numbers | None = None
     logdensity: RowFunction | None = None
     with_gradient: RowFunction | None = None
-    draw_at: Callable[[Array], PyTree] | None = None
+    draw_at: Callable[[Array], dict[str, Array]] | None = None
+    computes: tuple[str, ...] = ()
+    why_no_map: str = "the variables differ in length"
     is_discrete: np.ndarray | None = None
     is_unknown: np.ndarray | None = None
     rounded_share: Numbers | float = 0.0

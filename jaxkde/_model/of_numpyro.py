@@ -231,7 +231,7 @@ def _rebuild(mcmc: Foreign, run: Run) -> Model:
         found = util.constrain_fn(
             handlers.seed(model, 0), *arguments, point, return_deterministic=True
         )
-        return cast(Point, found)
+        return named_leaves(found)
 
     with_gradient = RowFunction(partial(with_its_gradient, logdensity))
     if hasattr(mcmc.last_state, "potential_energy") and not is_traced(mcmc.last_state, z):
@@ -254,6 +254,7 @@ def _rebuild(mcmc: Foreign, run: Run) -> Model:
         logdensity=RowFunction(logdensity),
         with_gradient=with_gradient,
         draw_at=draw_at,
+        computes=tuple(name for name in run if name not in own),
         rounded_share=rounded_share(z, {name: joined([draws[name]]) for name in own}, own),
         improper=tuple(facts.improper),
         doubts=tuple(facts.doubts),

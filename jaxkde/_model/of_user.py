@@ -113,17 +113,17 @@ def _are_parameters(freed: _Freed, has_gradient: Numbers, computed: Sequence[str
     return has_gradient.any(axis=0) | may_be_flat
 
 
-def _draw_maker(freed: _Freed, inputs: Inputs) -> Callable[[Array], PyTree]:
-    """The function from a row of free numbers to a draw, as a tree like the user's."""
-    maps, columns, centre = freed.maps, freed.columns, freed.centre
+def _draw_maker(freed: _Freed) -> Callable[[Array], dict[str, Array]]:
+    """The function from a row of free numbers to a draw, by its variables' names."""
+    names, maps, columns, centre = list(freed.rows), freed.maps, freed.columns, freed.centre
     kinds = [(_holds_integers(p), p.variable.draws.values.dtype) for p in freed.parameters]
 
-    def draw_at(z: Array) -> PyTree:
-        leaves = []
-        for each, own, (whole, dtype) in zip(maps, columns, kinds, strict=True):
+    def draw_at(z: Array) -> dict[str, Array]:
+        draw = {}
+        for name, each, own, (whole, dtype) in zip(names, maps, columns, kinds, strict=True):
             x = each.inverse((z + centre)[own])
-            leaves.append(jnp.round(x).astype(jax.dtypes.canonicalize_dtype(dtype)) if whole else x)
-        return inputs.rebuild(leaves)
+            draw[name] = jnp.round(x).astype(jax.dtypes.canonicalize_dtype(dtype)) if whole else x
+        return draw
 
     return draw_at
 
@@ -142,7 +142,7 @@ def of_function(
     """
     freed = _freed(parameters, constraints)
     draw_at, maps, columns, centre = (
-        _draw_maker(freed, inputs),
+        _draw_maker(freed),
         freed.maps,
         freed.columns,
         freed.centre,
@@ -153,7 +153,7 @@ def of_function(
         return z if kept is None else jnp.zeros(len(mask), z.dtype).at[np.flatnonzero(mask)].set(z)
 
     def users_part(z: Array) -> Array:
-        value = jnp.asarray(function(draw_at(whole(z))))
+        value = jnp.asarray(function(inputs.rebuild(list(draw_at(whole(z)).values()))))
         if value.size != 1:
             raise ValueError(f"the log density of one draw must be one number, not {value.shape}")
         return value.reshape(())
@@ -186,6 +186,7 @@ def of_function(
         coordinates=freed.coordinates,
         is_read=_are_parameters(freed, has_gradient, inputs.run.deterministic),
         draw_at=draw_at,
+        computes=tuple(name for name in constraints if name not in inputs.run.deterministic),
         is_discrete=freed.is_discrete,
     )
 
@@ -241,7 +242,7 @@ def of_gradients(inputs: Inputs, parameters: Sequence[Parameter], tree: PyTree) 
         coordinates=own,
         is_read=is_read & freed.for_each_column(name in own for name in freed.rows),
         gradients=freed.by_chain(joined(in_z).astype(freed.z.dtype)),
-        draw_at=_draw_maker(freed, inputs) if len(paired) == len(parameters) else None,
+        draw_at=_draw_maker(freed) if len(paired) == len(parameters) else None,
         is_discrete=freed.is_discrete,
     )
 

@@ -14,6 +14,7 @@ from jaxkde._inputs import Inputs, element_names, is_a, is_chain_state
 from jaxkde._model.model import Model, Parameter
 from jaxkde._model.of_blackjax import doubts_of_state, why_not_the_posterior
 from jaxkde._model.of_numpyro import (
+    CannotRebuild,
     keeps_the_models_draws,
     of_numpyro,
     of_stored_gradients,
@@ -97,10 +98,11 @@ def unread_names(model: Model, inputs: Inputs) -> list[str]:
 def model_with_gradients(inputs: Inputs, parameters: Callable[[], Sequence[Parameter]]) -> Model:
     """The model behind the gradients that `with_gradients` found.
 
-    `parameters` gives every variable with its declared support, if the adapter needs those.
+    `parameters` gives every variable of the draws themselves with its declared support, if the
+    adapter needs those.
     """
     assert inputs.gradients is not None
-    data, option = inputs.gradients
+    (data, option), inputs = inputs.gradients, inputs.without_derived()
     if callable(option):
         return of_function(inputs, parameters(), inputs.run.constraints, option)
     if not _is_the_runs_own(option):
@@ -109,10 +111,11 @@ def model_with_gradients(inputs: Inputs, parameters: Callable[[], Sequence[Param
         return of_gradients(inputs, parameters(), data.logdensity_grad)
     try:
         return of_numpyro(data, inputs.run)
-    except Exception:  # the model is the user's code, and can fail in any way
+    except Exception as error:  # the model is the user's code, and can fail in any way
         if stored_gradients(data) is None or not keeps_the_models_draws(data):
             raise
-        return of_stored_gradients(data, inputs.run)
+        why = error.why if isinstance(error, CannotRebuild) else str(error).partition("\n")[0][:100]
+        return replace(of_stored_gradients(data, inputs.run), why_no_map=why)
 
 
 def _stored_values(data: Foreign) -> tuple[Foreign, tuple[str, ...]]:

@@ -235,8 +235,12 @@ class Density(Estimate):
         return self._position(_sample(self._curve, key, as_shape(shape)))
 
     def mean(self) -> Array:
-        """The mean of the draws; for an angle, the circular mean."""
+        """The mean: that of the draws, improved by any gradients. An angle's is circular."""
         return self._position(self._curve.mean)
+
+    def sd(self) -> Array:
+        """The standard deviation, found as the mean is. An angle's is about its circular mean."""
+        return self._curve.sd
 
     def mode(self) -> Array:
         """The point at which the curve is highest."""

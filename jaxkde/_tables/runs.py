@@ -19,6 +19,7 @@ from jaxkde._fitting import (
     make_tasks,
     own_options,
     run_task,
+    tasks_for,
 )
 from jaxkde._inputs import (
     Inputs,
@@ -126,8 +127,12 @@ def gather_runs(runs: Sequence[Foreign], variables: Variables, options: DensityO
         tasks = []
         if isinstance(source, Inputs):
             names = scalar_names(source, as_modelled=True)
-            wanted = None if variables is None else gathered.chosen
-            tasks = make_tasks(source, own_options(options, source), wanted=wanted)
+            own = own_options(options, source)
+            tasks = (
+                make_tasks(source, own)
+                if variables is None
+                else tasks_for(source, own, gathered.chosen)
+            )
             for task in tasks:
                 prepare_to_digest(working_dtype(task.variable.draws.values))
             solved = list(map(run_task, with_progress(tasks, "variable")))

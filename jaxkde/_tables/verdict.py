@@ -12,8 +12,7 @@ from typing import Literal, TypeAlias
 
 from jaxkde._base import Foreign, Status, fetch
 from jaxkde._comparison import Comparison, Unmatched, unmatched_notes
-from jaxkde._fitting import listed
-from jaxkde._inputs import Variables, chosen_names, element_names
+from jaxkde._inputs import Variables, chosen_names, element_names, listed
 from jaxkde._tables.latex import latex_text
 from jaxkde._tables.markup import latex_tabular, markdown_grid, markdown_text
 from jaxkde._tables.naming import printable

@@ -14,8 +14,11 @@ from scipy import stats
 
 import jaxkde
 from jaxkde import JaxKDEWarning, Status
+from jaxkde._gradients import slopes_of
 from jaxkde._gradients.rises import BINS, Rises
 from jaxkde._gradients.update import updated
+from jaxkde._model import Model
+from jaxkde._model.model import Coordinates
 
 MIXING = np.array([[1, 0.8, -0.5], [0, 0.6, 0.4], [0, 0, 0.7]])
 PRECISION, SDS = np.linalg.inv(MIXING.T @ MIXING), np.linalg.norm(MIXING, axis=0)

@@ -1,0 +1,119 @@
+"""The derivatives of quantities y = phi(z), from which the slopes of their densities are read.
+
+Take any vector field v with v . grad phi = 1. The slope of y's log density is then the mean, given
+y, of r = v . g + div v, where g is the gradient of the log density of z. This is the "mean force"
+of Ciccotti, Kapral and Vanden-Eijnden (2005), "Blue moon sampling, vectorial reaction coordinates,
+and unbiased constrained dynamics", ChemPhysChem 6. With J and H the gradient and the Hessian of
+phi, and M the draws' covariance, we take::
+
+    v = M J / (J' M J),   div v = tr(M H) / (J' M J) - 2 v' H v
+
+A free number itself is the case in which v is its axis, and H is 0.
+"""
+
+from collections.abc import Callable
+from operator import itemgetter
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._base import divide, matmul, root, take
+from jaxkde._model import Along, misses_between, with_its_gradient
+
+MOST_DENSE = 256  # free numbers; with more, M is diagonal and tr(M H) is estimated
+_PROBES = 32  # directions for that estimate
+
+Quantities = Callable[[Array], Array]  # from one row of z to the vector of all the quantities
+
+
+class Field(NamedTuple):
+    """One quantity's field at one draw, or with leading axes at many."""
+
+    gradient: Array  # J
+    v: Array
+    bend: Array  # H v
+    spread: Array  # J' M J
+
+
+def covariance_root(offsets: Array, share: Array) -> Array:
+    """A factor L of M = L L', from one half's centred rows. It is a vector if M is diagonal.
+
+    Correlations are shrunk where the rows are few, since M need only be roughly right.
+    """
+    count, sd = offsets.shape[1], root(matmul(share, offsets**2))
+    if count > MOST_DENSE:
+        return sd
+    unit = divide(offsets, sd[None])
+    shrinkage = jnp.clip((2 * count * matmul(share, share)) ** 2, 1e-5, 1)
+    correlation = (1 - shrinkage) * matmul(unit.T * share[None], unit)
+    return sd[:, None] * jnp.linalg.cholesky(jnp.where(np.eye(count, dtype=bool), 1, correlation))
+
+
+def field_at(quantities: Quantities, z: Array, index: Array, covariance: Array) -> Field:
+    """The field of one of the quantities, at one draw."""
+
+    def gradient_at(z: Array) -> Array:
+        return with_its_gradient(lambda z: take(quantities(z), index), z)[1]
+
+    gradient, times_hessian = jax.linearize(gradient_at, z)
+    pushed = covariance * gradient if covariance.ndim == 1 else matmul(covariance, gradient)
+    spread = matmul(gradient, pushed)
+    v = divide(pushed, spread)
+    return Field(gradient, v, times_hessian(v), spread)
+
+
+def derivatives_along(quantities: Quantities, z: Array, step: Array) -> tuple[Array, Array, Array]:
+    """Every quantity at z, with its first and its second derivative along a step."""
+    (value, first), (_, second) = jax.jvp(
+        lambda z: jax.jvp(quantities, (z,), (step,)), (z,), (step,)
+    )
+    return value, first, second
+
+
+def as_levels(value: Array, first: Array, second: Array) -> Along:
+    """What the search for jumps follows. The slope is a level too, since a kink is its jump."""
+    return Along(jnp.stack([value, first], axis=-1), jnp.stack([first, second], axis=-1))
+
+
+def _curvatures(quantities: Quantities, z: Array, serial: Array, factor: Array) -> Array:
+    """tr(M H) for every quantity at once, as a sum of second derivatives along L's columns.
+
+    Where those are too many they are added up in groups, with signs that differ from draw to draw.
+    That is Hutchinson's estimate, and has no bias.
+    """
+    directions = factor.T
+    if factor.ndim == 1:
+        signs = jax.random.rademacher(
+            jax.random.fold_in(jax.random.key(0), serial), z.shape, z.dtype
+        )
+        in_group = np.arange(len(z))[None] % _PROBES == np.arange(_PROBES)[:, None]
+        directions = jnp.where(in_group, (signs * factor)[None], 0)
+
+    def add(total: Array, direction: Array) -> tuple[Array, None]:
+        return total + derivatives_along(quantities, z, direction)[2], None
+
+    return lax.scan(add, jnp.zeros_like(jax.eval_shape(quantities, z)), directions)[0]
+
+
+class Survey(NamedTuple):
+    """What one pass over the draws finds of all the quantities at once."""
+
+    values: Array
+    curvatures: Array  # tr(M H)
+    misses: Array  # on a short step from the draw: see `misses_between`
+
+
+def survey_at(
+    quantities: Quantities, row: tuple[Array, Array, Array], factor: Array, allowed: Array
+) -> Survey:
+    """Survey one row, which holds z, a short step from it, and a serial number."""
+    z, step, serial = row
+    at_ends = jax.vmap(lambda z: as_levels(*derivatives_along(quantities, z, step)))(
+        jnp.stack([z, z + step])
+    )
+    before, after = (jax.tree.map(itemgetter(end), at_ends) for end in (0, 1))
+    misses = misses_between(before, after, 1.0, allowed)
+    return Survey(before.levels[:, 0], _curvatures(quantities, z, serial, factor), misses)

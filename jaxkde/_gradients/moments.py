@@ -1,0 +1,47 @@
+"""The mean and the sd of a curve that gradients have corrected.
+
+Between the outermost few draws, the corrected curve is better than the draws' histogram. Beyond
+them it only extrapolates, so there each draw keeps its own distance. With heavy tails those few
+draws rule the mean, which is then the draws' own. Where the curve's mean is not clearly the more
+precise, the draws' own stands too.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxkde._base import divide, matmul, smoothstep, sums, take
+from jaxkde._gradients.update import Update
+from jaxkde._histogram import CELLS, Histogram, quantile_cells
+
+_OUTER_DRAWS, _OUTER_SHARE = 2, 0.001  # whichever is more, at each end
+
+
+def _folded_inwards(change: Array, low: Array, high: Array) -> Array:
+    """A change of mass at each node, with what lies beyond two nodes moved onto them."""
+    node = jnp.arange(len(change))
+    below, above = sums(jnp.where(node < low, change, 0), jnp.where(node > high, change, 0))
+    inside = jnp.where((node >= low) & (node <= high), change, 0)
+    return inside + jnp.where(node == low, below, 0) + jnp.where(node == high, above, 0)
+
+
+def mass_for_moments(
+    histogram: Histogram, corrected: Array, update: Update, ess: Array, periodic: bool
+) -> Array:
+    """The masses at the nodes whose mean and sd are reported. A few may be a little below 0.
+
+    `corrected` is the curve's own mass at each node.
+    """
+    drawn = lax.stop_gradient(histogram.mass)
+    outer = jnp.maximum(divide(_OUTER_DRAWS, histogram.size), _OUTER_SHARE)
+    ends = quantile_cells(drawn, jnp.stack([outer, 1 - outer]))
+    low, high = jnp.round(ends).astype(jnp.int32)
+    x = lax.stop_gradient(histogram.coordinate.inverse(histogram.grid.nodes(CELLS)[0]))
+    offsets = jnp.clip(x, take(x, low), take(x, high)) - take(x, low)
+    offsets = divide(offsets, offsets.max())  # squares of x itself may overflow
+    offsets -= matmul(drawn, offsets)
+
+    of_draws = divide(matmul(drawn, offsets**2), jnp.minimum(ess, histogram.size))
+    of_curve = update.variance_of(lax.stop_gradient(corrected) * offsets)
+    trust = smoothstep((divide(of_draws, of_curve) - 1) / 2)
+    change = corrected - drawn if periodic else _folded_inwards(corrected - drawn, low, high)
+    return histogram.mass + lax.stop_gradient(trust * change)

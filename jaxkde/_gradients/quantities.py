@@ -1,0 +1,260 @@
+"""Readings for variables that are functions of the free numbers: checking each, and reading it.
+
+A quantity gets none if it has no gradient, if it jumps or has a kink, if it reads a column that is
+no parameter, or if the model does not give the draws that were kept of it.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._base import IQR_PER_SD, Numbers, is_traced, library_for, matmul, take, wrap
+from jaxkde._dependence import Halves
+from jaxkde._execution import RowFunction, for_each_index, stage
+from jaxkde._gradients.control_variates import variates_of
+from jaxkde._gradients.fields import (
+    Field,
+    Quantities,
+    Survey,
+    as_levels,
+    covariance_root,
+    derivatives_along,
+    field_at,
+    survey_at,
+)
+from jaxkde._gradients.projected_variates import Shared, quiet_readings, shared_parts
+from jaxkde._model import (
+    FOLLOWED,
+    POINTS_ON_STEP,
+    Along,
+    Halved,
+    Parameter,
+    joined,
+    jumps_on,
+    short_steps,
+    suspicion,
+)
+from jaxkde._unconstraining import Unconstraining
+
+_SUSPECTS = 4  # steps of each quantity that are searched for a jump
+_LEAST_JUMP = 0.01  # of the quantity's sd: in its value, or in its change over a step
+_SAMPLED = 512  # draws from which a quantity's range is read
+_OUTER = 0.005  # of the draws at each end; a jump out there, as at a ratio's pole, does no harm
+# Rebuilt values may differ from the kept ones by this many sds, in so great a share of the draws.
+_SAME_VALUE, _MOST_CHANGED = 0.05, 0.05
+
+
+class Request(NamedTuple):
+    """A variable whose readings are wanted."""
+
+    parameter: Parameter
+    picks: list[int] | None  # the flat positions of the wanted elements; None for all
+
+    @property
+    def name(self) -> str:
+        return self.parameter.variable.name
+
+    def picked(self, table: Numbers, axis: int = -1) -> Numbers:
+        """The wanted elements of a table that has them all along one axis."""
+        return table if self.picks is None else table.take(np.array(self.picks, np.int32), axis)
+
+
+class Prepared(NamedTuple):
+    """What every quantity's derivatives are taken with. Tables are by half."""
+
+    shared: Shared
+    factors: Array  # L from the other half: see `covariance_root`
+    covariances: Array  # M likewise
+    steps: Array  # a short one from each draw
+
+
+@stage(hot_loop=True)
+def prepared(data: Halved) -> Prepared:
+    """Make the covariances, the steps and the regressions' shared parts."""
+    data = lax.stop_gradient(data)
+    shares, variates = data.halves.shares, variates_of(data)
+    factors = lax.map(lambda half: covariance_root(*half), (variates.offsets, shares))[::-1]
+    covariances = factors**2 if factors.ndim == 2 else matmul(factors, factors.swapaxes(1, 2))
+    steps = short_steps(data.z.reshape(shares.size, -1), shares.ravel() / 2, shares.size)
+    return Prepared(
+        shared_parts(variates, shares), factors, covariances, steps.reshape(data.z.shape)
+    )
+
+
+def _on_one_turn(request: Request) -> Callable[[Numbers], Numbers]:
+    """What moves an angle's wanted elements `(row, element)` onto the turn around its draws."""
+    variable, support, periodic = request.parameter
+    if not periodic:
+        return lambda x: x
+    rows = variable.draws.values.reshape(-1, len(support))
+    low, high = request.picked(Unconstraining.around(rows, variable.draws.shape, support).bounds.T)
+    return lambda x: wrap(x, low[None], high[None], library_for(x, low))
+
+
+def quantities_of(
+    draw_at: Callable[[Array], dict[str, Array]], requests: Sequence[Request]
+) -> tuple[Quantities, Numbers]:
+    """The function of all the wanted elements, and their kept draws `(element, chain, draw)`."""
+    turns = [_on_one_turn(request) for request in requests]
+
+    def quantities(z: Array) -> Array:
+        draw = draw_at(z)
+        parts = [
+            turn(own.picked(draw[own.name].reshape(1, -1)))
+            for own, turn in zip(requests, turns, strict=True)
+        ]
+        return joined(parts)[0].astype(z.dtype)
+
+    values = [request.parameter.variable.draws.values for request in requests]
+    kept = [
+        turn(own.picked(x.reshape(-1, x.shape[2])))
+        for own, turn, x in zip(requests, turns, values, strict=True)
+    ]
+    return quantities, joined(kept).T.reshape(-1, *values[0].shape[:2])
+
+
+def _ranges(kept: Numbers) -> tuple[Numbers, Numbers]:
+    """Each quantity's central range `(quantity, 2)`, and its sd by its quartiles."""
+    rows = kept.reshape(len(kept), -1)
+    some = library_for(kept).sort(rows[:, :: max(rows.shape[1] // _SAMPLED, 1)], axis=1)
+    ranks = (np.array([_OUTER, 0.25, 0.75, 1 - _OUTER]) * some.shape[1]).astype(np.int32)
+    quantiles = some[:, ranks]
+    return quantiles[:, ::3], (quantiles[:, 2] - quantiles[:, 1]) / IQR_PER_SD
+
+
+def _surveyed(quantities: Quantities, z: Numbers, ready: Prepared, allowed: Numbers) -> Survey:
+    """The survey of every draw, with tables `(quantity, 2, row)`."""
+    survey, serials = (
+        RowFunction(partial(survey_at, quantities)),
+        np.arange(z.shape[1], dtype=np.int32),
+    )
+    halves = [
+        survey((z[h], ready.steps[h], serials + h * len(serials)), ready.factors[h], allowed)
+        for h in (0, 1)
+    ]
+    return jax.tree.map(lambda *both: library_for(both).stack([a.T for a in both], axis=1), *halves)
+
+
+def _jumps(
+    quantities: Quantities, z: Numbers, steps: Numbers, misses: Numbers, allowed: Numbers
+) -> Numbers:
+    """The greatest jump or kink that each quantity shows on its most suspect steps."""
+    library, together = library_for(z, misses), FOLLOWED // _SUSPECTS
+    z, steps, misses = (
+        z.reshape(-1, z.shape[2]),
+        steps.reshape(-1, z.shape[2]),
+        misses.reshape(len(misses), -1),
+    )
+    suspects = library.argpartition(-suspicion(misses), _SUSPECTS, axis=1)[:, :_SUSPECTS]
+
+    def along(row: tuple[Array, Array, Array]) -> Along:
+        point, step, index = row
+        return as_levels(
+            *(take(each, index) for each in derivatives_along(quantities, point, step))
+        )
+
+    function = RowFunction(along)
+
+    def of_group(group: Numbers) -> Numbers:
+        members = library.minimum(
+            group * together + np.arange(together, dtype=np.int32), len(misses) - 1
+        )
+        rows, owners = suspects[members].ravel(), members.repeat(_SUSPECTS)
+        indices = owners.repeat(POINTS_ON_STEP)
+        found = jumps_on(
+            lambda *at: function.in_one_call((*at, indices)),
+            z[rows],
+            steps[rows],
+            library.asarray(allowed)[owners],
+        )
+        return found.reshape(together, -1).max(axis=1)
+
+    groups = math.ceil(len(misses) / together)
+    return for_each_index(of_group, groups, "search", library is jnp).ravel()[: len(misses)]
+
+
+@stage(hot_loop=True, lengthy=True)
+def _read(
+    shared: Shared,
+    halves: Halves,
+    fields: list[Field],
+    survey: tuple[Numbers, Numbers],
+    kept: Numbers,
+    sd: Numbers,
+    is_read: Numbers,
+) -> tuple[Array, Array]:
+    """One quantity's readings `(chain, draw)`, and whether it is one that can have them."""
+    field = jax.tree.map(lambda *both: jnp.stack(both), *fields)
+    y, curvature = map(jnp.asarray, survey)
+    readings = quiet_readings(shared, field, y, curvature)
+
+    shares = shared.shares / 2
+    changed = ~(
+        abs(y - halves.gathered(kept)) <= _SAME_VALUE * sd + 4 * jnp.finfo(y.dtype).eps * abs(y)
+    )
+    reads_others = ((abs(field.gradient) > 0) & ~jnp.asarray(is_read)[None, None]).any(axis=2)
+    unusable = changed | reads_others | jnp.isnan(readings)
+    return halves.scattered(readings), jnp.where(unusable, shares, 0).sum() < _MOST_CHANGED
+
+
+class Examined(NamedTuple):
+    """Some quantities, surveyed and searched for jumps."""
+
+    field_of: Callable[[Numbers], list[Field]]  # one quantity's, in each half
+    survey: Survey
+    kept: Numbers  # (quantity, chain, padded draw)
+    sd: Numbers
+    is_smooth: Numbers
+
+
+def examined(quantities: Quantities, kept: Numbers, data: Halved, ready: Prepared) -> Examined:
+    """Do for some quantities all that they can share."""
+    library = library_for(data, kept)
+    z, steps, factors, covariances = (
+        library.asarray(a) for a in (data.z, ready.steps, *ready[1:3])
+    )
+    kept = library.asarray(kept, z.dtype)
+    z, kept = lax.stop_gradient((z, kept)) if library is jnp else (z, kept)
+    allowed, sd = _ranges(kept)
+    survey = _surveyed(quantities, z, ready._replace(steps=steps, factors=factors), allowed)
+    present = library.asarray(data.halves.weights)[None] > 0
+    jumps = _jumps(quantities, z, steps, library.where(present, survey.misses, 0), allowed)
+
+    field, by_half = (
+        RowFunction(partial(field_at, quantities)),
+        jax.device_put([*zip(z, covariances, strict=True)]),
+    )
+    spare = [(0, 0), (0, 0), (0, data.halves.blocks.shape[2] - kept.shape[2])]
+    return Examined(
+        lambda index: [field.in_one_call(rows, index, own) for rows, own in by_half],
+        survey,
+        library.pad(kept, spare),
+        sd,
+        (jumps < _LEAST_JUMP * sd) & (sd > 0),
+    )
+
+
+def quantity_readings(
+    found: Examined, data: Halved, ready: Prepared, is_read: Numbers
+) -> tuple[Numbers, Numbers]:
+    """The quantities' readings `(quantity, chain, padded draw)`, and which of them have any."""
+    traced = is_traced(found[1:], data)
+
+    def one(index: Numbers) -> tuple[Numbers, Numbers]:
+        if not traced and not found.is_smooth[index]:
+            return np.full_like(found.kept[0], np.nan), np.asarray(False)
+        values, curvatures, kept, sd = (
+            jnp.asarray(a)[index] if traced else a[index]
+            for a in (*found.survey[:2], found.kept, found.sd)
+        )
+        fields = found.field_of(index)
+        return _read(ready.shared, data.halves, fields, (values, curvatures), kept, sd, is_read)
+
+    readings, usable = for_each_index(one, len(found.kept), "quantity", traced)
+    return readings, usable & found.is_smooth
