@@ -63,3 +63,26 @@ def approx(expected, rel=None, abs=None):
 def slow_but_for(quick, cases):
     """A test's cases, of which `make test` runs only the `quick` ones, and `make slow` the rest."""
     return [c if c in quick else pytest.param(c, marks=pytest.mark.slow) for c in cases]
+
+
+def nuts(model, *arguments, draws=1000, kernel=None, keep=("z_grad",), **options):
+    """A real run of four chains."""
+    from numpyro.infer import MCMC, NUTS
+
+    mcmc = MCMC(
+        NUTS(model, **kernel or {}),
+        num_warmup=200,
+        num_samples=draws,
+        num_chains=4,
+        chain_method="vectorized",
+        progress_bar=False,
+        **options,
+    )
+    mcmc.run(jax.random.key(0), *arguments, extra_fields=keep)
+    return mcmc
+
+
+def squared_error(density, law):
+    """The mean squared error of a curve, at the percentiles of a SciPy distribution."""
+    x = law.ppf(np.linspace(0.01, 0.99, 99).reshape(-1, *[1] * len(density.batch_shape)))
+    return np.mean((density.pdf(x) - law.pdf(x)) ** 2)

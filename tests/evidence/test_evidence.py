@@ -7,8 +7,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from helpers import SHAPE, approx, ar1, quiet
-from numpyro.infer import MCMC, NUTS
+from helpers import SHAPE, approx, ar1, nuts, quiet
 from scipy import special, stats
 
 import jaxkde
@@ -84,19 +83,6 @@ def test_another_density_is_never_a_bare_number(draws, rng):
     assert quiet(jaxkde.evidence, stuck, normal).status & Status.NOT_MIXED
 
 
-def run(model):
-    mcmc = MCMC(
-        NUTS(model),
-        num_warmup=200,
-        num_samples=1000,
-        num_chains=4,
-        chain_method="vectorized",
-        progress_bar=False,
-    )
-    mcmc.run(jax.random.key(0))
-    return mcmc
-
-
 def test_a_numpyro_run_needs_nothing_more(rng):
     y = rng.poisson(2, SIZE)
 
@@ -105,7 +91,7 @@ def test_a_numpyro_run_needs_nothing_more(rng):
             "y", dist.Poisson(numpyro.sample("rate", dist.Gamma(2, 1).expand([SIZE]))), obs=y
         )
 
-    mcmc = run(model)
+    mcmc = nuts(model)
     assert_near(jaxkde.evidence(mcmc), stats.nbinom.logpmf(y, 2, 0.5).sum(), 0.03)
 
     def improper():
