@@ -63,3 +63,17 @@ def update(density, error, edges, rise, variance, bulge):
     bins, along = np.divmod(np.interp(nodes, edges, np.arange(count)), 1)
     bulges = bulge[np.minimum(bins.astype(int), count - 2)]
     return change @ tents + 4 * along * (1 - along) * bulges, np.hypot(sd, bulges / 2)
+
+
+def mean_force(z, g, gradient, hessian):
+    """A quantity's raw readings and its projected control variates, from its own derivatives."""
+    first, centred = np.arange(len(z)) < len(z) // 2, z - z.mean(axis=0)
+    raw, variates = [], []
+    for row, point in enumerate(z):
+        other = centred[~first if first[row] else first]
+        M, J, H = other.T @ other / len(other), gradient(point), hessian(point)
+        v = M @ J / (J @ M @ J)
+        raw.append(v @ g[row] + np.trace(M @ H) / (J @ M @ J) - 2 * v @ H @ v)
+        c = g[row] - J * raw[-1] - H @ v
+        variates.append([*c, *(centred[row] * c + 1 - v * J)])
+    return np.array(raw), np.array(variates)

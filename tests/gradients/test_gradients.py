@@ -8,16 +8,15 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 import slow_gradients
-from helpers import SHAPE, approx, ar1, quiet_kde
-from numpyro.infer import MCMC, NUTS
+from helpers import SHAPE, approx, ar1, nuts, quiet_kde, squared_error
 from scipy import stats
 
 import jaxkde
 from jaxkde import JaxKDEWarning, Status
-from jaxkde._gradients import slopes_of
 from jaxkde._gradients.rises import BINS, Rises
+from jaxkde._gradients.slopes import _coordinate_readings
 from jaxkde._gradients.update import updated
-from jaxkde._model import Model
+from jaxkde._model import Model, in_halves
 from jaxkde._model.model import Coordinates
 
 MIXING = np.array([[1, 0.8, -0.5], [0, 0.6, 0.4], [0, 0, 0.7]])
@@ -29,15 +28,10 @@ def normal_draws(rng):
     return x, -x @ PRECISION
 
 
-def error(density, law):
-    x = law.ppf(np.linspace(0.01, 0.99, 99).reshape(-1, *[1] * len(density.batch_shape)))
-    return np.mean((density.pdf(x) - law.pdf(x)) ** 2)
-
-
 def test_a_tree_and_a_function_give_one_far_better_curve(rng):
     (x, g), law = normal_draws(rng), stats.norm(0, SDS)
     plain, corrected = jaxkde.kde(x), jaxkde.kde(x, gradients=g)
-    assert error(corrected, law) < error(plain, law) / 20
+    assert squared_error(corrected, law) < squared_error(plain, law) / 20
     assert np.all(plain.gain == 1) and np.all(corrected.gain > 20)
     assert corrected.quantile(0.9) == approx(law.ppf(0.9), abs=0.012)
     assert np.all(corrected.mcse(0.0) < plain.mcse(0.0) / 4)
@@ -61,7 +55,7 @@ def test_bounds_angles_and_weights(rng):
     }
     plain, corrected = (quiet_kde(draws, gradients=g, **options) for g in (False, slopes))
     for name, law in laws.items():
-        assert error(corrected[name], law) < error(plain[name], law) / 5, name
+        assert squared_error(corrected[name], law) < squared_error(plain[name], law) / 5, name
     np.testing.assert_array_equal(corrected["twice"].values, plain["twice"].values)
     gains = {row["name"]: row["gain"] for row in jaxkde.summary(corrected).rows}
     assert gains["twice"] == gains["count"] == 1 and gains["rate"] > 5
@@ -103,23 +97,21 @@ def test_numpyro_runs_stored_or_rebuilt(tmp_path):
         numpyro.sample("below", dist.TruncatedNormal(centre, 1.0, high=1.0))
         numpyro.sample("shares", dist.Dirichlet(jnp.full(3, 4.0)))
 
-    mcmc = MCMC(
-        NUTS(model),
-        num_warmup=200,
-        num_samples=1000,
-        num_chains=4,
-        chain_method="vectorized",
-        progress_bar=False,
-    )
-    mcmc.run(jax.random.key(0), centre, extra_fields=("z_grad",))
+    mcmc = nuts(model, centre)
     stored, plain = jaxkde.kde(mcmc), jaxkde.kde(mcmc, gradients=False)
     for name, law in {"scale": stats.gamma(4), "below": stats.truncnorm(-np.inf, 1)}.items():
-        assert error(stored[name], law) < error(plain[name], law) / 5, name
-    assert stored["twice"].gain == 1 and np.all(stored["shares"].gain == 1)
+        assert squared_error(stored[name], law) < squared_error(plain[name], law) / 5, name
+    for name, law in {"twice": stats.gamma(4, scale=2), "shares": stats.beta(4, 8)}.items():
+        assert squared_error(stored[name], law) < squared_error(plain[name], law) / 4, name
     jaxkde.save(tmp_path / "a.npz", stored)
     assert jaxkde.load(tmp_path / "a.npz")["scale"].gain == stored["scale"].gain
 
-    mcmc._states = {"z": mcmc._states["z"]}
+    mcmc._states, mcmc._args = dict(mcmc._states), (centre + 1,)
+    with pytest.warns(JaxKDEWarning, match="cannot reach shares, twice.*changed since"):
+        from_stored = jaxkde.kde(mcmc)
+    assert from_stored["scale"].gain > 5 and from_stored["twice"].gain == 1
+
+    mcmc._states, mcmc._args = {"z": mcmc._states["z"]}, (centre,)
     assert jaxkde.kde(mcmc)["scale"].gain == 1
     assert jaxkde.kde(mcmc, gradients=True)["scale"].values == approx(
         stored["scale"].values, abs=1e-3
@@ -141,10 +133,10 @@ def test_the_control_variates_are_what_the_manual_says(rng):
     rest = x[..., 1:] * np.exp(-v)
     g = np.concatenate([-v - 1 + (rest * x[..., 1:]).sum(-1, keepdims=True) / 2, -rest], axis=-1)
     model = Model(np.float32(x), {"x": Coordinates(slice(3), None)}, np.ones(3, bool), None, g)
-    ours = slopes_of(model, np.full(4, 1024), None, False)["x"]
+    ours, centred = _coordinate_readings(in_halves(model, np.full(4, 1024), None, False))
     x, g = x.swapaxes(0, 1), g.swapaxes(0, 1)  # the halves are the run's first and last
     expected = slow_gradients.readings(x.reshape(-1, 3), g.reshape(-1, 3))
-    assert ours.sound and ours.readings.swapaxes(0, 1).reshape(-1, 3) == approx(expected, abs=0.02)
+    assert centred and np.asarray(ours).swapaxes(0, 1).reshape(-1, 3) == approx(expected, abs=0.02)
 
 
 def test_the_update_is_what_the_manual_says(rng):
