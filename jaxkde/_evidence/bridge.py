@@ -21,6 +21,7 @@ from jaxkde._base import (
     flag,
     matmul,
     pareto_k,
+    root,
     with_implicit_derivative,
 )
 from jaxkde._dependence import mean_and_variance
@@ -30,6 +31,7 @@ from jaxkde._mixture import Mixture, whitened
 
 _KEPT = 0.9  # of the proposal's mass; cut there, its tails are lighter than any posterior's
 _LEAST_SLOPE, _MOST_SLOPE = 0.5, 2.0  # of the values on a density that was fitted to their draws
+_MOST_PRODUCTS = 400  # of two coordinates; if there are more, those of near neighbours are kept
 _LEANING = 3.0  # e-folds by which a second bridge favours the proposal's points over the draws
 
 
@@ -51,7 +53,9 @@ class Part(NamedTuple):
     of_points: Array  # the variance that comes from the proposal's points
     distance: Array  # the held-out mean of the log ratio: log Z, and the proposal's KL divergence
     status: Array
-    # Figures whose means are 0 if the draws are the density's own, and their variances.
+    # Figures whose means are 0 if the draws are the density's own, and their variances. The first
+    # is in units of log Z, and is the error that such a mismatch would cause. Any others are in
+    # sds.
     gaps: Array
     gap_variances: Array
 
@@ -115,9 +119,12 @@ def bridged(at_draws: Numbers, at_points: Numbers, weights: Array, blocks: Array
 
 
 def _features(z: Array, heights: Array, normal: Mixture) -> Array:
-    """What two samples are compared on: each whitened coordinate, its square, and a log density."""
+    """What two samples are compared on: a log density, whitened coordinates, and their products."""
     u = jnp.clip(whitened(normal.means[0], normal.factors[0], z), -4, 4)
-    return jnp.concatenate([u, u**2, heights[:, None]], axis=1)
+    count = u.shape[1]
+    lags = range(min(max(_MOST_PRODUCTS // count, 1), count))
+    products = [u[:, lag:] * u[:, : count - lag] for lag in lags]
+    return jnp.concatenate([heights[:, None], u, *products], axis=1)
 
 
 def _rise_with_the_draws(values: Array, at_draws: Array, within: Array) -> Array:
@@ -158,12 +165,16 @@ def from_values(
 
     within = divide(share * inside, matmul(share, inside))
     belongs = _rise_with_the_draws(jnp.where(inside, held_out.values, 0), heights, within)
+    # Draws at a wrong temperature shift the mean of the proposal's log density. They shift log Z in
+    # proportion, since the proposal is cut.
+    per_height = divide(expected[0] - at_points.mean(), spread[0])
+    units = divide(1, root(spread)).at[0].set(per_height)
     return Part(
         log_z=-top - jnp.log(mean),
         of_draws=variances[0],
         of_points=(1 - mass) / mass / len(kept),
         distance=-matmul(share, jnp.where(share > 0, at_draws, 0)),
         status=_overlap_flag(share * terms) | flag(~belongs, Status.POOR_FIT),
-        gaps=means[1:],
-        gap_variances=variances[1:] + spread / len(kept),
+        gaps=means[1:] * units,
+        gap_variances=(variances[1:] + spread / len(kept)) * units**2,
     )

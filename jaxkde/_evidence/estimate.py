@@ -89,24 +89,26 @@ def _one_way(
     return _nearest(parts, [part.distance for part in parts])
 
 
-@stage("is_bridged")
-def _combined(first: Part, second: Part, is_bridged: bool) -> LogZ:
+@stage()
+def _combined(first: Part, second: Part) -> LogZ:
     """Average the two halves' estimates, and test their gaps."""
     # Each half's error holds the product of both halves' errors in the proposal, so they correlate.
     shared = root(first.of_draws * second.of_draws)
     variance = (first.of_draws + second.of_draws + shared + first.of_points + second.of_points) / 4
 
     gaps = (first.gaps + second.gaps) / 2
-    noise = (
-        first.gap_variances
-        + second.gap_variances
-        + root(first.gap_variances * second.gap_variances)
-    ) / 4
+    least_noise = (first.gap_variances + second.gap_variances) / 4
+    noise = least_noise + root(first.gap_variances * second.gap_variances) / 4
     excess = jnp.maximum(abs(gaps) - _HARMLESS_GAP, 0)
     score = t_as_normal(divide(excess**2, noise), jnp.asarray(BATCHES - 1, gaps.dtype))
-    too_great = (score > NormalDist().inv_cdf(1 - _FALSE_ALARMS / 2 / len(gaps))).any()
-    if is_bridged:  # a gap that falls short of a flag may still be real, and is then the error
-        variance += jnp.maximum(gaps[0] ** 2 - noise[0], 0)
+    limits = [NormalDist().inv_cdf(1 - _FALSE_ALARMS / 2 / tests) for tests in (1, len(gaps))]
+    too_great = (score[0] > limits[0]) | (score > limits[1]).any()
+    # A gap that falls short of a flag may still be real, and is then the error. The other gaps'
+    # squares add up to a chi-squared distance, which is the bias of Gelfand and Dey's estimate.
+    variance += (
+        jnp.maximum(gaps[0] ** 2 - noise[0], 0)
+        + jnp.maximum((gaps[1:] ** 2 - least_noise[1:]).sum(), 0) ** 2
+    )
     status = first.status | second.status | flag(too_great, Status.POOR_FIT)
     return LogZ((first.log_z + second.log_z) / 2, root(variance), status)
 
@@ -124,5 +126,4 @@ def estimate_evidence(
     return _combined(
         _one_way(first, second, logdensity, keys[0], independent),
         _one_way(second, first, logdensity, keys[1], independent),
-        logdensity is not None,
     )
