@@ -40,7 +40,8 @@ def scores(draws, gradients, plain, corrected, truth):
     for name, density in ("plain", plain), ("corrected", corrected):
         lower, upper = map(np.asarray, density.band(truth.x))
         row[name] = truth.squared_error(density.pdf(truth.x))
-        row[f"{name} quantiles"] = np.mean((density.quantile(LEVELS) - truth.quantile(LEVELS)) ** 2)
+        misses = np.asarray(density.quantile(LEVELS)) - truth.quantile(LEVELS)
+        row[f"{name} quantiles"] = np.mean(misses**2)
         row[f"{name} mean"] = (float(density.mean()) - truth.mean) ** 2
         row[f"{name} sd"] = (float(density.sd()) - truth.sd) ** 2
         row[f"{name} covers"] = truth.share_where((lower < truth.pdf) & (truth.pdf < upper))
