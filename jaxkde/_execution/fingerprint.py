@@ -23,6 +23,7 @@ class Fingerprint(NamedTuple):
     digest: str
     lasts: bool  # whether it means the same in another process
     largest: int  # the number of elements in its largest array
+    factorises: bool  # whether it calls LAPACK, on a CPU
 
 
 @cache
@@ -38,6 +39,7 @@ class _Reader:
 
     def __init__(self) -> None:
         self.hash, self.lasts, self.largest = hashlib.sha256(), True, 1
+        self.factorises = False
         self.numbers: dict[int, int] = {}
 
     def text(self, *words: object) -> None:
@@ -83,6 +85,7 @@ class _Reader:
         for equation in jaxpr.eqns:
             primitive = equation.primitive
             self.text(primitive.name)
+            self.factorises |= hasattr(lax.linalg, f"{primitive.name}_p")
             if primitive.name not in _jaxs_own_primitives():  # its meaning is not in the trace
                 self.text(_THIS_PROCESS, id(primitive))
                 self.lasts = False
@@ -98,4 +101,4 @@ def fingerprint(jaxpr: Foreign) -> Fingerprint:
     """Name a jaxpr by all that it holds but the values of its outermost constants."""
     reader = _Reader()
     reader.jaxpr(jaxpr)
-    return Fingerprint(reader.hash.hexdigest(), reader.lasts, reader.largest)
+    return Fingerprint(reader.hash.hexdigest(), reader.lasts, reader.largest, reader.factorises)

@@ -8,6 +8,7 @@ program is found by what the trace holds, and takes the arrays that the function
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
+from functools import partial
 from operator import itemgetter
 
 import jax
@@ -17,7 +18,7 @@ from jax import Array, lax
 
 from jaxkde._base import Foreign, PyTree, fetch, is_traced, library_for, with_progress
 from jaxkde._execution.context import inside_a_trace, usual_modes
-from jaxkde._execution.fingerprint import fingerprint
+from jaxkde._execution.fingerprint import Fingerprint, fingerprint
 from jaxkde._execution.staging import Stage
 
 # Each draw under one `vmap` needs the memory of the function's largest array. So there are enough
@@ -32,14 +33,22 @@ _kept: OrderedDict[str, Stage] = OrderedDict()
 _lock = threading.Lock()
 
 
-def _stage_for(jaxpr: Foreign) -> Stage:
+# On a CPU, a batched factorisation waits for a thread from the pool that it runs in. When as many
+# run as there are cores, all wait for ever. So such functions take rows singly, and calls in turn.
+_one_factorisation = threading.Lock()
+
+
+def _stage_for(jaxpr: Foreign, name: Fingerprint) -> Stage:
     """The stage that maps a trace over rows, shared with any earlier trace that was the same."""
-    evaluate, name = jax.core.eval_jaxpr, fingerprint(jaxpr)
+    evaluate = jax.core.eval_jaxpr
     at_once = max(1 << (_ELEMENTS_AT_ONCE // name.largest).bit_length() >> 1, _AT_ONCE)
 
     def users_function(constants: list[Array], rows: list[Array], shared: list[Array]) -> PyTree:
-        size = min(at_once, len(rows[0]))
-        return lax.map(lambda row: evaluate(jaxpr, constants, *row, *shared), rows, batch_size=size)
+        singly = partial(lax.map, lambda row: evaluate(jaxpr, constants, *row, *shared))
+        batched = partial(singly, batch_size=min(at_once, len(rows[0])))
+        if name.factorises:
+            return lax.platform_dependent(rows, cpu=singly, default=batched)
+        return batched(rows)
 
     key = name.digest
     with _lock:
@@ -80,7 +89,8 @@ class RowFunction:
         if is_traced(closed.consts):
             return self._directly
         try:
-            staged = _stage_for(closed.jaxpr)
+            name = fingerprint(closed.jaxpr)
+            staged = _stage_for(closed.jaxpr, name)
         except (AttributeError, ImportError):  # this JAX's traces are unlike those that we know
             return jax.jit(lambda *arguments: self._directly(*arguments))
         # A copy, since the user may go on to change an array in place.
@@ -88,9 +98,16 @@ class RowFunction:
             c if isinstance(c, Array) else jax.device_put(np.array(c)) for c in closed.consts
         ]
         structure = jax.tree.structure(shapes)
-        return lambda rows, *shared: jax.tree.unflatten(
-            structure, staged(constants, jax.tree.leaves(rows), jax.tree.leaves(shared))
-        )
+
+        def mapped(rows: PyTree, *shared: PyTree) -> PyTree:
+            found = staged(constants, jax.tree.leaves(rows), jax.tree.leaves(shared))
+            return jax.tree.unflatten(structure, found)
+
+        def in_turn(*arguments: PyTree) -> PyTree:
+            with _one_factorisation:
+                return jax.block_until_ready(mapped(*arguments))
+
+        return in_turn if name.factorises else mapped
 
     def in_one_call(self, rows: PyTree, *shared: PyTree) -> PyTree:
         """The results for these rows, left on the device. Each new number of rows is compiled."""
