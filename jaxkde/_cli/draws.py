@@ -9,14 +9,20 @@ import numpy as np
 
 from jaxkde._base import Foreign, JaxKDEWarning
 from jaxkde._fitting import DensityOptions
-from jaxkde._inputs import Interval, Run, element_names, read, unstarred
+from jaxkde._inputs import Interval, Run, chosen_names, element_names, read, unstarred
 
 Members = dict[str, list[str]]  # the elements that each variable's name stands for
 
 
 def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--var", nargs="+", action="extend", metavar="NAME", help="such as theta or 'theta[1]'")
+    add(
+        "--var",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="such as theta, 'theta[1]', 'b_*' or '~z'",
+    )
     add("--burn-in", type=float, metavar="N|FRACTION", help="rows to drop from each chain")
     limits: dict[str, Foreign] = {"action": "append", "default": [], "metavar": "NAME=LOW:HIGH"}
     add("--bounds", **limits, help="an empty end is open, as in tau=0:; or auto, to find them")
@@ -48,12 +54,13 @@ def _matching(wanted: str, members: Members, option: str) -> list[str]:
     def plain(label: str) -> str:  # theta[1, 2] and Stan's theta.1.2 are the same
         return re.sub(r"[\[,]\s*", ".", label).removesuffix("]")
 
-    wanted = unstarred(wanted, members)
-    if wanted in members:
-        return members[wanted]
+    if unstarred(wanted, members) in members:
+        return members[unstarred(wanted, members)]
     labels = [label for group in members.values() for label in group]
     found = [label for label in labels if plain(label) == plain(wanted)]
     found = found or [label for label in labels if label.startswith(f"{wanted}[")]
+    if not found and "*" in wanted:
+        return chosen_names(labels, wanted, option)
     if not found:
         known = ", ".join(list(members)[:20]) + (", ..." if len(members) > 20 else "")
         raise ValueError(f"{option} names {wanted!r}, but the variables are: {known}")
@@ -90,7 +97,28 @@ def read_run(files: list[str], arguments: argparse.Namespace) -> Run:
 
 def wanted_names(arguments: argparse.Namespace, members: Members) -> list[str]:
     """List the elements that `--var` chooses, or all of them if it was not given."""
-    return [x for name in arguments.var or members for x in _matching(name, members, "--var")]
+    keys = arguments.var or []
+    left_out = [key for key in keys if key.startswith("~") and key not in members]
+    unwanted = {name for key in left_out for name in _matching(key[1:], members, "--var")}
+    kept = [key for key in keys if key not in left_out] or members
+    names = [x for key in kept for x in _matching(key, members, "--var") if x not in unwanted]
+    if not names:
+        raise ValueError("--var leaves nothing")
+    return names
+
+
+def references_for(names: list[str], given: list[str], members: Members) -> dict[str, Foreign]:
+    """Parse `--reference` arguments into a value or a range for each of these elements."""
+    found: dict[str, Foreign] = {}
+    for text in given:
+        name, _, value = text.rpartition("=")
+        try:
+            ends = [float(end) if end else None for end in value.split(":")]
+        except ValueError:
+            raise ValueError(f"--reference must be a number or LOW:HIGH, not {text!r}") from None
+        own = _matching(name, members, "--reference") if name else names
+        found |= {x: ends[0] if len(ends) == 1 else tuple(ends) for x in own if x in names}
+    return found
 
 
 def options_for(

@@ -13,13 +13,20 @@ import numpy as np
 from jaxkde import plot
 from jaxkde._base import JaxKDEWarning, replacing
 from jaxkde._cli import output
-from jaxkde._cli.draws import add_reading_arguments, as_scalars, options_for, read_run, wanted_names
+from jaxkde._cli.draws import (
+    add_reading_arguments,
+    as_scalars,
+    options_for,
+    read_run,
+    references_for,
+    wanted_names,
+)
 from jaxkde._density import BANDWIDTH_NAMES, bandwidth_option
 from jaxkde._fitting import announce, fit_all, inputs_of, make_tasks
 from jaxkde._histogram import TRANSFORMS
 from jaxkde._inputs import input_files
 from jaxkde._results import Density
-from jaxkde._tables import r_hats_of, summary
+from jaxkde._tables import diagnostics_of, summary
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,10 +43,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--transform", default="auto", choices=TRANSFORMS, help="the coordinate to smooth in")
     add("--plot", metavar="FILE", help="write a picture: .png, .pdf or .svg")
     add("--corner", metavar="FILE", help="write a corner plot: .png, .pdf or .svg")
+    add("--forest", metavar="FILE", help="write a forest plot: .png, .pdf or .svg")
     add("--table", metavar="FILE", help="write a table of limits: .tex or .md")
     add("--prob", type=float, default=0.9, help="the mass of the HDI and of the table's limits")
     add(
         "--quote", default="median", choices=("median", "mode"), help="with equal tails, or the HDI"
+    )
+    add("--style", default="errors", choices=("errors", "interval"), help="of --table's limits")
+    add(
+        "--reference",
+        action="append",
+        default=[],
+        metavar="[NAME=]VALUE|LOW:HIGH",
+        help="give the probability above a value or inside a range, and mark it in the plots",
     )
     add("--curves", metavar="FILE.csv", help="write each curve, with its Monte Carlo error")
     add("--json", action="store_true", help="print JSON in place of the table")
@@ -61,7 +77,7 @@ def _curve_rows(densities: dict[str, Density]) -> Iterator[tuple[object, ...]]:
 
 
 def _check_outputs(arguments: argparse.Namespace) -> None:
-    pictures = [name for name in (arguments.plot, arguments.corner) if name]
+    pictures = [name for name in (arguments.plot, arguments.corner, arguments.forest) if name]
     output.check_destinations(
         [*pictures, arguments.curves, arguments.table], input_files(arguments.files)
     )
@@ -80,30 +96,37 @@ def run(arguments: argparse.Namespace) -> None:
     chosen = replace(whole, draws={name: whole[name] for name in names})
     options = options_for(names, arguments, members)
     options |= {"bandwidth": bandwidth, "transform": arguments.transform}
+    reference = references_for(names, arguments.reference, members)
     densities, findings = fit_all(chosen, options)
 
     if arguments.curves:
         output.write_csv(arguments.curves, ("name", "x", "density", "mcse"), _curve_rows(densities))
-    if arguments.plot:
-        output.write_figure(arguments.plot, np.ravel(plot.density(densities))[0].figure)
+    for path, draw in (arguments.plot, plot.density), (arguments.forest, plot.forest):
+        if path:
+            axes = draw(densities, hdi=arguments.prob, reference=reference)
+            output.write_figure(path, np.ravel(axes)[0].figure)
     if arguments.corner:
         # The fit's flags are announced below, so the plot's warnings are silenced.
         with warnings.catch_warnings(action="ignore", category=JaxKDEWarning):
             output.write_figure(
                 arguments.corner, plot.corner(chosen, quote=arguments.quote, **options), dpi=200
             )
-    table = summary(densities, prob=arguments.prob, quote=arguments.quote)
+    table = summary(densities, prob=arguments.prob, quote=arguments.quote, reference=reference)
     if arguments.table:
         latex = Path(arguments.table).suffix.lower() == ".tex"
+        text = (table.to_latex if latex else table.to_markdown)(style=arguments.style)
         with replacing(arguments.table) as draft:
-            draft.write_text((table.to_latex() if latex else table.to_markdown()) + "\n", "utf-8")
-    r_hats = r_hats_of(make_tasks(inputs_of(chosen, {}), {"independent": arguments.independent}))
+            draft.write_text(text + "\n", "utf-8")
+    from_draws = diagnostics_of(
+        make_tasks(inputs_of(chosen, {}), {"independent": arguments.independent})
+    )
     rows = [
         {"name": name, "chains": len(chosen[name]), "draws": sum(map(len, chosen[name]))}
         | row
-        | {"r_hat": r_hats[name]}
+        | from_draws.get(name, {})
         for name, row in zip(densities, table.rows, strict=True)
     ]
-    print(output.rows_as_json(rows) if arguments.json else replace(table, rows=rows))
+    shown = replace(table, rows=rows, _shows_bandwidth=bandwidth != "adaptive")
+    print(output.rows_as_json(rows) if arguments.json else shown)
     sys.stdout.flush()
     announce(findings, strict=False, stacklevel=1)

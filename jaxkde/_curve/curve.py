@@ -207,6 +207,13 @@ class Curve(NamedTuple):
 
     def cdf(self, x: Array) -> Array:
         """The mass below x."""
+        return self._masses_beside(x)[0]
+
+    def sf(self, x: Array) -> Array:
+        """The mass above x, which keeps its digits far into the upper tail."""
+        return self._masses_beside(x)[1]
+
+    def _masses_beside(self, x: Array) -> tuple[Array, Array]:
         y, index, along = self._place(x)
         below, left, right = (
             self.masses_below(),
@@ -221,7 +228,9 @@ class Curve(NamedTuple):
             mass = jnp.where(inside, below[-1] - beyond if end else beyond, mass)
         low, high = self.domain
         p = jnp.where(self.h == 0, x >= self.grid[0], jnp.minimum(divide(mass, below[-1]), 1))
-        return self._or_nan(jnp.where(x >= high, 1, jnp.where((x <= low) & (self.h > 0), 0, p)), x)
+        p = self._or_nan(jnp.where(x >= high, 1, jnp.where((x <= low) & (self.h > 0), 0, p)), x)
+        in_upper_tail = inside & (x < high) & (self.h > 0)
+        return p, jnp.where(in_upper_tail, divide(beyond, below[-1]), 1 - p)
 
     def _body_quantile(self, target: Array, below: Array) -> Array:
         """Find the y in the body that has the mass `target` below it, given `masses_below`."""

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxkde._curve.atoms import Atoms
 from jaxkde._curve.curve import Curve
-from jaxkde._curve.regions import curve_hdi, curve_limits, curve_mode
+from jaxkde._curve.regions import curve_intervals, curve_limits, curve_mode
 
 
 def _either(curve: Curve, smooth: Array, discrete: Callable[[Atoms], Array]) -> Array:
@@ -29,9 +29,15 @@ def read_mode(curve: Curve) -> Array:
     return _either(curve, curve_mode(curve), lambda atoms: atoms.mode(curve.grid))
 
 
+def read_intervals(curve: Curve, prob: Array, periodic: bool) -> tuple[Array, Array]:
+    """The HDI that holds `prob`; and the smooth curve's equal tails, around its median."""
+    hdi, central = curve_intervals(curve, prob, periodic)
+    return _either(curve, hdi, lambda atoms: atoms.hdi(curve.grid, prob)), central
+
+
 def read_hdi(curve: Curve, prob: Array, periodic: bool) -> Array:
     """The two ends of the shortest interval that holds `prob`."""
-    return _either(curve, curve_hdi(curve, prob, periodic), lambda a: a.hdi(curve.grid, prob))
+    return read_intervals(curve, prob, periodic)[0]
 
 
 def read_limits(curve: Curve, prob: Array, periodic: bool, hdi: Array | None = None) -> Array:

@@ -43,10 +43,11 @@ def _reached_at(cdf: Array, p: Array) -> tuple[Array, Array]:
     return node, jnp.clip(divide(p - left, right - left), 0, 1)
 
 
-def curve_hdi(curve: Curve, prob: Array, periodic: bool) -> Array:
-    """The shortest interval that holds `prob`; on a circle it may pass the seam.
+def curve_intervals(curve: Curve, prob: Array, periodic: bool) -> tuple[Array, Array]:
+    """The shortest interval that holds `prob`; and that with equal tails, around the median.
 
-    The search reads the nodes alone, and only its answer is placed exactly.
+    On a circle the first may pass the seam. Its search reads the nodes alone, and only its answer
+    is placed exactly.
     """
     cdf, logs = curve.cdf_at_nodes(), _log_heights(curve)
     most = jnp.ones_like(prob) if periodic else 1 - prob
@@ -81,12 +82,15 @@ def curve_hdi(curve: Curve, prob: Array, periodic: bool) -> Array:
     widening = compare(starts)[1]
     start = take(starts, jnp.where(widening.any(), jnp.argmax(widening), _HDI_STEPS - 1))
     beyond = 1 - through(start) if periodic else most - start
-    ends = curve.quantile(jnp.stack([start, through(start)]), jnp.stack([1 - start, beyond]))
+    central = 0.5 + prob * np.array([-0.5, 0, 0.5], prob.dtype)
+    below = jnp.concatenate([start[None], through(start)[None], central])
+    points = curve.quantile(below, (1 - below).at[1].set(beyond))
+    ends = points[:2]
     # The search ignores the tails, so an interval that takes in a whole side stops with the grid.
     whole = _reaching_the_poles(curve)[np.array([0, -1], np.int32)]
     ends = jnp.where((prob < 1) & (ends < whole[0]), whole[0], ends)
     ends = jnp.where((prob < 1) & (ends > whole[1]), whole[1], ends)
-    return jnp.where((prob > 0) & (prob <= 1), ends, jnp.nan)
+    return jnp.where((prob > 0) & (prob <= 1), ends, jnp.nan), points[2:]
 
 
 def _surely_above(curve: Curve, logs: Array, levels: Array) -> Array:

@@ -17,7 +17,7 @@ from jaxkde._density.adaptive import (
 from jaxkde._density.analysis import Analysis
 from jaxkde._density.assembly import assemble, blanked
 from jaxkde._density.settings import Settings
-from jaxkde._dependence import Hidden
+from jaxkde._dependence import Hidden, Precision, measure_precision
 from jaxkde._histogram import LEAST_ESS, Edges, Histogram
 
 # A curve that gradients have corrected no longer follows the draws' noise, so the check against
@@ -39,6 +39,7 @@ class Fit(NamedTuple):
     curve: Curve | None
     # the factor by which gradients cut the squared error, if any were used
     gain: Array | None = None
+    precision: Precision | None = None  # None if there is no curve
 
 
 class Smoothed(NamedTuple):
@@ -106,6 +107,8 @@ def smooth(
     if settings.curve:
         density, error = form.on_cells(histogram, analysis, settings, width, ess)
         on_cells = CellDensity(density, error * analysis.dependence.allowance)
+        precision = measure_precision(histogram, analysis.dependence, settings.periodic)
+        fit = fit._replace(precision=precision)
     whole_ess = lax.stop_gradient(analysis.ess)
     return Smoothed(fit, on_cells, in_y, whole_ess, jnp.asarray(width.given is not None))
 

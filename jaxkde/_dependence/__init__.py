@@ -14,25 +14,30 @@ from jaxkde._dependence.long_run import (
 from jaxkde._dependence.many_dimensions import zetas_in_any_dimension
 from jaxkde._dependence.mixing import mixing_flags
 from jaxkde._dependence.population import along_or_across
+from jaxkde._dependence.precision import LEVELS, Precision, below_each_level, measure_precision
 from jaxkde._dependence.steps import count_draws, take_probe, worth_job
 from jaxkde._dependence.worth import Spread, assess, spread_of
 
 __all__ = [
     "BATCHES",
+    "LEVELS",
     "ZETA_POINTS",
     "Dependence",
     "Halves",
     "Hidden",
+    "Precision",
     "Series",
     "Spread",
     "along_or_across",
     "assess",
+    "below_each_level",
     "count_draws",
     "exact_zeta",
     "geyer_time",
     "kernel_time",
     "long_run_variance",
     "mean_and_variance",
+    "measure_precision",
     "mixing_flags",
     "neighbours_window",
     "slow_waves",

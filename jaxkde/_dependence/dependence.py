@@ -71,6 +71,7 @@ class Dependence(NamedTuple):
     unresolved: Array | bool = False  # whether the run is too short for the variance to be known
     cyclic: Array | bool = False  # whether a season was looked past
     allowance: Array | float = 1.0  # the factor on a curve's error, for an uncertain variance
+    kept: Array | float = 1.0  # the share of a variance that centring leaves in the residuals
 
     def zeta(self, h: Array) -> Array:
         """The KDE's integrated variance over its value for independent draws, at one h or many."""
@@ -108,6 +109,14 @@ class Dependence(NamedTuple):
             return actual, expected - matmul(self.pooled, kernels) ** 2
         assert self.squares is not None
         return n * matmul(self.squares, kernels**2), expected
+
+    def covariance_of_means(self, functions: Array) -> Array:
+        """The covariance of the means over the draws of centred functions `(coarse node, k)`."""
+        if self.residuals is None or self.window is None:
+            assert self.squares is not None
+            return matmul(functions.T * self.squares[None], functions)
+        parts = matmul(self.residuals, functions)
+        return matmul(parts.T, matmul(self.window, parts)) * (self.allowance**2 / self.kept)
 
     def profile(self, h: Array) -> Array:
         """tau(K_{h,x}) / zeta(h) at every node of the pooled grid."""
@@ -200,7 +209,8 @@ def measure_dependence(histogram: Histogram, width: Array) -> Dependence:
     # Centring on the pooled histogram takes this share of the variance away.
     remembered = matmul(share, matmul(window, share))
     by_part = long_run_variance(parts, window)
-    variance = _by_frequency(by_part) * (histogram.size / (1 - jnp.minimum(remembered, 0.5)))
+    kept = 1 - jnp.minimum(remembered, 0.5)
+    variance = _by_frequency(by_part) * (histogram.size / kept)
     if_independent = jnp.maximum(binning_power(w, dtype) - whole[::2] ** 2 - whole[1::2] ** 2, 0)
     from_neighbours = _from_neighbours(parts, share, histogram.block_chain, by_part)
     short_run = _by_frequency(from_neighbours) * histogram.size
@@ -219,4 +229,5 @@ def measure_dependence(histogram: Histogram, width: Array) -> Dependence:
         unresolved=remembered > _MOST_REMEMBERED,
         cyclic=cyclic > 0.5,
         allowance=_allowance(remembered, histogram.pooled_in_time),
+        kept=kept,
     )

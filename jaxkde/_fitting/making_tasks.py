@@ -38,6 +38,7 @@ from jaxkde._inputs import (
     checked_thin,
     chosen_names,
     element_names,
+    fixed_under,
     gather_inputs,
     method_name,
     per_variable,
@@ -216,7 +217,9 @@ def make_tasks(
         variable = inputs.variables[place]
         known_bounds = run.bounds.get(variable.name)
         own = supports[place], transforms[place]
-        return _task(variable, settings, h, *own, inputs.weights, known_bounds)
+        task = _task(variable, settings, h, *own, inputs.weights, known_bounds)
+        is_fixed = fixed_under(run.constraints.get(variable.name), variable.draws.shape)
+        return task if is_fixed is None else replace(task, is_fixed=is_fixed)
 
     picks = [_wanted_elements(variable, names) for variable in inputs.variables]
     tasks = [task_at(place) for place, own in enumerate(picks) if own is None or own]

@@ -28,6 +28,7 @@ class Task:
     weights: Numbers | None
     repeats: Numbers
     slopes: Slopes | None = None
+    is_fixed: np.ndarray | None = None  # (element,): whether the variable's constraint fixes it
     # The task's result, if the search for bounds has already computed it. `replace` does not copy
     # this field, so a changed task is fitted afresh.
     known: list[tuple[Selection | Density, Finding]] = field(init=False, default_factory=list)
@@ -65,6 +66,7 @@ class Task:
             support=self.support[index],
             widths=self.widths[index],
             slopes=slopes,
+            is_fixed=None if self.is_fixed is None else self.is_fixed[index],
         )
 
     def repeated(self, count: int) -> "Task":
@@ -114,7 +116,7 @@ def package(
     result = (
         Selection(*head)
         if fit.curve is None
-        else Density(*head, fit.curve, whole, periodic, label, fit.gain)
+        else Density(*head, fit.curve, whole, periodic, label, fit.gain, fit.precision)
     )
     return result, Finding(name, coords, fit.status, fit.edges, whole, hidden=fit.hidden)
 
@@ -137,6 +139,9 @@ def run_task(task: Task) -> tuple[Selection | Density, Finding]:
     result, finding = package(
         fit, origin, variable.name, variable.coords, settings.periodic, variable.label
     )
+    if task.is_fixed is not None and isinstance(result, Density):
+        is_fixed = task.is_fixed.reshape(variable.draws.shape)
+        result, finding = replace(result, _is_fixed=is_fixed), finding._replace(is_fixed=is_fixed)
     return result, _knowing_its_run(finding, task)
 
 

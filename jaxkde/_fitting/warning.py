@@ -44,6 +44,7 @@ class Finding(NamedTuple):
     chains: int = 1
     hidden: Hidden | None = None
     advice: Mapping[Status, str] | None = None  # replaces the usual advice for these flags
+    is_fixed: np.ndarray | None = None  # the elements that are meant to be constant
 
 
 def _suggestion(finding: Finding, element: int) -> str:
@@ -68,6 +69,8 @@ def describe(findings: Iterable[Finding]) -> list[str]:
     flagged: dict[str, tuple[Status, dict[str, None]]] = {}
     for finding in findings:
         status = fetch(finding.status)
+        if finding.is_fixed is not None:
+            status = np.where(finding.is_fixed & (status & Status.CONSTANT.value > 0), 0, status)
         if not np.count_nonzero(status):
             continue
         names = finding.names or element_names(finding.name, status.shape, finding.coords)

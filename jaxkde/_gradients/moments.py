@@ -25,23 +25,28 @@ def _folded_inwards(change: Array, low: Array, high: Array) -> Array:
 
 
 def mass_for_moments(
-    histogram: Histogram, corrected: Array, update: Update, ess: Array, periodic: bool
-) -> Array:
+    histogram: Histogram, corrected: Array, update: Update, mean_size: Array, periodic: bool
+) -> tuple[Array, Array]:
     """The masses at the nodes whose mean and sd are reported. A few may be a little below 0.
 
-    `corrected` is the curve's own mass at each node.
+    `corrected` is the curve's own mass at each node, and `mean_size` the effective size of the
+    draws for their mean. The second result is that size for the new mean.
     """
-    drawn = lax.stop_gradient(histogram.mass)
+    drawn, fixed = lax.stop_gradient((histogram.mass, corrected))
     outer = jnp.maximum(divide(_OUTER_DRAWS, histogram.size), _OUTER_SHARE)
     ends = quantile_cells(drawn, jnp.stack([outer, 1 - outer]))
     low, high = jnp.round(ends).astype(jnp.int32)
     x = lax.stop_gradient(histogram.coordinate.inverse(histogram.grid.nodes(CELLS)[0]))
-    offsets = jnp.clip(x, take(x, low), take(x, high)) - take(x, low)
-    offsets = divide(offsets, offsets.max())  # squares of x itself may overflow
-    offsets -= matmul(drawn, offsets)
+    x = divide(x - take(x, low), take(x, high) - take(x, low))  # its own squares may overflow
+    inner = jnp.clip(x, 0, 1)
+    beyond = jnp.where(drawn > 0, jnp.clip(x - inner, -1e12, 1e12), 0)
+    inner -= matmul(drawn, inner)
 
-    of_draws = divide(matmul(drawn, offsets**2), jnp.minimum(ess, histogram.size))
-    of_curve = update.variance_of(lax.stop_gradient(corrected) * offsets)
+    # These are variances of the mean: of its inner part in two ways, and of the rest.
+    of_draws, of_outer = (divide(matmul(drawn, part**2), mean_size) for part in (inner, beyond))
+    of_curve = jnp.maximum(update.covariance_of(fixed * inner), 0)
     trust = smoothstep((divide(of_draws, of_curve) - 1) / 2)
-    change = corrected - drawn if periodic else _folded_inwards(corrected - drawn, low, high)
-    return histogram.mass + lax.stop_gradient(trust * change)
+    left = of_draws + trust * (of_curve - of_draws) + of_outer
+    change = fixed - drawn if periodic else _folded_inwards(fixed - drawn, low, high)
+    size = mean_size * divide(of_draws + of_outer, left, 1.0)
+    return histogram.mass + lax.stop_gradient(trust * change), lax.stop_gradient(size)

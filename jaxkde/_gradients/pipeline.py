@@ -1,13 +1,16 @@
 """The default fit's steps, with two more between smoothing and concluding."""
 
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import Status, divide, flag, has, matmul, root
+from jaxkde._base import Status, divide, flag, has, matmul, outer, root
 from jaxkde._density import NODE_LENGTHS, CellDensity, Settings, Smoothed, fit_job
+from jaxkde._dependence import LEVELS, below_each_level
 from jaxkde._execution import Job, stage, step
 from jaxkde._gradients.moments import mass_for_moments
 from jaxkde._gradients.rises import BINS, Rises, bin_rises
@@ -16,18 +19,39 @@ from jaxkde._histogram import Chains, Counts, Plan, cell_widths, make_histogram
 
 # A change of over twice the curve's error contradicts the draws. It stops 1% of sound margins.
 _MOST_SURPRISE = 5
-_UNSEEN_DRAWS = 2  # the mass beyond the readings is known only to about so many draws
+_UNSEEN_DRAWS = 1.4  # the mass beyond each end of the readings is known to about so many draws
 # Readings that gain little are heavy-tailed, and promise too much: on horseshoes and hierarchies,
 # bands would cover up to 20 points less than the default's. With this they lose 11 at most.
 _DOUBT = 4
 _NO_SLOPE = Status.DISCRETE | Status.POINT_MASS | Status.CONSTANT
 
 
-def _relative_error(update: Update, rises: Rises, default: Array, ess: Array) -> Array:
+def _unseen_mass(mass: Array, rises: Rises, ess: Array) -> Array:
+    """`(2,)`: the error of the mass beyond the readings, at each end.
+
+    It is that of a draw or two, and more if the corrected curve shows that the draws stop short.
+    """
+    u = jnp.arange(len(mass))
+    beyond = jnp.stack([u < rises.edges[0], u > rises.edges[-1]]).astype(mass.dtype)
+    of_curve = divide(matmul(beyond, mass), mass.sum()) / 2
+    return lax.stop_gradient(jnp.maximum(_UNSEEN_DRAWS / jnp.maximum(ess, 1), of_curve))
+
+
+def _cdf_covariance(mass: Array, update: Update, unseen: Array, of_draws: Array) -> Array:
+    """The covariance of the corrected cdf's errors at `LEVELS`, but no more than the draws' own."""
+    mass = lax.stop_gradient(mass)
+    from_each_end = unseen[:, None] * np.stack([1 - LEVELS, -LEVELS]).astype(mass.dtype)
+    covariance = update.covariance_of(mass[:, None] * below_each_level(mass))
+    covariance += matmul(from_each_end.T, from_each_end)
+    shrinkage = root(jnp.minimum(divide(jnp.diag(of_draws), jnp.diag(covariance)), 1))
+    return covariance * outer(shrinkage, shrinkage)
+
+
+def _relative_error(update: Update, rises: Rises, default: Array, unseen: Array) -> Array:
     """The corrected curve's error over its height. Beyond the draws it returns to the `default`."""
     u, bin_length = jnp.arange(len(default)), (rises.edges[-1] - rises.edges[0]) / BINS
     beyond = jnp.maximum(rises.edges[0] - u, u - rises.edges[-1]) / bin_length
-    sd = jnp.hypot(update.sd, _UNSEEN_DRAWS / jnp.maximum(ess, 1))
+    sd = jnp.hypot(update.sd, jnp.hypot(*unseen))
     return jnp.maximum(sd, jnp.clip(beyond / 4, 0, 1) * default)
 
 
@@ -64,7 +88,8 @@ def _correct(
     lengths, corrected = NODE_LENGTHS.astype(density.dtype), density * jnp.exp(update.change)
     corrected *= divide(matmul(lengths, density), matmul(lengths, corrected))
 
-    relative = _relative_error(update, rises, divide(error, density), smoothed.ess)
+    unseen = _unseen_mass(corrected * lengths, rises, smoothed.ess)
+    relative = _relative_error(update, rises, divide(error, density), unseen)
     promised = _promised_gain(plan, lengths * density, error, relative * corrected)
     # This takes up to two fifths off a modest promise, and leaves a great one all but alone.
     gain = (promised**2 + _DOUBT) / (promised + _DOUBT)
@@ -78,10 +103,15 @@ def _correct(
 
     histogram = make_histogram(plan, counts, repeats)
     own_mass = divide(lengths * corrected, matmul(lengths, corrected))
-    mass = mass_for_moments(histogram, own_mass, update, smoothed.ess, periodic)
+    assert fit.precision is not None
+    mass, size = mass_for_moments(histogram, own_mass, update, fit.precision.mean_size, periodic)
+    covariance = _cdf_covariance(own_mass, update, unseen, fit.precision.covariance)
+    precision = fit.precision._replace(covariance=covariance, mean_size=size)
     return smoothed._replace(
         fit=fit._replace(
-            status=fit.status | flag(is_bad, Status.BAD_GRADIENTS), gain=jnp.where(used, gain, 1)
+            status=fit.status | flag(is_bad, Status.BAD_GRADIENTS),
+            gain=jnp.where(used, gain, 1),
+            precision=jax.tree.map(partial(jnp.where, used), precision, fit.precision),
         ),
         on_cells=CellDensity(
             jnp.where(used, corrected, density), jnp.where(used, relative * corrected, error)

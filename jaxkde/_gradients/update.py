@@ -45,10 +45,10 @@ class Update(NamedTuple):
     covariance: Array  # (edge, edge): of the logarithm, afterwards
     tents: Array  # (edge, node): the weights that interpolate from the edges
 
-    def variance_of(self, weights: Array) -> Array:
-        """The variance of a weighted sum of the logarithm's errors. Weights are `(..., node)`."""
-        at_edges = matmul(weights, self.tents.T)
-        return jnp.maximum((matmul(at_edges, self.covariance) * at_edges).sum(axis=-1), 0)
+    def covariance_of(self, weights: Array) -> Array:
+        """The covariance of weighted sums of the logarithm's errors. Weights are `(node, ...)`."""
+        at_edges = matmul(self.tents, weights)
+        return matmul(at_edges.T, matmul(self.covariance, at_edges))
 
 
 def _matern(distance: Array) -> Array:

@@ -36,7 +36,7 @@ from jaxkde._inputs.origin import (
     plus_origin,
     working_dtype,
 )
-from jaxkde._inputs.relations import bounds_under, determined_scalars
+from jaxkde._inputs.relations import bounds_under, determined_scalars, fixed_under
 from jaxkde._inputs.run import (
     UNNAMED,
     Coords,
@@ -84,6 +84,7 @@ __all__ = [
     "determined_scalars",
     "element_names",
     "elements_called",
+    "fixed_under",
     "gather_inputs",
     "host_origin",
     "in_likelihood_order",

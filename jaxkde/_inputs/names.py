@@ -33,7 +33,7 @@ def scalar_names(inputs: Inputs, as_modelled: bool = False) -> list[str]:
     return [name for v in ordered for name in element_names(v.name, v.draws.shape, v.coords)]
 
 
-def _matching(key: str | int, every: Sequence[str]) -> list[str]:
+def _matching(key: str | int, every: Sequence[str], argument: str) -> list[str]:
     """The scalars that a position, a name or a pattern stands for, tried in that order."""
     if not isinstance(key, str):
         return [every[key]]
@@ -46,13 +46,16 @@ def _matching(key: str | int, every: Sequence[str]) -> list[str]:
         found = [key[:-1]] if key[:-1] in every else list(filter(pattern.fullmatch, every))
         if found:
             return found
-    return elements_called(key, every, "variables")
+    return elements_called(key, every, argument)
 
 
-def chosen_names(every: Sequence[str], variables: Variables) -> list[str]:
+def chosen_names(
+    every: Sequence[str], variables: Variables, argument: str = "variables"
+) -> list[str]:
     """The scalar names that `variables` selects from `every`, each once; all of them for None.
 
     `*` matches any letters, and "~name" leaves a variable out: of all, if none is named to be kept.
+    `argument` is the option's name, for errors.
     """
     if variables is None:
         return list(every)
@@ -62,13 +65,15 @@ def chosen_names(every: Sequence[str], variables: Variables) -> list[str]:
         is_marked = isinstance(key, str) and key.startswith("~")
         return is_marked and not any(name == key or name.startswith(f"{key}[") for name in every)
 
-    kept = [name for key in keys if not leaves_out(key) for name in _matching(key, every)]
-    left_out = {name for key in keys if leaves_out(key) for name in _matching(str(key)[1:], every)}
+    kept = [name for key in keys if not leaves_out(key) for name in _matching(key, every, argument)]
+    left_out = {
+        name for key in keys if leaves_out(key) for name in _matching(str(key)[1:], every, argument)
+    }
     names = [
         name for name in dict.fromkeys(kept or (every if keys else ())) if name not in left_out
     ]
     if not names:
-        raise ValueError("variables leaves nothing" if keys else "variables is empty")
+        raise ValueError(f"{argument} leaves nothing" if keys else f"{argument} is empty")
     return names
 
 

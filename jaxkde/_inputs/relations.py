@@ -94,3 +94,16 @@ def bounds_under(constraint: str, shape: tuple[int, ...]) -> Interval:
         "positive_definite": positive_diagonal,
     }
     return bounds.get(constraint, (None, None))
+
+
+def fixed_under(constraint: str | None, shape: tuple[int, ...]) -> np.ndarray | None:
+    """Mark the flattened elements that an array's constraint fixes; None if there are none."""
+    if len(shape) < 2:
+        return None
+    row, column = np.indices(shape)[-2:].reshape(2, -1)
+    fixed = {
+        "corr_matrix": row == column,
+        "corr_cholesky": (row < column) | (row == 0),
+        "lower_cholesky": row < column,
+    }
+    return fixed.get(constraint or "")

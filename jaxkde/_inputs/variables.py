@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxkde._base import Foreign, PyTree
 from jaxkde._inputs.containers import as_run, is_container
-from jaxkde._inputs.containers.kinds import check_is_array
+from jaxkde._inputs.containers.kinds import check_is_array, is_a
 from jaxkde._inputs.containers.samplers import is_chain_state
 from jaxkde._inputs.draws import ChainAxis, Default, Draws, arrange, is_leaf
 from jaxkde._inputs.layouts import is_flat, warn_of_layout
@@ -184,6 +184,8 @@ def gather_inputs(
 
     Weights that the user gives take the place of any that come with the draws.
     """
+    if is_a(data, "jaxkde", "Stream"):
+        raise TypeError("a Stream keeps no draws; call its kde method for its densities")
     if is_chain_state(data):
         if not (axes := np.ndim(data.logdensity)):
             raise TypeError(

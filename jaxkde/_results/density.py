@@ -11,116 +11,39 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkde._base import Numbers, Tree, as_shape, fetch, is_traced, map_points, open_uniform, wrap
+from jaxkde._base import (
+    Numbers,
+    as_shape,
+    fetch,
+    is_traced,
+    library_for,
+)
 from jaxkde._curve import (
     Curve,
-    band_around,
     curve_hdr,
     read_hdi,
     read_limits,
-    read_mode,
     read_quantile,
 )
-from jaxkde._execution import size_class, stage, usual_modes
-from jaxkde._inputs import as_pair, less_origin, plus_origin
+from jaxkde._dependence import Precision
+from jaxkde._inputs import as_pair, plus_origin
 from jaxkde._results.estimate import Estimate, checked_probability
+from jaxkde._results.reading import (
+    at_points,
+    at_probabilities,
+    band_at,
+    ends_of,
+    in_a_size_class,
+    interval_of,
+    mass_mcse_of,
+    mean_mcse_of,
+    mode_of,
+    quantile_mcse_of,
+    sample_of,
+)
 
-_FEW_POINTS = 8
 _TRACED_INTERVALS = 8
 _ALL_INTERVALS = 512
-
-
-def local_position(curve: Curve, origin: Array, pairs: Numbers) -> Array:
-    """Convert points to positions relative to one element's origin, as a `Curve` takes them.
-
-    `pairs` has shape `(point, 2)`, as `as_pair` gives it.
-    """
-    local = less_origin(pairs, origin[None])
-    # An origin that lies on a bound holds it to 48 bits, so a point that near counts as on it.
-    inside = jnp.clip(local, *curve.support)
-    return jnp.where(abs(local - inside) < 2**-46 * abs(origin[0]), inside, local)
-
-
-@stage("read", "wraps")
-def _at(
-    curve: Curve, origin: Array, x: Numbers, read: Callable[[Curve, Array], Array], wraps: bool
-) -> Array:
-    """Evaluate `read` for each curve at points x, wrapped into the period if `wraps`."""
-
-    def one(variable: tuple[Curve, Array], pairs: Array) -> Array:
-        curve, origin = variable
-        local = local_position(curve, origin, pairs)
-        return read(curve, wrap(local, *curve.support) if wraps else local)
-
-    return map_points(one, (curve, origin), jnp.shape(curve.h), jnp.asarray(x), point_axes=1)
-
-
-@stage("wraps")
-def _band(
-    curve: Curve, origin: Array, x: Numbers, prob: Numbers, wraps: bool
-) -> tuple[Array, Array]:
-    height, error = (_at(curve, origin, x, read, wraps) for read in (Curve.pdf, Curve.mcse))
-    return band_around(*jnp.broadcast_arrays(height, error, prob))
-
-
-@stage("read", "options")
-def _at_probability(
-    curve: Curve, p: Numbers, read: Callable[..., Array], options: tuple[int, ...] = ()
-) -> Array:
-    """Evaluate `read(curve, p, *options)` for each curve at probabilities p."""
-
-    def one(curve: Curve, ps: Array) -> Array:
-        return jax.vmap(lambda p: read(curve, p, *options))(ps)
-
-    return map_points(one, curve, jnp.shape(curve.h), jnp.asarray(p))
-
-
-@stage("read", "periodic")
-def _interval(
-    curve: Curve, prob: Numbers, read: Callable[..., Array], periodic: bool
-) -> tuple[Array, Array]:
-    """Read an interval of probability `prob` off each curve, as `(lower, upper)`."""
-    ends = _at_probability(curve, prob, read, (periodic,))
-    return ends[..., 0], ends[..., 1]
-
-
-@stage("shape")
-def _sample(curve: Curve, key: Array, shape: tuple[int, ...]) -> Array:
-    return _at_probability(
-        curve, open_uniform(key, shape + curve.h.shape, curve.h.dtype), Curve.quantile
-    )
-
-
-@stage()
-def _mode(curve: Curve) -> Array:
-    read: Callable[[Curve], Array] = read_mode
-    for _ in jnp.shape(curve.h):
-        read = jax.vmap(read)
-    return read(curve)
-
-
-@stage()
-def _ends(support: Array) -> tuple[Array, Array]:
-    return support[..., 0], support[..., 1]
-
-
-def _in_a_size_class(read: Callable[[Numbers], Tree], points: Numbers, spare_axes: int) -> Tree:
-    """Call `read(points)`, padding a long first axis so that a new length compiles nothing.
-
-    The last `spare_axes` axes must keep their sizes, so points with no others are not padded.
-    """
-    if (
-        points.ndim <= spare_axes
-        or len(points) <= _FEW_POINTS
-        or not isinstance(points, np.ndarray)
-    ):
-        return read(points)
-    count = len(points)
-    found = read(points[np.minimum(np.arange(size_class(count)), count - 1)])
-    if is_traced(found):
-        return jax.tree.map(lambda a: a[:count], found)
-    with usual_modes():
-        return jax.device_put(jax.tree.map(lambda a: fetch(a)[:count], found))
 
 
 @jax.tree_util.register_dataclass
@@ -149,6 +72,8 @@ class Density(Estimate):
     _periodic: bool = field(metadata={"static": True})
     _label: str | None = field(default=None, metadata={"static": True})
     _gain: Array | None = None
+    _precision: Precision | None = None  # None in a file of format 3 or older
+    _is_fixed: Numbers | None = None  # the elements that a constraint on the variable fixes
 
     @property
     def gain(self) -> Array:
@@ -171,11 +96,11 @@ class Density(Estimate):
     @property
     def support(self) -> tuple[Array, Array]:
         """The declared or adopted bounds, or the period; an open end is infinite."""
-        return self._positions(_ends(self._curve.support))
+        return self._positions(ends_of(self._curve.support))
 
     def _bare(self) -> Self:
-        """A copy with no names and no gain, since each new name would compile a program again."""
-        return replace(self, _coords=None, _label=None, _gain=None)
+        """A copy with no names and no optional fields, which would compile a program again."""
+        return replace(self, _coords=None, _label=None, _gain=None, _precision=None, _is_fixed=None)
 
     def _position(self, local: Array) -> Array:
         """Add the origin back to positions that were read off the curve."""
@@ -186,8 +111,8 @@ class Density(Estimate):
 
     def _read(self, read: Callable[[Curve, Array], Array], x: ArrayLike, wraps: bool) -> Array:
         """Evaluate a method of `Curve` at a user's points."""
-        at = partial(_at, self._curve, self._origin, read=read, wraps=wraps)
-        return _in_a_size_class(at, as_pair(x, self.h.dtype, "x"), self.h.ndim + 1)
+        at = partial(at_points, self._curve, self._origin, read=read, wraps=wraps)
+        return in_a_size_class(at, as_pair(x, self.h.dtype, "x"), self.h.ndim + 1)
 
     def pdf(self, x: ArrayLike) -> Array:
         """The density at x. Past the last draws, that of `"adaptive"` follows a fitted tail."""
@@ -204,6 +129,10 @@ class Density(Estimate):
         """The mass below x; for an angle, from the low end of its period."""
         return self._read(Curve.cdf, x, False)
 
+    def sf(self, x: ArrayLike) -> Array:
+        """The mass above x, which is `1 - cdf(x)` with all its digits in the upper tail."""
+        return self._read(Curve.sf, x, False)
+
     def mcse(self, x: ArrayLike) -> Array:
         """The standard error of `pdf(x)`, allowing for dependence.
 
@@ -217,8 +146,8 @@ class Density(Estimate):
             as_pair(x, self.h.dtype, "x"),
             checked_probability(prob, "prob", self.h.dtype),
         )
-        at = partial(_band, self._curve, self._origin, prob=prob, wraps=self._periodic)
-        return _in_a_size_class(at, points, max(self.h.ndim, prob.ndim) + 1)
+        at = partial(band_at, self._curve, self._origin, prob=prob, wraps=self._periodic)
+        return in_a_size_class(at, points, max(self.h.ndim, prob.ndim) + 1)
 
     def quantile(self, p: ArrayLike) -> Array:
         """The point below which the mass is p: the inverse of `cdf`.
@@ -226,13 +155,15 @@ class Density(Estimate):
         For `DISCRETE` draws it is one of their values, as are the mode, the HDI and the limits.
         """
         p = checked_probability(p, "p", self.h.dtype, ends="01")
-        return _in_a_size_class(
-            lambda p: self._position(_at_probability(self._curve, p, read_quantile)), p, self.h.ndim
+        return in_a_size_class(
+            lambda p: self._position(at_probabilities(self._curve, p, read_quantile)),
+            p,
+            self.h.ndim,
         )
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
         """Independent draws from the curve, of shape `(*shape, *batch_shape)`."""
-        return self._position(_sample(self._curve, key, as_shape(shape)))
+        return self._position(sample_of(self._curve, key, as_shape(shape)))
 
     def mean(self) -> Array:
         """The mean: that of the draws, improved by any gradients. An angle's is circular."""
@@ -242,9 +173,50 @@ class Density(Estimate):
         """The standard deviation, found as the mean is. An angle's is about its circular mean."""
         return self._curve.sd
 
+    def median(self) -> Array:
+        """The point that has half the mass below it."""
+        return self.quantile(0.5)
+
+    def _with_precision(self) -> tuple[Curve, Precision]:
+        if self._precision is None:
+            raise ValueError(
+                "this Density was stored by a jaxkde before 0.5, which did not keep the errors of "
+                "its numbers; estimate it again from the draws"
+            )
+        return self._curve, self._precision
+
+    def mean_mcse(self) -> Array:
+        """The Monte Carlo standard error of `mean()`.
+
+        Like the next two, it allows for dependence, weights and repeats, and shrinks with any
+        gradients. It falls as the square root of the number of draws.
+
+        >>> density = jaxkde.kde(np.random.default_rng(0).normal(size=(4, 2500)))
+        >>> round(float(density.mean_mcse()), 2)
+        0.01
+        """
+        return mean_mcse_of(*self._with_precision())
+
+    def quantile_mcse(self, p: ArrayLike) -> Array:
+        """The Monte Carlo standard error of `quantile(p)`."""
+        p = checked_probability(p, "p", self.h.dtype)
+        return in_a_size_class(partial(quantile_mcse_of, *self._with_precision()), p, self.h.ndim)
+
+    def cdf_mcse(self, x: ArrayLike) -> Array:
+        """The Monte Carlo standard error of `cdf(x)`, and so of `sf(x)`."""
+        return self._mass_mcse(-np.inf, x)
+
+    def _mass_mcse(self, low: ArrayLike, high: ArrayLike) -> Array:
+        """The standard error of the mass between two points."""
+        pairs = [as_pair(end, self.h.dtype, "x") for end in (low, high)]
+        library = library_for(pairs)
+        ends = library.stack(library.broadcast_arrays(*pairs), axis=-2)
+        at = partial(mass_mcse_of, *self._with_precision(), self._origin)
+        return in_a_size_class(at, ends, self.h.ndim + 2)
+
     def mode(self) -> Array:
         """The point at which the curve is highest."""
-        return self._position(_mode(self._curve))
+        return self._position(mode_of(self._curve))
 
     def hdi(self, prob: ArrayLike = 0.9) -> tuple[Array, Array]:
         """The shortest interval `(lower, upper)` that holds `prob`.
@@ -252,7 +224,7 @@ class Density(Estimate):
         For an angle, lower > upper means that the interval passes the end of the period.
         """
         prob = checked_probability(prob, "prob", self.h.dtype, ends="1")
-        return self._positions(_interval(self._curve, prob, read_hdi, self._periodic))
+        return self._positions(interval_of(self._curve, prob, read_hdi, self._periodic))
 
     def limits(self, prob: ArrayLike = 0.9) -> tuple[Array, Array]:
         """The limits `(lower, upper)` as a paper would quote them.
@@ -267,7 +239,7 @@ class Density(Estimate):
         [2]
         """
         prob = checked_probability(prob, "prob", self.h.dtype)
-        return self._positions(_interval(self._curve, prob, read_limits, self._periodic))
+        return self._positions(interval_of(self._curve, prob, read_limits, self._periodic))
 
     def hdr(self, prob: ArrayLike = 0.9, *, max_intervals: int | None = None) -> Array:
         """The highest-density region, as intervals `(*batch_shape, intervals, 2)` in order.
@@ -279,7 +251,7 @@ class Density(Estimate):
         prob = checked_probability(prob, "prob", self.h.dtype, ends="1")
         trim = max_intervals is None and not is_traced(self, prob)
         most = _ALL_INTERVALS if trim else max_intervals or _TRACED_INTERVALS
-        intervals = _at_probability(self._curve, prob, curve_hdr, (most,))
+        intervals = at_probabilities(self._curve, prob, curve_hdr, (most,))
         if trim and not is_traced(intervals):
             found = fetch(intervals)
             rows = np.isfinite(found[..., 0]).sum(axis=-1).max(initial=1)

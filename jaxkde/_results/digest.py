@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxkde._base import Foreign, Status
+from jaxkde._dependence import LEVELS, Precision
 
 
 class Digest(NamedTuple):
@@ -34,6 +35,7 @@ class Digest(NamedTuple):
     modes: list[tuple[float, float]]  # the highest-density region, if the modes are separate
     valleys: np.ndarray  # the points of least density between those modes
     bars: np.ndarray | None  # (2, value): for discrete draws, each value and its share
+    precision: Precision | None = None  # None if the density came from an older file
 
     @property
     def turn(self) -> float:
@@ -61,6 +63,15 @@ class Digest(NamedTuple):
     def width_at(self, x: float) -> float:
         """The kernel's typical width near x."""
         return float(np.interp(x, self.x, self.widths)) if self.h > 0 else self.h
+
+    def error_at(self, x: float) -> float:
+        """Roughly the standard error of the quantile that lies at x, for choosing its digits."""
+        if self.precision is None or self.bars is not None or not self.h > 0:
+            return 0.0
+        p = np.interp(self.wrapped(x), self.x, self.cdf).clip(LEVELS[0], LEVELS[-1])
+        per_draw = np.diag(self.precision.covariance) / np.diag(self.precision.of_one_draw)
+        error = np.sqrt(np.interp(p, LEVELS, per_draw) * p * (1 - p))
+        return float(np.ptp(np.interp([p - error, p + error], self.cdf, self.x)) / 2)
 
     def quantiles(self, p: Sequence[float]) -> np.ndarray:
         """Rough quantiles, accurate to about one node, which is enough to frame a plot."""

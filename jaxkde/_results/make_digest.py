@@ -13,7 +13,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxkde._base import Foreign, Numbers, Status, fetch, logit_inverse, logit_slope, pole_distances
-from jaxkde._curve import Curve, Tail, band_around, curve_hdr, read_hdi, read_limits, read_mode
+from jaxkde._curve import (
+    Curve,
+    Tail,
+    band_around,
+    curve_hdr,
+    read_intervals,
+    read_limits,
+    read_mode,
+)
 from jaxkde._execution import in_background, stage
 from jaxkde._histogram import CELLS, OUTWARD, Coordinate
 from jaxkde._inputs import origin_total
@@ -31,11 +39,13 @@ def _read(curve: Curve, prob: Array, band: Array, periodic: bool) -> tuple[Array
     """Read what a digest needs off one curve.
 
     Returns:
-        Seven points, which are the mode and the two ends of the HDI, of the limits and of the
-        domain; the cdf at the nodes; and the density of y with its band, `(3, node)`.
+        Ten points, which are the mode, the equal tails around the median, and the ends of the HDI,
+        of the limits and of the domain; the cdf at the nodes; and the density of y with its band,
+        `(3, node)`.
     """
-    hdi = read_hdi(curve, prob, periodic)
-    points = read_mode(curve)[None], hdi, read_limits(curve, prob, periodic, hdi), curve.domain
+    hdi, central = read_intervals(curve, prob, periodic)
+    limits = read_limits(curve, prob, periodic, hdi)
+    points = read_mode(curve)[None], central, hdi, limits, curve.domain
     heights = curve.values, *band_around(curve.values, curve.errors, band)
     return jnp.concatenate(points), curve.cdf_at_nodes(), jnp.stack(heights)
 
@@ -133,7 +143,9 @@ def _on_its_values(digest: Digest, curve: Curve, origin: float) -> Digest:
     starts = np.r_[True, np.diff(values) > step / 100]
     values, shares = values[starts], np.add.reduceat(mass[mass > 0], np.flatnonzero(starts))
     if np.median(np.diff(digest.x)[mass[:-1] > 0]) > step / 4:  # The nodes cannot part the values.
-        shares = np.diff(np.interp([values - 0.5, values + 0.5], digest.x, digest.cdf), axis=0)[0]
+        shares = np.diff(
+            np.interp([values - step / 2, values + step / 2], digest.x, digest.cdf), axis=0
+        )[0]
     tails = np.array([(1 - digest.prob) / 2, 0.5, (1 + digest.prob) / 2])
     through = np.cumsum(mass)[mass > 0][np.r_[starts[1:], True]]
     first, median, last = values[
@@ -159,7 +171,7 @@ def _digest(density: Density, prob: float, band: float) -> Digest:
     points, cdf, heights = (
         np.asarray(a, float) for a in _read(smooth, given[0], given[1], density._periodic)
     )
-    mode, low, high, lower, upper, *domain = (points + origin).tolist()
+    mode, first, median, last, low, high, lower, upper, *domain = (points + origin).tolist()
     x, slope = exact_positions(curve.coordinate, np.asarray(curve.nodes))
     logged, poles = np.asarray(curve.coordinate.logged), np.asarray(curve.coordinate.poles, float)
     x, heights = np.clip(x + origin, *domain), heights * slope
@@ -183,15 +195,16 @@ def _digest(density: Density, prob: float, band: float) -> Digest:
         modes=[],
         valleys=x[:0],
         bars=None,
+        precision=density._precision,
     )
     if not curve.h > 0:
         return digest
     if discrete:
         return _on_its_values(digest, curve, origin)
     opened = digest.opened_at(digest.median - digest.turn / 2) if digest.periodic else digest
-    first, median, last = np.interp(
-        [(1 - prob) / 2, 0.5, (1 + prob) / 2], opened.cdf, opened.x
-    ).tolist()
+    if digest.periodic:
+        levels = [(1 - prob) / 2, 0.5, (1 + prob) / 2]
+        first, median, last = np.interp(levels, opened.cdf, opened.x).tolist()
     valleys = opened.x[_valleys(opened.heights[0], opened.cdf)]
     modes = _region(smooth, given[0], origin, opened) if len(valleys) else []
     return digest._replace(median=median, central=(first, last), valleys=valleys, modes=modes)

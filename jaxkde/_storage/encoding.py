@@ -17,6 +17,7 @@ from jax import Array
 from jaxkde._base import Numbers, PyTree, fetch, is_tracer
 from jaxkde._comparison import Comparison
 from jaxkde._curve import Atoms, Curve, Tail
+from jaxkde._dependence import Precision
 from jaxkde._direct import gaussian_kde
 from jaxkde._evidence import Evidence
 from jaxkde._histogram import Coordinate, Grid, Plan
@@ -58,6 +59,7 @@ RECORDS: dict[str, type] = {
     "Margin": Margin,
     "Mixture": Mixture,
     "Plan": Plan,
+    "Precision": Precision,
     "Quote": Quote,
     "RowDetail": RowDetail,
     "StreamLayout": StreamLayout,

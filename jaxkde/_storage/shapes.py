@@ -8,6 +8,7 @@ from jax import Array
 from jaxkde._base import Foreign, Numbers
 from jaxkde._comparison import Comparison
 from jaxkde._curve import Atoms, Curve, Tail
+from jaxkde._dependence import LEVELS, Precision
 from jaxkde._direct import gaussian_kde
 from jaxkde._evidence import Evidence
 from jaxkde._histogram import CELLS, COARSENING, STRETCHES, Coordinate, Grid, Plan
@@ -22,7 +23,11 @@ from jaxkde._streaming import Bins, Stream, Tally, blocks_for
 _ESTIMATE = dict.fromkeys(("h", "zeta", "ess", "status"), "")
 _AXES: dict[type, dict[str, str]] = {
     Selection: _ESTIMATE,
-    Density: _ESTIMATE | {"_curve": "", "_origin": "2", "_gain": ""},
+    Density: _ESTIMATE
+    | {"_curve": "", "_origin": "2"}
+    | dict.fromkeys(("_gain", "_precision", "_is_fixed"), ""),
+    Precision: dict.fromkeys(Precision._fields, "")
+    | dict.fromkeys(("covariance", "of_one_draw"), f"{len(LEVELS)} {len(LEVELS)}"),
     Comparison: dict.fromkeys(
         (
             "js",

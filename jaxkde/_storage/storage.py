@@ -15,7 +15,7 @@ from jaxkde._base import Numbers, PyTree, replacing
 from jaxkde._inputs import SAVED_MARK, array_bytes, oversized
 from jaxkde._storage.encoding import decode, encode
 
-FORMAT_VERSION = 3  # each version only adds fields, which take their defaults in an older file
+FORMAT_VERSION = 4  # each version only adds fields, which take their defaults in an older file
 _HARMLESS_TEXT = 2**20  # A description of up to this many bytes is accepted, however well it packs.
 # The same limit for a stream's counts, which are mostly 0 while it has few draws.
 _HARMLESS_TABLES = 2**29

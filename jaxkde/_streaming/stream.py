@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxkde._base import Numbers, PyTree, Tree
+from jaxkde._base import Numbers, PyTree, Tree, fetch, is_traced
 from jaxkde._density import (
     ADAPTIVE,
     METHODS,
@@ -177,7 +177,9 @@ class Stream:
 
     def __repr__(self) -> str:
         names = ", ".join(layout.name for layout in self._layouts)
-        return f"Stream({names}; count={self.count})"
+        if is_traced(self.count) or not isinstance(self.count, Array | np.ndarray):
+            return f"Stream({names}; ...)"
+        return f"Stream({names}; {self.count.size} chains, {fetch(self.count).sum()} draws)"
 
     @property
     def out_of_range(self) -> PyTree:

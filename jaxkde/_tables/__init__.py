@@ -4,11 +4,19 @@ There is a table for densities (`tables`), for comparisons (`verdict`) and for m
 (`models`). The plots also use this package to gather runs and to quote rounded values.
 """
 
+from jaxkde._tables.chain_diagnostics import diagnostics_of
 from jaxkde._tables.models import EvidenceTable
 from jaxkde._tables.naming import named_comparisons, named_results, printable
-from jaxkde._tables.r_hat import r_hats_of
+from jaxkde._tables.reference import Reference, ReferenceOption, references_by_name
 from jaxkde._tables.rounding import Centre, Quote, checked_centre, position, quote
-from jaxkde._tables.runs import by_element, digests_of, gather_runs, looks_like_latex, run_names
+from jaxkde._tables.runs import (
+    Gathered,
+    by_element,
+    digests_of,
+    gather_runs,
+    looks_like_latex,
+    run_names,
+)
 from jaxkde._tables.summary import summary
 from jaxkde._tables.tables import Row, RowDetail, Table, text_table
 from jaxkde._tables.verdict import ComparisonTable, comparison_table
@@ -17,13 +25,17 @@ __all__ = [
     "Centre",
     "ComparisonTable",
     "EvidenceTable",
+    "Gathered",
     "Quote",
+    "Reference",
+    "ReferenceOption",
     "Row",
     "RowDetail",
     "Table",
     "by_element",
     "checked_centre",
     "comparison_table",
+    "diagnostics_of",
     "digests_of",
     "gather_runs",
     "looks_like_latex",
@@ -32,7 +44,7 @@ __all__ = [
     "position",
     "printable",
     "quote",
-    "r_hats_of",
+    "references_by_name",
     "run_names",
     "summary",
     "text_table",

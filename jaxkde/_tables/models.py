@@ -9,6 +9,7 @@ from jaxkde._evidence import Evidence, advice_on_evidence
 from jaxkde._tables.latex import latex_text
 from jaxkde._tables.markup import latex_tabular, markdown_grid, markdown_text
 from jaxkde._tables.naming import printable
+from jaxkde._tables.rounding import Style
 from jaxkde._tables.tables import Row, Table
 
 _FIGURES = "log_z", "mcse", "log_bayes_factor", "log_bayes_factor_mcse"
@@ -38,12 +39,12 @@ class EvidenceTable(Table):
         flags = Status(sum({Status[name] for row in self.rows for name in row["status"]}))
         return "\n".join([super().__repr__(), *advice_on_evidence(flags)])
 
-    def to_latex(self) -> str:
-        """The same table as a `tabular`."""
+    def to_latex(self, *, style: Style = "errors") -> str:
+        """The same table as a `tabular`, which is alike in every style."""
         cells, header = self._cells()
         return latex_tabular([list(map(latex_text, row)) for row in cells], header)
 
-    def to_markdown(self) -> str:
+    def to_markdown(self, *, style: Style = "errors") -> str:
         """The same table in Markdown."""
         cells, header = self._cells()
         return markdown_grid([list(map(markdown_text, row)) for row in cells], header)

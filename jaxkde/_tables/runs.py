@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxkde._base import Foreign, with_progress
+from jaxkde._base import Foreign, Numbers, fetch, with_progress
 from jaxkde._comparison import counted_like
 from jaxkde._fitting import (
     DensityOptions,
@@ -31,6 +31,7 @@ from jaxkde._inputs import (
     working_dtype,
 )
 from jaxkde._results import Density, Digest, Selection, make_digests, prepare_to_digest
+from jaxkde._streaming import Stream
 from jaxkde._tables.naming import named_results
 
 
@@ -40,6 +41,16 @@ class Element(NamedTuple):
     result: Density | Selection
     position: int  # in the flattened batch
     label: str | None  # in LaTeX, if the run gave one
+
+    def value_of(self, field: Numbers) -> float:
+        """This scalar's entry in an array of the result's batch shape."""
+        return float(fetch(field).flat[self.position])
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether a constraint on its variable fixes it, as on a correlation matrix's diagonal."""
+        marks = getattr(self.result, "_is_fixed", None)
+        return marks is not None and bool(self.value_of(marks))
 
 
 def by_element(
@@ -108,12 +119,17 @@ class Gathered(NamedTuple):
     runs: list[dict[str, Element]]  # each with those of the chosen scalars that it has
     tasks: list[list[Task]]  # for each run; none if it came as results
 
+    def label_of(self, name: str) -> str | None:
+        """A scalar's LaTeX label, from the first run that gives one."""
+        return next((run[name].label for run in self.runs if name in run and run[name].label), None)
+
 
 def gather_runs(runs: Sequence[Foreign], variables: Variables, options: DensityOptions) -> Gathered:
     """Collect the chosen scalars' results from several runs, each given as draws or as results.
 
     Draws are fitted with `options`, and their flags are announced as warnings at the user's call.
     """
+    runs = [run.kde() if isinstance(run, Stream) else run for run in runs]
     sources = [_elements(named_results(run)) or inputs_of(run, options) for run in runs]
     if options and not any(isinstance(source, Inputs) for source in sources):
         raise TypeError(f"{', '.join(options)} can only be given with draws, not with a result")

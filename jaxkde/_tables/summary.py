@@ -2,16 +2,26 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Unpack
+from typing import Unpack, cast
 
-from jaxkde._base import Foreign, Status, fetch
+import numpy as np
+
+from jaxkde._base import Foreign, Status
+from jaxkde._density import ADAPTIVE, bandwidth_option
 from jaxkde._fitting import DensityOptions
 from jaxkde._inputs import Variables
-from jaxkde._results import Density, Digest
+from jaxkde._results import Density, Digest, picked
+from jaxkde._tables.chain_diagnostics import diagnostics_of
 from jaxkde._tables.models import evidence_table
 from jaxkde._tables.naming import named_comparisons, named_evidence
-from jaxkde._tables.r_hat import r_hats_of
-from jaxkde._tables.rounding import Centre, checked_centre, quote
+from jaxkde._tables.reference import (
+    Reference,
+    ReferenceOption,
+    probability_columns,
+    reference_text,
+    references_by_name,
+)
+from jaxkde._tables.rounding import Centre, checked_centre, quote, quote_interval
 from jaxkde._tables.runs import (
     Element,
     by_element,
@@ -24,37 +34,71 @@ from jaxkde._tables.tables import Row, RowDetail, Table
 from jaxkde._tables.verdict import comparison_table
 
 
+def _errors_for_rounding(digest: Digest, places: Mapping[str, float], of_mean: float) -> Row:
+    """Roughly the standard error of each of a row's numbers, which decides its printed digits."""
+    if not of_mean > 0:
+        return {}
+    errors = {"mean": of_mean, "sd": of_mean / 2**0.5}
+    if digest.bars is not None:
+        return errors
+    errors |= {key: digest.error_at(places[key]) for key in ("median", "hdi_low", "hdi_high")}
+    # The mode could be anywhere that the curve comes within about half an error of its peak.
+    heights, top = digest.heights, digest.heights[0].argmax()
+    level = heights[0, top] - (heights[0, top] - heights[1, top]) / 3
+    of_mode = float(np.ptp(digest.x[heights[0] >= level])) / 2
+    return errors | {"mode": min(max(of_mode, errors["median"]), places["sd"])}
+
+
+def _density_row(element: Element, digest: Digest, centre: Centre) -> tuple[Row, RowDetail]:
+    """Make the columns that only a density has, and the details that are needed to print them."""
+    density, value = cast(Density, element.result), element.value_of
+    places = {"mean": value(density.mean()), "sd": value(density.sd())}
+    places |= {"median": float(digest.wrapped(digest.median)), "mode": digest.mode}
+    places |= {"hdi_low": digest.hdi[0], "hdi_high": digest.hdi[1]}
+    widths = {key: digest.width_at(x) if digest.bars is None else 0 for key, x in places.items()}
+    widths |= dict.fromkeys(("mean", "sd"), digest.width_at(places["mean"]))
+
+    checks = dict.fromkeys(("mean_mcse", "ess_bulk", "r_hat"), math.nan)
+    if digest.precision is not None:
+        checks["mean_mcse"] = value(density.mean_mcse())
+    if digest.precision is not None and digest.h > 0:
+        checks |= {key: float(getattr(digest.precision, key)) for key in ("ess_bulk", "r_hat")}
+    detail = RowDetail(
+        element.label,
+        quote(digest, centre),
+        widths,
+        errors=_errors_for_rounding(digest, places, checks["mean_mcse"]),
+        interval=quote_interval(digest, centre),
+        is_fixed=element.is_fixed,
+    )
+    return places | checks | (
+        {} if density._gain is None else {"gain": value(density.gain)}
+    ), detail
+
+
 def _row(
-    name: str, element: Element, digest: Digest | None, centre: Centre, r_hat: float
+    element: Element, digest: Digest | None, centre: Centre, reference: Reference | None
 ) -> tuple[Row, RowDetail]:
     """Make one scalar's row of the table, and the details that are needed to print it."""
     result = element.result
-    h, ess, status = (
-        fetch(a).flat[element.position].item() for a in (result.h, result.ess, result.status)
-    )
-    places, detail = {}, RowDetail(element.label, None, {})
+    row: Row = {"h": element.value_of(result.h), "ess": element.value_of(result.ess)}
+    columns, detail = {"r_hat": math.nan}, RowDetail(element.label, None, {})
     if digest is not None:
-        places = {"mode": digest.mode, "hdi_low": digest.hdi[0], "hdi_high": digest.hdi[1]}
-        assert isinstance(result, Density)
-        mean, sd = (
-            float(fetch(a).flat[element.position]) for a in (result.mean(), result._curve.sd)
-        )
-        places = {"mean": mean, "sd": sd} | places
-        widths = {
-            key: digest.width_at(x) if digest.bars is None else 0 for key, x in places.items()
-        }
-        widths |= {"mean": digest.width_at(mean), "sd": digest.width_at(mean)}
-        detail = RowDetail(element.label, quote(digest, centre), widths)
-    if (gain := getattr(result, "_gain", None)) is not None:
-        places["gain"] = fetch(gain).flat[element.position].item()
-    return {
-        "name": name,
-        "h": h,
-        "ess": ess,
-        **places,
-        "r_hat": r_hat,
-        "status": Status(status).names,
-    }, detail
+        columns, detail = _density_row(element, digest, centre)
+    if reference is not None:
+        if digest is None:
+            raise TypeError("reference needs densities; pass draws or the result of kde")
+        alone = picked(result, len(result.batch_shape), element.position)
+        columns |= probability_columns(cast(Density, alone), digest, reference)
+        detail = detail._replace(event=reference_text(reference))
+    return row | columns | {"status": Status(int(element.value_of(result.status))).names}, detail
+
+
+def _with_the_same_columns(rows: list[Row]) -> list[Row]:
+    """Give every row the optional columns that any row has."""
+    fillers = {"gain": 1.0} | dict.fromkeys(("p_above", "p_inside", "p_mcse"), math.nan)
+    fillers = {key: filler for key, filler in fillers.items() if any(key in row for row in rows)}
+    return [row | {key: row.get(key, filler) for key, filler in fillers.items()} for row in rows]
 
 
 def _relabelled(detail: RowDetail, label: str | None) -> RowDetail:
@@ -73,49 +117,60 @@ def summary(
     variables: Variables = None,
     labels: Mapping[str, Foreign] | Sequence[str | None] | None = None,
     quote: Centre = "median",
+    reference: ReferenceOption = None,
     **options: Unpack[DensityOptions],
 ) -> Table:
-    """Tabulate each scalar's mean, sd, mode, HDI, h, ess, R-hat and status, to print or publish.
+    """Tabulate each scalar's mean, sd, median and HDI with their checks, to print or publish.
 
     Args:
-        data: a result, a tree of results, or draws, to which `kde` is applied with `options`.
-            The result of `compare` gives another table, which has a `verdict`. A dict of
+        data: a result, a tree of results, a `Stream`, or draws, to which `kde` is applied with
+            `options`. The result of `compare` gives another table, which has a `verdict`. A dict of
             `Evidence` by model gives one of Bayes factors.
         *others: further runs, to set beside the first. Their variables may differ.
         prob: the mass of the HDI, and of the limits that `to_latex` and `to_markdown` quote.
         names: a name for each run.
-        variables: names of variables or of elements, in the order wanted; by default, all.
+        variables: names of variables or of elements, in the order wanted; by default, all. `*`
+            matches any letters, and `"~name"` leaves one out.
         labels: for `to_latex` and `to_markdown`, as in `plot.corner`.
         quote: what those give: `"median"` with equal tails, or `"mode"` with the HDI.
+        reference: a number, which adds the probability `p_above` it; or `(low, high)`, which adds
+            `p_inside`; or a dict of them by name. Each has its error, `p_mcse`.
         **options: those of `kde`.
 
     Returns:
         A `Table`, which prints itself.
 
     >>> draws = {"mu": 3 + jax.random.normal(jax.random.key(0), (4, 1000))}
-    >>> print(jaxkde.summary(draws, prob=0.95).to_markdown())
-    | Parameter | 95% limits |
+    >>> print(jaxkde.summary(draws, prob=0.68).to_markdown(style="interval"))
+    | Parameter | Median \\[68% interval\\] |
     | --- | --- |
-    | mu | 3.0 ± 2.0 |
+    | mu | 3.0 [2.0, 4.0] |
     """
     if comparisons := named_comparisons(data):
-        if others or names or labels or options:
+        if others or names or labels or options or reference is not None:
             raise TypeError("the summary of a comparison takes no other argument than variables")
         return comparison_table(comparisons, variables)
     if models := named_evidence(data):
-        if others or names or labels or variables or options:
+        if others or names or labels or variables or options or reference is not None:
             raise TypeError("the summary of evidence takes one dict of them, by model, and no more")
         return evidence_table(models)
     titles, centre = run_names(names, 1 + len(others)), checked_centre(quote)
     gathered = gather_runs((data, *others), variables, options)
     given = by_element(labels, gathered.chosen, gathered.every, "labels")
+    references = references_by_name(reference, gathered.every)
     rows, details = [], []
     for run, tasks, title in zip(gathered.runs, gathered.tasks, titles, strict=True):
-        r_hats = r_hats_of(tasks)
+        from_draws = diagnostics_of(tasks)
         for (name, element), digest in zip(run.items(), digests_of(run, prob), strict=True):
-            row, detail = _row(name, element, digest, centre, r_hats.get(name, math.nan))
-            rows.append({"name": name, "run": title} | row if others or names else row)
+            row, detail = _row(element, digest, centre, references.get(name))
+            head = {"name": name, "run": title} if others or names else {"name": name}
+            rows.append(head | row | from_draws.get(name, {}))
             details.append(_relabelled(detail, given.get(name)))
-    if any("gain" in row for row in rows):
-        rows = [row | {"gain": row.get("gain", 1.0)} for row in rows]
-    return Table(rows, prob, tuple(details))
+    about_bandwidth = bandwidth_option(options.get("bandwidth", "adaptive"))[0] is not ADAPTIVE
+    return Table(
+        _with_the_same_columns(rows),
+        prob,
+        tuple(details),
+        _centre=centre,
+        _shows_bandwidth=about_bandwidth,
+    )

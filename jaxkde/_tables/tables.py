@@ -3,17 +3,28 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
 from jaxkde._base import PyTree, require
 from jaxkde._tables.markup import Entry, latex_table, markdown_table
 from jaxkde._tables.naming import printable
-from jaxkde._tables.rounding import Quote, position
+from jaxkde._tables.rounding import (
+    Centre,
+    Quote,
+    Style,
+    checked_style,
+    position,
+    probability_text,
+    to_its_error,
+)
 
 Row: TypeAlias = dict[str, PyTree]
 
-_LAST = {key: place for place, key in enumerate(("h", "ess", "gain", "r_hat", "status"), 1)}
+_POSITIONS = ("mean", "sd", "median", "mode", "hdi_low", "hdi_high")
+# These columns come last, in this order, and are left out if they hold no number.
+_CHECKS = "p_above p_inside p_mcse mean_mcse h ess ess_bulk gain r_hat status".split()
+_FORMATS = {"r_hat": ".2f", "h": ".3g", "gain": ".3g", "mean_mcse": ".2g", "p_mcse": ".2g"}
 
 
 def render(rows: Sequence[Sequence[str]], header: Sequence[str], style: str = "simple") -> str:
@@ -45,6 +56,34 @@ class RowDetail(NamedTuple):
     quote: Quote | None
     widths: dict[str, float]  # the kernel's width near each of the row's positions, for rounding
     title: str | None = None  # the user's own text, in place of the name
+    # The last four are missing from a table of format 3 or older.
+    errors: dict[str, float] | None = None  # of the row's positions; they overrule `widths`
+    interval: Quote | None = None
+    is_fixed: bool = False  # by a constraint, so that a paper has no use for the row
+    event: str | None = None  # whose probability the row gives, such as "> 0"
+
+
+def _cell(row: Row, detail: RowDetail, key: str) -> str:
+    """Format one value of a row."""
+    value = row.get(key, math.nan)
+    if key in ("name", "run", "status"):
+        return ", ".join(value) or "ok" if key == "status" else printable(value)
+    if key in (detail.errors or {}):
+        return to_its_error(value, (detail.errors or {})[key])
+    if key in _POSITIONS or math.isnan(value):
+        return position(value, detail.widths.get(key, float(row["h"])))
+    if key in ("p_above", "p_inside"):
+        return probability_text(value, row["p_mcse"])
+    return format(value, _FORMATS.get(key, ".0f"))
+
+
+def _probability(row: Row, detail: RowDetail) -> Quote | None:
+    """The probability that a row gives for its reference, as a paper would quote it."""
+    if detail.event is None:
+        return None
+    key = "p_above" if detail.event.startswith(">") else "p_inside"
+    relation, _, value = _cell(row, detail, key).rpartition(" ")
+    return Quote("") if value == "-" else Quote(relation or "=", value)
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,36 +91,44 @@ class Table:
     """What `summary` returns. It prints itself, and `pandas.DataFrame(table.rows)` converts it.
 
     Attributes:
-        rows: a dict for each scalar variable: `name`, `h`, `ess`, `r_hat`, `status` (a list of
-            flag names) and, for a density, `mean`, `sd`, `mode`, `hdi_low` and `hdi_high`.
-            `r_hat` is ArviZ's, and is NaN unless `summary` was given the draws of several chains.
-            With several runs, each row also has its `run`, and with gradients, its `gain`.
+        rows: a dict for each scalar variable: `name`, `h`, `ess`, `r_hat` and `status` (a list of
+            flag names). A density adds `mean`, `sd`, `median`, `mode`, `hdi_low`, `hdi_high`,
+            `mean_mcse` and `ess_bulk`. `r_hat` and `ess_bulk` are ArviZ's; from a result they are
+            estimated from its binned draws. Several runs add `run`, gradients add `gain`, and a
+            reference adds `p_above` or `p_inside`, and `p_mcse`.
         prob: the mass of the HDI.
     """
 
     rows: list[Row]
     prob: float
     _details: tuple[RowDetail, ...] = ()  # for each row; a pickle of format 0 has none
+    _centre: Centre = field(default="median", kw_only=True)
+    _shows_bandwidth: bool = field(default=False, kw_only=True)
+
+    def _printed_keys(self) -> list[str]:
+        """The columns to print. Our `h` and `ess` are shown only if a bandwidth was the point."""
+        keys = list(dict.fromkeys(key for row in self.rows for key in row))
+        has_usual_checks = all(
+            not math.isnan(row.get("mean_mcse", math.nan)) for row in self.rows if row["h"] > 0
+        )
+        hidden = (
+            ["h", "ess"]
+            if "mean" in keys and has_usual_checks and not self._shows_bandwidth
+            else []
+        )
+        hidden += [
+            key
+            for key in ("mean_mcse", "p_mcse", "ess_bulk", "r_hat")
+            if all(math.isnan(row.get(key, math.nan)) for row in self.rows)
+        ]
+        first = [key for key in keys if key not in _CHECKS]
+        return first + [key for key in _CHECKS if key in keys and key not in hidden]
 
     def _cells(self) -> tuple[list[list[str]], list[str]]:
         """Return the formatted cells, row by row, and the header."""
-
-        def cell(row: Row, detail: RowDetail, key: str) -> str:
-            value = row.get(key, math.nan)
-            if key in ("name", "run", "status"):
-                return ", ".join(value) or "ok" if key == "status" else printable(value)
-            if key in ("mean", "sd", "mode", "hdi_low", "hdi_high") or math.isnan(value):
-                return position(value, detail.widths.get(key, float(row["h"])))
-            if key == "r_hat":
-                return f"{value:.2f}"
-            return f"{value:.3g}" if key in ("h", "gain") else f"{value:.0f}"
-
-        fullest = max(self.rows, key=len)
-        keys = sorted(fullest, key=lambda key: _LAST.get(key, 0))
-        if all(math.isnan(row.get("r_hat", math.nan)) for row in self.rows):
-            keys = [key for key in keys if key != "r_hat"]
+        keys = self._printed_keys()
         titles = {"hdi_low": f"{100 * self.prob:g}% HDI from", "hdi_high": "to"}
-        cells = [[cell(*row, key) for key in keys] for row in self._detailed()]
+        cells = [[_cell(*row, key) for key in keys] for row in self._detailed()]
         return cells, [titles.get(key, key) for key in keys]
 
     def _detailed(self) -> Iterator[tuple[Row, RowDetail]]:
@@ -89,40 +136,66 @@ class Table:
             self.rows, self._details or itertools.repeat(RowDetail(None, None, {})), strict=False
         )
 
-    def _entries(self) -> tuple[list[Entry], list[str]]:
-        """Return an entry for each scalar, with each run's quote, and the header for them."""
+    def _header(self, runs: list[str], style: Style, events: list[str]) -> list[str]:
+        """Name the columns for a paper: each run's limits, and its probability if there is one."""
+        share, header = f"{100 * self.prob:g}%", ["Parameter"]
+        interval = (
+            f"Median [{share} interval]" if self._centre == "median" else f"Mode [{share} HDI]"
+        )
+        for run in runs:
+            if style == "interval":
+                header.append(f"{run}: {interval[0].lower()}{interval[1:]}" if run else interval)
+            else:
+                header.append(f"{run} ({share})" if run else f"{share} limits")
+            header += [f"P({events[0]})" if len(events) == 1 else "P"] * bool(events)
+        return header
+
+    def _entries(self, style: Style) -> tuple[list[Entry], list[str]]:
+        """Return an entry for each scalar, with each run's quotes, and the header for them."""
         if not any(detail.quote for detail in self._details):
             raise ValueError(
                 "only densities have limits to quote; pass draws or kde's result to summary"
             )
+        if style == "interval" and not any(detail.interval for detail in self._details):
+            raise ValueError(
+                "a table from a jaxkde before 0.5 has no intervals; call summary again"
+            )
+        wanted = [pair for pair in self._detailed() if not pair[1].is_fixed] or [*self._detailed()]
         runs = list(dict.fromkeys(row.get("run", "") for row in self.rows))
-        quotes = {
-            (row["name"], row.get("run", "")): detail.quote for row, detail in self._detailed()
-        }
-        labels: dict[str, str | None] = {}
-        for row, detail in self._detailed():
-            labels[row["name"]] = labels.get(row["name"]) or detail.label
-        titles = {row["name"]: detail.title for row, detail in self._detailed()}
-        entries: list[Entry] = [
-            (titles[name] or name, label, [quotes.get((name, run)) for run in runs])
-            for name, label in labels.items()
-        ]
-        share = f"{100 * self.prob:g}%"
-        return entries, [
-            "Parameter",
-            *(f"{run} ({share})" if run else f"{share} limits" for run in runs),
-        ]
+        events = list(dict.fromkeys(detail.event for _, detail in wanted if detail.event))
+        by_name: dict[str, dict[str, tuple[Row, RowDetail]]] = {}
+        for row, detail in wanted:
+            by_name.setdefault(row["name"], {})[row.get("run", "")] = row, detail
 
-    def to_latex(self) -> str:
-        """A `tabular` of quoted values and limits, with a column for each run.
+        def quotes(row: Row, detail: RowDetail) -> list[Quote | None]:
+            limits = detail.interval if style == "interval" else detail.quote
+            chance = _probability(row, detail)
+            if chance is not None and len(events) > 1:
+                chance = chance._replace(event=detail.event or "")
+            return [limits, chance] if events else [limits]
 
-        Errors get two figures, and values the same decimals. It needs no LaTeX package.
+        entries: list[Entry] = []
+        for name, own in by_name.items():
+            details = [detail for _, detail in own.values()]
+            label = next((detail.label for detail in details if detail.label), None)
+            absent: tuple[Row, RowDetail] = {}, RowDetail(None, None, {})
+            cells = [cell for run in runs for cell in quotes(*own.get(run, absent))]
+            entries.append((details[-1].title or name, label, cells))
+        return entries, self._header(runs, style, events)
+
+    def to_latex(self, *, style: Style = "errors") -> str:
+        """A `tabular` of quoted values and limits, with a column for each run. It needs no package.
+
+        Args:
+            style: `"errors"` gives a value with its distances to the interval's ends, or else a
+                one-tailed limit or an interval for each mode. `"interval"` always gives
+                `median [low, high]`. Either has a column for the probability of any reference.
         """
-        return latex_table(*self._entries())
+        return latex_table(*self._entries(checked_style(style)))
 
-    def to_markdown(self) -> str:
+    def to_markdown(self, *, style: Style = "errors") -> str:
         """The same table as `to_latex`, in Markdown."""
-        return markdown_table(*self._entries())
+        return markdown_table(*self._entries(checked_style(style)))
 
     def __repr__(self) -> str:
         return text_table(*self._cells())

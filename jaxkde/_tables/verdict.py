@@ -16,6 +16,7 @@ from jaxkde._inputs import Variables, chosen_names, element_names, listed
 from jaxkde._tables.latex import latex_text
 from jaxkde._tables.markup import latex_tabular, markdown_grid, markdown_text
 from jaxkde._tables.naming import printable
+from jaxkde._tables.rounding import Style
 from jaxkde._tables.tables import Row, Table
 
 Verdict: TypeAlias = Literal["agree", "differ", "unsure"]
@@ -80,12 +81,12 @@ class ComparisonTable(Table):
             )
         return lines + list(map(printable, unmatched_notes(self.unmatched, most=None)))
 
-    def to_latex(self) -> str:
-        """The same table as a `tabular`."""
+    def to_latex(self, *, style: Style = "errors") -> str:
+        """The same table as a `tabular`, which is alike in every style."""
         cells, header = self._cells()
         return latex_tabular([list(map(latex_text, row)) for row in cells], header)
 
-    def to_markdown(self) -> str:
+    def to_markdown(self, *, style: Style = "errors") -> str:
         """The same table in Markdown, with the verdict under it."""
         cells, header = self._cells()
         table = markdown_grid([list(map(markdown_text, row)) for row in cells], header)

@@ -8,5 +8,14 @@ from jaxkde.plot._contours import contours
 from jaxkde.plot._corner import corner
 from jaxkde.plot._curves import density
 from jaxkde.plot._diagnostics import kernel_autocorr_time, objectives
+from jaxkde.plot._forest import forest
 
-__all__ = ["compare", "contours", "corner", "density", "kernel_autocorr_time", "objectives"]
+__all__ = [
+    "compare",
+    "contours",
+    "corner",
+    "density",
+    "forest",
+    "kernel_autocorr_time",
+    "objectives",
+]

@@ -96,7 +96,9 @@ def compare(
     if len(rows) < len(table.rows):
         notes = [f"The {len(rows)} of {len(table.rows)} variables that differ most.", *notes]
     if notes and ax is None:
-        np.ravel(axes)[0].figure.supxlabel(
+        figure = np.ravel(axes)[0].figure
+        notes = [*notes, figure.get_supxlabel()]
+        figure.supxlabel(
             printable(" ".join(notes)), fontsize="small", parse_math=False, usetex=False, wrap=True
         )
     return axes

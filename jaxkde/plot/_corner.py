@@ -251,7 +251,7 @@ def corner(
     extras = (
         ("true value", true, truth_style()),
         ("prior", prior, prior_style()),
-        ("divergent", marks, _DIVERGENT),
+        ("divergent", any(map(len, marks.values())), _DIVERGENT),
     )
     handles += [legend_line(label, **style) for label, entries, style in extras if entries]
     if titles:

@@ -1,16 +1,27 @@
 """What a corner plot draws: each run's densities, and the marks that go over them."""
 
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from jaxkde._base import Foreign, fetch
+from jaxkde._base import Foreign, JaxKDEWarning, fetch
+from jaxkde._comparison import counted_like
 from jaxkde._fitting import DensityOptions, Finding, check_names_in, inputs_of, own_options
-from jaxkde._inputs import Inputs, Variables, chosen_names, element_names, laid_out, scalar_names
+from jaxkde._inputs import (
+    Inputs,
+    Variables,
+    chosen_names,
+    element_names,
+    laid_out,
+    listed,
+    scalar_names,
+)
 from jaxkde._pairs import Pairs, fit_pairs
 from jaxkde._results import Digest, make_digests
 from jaxkde._tables import named_results
+from jaxkde.plot._shown import auxiliary_among
 from jaxkde.plot._style import LINES, run_color
 
 _MOST_VARIABLES = 60
@@ -41,12 +52,18 @@ def estimated(
     if options and all(isinstance(run, Pairs) for run in runs):
         raise TypeError(f"{', '.join(options)} can only be given with draws, not with a result")
     sources = [run if isinstance(run, Pairs) else inputs_of(run, options) for run in runs]
+    if isinstance(first := sources[0], Inputs):
+        sources = [counted_like(s, first) if isinstance(s, Inputs) else s for s in sources]
     by_run = [
         source.names if isinstance(source, Pairs) else scalar_names(source) for source in sources
     ]
     every = list(dict.fromkeys(name for names in by_run for name in names))
     shown, found, findings = chosen_names(every, variables), [], []
     check_names_in(options, every)
+    if len(shown) > _MOST_VARIABLES and (dull := auxiliary_among(shown)):
+        message = f"leaving out the auxiliary {listed([name for name in shown if name in dull])}"
+        warnings.warn(message, JaxKDEWarning, stacklevel=3)
+        shown = [name for name in shown if name not in dull]
     if len(shown) > _MOST_VARIABLES:
         raise ValueError(
             f"{len(shown)} scalars are too many for one figure; choose some with variables="

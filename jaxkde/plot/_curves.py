@@ -4,26 +4,48 @@ import itertools
 import math
 import operator
 import textwrap
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
-from typing import Unpack, cast
+from typing import Unpack
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from jaxkde._base import Foreign, JaxKDEWarning, Status
-from jaxkde._fitting import DensityOptions, Task, run_task
-from jaxkde._inputs import Variables, element_names
-from jaxkde._results import Density, Digest, make_digests
-from jaxkde._tables import by_element, digests_of, gather_runs, named_results, position, run_names
-from jaxkde.plot._marginal import draw_marginal, draw_prior, draw_truth
-from jaxkde.plot._panels import add_legend, label_for, legend_line, panels_for, set_axis, set_label
+from jaxkde._base import Foreign, Status, require
+from jaxkde._fitting import DensityOptions
+from jaxkde._inputs import Variables
+from jaxkde._results import Digest
+from jaxkde._tables import (
+    ReferenceOption,
+    by_element,
+    gather_runs,
+    position,
+    references_by_name,
+    run_names,
+)
+from jaxkde.plot._marginal import (
+    draw_marginal,
+    draw_prior,
+    draw_reference,
+    draw_truth,
+    holding_reference,
+    marks_caption,
+)
+from jaxkde.plot._panels import (
+    add_caption,
+    add_legend,
+    label_for,
+    legend_line,
+    panels_for,
+    set_axis,
+    set_label,
+)
 from jaxkde.plot._scales import Scale, scales_by_name
+from jaxkde.plot._shown import digests_by_run, single_chains, within_room
 from jaxkde.plot._style import ink, run_color
 from jaxkde.plot._views import Placement, Range, bar_step, on_scale, place, top_of
 
-_MOST_CHAINS = 16
+_BAR_HEIGHT = 3.5  # points
 # The first placement on each axes is kept, so that curves that are added later can follow it.
 _PLACED: WeakKeyDictionary[Foreign, Placement] = WeakKeyDictionary()
 
@@ -49,11 +71,18 @@ def _draw(
             else:
                 spare = 0 if digest.bars is None else 0.35 * bar_step(digest)
                 ends += [max(low, x[0]) - spare, min(high, x[-1]) + spare, np.nan]
+        # Each run's bar lies on top of the last one's, so that none is hidden.
+        earlier = sum(line.get_gid() == "hdi" for line in ax.lines)
+        lift = require("matplotlib.transforms", "plot").ScaledTranslation(
+            0, (earlier + 0.5) * _BAR_HEIGHT / 72, ax.figure.dpi_scale_trans
+        )
         ax.plot(
             ends[:-1],
             np.zeros(len(ends) - 1),
+            transform=ax.transData + lift,
+            gid="hdi",
             zorder=4,
-            linewidth=7,
+            linewidth=_BAR_HEIGHT,
             solid_capstyle="butt",
             color=color,
         )
@@ -80,16 +109,6 @@ def _placement(
         if given is not None
         else placed._replace(view=(min(*placed.view, *old), max(*placed.view, *old)))
     )
-
-
-def _single_chains(tasks: Sequence[Task]) -> Iterator[tuple[str, Digest]]:
-    """Fit the first `_MOST_CHAINS` chains one by one, and yield each scalar's name and digest."""
-    for task in tasks:
-        variable = task.variable
-        names = element_names(variable.name, variable.draws.shape, variable.coords)
-        for chain in range(min(len(variable.draws.lengths), _MOST_CHAINS)):
-            alone = cast(Density, run_task(task.of_chain(chain))[0])
-            yield from zip(names, make_digests(alone), strict=True)
 
 
 def _finish(ax: Foreign, digests: list[Digest], placed: Placement, alone: bool) -> None:
@@ -130,6 +149,7 @@ def density(
     labels: Mapping[str, Foreign] | Sequence[str | None] | None = None,
     priors: Mapping[str, Foreign] | None = None,
     ranges: Mapping[str, Range] | None = None,
+    reference: ReferenceOption = None,
     **options: Unpack[DensityOptions],
 ) -> Foreign:
     """Plot each scalar's density in a panel, with a shaded band and a bar under the HDI.
@@ -147,13 +167,15 @@ def density(
             On a log or logit axis the density is per decade, so that areas are still mass.
         color: the first run's colour.
         label: its name in a legend.
-        max_panels: further variables are left out, with a warning.
+        max_panels: with more scalars, some are left out with a warning: first NumPyro's auxiliary
+            sites and constants, and then the last.
         variables: as in `plot.corner`.
         names: as in `plot.corner`.
         truths: as in `plot.corner`. For draws of one scalar, also a number.
         labels: as in `plot.corner`.
         priors: as in `plot.corner`. For draws of one scalar, also the prior itself.
         ranges: as in `plot.corner`.
+        reference: as in `summary`. A value is marked by a line, and a range is shaded.
         **options: those of `kde`.
 
     Returns:
@@ -163,30 +185,17 @@ def density(
     >>> jaxkde.plot.density(draws, bounds=(0, None)).get_xscale()
     'log'
     """
-    if chains and named_results(data):
-        raise ValueError("chains=True needs the draws, since a Density does not keep them")
     titles = run_names(names, 1 + len(others)) if names or others else [label]
     gathered = gather_runs((data, *others), variables, options)
-    if len(gathered.chosen) > max_panels:
-        message = (
-            f"drawing the first {max_panels} of {len(gathered.chosen)} variables; see max_panels"
-        )
-        warnings.warn(message, JaxKDEWarning, stacklevel=2)
-    shown, runs = gathered.chosen[:max_panels], []
-    for run in gathered.runs:
-        own = {name: run[name] for name in shown if name in run}
-        if lacking := [name for name in own if not isinstance(own[name].result, Density)]:
-            raise TypeError(
-                f"{lacking[0]} is a Selection, which has no curve; pass the result of kde"
-            )
-        digests = digests_of(own, *(0.9 if p is None else p for p in (hdi, band)))
-        runs.append(dict(zip(own, cast(Iterator[Digest], digests), strict=True)))
+    shown = within_room(gathered, max_panels)
+    runs = digests_by_run(gathered, shown, hdi, band)
+    references = references_by_name(reference, gathered.every)
     given = {"truths": truths, "labels": labels, "priors": priors, "ranges": ranges}
     true, texts, prior, views = (
         by_element(value, gathered.chosen, gathered.every, key) for key, value in given.items()
     )
     wanted = scales_by_name(scale, gathered.every)
-    by_chain = list(_single_chains(gathered.tasks[0])) if chains else []
+    by_chain = single_chains(gathered.tasks[0]) if chains else {}
 
     axes = panels_for(len(shown), ax, (4.5, 3) if len(gathered.chosen) == 1 else (2.9, 2.1))
     for panel, name in zip(axes, shown, strict=True):
@@ -194,6 +203,7 @@ def density(
         placed = _placement(
             panel, name, list(present.values()), wanted[name], views.get(name), true.get(name)
         )
+        placed = holding_reference(placed, references.get(name))
         for number, digest in present.items():
             if digest.h > 0:
                 own_color = color if number == 0 and (color or not others) else run_color(number)
@@ -206,22 +216,17 @@ def density(
                     color=own_color,
                     label=titles[number],
                 )
-        for digest in (
-            digest
-            for own, digest in by_chain
-            if own == name and digest.h > 0 and digest.bars is None
-        ):
+        for digest in (each for each in by_chain.get(name, ()) if each.bars is None):
             x, heights = on_scale(placed.aligned(digest), placed.scale)
             panel.plot(x, heights[0], color=ink(0.45), linewidth=0.7)
         _finish(panel, list(present.values()), placed, len(axes) == 1)
         if name in prior:
             draw_prior(panel, prior[name], placed, next(iter(present.values())))
+        if name in references:
+            draw_reference(panel, references[name], placed.view)
         if name in true:
             draw_truth(panel, "x", true[name], placed)
-        latex = next(
-            (run[name].label for run in gathered.runs if name in run and run[name].label), None
-        )
-        set_label(panel.set_xlabel, *label_for(name, texts.get(name), latex))
+        set_label(panel.set_xlabel, *label_for(name, texts.get(name), gathered.label_of(name)))
     if others:
         colors = [color or run_color(0), *map(run_color, range(1, len(runs)))]
         add_legend(
@@ -229,4 +234,10 @@ def density(
             list(map(legend_line, map(str, titles), colors, itertools.repeat("solid"))),
             fontsize="small",
         )
+    caption = [
+        None if band is None else f"shaded: {100 * band:g}% error band",
+        None if hdi is None else f"bar: {100 * hdi:g}% HDI",
+        "thin grey: single chains" if chains else None,
+    ]
+    add_caption(axes[0], caption + marks_caption(references, true, prior), ax is None)
     return axes[0] if len(axes) == 1 else axes

@@ -62,7 +62,10 @@ def objectives(
     ax.set(xscale="log", yscale="log", xlabel="bandwidth h", ylabel="estimated error")
     ticker = require("matplotlib.ticker", "plot")
     for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        low, high = axis.get_view_interval()
+        # Over less than a decade, round numbers in even steps are more than powers of ten give.
+        wide = high > 10 * low
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)) if wide else ticker.MaxNLocator(5))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(ticker.NullFormatter())
     ax.legend(frameon=False, ncols=2)

@@ -5,8 +5,9 @@ import numpy as np
 from jaxkde._base import Foreign
 from jaxkde._priors import numpyro_density
 from jaxkde._results import Digest
-from jaxkde.plot._style import prior_style, truth_style
-from jaxkde.plot._views import Placement, bar_step, modes_on_scale, on_scale
+from jaxkde._tables import Reference
+from jaxkde.plot._style import ink, prior_style, truth_style
+from jaxkde.plot._views import Placement, View, bar_step, modes_on_scale, on_scale
 
 UNSEEN = 0.01  # A mode or a region that is narrower than this share of the view gets a marker.
 
@@ -52,14 +53,19 @@ def _prior_heights(prior: Foreign, x: np.ndarray) -> np.ndarray:
     return np.asarray(prior.pdf(x) if hasattr(prior, "pdf") else prior(x), float)
 
 
-def draw_prior(ax: Foreign, prior: Foreign, placed: Placement, own: Digest) -> None:
-    """Draw a prior's density across the view.
+def prior_curve(prior: Foreign, placed: Placement, own: Digest) -> tuple[np.ndarray, np.ndarray]:
+    """Points across the view, and a prior's density at them on the axis's scale.
 
     `own` is the variable's digest on its declared period, which is where an angle's prior is known.
     """
     left, right = placed.scale.forward(np.array(placed.view))
     x = placed.scale.inverse(np.linspace(left, right, 300))
-    ax.plot(x, _prior_heights(prior, own.wrapped(x)) * placed.scale.stretch(x), **prior_style())
+    return x, _prior_heights(prior, own.wrapped(x)) * placed.scale.stretch(x)
+
+
+def draw_prior(ax: Foreign, prior: Foreign, placed: Placement, own: Digest) -> None:
+    """Draw a prior's density across the view."""
+    ax.plot(*prior_curve(prior, placed, own), **prior_style())
 
 
 def draw_truth(ax: Foreign, which: str, truth: float, placed: Placement) -> None:
@@ -77,3 +83,33 @@ def draw_truth(ax: Foreign, which: str, truth: float, placed: Placement) -> None
     ax.plot(
         *point, marker=marker, markersize=5, color=truth_style()["color"], transform=ax.transAxes
     )
+
+
+def draw_reference(ax: Foreign, reference: Reference, view: View, **extent: float) -> None:
+    """Mark a reference with a line, or shade its range. `extent` may give `ymin` and `ymax`."""
+    if isinstance(reference, tuple):
+        ends = np.clip(reference, *view)
+        ax.axvspan(*ends, color=ink(0.5), alpha=0.22, linewidth=0, zorder=0.5, **extent)
+    else:
+        ax.axvline(reference, color=ink(0.5), linewidth=0.9, zorder=0.5, **extent)
+
+
+def holding_reference(placed: Placement, reference: Reference | None) -> Placement:
+    """Widen an axis's view to show a reference's finite ends."""
+    for end in () if reference is None else np.ravel(reference).tolist():
+        if (
+            placed.scale.low < end < placed.scale.high
+            and not placed.view[0] <= end <= placed.view[1]
+        ):
+            placed = placed.holding((min(placed.view[0], end), max(placed.view[1], end)))
+    return placed
+
+
+def marks_caption(references: object, truths: object, priors: object) -> list[str]:
+    """The words for those of the grey marks that a figure has."""
+    marks = {
+        "solid grey: reference": references,
+        "dashed: true value": truths,
+        "dotted: prior": priors,
+    }
+    return [words for words, given in marks.items() if given]

@@ -3,12 +3,13 @@
 import math
 import re
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from jaxkde._base import Foreign, require
 from jaxkde._tables import looks_like_latex, printable
+from jaxkde.plot._style import ink
 from jaxkde.plot._views import Placement
 
 _LONGEST_LABEL = 8  # characters; beyond that, matplotlib takes out an offset or a power of ten
@@ -112,3 +113,14 @@ def label_for(name: str, given: str | None, own: str | None) -> tuple[str, str |
     if given is None:
         return name, typeset(own) or (typeset(name) if "$" in name else None)
     return given, typeset(given) if looks_like_latex(given) else None
+
+
+def add_caption(ax: Foreign, parts: Sequence[str | None], is_own_figure: bool) -> None:
+    """Say what a figure's marks are: under a figure of ours, or else above the user's axes."""
+    if not (text := "; ".join(filter(None, parts))):
+        return
+    style = {"fontsize": "x-small", "color": ink(0.7), "parse_math": False, "usetex": False}
+    if is_own_figure:
+        ax.figure.supxlabel(text[0].upper() + text[1:], wrap=True, **style)
+    else:
+        ax.set_title(textwrap.fill(text[0].upper() + text[1:], 60), loc="left", **style)

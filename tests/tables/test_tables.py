@@ -52,8 +52,10 @@ def two_runs():
 
 def test_tables_are_rounded_and_escaped(two_runs):
     latex, markdown = two_runs.to_latex(), two_runs.to_markdown()
+    errors = r"( \\pm 0\.20|\^\{\+0\.(19|2[01])\}_\{-0\.(19|2[01])\})"
     assert re.search(
-        r"a\\_b\\%\\textbar\{\}\{\[\}c\{\]\} & \$12\.3[45] \\pm 0\.20\$ &  \\\\", latex
+        r"a\\_b\\%\\textbar\{\}\{\[\}c\{\]\} & \$12\.3[45]" + errors + r"\$ &  \\\\",
+        latex,
     )
     assert r"$\tau$ & $< 3.3$" in latex and r"$\omega_{\rm b}$ &  & ---" in latex
     assert r"tiny & $(2.100 \pm 0.030) \times 10^{-9}$ & $2$" in latex and r"\input" not in latex
@@ -73,7 +75,7 @@ def test_the_latex_table_compiles(two_runs, tmp_path):
 
 def test_a_spike_gets_useful_digits(rng):
     draws = rng.gamma(0.1, size=SHAPE)
-    low, high = repr(jaxkde.summary(draws, bounds=(0, None))).splitlines()[-1].split()[4:6]
+    low, high = repr(jaxkde.summary(draws, bounds=(0, None))).splitlines()[-1].split()[5:7]
     assert low == "0" and len(high) <= 6 and float(high) == approx(np.quantile(draws, 0.9), rel=0.1)
 
 

@@ -1,0 +1,309 @@
+"""The forest plot: a row for each scalar, on one shared axis."""
+
+import operator
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from typing import Unpack
+
+import numpy as np
+
+from jaxkde._base import Foreign, Status
+from jaxkde._fitting import DensityOptions
+from jaxkde._inputs import Variables
+from jaxkde._results import Digest
+from jaxkde._tables import (
+    Reference,
+    ReferenceOption,
+    by_element,
+    gather_runs,
+    printable,
+    references_by_name,
+    run_names,
+)
+from jaxkde.plot._marginal import draw_reference, marks_caption, prior_curve
+from jaxkde.plot._panels import (
+    add_caption,
+    add_legend,
+    label_for,
+    legend_line,
+    panels_for,
+    set_axis,
+)
+from jaxkde.plot._scales import scales_by_name
+from jaxkde.plot._shown import digests_by_run, single_chains, within_room
+from jaxkde.plot._style import ink, prior_style, run_color, truth_style
+from jaxkde.plot._views import Placement, Range, View, on_scale, place, top_of
+
+_MANY_ROWS = 40  # beyond this, rows are closer and their type is smaller
+_ROW_INCHES = 0.24, 0.125  # for few rows, and for many
+_RIDGE_HEIGHT = 0.9  # of a row
+_LONGEST_NAME = 40  # characters
+
+
+def _hdi_pieces(digest: Digest) -> list[tuple[float, float]]:
+    """The HDI, in pieces if its modes are separate or it passes the end of an angle's period."""
+    pieces = []
+    for low, high in digest.modes or [digest.hdi]:
+        low, high = (
+            digest.wrapped(end) if abs(high - low) != digest.turn else end for end in (low, high)
+        )
+        pieces += (
+            [(low, high)] if low <= high else [(low, digest.domain[1]), (digest.domain[0], high)]
+        )
+    return pieces
+
+
+def _quartiles(digest: Digest) -> list[tuple[float, float]]:
+    """The central half of the mass, in pieces as the HDI is."""
+    if digest.bars is not None:
+        values, shares = digest.bars
+        return [tuple(values[np.searchsorted(np.cumsum(shares), [0.25, 0.75])])]
+    opened = digest.opened_at(digest.median - digest.turn / 2) if digest.periodic else digest
+    low, high = np.interp([0.25, 0.75], opened.cdf, opened.x)
+    return _hdi_pieces(digest._replace(modes=[(low, high)]))
+
+
+def _draw_intervals(
+    ax: Foreign, rows: Sequence[tuple[float, Digest]], hdi: bool, size: float, color: Foreign
+) -> None:
+    """Draw one run's medians, quartiles and HDIs. Each kind of mark is one artist."""
+    for pieces_of, width in [(_quartiles, 3)] + [(_hdi_pieces, 1.1)] * hdi:
+        lines = [(y, *piece) for y, digest in rows if digest.h > 0 for piece in pieces_of(digest)]
+        ax.hlines(*np.reshape(lines, (-1, 3)).T, color=color, linewidth=size * width, zorder=2)
+    medians, heights = [digest.wrapped(digest.median) for _, digest in rows], [y for y, _ in rows]
+    style = {"markersize": 4.5 * size, "markeredgewidth": size, "markerfacecolor": ink(0)}
+    ax.plot(medians, heights, "o", color=color, zorder=3, **style)
+
+
+def _draw_ridge(
+    ax: Foreign, y: float, digest: Digest, placed: Placement, top: float, band: bool, color: Foreign
+) -> None:
+    """Draw one curve, which stands on the line at y and is scaled so that `top` fills its row."""
+    if digest.bars is not None:
+        values, shares = digest.bars
+        ax.vlines(values, y, y - _RIDGE_HEIGHT * shares / shares.max(), color=color, linewidth=2)
+        return
+    x, heights = on_scale(digest, placed.scale)
+    curve, lower, upper = y - _RIDGE_HEIGHT * np.minimum(heights / top, 1.15)
+    ax.fill_between(x, y, curve, color=color, alpha=0.15, linewidth=0)
+    if band:
+        ax.fill_between(x, lower, upper, color=color, alpha=0.35, linewidth=0)
+    ax.plot(x, curve, color=color, linewidth=0.9)
+
+
+def _shared_axis(
+    digests: Sequence[Digest],
+    scale: set[str],
+    ranges: Sequence[Range],
+    marks: list[float],
+    ridges: bool,
+) -> Placement:
+    """Choose one scale and one view for all the rows, with the marked values in sight."""
+    if len(scale) > 1 or len(set(map(tuple, ranges))) > 1:
+        raise ValueError(
+            "the rows of a forest plot share one axis, so give one scale and one range"
+        )
+    # An angle stays on its declared period, since the axis is not its own.
+    flat = [digest._replace(periodic=False) for digest in digests]
+    placed = place("the shared axis", flat, scale.pop(), ranges[0] if ranges else None)
+    ends = [
+        end for d in digests if d.h > 0 for piece in _hdi_pieces(d) + _quartiles(d) for end in piece
+    ]
+    seen = np.array(
+        [*(placed.view if ridges else ends), *(d.wrapped(d.median) for d in digests), *marks]
+    )
+    seen = seen[np.isfinite(seen) & placed.scale.drawable(seen)]
+    if len(seen) and seen.min() < seen.max():
+        inner = float(seen.min()), float(seen.max())
+        placed = placed._replace(view=inner).holding(inner)
+    return placed._replace(like=placed.like._replace(bars=None))
+
+
+def _name_rows(
+    ax: Foreign, names: Sequence[tuple[str, str | None]], flags: Sequence[Status]
+) -> None:
+    """Write each row's label on the left, and any flags on the right."""
+    size = "small" if len(names) <= _MANY_ROWS else "x-small"
+    short = [t if len(t) <= _LONGEST_NAME else f"{t[:20]}...{t[-17:]}" for t, _ in names]
+    texts = [latex or printable(text) for text, (_, latex) in zip(short, names, strict=True)]
+    ax.set_yticks(range(len(names)), texts, fontsize=size)
+    for tick, (_, latex) in zip(ax.get_yticklabels(), names, strict=True):
+        tick.set(parse_math=bool(latex), usetex=False)
+    ax.tick_params(axis="y", length=0)
+    for y, status in enumerate(flags):
+        if names_of_flags := (status & ~Status.CONSTANT).names:
+            place = {"xycoords": ax.get_yaxis_transform(), "va": "center", "annotation_clip": False}
+            ax.annotate(
+                ", ".join(names_of_flags), (1.01, y), fontsize="xx-small", color="tab:red", **place
+            )
+
+
+def _mark_rows(
+    ax: Foreign,
+    names: Sequence[str],
+    references: Mapping[str, Reference],
+    truths: Mapping[str, float],
+    view: View,
+) -> None:
+    """Mark references and true values, and shade every other row to lead the eye."""
+    own = [references.get(name) for name in names]
+    if own[0] is not None and len(set(own)) == 1:
+        draw_reference(ax, own[0], view)
+    else:
+        bottom, top = ax.get_ylim()
+        for y, reference in enumerate(own):
+            low, high = ((y + side - bottom) / (top - bottom) for side in (0.5, -0.5))
+            if reference is not None:
+                draw_reference(ax, reference, view, ymin=low, ymax=high)
+    for y, name in enumerate(names):
+        if name in truths:
+            ax.plot(
+                [truths[name]] * 2,
+                [y - 0.45, y + 0.45],
+                **truth_style() | {"linestyle": (0, (2, 1))},
+            )
+    for y in range(1, len(names), 2):
+        ax.axhspan(y - 0.5, y + 0.5, color=ink(0.04), linewidth=0, zorder=0)
+
+
+def _new_axes(rows: int, lines_each: int, ridges: bool) -> Foreign:
+    """Make a figure that is tall enough for the rows, with ticks at both ends if it is long."""
+    each = _ROW_INCHES[rows > _MANY_ROWS] * (2 if ridges else 1 + 0.45 * (lines_each - 1))
+    (ax,) = panels_for(1, None, (5.5, 1.1 + rows * each))
+    ax.spines["left"].set_visible(False)
+    ax.spines["top"].set_visible(rows > _MANY_ROWS)
+    ax.tick_params(top=rows > _MANY_ROWS, labeltop=rows > _MANY_ROWS)
+    ax.grid(axis="x", visible=True, color=ink(0.12), linewidth=0.5)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def forest(
+    data: Foreign,
+    *others: Foreign,
+    ridges: bool = False,
+    ax: Foreign = None,
+    band: float | None = 0.9,
+    hdi: float | None = 0.9,
+    chains: bool = False,
+    scale: str | Mapping[str, str] = "linear",
+    color: Foreign = None,
+    label: str | None = None,
+    max_panels: int = 500,
+    variables: Variables = None,
+    names: Sequence[str] | None = None,
+    truths: Mapping[str, Foreign] | Sequence[float | None] | None = None,
+    labels: Mapping[str, Foreign] | Sequence[str | None] | None = None,
+    priors: Mapping[str, Foreign] | None = None,
+    ranges: Mapping[str, Range] | Range | None = None,
+    reference: ReferenceOption = None,
+    **options: Unpack[DensityOptions],
+) -> Foreign:
+    """Plot a row for each scalar on a shared axis: its median, its quartiles and its HDI.
+
+    Args:
+        data: as in `plot.density`. Rows are named by the data's own labels.
+        *others: further runs, which share each row.
+        ridges: draw each row's curve, with the intervals under it.
+        ax: the axes to draw on.
+        band: with `ridges`, the probability of each curve's band, or None for no band.
+        hdi: the mass of the thin line, or None for no line.
+        chains: also draw the first 16 chains, each on its own. `data` must then be draws.
+        scale: that of the shared axis, as in `plot.density`.
+        color: the first run's colour.
+        label: its name in a legend.
+        max_panels: the most rows, as in `plot.density`.
+        variables: as in `plot.density`.
+        names: as in `plot.density`.
+        truths: as in `plot.density`.
+        labels: as in `plot.density`.
+        priors: as in `plot.density`. Each is drawn to the height of its row.
+        ranges: `(low, high)` of the shared axis, alone or under any variable's name.
+        reference: as in `summary`. A value is marked by a line, and a range is shaded.
+        **options: those of `kde`.
+
+    Returns:
+        The axes.
+
+    >>> draws = {"theta": np.random.default_rng(0).normal(np.arange(3), 1, (4, 1000, 3))}
+    >>> [text.get_text() for text in jaxkde.plot.forest(draws, reference=0).get_yticklabels()]
+    ['theta[0]', 'theta[1]', 'theta[2]']
+    """
+    titles = run_names(names, 1 + len(others)) if names or others else [label]
+    gathered = gather_runs((data, *others), variables, options)
+    shown = within_room(gathered, max_panels)
+    runs = digests_by_run(gathered, shown, hdi, band)
+    by_chain = single_chains(gathered.tasks[0], hdi or 0.9) if chains else {}
+    given = {"truths": truths, "labels": labels, "priors": priors}
+    true, texts, prior = (
+        by_element(value, gathered.chosen, gathered.every, key) for key, value in given.items()
+    )
+    references = references_by_name(reference, gathered.every)
+
+    by_name = {name: [run[name] for run in runs if name in run] for name in shown}
+    scales = {
+        kind for name, kind in scales_by_name(scale, gathered.every).items() if name in by_name
+    }
+    views = [*ranges.values()] if isinstance(ranges, Mapping) else [ranges] if ranges else []
+    marks = [x for name in shown for x in np.ravel(references.get(name, [])).tolist()] + [
+        true[n] for n in shown if n in true
+    ]
+    every = [digest for own in by_name.values() for digest in own]
+    placed = _shared_axis(every, scales - {"auto"} or scales, views, marks, ridges)
+
+    most_chains = max(map(len, by_chain.values()), default=0)
+    panel = (
+        _new_axes(len(shown), len(runs) + most_chains, ridges)
+        if ax is None
+        else panels_for(1, ax, (0, 0))[0]
+    )
+    # A row's intervals are spread over its height, or lie at its foot if a curve stands there.
+    offsets = np.linspace(*((0.3, 0.55) if ridges else (-0.5, 0.5)), len(runs) + most_chains + 2)[
+        1:-1
+    ]
+    colors = [color or run_color(0), *map(run_color, range(1, len(runs)))]
+    size = 1 if len(shown) <= _MANY_ROWS and not ridges else 0.7
+    for run, offset, own_color in zip(runs, offsets, colors, strict=False):
+        rows = [(y + offset, run[name]) for y, name in enumerate(shown) if name in run]
+        _draw_intervals(panel, rows, hdi is not None, size, own_color)
+    of_chains = [
+        (y + offset, digest)
+        for y, name in enumerate(shown)
+        for offset, digest in zip(offsets[len(runs) :], by_chain.get(name, ()), strict=False)
+    ]
+    if of_chains:
+        _draw_intervals(panel, of_chains, hdi is not None, 0.6 * size, ink(0.5))
+    for y, name in enumerate(shown):
+        top = top_of(by_name[name], placed.scale) if ridges else 0
+        for run, own_color in zip(runs, colors, strict=True):
+            if top and name in run and run[name].h > 0:
+                _draw_ridge(panel, y + 0.35, run[name], placed, top, band is not None, own_color)
+        if name in prior:
+            x, heights = prior_curve(prior[name], placed, by_name[name][0])
+            panel.plot(x, y + 0.35 - 0.8 * heights / np.nanmax(heights), **prior_style())
+
+    set_axis(panel, "x", placed, 6)
+    panel.set_ylim(len(shown) - 0.4, -0.7 if ridges else -0.6)
+    _mark_rows(panel, shown, references, true, placed.view)
+    flags = [reduce(operator.or_, (digest.status for digest in own)) for own in by_name.values()]
+    _name_rows(
+        panel, [label_for(name, texts.get(name), gathered.label_of(name)) for name in shown], flags
+    )
+    if titles[0] is not None:
+        lines = [
+            legend_line(str(title), own, "solid") for title, own in zip(titles, colors, strict=True)
+        ]
+        above = {
+            "loc": "lower left",
+            "bbox_to_anchor": (0, 1),
+            "borderaxespad": 0.2 + 2 * (size < 1 and not ridges),
+        }
+        add_legend(panel, lines, ncols=min(len(lines), 4), fontsize="small", **above)
+    caption = [
+        "point: median; thick line: central 50%",
+        None if hdi is None else f"thin line: {100 * hdi:g}% HDI",
+        f"shaded: {100 * band:g}% error band" if ridges and band is not None else None,
+        "grey intervals: single chains" if chains else None,
+    ]
+    add_caption(panel, caption + marks_caption(references, true, prior), ax is None)
+    return panel
