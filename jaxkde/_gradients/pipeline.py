@@ -19,11 +19,11 @@ from jaxkde._histogram import Chains, Counts, Plan, cell_widths, make_histogram
 
 # A change of over twice the curve's error contradicts the draws. It stops 1% of sound margins.
 _MOST_SURPRISE = 5
-_UNSEEN_DRAWS = 1.4  # the mass beyond each end of the readings is known to about so many draws
+_UNSEEN_DRAWS = 1.7  # the mass beyond each end of the readings is known to about so many draws
 # Readings that gain little are heavy-tailed, and promise too much: on horseshoes and hierarchies,
-# bands would cover up to 20 points less than the default's. With this they lose 11 at most.
-_DOUBT = 4
-_NO_SLOPE = Status.DISCRETE | Status.POINT_MASS | Status.CONSTANT
+# bands would cover up to 20 points less than the default's. With this they mostly lose under 8.
+_DOUBT = 10
+NO_SLOPE = Status.DISCRETE | Status.POINT_MASS | Status.CONSTANT
 
 
 def _unseen_mass(mass: Array, rises: Rises, ess: Array) -> Array:
@@ -91,12 +91,12 @@ def _correct(
     unseen = _unseen_mass(corrected * lengths, rises, smoothed.ess)
     relative = _relative_error(update, rises, divide(error, density), unseen)
     promised = _promised_gain(plan, lengths * density, error, relative * corrected)
-    # This takes up to two fifths off a modest promise, and leaves a great one all but alone.
+    # This takes up to half off a modest promise, and leaves a great one all but alone.
     gain = (promised**2 + _DOUBT) / (promised + _DOUBT)
     relative *= root(promised / gain)
     update = update._replace(covariance=update.covariance * lax.stop_gradient(promised / gain))
 
-    has_slope = verdict.exist & ~has(plan.status, _NO_SLOPE)
+    has_slope = verdict.exist & ~has(plan.status, NO_SLOPE)
     agrees = update.surprise < _MOST_SURPRISE
     used = has_slope & verdict.sound & agrees & (gain > 1)
     is_bad = has_slope & ~(verdict.sound & (agrees | verdict.is_computed))

@@ -12,14 +12,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import divide, even_steps, matmul, running_sum, safe_log, smoothstep, take
+from jaxkde._base import (
+    column_sums,
+    divide,
+    even_steps,
+    matmul,
+    running_sum,
+    safe_log,
+    smoothstep,
+    take,
+)
 from jaxkde._dependence import variance_of_sums
 from jaxkde._execution import stage
 from jaxkde._histogram import CELLS, Binning, Chains, Plan, cell_widths, locate, usable
 
 BINS = 64
 _BY_MASS = 0.5  # of the bins are spaced by the curve's mass, so that a heavy tail does not take all
-_PARTS = 8  # groups of bins, in each of which dependence is measured
+PARTS = 8  # groups of bins, in each of which dependence is measured
+_SLOW_WAVES = 3
 _LAST_DRAWS = 1
 _NEAR, _WIDE = 2.0, 8.0  # bins, over which the readings' variance is averaged
 _PRIOR_READINGS = 20  # with fewer near by, the variance is taken to be no less than the wide one
@@ -114,11 +124,19 @@ def _variances(binned: _Binned, noise: Array) -> Array:
     return (seen * local + _PRIOR_READINGS * jnp.maximum(local, broad)) / (seen + _PRIOR_READINGS)
 
 
-def _autocorrelation_time(standard: Array, part: Array, blocks: Array) -> Array:
-    """How much more the standardised noise varies by blocks than it would by draws."""
-    by_part = standard[:, None] * (part[:, None] == np.arange(_PARTS)[None])
-    long_run = variance_of_sums(by_part, blocks.reshape(2, -1)).sum()
-    return jnp.maximum(divide(long_run, matmul(standard, standard)), 1)
+def variance_inflation(standard: Array, part: Array, blocks: Array) -> Array:
+    """The factor by which sums of standardised noise vary more than their terms' squares suggest.
+
+    `part` numbers the region of each draw, below `PARTS`. Dependence is measured on each region's
+    sum, and on the slowest waves across the regions, where a slow chain's noise adds up most.
+    """
+    by_part = standard[:, None] * (part[:, None] == np.arange(PARTS)[None])
+    waves = np.cos(np.pi * np.outer(np.arange(PARTS) + 0.5, np.arange(_SLOW_WAVES)) / PARTS)
+    sums = jnp.concatenate([by_part, matmul(by_part, waves.astype(standard.dtype))], axis=1)
+    long_run, if_independent = variance_of_sums(sums, blocks.reshape(2, -1)), column_sums(sums**2)
+    of_parts = divide(long_run[:PARTS].sum(), if_independent[:PARTS].sum())
+    of_waves = divide(long_run[PARTS:].sum(), if_independent[PARTS:].sum())
+    return jnp.maximum(jnp.maximum(of_parts, of_waves), 1)
 
 
 @stage("binning", hot_loop=True)
@@ -150,8 +168,8 @@ def bin_rises(
     size, squares = binned.totals(binned.weight, binned.weight**2)
     noise = _noise(binned, miss, height, tilt)
     variance = _variances(binned, noise)
-    part = ((jnp.cumsum(size) - size / 2) * divide(_PARTS, size.sum())).astype(jnp.int32)
+    part = ((jnp.cumsum(size) - size / 2) * divide(PARTS, size.sum())).astype(jnp.int32)
     standard = noise * take(lax.rsqrt(variance + 1e-30), index)
-    tau = _autocorrelation_time(standard, take(part, index), blocks)
+    tau = variance_inflation(standard, take(part, index), blocks)
     of_mean = divide(tau * variance * squares, size**2, np.inf)
     return Rises(edges, height * lengths, of_mean * lengths**2, -tilt * lengths / 8)

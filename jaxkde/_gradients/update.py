@@ -32,7 +32,7 @@ _GREATEST_SD = 2  # of the logarithm; far out, the relative error has no meaning
 # Of the mean relative variance, in a part whose size does not follow the curve's error. Without it,
 # the slopes within each of two modes would seem to tell their masses.
 _EVEN_PART = 0.5
-_NOISE_ALLOWANCE = 1.8  # on the variance: heavy-tailed readings understate their own
+_NOISE_ALLOWANCE = 1.6  # on the variance: heavy-tailed readings understate their own
 _UNRESOLVED = 1e-3  # of a rise's prior variance: what binning and float32 leave unknown
 _SURE_ROUGHNESS = 16  # times its variance: the square by which a rise must stand out to be rough
 _BULGE_ERROR = 0.5  # of a bulge, which is a parabola where the truth may have a corner
