@@ -24,6 +24,7 @@ from jaxkde._base import divide, matmul, root, take
 from jaxkde._model import Along, misses_between, with_its_gradient
 
 MOST_DENSE = 256  # free numbers; with more, M is diagonal and tr(M H) is estimated
+_DEPENDENCE = 2  # the autocorrelation time that is assumed for the draws' products
 _PROBES = 32  # directions for that estimate
 
 Quantities = Callable[[Array], Array]  # from one row of z to the vector of all the quantities
@@ -41,15 +42,19 @@ class Field(NamedTuple):
 def covariance_root(offsets: Array, share: Array) -> Array:
     """A factor L of M = L L', from one half's centred rows. It is a vector if M is diagonal.
 
-    Correlations are shrunk where the rows are few, since M need only be roughly right.
+    M need only be roughly right, and its noise would bias the readings, since each half's
+    regression sees the other's M. So the eigenvalues of the correlations are set to 1 wherever
+    noise alone could have given them, by the law of Marchenko and Pastur.
     """
     count, sd = offsets.shape[1], root(matmul(share, offsets**2))
     if count > MOST_DENSE:
         return sd
     unit = divide(offsets, sd[None])
-    shrinkage = jnp.clip((2 * count * matmul(share, share)) ** 2, 1e-5, 1)
-    correlation = (1 - shrinkage) * matmul(unit.T * share[None], unit)
-    return sd[:, None] * jnp.linalg.cholesky(jnp.where(np.eye(count, dtype=bool), 1, correlation))
+    correlation = jnp.where(np.eye(count, dtype=bool), 1, matmul(unit.T * share[None], unit))
+    values, vectors = jnp.linalg.eigh(correlation)
+    reach = jnp.sqrt(_DEPENDENCE * count * matmul(share, share))
+    is_noise = abs(root(values) - 1) < jnp.where(reach < 0.8, reach, jnp.maximum(reach, 1.01))
+    return sd[:, None] * vectors * jnp.sqrt(jnp.where(is_noise, 1, jnp.maximum(values, 1e-5)))[None]
 
 
 def field_at(quantities: Quantities, z: Array, index: Array, covariance: Array) -> Field:
