@@ -54,10 +54,10 @@ def scored(cell, truth, found, peers, flagged):
 
 
 def short_chains(target, seed, replicates):
-    """256 stationary chains of 16 draws, with a correlation of 0.9 at lag one."""
+    """256 stationary chains of 16 draws, with a correlation of 0.6 at lag one."""
     z = np.random.default_rng(seed).normal(size=(replicates, 256, 16))
     for t in range(1, 16):
-        z[..., t] = 0.9 * z[..., t - 1] + np.sqrt(1 - 0.9**2) * z[..., t]
+        z[..., t] = 0.6 * z[..., t - 1] + 0.8 * z[..., t]
     return target.quantile(special.ndtr(z))
 
 
