@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxkde._fitting import DensityOptions, announce, inputs_of
 from jaxkde._inputs import ArrayDraws, Interval, Supports, Weights
+from jaxkde._model import GradientsOption
 from jaxkde._pairs import Density2D, fit_pairs
 
 
@@ -32,6 +33,7 @@ def kde2d(
     period: tuple[Interval | None, Interval | None] | None = None,
     weights: Weights | None = None,
     log_weights: Weights | None = None,
+    gradients: GradientsOption = "auto",
     independent: bool = False,
     strict: bool = False,
 ) -> Density2D:
@@ -44,6 +46,8 @@ def kde2d(
         period: the same, for angles.
         weights: as in `kde`.
         log_weights: as in `kde`.
+        gradients: as in `kde`, for the draws `{"x": x, "y": y}`, if those are all the model's
+            parameters.
         independent: as in `kde`.
         strict: as in `kde`.
 
@@ -62,6 +66,7 @@ def kde2d(
         "period": _for_each(period, "period"),
         "weights": weights,
         "log_weights": log_weights,
+        "gradients": gradients,
         "independent": independent,
     }
     if any(

@@ -8,6 +8,7 @@ from jaxkde._base import Numbers, fetch, is_traced, library_for, with_progress
 from jaxkde._columns.rows import Rows, flat_rows
 from jaxkde._execution import size_class
 from jaxkde._fitting import DensityOptions, Finding, Task, make_tasks, run_task
+from jaxkde._gradients import Slopes
 from jaxkde._inputs import (
     Inputs,
     Variable,
@@ -28,6 +29,7 @@ class Column(NamedTuple):
     variable: Variable  # the array that it is an element of
     density: Density
     draws: Numbers  # (chain, draw)
+    slopes: Slopes | None = None  # of this scalar alone
 
 
 class Columns(NamedTuple):
@@ -96,7 +98,11 @@ def fit_columns(inputs: Inputs, variables: Variables, options: DensityOptions) -
         for place, index in enumerate(picks):
             density = cast(Density, batch[place] if batch.batch_shape else batch)
             found[elements[index]] = Column(
-                elements[index], variable, density, part.variable.draws.values[..., place]
+                elements[index],
+                variable,
+                density,
+                part.variable.draws.values[..., place],
+                part.slopes and part.slopes.of_elements(np.array([place])),
             )
     length = size_class(tasks[0].variable.draws.values.shape[1])
     return Columns(

@@ -8,7 +8,9 @@ phi, and M the draws' covariance, we take::
 
     v = M J / (J' M J),   div v = tr(M H) / (J' M J) - 2 v' H v
 
-A free number itself is the case in which v is its axis, and H is 0.
+A free number itself is the case in which v is its axis, and H is 0. For a pair of quantities, J has
+two rows, and the two fields are those of (J M J')^-1 J M, so that each leaves the other quantity
+alone.
 """
 
 from collections.abc import Callable
@@ -20,10 +22,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import divide, matmul, root, take
+from jaxkde._base import divide, matmul, outer, root, take
 from jaxkde._model import Along, misses_between, with_its_gradient
 
 MOST_DENSE = 256  # free numbers; with more, M is diagonal and tr(M H) is estimated
+_LEAST_UNSHARED = 1e-5  # 1 - correlation^2, below which float32 cannot part two gradients
 _DEPENDENCE = 2  # the autocorrelation time that is assumed for the draws' products
 _PROBES = 32  # directions for that estimate
 
@@ -31,12 +34,18 @@ Quantities = Callable[[Array], Array]  # from one row of z to the vector of all 
 
 
 class Field(NamedTuple):
-    """One quantity's field at one draw, or with leading axes at many."""
+    """The fields of one quantity or of a pair, at one draw, or with leading axes at many."""
 
-    gradient: Array  # J
-    v: Array
-    bend: Array  # H v
-    spread: Array  # J' M J
+    gradient: Array  # (quantity, free): J
+    v: Array  # (quantity, free)
+    bend: Array  # (free,): the sum over the quantities of H v
+    inverse: Array  # (quantity, quantity): of J M J'; 0 if that is singular
+    twist: Array  # (quantity,): with that quantity's H, the sum over the fields of (M J)' H v
+
+    def mean_force(self, g: Array, curvature: Array) -> Array:
+        """Each quantity's reading v . g + div v, given its tr(M H)."""
+        along = (self.v * (g - self.bend)[..., None, :]).sum(axis=-1)
+        return along + (self.inverse * (curvature - self.twist)[..., None, :]).sum(axis=-1)
 
 
 def covariance_root(offsets: Array, share: Array) -> Array:
@@ -57,17 +66,31 @@ def covariance_root(offsets: Array, share: Array) -> Array:
     return sd[:, None] * vectors * jnp.sqrt(jnp.where(is_noise, 1, jnp.maximum(values, 1e-5)))[None]
 
 
-def field_at(quantities: Quantities, z: Array, index: Array, covariance: Array) -> Field:
-    """The field of one of the quantities, at one draw."""
+def _inverse(matrix: Array) -> Array:
+    """Invert a covariance of one or two quantities, or give 0 if it is singular."""
+    unit = divide(1, root(jnp.diag(matrix)))
+    if len(matrix) == 1:
+        return outer(unit, unit)
+    correlation = matrix[0, 1] * unit[0] * unit[1]
+    adjugate = jnp.where(np.eye(2, dtype=bool), 1, -correlation)
+    left = 1 - correlation**2
+    return divide(adjugate * outer(unit, unit), jnp.where(left > _LEAST_UNSHARED, left, 0))
 
-    def gradient_at(z: Array) -> Array:
+
+def field_at(quantities: Quantities, z: Array, indices: Array, covariance: Array) -> Field:
+    """The fields of the one or two quantities at these indices, at one draw."""
+
+    def gradient_of(z: Array, index: Array) -> Array:
         return with_its_gradient(lambda z: take(quantities(z), index), z)[1]
 
-    gradient, times_hessian = jax.linearize(gradient_at, z)
-    pushed = covariance * gradient if covariance.ndim == 1 else matmul(covariance, gradient)
-    spread = matmul(gradient, pushed)
-    v = divide(pushed, spread)
-    return Field(gradient, v, times_hessian(v), spread)
+    gradient, times_hessians = jax.linearize(
+        lambda z: jnp.stack([gradient_of(z, index) for index in indices]), z
+    )
+    pushed = gradient * covariance[None] if covariance.ndim == 1 else matmul(gradient, covariance)
+    inverse = _inverse((gradient[:, None] * pushed[None]).sum(axis=2))
+    v = (inverse[..., None] * pushed[None]).sum(axis=1)
+    bent = jnp.stack([times_hessians(each) for each in v])  # (field, quantity, free)
+    return Field(gradient, v, jnp.trace(bent), inverse, (pushed[:, None] * bent).sum(axis=(0, 2)))
 
 
 def derivatives_along(quantities: Quantities, z: Array, step: Array) -> tuple[Array, Array, Array]:

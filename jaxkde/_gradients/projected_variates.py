@@ -34,6 +34,7 @@ from jaxkde._gradients.fields import MOST_DENSE, Field
 
 _MOST_CHOSEN = 12  # free numbers
 _SCORES = np.linspace(-3, 3, 25)  # the normal scores at which a quantity's quantiles are read
+_THIN = 0.95  # the correlation above which a pair is a thin ridge
 _OUTLIER = 4  # mean deviations, beyond which a reading's weight in the regression falls
 
 
@@ -70,12 +71,34 @@ def _normal_scores(y: Array, present: Array) -> Array:
     return jnp.where(present, jnp.interp(y, quantiles, _SCORES.astype(y.dtype)), 0)
 
 
-def _trend(values: Array, scores: Array, weights: Array) -> Array:
-    """The weighted fit to the values of a cubic in the quantity's normal score."""
-    basis = jnp.stack([jnp.ones_like(scores), scores, scores**2, scores**3]).reshape(4, -1)
+def _trend(values: Array, basis: Array, weights: Array) -> Array:
+    """The weighted fit to the values of some functions `(function, 2, row)` of the quantities."""
+    basis = basis.reshape(len(basis), -1)
     weighted = basis * divide(weights, weights.sum()).ravel()[None]
     fitted = small_solve(matmul(weighted, basis.T), matmul(weighted, values.reshape(-1, 1)), 1e-6)
     return matmul(fitted[:, 0], basis).reshape(values.shape)
+
+
+def _own_scores(y: Array, scores: Array, weights: Array) -> Array:
+    """For each of a pair `(quantity, 2, row)`, what the other leaves unexplained of it, in sds."""
+    share = divide(weights, weights.sum())[None]
+
+    def standardised(table: Array) -> Array:
+        table = jnp.where(share > 0, table - (share * table).sum(axis=(1, 2), keepdims=True), 0)
+        table = divide(table, abs(table).max(axis=(1, 2), keepdims=True))
+        return divide(table, root((share * table**2).sum(axis=(1, 2), keepdims=True)))
+
+    # The scores are too coarse to show a thin ridge, and the values too wild in a heavy tail.
+    u = standardised(jnp.where(share > 0, y, 0))
+    is_thin = abs((share[0] * u[0] * u[1]).sum()) > _THIN
+    u = jnp.where(is_thin, u, standardised(scores))
+    return jnp.clip(standardised(u - (share[0] * u[0] * u[1]).sum() * u[::-1]), -4, 4)
+
+
+def _cubics(first: Array, second: Array | None) -> Array:
+    """The terms of a cubic in one score, or in two."""
+    powers = [(a, b) for a in range(4) for b in range(1 if second is None else 4 - a)]
+    return jnp.stack([first**a * (1 if second is None else second**b) for a, b in powers])
 
 
 def _times_inverse(inverse: Array | None, vectors: Array) -> Array:
@@ -87,12 +110,13 @@ def _by_half(weights: Array, table: Array) -> Array:
     return matmul(weights[:, None], table)[:, 0]
 
 
-def _combinations(shared: Shared, field: Field, scores: Array, pull: Array) -> Array:
+def _combinations(shared: Shared, reliance: Array, scores: Array, pull: Array) -> Array:
     """`(2, 2 * free, column)`: the sums of variates to regress on, as each half chooses them.
 
-    `pull` holds the variates' weighted products with the target. The first sum is the one that is
-    exact for a linear function of a normal posterior. The first kind of variate comes next, then
-    two sums of both kinds, and last the second kind.
+    `reliance` is how much the quantities depend on each free number, and `pull` holds the variates'
+    weighted products with the target. The first sum is the one that is exact for a linear function
+    of a normal posterior. The first kind of variate comes next, then two sums of both kinds, and
+    last the second kind.
     """
     g, count = shared.variates.gradient, shared.variates.gradient.shape[2]
     of_first, of_both = shared.inverses or (None, None)
@@ -105,7 +129,7 @@ def _combinations(shared: Shared, field: Field, scores: Array, pull: Array) -> A
     dense = [_times_inverse(of_both, each)[..., None] for each in (with_score, pull)]
 
     # A free number matters if the quantity depends on it, or if its variates follow the target.
-    dependence = _by_half(shared.shares, abs(field.v * field.gradient))
+    dependence = _by_half(shared.shares, abs(reliance))
     following = pull[:, :count] ** 2 + pull[:, count:] ** 2
     importance = dependence + divide(following, following.sum(axis=1, keepdims=True))
     chosen = lax.top_k(importance, min(count, _MOST_CHOSEN))[1][:, None]
@@ -136,35 +160,48 @@ def _held_out_fits(columns: Array, target: Array, weights: Array) -> list[Array]
 
 
 def quiet_readings(shared: Shared, field: Field, y: Array, curvature: Array) -> Array:
-    """One quantity's readings of the slope of its log density; NaN where it has no gradient."""
+    """The readings of the slope of the log density of one quantity, or of a pair, along each.
+
+    They are `(2, row, quantity)`, as are `y` and `curvature`, and are NaN where there is no field.
+    """
     g, offsets = shared.variates.gradient, shared.variates.offsets
-    raw = (field.v * (g - 2 * field.bend)).sum(axis=2) + divide(curvature, field.spread)
-    present = (shared.shares > 0) & (field.spread > 0) & jnp.isfinite(raw + y)
-    raw, spread = jnp.where(present, raw, 0), jnp.where(present, field.spread, 1)
-    field = jax.tree.map(
-        lambda a: jnp.where(present.reshape(2, -1, *[1] * (a.ndim - 2)), a, 0), field
-    )
-    weights, scores = jnp.where(present, shared.shares, 0), _normal_scores(y, present)
+    raw = field.mean_force(g, curvature)
+    slowness = jnp.diagonal(field.inverse, axis1=2, axis2=3)
+    present = (shared.shares > 0) & ((slowness > 0) & jnp.isfinite(raw + y + slowness)).all(axis=2)
 
-    # In units of how fast y typically changes there, its readings are alike all along the curve.
-    log_pace = _trend(jnp.log(spread) / 2, scores, weights)
-    pace = jnp.exp(log_pace)
-    # Where y changes slowly its readings are wild, and would rule a plain regression.
-    weights *= jax.nn.sigmoid(jnp.log(spread) - 2 * log_pace) ** 2
-    target = jnp.where(present, pace * raw - _trend(pace * raw, scores, weights), 0)
-    weights /= (
-        1 + divide(target, _OUTLIER * divide((weights * abs(target)).sum(), weights.sum())) ** 2
-    )
+    def where_present(table: Array) -> Array:
+        return jnp.where(present.reshape(2, -1, *[1] * (table.ndim - 2)), table, 0)
 
-    first = jnp.where(present[..., None], g - field.gradient * raw[..., None] - field.bend, 0)
+    raw, field, shares = jax.tree.map(where_present, (raw, field, shared.shares))
+    reliance = (field.v * field.gradient).sum(axis=2)
+    first = where_present(g - (field.gradient * raw[..., None]).sum(axis=2) - field.bend)
     is_placed = shared.variates.scale - offsets * g  # 1 for a parameter, and else 0
-    second = jnp.where(
-        present[..., None], offsets * first + is_placed - field.v * field.gradient, 0
-    )
+    second = where_present(offsets * first + is_placed - reliance)
     variates = jnp.concatenate([first, second], axis=2) * shared.units[None, None]
 
-    sums = _combinations(shared, field, scores, _by_half(weights * target, variates))
-    sums *= divide(1, root((sums**2).sum(axis=1, keepdims=True)))
-    columns = matmul(variates.reshape(1, -1, variates.shape[2]), sums).reshape(2, *target.shape, -1)
-    noise = quietest(target[..., None], _held_out_fits(columns, target, weights), shared.shares)
-    return jnp.where(present, raw - noise[..., 0] / pace, np.nan)
+    def noise_in(raw: Array, slowness: Array, score: Array, other: Array | None) -> Array:
+        # In units of how fast y typically changes there, its readings are alike all along the
+        # curve.
+        basis, log_speed = _cubics(score, other), -jnp.log(jnp.where(present, slowness, 1)) / 2
+        log_pace = _trend(log_speed, basis, shares)
+        pace = jnp.exp(log_pace)
+        # Where y changes slowly its readings are wild, and would rule a plain regression.
+        weights = shares * jax.nn.sigmoid(2 * (log_speed - log_pace)) ** 2
+        target = where_present(pace * raw - _trend(pace * raw, basis, weights))
+        typical = divide((weights * abs(target)).sum(), weights.sum())
+        weights /= 1 + divide(target, _OUTLIER * typical) ** 2
+
+        sums = _combinations(shared, reliance, score, _by_half(weights * target, variates))
+        sums *= divide(1, root((sums**2).sum(axis=1, keepdims=True)))
+        columns = matmul(variates.reshape(1, -1, variates.shape[2]), sums)
+        fits = _held_out_fits(columns.reshape(2, *target.shape, -1), target, weights)
+        return quietest(target[..., None], fits, shared.shares)[..., 0] / pace
+
+    y = jnp.moveaxis(y, 2, 0)
+    scores = jax.vmap(_normal_scores, (0, None))(y, present)
+    if len(y) == 1:
+        noise = noise_in(raw[..., 0], slowness[..., 0], scores[0], None)[..., None]
+    else:
+        own = _own_scores(y, scores, shares)
+        noise = jax.vmap(noise_in, (2, 2, 0, 0), 2)(raw, slowness, own, scores[::-1])
+    return jnp.where(present[..., None], raw - noise, np.nan)

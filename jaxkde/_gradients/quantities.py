@@ -192,13 +192,15 @@ def _read(
     """One quantity's readings `(chain, draw)`, and whether it is one that can have them."""
     field = jax.tree.map(lambda *both: jnp.stack(both), *fields)
     y, curvature = map(jnp.asarray, survey)
-    readings = quiet_readings(shared, field, y, curvature)
+    readings = quiet_readings(shared, field, y[..., None], curvature[..., None])[..., 0]
 
     shares = shared.shares / 2
     changed = ~(
         abs(y - halves.gathered(kept)) <= _SAME_VALUE * sd + 4 * jnp.finfo(y.dtype).eps * abs(y)
     )
-    reads_others = ((abs(field.gradient) > 0) & ~jnp.asarray(is_read)[None, None]).any(axis=2)
+    reads_others = ((abs(field.gradient[:, :, 0]) > 0) & ~jnp.asarray(is_read)[None, None]).any(
+        axis=2
+    )
     unusable = changed | reads_others | jnp.isnan(readings)
     return halves.scattered(readings), jnp.where(unusable, shares, 0).sum() < _MOST_CHANGED
 
@@ -206,7 +208,7 @@ def _read(
 class Examined(NamedTuple):
     """Some quantities, surveyed and searched for jumps."""
 
-    field_of: Callable[[Numbers], list[Field]]  # one quantity's, in each half
+    quantities: Quantities
     survey: Survey
     kept: Numbers  # (quantity, chain, padded draw)
     sd: Numbers
@@ -216,9 +218,7 @@ class Examined(NamedTuple):
 def examined(quantities: Quantities, kept: Numbers, data: Halved, ready: Prepared) -> Examined:
     """Do for some quantities all that they can share."""
     library = library_for(data, kept)
-    z, steps, factors, covariances = (
-        library.asarray(a) for a in (data.z, ready.steps, *ready[1:3])
-    )
+    z, steps, factors = (library.asarray(a) for a in (data.z, ready.steps, ready.factors))
     kept = library.asarray(kept, z.dtype)
     z, kept = lax.stop_gradient((z, kept)) if library is jnp else (z, kept)
     allowed, sd = _ranges(kept)
@@ -226,13 +226,9 @@ def examined(quantities: Quantities, kept: Numbers, data: Halved, ready: Prepare
     present = library.asarray(data.halves.weights)[None] > 0
     jumps = _jumps(quantities, z, steps, library.where(present, survey.misses, 0), allowed)
 
-    field, by_half = (
-        RowFunction(partial(field_at, quantities)),
-        jax.device_put([*zip(z, covariances, strict=True)]),
-    )
     spare = [(0, 0), (0, 0), (0, data.halves.blocks.shape[2] - kept.shape[2])]
     return Examined(
-        lambda index: [field.in_one_call(rows, index, own) for rows, own in by_half],
+        quantities,
         survey,
         library.pad(kept, spare),
         sd,
@@ -240,11 +236,22 @@ def examined(quantities: Quantities, kept: Numbers, data: Halved, ready: Prepare
     )
 
 
+def field_finder(
+    quantities: Quantities, data: Halved, ready: Prepared
+) -> Callable[[Numbers], list[Field]]:
+    """The function from the indices of a quantity or a pair to their fields, in each half."""
+    library, field = library_for(data), RowFunction(partial(field_at, quantities))
+    z, covariances = library.asarray(data.z), library.asarray(ready.covariances)
+    z = lax.stop_gradient(z) if library is jnp else z
+    by_half = jax.device_put([*zip(z, covariances, strict=True)])
+    return lambda indices: [field.in_one_call(rows, indices, own) for rows, own in by_half]
+
+
 def quantity_readings(
     found: Examined, data: Halved, ready: Prepared, is_read: Numbers
 ) -> tuple[Numbers, Numbers]:
     """The quantities' readings `(quantity, chain, padded draw)`, and which of them have any."""
-    traced = is_traced(found[1:], data)
+    traced, fields_of = is_traced(found[1:], data), field_finder(found.quantities, data, ready)
 
     def one(index: Numbers) -> tuple[Numbers, Numbers]:
         if not traced and not found.is_smooth[index]:
@@ -253,7 +260,7 @@ def quantity_readings(
             jnp.asarray(a)[index] if traced else a[index]
             for a in (*found.survey[:2], found.kept, found.sd)
         )
-        fields = found.field_of(index)
+        fields = fields_of(index[None])
         return _read(ready.shared, data.halves, fields, (values, curvatures), kept, sd, is_read)
 
     readings, usable = for_each_index(one, len(found.kept), "quantity", traced)

@@ -11,7 +11,10 @@ from jax import Array, lax
 from jaxkde._base import Numbers, divide, is_traced, library_for
 from jaxkde._execution import Values, stage
 from jaxkde._gradients.control_variates import quiet_gradients, variates_of
+from jaxkde._gradients.pair_readings import PairReader
 from jaxkde._gradients.quantities import (
+    Examined,
+    Prepared,
     Request,
     examined,
     prepared,
@@ -45,6 +48,9 @@ class Slopes(NamedTuple):
     # A computed quantity's density may have a pole, which no sound gradient can follow. A curve
     # that contradicts its readings then stays as it is, and nothing is wrong.
     is_computed: bool = False
+    # For pairs: where their readings come from, and each element's index there.
+    reader: PairReader | None = None
+    indices: Numbers | None = None
 
     def of_chains(self, chains: slice) -> "Slopes":
         """The readings of some chains alone."""
@@ -52,7 +58,10 @@ class Slopes(NamedTuple):
 
     def of_elements(self, index: np.ndarray) -> "Slopes":
         """The readings of some elements alone."""
-        return self._replace(readings=self.readings[..., index], exist=self.exist[index])
+        indices = None if self.indices is None else self.indices[index]
+        return self._replace(
+            readings=self.readings[..., index], exist=self.exist[index], indices=indices
+        )
 
     def as_inputs(self, length: int, dtype: np.dtype) -> tuple[Values, Values]:
         """The inputs of `corrected_fit_job`: those of each element, and those that all share."""
@@ -96,7 +105,11 @@ def _of_coordinates(
     own = {name: model.coordinates[name] for name in names}
     return {
         name: Slopes(
-            _in_own_units(readings, each, model.z.shape[1]), is_read[each.columns], sound, blocks
+            _in_own_units(readings, each, model.z.shape[1]),
+            is_read[each.columns],
+            sound,
+            blocks,
+            indices=np.arange(len(is_read))[each.columns],
         )
         for name, each in own.items()
     }, sound
@@ -114,12 +127,13 @@ def _for_all_elements(table: Numbers, request: Request, otherwise: float | bool)
 
 def _of_quantities(
     model: Model, data: Halved, inputs: Inputs, requests: Sequence[Request], sound: Numbers
-) -> dict[str, Slopes]:
-    """The readings of variables that are computed from the free numbers."""
+) -> tuple[dict[str, Slopes], tuple[Examined, Prepared]]:
+    """The readings of variables that are computed from the free numbers, and how they were made."""
     ready = prepared(data)
     found = examined(*quantities_of(whole_draw_at(model, inputs), requests), data, ready)
     readings, exist = quantity_readings(found, data, ready, model.is_read)
     blocks = library_for(data).asarray(data.halves.blocks)
+    indices = len(model.is_read) + np.arange(len(exist))
     sizes = (len(each.picks or each.parameter.support) for each in requests)
     return {
         each.name: Slopes(
@@ -128,9 +142,10 @@ def _of_quantities(
             sound,
             blocks,
             is_computed=True,
+            indices=_for_all_elements(indices[own], each, 0),
         )
         for each, own in zip(requests, column_slices(sizes), strict=True)
-    }
+    }, (found, ready)
 
 
 def whole_draw_at(model: Model, inputs: Inputs) -> Callable[[Array], dict[str, Array]]:
@@ -195,6 +210,9 @@ def slopes_of(
     found: dict[str, Slopes] = {}
     if own or not model.with_gradient:  # their readings are part of the check of bare gradients
         found, sound = _of_coordinates(model, data, [each.name for each in own], sound)
+    how = None
     if computed:
-        found |= _of_quantities(model, data, inputs, computed, sound)
-    return found, notes
+        of_computed, how = _of_quantities(model, data, inputs, computed, sound)
+        found |= of_computed
+    reader = PairReader(model, data, how)
+    return {name: each._replace(reader=reader) for name, each in found.items()}, notes

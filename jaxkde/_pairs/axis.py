@@ -26,7 +26,7 @@ from jaxkde._base import (
     wrap,
 )
 from jaxkde._columns import Rows
-from jaxkde._curve import Curve
+from jaxkde._curve import Curve, between_nodes
 from jaxkde._histogram import Sample, in_support
 
 MARGIN_KNOTS = 160
@@ -37,6 +37,7 @@ _ON_WALL = 0.02  # A density meets its bound if its height there is over this sh
 # there to show how the other variable changes.
 _WALL_SHARE = 0.006
 _RAREST = 1e-6
+_SPAN = 3  # nodes to each side, over which a table's slope is taken; fewer would show its round-off
 # An angle goes right round the circle if over `_SEAM_MASS` of its mass lies within `_SEAM_WIDTH`
 # turns of the point where it is cut open.
 _SEAM_WIDTH, _SEAM_MASS = 0.04, 1e-3
@@ -171,3 +172,41 @@ def make_axis(
     knots = lax.stop_gradient(_knots(places, cdf))
     below, logs = (jnp.interp(knots, places, table) for table in (cdf, logs))
     return z, Axis(take(z, rows.sampled), raw, knots, below, logs, shares, wraps, edge, ess)
+
+
+def change_of_slope(curve: Curve, x: Array, periodic: bool) -> tuple[Array, Array]:
+    """At each draw, `(scale, shift)`, which turn a log density's slope in x into its slope in z."""
+    x = wrap(x, *curve.support) if periodic else x
+    count, gaps = len(curve.nodes) - 1, jnp.diff(curve.nodes)
+    node = jnp.interp(
+        curve.coordinate.forward(x), curve.nodes, even_steps(count + 1, count, x.dtype)
+    )
+
+    def with_its_slope(table: Array) -> tuple[Array, Array]:
+        around = jnp.clip(
+            node[None] + np.array([[-_SPAN], [0], [_SPAN]], x.dtype), 0.5, count - 0.5
+        )
+        before, here, after = between_nodes(table, *_split(around - 0.5, count))
+        return here, (after - before) / (around[2] - around[0])
+
+    log_slopes = curve.coordinate.log_slope(curve.nodes[:-1] + gaps / 2)
+    log_width, widening = with_its_slope(safe_log(gaps) - log_slopes)
+    if periodic:  # the nodes are uneven where the period ends
+        return jnp.where(
+            abs(2 * node - count) < count - 3 * _SPAN, count * jnp.exp(log_width), np.nan
+        ), count * widening
+
+    cdf, masses = curve.cdf_at_nodes(), gaps * (curve.values[:-1] + curve.values[1:]) / 2
+    log_mass, rising = with_its_slope(safe_log(masses / masses.sum()))
+    score = (2 * _score(between_nodes(cdf, *_split(node, count + 1))) - 1) * _WIDEST_SCORE
+    nodes_per_score = jnp.exp(-(score**2) / 2 - log_mass) / math.sqrt(2 * math.pi)
+    has_wall = _walls(curve).any()
+    nodes_per_z = jnp.where(has_wall, 2 * _WIDEST_SCORE * nodes_per_score, count)
+    of_score = jnp.where(has_wall, rising * nodes_per_z + 2 * _WIDEST_SCORE * score, 0)
+    return nodes_per_z * jnp.exp(log_width), nodes_per_z * widening - of_score
+
+
+def _split(position: Array, length: int) -> tuple[Array, Array]:
+    """A position in a table, as the entry before it and the share of the way to the next."""
+    index = jnp.clip(position.astype(jnp.int32), 0, length - 2)
+    return index, position - index

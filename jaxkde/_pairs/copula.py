@@ -68,6 +68,7 @@ class Copula(NamedTuple):
     ess: Array
     status: Array
     calibration: Array | None = None  # see `check_coverage`; None in a file of format 1
+    gain: Array | None = None  # see `Density2D.gain`; None if there were no gradients
 
     def mass_for(self, prob: Array) -> Array:
         """Return the fitted mass of the highest-density region that holds `prob` of the draws."""
@@ -80,14 +81,15 @@ class Copula(NamedTuple):
         height = jnp.where(inside, map_coordinates(self.surface, [i, j], 1, "nearest"), 0)
         return safe_log(jnp.maximum(height, _FLOOR * self.surface.max())) + log_jacobian
 
-    def _log_ratio(self, z1: Array, z2: Array) -> Array:
+    def log_ratio(self, z1: Array, z2: Array) -> Array:
+        """Return the log copula density at (z1, z2): the surface's, less those of its margins."""
         margins = self.margins[0].log_height(z1) + self.margins[1].log_height(z2)
         return self.log_surface(z1, z2) - margins
 
     def log_density(self, first: Array, second: Array) -> Array:
         """Return the log copula density, given each variable's cdf at the points."""
         leader, follower = self.frame.ordered(first, second)
-        return self._log_ratio(self.margins[0].z_at(leader), self.margins[1].z_at(follower))
+        return self.log_ratio(self.margins[0].z_at(leader), self.margins[1].z_at(follower))
 
     def along_ridge(self, leader: Array) -> Array:
         """Find points that cross the ridge at given cdfs of the leading variable.
@@ -118,7 +120,7 @@ class Copula(NamedTuple):
         i, j = jnp.meshgrid(*[even_steps(_MESH, NODES - 1, self.surface.dtype)] * 2, indexing="ij")
         z1, z2 = self.frame.from_nodes(i, j)
         mass = map_coordinates(self.surface, [i, j], 1, "nearest")
-        return self._probabilities(z1, z2), self._log_ratio(z1, z2), mass / mass.sum()
+        return self._probabilities(z1, z2), self.log_ratio(z1, z2), mass / mass.sum()
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
         """Draw from the copula, and return each variable's cdf at the draws."""

@@ -17,7 +17,7 @@ _POOR, _POOR_SDS = 0.25, 3  # Beyond this size, the density itself is not to be 
 
 
 def check_coverage(
-    at_draws: Array, weights: Array, at_nodes: Array, mass: Array, ess: Array
+    at_draws: Array, weights: Array, at_nodes: Array, mass: Array, ess: Array, gain: Array | None
 ) -> tuple[Array, Array]:
     """Compare the share of the draws in each highest-density region with its fitted mass.
 
@@ -30,6 +30,7 @@ def check_coverage(
         at_nodes: the fitted log density at the grid's nodes.
         mass: the fitted mass at each node.
         ess: the pair's effective sample size.
+        gain: that from gradients, if any. The counts are then the noisier, and correct less.
 
     Returns:
         The calibration `(2, level)`, and whether the fit is poor. The calibration's rows are the
@@ -48,8 +49,9 @@ def check_coverage(
     believed = jnp.maximum(
         1 - divide((unit * (_HARMLESS + _HARMLESS_SDS * noise)) ** 2, miss**2, 1.0), 0
     )
-    table = jnp.stack([lax.cummax(claimed + believed * miss), claimed])
     poor = (abs(miss) > unit * (_POOR + _POOR_SDS * noise)) & (_SHARES >= 0.5) & (_SHARES <= 0.95)
+    believed = believed if gain is None else believed / gain
+    table = jnp.stack([lax.cummax(claimed + believed * miss), claimed])
     return jnp.pad(
         jnp.pad(table, [(0, 0), (1, 0)]), [(0, 0), (0, 1)], constant_values=1
     ), poor.any()

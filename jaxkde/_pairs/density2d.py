@@ -28,6 +28,8 @@ from jaxkde._pairs.copula import Copula, level_of
 from jaxkde._results import Density, checked_probability, local_position
 
 _HAS_NO_DENSITY = Status.CONSTANT | NO_ESTIMATE
+# Each margin's share of a pair's squared error. Correcting only the two margins about halves it.
+_MARGINS_SHARE = 0.3
 
 
 def _local(density: Density, pairs: Numbers) -> Array:
@@ -71,6 +73,13 @@ def _level(pair: "Density2D", prob: Numbers) -> Array:
     return jnp.where(has(pair.status, _HAS_NO_DENSITY), np.nan, jnp.exp(levels))
 
 
+@stage()
+def _whole_gain(of_surface: Array, first: Array, second: Array) -> Array:
+    """The gain of a pair, whose surface can be no better than the margins that it is given."""
+    of_margins = _MARGINS_SHARE * (1 / first + 1 / second)
+    return 1 / (1 / of_surface + of_margins * (1 - 1 / of_surface))
+
+
 @stage("shape")
 def _sample(pair: "Density2D", key: Array, shape: tuple[int, ...]) -> Array:
     cdfs = jnp.clip(jnp.stack(pair._copula.sample(key, shape)), 1e-7, 1 - 1e-7)
@@ -102,6 +111,13 @@ class Density2D:
     _copula: Copula
     _names: tuple[str, str] = field(metadata={"static": True})
 
+    @property
+    def gain(self) -> Array:
+        """The estimated factor by which gradients cut the squared error; 1 without them."""
+        if self._copula.gain is None:
+            return jnp.ones_like(self.ess)
+        return _whole_gain(self._copula.gain, *(margin.gain for margin in self._margins))
+
     def __repr__(self) -> str:
         if is_traced(self.ess) or not isinstance(self.ess, Array | np.ndarray) or self.ess.ndim:
             return f"Density2D({', '.join(self._names)}, ...)"
@@ -118,7 +134,12 @@ class Density2D:
                 "this Density2D was stacked by vmap, so call its methods under vmap too"
             )
         first, second = (margin._bare() for margin in self._margins)
-        return replace(self, _margins=(first, second), _names=("x", "y"))
+        return replace(
+            self,
+            _margins=(first, second),
+            _copula=self._copula._replace(gain=None),
+            _names=("x", "y"),
+        )
 
     def _points(self, x: ArrayLike, y: ArrayLike) -> tuple[Numbers, Numbers]:
         return as_pair(x, self.ess.dtype, "x"), as_pair(y, self.ess.dtype, "y")

@@ -1,21 +1,23 @@
 """Fitting every pair of a run's columns."""
 
+from collections.abc import Callable
 from itertools import combinations
 from operator import itemgetter
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxkde._base import Numbers, fetch, in_host_memory, is_traced
-from jaxkde._columns import Columns, Rows, fit_columns
-from jaxkde._execution import in_parallel, map_in_chunks, stacked_on_host, stage
+from jaxkde._base import Numbers, Status, Tree, fetch, in_host_memory, is_traced, library_for
+from jaxkde._columns import Column, Columns, Rows, fit_columns
+from jaxkde._execution import for_each_index, map_in_chunks, stage
 from jaxkde._fitting import DensityOptions, Finding
+from jaxkde._gradients import NO_SLOPE
 from jaxkde._inputs import Inputs, Variables
-from jaxkde._pairs.axis import Axis, make_axis
+from jaxkde._pairs.axis import Axis, change_of_slope, make_axis
 from jaxkde._pairs.copula import Copula
-from jaxkde._pairs.fit import pair_copula
+from jaxkde._pairs.fit import PairSlopes, pair_copula
 from jaxkde._pairs.pairs import Pairs
 from jaxkde._results import Density, local_position
 
@@ -36,13 +38,53 @@ def _in_chunks(
     axes: list[tuple[Array, Axis]], rows: Rows, indices: Numbers, periodic: bool, size: int
 ) -> Copula:
     """Fit the copulas of the pairs in `indices` in one program, a batch at a time."""
-    stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *axes)
 
     def one(pair: Array) -> Copula:
-        first, second = (jax.tree.map(itemgetter(index), stacked) for index in pair)
-        return pair_copula(first, second, rows, periodic)
+        return pair_copula(*_two_of(axes, pair), rows, periodic)
 
     return map_in_chunks(one, jnp.asarray(indices), min(size, _CHUNK), size)
+
+
+def _two_of(items: list[Tree], pair: Numbers) -> tuple[Tree, Tree]:
+    """Two entries of a list, by indices that may be traced."""
+    if not is_traced(pair):
+        return items[pair[0]], items[pair[1]]
+    stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *items)
+    return jax.tree.map(itemgetter(pair[0]), stacked), jax.tree.map(itemgetter(pair[1]), stacked)
+
+
+@stage()
+def _change_to_z(density: Density, draws: Numbers, stretch: Numbers, bend: Numbers) -> Array:
+    """`(2, row)`: the scale and the shift that turn a scalar's readings into slopes in its z."""
+    density, draws, stretch, bend = lax.stop_gradient((density, draws, stretch, bend))
+    x = local_position(density._curve, density._origin, draws)
+    scale, shift = change_of_slope(density._curve, x, density._periodic)
+    return jnp.stack([scale / stretch, shift - bend * scale / stretch])
+
+
+def _slope_finder(table: Columns) -> Callable[[Numbers], PairSlopes] | None:
+    """The function from a pair of columns to its `PairSlopes`; None if no pair has gradients."""
+    readers = [column.slopes.reader for column in table.columns if column.slopes]
+    if len(readers) < 2 or (reader := readers[0]) is None:
+        return None
+
+    def of_column(column: Column) -> tuple[Numbers, Array, Numbers]:
+        slopes, status = column.slopes, column.density.status
+        index = 0 if slopes is None or slopes.indices is None else int(slopes.indices[0])
+        change = _change_to_z(column.density._bare(), table.flat(column), *reader.map_of(index))
+        library = library_for(status, slopes and slopes[:3])
+        is_smooth = library.asarray(status) & (NO_SLOPE | Status.BAD_GRADIENTS).value == 0
+        has_readings = slopes is not None and slopes.exist[0] & slopes.sound
+        return np.asarray(index, np.int32), change, library.asarray(is_smooth & has_readings)
+
+    read, columns = reader.reading_function(), list(map(of_column, table.columns))
+
+    def slopes_of(pair: Numbers) -> PairSlopes:
+        indices, changes, usable = zip(*_two_of(columns, pair), strict=True)
+        readings = read(library_for(indices).stack(indices))
+        return PairSlopes(readings, changes, reader.blocks, usable[0] & usable[1])
+
+    return slopes_of
 
 
 def _copulas(table: Columns) -> Copula | None:
@@ -53,20 +95,24 @@ def _copulas(table: Columns) -> Copula | None:
     axes = [
         _axis(column.density._bare(), table.flat(column), table.rows) for column in table.columns
     ]
-    indices = list(combinations(range(len(axes)), 2))
+    indices = np.array(list(combinations(range(len(axes)), 2)), np.int32)
     periodic = any(column.density._periodic for column in table.columns)
-    if not indices:
+    if not len(indices):
         return None
-    if in_host_memory(axes[0][0]) and not is_traced(axes, table.rows):
-        # A CPU gains nothing from batching, so this avoids compiling a batched program.
-        found = in_parallel(
-            lambda pair: pair_copula(axes[pair[0]], axes[pair[1]], table.rows, periodic),
-            indices,
-            "pair",
+    slopes_of, traced = _slope_finder(table), is_traced(axes, table.rows)
+
+    def one(index: Numbers) -> Copula:
+        pair = library_for(index).asarray(indices)[index]
+        return pair_copula(
+            *_two_of(axes, pair), table.rows, periodic, slopes_of and slopes_of(pair)
         )
-        return stacked_on_host(found, (len(found),))
+
+    # A CPU gains nothing from batching, and the fit to gradients has large matrices of its own.
+    if slopes_of or (in_host_memory(axes[0][0]) and not traced):
+        found = for_each_index(one, len(indices), "pair", traced)
+        return found if traced else jax.device_put(found)
     size = int(np.clip(_CHUNK_ROWS // len(table.rows.weights), 1, _GPU_CHUNK))
-    return _in_chunks(axes, table.rows, np.array(indices, np.int32), periodic, size)
+    return _in_chunks(axes, table.rows, indices, periodic, size)
 
 
 def fit_pairs(

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from functools import cache, partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import Status, divide, even_steps, flag, has, matmul
+from jaxkde._base import Numbers, Status, divide, even_steps, flag, has, matmul, outer
 from jaxkde._columns import Rows
 from jaxkde._execution import Job, run_job, stage, step
 from jaxkde._histogram import LEAST_ESS
@@ -15,10 +17,13 @@ from jaxkde._pairs.axis import Axis, broad_tents
 from jaxkde._pairs.copula import Copula, Margin
 from jaxkde._pairs.coverage import check_coverage
 from jaxkde._pairs.frame import NODES, Frame, fit_frame
-from jaxkde._pairs.plane import Plane, count_pair
-from jaxkde._pairs.surface import node_areas, smooth_plane
+from jaxkde._pairs.plane import count_pair
+from jaxkde._pairs.slope_fit import fit_to_slopes
+from jaxkde._pairs.slope_tables import bin_slopes
+from jaxkde._pairs.surface import Smoothed2D, node_areas, smooth_plane
 
 _MOST_SHIFT = 0.3  # the most that matching the margins may move the draws, in the ridge's sds
+_MOST_IN_CORNER, _MOST_NARROWING = 5e-4, 12  # of the mass, where two such strips meet; and a factor
 
 
 def _margin(axis: Axis, places: Array, widths: Array, mass: Array) -> Margin:
@@ -87,6 +92,26 @@ def _log_heights(copula: Copula, axes: tuple[Axis, Axis], z: Sequence[Array]) ->
     return lax.stop_gradient(logs)
 
 
+def _clipped_less_at_corners(copula: Copula) -> Copula:
+    """Narrow the strips in which the copula is held constant, where a ridge runs into their corner.
+
+    Held at its height on the ridge, the corner would add mass in proportion to the strips' width.
+    """
+    fixed = lax.stop_gradient(copula)
+    first, second = (margin.edge.clip for margin in fixed.margins)
+    z1, z2 = (jnp.interp(m.edge.clip, m.cdf, m.knots) for m in fixed.margins)
+    heights = jnp.exp(fixed.log_ratio(*jnp.broadcast_arrays(z1[:, None], z2[None])))
+    ends = np.arange(2, dtype=heights.dtype)
+    excess = heights * outer(abs(first - ends), abs(second - ends)) / _MOST_IN_CORNER
+    narrowed = []
+    for margin, worst in zip(copula.margins, (excess.max(axis=1), excess.max(axis=0)), strict=True):
+        clip = ends + (margin.edge.clip - ends) / jnp.clip(
+            jnp.nan_to_num(worst), 1, _MOST_NARROWING
+        )
+        narrowed.append(margin._replace(edge=margin.edge._replace(clip=clip)))
+    return copula._replace(margins=(narrowed[0], narrowed[1]))
+
+
 def _masses_and_margins(
     surface: Array, frame: Frame, leader: Axis, follower: Axis
 ) -> tuple[Array, tuple[Margin, Margin], tuple[Array, Array]]:
@@ -110,61 +135,83 @@ def _masses_and_margins(
     return mass, margins, (z1.ravel(), z2.ravel())
 
 
-@stage("periodic", hot_loop=True)
+@stage(hot_loop=True)
 def fit_copula(
-    plane: Plane,
+    smoothed: Smoothed2D,
+    size: Array,
     frame: Frame,
     first: Axis,
     second: Axis,
     weights: Array,
     status: Array,
-    periodic: bool,
 ) -> Copula:
-    """Smooth a pair's histogram, find its margins, and check its regions against the draws.
+    """Find the margins of a pair's smoothed density, and check its regions against the draws.
 
     Args:
-        plane: the pair's histogram and its noise.
+        smoothed: the density on the frame's grid.
+        size: the number of draws in the pair's histogram.
         frame: the frame on whose grid it was binned.
         first: the first variable's axis.
         second: the second variable's.
         weights: those of the sampled rows.
         status: the flags so far, to which this adds.
-        periodic: whether either variable may be an angle.
     """
-    surface, ess = smooth_plane(plane, frame, periodic)
+    surface, ess, _, gain = smoothed
     axes = frame.ordered(first, second)
     mass, margins, at_nodes = _masses_and_margins(surface, frame, *axes)
     margins, at_draws, weights = _settled(margins, axes, frame, weights)
-    copula = Copula(frame, mass / node_areas(mass.dtype), margins, ess, status)
+    copula = Copula(frame, mass / node_areas(mass.dtype), margins, ess, status, gain=gain)
+
+    copula = _clipped_less_at_corners(copula)
 
     fixed, at_draws, mass = lax.stop_gradient((copula, at_draws, mass))
     of_draws, of_nodes = (_log_heights(fixed, axes, z) for z in (at_draws, at_nodes))
-    calibration, poor = check_coverage(of_draws, weights, of_nodes, mass.ravel(), ess)
+    calibration, poor = check_coverage(of_draws, weights, of_nodes, mass.ravel(), ess, gain)
     status |= flag(poor & ~has(status, Status.COLLINEAR), Status.POOR_FIT)
-    status |= flag(~(plane.size > 0), Status.NO_DRAWS)
-    status |= flag((ess < LEAST_ESS) & (plane.size > 0), Status.LOW_ESS)
+    status |= flag(~(size > 0), Status.NO_DRAWS)
+    status |= flag((ess < LEAST_ESS) & (size > 0), Status.LOW_ESS)
     return copula._replace(status=status, calibration=lax.stop_gradient(calibration))
 
 
 @cache
-def pair_job(periodic: bool) -> Job:
+def pair_job(periodic: bool, with_gradients: bool) -> Job:
     """List the stages that fit a `Copula`, given "rows" and each variable's z and `Axis`.
 
     Only the binning is compiled anew for each number of rows.
     """
-    axes = "first", "second", "rows.sampled_weights"
+    axes, frame = ("first", "second", "rows.sampled_weights"), "framed.frame"
+    read = "slopes.readings", "slopes.changes", "slopes.blocks"
+    correcting = (
+        step("tables", bin_slopes, "z1", "z2", *read, frame, "rows"),
+        step("smoothed", fit_to_slopes, "smoothed", "plane", "tables", frame, "slopes.usable"),
+    )
     return (
         step("framed", fit_frame, *axes),
-        step("plane", count_pair, "z1", "z2", "framed.frame", "rows"),
-        step(
-            "copula", fit_copula, "plane", "framed.frame", *axes, "framed.status", periodic=periodic
-        ),
+        step("plane", count_pair, "z1", "z2", frame, "rows"),
+        step("smoothed", smooth_plane, "plane", frame, periodic=periodic),
+        *(correcting if with_gradients else ()),
+        step("copula", fit_copula, "smoothed", "plane.size", frame, *axes, "framed.status"),
     )
 
 
+class PairSlopes(NamedTuple):
+    """What a model's gradients say of one pair: see `bin_slopes`."""
+
+    readings: Array
+    changes: tuple[Array, Array]
+    blocks: Array
+    usable: Numbers  # whether both variables have sound readings
+
+
 def pair_copula(
-    first: tuple[Array, Axis], second: tuple[Array, Axis], rows: Rows, periodic: bool
+    first: tuple[Array, Axis],
+    second: tuple[Array, Axis],
+    rows: Rows,
+    periodic: bool,
+    slopes: PairSlopes | None = None,
 ) -> Copula:
     """Fit the copula of two variables, each given as `make_axis` returns it."""
     inputs = dict(zip(("z1", "first", "z2", "second"), (*first, *second), strict=True))
-    return run_job(pair_job(periodic), inputs | {"rows": rows})
+    return run_job(
+        pair_job(periodic, slopes is not None), inputs | {"rows": rows, "slopes": slopes}
+    )

@@ -123,12 +123,23 @@ class Frame(NamedTuple):
         i, j = (a - self.corner[0]) / self.step[0], (b - self.corner[1]) / self.step[1]
         return i, j, log_jacobian - jnp.log(self.step[0] * self.step[1])
 
+    def unsquashed(self, i: Array, j: Array) -> tuple[Array, Array]:
+        """Map fractional node numbers to u and v."""
+        u, v = (_unsquash(self.corner[k] + self.step[k] * node) for k, node in enumerate((i, j)))
+        return u, v
+
+    def residual(self, u: Array, v: Array) -> Array:
+        """The follower's distance from its conditional mean, in its conditional sds."""
+        return v * jnp.sqrt(1 + self.shear**2) + self.shear * u
+
+    def from_standardised(self, u: Array, v: Array) -> tuple[Array, Array, Array]:
+        """Map u and v back to (z1, z2). Also returns the log Jacobian, up to a constant."""
+        mean, log_sd = self._conditional(u)
+        return self.centre + self.spread * u, mean + jnp.exp(log_sd) * self.residual(u, v), log_sd
+
     def from_nodes(self, i: Array, j: Array) -> tuple[Array, Array]:
         """Map fractional node numbers back to (z1, z2)."""
-        u, v = (_unsquash(self.corner[k] + self.step[k] * node) for k, node in enumerate((i, j)))
-        mean, log_sd = self._conditional(u)
-        residual = v * jnp.sqrt(1 + self.shear**2) + self.shear * u
-        return self.centre + self.spread * u, mean + jnp.exp(log_sd) * residual
+        return self.from_standardised(*self.unsquashed(i, j))[:2]
 
 
 def _shrunk_fit(terms: Array, target: Array, weights: Array, variance: Array, free: int) -> Array:

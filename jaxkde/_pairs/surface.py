@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxkde._base import decay, divide, even_steps, matmul, outer
 from jaxkde._density import NARROWEST
+from jaxkde._execution import stage
 from jaxkde._pairs.frame import NODES, Frame
 from jaxkde._pairs.plane import Plane, Spectrum, spectrum_of
 
@@ -126,13 +127,20 @@ def _shares(risk: Array, step: Array) -> Array:
     return matmul(tents.T, matmul(shares, tents))
 
 
-def smooth_plane(plane: Plane, frame: Frame, periodic: bool) -> tuple[Array, Array]:
+class Smoothed2D(NamedTuple):
+    """A pair's density on its frame's grid."""
+
+    density: Array  # (NODES, NODES), per unit of node numbers
+    ess: Array
+    error: Array  # its estimated squared error, summed over the nodes
+    gain: Array | None = None  # the factor by which gradients have cut that, if they were tried
+
+
+@stage("periodic", hot_loop=True)
+def smooth_plane(plane: Plane, frame: Frame, periodic: bool) -> Smoothed2D:
     """Smooth a pair's histogram by blending candidates according to their local risks.
 
     A candidate's risk is the squared bias that it would give a pilot density, plus its variance.
-
-    Returns:
-        The density at the nodes, per unit of node numbers, and the effective sample size.
     """
     spectrum, least = spectrum_of(plane, frame.lengths), NARROWEST * frame.lengths.min()
     pilot = _pilot_width(spectrum, least)
@@ -153,7 +161,9 @@ def smooth_plane(plane: Plane, frame: Frame, periodic: bool) -> tuple[Array, Arr
     smoothed = at_each_width(guide * node_areas(guide.dtype), *rungs).reshape(estimates.shape)
     variance = _variances(spectrum, widths).ravel()
     risk = (smoothed - guide[None]) ** 2 + outer(variance, guide)
-    density = (_shares(risk, frame.lengths) * estimates).sum(axis=0)
+    shares = _shares(risk, frame.lengths)
+    density = (shares * estimates).sum(axis=0)
 
     seen = decay(-(pilot**2) * spectrum.squared_frequency / 2) * spectrum.noise
-    return density, plane.size * divide((seen / spectrum.inflation).sum(), seen.sum(), 1.0)
+    ess = plane.size * divide((seen / spectrum.inflation).sum(), seen.sum(), 1.0)
+    return Smoothed2D(density, ess, lax.stop_gradient((shares * risk).sum()))

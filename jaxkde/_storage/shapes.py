@@ -59,6 +59,7 @@ _AXES: dict[type, dict[str, str]] = {
         "ess": "",
         "status": "",
         "calibration": "2 levels",
+        "gain": "",
     },
     Frame: dict.fromkeys(Frame._fields, "")
     | {"mean": "4", "log_sd": "3"}

@@ -70,7 +70,6 @@ def test_every_pair_is_a_distribution_with_the_curves_as_margins(laws, rho, bend
         assert not np.any(density.pdf(np.full((400, 1), -1e-6), at[1][None]))
 
 
-@pytest.mark.xfail(strict=True, reason="a known limit: the pair's mass is 1.006")
 def test_a_ridge_into_a_corner_of_the_bounds_is_a_distribution():
     check = test_every_pair_is_a_distribution_with_the_curves_as_margins.hypothesis.inner_test
     check([MARGINS[4]] * 2, rho=-0.9, bend=0.5, scale=1, seed=49)

@@ -1,0 +1,220 @@
+"""A pair's log density, fitted to its counts and to its gradients together.
+
+It is the frame's normal density plus a sum of cosines in both directions. Their coefficients have a
+normal prior, whose size in each band of frequency is chosen by its marginal likelihood (MacKay,
+1992, "Bayesian interpolation", Neural Computation 4). The counts are multinomial, and the readings
+are normal about the fit's slope, with a variance that is measured near each node. Newton's method
+finds the mode. Every sum over the grid is a matrix product along each side.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxkde._base import divide, even_steps, matmul, outer, smoothstep, take
+from jaxkde._execution import stage
+from jaxkde._pairs.frame import NODES, Frame
+from jaxkde._pairs.plane import WAVES, Plane, spectrum_of
+from jaxkde._pairs.slope_tables import SlopeTables, blurred, frames_normal
+from jaxkde._pairs.surface import Smoothed2D, node_areas
+
+_WAVES = 18  # along each side
+# The cosines span this many times the grid, so that the fit need not be level at the grid's edge.
+_SPAN = 1.3
+_BAND_STARTS = np.array([2.5, 4.5, 7, 10.5, 15])  # in half turns over that span
+_DECAY = 6  # the power of the frequency by which the prior variance falls within a band
+_FIRST_SIZE, _LEAST_SIZE = 300.0, 1e-3  # of the prior variance, before that decay
+_ITERATIONS = 10
+_STEPS = np.array([1, 0.5, 0.2, 0.05, 0])  # the shares of Newton's step that are tried
+_DAMPING = 1e-5  # of the curvature's diagonal, which float32 needs
+_NEAR, _PRIOR_READINGS = 4.0, 6  # as in `rises.py`, but in nodes
+_NOISE_ALLOWANCE = 1.5  # on the variance: heavy-tailed readings understate their own
+_LEAST_VARIANCE = 1e-4  # of a reading, for what binning leaves unknown
+# The fit starts to replace the plain estimate at the first promised gain, and has at the second.
+_LEAST_GAIN, _FULL_GAIN = 2.0, 4.0
+# It contradicts the draws if its squared distance from that estimate is so many times the
+# estimate's own error.
+_SURPRISING, _CONTRADICTING = 6.0, 9.0
+_FINE_WAVES = 10, 20  # half turns over the grid; from each to twice that, detail is looked for
+_SOME_DETAIL, _CLEAR_DETAIL = 2.5, 3.5  # sds
+
+
+class _Basis(NamedTuple):
+    """The cosines at the nodes, `(node, wave)`, with their slopes along u and along v."""
+
+    waves: Array
+    along_u: Array
+    along_v: Array
+    offset: Array  # (NODES, NODES): the log of each node's mass under the frame's normal
+
+    @classmethod
+    def of(cls, frame: Frame) -> "_Basis":
+        nodes = even_steps(NODES, NODES - 1, frame.step.dtype)
+        (u, v), widths = jax.jvp(frame.unsquashed, (nodes, nodes), (jnp.ones_like(nodes),) * 2)
+        rates = np.pi * np.arange(_WAVES) / (_SPAN * (NODES - 1))
+        angles = np.outer(np.arange(NODES) + (_SPAN - 1) * (NODES - 1) / 2, rates)
+        slopes = (-rates * np.sin(angles)).astype(u.dtype)
+        areas = outer(*widths) * node_areas(u.dtype)
+        return cls(
+            jnp.asarray(np.cos(angles), u.dtype),
+            *(slopes / width[:, None] for width in widths),
+            frames_normal(frame, u[:, None], v[None]) + jnp.log(areas),
+        )
+
+    @property
+    def sides(self) -> tuple[Array, Array]:
+        """The factors, along each side, of the fit's height and of its two slopes."""
+        waves = self.waves
+        return jnp.stack([waves, self.along_u, waves]), jnp.stack([waves, waves, self.along_v])
+
+    def evaluate(self, coefficients: Array) -> Array:
+        """`(3, NODES, NODES)`: the sum of cosines, and its two slopes."""
+        left, right = self.sides
+        return matmul(matmul(left, coefficients.reshape(1, _WAVES, _WAVES)), right.swapaxes(1, 2))
+
+    def project(self, tables: Array) -> Array:
+        """The transpose of `evaluate`, for its first few tables."""
+        left, right = (side[: len(tables)] for side in self.sides)
+        return matmul(matmul(left.swapaxes(1, 2), tables), right).sum(axis=0).ravel()
+
+    def gram(self, weights: Array) -> Array:
+        """The products of every two terms, summed with weights for the first few tables."""
+        left, right = (
+            (side[..., None] * side[:, :, None])[: len(weights)].reshape(len(weights), NODES, -1)
+            for side in self.sides
+        )
+        products = matmul(
+            left.reshape(-1, _WAVES**2).T, matmul(weights, right).reshape(-1, _WAVES**2)
+        )
+        return products.reshape((_WAVES,) * 4).swapaxes(1, 2).reshape(_WAVES**2, -1)
+
+    def mass(self, height: Array) -> Array:
+        """Each node's share of the mass, given the sum of cosines."""
+        return jax.nn.softmax(self.offset + height, axis=(0, 1))
+
+
+class _State(NamedTuple):
+    """The fit, after some of Newton's steps."""
+
+    coefficients: Array
+    sizes: Array  # (band,): of the prior variance
+    used: Array  # the number of coefficients that the data, and not the prior, have decided
+    root: Array  # R, where R' R is the coefficients' covariance
+
+
+def _bands(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """`(band, term)`: which terms each band has; and how each term's prior variance has decayed."""
+    frequency = np.hypot(*np.indices((_WAVES, _WAVES))).ravel()
+    members = np.searchsorted(_BAND_STARTS, frequency) == np.arange(len(_BAND_STARTS) + 1)[:, None]
+    return members.astype(dtype), ((1 + frequency**2 / 4) ** (-_DECAY / 2)).astype(dtype)
+
+
+def _precisions(tables: SlopeTables, slopes: Array, used: Array) -> Array:
+    """`(2, NODES, NODES)`: a reading's weight at each node, from the fit's residuals near it."""
+    left = jnp.maximum(
+        tables.squares - 2 * slopes * tables.misses + slopes**2 * tables.share[None], 0
+    )
+    size = tables.size[:, None, None]
+    near, share = blurred(left, _NEAR), blurred(tables.share, _NEAR)[None]
+    wide = divide(blurred(left, 3 * _NEAR), blurred(tables.share, 3 * _NEAR)[None])
+    prior = _PRIOR_READINGS * jnp.maximum(wide, divide(near, share))
+    variance = (size * near + prior) / (size * share + _PRIOR_READINGS)
+    unfitted = jnp.maximum(1 - divide(used, tables.size.sum()), 0.2)
+    return size * unfitted / (_NOISE_ALLOWANCE * variance + _LEAST_VARIANCE)
+
+
+def _improved(state: _State, basis: _Basis, counts: Array, tables: SlopeTables) -> _State:
+    """Take one of Newton's steps, and then choose the prior's sizes anew."""
+    members, decay = _bands(counts.dtype)
+    prior = 1 / (matmul(state.sizes, members) * decay)
+    fitted = basis.evaluate(state.coefficients)
+    mass, size = basis.mass(fitted[0]), counts.sum()
+    weights = _precisions(tables, fitted[1:], state.used)
+
+    pulls = jnp.concatenate(
+        [(counts - size * mass)[None], weights * (tables.misses - tables.share[None] * fitted[1:])]
+    )
+    gradient = basis.project(pulls) - prior * state.coefficients
+    means = basis.project(mass[None])
+    curvature = basis.gram(jnp.concatenate([size * mass[None], weights * tables.share[None]]))
+    damped = prior + _DAMPING * jnp.diag(curvature)
+    curvature += jnp.diag(damped) - size * outer(means, means)
+    identity = jnp.eye(len(prior), dtype=prior.dtype)
+    root = solve_triangular(jnp.linalg.cholesky(curvature), identity, lower=True)
+    step = matmul(matmul(root, gradient), root)
+
+    change = basis.evaluate(step)
+    bend = (weights * tables.share[None] * change[1:] ** 2).sum() + matmul(prior, step**2)
+    centred = change[0] - (mass * change[0]).sum()
+
+    def rise(share: Array) -> Array:
+        of_counts = size * jnp.log1p((mass * jnp.expm1(jnp.minimum(share * centred, 80))).sum())
+        return share * matmul(gradient, step) - share**2 * bend / 2 - of_counts
+
+    steps = jnp.asarray(_STEPS, step.dtype)
+    best = take(steps, jnp.nan_to_num(jax.vmap(rise)(steps), nan=-np.inf).argmax())
+    coefficients = state.coefficients + best * step
+    decided = jnp.clip(1 - damped * (root**2).sum(axis=0), 0, 1)
+    sizes = matmul(members, coefficients**2 / decay) / jnp.maximum(matmul(members, decided), 0.3)
+    # A size may fall only so fast, since the first steps have not yet found the fine detail.
+    return _State(
+        coefficients,
+        jnp.maximum(jnp.maximum(sizes, state.sizes / 5), _LEAST_SIZE),
+        decided.sum(),
+        root,
+    )
+
+
+def _squared_error(state: _State, basis: _Basis, mass: Array) -> Array:
+    """The fit's squared error, summed over the nodes, from its coefficients' covariance."""
+    means, weighted = basis.project(mass[None]), basis.project(mass[None] ** 2)
+    moments = basis.gram(mass[None] ** 2) + outer(means, (mass**2).sum() * means - 2 * weighted)
+    return (matmul(state.root, moments) * state.root).sum()
+
+
+def _missed_detail(plane: Plane, mass: Array, frame: Frame) -> Array:
+    """By how many sds the counts show detail that is finer than the fit, as at a sharp crest."""
+    noise = spectrum_of(plane, frame.lengths).noise.ravel()
+    power = spectrum_of(plane._replace(mass=plane.mass - mass), frame.lengths).power.ravel()
+    frequency = np.hypot(*np.indices((WAVES, WAVES))).ravel()
+    shells = np.array(
+        [(frequency >= low) & (frequency < 2 * low) for low in _FINE_WAVES], mass.dtype
+    )
+    # Neighbouring coefficients move together, since the draws fill only a part of the grid.
+    together = NODES**2 * (mass**2).sum()
+    sd = jnp.sqrt(2 * together * matmul(shells, noise**2))
+    return divide(matmul(shells, power - noise), sd).max()
+
+
+@stage(hot_loop=True, lengthy=True)
+def fit_to_slopes(
+    smoothed: Smoothed2D, plane: Plane, tables: SlopeTables, frame: Frame, usable: Array
+) -> Smoothed2D:
+    """Replace a pair's estimate by the fit, so far as that promises a gain and suits the draws."""
+    plain, counts, frame = lax.stop_gradient((smoothed, plane.mass * smoothed.ess, frame))
+    basis, dtype, terms = _Basis.of(frame), counts.dtype, _WAVES**2
+    sizes = jnp.full(len(_BAND_STARTS) + 1, _FIRST_SIZE, dtype)
+    start = _State(
+        jnp.zeros(terms, dtype), sizes, jnp.zeros((), dtype), jnp.zeros((terms, terms), dtype)
+    )
+    state = lax.fori_loop(0, _ITERATIONS, lambda _, s: _improved(s, basis, counts, tables), start)
+    mass = basis.mass(basis.evaluate(state.coefficients)[0])
+    density = mass / node_areas(dtype)
+
+    promised = divide(plain.error, _squared_error(state, basis, mass))
+    surprise = divide(((density - plain.density) ** 2).sum(), plain.error, np.inf)
+    trust = smoothstep((promised - _LEAST_GAIN) / (_FULL_GAIN - _LEAST_GAIN))
+    trust *= smoothstep((_CONTRADICTING - surprise) / (_CONTRADICTING - _SURPRISING))
+    missed = _missed_detail(lax.stop_gradient(plane), mass, frame)
+    trust *= smoothstep((_CLEAR_DETAIL - missed) / (_CLEAR_DETAIL - _SOME_DETAIL))
+    used = usable & (trust > 0)
+    gain = 1 / ((1 - trust) ** 2 + trust * (2 - trust) / promised)
+    # Under `grad`, the fit moves with the draws as the plain estimate does.
+    moved = smoothed.density + trust * (density - plain.density)
+    return smoothed._replace(
+        density=jnp.where(used, moved, smoothed.density), gain=jnp.where(used, gain, 1)
+    )
