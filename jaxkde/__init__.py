@@ -4,6 +4,7 @@ from jaxkde import _released, plot, study
 from jaxkde._api import (
     autocorr_time,
     compare,
+    criterion,
     evidence,
     joint,
     kde,
@@ -24,6 +25,7 @@ from jaxkde._inputs import Run, read
 from jaxkde._mixture import Joint
 from jaxkde._pairs import Density2D, Pairs
 from jaxkde._priors import sample_prior, savage_dickey, to_numpyro
+from jaxkde._quantities import Criterion
 from jaxkde._results import Density, Selection
 from jaxkde._storage import load, save
 from jaxkde._streaming import Stream
@@ -35,6 +37,7 @@ __version__ = "0.4.0"
 
 __all__ = [
     "Comparison",
+    "Criterion",
     "Density",
     "Density2D",
     "Evidence",
@@ -48,6 +51,7 @@ __all__ = [
     "Stream",
     "autocorr_time",
     "compare",
+    "criterion",
     "evidence",
     "gaussian_kde",
     "joint",

@@ -6,6 +6,7 @@ announces any flags as warnings.
 
 from jaxkde._api.autocorr_time import autocorr_time
 from jaxkde._api.compare import compare
+from jaxkde._api.criterion import criterion
 from jaxkde._api.evidence import evidence
 from jaxkde._api.joint import joint
 from jaxkde._api.kde import kde
@@ -20,6 +21,7 @@ from jaxkde._api.zeta import zeta
 __all__ = [
     "autocorr_time",
     "compare",
+    "criterion",
     "evidence",
     "joint",
     "kde",

@@ -5,7 +5,8 @@ from typing import Unpack, overload
 
 from jax.typing import ArrayLike
 
-from jaxkde._base import Foreign, Key, PyTree
+from jaxkde._bandwidth import Optimizer
+from jaxkde._base import GAUSSIAN, Foreign, Key, PyTree
 from jaxkde._fitting import DensityOptions, announce, fit_all
 from jaxkde._inputs import (
     ArrayDraws,
@@ -49,6 +50,8 @@ def kde(
     exact: bool = False,
     strict: bool = False,
     thin: int = 5,
+    kernel: str = GAUSSIAN,
+    optimizer: Optimizer | None = None,
     chain_axis: ChainAxis = Default.AXIS,
     draw_axis: int | None = None,
 ) -> PyTree:
@@ -73,7 +76,7 @@ def kde(
         derived: a JAX function of one draw, which is a tree like the draws. It returns a dict of
             further quantities, which join the variables and gain from any gradients.
         bandwidth: `"adaptive"`, our most accurate curve; any method of `select_bandwidth`;
-            or the standard deviation of a Gaussian kernel, in the draws' units.
+            or the standard deviation of the kernel, in the draws' units.
         transform: the coordinate in which to smooth, or a dict of them by name: `"linear"`,
             `"log"` (of the distance from the bound) or `"logit"`. `"auto"` chooses from the draws
             for `"adaptive"`, and is `"linear"` for other methods, whose `h` is in the coordinate.
@@ -94,6 +97,9 @@ def kde(
             fixed bandwidth also get a grid 16 times finer; `"adaptive"` and `"auto"` do not.
         strict: outside `jit`, raise `JaxKDEError` rather than warn of a status flag.
         thin: `bandwidth="thin"` chooses its width from every `thin`-th draw.
+        kernel: for the paper's selectors and a fixed bandwidth: `"gaussian"`, `"epanechnikov"`,
+            `"biweight"`, `"triweight"` or `"triangular"`. As in R, h is its standard deviation.
+        optimizer: as in `select_bandwidth`.
         chain_axis: the axis of chains, or None for one chain.
         draw_axis: the axis of draws.
 
@@ -121,6 +127,8 @@ def kde(
         "independent": independent,
         "exact": exact,
         "thin": thin,
+        "kernel": kernel,
+        "optimizer": optimizer,
         "chain_axis": chain_axis,
         "draw_axis": draw_axis,
     }

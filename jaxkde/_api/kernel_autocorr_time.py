@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkde._base import Foreign, PyTree
+from jaxkde._base import GAUSSIAN, Foreign, PyTree
 from jaxkde._fitting import origin_of
 from jaxkde._inputs import (
     ChainAxis,
@@ -15,7 +15,7 @@ from jaxkde._inputs import (
     less_origin,
     working_dtype,
 )
-from jaxkde._quantities import KERNEL_TIMES, quantity_of_each
+from jaxkde._quantities import kernel_times, quantity_of_each
 
 
 def kernel_autocorr_time(
@@ -23,10 +23,11 @@ def kernel_autocorr_time(
     x: ArrayLike,
     h: ArrayLike,
     *,
+    kernel: str = GAUSSIAN,
     chain_axis: ChainAxis = Default.AXIS,
     draw_axis: int | None = None,
 ) -> PyTree:
-    """The integrated autocorrelation time of a Gaussian kernel of the draws, centred at `x`.
+    """The integrated autocorrelation time of a kernel of the draws, centred at `x`.
 
     This is the paper's tau(K_{h,x}): the factor by which dependence inflates a KDE's variance at x.
 
@@ -36,6 +37,7 @@ def kernel_autocorr_time(
         draws: anything that `kde` takes, without weights.
         x: where the kernel is centred.
         h: the kernel's standard deviation.
+        kernel: as in `kde`.
         chain_axis: as in `kde`.
         draw_axis: as in `kde`.
 
@@ -59,4 +61,6 @@ def kernel_autocorr_time(
         both = jnp.broadcast_arrays(less_origin(pairs, shift), jnp.asarray(widths, dtype))
         return jnp.stack(both, axis=-1)
 
-    return quantity_of_each(draws, (chain_axis, draw_axis), KERNEL_TIMES, points, point_axes=1)
+    return quantity_of_each(
+        draws, (chain_axis, draw_axis), kernel_times(kernel), points, point_axes=1
+    )

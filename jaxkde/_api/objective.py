@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxkde._bandwidth import SELECTORS
-from jaxkde._base import Foreign, PyTree
-from jaxkde._inputs import ChainAxis, Default, checked_positive, method_name
-from jaxkde._quantities import at_bandwidths, quantity_of_each
+from jaxkde._base import GAUSSIAN, Foreign, PyTree
+from jaxkde._inputs import ChainAxis, Default, checked_positive
+from jaxkde._quantities import at_bandwidths, quantity_of_each, selector_name
 
 
 def objective(
@@ -15,6 +15,7 @@ def objective(
     method: str,
     *,
     exact: bool = False,
+    kernel: str = GAUSSIAN,
     chain_axis: ChainAxis = Default.AXIS,
     draw_axis: int | None = None,
 ) -> PyTree:
@@ -24,13 +25,15 @@ def objective(
 
     Each is `R(K) zeta(h) / (n h) + h**4 R(f'') / 4`, as `select_bandwidth` explains.
     `method` is a selector's name, or `"sj"` or `"msj"`; the two Sheather-Jones selectors share
-    an objective. Constant draws give NaN and a warning.
+    an objective. Constant draws give NaN and a warning. Each call bins the draws again, so to call
+    it often, hold a `criterion` instead.
 
     Args:
         draws: anything that `kde` takes, without weights.
         h: one bandwidth, or several.
         method: `"bcv"`, `"mbcv"`, `"sj"` or `"msj"`, in any letter case.
         exact: take zeta and the quartiles from the draws themselves.
+        kernel: as in `kde`.
         chain_axis: as in `kde`.
         draw_axis: as in `kde`.
 
@@ -48,7 +51,7 @@ def objective(
     >>> bool(narrow > good)
     True
     """
-    name = method_name(method, (*SELECTORS, "sj", "msj"), "method")
+    selector = SELECTORS[selector_name(method)]
     widths = jnp.asarray(checked_positive(h, "h"), float)
-    job = at_bandwidths(SELECTORS[f"{name}min" if name.endswith("sj") else name], bool(exact))
+    job = at_bandwidths(selector, bool(exact), kernel)
     return quantity_of_each(draws, (chain_axis, draw_axis), job, lambda _: widths, exact=exact)

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import Unpack, overload
 
-from jaxkde._base import Foreign, Key, PyTree
+from jaxkde._bandwidth import Optimizer
+from jaxkde._base import GAUSSIAN, Foreign, Key, PyTree
 from jaxkde._density import SELECTOR_NAMES
 from jaxkde._fitting import DensityOptions, Options, announce, fit_all
 from jaxkde._inputs import ArrayDraws, ChainAxis, Default, Run, Supports, Weights, method_name
@@ -36,10 +37,12 @@ def select_bandwidth(
     exact: bool = False,
     strict: bool = False,
     thin: int = 5,
+    kernel: str = GAUSSIAN,
+    optimizer: Optimizer | None = None,
     chain_axis: ChainAxis = Default.AXIS,
     draw_axis: int | None = None,
 ) -> PyTree:
-    """Choose the standard deviation of a Gaussian kernel. The options are those of `kde`.
+    """Choose a kernel's standard deviation. The options are those of `kde`.
 
     With `R(g)` the integral of `g**2`, the integrated squared error of n draws is about::
 
@@ -54,6 +57,9 @@ def select_bandwidth(
         method: `"auto"`, our best; `"mbcv"`, `"msjse"` or `"msjmin"`, the selectors of Kim,
             MacEachern and Jung; `"bcv"`, `"sjse"` or `"sjmin"`, which assume independence;
             or `"thin"`, which is `"sjse"` on every `thin`-th draw. Letter case is ignored.
+        optimizer: any optax optimiser, in place of L-BFGS, for the selectors that minimise. It is
+            given the log of the `criterion` as a function of log h, near its minimum. One that has
+            not settled in 2,000 steps is flagged `NOT_CONVERGED`. Each new one is compiled anew.
 
     Returns:
         A `Selection`, or the same tree or dict of them as `draws`.
@@ -79,6 +85,8 @@ def select_bandwidth(
         "independent": independent,
         "exact": exact,
         "thin": thin,
+        "kernel": kernel,
+        "optimizer": optimizer,
         "chain_axis": chain_axis,
         "draw_axis": draw_axis,
     }

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxkde._base import Foreign, PyTree
+from jaxkde._base import GAUSSIAN, Foreign, PyTree
 from jaxkde._inputs import ChainAxis, Default, checked_positive
 from jaxkde._quantities import at_bandwidths, quantity_of_each
 
@@ -13,6 +13,7 @@ def zeta(
     h: ArrayLike,
     *,
     exact: bool = False,
+    kernel: str = GAUSSIAN,
     chain_axis: ChainAxis = Default.AXIS,
     draw_axis: int | None = None,
 ) -> PyTree:
@@ -25,6 +26,7 @@ def zeta(
         draws: anything that `kde` takes, without weights.
         h: one bandwidth, or several.
         exact: use the draws themselves, and not the histograms of their time blocks.
+        kernel: as in `kde`.
         chain_axis: as in `kde`.
         draw_axis: as in `kde`.
 
@@ -39,6 +41,6 @@ def zeta(
     >>> round(float(jaxkde.zeta(draws, 0.2)))
     5
     """
-    job = at_bandwidths(None, bool(exact))
+    job = at_bandwidths(None, bool(exact), kernel)
     widths = jnp.asarray(checked_positive(h, "h"), float)
     return quantity_of_each(draws, (chain_axis, draw_axis), job, lambda _: widths, exact=exact)

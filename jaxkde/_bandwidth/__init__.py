@@ -4,14 +4,15 @@ Zeta, the factor by which dependence inflates the variance, is measured in `_dep
 in as a function of the bandwidth.
 """
 
-from jaxkde._bandwidth.criteria import R_K, Distances, pilot_factor
-from jaxkde._bandwidth.selectors import SELECTORS, Selector, Zeta, select_width
-from jaxkde._bandwidth.solvers import lowest_minimum
+from jaxkde._bandwidth.criteria import Distances, pilot_factor
+from jaxkde._bandwidth.selectors import SELECTORS, Objective, Selector, Zeta, select_width
+from jaxkde._bandwidth.solvers import Optimizer, lowest_minimum
 
 __all__ = [
-    "R_K",
     "SELECTORS",
     "Distances",
+    "Objective",
+    "Optimizer",
     "Selector",
     "Zeta",
     "lowest_minimum",

@@ -1,8 +1,9 @@
-"""The equations of Kim, MacEachern and Jung (2016), for a Gaussian kernel.
+"""The equations of Kim, MacEachern and Jung (2016), for any kernel of variance 1.
 
 Each criterion takes zeta as an argument: 1 gives the standard one, and zeta(h) the modified one.
 Lengths are in grid cells, and every double sum over draws is a dot product with their spectrum.
-A width may be one number or a vector.
+A width may be one number or a vector. Sheather and Jones's pilots are Gaussian, whatever the
+kernel.
 """
 
 from typing import NamedTuple
@@ -11,11 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkde._base import decay, matmul, outer, rfft
+from jaxkde._base import GAUSSIAN, KERNELS, decay, matmul, outer, rfft
 from jaxkde._histogram import binning_power
 
-R_K = 1 / (2 * np.pi**0.5)  # R(K), the integral of the squared Gaussian kernel
-# The magnitudes of the kernel's fourth and sixth derivatives at 0.
+# The magnitudes of the Gaussian kernel's fourth and sixth derivatives at 0.
 _DERIVATIVE_AT_ZERO = {4: 3 / (2 * np.pi) ** 0.5, 6: 15 / (2 * np.pi) ** 0.5}
 
 
@@ -44,7 +44,7 @@ class Distances(NamedTuple):
         return cls(jnp.asarray(w, mass.dtype), power, n)
 
     def mean(self, order: int, g: Array) -> Array:
-        """Average the kernel's derivative of this order, r, over pairs of draws, at width g.
+        """Average the Gaussian's derivative of this order, r, over pairs of draws, at width g.
 
         It is (-1)^(r/2) / (n^2 g) times the sum over i != j of phi^(r)((Y_i - Y_j) / g).
         """
@@ -69,12 +69,16 @@ def log_t(distances: Distances, b: Array) -> Array:
     return _log_roughness(distances, 6, b)
 
 
-def pilot_factor(distances: Distances, iqr: Array) -> Array:
-    """The part of the pilot width g(h) that does not depend on h: 1.357 (S(a) / T(b))^(1/7)."""
+def pilot_factor(distances: Distances, iqr: Array, kernel: str) -> Array:
+    """The part of the pilot width g(h) that does not depend on h: 1.357 (S(a) / T(b))^(1/7).
+
+    That constant is for a Gaussian kernel, and goes as R(K)^(-1/7).
+    """
+    constant = 1.357 * (KERNELS[GAUSSIAN].roughness / KERNELS[kernel].roughness) ** (1 / 7)
     a = 0.920 * iqr * distances.n ** (-1 / 7)
     b = 0.912 * iqr * distances.n ** (-1 / 9)
     both = jnp.stack([a, b])  # One table of kernels serves both widths.
-    return 1.357 * jnp.exp((log_s(distances, both)[0] - log_t(distances, both)[1]) / 7)
+    return constant * jnp.exp((log_s(distances, both)[0] - log_t(distances, both)[1]) / 7)
 
 
 def g_hat(pilot: Array, h: Array) -> Array:
@@ -82,20 +86,24 @@ def g_hat(pilot: Array, h: Array) -> Array:
     return pilot * h ** (5 / 7)
 
 
-def integrated_variance(n: Array, h: Array, zeta: Array) -> Array:
+def integrated_variance(n: Array, h: Array, zeta: Array, kernel: str) -> Array:
     """The variance term of the mean integrated squared error: R(K) zeta / (n h)."""
-    return R_K * zeta / (n * h)
+    return KERNELS[kernel].roughness * zeta / (n * h)
 
 
-def bcv(distances: Distances, h: Array, zeta: Array) -> Array:
+def bcv(distances: Distances, h: Array, zeta: Array, kernel: str) -> Array:
     """The objective of biased cross-validation: BCV(h), or mBCV(h).
 
     Leaving out i = j is the paper's subtraction of R(K'') / (n h^5).
     """
-    return integrated_variance(distances.n, h, zeta) + distances.mean(4, 2**0.5 * h) / 16
+    t = outer(h, distances.w)
+    curvature = matmul((t**2 * KERNELS[kernel].transform(t)) ** 2, distances.power)
+    return integrated_variance(distances.n, h, zeta, kernel) + curvature / 4
 
 
-def sj(distances: Distances, pilot: Array, h: Array, zeta: Array) -> tuple[Array, Array]:
+def sj(
+    distances: Distances, pilot: Array, h: Array, zeta: Array, kernel: str
+) -> tuple[Array, Array]:
     """Evaluate Sheather and Jones's two criteria at h.
 
     Returns:
@@ -103,5 +111,6 @@ def sj(distances: Distances, pilot: Array, h: Array, zeta: Array) -> tuple[Array
         less the log of (R(K) zeta / (n S(g(h))))^(1/5), whose root `sjse` finds.
     """
     log_h, log_roughness = jnp.log(h), log_s(distances, g_hat(pilot, h))
-    objective = integrated_variance(distances.n, h, zeta) + jnp.exp(4 * log_h + log_roughness) / 4
-    return objective, log_h - (jnp.log(R_K * zeta / distances.n) - log_roughness) / 5
+    variance = integrated_variance(distances.n, h, zeta, kernel)
+    objective = variance + jnp.exp(4 * log_h + log_roughness) / 4
+    return objective, log_h - (jnp.log(variance * h) - log_roughness) / 5

@@ -1,24 +1,26 @@
 """One-dimensional solvers: scan for a bracket, refine inside it, differentiate implicitly."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxkde._base import divide, take
+from jaxkde._base import Foreign, PyTree, divide, take
 
 Function = Callable[[Array], Array]
-Step = Callable[[Array, Array, Array], Array]
-_MAX_STEPS = 24
+Optimizer: TypeAlias = Foreign  # one of optax's, which is slow to import
+_MAX_STEPS, _MAX_USERS_STEPS = 24, 2000
+_USERS_TOLERANCE = 1e-4  # in x; a first-order optimiser would take too long to reach our own
 
 
 class Solution(NamedTuple):
-    """A solver's answer, and whether it is only an edge of the search, for want of a true one."""
+    """A solver's answer, and what became of the search."""
 
     x: Array
-    on_edge: Array
+    on_edge: Array  # whether it is only an edge of the search, for want of a true answer
+    converged: Array
 
 
 class _Search(NamedTuple):
@@ -31,47 +33,96 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def _secant_step(x: Array, value: Array, slope: Array) -> Array:
-    return x - value / slope
+class _Descent(NamedTuple):
+    x: Array
+    state: PyTree  # the optimiser's
+    low: Array  # the slope has been seen to be negative here, and positive at `high`
+    high: Array
+    converged: Array
+    steps: Array
 
 
-def _descent_step(x: Array, gradient: Array, curvature: Array) -> Array:
-    """Gradient descent at the Barzilai-Borwein rate, which needs no line search."""
+def _tolerance(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).eps) ** 0.6
+
+
+def _as_root_of(
+    f: Function, guess: Array, solve: Callable[[Array], tuple[Array, Array]]
+) -> tuple[Array, Array]:
+    """Call `solve` for a root of f and whether it converged. Differentiate the root implicitly."""
+
+    def solved(_: Function, x: Array) -> tuple[Array, Array]:
+        root, converged = solve(x)
+        return root, converged.astype(x.dtype)
+
+    def linear_solve(g: Function, y: Array) -> Array:
+        return y * divide(1, g(jnp.ones_like(y)))
+
+    root, converged = lax.custom_root(f, guess, solved, linear_solve, has_aux=True)
+    return root, converged > 0
+
+
+def _secant_root(
+    f: Function, guess: Array, bracket: Array, slope: Array, found: Array
+) -> tuple[Array, Array]:
+    """Find the root of a rising `f` by secants, halving the bracket when one would leave it.
+
+    Unless a bracket was `found`, nothing moves. Also returns whether the search converged.
+    """
+
+    def is_moving(s: _Search) -> Array:
+        return found & ((s.steps == 0) | (jnp.abs(s.x - s.last_x) > _tolerance(guess)))
+
+    def advance(s: _Search) -> _Search:
+        value = f(s.x)
+        low, high = jnp.where(value < 0, s.x, s.low), jnp.where(value < 0, s.high, s.x)
+        slope = jnp.where(s.steps > 0, (value - s.last_value) / (s.x - s.last_x), s.slope)
+        proposal = s.x - value / slope
+        x = jnp.where((proposal >= low) & (proposal <= high), proposal, (low + high) / 2)
+        return _Search(x, low, high, s.x, value, slope, s.steps + 1)
+
+    start = _Search(guess, bracket[0], bracket[1], guess, guess, slope, jnp.int32(0))
+    end = lax.while_loop(lambda s: is_moving(s) & (s.steps < _MAX_STEPS), advance, start)
+    return end.x, ~is_moving(end)
+
+
+def _descend(
+    f: Function,
+    guess: Array,
+    bracket: Array,
+    curvature: Array,
+    found: Array,
+    users: Optimizer | None,
+) -> tuple[Array, Array]:
+    """Minimise `f` inside a bracket, by the user's optimiser or else by L-BFGS.
+
+    L-BFGS needs no line search here: a step that passes a slope of the other sign is replaced by
+    halving. A user's optimiser is only kept inside the bracket. Also returns whether it converged.
+    """
     import optax  # slow to import, and only the minimisers need it
 
-    descent = optax.sgd(1 / curvature)
-    updates, _ = descent.update(gradient, descent.init(x))
-    return jnp.asarray(optax.apply_updates(x, updates))
+    own = optax.lbfgs(memory_size=1, linesearch=None)
+    optimizer = optax.with_extra_args_support(own if users is None else users)
+    tolerance = _tolerance(guess) if users is None else _USERS_TOLERANCE
+    most_steps = _MAX_STEPS if users is None else _MAX_USERS_STEPS
 
+    def advance(s: _Descent) -> _Descent:
+        value, slope = jax.jvp(f, (s.x,), (jnp.ones_like(s.x),))
+        low = jnp.where(slope < 0, jnp.maximum(s.x, s.low), s.low)
+        high = jnp.where(slope > 0, jnp.minimum(s.x, s.high), s.high)
+        updates, state = optimizer.update(slope, s.state, s.x, value=value, grad=slope, value_fn=f)
+        x = jnp.asarray(optax.apply_updates(s.x, updates), s.x.dtype)
+        if users is None:
+            x = jnp.where((x > low) & (x < high), x, (low + high) / 2)
+        x = jnp.clip(jnp.where(jnp.isnan(x), s.x, x), *bracket)
+        newton = slope / curvature
+        converged = (abs(newton) < tolerance) | (high - low < tolerance)
+        x = jnp.where(converged, jnp.clip(s.x - newton, low, high), x)
+        return _Descent(x, state, low, high, converged, s.steps + 1)
 
-def _refine(
-    f: Function, step: Step, guess: Array, bracket: Array, slope: Array, found: Array
-) -> Array:
-    """Find the root of a rising `f` in a bracket, with an implicit derivative.
-
-    `step` proposes each move from the latest secant slope, starting from `guess` and `slope`. The
-    bracket is halved when a move would leave it. Unless a bracket was `found`, nothing moves.
-    """
-    tolerance = jnp.finfo(guess.dtype).eps ** 0.6
-
-    def solve(f: Function, x: Array) -> Array:
-        def unfinished(s: _Search) -> Array:
-            moving = (s.steps == 0) | (jnp.abs(s.x - s.last_x) > tolerance)
-            return found & moving & (s.steps < _MAX_STEPS)
-
-        def advance(s: _Search) -> _Search:
-            value = f(s.x)
-            low, high = jnp.where(value < 0, s.x, s.low), jnp.where(value < 0, s.high, s.x)
-            slope = jnp.where(s.steps > 0, (value - s.last_value) / (s.x - s.last_x), s.slope)
-            proposal = step(s.x, value, slope)
-            x = jnp.where((proposal >= low) & (proposal <= high), proposal, (low + high) / 2)
-            return _Search(x, low, high, s.x, value, slope, s.steps + 1)
-
-        start = _Search(x, bracket[0], bracket[1], x, x, slope, jnp.int32(0))
-        return lax.while_loop(unfinished, advance, start).x
-
-    guess, bracket, slope = lax.stop_gradient((guess, bracket, slope))
-    return lax.custom_root(f, guess, solve, lambda g, y: y * divide(1, g(jnp.ones_like(y))))
+    start = _Descent(guess, optimizer.init(guess), bracket[0], bracket[1], ~found, jnp.int32(0))
+    end = lax.while_loop(lambda s: ~s.converged & (s.steps < most_steps), advance, start)
+    return end.x, end.converged
 
 
 def largest_root(f: Function, scan: Array, values: Array) -> Solution:
@@ -84,11 +135,15 @@ def largest_root(f: Function, scan: Array, values: Array) -> Solution:
     bracket, (below, above) = take(scan, around), take(values, around)
     slope = jnp.where(found, above - below, 1) / (scan[1] - scan[0])
     guess = bracket[0] - jnp.where(found, below / slope, 0)
-    x = _refine(f, _secant_step, guess, bracket, slope, found)
-    return Solution(jnp.where(found, x, jnp.where(values[-1] < 0, scan[-1], scan[0])), ~found)
+    guess, bracket, slope = lax.stop_gradient((guess, bracket, slope))
+    x, converged = _as_root_of(f, guess, lambda x: _secant_root(f, x, bracket, slope, found))
+    edge = jnp.where(values[-1] < 0, scan[-1], scan[0])
+    return Solution(jnp.where(found, x, edge), ~found, converged)
 
 
-def lowest_minimum(f: Function, scan: Array, values: Array, preferred: Array) -> Solution:
+def lowest_minimum(
+    f: Function, scan: Array, values: Array, preferred: Array, optimizer: Optimizer | None = None
+) -> Solution:
     """Find the lowest interior minimum of `f`, in the scan's `preferred` part if that has one.
 
     With no interior minimum at all, the answer is the lowest preferred point.
@@ -104,5 +159,8 @@ def lowest_minimum(f: Function, scan: Array, values: Array, preferred: Array) ->
     spacing = scan[1] - scan[0]
     bend = jnp.where(found, left - 2 * middle + right, 1)
     guess = points[1] + jnp.where(found, spacing * (left - right) / (2 * bend), 0)
-    x = _refine(jax.grad(f), _descent_step, guess, points[::2], bend / spacing**2, found)
-    return Solution(jnp.where(found, x, points[1]), ~found)
+    guess, bracket, curvature = lax.stop_gradient((guess, points[::2], bend / spacing**2))
+    x, converged = _as_root_of(
+        jax.grad(f), guess, lambda x: _descend(f, x, bracket, curvature, found, optimizer)
+    )
+    return Solution(jnp.where(found, x, points[1]), ~found, converged)

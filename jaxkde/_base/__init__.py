@@ -6,6 +6,7 @@ from jaxkde._base.broadcasting import as_columns, as_shape, map_points
 from jaxkde._base.circle import circular_mean, turn_around, wrap
 from jaxkde._base.fourier import irfft, rfft
 from jaxkde._base.jitter import golden_jitter, own_jitter
+from jaxkde._base.kernels import GAUSSIAN, KERNELS
 from jaxkde._base.logit import logit_inverse, logit_of, logit_slope, pole_distances
 from jaxkde._base.numerics import (
     FAR,
@@ -50,7 +51,9 @@ from jaxkde._base.types import Foreign, Key, Numbers, PyTree, Tree
 __all__ = [
     "ADVICE",
     "FAR",
+    "GAUSSIAN",
     "IQR_PER_SD",
+    "KERNELS",
     "NO_ESTIMATE",
     "TAIL_LEVELS",
     "WORST_K",

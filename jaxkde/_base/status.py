@@ -44,6 +44,7 @@ class Status(enum.IntFlag):
     POOR_FIT = enum.auto()
     COLLINEAR = enum.auto()
     BAD_GRADIENTS = enum.auto()
+    NOT_CONVERGED = enum.auto()
 
     @property
     def names(self) -> list[str]:
@@ -78,6 +79,8 @@ ADVICE = {
     'use "auto" or "adaptive"',
     Status.FLAT_OBJECTIVE: "the objective is nearly flat, so its h means little; "
     'use "auto" or "adaptive"',
+    Status.NOT_CONVERGED: "the optimiser did not settle on the criterion's minimum, so h is only "
+    "near it; change its learning rate, or leave out optimizer=",
     Status.COARSE_GRID: "the draws have detail finer than the grid; use the default bandwidth and "
     "transform with any bounds declared, or else one of the paper's selectors with exact=True; "
     "rescale draws below 1e-30",

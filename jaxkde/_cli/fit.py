@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxkde import plot
-from jaxkde._base import JaxKDEWarning, replacing
+from jaxkde._base import GAUSSIAN, KERNELS, JaxKDEWarning, replacing
 from jaxkde._cli import output
 from jaxkde._cli.draws import (
     add_reading_arguments,
@@ -40,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_reading_arguments(parser)
     methods = ", ".join(BANDWIDTH_NAMES)
     add("--bandwidth", default="adaptive", metavar="METHOD", help=f"{methods}, or a number")
+    add("--kernel", default=GAUSSIAN, choices=tuple(KERNELS), help="for a selector or a number")
     add("--transform", default="auto", choices=TRANSFORMS, help="the coordinate to smooth in")
     add("--plot", metavar="FILE", help="write a picture: .png, .pdf or .svg")
     add("--corner", metavar="FILE", help="write a corner plot: .png, .pdf or .svg")
@@ -95,7 +96,11 @@ def run(arguments: argparse.Namespace) -> None:
     names = wanted_names(arguments, members)
     chosen = replace(whole, draws={name: whole[name] for name in names})
     options = options_for(names, arguments, members)
-    options |= {"bandwidth": bandwidth, "transform": arguments.transform}
+    options |= {
+        "bandwidth": bandwidth,
+        "transform": arguments.transform,
+        "kernel": arguments.kernel,
+    }
     reference = references_for(names, arguments.reference, members)
     densities, findings = fit_all(chosen, options)
 

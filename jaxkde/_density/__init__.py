@@ -18,8 +18,11 @@ from jaxkde._density.methods import (
     METHODS,
     SELECTOR_NAMES,
     bandwidth_option,
+    checked_kernel,
+    checked_optimizer,
 )
 from jaxkde._density.pipeline import (
+    binning_steps,
     counting,
     every_selector,
     finishing,
@@ -53,7 +56,10 @@ __all__ = [
     "across_steps",
     "analyse",
     "bandwidth_option",
+    "binning_steps",
     "candidates_and_features",
+    "checked_kernel",
+    "checked_optimizer",
     "counting",
     "every_selector",
     "finishing",

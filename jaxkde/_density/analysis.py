@@ -3,22 +3,21 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxkde._bandwidth import Distances, Zeta
+from jaxkde._bandwidth import Distances, Objective, Selector, Zeta, pilot_factor
 from jaxkde._base import IQR_PER_SD, take, wrap
 from jaxkde._density.settings import Settings
 from jaxkde._dependence import (
-    ZETA_POINTS,
+    BlockZeta,
     Dependence,
+    ExactZeta,
     Series,
     Spread,
     assess,
-    exact_zeta,
     spread_of,
 )
-from jaxkde._histogram import Edges, Histogram, quantile_cells
+from jaxkde._histogram import Edges, Histogram
 
 
 class Analysis(NamedTuple):
@@ -34,9 +33,12 @@ class Analysis(NamedTuple):
     edges: Edges
     status: Array
 
-    def distances(self, histogram: Histogram, settings: Settings) -> Distances:
-        """The spectrum of distances between draws, which the paper's criteria take."""
-        return Distances.of(histogram.mass, self.n, settings.periodic, 4 if settings.exact else 2)
+    def objective(self, histogram: Histogram, settings: Settings, selector: Selector) -> Objective:
+        """One of the paper's criteria for this histogram, as a function of h in cells."""
+        padding = 4 if settings.exact else 2
+        distances = Distances.of(histogram.mass, self.n, settings.periodic, padding)
+        pilot = pilot_factor(distances, self.iqr, settings.kernel)
+        return Objective(selector, distances, pilot, self.zeta, settings.kernel, settings.exact)
 
 
 def _exact_iqr(series: Series, histogram: Histogram, periodic: bool) -> Array:
@@ -58,28 +60,6 @@ def _exact_iqr(series: Series, histogram: Histogram, periodic: bool) -> Array:
     return quartiles[1] - quartiles[0]
 
 
-def _zeta_from_draws(
-    series: Series, histogram: Histogram, dependence: Dependence, periodic: bool
-) -> Zeta:
-    """Make the function zeta(h) from the kernel's autocorrelations along the draws themselves."""
-    grid, cell = histogram.grid, histogram.grid.cell[0]
-    first, last = lax.stop_gradient(grid.to_cells(histogram.coordinate.forward(histogram.extremes)))
-    even = jnp.linspace(first, last, ZETA_POINTS, endpoint=not periodic)
-    # Where the draws crowd into a small part of their range, put the points where they are.
-    levels = (np.arange(ZETA_POINTS) + 0.5) / ZETA_POINTS
-    crowded = lax.stop_gradient(quantile_cells(histogram.mass, levels))
-    sparse = jnp.median(jnp.diff(crowded)) * 12 < even[1] - even[0]
-    x, widths = grid.from_cells(jnp.where(sparse, crowded, even))
-    series = series._replace(values=series.values - grid.origin)
-    period = grid.extent[1] - grid.extent[0] if periodic else None
-
-    def zeta(h: Array) -> Array:
-        along_chains = exact_zeta(series, x, widths / cell, sparse, h * cell, period)
-        return dependence.with_hidden(along_chains, h)
-
-    return zeta
-
-
 def _pilot_iqr(
     histogram: Histogram, spread: Spread, series: Series | None, periodic: bool
 ) -> Array:
@@ -96,9 +76,9 @@ def analyse(histogram: Histogram, settings: Settings, series: Series | None = No
     """Measure a histogram's scale and dependence. Given a `series`, zeta and the IQR are exact."""
     spread = spread_of(histogram)
     dependence, worth = assess(histogram, spread.scale, settings.periodic)
-    zeta: Zeta = dependence.zeta
+    zeta: Zeta = BlockZeta(dependence.variances, dependence.floor, settings.kernel)
     if series is not None and not settings.independent:
-        zeta = _zeta_from_draws(series, histogram, dependence, settings.periodic)
+        zeta = ExactZeta.of(series, histogram, dependence, settings.periodic, settings.kernel)
     return Analysis(
         n=jnp.maximum(histogram.size, 2),
         cell=histogram.grid.cell[0],

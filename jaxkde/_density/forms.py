@@ -1,4 +1,4 @@
-"""The two forms that a curve can have: a plain Gaussian KDE, and the adaptive blend."""
+"""The two forms that a curve can have: a plain KDE, and the adaptive blend."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -66,7 +66,9 @@ def _kernel_on_cells(
     histogram: Histogram, analysis: Analysis, settings: Settings, width: Width, ess: Array
 ) -> CellDensity:
     smoother = Smoother.plain(histogram, settings)
-    density, variance = plain_kde(smoother, histogram.mass, width.in_cells, ess, analysis.scale)
+    density, variance = plain_kde(
+        smoother, histogram.mass, width.in_cells, ess, analysis.scale, settings.kernel
+    )
     return CellDensity(density, root(variance * analysis.dependence.profile(width.in_cells)))
 
 

@@ -97,7 +97,7 @@ def finishing(settings: Settings, chains: str = "chains", h: str = "h", gives: s
 @stage()
 def _with_search_flags(fit: Fit, search: Fit) -> Fit:
     """Add to a fit the flags that arose in the earlier search for its width."""
-    searched = Status.AT_EDGE | Status.DISCRETE | Status.COARSE_GRID
+    searched = Status.AT_EDGE | Status.DISCRETE | Status.COARSE_GRID | Status.NOT_CONVERGED
     return fit._replace(status=fit.status | (search.status & int(searched)))
 
 
@@ -114,13 +114,18 @@ def on_thinned_draws(settings: Settings) -> Job:
     )
 
 
+def binning_steps(settings: Settings) -> Job:
+    """The steps from "chains" and "h" to "plan" and "counts"."""
+    ordering = (step("chains", in_value_order, "chains"),) if settings.independent else ()
+    return *ordering, probing(settings), planning(settings), counting(settings)
+
+
 @cache
 def fit_job(settings: Settings) -> Job:
     """The steps from "chains", "repeats" and "h" to a `Fit`. "h" is a fixed bandwidth, or 0."""
-    ordering = (step("chains", in_value_order, "chains"),) if settings.independent else ()
+    *planned, count = binning_steps(settings)
     own_steps = settings.method.own_steps
-    rest = own_steps(settings) if own_steps else (counting(settings), *finishing(settings))
-    return *ordering, probing(settings), planning(settings), *rest
+    return *planned, *(own_steps(settings) if own_steps else (count, *finishing(settings)))
 
 
 def plan_for(chains: Chains, settings: Settings) -> Plan:
@@ -129,13 +134,13 @@ def plan_for(chains: Chains, settings: Settings) -> Plan:
     return run_job((probing(settings), planning(settings)), {"chains": chains, "h": zero})
 
 
-def every_selector(values: Array) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Run the paper's seven selectors on draws `(chain, draw)`, in one traceable function.
+def every_selector(values: Array, kernel: str) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Run each selector that can use a kernel on draws `(chain, draw)`, in one traceable call.
 
     Returns the bandwidths and the statuses, each by the selector's name.
     """
     settings, zero = (
-        Settings(Method(FROM_SELECTOR, PLAIN_KDE), curve=False),
+        Settings(Method(FROM_SELECTOR, PLAIN_KDE), curve=False, kernel=kernel),
         jnp.zeros((), values.dtype),
     )
     lengths = jnp.full(len(values), values.shape[1], jnp.int32)
@@ -146,7 +151,8 @@ def every_selector(values: Array) -> tuple[dict[str, Array], dict[str, Array]]:
         for part in (chains, thinned(chains, settings.thin))
     )
     analysis, thin = analyse(full, settings), thin._replace(blocks=None)
-    smoothed = {name: smooth(full, settings, zero, SELECTORS[name], analysis) for name in SELECTORS}
+    usable = {name: each for name, each in SELECTORS.items() if each.can_use(kernel)}
+    smoothed = {name: smooth(full, settings, zero, each, analysis) for name, each in usable.items()}
     smoothed["thin"] = smooth(thin, settings, zero, SELECTORS["sjse"], analyse(thin, settings))
     fits = {k: conclude(thin if k == "thin" else full, s, settings) for k, s in smoothed.items()}
     return {k: fit.h for k, fit in fits.items()}, {k: fit.status for k, fit in fits.items()}

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
-from jaxkde._bandwidth import Selector
+from jaxkde._bandwidth import Optimizer, Selector
+from jaxkde._base import GAUSSIAN
 from jaxkde._execution import Job
 from jaxkde._histogram import CELLS, Binning, Reach, Transform
 
@@ -35,6 +36,8 @@ class Settings(NamedTuple):
     thin: int = 5
     sweep: bool = False  # whether a criterion will be read at a whole range of h
     transform: Transform = "linear"
+    kernel: str = GAUSSIAN
+    optimizer: Optimizer | None = None
 
     def for_smoothing(self) -> "Settings":
         """Drop what smoothing does not depend on, so that more fits share its program.

@@ -14,8 +14,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
-from jaxkde._bandwidth import R_K
-from jaxkde._base import decay, even_steps, irfft, matmul, outer, rfft, root
+from jaxkde._base import GAUSSIAN, KERNELS, decay, even_steps, irfft, matmul, outer, rfft, root
 from jaxkde._density.settings import Settings
 from jaxkde._density.slope import steady_slope
 from jaxkde._histogram import Histogram
@@ -128,10 +127,21 @@ def without_noise(density: Array) -> Array:
     return jnp.where(density > NOISE_FLOOR * density.max(), density, 0)
 
 
+def _responses(smoother: Smoother, h: Array, kernel: str) -> Array:
+    """The frequency responses of a kernel and of its square, each scaled to unit mass."""
+    if kernel == GAUSSIAN:
+        return smoother.kernel(jnp.stack([h, h / 2**0.5]))
+    # A kernel with corners is transformed from its values at the nodes, so that it cannot ring.
+    distance = smoother.cells - abs(jnp.arange(-smoother.cells, smoother.cells, dtype=h.dtype))
+    heights = jnp.exp(KERNELS[kernel].log_height(distance / h))
+    both = jnp.stack([heights, heights**2])
+    return rfft(both / both.sum(axis=1, keepdims=True)).real
+
+
 def plain_kde(
-    smoother: Smoother, mass: Array, h: Array, ess: Array, scale: Array
+    smoother: Smoother, mass: Array, h: Array, ess: Array, scale: Array, kernel: str
 ) -> tuple[Array, Array]:
-    """Compute the Gaussian KDE at each node, and its variance from `ess` independent draws.
+    """Compute the plain KDE at each node, and its variance from `ess` independent draws.
 
     `scale` is the draws' spread, which sets the least width for fitting the slope at a bound.
     """
@@ -141,8 +151,7 @@ def plain_kde(
     slope_width = jnp.maximum(h, scale * ess**-0.2)
     smoother = smoother.tilted(mass, slope_width, ess, steady_slope).conserving(mass, h)
     spectrum = rfft(smoother.extend(mass))
-    kernels = smoother.kernel(jnp.stack([h, h / 2**0.5]))
-    density, narrower = irfft(spectrum[None] * kernels)[:, : len(mass)]
+    density, narrower = irfft(spectrum[None] * _responses(smoother, h, kernel))[:, : len(mass)]
     density = without_noise(density)
-    variance = (R_K / h * smoother.crowding(h) * narrower - density**2) / ess
+    variance = (KERNELS[kernel].roughness / h * smoother.crowding(h) * narrower - density**2) / ess
     return density, jnp.where(density > 0, smoother.with_slope_noise(variance, density, h), 0)

@@ -62,10 +62,8 @@ def _from_selector(
 ) -> Width:
     """Choose the width by one of the paper's selectors, but too wide to show discrete steps."""
     assert selector is not None
-    distances = analysis.distances(histogram, settings)
-    width, status = select_width(
-        selector, distances, analysis.iqr, analysis.zeta, costly=settings.exact
-    )
+    objective = analysis.objective(histogram, settings, selector)
+    width, status = select_width(objective, analysis.iqr, settings.optimizer)
     least = _least_width(histogram, analysis)
     return Width(jnp.maximum(width, least), jnp.where(width < least, int(Status.DISCRETE), status))
 

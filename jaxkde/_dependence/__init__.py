@@ -1,7 +1,8 @@
 """What a run is worth: its long-run variance, its repeats, and the checks of its mixing."""
 
-from jaxkde._dependence.autocorr import ZETA_POINTS, Series, exact_zeta, geyer_time, kernel_time
-from jaxkde._dependence.dependence import Dependence, Hidden
+from jaxkde._dependence.autocorr import Series, geyer_time, kernel_time
+from jaxkde._dependence.dependence import BlockZeta, Dependence, Hidden
+from jaxkde._dependence.exact_zeta import ExactZeta
 from jaxkde._dependence.halves import Halves, split_in_halves
 from jaxkde._dependence.long_run import (
     BATCHES,
@@ -21,8 +22,9 @@ from jaxkde._dependence.worth import Spread, assess, spread_of
 __all__ = [
     "BATCHES",
     "LEVELS",
-    "ZETA_POINTS",
+    "BlockZeta",
     "Dependence",
+    "ExactZeta",
     "Halves",
     "Hidden",
     "Precision",
@@ -32,7 +34,6 @@ __all__ = [
     "assess",
     "below_each_level",
     "count_draws",
-    "exact_zeta",
     "geyer_time",
     "kernel_time",
     "long_run_variance",

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxkde._base import divide, kish_size
+from jaxkde._base import GAUSSIAN, KERNELS, divide, kish_size
 from jaxkde._histogram import Chains, usable
 
 TAU_FLOOR = 0.01
@@ -65,7 +65,7 @@ def geyer_time(series: Series, y: Array) -> Array:
 
 
 def kernel_time(
-    series: Series, x: Array, h: Array, period: Array | None = None
+    series: Series, x: Array, h: Array, period: Array | None = None, kernel: str = GAUSSIAN
 ) -> tuple[Array, Array]:
     """tau(K_{h,x}) and the log of the KDE (up to a constant), at the points x."""
 
@@ -74,24 +74,13 @@ def kernel_time(
         distance = series.values - point[0]
         if period is not None:
             distance -= period * jnp.round(distance / period)
-        exponent = -0.5 * jnp.clip(distance / point[1], -1e15, 1e15) ** 2
+        exponent = KERNELS[kernel].log_height(jnp.clip(distance / point[1], -1e15, 1e15))
         exponent = jnp.where(series.weights > 0, exponent, -1e31)
         # Correlations ignore scale, so far from every draw the kernel need not underflow.
         top = lax.stop_gradient(exponent.max())
-        kernel = jnp.exp(exponent - top)
-        height = jnp.log(jnp.maximum((series.weights * kernel).sum(), 1e-30)) + top
-        return geyer_time(series, kernel), height
+        values = jnp.exp(exponent - top)
+        height = jnp.log(jnp.maximum((series.weights * values).sum(), 1e-30)) + top
+        return geyer_time(series, values), height
 
     at_once = max(min(_BUDGET // series.values.size, len(x)), 1)
     return lax.map(at, (x, jnp.broadcast_to(h, x.shape)), batch_size=1 << at_once.bit_length() - 1)
-
-
-def exact_zeta(
-    series: Series, x: Array, spacing: Array, by_mass: Array, h: Array, period: Array | None
-) -> Array:
-    """The paper's zeta: tau(K_{h,x}) averaged under the KDE.
-
-    The points x have the given spacing or, if `by_mass`, equal shares of the draws between them.
-    """
-    tau, height = kernel_time(series, x, h, period)
-    return (tau * jax.nn.softmax(jnp.where(by_mass, 0, height + jnp.log(spacing)))).sum()

@@ -3,13 +3,17 @@
 Widths are in cells of the pooled grid throughout.
 """
 
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxkde._base import (
+    GAUSSIAN,
+    KERNELS,
     Numbers,
     Status,
     column_sums,
@@ -55,6 +59,27 @@ def _frequencies(count: int) -> np.ndarray:
     return np.pi * np.arange(count) / count
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class BlockZeta:
+    """The function zeta(h), from the variances of the time blocks at each frequency."""
+
+    variances: Array  # as in `Dependence`
+    floor: Array | float
+    kernel: str = field(default=GAUSSIAN, metadata={"static": True})
+
+    def __call__(self, h: Array) -> Array:
+        """The KDE's integrated variance over its value for independent draws, at one h or many."""
+        w = _frequencies(self.variances.shape[1])[1:] / COARSENING
+        if self.kernel == GAUSSIAN:
+            # Relative to the first frequency, so that a very wide kernel does not underflow.
+            passed = decay(outer(h**2, jnp.asarray(w[0] ** 2 - w**2, h.dtype)))
+        else:
+            passed = KERNELS[self.kernel].transform(outer(h, jnp.asarray(w, h.dtype))) ** 2
+        top, bottom = matmul(self.variances[:, 1:], passed.T)
+        return jnp.maximum(divide(top, bottom, 1.0), self.floor)
+
+
 class Dependence(NamedTuple):
     """How much dependence inflates the variance of anything that is read off a histogram."""
 
@@ -74,21 +99,8 @@ class Dependence(NamedTuple):
     kept: Array | float = 1.0  # the share of a variance that centring leaves in the residuals
 
     def zeta(self, h: Array) -> Array:
-        """The KDE's integrated variance over its value for independent draws, at one h or many."""
-        w = _frequencies(self.variances.shape[1])[1:] / COARSENING
-        # Relative to the first frequency, so that a very wide kernel does not underflow.
-        kernel = decay(outer(h**2, jnp.asarray(w[0] ** 2 - w**2, h.dtype)))
-        top, bottom = matmul(self.variances[:, 1:], kernel.T)
-        return jnp.maximum(divide(top, bottom, 1.0), self.floor)
-
-    def with_hidden(self, along_chains: Array, h: Array) -> Array:
-        """Zeta at h, from a value that knows only the first lags along each chain.
-
-        Repeats multiply it. Where chains interact or have a season it is no guide, and the blocks'
-        own value stands.
-        """
-        misleading = self.hidden.pooled_in_time | self.cyclic
-        return jnp.where(misleading, self.zeta(h), along_chains * self.hidden.repeated)
+        """Zeta for a Gaussian kernel, at one h or many."""
+        return BlockZeta(self.variances, self.floor)(h)
 
     def inflation(self, count: int) -> Array:
         """V(w) over its value for independent draws, at `count` frequencies from 0 to pi."""

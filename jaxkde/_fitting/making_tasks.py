@@ -10,6 +10,7 @@ from typing import cast
 import numpy as np
 
 from jaxkde._base import (
+    GAUSSIAN,
     Foreign,
     JaxKDEWarning,
     Numbers,
@@ -19,7 +20,14 @@ from jaxkde._base import (
     library_for,
     with_progress,
 )
-from jaxkde._density import ADAPTIVE, Method, Settings, bandwidth_option
+from jaxkde._density import (
+    ADAPTIVE,
+    Method,
+    Settings,
+    bandwidth_option,
+    checked_kernel,
+    checked_optimizer,
+)
 from jaxkde._fitting.options import DensityOptions
 from jaxkde._fitting.suggested_bounds import suggested_bounds
 from jaxkde._fitting.task import Task, run_task
@@ -208,6 +216,8 @@ def make_tasks(
         independent=bool(options.get("independent") or run.independent),
         exact=bool(options.get("exact")),
         thin=checked_thin(options.get("thin", 5)),
+        kernel=checked_kernel(options.get("kernel", GAUSSIAN), method),
+        optimizer=checked_optimizer(options.get("optimizer"), method),
     )
     transforms = inputs.by_name(options.get("transform"), "transform")
     names = None if wanted is None else set(wanted)

@@ -5,6 +5,7 @@ from typing import TypedDict, cast
 
 from jax.typing import ArrayLike
 
+from jaxkde._bandwidth import Optimizer
 from jaxkde._inputs import (
     ChainAxis,
     DerivedOption,
@@ -28,6 +29,8 @@ class Options(TypedDict, total=False):
     exact: bool
     strict: bool
     thin: int
+    kernel: str
+    optimizer: Optimizer | None
     chain_axis: ChainAxis
     draw_axis: int | None
 

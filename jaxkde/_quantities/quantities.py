@@ -7,14 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._bandwidth import Selector, pilot_factor
+from jaxkde._bandwidth import Selector
 from jaxkde._base import Foreign, PyTree, Status, as_columns, flag, has
 from jaxkde._density import (
+    FIXED,
     FROM_SELECTOR,
     PLAIN_KDE,
     Method,
     Settings,
     analyse,
+    checked_kernel,
     counting,
     planning,
     probing,
@@ -50,10 +52,7 @@ def _evaluate(
     def at(h: Array) -> Array:
         if selector is None:
             return analysis.zeta(h)
-        pairs = analysis.distances(histogram, settings)
-        pilot = pilot_factor(pairs, analysis.iqr)
-        zeta = selector.inflation(analysis.zeta, h, costly=settings.exact)
-        return selector.objective(pairs, pilot, h, zeta) / analysis.cell
+        return analysis.objective(histogram, settings, selector)(h) / analysis.cell
 
     widths = h / analysis.cell
     values = lax.map(at, widths) if settings.exact else jax.vmap(at)(widths)
@@ -68,9 +67,11 @@ def _widest(h: Array) -> Array:
     return h.max() / 2  # Half is enough, since the FFT's padding doubles the margin.
 
 
-def at_bandwidths(selector: Selector | None, exact: bool) -> Job:
+def at_bandwidths(selector: Selector | None, exact: bool, kernel: str) -> Job:
     """The job that gives a selector's objective at each of "h", or zeta if there is no selector."""
-    settings = Settings(Method(FROM_SELECTOR, PLAIN_KDE), curve=False, exact=exact, sweep=True)
+    method = Method(FROM_SELECTOR, PLAIN_KDE, selector=selector)
+    kernel = checked_kernel(kernel, method)
+    settings = Settings(method, curve=False, exact=exact, sweep=True, kernel=kernel)
     takes = "plan", "counts", "chains" if exact else None, "h", selector
     return (
         step("widest", _widest, "h"),
@@ -103,16 +104,20 @@ def _draw_times(chains: Chains) -> tuple[Array, Array]:
     return _flagged(chains, series, geyer_time(series, series.values - first)[None])
 
 
-@stage()
-def _kernel_times(chains: Chains, points: Array) -> tuple[Array, Array]:
+@stage("kernel")
+def _kernel_times(chains: Chains, points: Array, kernel: str) -> tuple[Array, Array]:
     """The autocorrelation time of the kernel at each row `(x, h)` of `points`, and the flags."""
     series = Series.of(chains)
-    tau, _ = kernel_time(series, points[:, 0], points[:, 1])
+    tau, _ = kernel_time(series, points[:, 0], points[:, 1], kernel=kernel)
     return _flagged(chains, series, jnp.where(jnp.isnan(points[:, 0]), jnp.nan, tau))
 
 
 DRAW_TIMES = (step("times", _draw_times, "chains"),)
-KERNEL_TIMES = (step("times", _kernel_times, "chains", "h"),)
+
+
+def kernel_times(kernel: str) -> Job:
+    """The job that gives a kernel's autocorrelation time at each row `(x, h)` of "h"."""
+    return (step("times", _kernel_times, "chains", "h", kernel=checked_kernel(kernel, FIXED)),)
 
 
 def quantity_of_each(

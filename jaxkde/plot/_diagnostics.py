@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxkde._api import kde, objective, select_bandwidth
 from jaxkde._api import kernel_autocorr_time as kernel_time_at
-from jaxkde._base import Foreign, require
+from jaxkde._base import GAUSSIAN, Foreign, require
 from jaxkde._results import make_digests
 from jaxkde._tables import named_results
 from jaxkde.plot._panels import panels_for
@@ -34,6 +34,7 @@ def objectives(
     h: Foreign = None,
     ax: Foreign = None,
     exact: bool = False,
+    kernel: str = GAUSSIAN,
 ) -> Foreign:
     """Plot each selector's objective against h, with a dot at the bandwidth that it chose.
 
@@ -43,6 +44,7 @@ def objectives(
         h: where to evaluate them; by default, around their choices.
         ax: the axes to draw on.
         exact: as in `kde`.
+        kernel: as in `kde`.
 
     Returns:
         The axes.
@@ -50,11 +52,13 @@ def objectives(
     >>> ax = jaxkde.plot.objectives(np.random.default_rng(0).normal(size=(4, 1000)), ["bcv"])
     """
     methods = [methods] if isinstance(methods, str) else methods
-    chosen = [float(_scalar(select_bandwidth(draws, m, exact=exact)).h) for m in methods]
+    chosen = [
+        float(_scalar(select_bandwidth(draws, m, exact=exact, kernel=kernel)).h) for m in methods
+    ]
     h = np.geomspace(min(chosen) / 2.5, 2 * max(chosen), 100) if h is None else np.asarray(h)
     (ax,) = panels_for(1, ax, (4.8, 3.3))
     for method, best in zip(methods, chosen, strict=True):
-        found = objective(draws, np.append(h, best), method, exact=exact)
+        found = objective(draws, np.append(h, best), method, exact=exact, kernel=kernel)
         values = np.asarray(jax.tree.leaves(found)[0])
         name = _PAPER_NAMES[method.lower()]
         (line,) = ax.plot(h, values[:-1], "-" if name.startswith("m") else "--", label=name)
@@ -73,7 +77,12 @@ def objectives(
 
 
 def kernel_autocorr_time(
-    draws: Foreign, h: Foreign = None, *, x: Foreign = None, ax: Foreign = None
+    draws: Foreign,
+    h: Foreign = None,
+    *,
+    x: Foreign = None,
+    ax: Foreign = None,
+    kernel: str = GAUSSIAN,
 ) -> Foreign:
     """Plot the kernel's autocorrelation time, tau(K_{h,x}), against x, with its mean, zeta.
 
@@ -82,20 +91,21 @@ def kernel_autocorr_time(
         h: the kernel's width; by default, the one that `"msjse"` chooses.
         x: where to evaluate it.
         ax: the axes to draw on.
+        kernel: as in `kde`.
 
     Returns:
         The axes.
 
     >>> ax = jaxkde.plot.kernel_autocorr_time(np.random.default_rng(0).normal(size=(4, 1000)))
     """
-    curve = _scalar(kde(draws, bandwidth="msjse" if h is None else h))
+    curve = _scalar(kde(draws, bandwidth="msjse" if h is None else h, kernel=kernel))
     x = (
         np.linspace(*view_of(next(make_digests(curve)), Scale()), 128)
         if x is None
         else np.asarray(x)
     )
     (ax,) = panels_for(1, ax, (4.8, 3.3))
-    tau = jax.tree.leaves(kernel_time_at(draws, x, curve.h))[0]
+    tau = jax.tree.leaves(kernel_time_at(draws, x, curve.h, kernel=kernel))[0]
     (line,) = ax.plot(x, tau, label=f"at h = {float(curve.h):.3g}")
     mean = f"its mean, \N{GREEK SMALL LETTER ZETA} = {float(curve.zeta):.3g}"
     ax.axhline(float(curve.zeta), color=line.get_color(), linestyle="--", linewidth=1, label=mean)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,8 @@ from jax import Array, lax
 from jax.scipy.stats import norm
 
 from jaxkde._bandwidth import lowest_minimum
-from jaxkde._density import every_selector
+from jaxkde._base import GAUSSIAN, KERNELS
+from jaxkde._density import FIXED, checked_kernel, every_selector
 from jaxkde._execution import stage
 from jaxkde._histogram import deposit, on_nodes
 
@@ -109,13 +111,18 @@ def metropolis(key: Array, target: Target, n: int) -> Array:
     return lax.scan(move, target.sample(start, ()), randomness)[1]
 
 
-def _error_curve(draws: Array, truth: Array, limits: Array) -> Callable[[Array], Array]:
-    """Build the function from a bandwidth to the ISE of these draws' Gaussian KDE.
+def _error_curve(
+    draws: Array, truth: Array, limits: Array, kernel: str
+) -> Callable[[Array], Array]:
+    """Build the function from a bandwidth to the ISE of these draws' KDE.
 
     It uses Parseval's identity, on a grid that is padded against wrapping. `truth` holds the true
     density at the grid's nodes.
     """
-    cell = (limits[1] - limits[0]) / _POINTS
+    cell, transform = (
+        (limits[1] - limits[0]) / _POINTS,
+        KERNELS[checked_kernel(kernel, FIXED)].transform,
+    )
     u = (draws.ravel() - limits[0]) / cell
     index = jnp.where(u >= 0, u, _POINTS).astype(jnp.int32)
     table = deposit(jnp.zeros(_POINTS, u.dtype) + 0j, index, u, jnp.full_like(u, 1 / u.size))
@@ -124,7 +131,7 @@ def _error_curve(draws: Array, truth: Array, limits: Array) -> Callable[[Array],
     expected = jnp.fft.rfft(truth * cell, 2 * _POINTS)
 
     def error(h: Array) -> Array:
-        miss = observed * jnp.exp(-jnp.minimum((h / cell * w) ** 2 / 2, 30)) - expected
+        miss = observed * transform(h / cell * w) - expected
         return (miss.real**2 + miss.imag**2).sum() / (_POINTS * cell)
 
     return error
@@ -147,29 +154,29 @@ def _least_error(error: Callable[[Array], Array], limits: Array) -> Array:
     return jnp.exp(lowest_minimum(criterion, scan, values, jnp.ones(32, bool)).x)
 
 
-def ise(draws: Array, h: Array | float, target: Target) -> Array:
-    """The integrated squared error of the draws' Gaussian KDE, at each bandwidth `h`."""
-    return jnp.vectorize(_error_curve(jnp.asarray(draws), *_tabulated(target)))(h)
+def ise(draws: Array, h: Array | float, target: Target, *, kernel: str = GAUSSIAN) -> Array:
+    """The integrated squared error of the draws' plain KDE, at each bandwidth `h`."""
+    return jnp.vectorize(_error_curve(jnp.asarray(draws), *_tabulated(target), kernel))(h)
 
 
-def target_bandwidth(draws: Array, target: Target) -> Array:
+def target_bandwidth(draws: Array, target: Target, *, kernel: str = GAUSSIAN) -> Array:
     """The bandwidth of least `ise`, which only a simulation can know."""
     truth, limits = _tabulated(target)
-    return _least_error(_error_curve(jnp.asarray(draws), truth, limits), limits)
+    return _least_error(_error_curve(jnp.asarray(draws), truth, limits, kernel), limits)
 
 
-def _score(draws: Array, truth: Array, limits: Array) -> Outcome:
+def _score(draws: Array, truth: Array, limits: Array, kernel: str) -> Outcome:
     """Apply every selector to one replicate's draws, and measure the ISE of each."""
-    error = _error_curve(draws, truth, limits)
-    h, status = every_selector(jnp.atleast_2d(draws))
+    error = _error_curve(draws, truth, limits, kernel)
+    h, status = every_selector(jnp.atleast_2d(draws), kernel)
     h["target"] = _least_error(error, limits)
     errors = jax.vmap(error)(jnp.stack(list(h.values())))
     return Outcome(h, dict(zip(h, errors, strict=True)), status)
 
 
-@stage()
-def _scores(draws: Array, truth: Array, limits: Array) -> Outcome:
-    return jax.vmap(_score, (0, None, None))(draws, truth, limits)
+@stage("kernel")
+def _scores(draws: Array, truth: Array, limits: Array, kernel: str) -> Outcome:
+    return jax.vmap(partial(_score, kernel=kernel), (0, None, None))(draws, truth, limits)
 
 
 def run(
@@ -179,12 +186,18 @@ def run(
     *,
     n: int = 10_000,
     replicates: int = 50,
+    kernel: str = GAUSSIAN,
 ) -> Outcome:
     """Simulate one row of the study: every selector's bandwidth and error on each replicate.
 
-    `sampler(key, target, n)` gives `(draw,)` or `(chain, draw)`, and must work under `vmap`.
+    `sampler(key, target, n)` gives `(draw,)` or `(chain, draw)`, and must work under `vmap`. BCV is
+    left out for a kernel that it cannot use.
     """
     if n < 10 or replicates < 1:
         raise ValueError(f"n must be at least 10 and replicates at least 1, not {n}, {replicates}")
     simulate = jax.jit(jax.vmap(lambda key: sampler(key, target, n)))
-    return _scores(simulate(jax.random.split(key, replicates)), *_tabulated(target))
+    return _scores(
+        simulate(jax.random.split(key, replicates)),
+        *_tabulated(target),
+        checked_kernel(kernel, FIXED),
+    )

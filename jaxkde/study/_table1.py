@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxkde._base import bar
+from jaxkde._base import GAUSSIAN, bar
 from jaxkde.study._simulation import LOG_NORMAL, MIXTURE, NORMAL, independent, metropolis, run
 
 COLUMNS = ("Target", "BCV", "SJse", "SJmin", "mBCV", "mSJse", "mSJmin", "Thin")
@@ -58,10 +58,13 @@ def _mean_and_error(values: ArrayLike) -> tuple[float, float]:
     return float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values)))
 
 
-def reproduce(seed: int, n: int, replicates: int) -> list[dict[str, str | float]]:
+def reproduce(
+    seed: int, n: int, replicates: int, kernel: str = GAUSSIAN
+) -> list[dict[str, str | float]]:
     """Run every setting of the table, and return our figures beside the published ones.
 
-    There is one record for each setting and column.
+    There is one record for each setting and column. The published figures are for a Gaussian
+    kernel.
     """
     if replicates < 2:
         raise ValueError("standard errors need at least 2 replicates")
@@ -69,8 +72,12 @@ def reproduce(seed: int, n: int, replicates: int) -> list[dict[str, str | float]
     records = []
     for target, sampler in bar(list(PUBLISHED), "setting"):
         key = keys[target, sampler]
-        found = run(key, TARGETS[target], SAMPLERS[sampler], n=n, replicates=replicates)
+        found = run(
+            key, TARGETS[target], SAMPLERS[sampler], n=n, replicates=replicates, kernel=kernel
+        )
         for column, *theirs in zip(COLUMNS, *PUBLISHED[target, sampler], strict=True):
+            if column.lower() not in found.h:
+                continue
             h, error = found.h[column.lower()], 1000 * found.ise[column.lower()]
             ours = (*_mean_and_error(h), *_mean_and_error(error))
             records.append(
