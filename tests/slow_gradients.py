@@ -52,7 +52,7 @@ def update(density, error, edges, rise, variance, bulge):
             @ centring.T
         )
         signal = rises @ prior @ rises.T
-        total = signal + np.diag(1.8 * variance[seen] + 1e-3 * np.diag(signal))
+        total = signal + np.diag(1.6 * variance[seen] + 1e-3 * np.diag(signal))
         weights = np.linalg.solve(total, rises @ prior)
         likelihood = stats.multivariate_normal(cov=total).logpdf(rise[seen])
         fits.append((likelihood, rise[seen] @ weights, np.diag(prior - prior @ rises.T @ weights)))

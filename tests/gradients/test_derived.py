@@ -88,7 +88,7 @@ def test_the_readings_are_the_manuals_less_its_control_variates(z):
 
 @pytest.mark.slow
 def test_the_effects_of_a_non_centred_hierarchy(rng):
-    known = groups(rng.normal(size=12), np.full(12, 0.7), 2)
+    known = groups(np.linspace(-3, 3, 12), np.full(12, 1.0), 2)
     mcmc = nuts(known.model, kernel={"target_accept_prob": 0.95})
     plain, found = (fitted(mcmc, known, known.quantities, g) for g in (False, "auto"))
     ratios = []
