@@ -38,7 +38,7 @@ def test_a_function_that_is_not_the_draws_own_is_flagged_and_not_used(rng, kind)
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["tempering", "jacobian", "variational_fit"])
 def test_values_that_are_not_the_draws_own_flag_the_evidence(rng, kind):
-    assert wrong_inputs.evidence_is_honest(spoilt(rng, kind), "values")[1]
+    assert quiet(wrong_inputs.evidence_is_honest, spoilt(rng, kind), "values")[0]
 
 
 def test_a_column_that_is_not_read_is_named_and_spoils_nothing(draws):
