@@ -6,6 +6,7 @@ python benchmarks/gaussian_kde.py [--seed 0] [--replicates 10] [--only accuracy|
 import argparse
 import time
 import timeit
+import warnings
 from functools import partial
 
 import jax
@@ -86,8 +87,36 @@ def accuracy(rng, replicates):
     print("h over msjmin's: least, median, greatest", np.quantile(ratios, [0, 0.5, 1]).round(2))
 
 
+def out_of_order(rng, replicates, n=4000):
+    """Independent data whose order is not time: sorted, in groups, or from a nested sampler."""
+    warnings.simplefilter("ignore")
+    rows = {}
+    for d in 1, 2, 3:
+        normal = np.ones(1), np.zeros((1, d)), np.ones(1)
+        modes = np.array([0.5, 0.5]), np.outer([-2, 2], np.ones(d)), np.array([0.7, 1])
+        errors = {kind: np.zeros(2) for kind in ("sorted", "grouped", "nested")}
+        for _ in range(replicates):
+            x, group = rng.normal(size=(d, n)), np.arange(n) * 2 // n
+            volume = np.exp(-np.cumsum(rng.exponential(size=n)) / (400 / d**0.5))
+            dead = 6 * volume ** (1 / d) * x / np.linalg.norm(x, axis=0)
+            cases = {
+                "sorted": (x[:, np.argsort(x[0])], None, normal),
+                "grouped": (modes[1][group].T + modes[2][group] * x, None, modes),
+                "nested": (dead, volume * np.exp(-(dead**2).sum(axis=0) / 2), normal),
+            }
+            for kind, (data, weights, target) in cases.items():
+                both = (jaxkde.gaussian_kde(data, rule, weights) for rule in (None, "scott"))
+                errors[kind] += [squared_error(each, *target) for each in both]
+        rows[d] = {kind: ours / scott for kind, (ours, scott) in errors.items()}
+    print(f"Squared error over Scott's, by dimension\n{pd.DataFrame(rows).round(2)}")
+
+
 def seconds(job):
     return np.median(timeit.repeat(lambda: jax.block_until_ready(job()), number=1, repeat=4)[1:])
+
+
+def often(estimate, x):
+    return [np.asarray(estimate(x)) for _ in range(200)]
 
 
 def divergence(kind, a, b):
@@ -102,6 +131,21 @@ def speed(rng):
         print(
             f"logpdf of {n} draws and points in {d}-D: {theirs / ours:.1f} times jax.scipy's speed"
         )
+    for d, n in (1, 4000), (2, 2000), (3, 10_000):
+        data, x = (
+            rng.standard_normal((d, n), np.float32),
+            rng.standard_normal((d, 1000), np.float32),
+        )
+        calls = (partial(often, kind(data), x[:, :2]) for kind in kinds)
+        ours, theirs = map(seconds, calls)
+        slopes = (
+            jax.jit(jax.value_and_grad(lambda a, x, k=k: k(a).logpdf(x).sum())) for k in kinds
+        )
+        both = [seconds(partial(slope, data, x)) for slope in slopes]
+        print(
+            f"{n} draws in {d}-D, over jax.scipy's time: a call at two points {ours / theirs:.2f};"
+        )
+        print(f"  a value and gradient at 1,000, bandwidth included, {both[0] / both[1]:.2f}")
     data = rng.standard_normal((3, 10_000))
     ratio = seconds(partial(stats.gaussian_kde(data).logpdf, data[:, :1000])) * 10
     print(f"and in 3-D, {ratio / seconds(partial(kinds[0](data).logpdf, data)):.0f} times SciPy's")
@@ -129,5 +173,6 @@ if __name__ == "__main__":
     rng = np.random.default_rng(arguments.seed)
     if arguments.only != "speed":
         accuracy(rng, arguments.replicates)
+        out_of_order(rng, arguments.replicates)
     if arguments.only != "accuracy":
         speed(rng)

@@ -12,7 +12,7 @@ from jaxkde._dependence.long_run import (
     slow_waves,
     variance_of_sums,
 )
-from jaxkde._dependence.many_dimensions import zetas_in_any_dimension
+from jaxkde._dependence.many_dimensions import Counted, zetas_in_any_dimension
 from jaxkde._dependence.mixing import mixing_flags
 from jaxkde._dependence.population import along_or_across
 from jaxkde._dependence.precision import LEVELS, Precision, below_each_level, measure_precision
@@ -23,6 +23,7 @@ __all__ = [
     "BATCHES",
     "LEVELS",
     "BlockZeta",
+    "Counted",
     "Dependence",
     "ExactZeta",
     "Halves",

@@ -2,31 +2,53 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields
-from typing import NoReturn, Self
+from dataclasses import MISSING, dataclass, fields
+from typing import NoReturn, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
-from jaxkde._base import Numbers, PyTree, Status, as_shape, flag, is_traced, matmul
+from jaxkde._base import (
+    Foreign,
+    JaxKDEWarning,
+    Numbers,
+    PyTree,
+    Status,
+    as_shape,
+    flag,
+    is_traced,
+    is_tracer,
+    library_for,
+    matmul,
+)
+from jaxkde._density import SELECTOR_NAMES
 from jaxkde._direct.bandwidth import dependent_factor, zeta_at
-from jaxkde._direct.sums import log_density, whitened
+from jaxkde._direct.dataset import described, held_on_host
+from jaxkde._direct.integrals import box_mass, convolved, square_root
+from jaxkde._direct.sums import at_points, whitened
 from jaxkde._execution import stage
+from jaxkde._fitting import DensityOptions, announce, fit_all
 from jaxkde._inputs import (
     as_pair,
-    host_origin,
     less_origin,
+    method_name,
     origin_total,
     plus_origin,
     real_array,
     working_dtype,
 )
 
+_LEAVES = ("_data", "_origin", "weights", "_root", "factor", "status", "_shear")
+_BOX_POINTS = 2**20  # in all the kernels together, unless the user says otherwise
+_NO_CHAIN = (
+    "the dataset seems to be sorted, grouped or from a nested sampler, and is no Markov chain, so "
+    "the bandwidth is that for independent data; pass independent=True to silence this"
+)
 _PROBLEMS = {
     Status.NONFINITE: "dataset holds NaN or infinite values",
     Status.BAD_WEIGHTS: "weights must be finite, not negative, and positive for two points or more",
@@ -35,30 +57,35 @@ _PROBLEMS = {
 }
 
 
-@stage()
-def _described(data: Numbers, weights: Numbers) -> tuple[Array, Array, Array, Array]:
-    """Check weighted data, and find their covariance as NumPy's `cov` does.
+def _times_its_transpose(root: Numbers) -> Array:
+    """Compute `root @ root.T`. Outside `jit` it is NumPy float64 if float32 could not hold it."""
+    if not is_traced(root):
+        precise = np.asarray(root, float) @ np.asarray(root, float).T
+        limits, sizes = np.finfo(root.dtype), np.diag(precise)
+        if isinstance(root, np.ndarray) or sizes.max() > limits.max or sizes.min() < limits.tiny:
+            return cast(Array, precise)
+    return matmul(root, root.T)
 
-    Returns:
-        The data, weights that sum to 1, the covariance's Cholesky factor, and the flags.
-    """
-    data, weights = jnp.asarray(data), jnp.asarray(weights)
-    shares = weights / weights.sum()
-    centred = data - matmul(data, shares)[:, None]
-    unit = jax.lax.stop_gradient(jnp.abs(centred).max(axis=1))  # squares of the data may overflow
-    scaled = centred / unit[:, None]
-    covariance = matmul(scaled * shares[None], scaled.T) / (1 - matmul(shares, shares))
-    root = jnp.linalg.cholesky(covariance)
-    # This is the share of each row's variance that the rows before it leave unexplained.
-    left = jnp.diag(root) ** 2 / jnp.diag(covariance)
-    varies = data.max(axis=1) > data.min(axis=1)
-    singular = ~((left > 16 * jnp.finfo(left.dtype).eps) & varies).all()
-    bad_weights = ~(((weights >= 0) & (weights < np.inf)).all() & ((weights > 0).sum() > 1))
-    status = flag(~jnp.isfinite(data).all(), Status.NONFINITE) | flag(
-        bad_weights, Status.BAD_WEIGHTS
-    )
-    status |= flag(singular & (status == 0), Status.COLLINEAR)
-    return data, shares, unit[:, None] * root, status
+
+@stage()
+def _less_origin(points: Numbers, origin: Array) -> Array:
+    return less_origin(as_pair(points, origin.dtype, "points"), origin[:, None])
+
+
+def _is_key(given: object) -> bool:
+    """Whether something is a JAX random key, of the new kind or the old."""
+    dtype = getattr(given, "dtype", None)
+    is_old = dtype == np.uint32 and np.shape(cast(Array, given)) == (2,)
+    return dtype is not None and (jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or is_old)
+
+
+def _key_from(seed: Foreign) -> Array:
+    """A JAX key from any seed that SciPy takes. With None, NumPy's global generator gives it."""
+    if _is_key(seed):
+        return cast(Array, seed)
+    source = np.random if seed is None else seed
+    source = source if hasattr(source, "bytes") else np.random.default_rng(seed)
+    return jax.random.key(int.from_bytes(source.bytes(4)) >> 1)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -76,9 +103,12 @@ class gaussian_kde:
     Args:
         dataset: `(d, n)`, or `(n,)`.
         bw_method: None for that rule; `"scott"`, `"silverman"`, the factor itself, or a function
-            that gives it from this object.
+            that gives it from this object. In one dimension, also a method of `select_bandwidth`,
+            such as `"msjse"`. A subclass may override `covariance_factor` instead.
         weights: `(n,)`.
         chains: the columns are so many chains of one length, end to end, each in its order.
+        independent: the columns' order carries no dependence. Data that are plainly sorted or
+            grouped are taken so too, with a warning.
 
     Attributes:
         weights: `(n,)`, summing to 1.
@@ -86,7 +116,8 @@ class gaussian_kde:
         status: under `jit`, `Status` flags in place of the errors below; otherwise 0.
 
     Raises:
-        ValueError: for data that are singular, transposed or not finite, or for bad weights.
+        ValueError: for data that are transposed or not finite, or for bad weights. Singular data
+            raise NumPy's `LinAlgError`, which is one.
 
     References:
         Kim, MacEachern and Jung (2016), "Bandwidth selection for kernel density estimation with a
@@ -97,13 +128,18 @@ class gaussian_kde:
     -2
     """
 
-    _data: Array  # less the origin
+    _data: Array  # less the origin, and then sheared
     _origin: Array  # (d, 2): see `_inputs/origin.py`
     weights: Array
-    _root: Array  # the Cholesky factor of the data's covariance
+    _root: Array  # the Cholesky factor of the covariance of `_data`
     factor: Array
     status: Array
-    _chains: int = field(metadata={"static": True})
+    _chains: int
+    _independent: bool = False
+    _shear: Array | None = None  # (d, d): see `dataset.py`
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node_class(cls)
 
     def __init__(
         self,
@@ -112,6 +148,7 @@ class gaussian_kde:
         weights: ArrayLike | None = None,
         *,
         chains: int = 1,
+        independent: bool = False,
     ) -> None:
         data = real_array(dataset, "dataset")
         data = data[None] if data.ndim == 1 else data
@@ -126,12 +163,11 @@ class gaussian_kde:
         given = np.ones(n) if weights is None else real_array(weights, "weights")
         if given.shape != (n,):
             raise ValueError(f"weights must have shape ({n},), not {given.shape}")
-        origin = np.zeros((d, 2), dtype)
+        origin, shear = np.zeros((d, 2), dtype), None
+        if isinstance(data, np.ndarray):
+            data, origin, shear = held_on_host(data, given, dtype)
         with np.errstate(all="ignore"):
-            if isinstance(data, np.ndarray):
-                origin = host_origin(data.T[None], dtype, None)
-                data = data - origin_total(origin)[:, None]
-            data, shares, root, status = _described(
+            data, shares, root, status = described(
                 data.astype(dtype), (given / abs(given).max()).astype(dtype)
             )
         vars(self).update(
@@ -139,9 +175,11 @@ class gaussian_kde:
             _origin=jax.device_put(origin),
             weights=shares,
             _root=root,
-            factor=np.ones((), dtype),
+            factor=None,
             status=status,
             _chains=int(chains),
+            _independent=bool(independent),
+            _shear=jax.device_put(shear),
         )
         self._raise_if_flagged()
         factor = jnp.asarray(self._factor_by(bw_method), dtype).reshape(())
@@ -151,34 +189,64 @@ class gaussian_kde:
 
     def _raise_if_flagged(self) -> None:
         if not is_traced(self.status) and self.status:
-            raise ValueError("; ".join(_PROBLEMS[flag] for flag in Status(int(self.status))))
+            kind = np.linalg.LinAlgError if self.status == Status.COLLINEAR else ValueError
+            raise kind("; ".join(_PROBLEMS[flag] for flag in Status(int(self.status))))
+
+    def _default_factor(self) -> tuple[Array, Array]:
+        """Our own rule's factor, and whether it ignored the order of the data, which it says."""
+        told = np.asarray(self._independent)
+        factor, no_chain = dependent_factor(
+            self._data, self.weights, self._root, self._chains, told
+        )
+        if not (self._independent or is_traced(no_chain)) and no_chain:
+            warnings.warn(_NO_CHAIN, JaxKDEWarning, stacklevel=4)
+        return factor, no_chain
+
+    def _selected_factor(self, method: str) -> Array:
+        """The factor of the bandwidth that one of `select_bandwidth`'s methods chooses."""
+        if self.d != 1:
+            raise ValueError(f"bw_method={method!r} is for one dimension; None is its like in more")
+        no_chain = self._default_factor()[1]
+        options: DensityOptions = {
+            "bandwidth": method,
+            "independent": self._independent if is_traced(no_chain) else bool(no_chain),
+            "weights": (self.weights / self.weights.max()).reshape(self._chains, -1),
+            "chain_axis": 0,
+        }
+        selection, findings = fit_all(self._data.reshape(self._chains, -1), options, curve=False)
+        announce(findings, strict=False, stacklevel=4)
+        return cast(Array, selection.h / self._root[0, 0])
 
     def _factor_by(self, method: str | ArrayLike | Callable[[Self], ArrayLike] | None) -> ArrayLike:
         """Compute the factor that the argument `bw_method` asks for."""
         if method is None:
-            return dependent_factor(self._data, self.weights, self._root, self._chains)
+            is_overridden = type(self).covariance_factor is not gaussian_kde.covariance_factor
+            return self.covariance_factor() if is_overridden else self._default_factor()[0]
         if callable(method):
             return method(self)
         if not isinstance(method, str) and np.size(method) == 1:
             return method
-        if isinstance(method, str) and method in ("scott", "silverman"):
-            return self.scotts_factor() if method == "scott" else self.silverman_factor()
-        raise ValueError('bw_method must be None, "scott", "silverman", a number or a function')
+        rules = {"scott": self.scotts_factor, "silverman": self.silverman_factor}
+        name = method_name(
+            method, (*rules, *SELECTOR_NAMES), "bw_method", ", None, a number or a function"
+        )
+        return rules[name]() if name in rules else self._selected_factor(name)
 
     @classmethod
     def _of_fields(cls, **values: PyTree) -> Self:
         """Make an instance from its fields, without the checks and the fit of `__init__`."""
         made = object.__new__(cls)
-        vars(made).update({each.name: values[each.name] for each in fields(cls)})
+        known = {each.name: each.default for each in fields(cls) if each.default is not MISSING}
+        vars(made).update({each.name: (known | values)[each.name] for each in fields(cls)})
         return made
 
-    def tree_flatten(self) -> tuple[list[Array], int]:
-        return [getattr(self, each.name) for each in fields(self)[:-1]], self._chains
+    def tree_flatten(self) -> tuple[list[Array], tuple[int, bool]]:
+        return [getattr(self, name) for name in _LEAVES], (self._chains, self._independent)
 
     @classmethod
-    def tree_unflatten(cls, chains: int, leaves: Sequence[Array]) -> Self:
-        names = (each.name for each in fields(cls))
-        return cls._of_fields(**dict(zip(names, (*leaves, chains), strict=True)))
+    def tree_unflatten(cls, static: tuple[int, bool], leaves: Sequence[Array]) -> Self:
+        names = *_LEAVES, "_chains", "_independent"
+        return cls._of_fields(**dict(zip(names, (*leaves, *static), strict=True)))
 
     def __repr__(self) -> str:
         return f"gaussian_kde(factor={self.factor}, data of shape {np.shape(self._data)})"
@@ -196,7 +264,35 @@ class gaussian_kde:
     @property
     def dataset(self) -> Array:
         """The points, with shape `(d, n)`."""
-        return plus_origin(self._data, self._origin, own_axes=1)
+        return self._restored(self._data)
+
+    def _restored(self, held: Array) -> Array:
+        """Turn points `(d, m)` from the form in which the data are held back to the user's."""
+        points = self._unsheared(held)
+        if isinstance(points, np.ndarray):
+            return cast(Array, points + origin_total(self._origin)[:, None])
+        return plus_origin(points, self._origin, own_axes=1)
+
+    def _unsheared(self, vectors: Array) -> Array:
+        """Undo any shear of vectors `(d, m)`. Outside `jit`, that is done in float64."""
+        if self._shear is None:
+            return vectors
+        if is_traced(self._shear, vectors):
+            return whitened(self._shear, vectors)
+        return cast(
+            Array, np.linalg.solve(np.asarray(self._shear, float), np.asarray(vectors, float))
+        )
+
+    def _sheared(self, vectors: Numbers) -> Numbers:
+        """Apply any shear to vectors `(d, m)`, and cast them to the data's type."""
+        if self._shear is not None:
+            is_on_host = not is_traced(self._shear, vectors)
+            vectors = (
+                np.asarray(self._shear, float) @ np.asarray(vectors, float)
+                if is_on_host
+                else matmul(self._shear, vectors)
+            )
+        return vectors.astype(self._data.dtype)
 
     @property
     def neff(self) -> Array:
@@ -206,18 +302,35 @@ class gaussian_kde:
     @property
     def zeta(self) -> Array:
         """How many times dependence inflates this estimate's variance."""
-        return zeta_at(self._data, self.weights, self._root, self.factor, self._chains)
+        return zeta_at(
+            self._data,
+            self.weights,
+            self._root,
+            self.factor,
+            self._chains,
+            np.asarray(self._independent),
+        )
+
+    @property
+    def cho_cov(self) -> Array:
+        """The lower Cholesky factor of `covariance`."""
+        return self._unsheared(self._root * self.factor)
+
+    @property
+    def log_det(self) -> Array:
+        """The log determinant of 2 pi times `covariance`."""
+        return 2 * jnp.log(jnp.diag(self._root) * self.factor * math.sqrt(2 * math.pi)).sum()
 
     @property
     def covariance(self) -> Array:
         """The kernel's covariance matrix."""
-        return matmul(self._root, self._root.T) * self.factor**2
+        return _times_its_transpose(self.cho_cov)
 
     @property
     def inv_cov(self) -> Array:
         """The inverse of `covariance`."""
-        inverse = whitened(self._root * self.factor, jnp.eye(self.d, dtype=self._root.dtype))
-        return matmul(inverse.T, inverse)
+        identity = np.eye(self.d, dtype=self._root.dtype)
+        return _times_its_transpose(whitened(self._root * self.factor, self._sheared(identity)).T)
 
     def scotts_factor(self) -> Array:
         """Scott's rule for the factor: `neff ** (-1 / (d + 4))`."""
@@ -228,28 +341,35 @@ class gaussian_kde:
         return (self.neff * (self.d + 2) / 4) ** (-1 / (self.d + 4))
 
     def covariance_factor(self) -> Array:
-        """`factor`, by SciPy's name."""
-        return self.factor
+        """`factor`, by SciPy's name. A subclass may override this, to set the factor."""
+        return self._default_factor()[0] if self.factor is None else self.factor
 
-    def _local(self, points: ArrayLike, name: str = "points") -> Array:
+    def _centred(self, points: ArrayLike, name: str) -> Numbers:
         """Check a user's points, shape them as `(d, m)`, and subtract the origin."""
-        pairs = as_pair(real_array(points, name), self._data.dtype, name)
-        pairs = pairs.reshape((1,) * (3 - pairs.ndim) + pairs.shape)
-        if pairs.shape[:-1] == (1, self.d):
-            pairs = pairs.swapaxes(0, 1)
-        if pairs.ndim != 3 or len(pairs) != self.d:
+        given = real_array(points, name)
+        x = given.reshape((1,) * (2 - given.ndim) + given.shape)
+        x = x.T if x.shape == (1, self.d) else x
+        if x.ndim != 2 or len(x) != self.d:
             raise ValueError(
-                f"{name} must have shape ({self.d}, m) or ({self.d},), not {np.shape(points)}"
+                f"{name} must have shape ({self.d}, m) or ({self.d},), not {given.shape}"
             )
-        return less_origin(pairs, self._origin[:, None])
+        if isinstance(x, np.ndarray) and not is_tracer(self._origin):
+            return x - origin_total(self._origin)[:, None]
+        if isinstance(x, np.ndarray):  # only a pair of floats can bring its digits into a trace
+            return less_origin(as_pair(x, self._origin.dtype, name), self._origin[:, None])
+        return _less_origin(x, self._origin)
+
+    def _at(self, points: ArrayLike, exponentiated: bool) -> Array:
+        local = self._sheared(self._centred(points, "points"))
+        return at_points(self._data, self.weights, self._root, self.factor, local, exponentiated)
 
     def logpdf(self, x: ArrayLike) -> Array:
         """`(m,)`: the log density at points `(d, m)`. It is finite however far away they are."""
-        return log_density(self._data, self.weights, self._root * self.factor, self._local(x))
+        return self._at(x, exponentiated=False)
 
     def evaluate(self, points: ArrayLike) -> Array:
         """`(m,)`: the density at points `(d, m)`."""
-        return jnp.exp(self.logpdf(points))
+        return self._at(points, exponentiated=True)
 
     __call__ = evaluate
 
@@ -257,20 +377,18 @@ class gaussian_kde:
         """The same as `evaluate`."""
         return self.evaluate(x)
 
-    def _convolved(self, covariance: Array, points: Array) -> Array:
-        """Evaluate this density convolved with a normal one of the given covariance."""
-        root = jnp.linalg.cholesky(self.covariance + covariance)
-        return jnp.exp(log_density(self._data, self.weights, root, points))
+    def _convolved(self, root: Numbers, points: Numbers) -> Array:
+        """This density convolved with a normal one, whose covariance is `root @ root.T`."""
+        roots = self._root * self.factor, self._sheared(root)
+        return convolved(self._data, self.weights, roots, self._sheared(points))
 
     def integrate_gaussian(self, mean: ArrayLike, cov: ArrayLike) -> Array:
         """The integral of this density times a normal one."""
-        covariance, centre = (
-            jnp.atleast_2d(jnp.asarray(cov, self._data.dtype)),
-            self._local(mean, "mean"),
-        )
+        library, centre = library_for(cov), self._centred(mean, "mean")
+        covariance = library.atleast_2d(library.asarray(cov, float))
         if (centre.shape[1], *covariance.shape) != (1, self.d, self.d):
             raise ValueError(f"mean and cov must be those of {self.d} dimensions")
-        found = self._convolved(covariance, centre)[0]
+        found = self._convolved(square_root(covariance), centre)[0]
         if not is_traced(found) and np.isnan(found):
             raise ValueError("mean must be finite, and cov positive semi-definite")
         return found
@@ -279,36 +397,62 @@ class gaussian_kde:
         """The integral of this density times another."""
         if other.d != self.d:
             raise ValueError(f"the estimates have {self.d} and {other.d} dimensions")
-        shift = (other._origin - self._origin).sum(axis=1, keepdims=True)
-        return matmul(self._convolved(other.covariance, other._data + shift), other.weights)
+        library = library_for(self, other)
+        ours, theirs = (library.asarray(each._origin, float) for each in (self, other))
+        points = (
+            library.asarray(other._unsheared(other._data)) + (theirs - ours).sum(axis=1)[:, None]
+        )
+        return matmul(self._convolved(other.cho_cov, points), other.weights)
 
     def integrate_box_1d(self, low: ArrayLike, high: ArrayLike) -> Array:
         """The mass between two points, for an estimate in one dimension."""
         if self.d != 1 or np.size(low) != 1 or np.size(high) != 1:
             raise ValueError("this needs one dimension, and one number for each end")
-        ends = jnp.concatenate([self._local(end)[0] for end in (low, high)])[:, None]
-        # An infinite end is kept out of the arithmetic, where it would leave NaN in the gradient.
-        infinite = jnp.isinf(ends)
-        scores = (jnp.where(infinite, 0, ends) - self._data) / (self._root * self.factor)
-        lower, upper = jnp.where(infinite, ends, scores)
-        masses = jnp.where(lower > 0, ndtr(-lower) - ndtr(-upper), ndtr(upper) - ndtr(lower))
-        return matmul(masses, self.weights)
+        return self.integrate_box(low, high)
 
     def integrate_box(
-        self, low_bounds: ArrayLike, high_bounds: ArrayLike, maxpts: int | None = None
+        self,
+        low_bounds: ArrayLike,
+        high_bounds: ArrayLike,
+        maxpts: int | None = None,
+        *,
+        rng: object = None,
     ) -> Array:
-        """The same as `integrate_box_1d`. In more dimensions there is no exact sum."""
-        if self.d != 1:
-            raise NotImplementedError("integrate_box needs one dimension; count resample's points")
-        return self.integrate_box_1d(low_bounds, high_bounds)
+        """The mass in a box. In several dimensions it is found to about four decimals.
 
-    def resample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
-        """`(d, *shape)`: independent draws from the density."""
-        shape, (pick, noise) = as_shape(shape), jax.random.split(key)
-        centres = self._data[:, jax.random.choice(pick, self.n, shape, p=self.weights)]
-        normal = jax.random.normal(noise, (self.d, math.prod(shape)), self._data.dtype)
-        points = centres + matmul(self._root * self.factor, normal).reshape(centres.shape)
-        return plus_origin(points, self._origin, own_axes=len(shape))
+        That takes `maxpts` fixed quasi-random points, so SciPy's `rng` is not used.
+        """
+        ends = [self._centred(end, "each bound") for end in (low_bounds, high_bounds)]
+        if any(end.shape[1] != 1 for end in ends):
+            raise ValueError(f"a box needs {self.d} numbers for each end")
+        arrays = self._unsheared(self._data), self.cho_cov, jnp.concatenate(ends, axis=1)
+        data, root, box = (jnp.asarray(each, self._data.dtype) for each in arrays)
+        return box_mass(data, self.weights, root, box, max((maxpts or _BOX_POINTS) // self.n, 8))
+
+    def resample(
+        self,
+        key: Array | int | None = None,
+        shape: Foreign = (),
+        *,
+        size: int | None = None,
+        seed: Foreign = None,
+    ) -> Array:
+        """Independent draws from the density, in either library's form.
+
+        As in `jax.scipy`, `resample(key, shape)` gives `(d, *shape)`. As in SciPy,
+        `resample(size, seed)` gives `(d, size)`, and the size is `neff` unless it is given.
+        """
+        if not _is_key(key):
+            size = size if key is None else int(key)
+            seed = seed if isinstance(shape, tuple) and not shape else shape
+            key, shape = _key_from(seed), int(self.neff + 1e-3) if size is None else size
+        elif size is not None or seed is not None:
+            raise TypeError("resample takes a key and a shape, or else a size and a seed")
+        shape, (pick, noise) = as_shape(shape), jax.random.split(cast(Array, key))
+        centres = self._data[:, jax.random.choice(pick, self.n, shape, p=self.weights).ravel()]
+        normal = jax.random.normal(noise, centres.shape, self._data.dtype)
+        points = self._restored(centres + matmul(self._root * self.factor, normal))
+        return points.reshape(self.d, *shape)
 
     def marginal(self, dimensions: int | Sequence[int]) -> Self:
         """The estimate of some dimensions, with the same factor."""
@@ -316,10 +460,15 @@ class gaussian_kde:
         valid = kept.dtype.kind in "iu" and kept.ndim == 1 and (abs(kept + 0.5) < self.d).all()
         if not valid or len(set(kept % self.d)) < len(kept):
             raise ValueError(f"dimensions must be different whole numbers below {self.d}")
-        data, _, root, _ = _described(self._data[kept], self.weights)
-        return self._of_fields(
-            **vars(self) | {"_data": data, "_origin": self._origin[kept], "_root": root}
-        )
+        local, origin, shear = self._data[kept], self._origin[kept], None
+        if self._shear is not None and not is_traced(self):
+            precise, weights = np.asarray(self.dataset, float)[kept], np.asarray(self.weights)
+            local, origin, shear = jax.device_put(held_on_host(precise, weights, self._data.dtype))
+        elif self._shear is not None:
+            local = self._unsheared(self._data)[kept]
+        data, _, root, _ = described(local, self.weights)
+        own = {"_data": data, "_origin": origin, "_root": root, "_shear": shear}
+        return self._of_fields(**vars(self) | own)
 
     def set_bandwidth(self, bw_method: object = None) -> NoReturn:
         """Always raise an error, since the estimate is immutable, as in `jax.scipy`."""

@@ -67,3 +67,12 @@ def log_density(data: Array, weights: Array, root: Array, points: Numbers) -> Ar
     volume = jnp.log(jnp.diag(root)).sum() + len(root) / 2 * math.log(2 * math.pi)
     logs = _log_sums(data, weights, points) - volume
     return jnp.where(infinite, -np.inf, logs)
+
+
+@stage("exponentiated", hot_loop=True)
+def at_points(
+    data: Array, weights: Array, root: Array, factor: Array, points: Numbers, exponentiated: bool
+) -> Array:
+    """The estimate or its log, in one program, since a call at a few points is all overhead."""
+    logs = log_density(data, weights, root * factor, points)
+    return jnp.exp(logs) if exponentiated else logs

@@ -34,6 +34,7 @@ from jaxkde._inputs.origin import (
     less_origin,
     origin_total,
     plus_origin,
+    split_digits,
     working_dtype,
 )
 from jaxkde._inputs.relations import bounds_under, determined_scalars, fixed_under
@@ -106,6 +107,7 @@ __all__ = [
     "read",
     "real_array",
     "scalar_names",
+    "split_digits",
     "unstarred",
     "with_derived",
     "without_dollars",

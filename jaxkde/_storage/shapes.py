@@ -46,7 +46,7 @@ _AXES: dict[type, dict[str, str]] = {
     | {"coordinate": "", "tails": "2", "support": "2", "h": "", "mean": "", "sd": "", "atoms": ""},
     Evidence: dict.fromkeys(("log_z", "mcse", "status"), ""),
     gaussian_kde: {"_data": "d n", "_origin": "d 2", "weights": "n", "_root": "d d"}
-    | {"factor": "", "status": ""},
+    | {"factor": "", "status": "", "_shear": "d d"},
     Atoms: {"mass": "n", "step": ""},
     Coordinate: dict.fromkeys(("logged", "poles", "resolution", "hill_index"), "2") | {"unit": ""},
     Tail: dict.fromkeys(Tail._fields, ""),

@@ -6,7 +6,7 @@ import jax
 import jax.scipy.stats
 import numpy as np
 import pytest
-from helpers import approx
+from helpers import approx, ar1, metropolis
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax.test_util import check_grads
@@ -121,3 +121,86 @@ def test_in_one_dimension_it_is_the_papers_rule(target):
     )
     h = jaxkde.select_bandwidth(chain, "msjmin").h
     assert gaussian_kde(chain).covariance[0, 0] ** 0.5 == approx(h, rel=0.15)
+
+
+def in_some_order(rng, kind):
+    """Independent data `(2, n)` in an order that is not time, and their weights."""
+    x = rng.normal(size=(2, 3000))
+    if kind == "sorted":
+        return x[:, np.argsort(-x[1])], None
+    if kind == "grouped":
+        return x + np.repeat(rng.normal(0, 3, (2, 6)), 500, axis=1), None
+    radius = 6 * np.exp(-np.cumsum(rng.exponential(size=3000)) / 600)
+    return radius * x / np.linalg.norm(x, axis=0), radius**2 * np.exp(-(radius**2) / 2)
+
+
+@pytest.mark.parametrize("kind", ["sorted", "grouped", "nested"])
+def test_data_that_are_no_chain_get_the_independent_bandwidth(rng, kind):
+    data, weights = in_some_order(rng, kind)
+    with pytest.warns(jaxkde.JaxKDEWarning, match="no Markov chain") as said:
+        found = gaussian_kde(data, weights=weights)
+    assert (
+        len(said) == 1
+        and found.factor == gaussian_kde(data, None, weights, independent=True).factor
+    )
+    assert found.factor < 1.2 * found.scotts_factor()
+
+
+@pytest.mark.parametrize("rho", [0.3, 0.9, 0.995])
+def test_a_slow_chain_is_still_a_chain(rng, rho):
+    found = gaussian_kde(ar1(rng, rho, (2, 3000)))
+    assert found.zeta > (1 + rho) / (1 - rho) / 30
+
+
+def test_weights_of_0_change_nothing(rng):
+    data, weights = ar1(rng, 0.8, (2, 3000)), np.ones(3000)
+    weights[:300], weights[1500:], data[:, 2000:] = 0, 0, 1e6
+    padded, alone = gaussian_kde(data, weights=weights), gaussian_kde(data[:, 300:1500])
+    assert padded.factor == approx(alone.factor, rel=1e-3)
+    assert padded.logpdf([0.5, 1]) == approx(alone.logpdf([0.5, 1]), abs=1e-3)
+
+
+def test_scipys_own_calls(rng):
+    data = [[1, 0.7, 0], [0, 0.7, 0.5], [0, 0, 1]] @ rng.normal(size=(3, 60))
+    ours, theirs = gaussian_kde(data, "scott"), stats.gaussian_kde(data)
+    box = [-1, 0, -np.inf], [0.5, 2, 1]
+    assert ours.integrate_box(*box) == approx(theirs.integrate_box(*box), abs=2e-4)
+    assert ours.cho_cov == approx(theirs.cho_cov, abs=1e-5)
+    assert ours.resample().shape == (3, 60) and ours.resample(7, rng).shape == (3, 7)
+    np.testing.assert_array_equal(ours.resample(5, 1), ours.resample(size=5, seed=1))
+    with pytest.raises(np.linalg.LinAlgError):
+        gaussian_kde(data[[0, 1, 0]])
+
+    class Wide(gaussian_kde):
+        def covariance_factor(self):
+            return 2 * self.scotts_factor()
+
+    assert jax.jit(lambda kde: kde.factor)(Wide(data)) == approx(2 * theirs.factor, rel=1e-5)
+
+
+def test_a_thin_ridge_and_huge_units(rng, tmp_path):
+    a, b, c = rng.normal(size=(3, 60))
+    data = np.stack([a, 3 * a + 1e-6 * b, c])
+    jaxkde.save(tmp_path / "a.npz", gaussian_kde(data, "scott"))
+    ours, theirs = jaxkde.load(tmp_path / "a.npz"), stats.gaussian_kde(data)
+    assert ours.logpdf(data[:, :7]) == approx(theirs.logpdf(data[:, :7]), abs=0.01)
+    assert ours.marginal([1, 0]).pdf(data[1::-1, 0]) == approx(
+        theirs.marginal([1, 0]).pdf(data[1::-1, 0]), rel=0.01
+    )
+    assert ours.dataset == approx(data, abs=1e-6) and ours.covariance == approx(
+        theirs.covariance, abs=1e-5
+    )
+    huge, theirs = gaussian_kde(1e22 * a, "scott"), stats.gaussian_kde(1e22 * a)
+    assert huge.integrate_gaussian(0, 1e44) * 1e22 == approx(
+        theirs.integrate_gaussian(0, 1e44) * 1e22, rel=1e-4
+    )
+    assert huge.covariance == approx(theirs.covariance, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_papers_names_for_bw_method(rng):
+    chains = metropolis(rng)
+    found = gaussian_kde(chains.ravel(), "mSJse", chains=4)
+    assert found.cho_cov[0, 0] == approx(jaxkde.select_bandwidth(chains, "msjse").h, rel=0.01)
+    with pytest.raises(ValueError, match="one dimension"):
+        gaussian_kde(chains, "msjse")
