@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxkde import plot, study
 from jaxkde._api import kde
+from jaxkde._base import GAUSSIAN
 from jaxkde._cli import output
 from jaxkde._density import every_selector
 from jaxkde._execution import stage
@@ -26,7 +27,7 @@ def run(arguments: argparse.Namespace) -> None:
     target = study.MIXTURE
     print(f"{_DRAWS:,} Metropolis draws from 0.7 N(0, 1) + 0.3 N(4, 1).\n", flush=True)
     draws = study.metropolis(jax.random.key(arguments.seed), target, _DRAWS)
-    h, _ = stage()(every_selector)(draws[None])
+    h, _ = stage("kernel")(every_selector)(draws[None], GAUSSIAN)
     x = np.linspace(*target.limits, 2001)
     truth = np.exp(target.logpdf(x))  # type: ignore[arg-type]
 

@@ -40,7 +40,8 @@ class ExactZeta:
         """Choose the points across the draws' range."""
         grid, cell, hidden = histogram.grid, histogram.grid.cell[0], dependence.hidden
         ends = grid.to_cells(histogram.coordinate.forward(histogram.extremes))
-        even = jnp.linspace(*lax.stop_gradient(ends), ZETA_POINTS, endpoint=not periodic)
+        low, high = lax.stop_gradient(ends)
+        even = jnp.linspace(low, high, ZETA_POINTS, endpoint=not periodic)
         # Where the draws crowd into a small part of their range, put the points where they are.
         levels = (np.arange(ZETA_POINTS) + 0.5) / ZETA_POINTS
         crowded = lax.stop_gradient(quantile_cells(histogram.mass, levels))

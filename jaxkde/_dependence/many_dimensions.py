@@ -46,7 +46,7 @@ class Counted(NamedTuple):
     """The draws that have any weight, in their order. Padding then changes nothing."""
 
     order: Array  # (n,): their positions come first
-    count: Array
+    size: Array  # how many they are
 
     @classmethod
     def of(cls, weights: Array) -> "Counted":
@@ -59,8 +59,8 @@ class Counted(NamedTuple):
         """The ranks of up to `most` of them, jittered, and which of those exist."""
         k = np.arange(min(most, len(self.order)), dtype=np.int32)
         places = ((k + k * 0.618034 % 1) / most).astype(np.float32)
-        spread = (places * self.count.astype(np.float32)).astype(jnp.int32)
-        return jnp.where(self.count > most, spread, k), k < self.count
+        spread = (places * self.size.astype(np.float32)).astype(jnp.int32)
+        return jnp.where(self.size > most, spread, k), self.size > k
 
 
 class _Partners(NamedTuple):
@@ -74,16 +74,16 @@ class _Partners(NamedTuple):
 
 def _partners(z: Array, weights: Array, chains: int, counted: Counted) -> _Partners:
     start, exists = counted.evenly_spread(_STARTS)
-    longest = jnp.maximum(counted.count // chains // 2, 1)
+    longest = jnp.maximum(counted.size // chains // 2, 1)
     ladder = longest.astype(np.float32) ** np.linspace(0, 1, _LAGS, dtype=np.float32)
     lags = jnp.maximum(ladder.astype(jnp.int32), np.arange(1, _LAGS + 1, dtype=np.int32))
     far_off = np.random.RandomState(0).uniform(0.25, 0.75, (_STARTS, _UNRELATED))[: len(start)].T
-    unrelated = (far_off.astype(np.float32) * counted.count).astype(jnp.int32)
+    unrelated = (far_off.astype(np.float32) * counted.size).astype(jnp.int32)
     ranks = start[None] + jnp.concatenate([lags[:, None].repeat(len(start), axis=1), unrelated])
-    first, second = take(counted.order, start), take(counted.order, ranks % counted.count)
+    first, second = take(counted.order, start), take(counted.order, ranks % counted.size)
 
     length = len(weights) // chains
-    follows = (ranks[:_LAGS] < counted.count) & (second[:_LAGS] // length == first[None] // length)
+    follows = (ranks[:_LAGS] < counted.size) & (second[:_LAGS] // length == first[None] // length)
     follows &= (lags <= longest)[:, None] & (longest > 1)
     own = jnp.where(exists, take(weights, first), 0)
     both = (
@@ -110,7 +110,7 @@ def _along_chains(partners: _Partners, h: Array) -> Array:
     # As in Geyer's rule, the correlations are made to fall, and end at the first that is 0.
     earlier = np.tri(_LAGS, dtype=bool)[None]
     falling = jnp.maximum(jnp.where(earlier, rho[:, None], 1).min(axis=-1), 0)
-    return 1 + 2 * matmul(falling, jnp.gradient(partners.lags.astype(h.dtype)))
+    return 1 + 2 * matmul(falling, jnp.asarray(jnp.gradient(partners.lags.astype(h.dtype))))
 
 
 def _is_grouped(partners: _Partners, dimensions: int) -> Array:
@@ -139,7 +139,7 @@ def _is_sorted(data: Array, counted: Counted) -> Array:
     """Whether some coordinate nearly always moves the same way, as no stationary chain does."""
     ranks, exists = counted.evenly_spread(_STARTS)
     after, before = (take(data.T, take(counted.order, ranks + k)) for k in (1, 0))
-    signs = jnp.where((exists & (ranks + 1 < counted.count))[:, None], jnp.sign(after - before), 0)
+    signs = jnp.where((exists & (ranks + 1 < counted.size))[:, None], jnp.sign(after - before), 0)
     moves = abs(signs).sum(axis=0)
     return ((abs(signs.sum(axis=0)) > _ONE_WAY * moves) & (moves >= _LEAST_MOVES)).any()
 
@@ -202,4 +202,4 @@ def zetas_in_any_dimension(
     hidden = _repeats(projection, data, weights, lax.stop_gradient(zetas[-1]))
     if chains >= LEAST_WALKERS:
         hidden *= jnp.where(no_chain, 1, _interaction(projection, weights, chains))
-    return zetas[:-1] * hidden, no_chain
+    return zetas[:-1] * hidden, jnp.asarray(no_chain)

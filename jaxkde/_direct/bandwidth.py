@@ -44,7 +44,7 @@ class _Sample(NamedTuple):
         shuffled = np.argsort(np.random.RandomState(0).permutation(most)[: len(ranks)])
         kept = Counted.of(exists[shuffled])
         ranks = take(ranks[shuffled], kept.order)
-        rows, exists = take(counted.order, ranks), np.arange(len(ranks)) < kept.count
+        rows, exists = take(counted.order, ranks), kept.size > np.arange(len(ranks))
         own = jnp.where(exists, take(weights, rows), 0)
         return cls(take(z.T, rows).T, own, ranks, rows // (len(weights) // chains))
 
@@ -90,11 +90,11 @@ def _normal_sd(z: Array, weights: Array, chains: int, no_chain: Array, effective
     counted, sd = Counted.of(weights), jnp.ones((), z.dtype)
     sample, gap = (
         _Sample.of(z, weights, chains, counted),
-        jnp.where(no_chain, 0, counted.count // chains // 8),
+        jnp.where(no_chain, 0, counted.size // chains // 8),
     )
     for sizes in _SAMPLES:
         a, b = map(sample.first, sizes)
-        sd = jax.checkpoint(_refined)(sd, a, b, gap, effective, counted.count.astype(z.dtype))
+        sd = jax.checkpoint(_refined)(sd, a, b, gap, effective, counted.size.astype(z.dtype))
     return sd
 
 

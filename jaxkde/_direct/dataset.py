@@ -27,7 +27,7 @@ def _shear_for(data: np.ndarray, weights: np.ndarray, dtype: np.dtype) -> np.nda
     centred = (data - np.average(data, axis=1, weights=weights)[:, None]) * np.sqrt(weights)
     if not np.isfinite(centred).all():
         return None
-    root = np.linalg.qr(centred.T, mode="r").T
+    root = np.transpose(np.linalg.qr(centred.T, mode="r"))
     if root.shape[0] != root.shape[1]:
         return None
     left = abs(np.diag(root)) / np.linalg.norm(root, axis=1)
