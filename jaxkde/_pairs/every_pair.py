@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from itertools import combinations
 from operator import itemgetter
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -82,7 +83,9 @@ def _slope_finder(table: Columns) -> Callable[[Numbers], PairSlopes] | None:
     def slopes_of(pair: Numbers) -> PairSlopes:
         indices, changes, usable = zip(*_two_of(columns, pair), strict=True)
         readings = read(library_for(indices).stack(indices))
-        return PairSlopes(readings, changes, reader.blocks, usable[0] & usable[1])
+        return PairSlopes(
+            readings, cast(tuple[Array, ...], changes), reader.blocks, usable[0] & usable[1]
+        )
 
     return slopes_of
 

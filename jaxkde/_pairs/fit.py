@@ -198,7 +198,7 @@ class PairSlopes(NamedTuple):
     """What a model's gradients say of one pair: see `bin_slopes`."""
 
     readings: Array
-    changes: tuple[Array, Array]
+    changes: tuple[Array, ...]  # one for each of the two
     blocks: Array
     usable: Numbers  # whether both variables have sound readings
 

@@ -59,9 +59,11 @@ class _Basis(NamedTuple):
         angles = np.outer(np.arange(NODES) + (_SPAN - 1) * (NODES - 1) / 2, rates)
         slopes = (-rates * np.sin(angles)).astype(u.dtype)
         areas = outer(*widths) * node_areas(u.dtype)
+        along_u, along_v = (slopes / width[:, None] for width in widths)
         return cls(
             jnp.asarray(np.cos(angles), u.dtype),
-            *(slopes / width[:, None] for width in widths),
+            along_u,
+            along_v,
             frames_normal(frame, u[:, None], v[None]) + jnp.log(areas),
         )
 
