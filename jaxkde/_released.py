@@ -51,7 +51,7 @@ def _curve(nodes: Array, values: Array, errors: Array, support: Array, h: Array)
 
     def one(nodes: Array, values: Array, errors: Array, support: Array, h: Array) -> Curve:
         coordinate = Coordinate.linear(nodes.dtype)
-        ends = sides(coordinate, nodes, nodes, support)
+        ends = sides(coordinate, nodes, nodes, jnp.zeros_like(nodes), support)
         tails = jax.vmap(kernel_tail, (0, 0, None))(ends, towards_each_end(values), h)
         mass = values * (jnp.append(nodes[1:], nodes[-1]) - jnp.append(nodes[0], nodes[:-1]))
         # Only a periodic curve has the two extra nodes at its seam.

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxkde._base.types import Tree
+from jaxkde._base.types import Foreign, Tree
 
 # The interquartile range of a normal distribution, in standard deviations.
 IQR_PER_SD = 1.349
@@ -22,23 +22,36 @@ def even_steps(count: int, end: float, dtype: np.dtype) -> Array:
     return jnp.asarray(np.linspace(0, end, count), dtype)
 
 
+def _or_else(keep: Array, x: Foreign, otherwise: ArrayLike) -> Array:
+    """`jnp.where(keep, x, otherwise)` in fewer primitives, for the most used helpers."""
+    if not isinstance(otherwise, int | float):
+        return jnp.where(keep, x, otherwise)
+    filler = lax.full_like(x, otherwise) if x.ndim else np.asarray(otherwise, x.dtype)
+    is_alike = keep.shape in ((), x.shape)
+    return lax.select(keep if is_alike else jnp.broadcast_to(keep, x.shape), x, filler)
+
+
 def divide(top: ArrayLike, bottom: ArrayLike, otherwise: ArrayLike = 0.0) -> Array:
     """Compute `top / bottom` where `bottom` is positive, and give `otherwise` elsewhere.
 
     The gradient has no NaN where `bottom` is not positive.
     """
-    positive = jnp.greater(bottom, 0)
-    return jnp.where(positive, top / jnp.where(positive, bottom, 1), otherwise)
+    bottom = jnp.asarray(bottom)
+    positive = bottom > 0
+    safe = jnp.where(positive, bottom, 1) if bottom.weak_type else _or_else(positive, bottom, 1)
+    return _or_else(positive, top / safe, otherwise)
 
 
 def root(x: Array) -> Array:
     """Compute the square root of `max(x, 0)`, with a finite gradient at 0."""
-    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
+    x = jnp.asarray(x)
+    positive = x > 0
+    return _or_else(positive, jnp.sqrt(_or_else(positive, x, 1)), 0)
 
 
 def decay(exponent: Array) -> Array:
     """Compute `exp`, but give 0 below -40, so that products avoid slow subnormal numbers."""
-    return jnp.where(exponent > -40, jnp.exp(exponent), 0)
+    return _or_else(jnp.greater(exponent, -40), jnp.exp(exponent), 0)
 
 
 def outer(a: Array, b: ArrayLike) -> Array:
@@ -146,8 +159,8 @@ def ahead(x: Array, steps: Array) -> Array:
 
 def safe_log(x: Array) -> Array:
     """The logarithm, held finite at 0 and below, where its gradient is 0."""
-    tiny = jnp.finfo(x.dtype).tiny
-    return jnp.log(jnp.where(x > tiny, x, tiny))
+    tiny, x = float(jnp.finfo(x.dtype).tiny), jnp.asarray(x)
+    return jnp.log(_or_else(x > tiny, x, tiny))
 
 
 def smoothstep(x: Array) -> Array:

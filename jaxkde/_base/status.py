@@ -3,6 +3,7 @@
 import enum
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -103,7 +104,7 @@ ADVICE = {
 
 def flag(condition: ArrayLike, status: Status) -> Array:
     """Return the bits of `status` where the condition holds, and 0 elsewhere."""
-    return jnp.where(condition, jnp.int32(status.value), jnp.int32(0))
+    return jnp.asarray(condition, bool).astype(jnp.int32) * np.int32(status.value)
 
 
 def has(status: Array, flags: Status) -> Array:

@@ -44,7 +44,7 @@ class Measures(NamedTuple):
 
 def _direction(plan: Plan, histograms: list[Histogram], periodic: bool) -> tuple[Array, Array]:
     """Return the second run's mean less the first's, in their sds, and its sd over the first's."""
-    x = plan.coordinate.inverse(plan.grid.nodes(histograms[0].cells)[0])
+    x = histograms[0].nodes.x
     period = plan.support if periodic else None
     (first, of_first), (second, of_second) = (moments(x, each.mass, period) for each in histograms)
     apart = second - first

@@ -2,7 +2,7 @@
 
 from jaxkde._curve.atoms import Atoms
 from jaxkde._curve.curve import Curve, band_around, between_nodes
-from jaxkde._curve.places import read_hdi, read_intervals, read_limits, read_mode, read_quantile
+from jaxkde._curve.places import read_hdi, read_landmarks, read_limits, read_mode, read_quantile
 from jaxkde._curve.regions import curve_hdr
 from jaxkde._curve.tails import Side, Tail, kernel_tail, pareto_tail, sides, towards_each_end
 
@@ -17,7 +17,7 @@ __all__ = [
     "kernel_tail",
     "pareto_tail",
     "read_hdi",
-    "read_intervals",
+    "read_landmarks",
     "read_limits",
     "read_mode",
     "read_quantile",

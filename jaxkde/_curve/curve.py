@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxkde._base import divide, rank_in, root, safe_log, take
@@ -22,6 +23,16 @@ _SLACK = 1
 # A second derivative is taken over this many nodes. Over fewer, float32's round-off would swamp it.
 _BEND_NODES = 4
 _RAREST = 1e-12  # quantiles go no further into a tail than this share of it, and so stay finite
+
+
+class _TailStarts(NamedTuple):
+    """Where a curve's tails begin, by their outward positions: see `tails.py`. Each is `(2,)`."""
+
+    at_pole: Array
+    outward: Array
+    log_height: Array
+    whole: Array  # the tail's mass, if it had no bound
+    cut_off: Array  # the share of that which its bound cuts off
 
 
 class Curve(NamedTuple):
@@ -51,43 +62,34 @@ class Curve(NamedTuple):
     @property
     def body(self) -> Array:
         """`(2,)`: the nodes at which the tails take over."""
-        return jnp.stack([len(self.nodes) - 1 - self.tails.node[0], self.tails.node[1]])
+        last_nodes = np.array([len(self.nodes) - 1, 0], np.int32)
+        return self.tails.node * OUTWARD.astype(np.int32) + last_nodes
 
-    def _tail_starts(self) -> tuple[Array, Array, Array]:
-        """Describe the start of each tail, by its outward position: see `tails.py`.
-
-        Returns:
-            Where it starts, its log density there, and the share of it that a bound cuts off.
-        """
-        at_pole, y = self.coordinate.at_pole(self.support), take(self.nodes, self.body)
-        outward = jnp.where(at_pole, y, take(self.grid, self.body)) * OUTWARD
-        log_height = safe_log(take(self.values, self.body))
-        log_height += jnp.where(at_pole, 0, self.coordinate.log_slope(y))
+    def _tail_starts(self) -> _TailStarts:
+        at_pole, body = self.coordinate.at_pole(self.support), self.body
+        y, height, signs = (
+            take(self.nodes, body),
+            take(self.values, body),
+            OUTWARD.astype(self.nodes.dtype),
+        )
+        outward = jnp.where(at_pole, y, take(self.grid, body)) * signs
+        log_height = safe_log(height) + jnp.where(at_pole, 0, self.coordinate.log_slope(y))
         open_ended = at_pole | jnp.isinf(self.support)
-        room = jnp.maximum(jnp.where(open_ended, 0, OUTWARD * self.support - outward), 0)
-        return outward, log_height, jnp.where(open_ended, 0, jnp.exp(self.tails.log_survival(room)))
+        room = jnp.maximum(jnp.where(open_ended, 0, signs * self.support - outward), 0)
+        whole = jnp.where(height > 0, jnp.exp(log_height + jnp.log(self.tails.scale)), 0)
+        cut_off = jnp.where(open_ended, 0, jnp.exp(self.tails.log_survival(room)))
+        return _TailStarts(at_pole, outward, log_height, whole, cut_off)
 
-    def tail_masses(self) -> tuple[Array, Array]:
-        """Each tail's mass if it had no bound, and the share that its bound cuts off."""
-        _, log_height, cut_off = self._tail_starts()
-        whole = jnp.exp(log_height + jnp.log(self.tails.scale))
-        return jnp.where(take(self.values, self.body) > 0, whole, 0), cut_off
-
-    def _masses(self) -> Array:
+    def _masses(self, starts: _TailStarts) -> Array:
         """The masses of the lower tail, of each segment of the body, and of the upper tail."""
-        whole, cut_off = self.tail_masses()
-        lower, upper = whole * (1 - cut_off)
-        segment = jnp.arange(len(self.nodes) - 1)
+        tails, (first, last) = starts.whole * (1 - starts.cut_off), jnp.unstack(self.body)
+        segment = np.arange(len(self.nodes) - 1, dtype=np.int32)
         areas = jnp.diff(self.nodes) * (self.values[:-1] + self.values[1:]) / 2
-        areas = jnp.where((segment >= self.body[0]) & (segment < self.body[1]), areas, 0)
-        return jnp.concatenate([lower[None], areas, upper[None]])
+        areas = jnp.where((segment >= first) & (segment < last), areas, 0)
+        return jnp.concatenate([tails[:1], areas, tails[1:]])
 
     def total_mass(self) -> Array:
-        return self._masses().sum()
-
-    def masses_below(self) -> Array:
-        """The mass below each node of the body, and then all the mass."""
-        return jnp.cumsum(self._masses())
+        return self._masses(self._tail_starts()).sum()
 
     def cdf_at_nodes(self) -> Array:
         """The cdf at each node, by trapezoids alone. It leaves out the little beyond the grid."""
@@ -96,25 +98,32 @@ class Curve(NamedTuple):
         )
         return divide(through, through[-1])
 
+    def _in_body(self, segment: Array) -> Array:
+        """The nearest segment that lies between the tails."""
+        first, last = jnp.unstack(self.body)
+        return jnp.clip(segment, first, jnp.maximum(last - 1, 0))
+
     def _place(self, x: Array) -> tuple[Array, Array, Array]:
         """Locate x: return y, the body's nearest segment, and how far along that segment y lies."""
         y = self.coordinate.forward(jnp.where(jnp.isfinite(x), x, 0))
         index = jnp.searchsorted(self.nodes, y, side="right") - 1
-        index = jnp.clip(index, self.body[0], jnp.maximum(self.body[1] - 1, 0))
+        index = self._in_body(index)
         left, right = take(self.nodes, index), take(self.nodes, index + 1)
         inside = jnp.where(y < left, left, jnp.where(y > right, right, y))
         return y, index, divide(inside - left, right - left)
 
-    def _in_tails(self, x: Array, y: Array) -> list[tuple[Array, Array, Array]]:
+    def _in_tails(
+        self, x: Array, y: Array, starts: _TailStarts
+    ) -> list[tuple[Array, Array, Array]]:
         """For each end: whether x is in its tail, the log density, and the log survival there."""
-        (starts, log_heights, cut_off), found = self._tail_starts(), []
-        at_pole, x = self.coordinate.at_pole(self.support), jnp.where(jnp.isfinite(x), x, 0)
+        (at_pole, outward, log_heights, _, cut_off), found = starts, []
+        x, log_slope = jnp.where(jnp.isfinite(x), x, 0), self.coordinate.log_slope(y)
         for end, tail in enumerate(map(Tail._make, zip(*self.tails, strict=True))):
-            excess = int(OUTWARD[end]) * jnp.where(at_pole[end], y, x) - starts[end]
+            excess = int(OUTWARD[end]) * jnp.where(at_pole[end], y, x) - outward[end]
             inside = (excess > 0) & (cut_off[end] < 1)
             excess = jnp.where(inside, excess, 0)
             log_density = log_heights[end] + tail.log_fall(excess)
-            log_density += jnp.where(at_pole[end], self.coordinate.log_slope(y), 0)
+            log_density += jnp.where(at_pole[end], log_slope, 0)
             found.append((inside, log_density, tail.log_survival(excess)))
         return found
 
@@ -142,7 +151,7 @@ class Curve(NamedTuple):
         height = between_nodes(self.values, index, along)
         height += _bending(along, self._curvature(self.values, index))
         height *= jnp.exp(self.coordinate.log_slope(y))
-        for inside, log_density, _ in self._in_tails(x, y):
+        for inside, log_density, _ in self._in_tails(x, y, self._tail_starts()):
             height = jnp.where(inside, jnp.exp(log_density), height)
         return self._or_nan(jnp.where(self._impossible(x), 0, height), x)
 
@@ -180,7 +189,7 @@ class Curve(NamedTuple):
         in_outward = -OUTWARD * (1 + self.tails.shape) / self.tails.scale
         at_pole = self.coordinate.at_pole(self.support)
         in_y = jnp.where(at_pole, in_outward, in_outward * jnp.exp(-log_slope) - bend)
-        has_tail = self._tail_starts()[2] < 1
+        has_tail = self._tail_starts().cut_off < 1
         return slopes.at[self.body].set(jnp.where(has_tail, in_y, take(slopes, self.body)))
 
     def logpdf(self, x: Array) -> Array:
@@ -201,7 +210,7 @@ class Curve(NamedTuple):
         result = between_nodes(logs, index, t) + t * (1 - t) * (first * (1 - t) - second * t)
         own = first * (6 * t - 4) + second * (6 * t - 2)
         result += _bending(t, self._curvature(logs, index) - own) + self.coordinate.log_slope(y)
-        for inside, log_density, _ in self._in_tails(x, y):
+        for inside, log_density, _ in self._in_tails(x, y, self._tail_starts()):
             result = jnp.where(inside, log_density, result)
         return self._or_nan(jnp.where(self._impossible(x), -jnp.inf, result), x)
 
@@ -215,15 +224,16 @@ class Curve(NamedTuple):
 
     def _masses_beside(self, x: Array) -> tuple[Array, Array]:
         y, index, along = self._place(x)
+        starts = self._tail_starts()
         below, left, right = (
-            self.masses_below(),
+            jnp.cumsum(self._masses(starts)),
             take(self.values, index),
             take(self.values, index + 1),
         )
         share = divide(along * (2 * left + along * (right - left)), left + right)
         mass = between_nodes(below, index, share)
-        whole, cut_off = self.tail_masses()
-        for end, (inside, _, log_survival) in enumerate(self._in_tails(x, y)):
+        whole, cut_off = starts.whole, starts.cut_off
+        for end, (inside, _, log_survival) in enumerate(self._in_tails(x, y, starts)):
             beyond = whole[end] * jnp.maximum(jnp.exp(log_survival) - cut_off[end], 0)
             mass = jnp.where(inside, below[-1] - beyond if end else beyond, mass)
         low, high = self.domain
@@ -233,14 +243,12 @@ class Curve(NamedTuple):
         return p, jnp.where(in_upper_tail, divide(beyond, below[-1]), 1 - p)
 
     def _body_quantile(self, target: Array, below: Array) -> Array:
-        """Find the y in the body that has the mass `target` below it, given `masses_below`."""
-        index = rank_in(below, target) - 1
-        index = jnp.clip(index, self.body[0], jnp.maximum(self.body[1] - 1, 0))
+        """Find the y in the body with the mass `target` below it, given that below each node."""
+        index = self._in_body(rank_in(below, target) - 1)
         start, stop = take(below, index), take(below, index + 1)
         share = jnp.clip(divide(target - start, stop - start), 0, 1)
-        left = divide(
-            take(self.values, index), take(self.values, index) + take(self.values, index + 1)
-        )
+        height = take(self.values, index)
+        left = divide(height, height + take(self.values, index + 1))
         # The root of `cdf`'s quadratic, in the form that is stable on a level segment.
         along = jnp.minimum(divide(share, left + root(left**2 + share * (1 - 2 * left))), 1)
         node = take(self.nodes, index)
@@ -248,25 +256,25 @@ class Curve(NamedTuple):
 
     def quantile(self, p: Array, q: Array | None = None) -> Array:
         """The x that has the mass p below it. `q` is 1 - p, for callers who know more digits."""
-        below, (whole, cut_off) = self.masses_below(), self.tail_masses()
-        at_pole, starts = self.coordinate.at_pole(self.support), self._tail_starts()[0]
-        upper = p * below[-1] > take(below, self.body[1])
-        in_tail = upper | (p * below[-1] < below[0])
+        starts, q = self._tail_starts(), 1 - p if q is None else q
+        below = jnp.cumsum(self._masses(starts))
+        total = below[-1]
+        target = p * total
+        upper = target > take(below, self.tails.node[1])
+        in_tail = upper | (target < below[0])
 
-        def own(pair: Array) -> Array:
-            return jnp.where(upper, pair[1], pair[0])
+        end = upper.astype(jnp.int32)
+        own, tail = jax.tree.map(lambda pair: take(pair, end), (starts, self.tails))
+        survival = divide(jnp.where(upper, q, p) * total, own.whole, 1.0) + own.cut_off
+        outward = own.outward + tail.excess(jnp.clip(survival, _RAREST, 1))
+        place = jnp.where(upper, outward, -outward)
+        y = jnp.where(in_tail & own.at_pole, place, self._body_quantile(target, below))
+        x = jnp.where(in_tail & ~own.at_pole, place, self.coordinate.inverse(y))
 
-        beyond = jnp.where(upper, 1 - p if q is None else q, p)
-        survival = jnp.clip(divide(beyond * below[-1], own(whole), 1.0) + own(cut_off), _RAREST, 1)
-        place = jnp.where(upper, 1, -1) * (
-            own(starts) + Tail(*map(own, self.tails)).excess(survival)
-        )
-        y = jnp.where(in_tail & own(at_pole), place, self._body_quantile(p * below[-1], below))
-        x = jnp.where(in_tail & ~own(at_pole), place, self.coordinate.inverse(y))
-
-        (low, high), closed = self.domain, (at_pole | (cut_off > _RAREST)) & (self.h > 0)
+        low, high = jnp.unstack(jnp.where(starts.at_pole, self.coordinate.poles, self.support))
+        closed = jnp.unstack((starts.at_pole | (starts.cut_off > _RAREST)) & (self.h > 0))
         x = jnp.where((x < low) | (closed[0] & (p <= 0)), low, x)
-        x = jnp.where((x > high) | (closed[1] & ((1 - p if q is None else q) <= 0)), high, x)
+        x = jnp.where((x > high) | (closed[1] & (q <= 0)), high, x)
         return jnp.where((p >= 0) & (p <= 1), x, jnp.nan)
 
 
@@ -280,8 +288,7 @@ def _bending(t: Array, curvature: Array) -> Array:
 
 def between_nodes(table: Array, index: Array, along: Array) -> Array:
     """Interpolate a table linearly, the share `along` of the way from `index` to the next node."""
-    left, right = take(table, jnp.stack([index, index + 1]))
-    return left * (1 - along) + right * along
+    return take(table, index) * (1 - along) + take(table, index + 1) * along
 
 
 def band_around(height: Array, error: Array, prob: Array) -> tuple[Array, Array]:

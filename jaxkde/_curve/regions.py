@@ -1,5 +1,7 @@
 """Where a curve is high: its mode, and its highest-density intervals and regions."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,76 +12,89 @@ from jaxkde._curve.curve import Curve, between_nodes
 _HDI_STEPS = 257
 
 
-def _log_heights(curve: Curve) -> Array:
-    """The log density of x at the nodes. Near a pole the density itself would overflow float32."""
-    logs = safe_log(curve.values) + curve.coordinate.log_slope(curve.nodes)
-    return jnp.where(curve.values > 0, logs, -1e30)
+class Outline(NamedTuple):
+    """A curve at its nodes, with all that its modes and regions are read from."""
+
+    curve: Curve
+    logs: Array  # the log density of x; near a pole the density itself would overflow float32
+    cdf: Array
+    distances: tuple[Array, Array]  # from the two poles
+    at_pole: Array  # (2,)
+    domain: Array  # (2,)
+    ends: Array  # (2,): the grid's, but an end that stops just short of a pole is moved onto it
+
+    @classmethod
+    def of(cls, curve: Curve) -> "Outline":
+        distances, at_pole = (
+            curve.coordinate.distances(curve.nodes),
+            curve.coordinate.at_pole(curve.support),
+        )
+        logs = safe_log(curve.values) + curve.coordinate.log_slope_at(distances)
+        domain = jnp.where(at_pole, curve.coordinate.poles, curve.support)
+        ends = jnp.where(at_pole, domain, _outermost(curve.grid))
+        logs = jnp.where(curve.values > 0, logs, -1e30)
+        return cls(curve, logs, curve.cdf_at_nodes(), distances, at_pole, domain, ends)
 
 
-def _reaching_the_poles(curve: Curve) -> Array:
-    """The grid, with an end that stops just short of a pole moved onto it."""
-    at_pole, ends = curve.coordinate.at_pole(curve.support), np.array([0, -1])
-    return curve.grid.at[ends].set(jnp.where(at_pole, curve.domain, curve.grid[ends]))
+def _outermost(table: Array) -> Array:
+    """A table's first and last entries."""
+    return lax.slice_in_dim(table, 0, None, len(table) - 1)
 
 
-def curve_mode(curve: Curve) -> Array:
+def curve_mode(outline: Outline) -> Array:
     """Find the mode: the highest node, moved to the top of the parabola through its neighbours."""
-    logs, last = _log_heights(curve), len(curve.nodes) - 1
+    curve, logs, last = outline.curve, outline.logs, len(outline.logs) - 1
     top = jnp.argmax(logs)
     around = jnp.clip(top + jnp.arange(-1, 2), 0, last)
-    (left, middle, right), x = jnp.exp(logs[around] - logs[top]), curve.grid[around]
+    left, middle, right = jnp.unstack(jnp.exp(take(logs, around) - logs.max()))
+    before, here, after = jnp.unstack(take(curve.grid, around))
     shift = jnp.where((top > 0) & (top < last), divide(right - left, 2 * middle - left - right), 0)
-    mode = x[1] + shift * (x[2] - x[0]) / 4
+    mode = here + shift * (after - before) / 4
     # A density that keeps rising towards a pole is highest on it.
-    outermost = (top == np.array([0, last])) | curve.coordinate.unresolved(curve.nodes[top])
-    on_pole = curve.coordinate.at_pole(curve.support) & outermost
-    return jnp.where(on_pole.any(), curve.domain[on_pole.argmax()], mode)
+    unresolved = curve.coordinate.unresolved(take(jnp.stack(outline.distances, axis=1), top))
+    on_pole = outline.at_pole & ((top == np.array([0, last], np.int32)) | unresolved)
+    return jnp.where(on_pole.any(), take(outline.domain, on_pole.argmax()), mode)
 
 
 def _reached_at(cdf: Array, p: Array) -> tuple[Array, Array]:
     """The segment in which the cdf reaches p, and how far along it."""
     node = jnp.clip(rank_in(cdf, p) - 1, 0, len(cdf) - 2)
-    left, right = take(cdf, jnp.stack([node, node + 1]))
+    left, right = take(cdf, node), take(cdf, node + 1)
     return node, jnp.clip(divide(p - left, right - left), 0, 1)
 
 
-def curve_intervals(curve: Curve, prob: Array, periodic: bool) -> tuple[Array, Array]:
+def curve_intervals(outline: Outline, prob: Array, periodic: bool) -> tuple[Array, Array]:
     """The shortest interval that holds `prob`; and that with equal tails, around the median.
 
     On a circle the first may pass the seam. Its search reads the nodes alone, and only its answer
     is placed exactly.
     """
-    cdf, logs = curve.cdf_at_nodes(), _log_heights(curve)
+    curve, logs, cdf, (above, below) = outline[:4]
     most = jnp.ones_like(prob) if periodic else 1 - prob
     # Between two spikes, widths differ by less than float32 can show. The distances from the two
     # poles keep those digits, so they are compared instead.
-    above, below = curve.coordinate.distances(curve.nodes)
     from_lower, from_upper = (
-        jnp.where(jnp.logical_and(*curve.coordinate.logged), a, curve.grid) for a in (above, -below)
+        jnp.where(curve.coordinate.logged.all(), a, curve.grid) for a in (above, -below)
     )
 
     def through(start: Array) -> Array:
-        return jnp.where(
-            (start + prob > 1) & periodic, start + prob - 1, jnp.minimum(start + prob, 1)
-        )
+        stop = start + prob
+        return jnp.where(stop > 1, stop - 1, stop) if periodic else jnp.minimum(stop, 1)
 
-    def compare(start: Array) -> tuple[Array, Array]:
-        """For intervals with this mass below them: the width, and whether it grows upwards."""
-        p = jnp.stack([start, through(start)])
-        node, along = _reached_at(cdf, p)
-        width = between_nodes(from_upper, node[1], along[1]) - between_nodes(
-            from_lower, node[0], along[0]
-        )
-        lower, upper = between_nodes(logs, node, along)
-        return jnp.where(
-            periodic & (p[1] < p[0]), width + jnp.ptp(curve.support), width
-        ), lower > upper
+    def at_both_ends(start: Array, tables: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Read a table at each end of the intervals that have this mass below them."""
+        node, along = map(jnp.unstack, _reached_at(cdf, jnp.stack([start, through(start)])))
+        lower, upper = map(between_nodes, tables, node, along)
+        return lower, upper
 
     steps = even_steps(_HDI_STEPS, 1, prob.dtype)
-    best = most * take(steps, jnp.argmin(compare(most * steps)[0]))
+    lower, upper = at_both_ends(most * steps, (from_lower, from_upper))
+    if periodic:
+        upper += jnp.where(through(steps) < steps, jnp.ptp(curve.support), 0)
+    best = most * take(steps, jnp.argmin(upper - lower))
     # The width is flat at its minimum, so finish on its slope: equal heights at both ends.
     starts = jnp.clip(best + most * (2 * steps - 1) / (_HDI_STEPS - 1), 0, most)
-    widening = compare(starts)[1]
+    widening = jnp.greater(*at_both_ends(starts, (logs, logs)))
     start = take(starts, jnp.where(widening.any(), jnp.argmax(widening), _HDI_STEPS - 1))
     beyond = 1 - through(start) if periodic else most - start
     central = 0.5 + prob * np.array([-0.5, 0, 0.5], prob.dtype)
@@ -87,9 +102,8 @@ def curve_intervals(curve: Curve, prob: Array, periodic: bool) -> tuple[Array, A
     points = curve.quantile(below, (1 - below).at[1].set(beyond))
     ends = points[:2]
     # The search ignores the tails, so an interval that takes in a whole side stops with the grid.
-    whole = _reaching_the_poles(curve)[np.array([0, -1], np.int32)]
-    ends = jnp.where((prob < 1) & (ends < whole[0]), whole[0], ends)
-    ends = jnp.where((prob < 1) & (ends > whole[1]), whole[1], ends)
+    for past, end in zip((jnp.less, jnp.greater), jnp.unstack(outline.ends), strict=True):
+        ends = jnp.where((prob < 1) & past(ends, end), end, ends)
     return jnp.where((prob > 0) & (prob <= 1), ends, jnp.nan), points[2:]
 
 
@@ -101,29 +115,28 @@ def _surely_above(curve: Curve, logs: Array, levels: Array) -> Array:
     return take(curve.grid, jnp.stack([first, len(logs) - 1 - last]))
 
 
-def curve_limits(curve: Curve, prob: Array, periodic: bool, hdi: Array) -> Array:
+def curve_limits(outline: Outline, prob: Array, periodic: bool, hdi: Array) -> Array:
     """Turn the HDI into the limits that a paper would quote: see `Density.limits`.
 
     An end that runs up against a bound is NaN. Both are NaN if the draws constrain nothing.
     """
-    logs, below = _log_heights(curve), curve.cdf_at_nodes()
+    curve, logs, below, _, at_pole, domain, ends = outline
     # A spike would make any height look small, so the peak is taken away from the ends.
     peak = jnp.where((below > 0.05) & (below < 0.95), logs, -1e30).max()
     high_enough = logs > peak - lax.erf_inv(prob) ** 2
     if periodic:
         return jnp.where(high_enough.all() & (curve.h > 0), jnp.nan, hdi)
-    coordinate, ends = curve.coordinate, np.array([0, -1])
-    at_pole = coordinate.at_pole(curve.support)
+    on_bound = hdi == domain
     rising = at_pole & (curve.tails.scale > 1)
-    high = high_enough[ends] & (_reaching_the_poles(curve)[ends] == curve.domain)
+    high = _outermost(high_enough) & (ends == domain)
     # On a plateau, noise decides where the shortest interval lies. The height at the bound is
     # steadier, so that decides.
-    plateau = high & ~(hdi == curve.domain).any()
+    plateau = high & ~on_bound.any()
     far_ends = _reached_at(below, jnp.stack([1 - prob, prob]))
     # A density that vanishes at a bound is smoothed to a low height there, which is all error.
     inner = _surely_above(curve, logs, between_nodes(logs, *far_ends)[::-1])
-    by_noise = (hdi == curve.domain) & (inner != curve.grid[ends]) & ~high & ~at_pole
-    rails = ((hdi == curve.domain) & ~by_noise) | plateau | (rising | high).all()
+    by_noise = on_bound & (inner != _outermost(curve.grid)) & ~high & ~at_pole
+    rails = (on_bound & ~by_noise) | plateau | (rising | high).all()
     one_tailed = between_nodes(curve.grid, *far_ends)
     limits = jnp.where(plateau.any(), one_tailed, jnp.where(by_noise, inner, hdi))
     return jnp.where(rails & (curve.h > 0), jnp.nan, limits)
@@ -149,11 +162,12 @@ def curve_hdr(curve: Curve, prob: Array, most: int) -> Array:
 
     Spare rows are NaN. If there are more than `most` intervals, the last row spans the rest.
     """
-    logs = _log_heights(curve)
+    outline = Outline.of(curve)
+    logs = outline.logs
     lowest = jnp.minimum(jnp.where(curve.values > 0, logs, np.inf).min() - 1, logs.max())
     level = bisect(lambda level: _share_above(curve, logs, level) >= prob, lowest, logs.max())
     above = jnp.pad((logs > level) | (curve.h == 0), 1)
-    grid = jnp.pad(_reaching_the_poles(curve), 1, "edge")
+    grid = jnp.pad(curve.grid.at[np.array([0, -1], np.int32)].set(outline.ends), 1, "edge")
     crossings = grid[:-1] + _crossings(jnp.pad(logs, 1, "edge"), level) * jnp.diff(grid)
     rises, falls = ~above[:-1] & above[1:], above[:-1] & ~above[1:]
     starts, ends = (crossings[jnp.nonzero(turns, size=most)[0]] for turns in (rises, falls))

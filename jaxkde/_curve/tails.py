@@ -94,12 +94,14 @@ def towards_each_end(values: Array) -> Array:
     return jnp.stack([values[::-1], values])
 
 
-def sides(coordinate: Coordinate, nodes: Array, grid: Array, support: Array) -> Side:
-    """View the grid from each of its two ends, given its nodes in y and, as `grid`, in x."""
+def sides(
+    coordinate: Coordinate, nodes: Array, grid: Array, log_slopes: Array, support: Array
+) -> Side:
+    """View the grid from each of its two ends, given its nodes in y, in x, and log(dy/dx)."""
     at_pole = coordinate.at_pole(support)
     in_y = at_pole[:, None]
     outward = jnp.where(in_y, towards_each_end(nodes), towards_each_end(grid)) * OUTWARD[:, None]
-    outward_slope = jnp.where(in_y, 1, towards_each_end(jnp.exp(-coordinate.log_slope(nodes))))
+    outward_slope = jnp.where(in_y, 1, towards_each_end(jnp.exp(-log_slopes)))
     return Side(outward, outward_slope, jnp.where(at_pole, np.inf, OUTWARD * support), at_pole)
 
 

@@ -63,10 +63,14 @@ def moments(grid: Array, mass: Array, period: Array | None) -> tuple[Array, Arra
     return mean, unit * root(matmul(mass, divide(offsets, unit) ** 2))
 
 
-def _positions(histogram: Histogram, nodes: Array) -> Array:
-    """Map the nodes to x, ending exactly on any bound that the grid reaches."""
-    (low, high), walls, node = histogram.support, histogram.grid.walls, np.arange(len(nodes))
-    grid = jnp.where(walls[0] & (node == 0), low, histogram.coordinate.inverse(nodes))
+def _positions(histogram: Histogram) -> Array:
+    """The nodes in x, ending exactly on any bound that the grid reaches."""
+    (low, high), walls, node = (
+        histogram.support,
+        histogram.grid.walls,
+        np.arange(histogram.cells + 1),
+    )
+    grid = jnp.where(walls[0] & (node == 0), low, histogram.nodes.x)
     return jnp.where(walls[1] & (node == node[-1]), high, grid)
 
 
@@ -151,15 +155,15 @@ def assemble(
         The curve, and its mass in each of the histogram's cells before the tails were added.
     """
     coordinate, cell = histogram.coordinate, histogram.grid.cell[0]
-    nodes, widths = histogram.grid.nodes(histogram.cells)
-    grid = _positions(histogram, nodes)
+    nodes, widths, _, log_slopes = histogram.nodes
+    grid = _positions(histogram)
     mean, sd = moments(grid, mass, histogram.support if settings.periodic else None)
 
     tables, in_cells = _per_unit_of_y(jnp.stack([density, error]), nodes, widths, cell)
     if settings.periodic:
         nodes, tables = _unrolled(nodes, tables, histogram.support)
-        grid = nodes
-    ends = sides(coordinate, nodes, grid, histogram.support)
+        grid, log_slopes = nodes, jnp.zeros_like(nodes)
+    ends = sides(coordinate, nodes, grid, log_slopes, histogram.support)
     tails = jax.vmap(kernel_tail, (0, 0, None))(ends, towards_each_end(tables[0]), h)
     if (fit_tails := settings.method.form.fit_tails) is not None and not settings.periodic:
         tables, tails = fit_tails(histogram, ends, tables, in_cells, tails, ess, sharp)
@@ -181,7 +185,7 @@ def assemble(
         step = jnp.where(has(histogram.status, Status.DISCRETE), histogram.step, 0)
         curve = curve._replace(atoms=Atoms(histogram.mass, step))
     values, errors = tables * divide(1, curve.total_mass())
-    heights = jnp.minimum(values * jnp.exp(coordinate.log_slope(nodes)), jnp.finfo(h.dtype).max)
+    heights = jnp.minimum(values * jnp.exp(log_slopes), jnp.finfo(h.dtype).max)
     return curve._replace(values=values, errors=errors, heights=heights), in_cells
 
 

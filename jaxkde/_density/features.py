@@ -18,7 +18,7 @@ from jaxkde._density.global_fits import GLOBAL_FITS
 from jaxkde._density.local_fits import NODE_LENGTHS, WIDTHS
 from jaxkde._density.mixture_fits import MIXTURE_FITS
 from jaxkde._dependence import Dependence
-from jaxkde._histogram import CELLS, COARSENING, Histogram, cell_widths
+from jaxkde._histogram import CELLS, COARSENING, Histogram
 
 KNOTS_ALONG = 33
 _STRIDE = 4  # candidates are compared at every so many nodes, for speed
@@ -102,8 +102,7 @@ def _of_the_grid(histogram: Histogram, ends: Array, weights: Array) -> Array:
     """The features of the grid: how much its cells widen, and how near the ends and bounds are."""
     u = even_steps(len(weights), CELLS, weights.dtype)
     in_y, in_x = (
-        widening[::_STRIDE]
-        for widening in cell_widths(histogram.grid, histogram.coordinate, histogram.cells)
+        widening[::_STRIDE] for widening in histogram.nodes.log_widths(histogram.grid.cell[0])
     )
     widenings = jnp.arcsinh(stacked(in_y, in_x - matmul(weights / weights.sum(), in_x)))
     from_lower, walls = decay(-u / 64), histogram.grid.walls

@@ -13,7 +13,7 @@ from jaxkde._density.assembly import TailFitter, with_fitted_tails
 from jaxkde._density.settings import Settings
 from jaxkde._density.smoothing import NARROWEST, Smoother, plain_kde
 from jaxkde._density.widths import Width
-from jaxkde._histogram import Histogram, Transform, cell_widths, fits_poorly, misses_detail
+from jaxkde._histogram import Histogram, Transform, fits_poorly, misses_detail
 
 _CROWDED_NODE = 0.1  # A node with more than this share of the draws is crowded.
 
@@ -43,7 +43,7 @@ def _kernel_bandwidths(histogram: Histogram, width: Array) -> tuple[Array, Array
 def _typical_bandwidths(histogram: Histogram, width: Array) -> tuple[Array, Array]:
     """Convert the blend's width to y and to x, at a typical draw. The one in x is reported."""
     cell = histogram.grid.cell[0]
-    log_widths = jnp.stack(cell_widths(histogram.grid, histogram.coordinate, histogram.cells))
+    log_widths = jnp.stack(histogram.nodes.log_widths(histogram.grid.cell[0]))
     in_y, in_x = width * jnp.exp(matmul(log_widths, histogram.mass))
     # The width in y only shapes the curve where that is nearly 0, so under `grad` it need only
     # follow the grid.

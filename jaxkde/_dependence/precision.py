@@ -54,8 +54,7 @@ def below_each_level(mass: Array) -> Array:
 
 def _pulls_on_the_mean(histogram: Histogram, mass: Array, periodic: bool) -> tuple[Array, Array]:
     """Each coarse node's pull on the mean, and its offset, which differ only for an angle."""
-    nodes = np.arange(0, histogram.cells + 1, COARSENING, dtype=mass.dtype)
-    x = histogram.coordinate.inverse(histogram.grid.from_cells(jnp.asarray(nodes))[0])
+    x = lax.slice_in_dim(histogram.nodes.x, 0, None, COARSENING)
     offsets = jnp.where(mass > 0, x - matmul(mass, jnp.where(mass > 0, x, 0)), 0)
     if not periodic:
         return (divide(offsets, abs(offsets).max()),) * 2  # squares of x itself may overflow
@@ -94,7 +93,6 @@ def measure_precision(histogram: Histogram, dependence: Dependence, periodic: bo
     The last two follow Vehtari and others (2021), Bayesian Analysis 16, with the ranks of the
     coarse nodes in place of the draws' own.
     """
-    histogram, dependence = lax.stop_gradient((histogram, dependence))
     mass = dependence.pooled
     rank = 2 * running_sum(mass) - mass - 1  # from -1 to 1
     # These are the normal scores of the ranks, and of the ranks folded about the median.
@@ -112,4 +110,5 @@ def measure_precision(histogram: Histogram, dependence: Dependence, periodic: bo
     )
     r_hat = _split_r_hat(histogram, scores, jnp.diag(of_one)[1:3])
     least = of_one[3:, 3:] * (_LEAST_TAU / histogram.size)
-    return Precision(actual[3:, 3:] + least, of_one[3:, 3:], mean_size, ess_bulk, r_hat)
+    found = Precision(actual[3:, 3:] + least, of_one[3:, 3:], mean_size, ess_bulk, r_hat)
+    return lax.stop_gradient(found)

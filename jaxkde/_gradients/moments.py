@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxkde._base import divide, matmul, smoothstep, sums, take
 from jaxkde._gradients.update import Update
-from jaxkde._histogram import CELLS, Histogram, quantile_cells
+from jaxkde._histogram import Histogram, quantile_cells
 
 _OUTER_DRAWS, _OUTER_SHARE = 2, 0.001  # whichever is more, at each end
 
@@ -36,7 +36,7 @@ def mass_for_moments(
     outer = jnp.maximum(divide(_OUTER_DRAWS, histogram.size), _OUTER_SHARE)
     ends = quantile_cells(drawn, jnp.stack([outer, 1 - outer]))
     low, high = jnp.round(ends).astype(jnp.int32)
-    x = lax.stop_gradient(histogram.coordinate.inverse(histogram.grid.nodes(CELLS)[0]))
+    x = lax.stop_gradient(histogram.nodes.x)
     x = divide(x - take(x, low), take(x, high) - take(x, low))  # its own squares may overflow
     inner = jnp.clip(x, 0, 1)
     beyond = jnp.where(drawn > 0, jnp.clip(x - inner, -1e12, 1e12), 0)

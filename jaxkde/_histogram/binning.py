@@ -82,7 +82,7 @@ def locate(plan: Plan, values: Array, serial: Array, binning: Binning) -> Array:
     if binning.warped:
         values = plan.coordinate.forward(values, golden_jitter(serial, values.dtype))
     y = values - grid.origin
-    u = grid.to_cells(wrap(y, *grid.extent) if binning.periodic else y)
+    u = grid.to_cells(wrap(y, *grid.extent) if binning.periodic else y, many=True)
     top = np.nextafter(binning.cells, 0, dtype=u.dtype)
     return jnp.where(u > 0, jnp.where(u < top, u, top), 0)
 

@@ -38,14 +38,13 @@ class Clusters(NamedTuple):
 
 def _shortest_nearby(widths: Array) -> Array:
     """For each interval, the shortest one nearby that no wider one cuts it off from."""
-    padded, shortest = jnp.pad(widths, _NEARBY, constant_values=np.inf), widths
-    for side in (-1, 1):
-        joined = jnp.ones(len(widths), bool)
-        for start in _NEARBY + side * np.arange(1, _NEARBY + 1):
-            other = padded[start : start + len(widths)]
-            joined &= other <= widths
-            shortest = jnp.where(joined, jnp.minimum(shortest, other), shortest)
-    return shortest
+    away = np.outer([-1, 1], np.arange(_NEARBY + 1))
+    places = np.add.outer(away, _NEARBY + np.arange(len(widths))).astype(np.int32)
+    others = take(
+        jnp.pad(widths, _NEARBY, constant_values=np.inf), places
+    )  # (side, step, interval)
+    joined = lax.cummax(others, axis=1) <= widths[None, None]
+    return jnp.where(joined, others, np.inf).min(axis=(0, 1))
 
 
 def _splits(quantiles: Array, finest: Array) -> Array:

@@ -20,6 +20,12 @@ _WIDEST = 1e28  # the widest range of draws, over `unit`, that still leaves room
 _LEAST_JITTER = 1e-3
 
 
+def _apart(pair: Array) -> tuple[Array, Array]:
+    """A pair's two entries, taken once, since each indexing is two more primitives to compile."""
+    lower, upper = jnp.unstack(pair)
+    return lower, upper
+
+
 class Coordinate(NamedTuple):
     """The map from a variable x to the coordinate y in which it is binned.
 
@@ -41,30 +47,17 @@ class Coordinate(NamedTuple):
 
     @property
     def is_linear(self) -> Array:
-        return ~(self.logged[0] | self.logged[1])
+        return ~self.logged.any()
 
     def can_hold(self, extremes: Array, cell: Array) -> Array:
         """Test whether y can span the extremes, and has enough digits for a cell this narrow."""
         reaches = (extremes[1] - extremes[0]) / _WIDEST < self.unit
         return self.is_linear | (reaches & (cell > jnp.finfo(cell.dtype).eps / 2))
 
-    def _nearest(self, end: int) -> Array:
-        """The least distance from a pole that can be told from 0."""
+    def _nearest(self) -> Array:
+        """`(2,)`: the least distance from each pole that can be told from 0."""
         smallest = jnp.maximum(self.unit * np.exp(-_MOST_E_FOLDS).item(), 1e-36)
-        return jnp.maximum(self.resolution[end] / 2, smallest)
-
-    def _distance(self, x: Array, end: int, jitter: Array | None) -> Array:
-        """The distance from x to one end's pole, clipped to what y can hold; else `unit`."""
-        distance, nearest = (self.poles[end] - x) * int(OUTWARD[end]), self._nearest(end)
-        distance = jnp.where(self.logged[end], distance, self.unit)
-        farthest = self.unit * np.exp(_MOST_E_FOLDS).item()
-        spread = 0 if jitter is None else self.resolution[end] * (jitter - 0.5)
-        return jnp.where(
-            distance < nearest, nearest, jnp.clip(distance + spread, nearest, farthest)
-        )
-
-    def _on_pole(self, x: Array, end: int) -> Array:
-        return self.logged[end] & ((self.poles[end] - x) * int(OUTWARD[end]) < self._nearest(end))
+        return jnp.maximum(self.resolution / 2, smallest)
 
     def forward(self, x: Array, jitter: Array | None = None) -> Array:
         """Map x to y.
@@ -73,37 +66,48 @@ class Coordinate(NamedTuple):
         a pole are spread back over the values that they stand for. A heap of them would otherwise
         pass for a sharp mode.
         """
-        y = logit_of(
-            [self._distance(x, end, jitter) for end in (0, 1)], self.logged, self.unit, jnp
-        )
-        if jitter is not None:
-            lower, upper = (
-                jnp.where(self._on_pole(x, end), self.hill_index[end], 0) for end in (0, 1)
+        logged, poles, nearest = map(_apart, (self.logged, self.poles, self._nearest()))
+        farthest = self.unit * np.exp(_MOST_E_FOLDS).item()
+        distances, depths = [], []
+        for end, outward in enumerate((x - poles[0], poles[1] - x)):
+            distance = jnp.where(logged[end], outward, self.unit)
+            on_pole = distance < nearest[end]
+            if jitter is not None:
+                distance += self.resolution[end] * (jitter - 0.5)
+                depths.append(jnp.where(logged[end] & on_pole, self.hill_index[end], 0))
+            distances.append(
+                jnp.where(on_pole, nearest[end], jnp.clip(distance, nearest[end], farthest))
             )
-            y += (lower - upper) * jnp.log(jnp.maximum(jitter, _LEAST_JITTER))
-        return jnp.where(self.is_linear, x, y)
+        y = logit_of(distances, logged, self.unit, jnp)
+        if jitter is not None:
+            y += (depths[0] - depths[1]) * jnp.log(jnp.maximum(jitter, _LEAST_JITTER))
+        return jnp.where(logged[0] | logged[1], y, x)
 
     def distances(self, y: Array) -> tuple[Array, Array]:
         """The distances in x from the lower and from the upper pole, at y."""
-        return pole_distances(y, self.poles, self.logged, self.unit, jnp)
+        return pole_distances(y, _apart(self.poles), _apart(self.logged), self.unit, jnp)
 
     def inverse(self, y: Array) -> Array:
         """Map y back to x."""
-        return logit_inverse(y, self.poles, self.logged, self.unit, jnp)
+        return logit_inverse(y, _apart(self.poles), _apart(self.logged), self.unit, jnp)
 
     def log_slope(self, y: Array) -> Array:
         """log(dy/dx) at y."""
-        distances = [jnp.maximum(d, self._nearest(end)) for end, d in enumerate(self.distances(y))]
-        return jnp.log(logit_slope(distances, self.logged, jnp))
+        return self.log_slope_at(self.distances(y))
 
-    def unresolved(self, y: Array) -> Array:
-        """`(2,)`: whether one y is too near each pole to be told from it."""
-        nearest = jnp.stack([self._nearest(0), self._nearest(1)])
-        return self.logged & (jnp.stack(self.distances(y)) < 3 * nearest)
+    def log_slope_at(self, distances: tuple[Array, Array]) -> Array:
+        """The same as `log_slope`, for a caller who has the `distances` already."""
+        resolved = list(map(jnp.maximum, distances, _apart(self._nearest())))
+        return jnp.log(logit_slope(resolved, _apart(self.logged), jnp))
+
+    def unresolved(self, distances: Array) -> Array:
+        """`(2,)`: whether a point at these distances is too near each pole to be told from it."""
+        return self.logged & (distances < 3 * self._nearest())
 
     def at_pole(self, support: Array) -> Array:
         """`(2,)`: whether the draws can come right up to each pole, where y is infinite."""
-        return self.logged & (OUTWARD * self.poles <= OUTWARD * support)
+        outward = OUTWARD.astype(support.dtype)
+        return self.logged & (outward * self.poles <= outward * support)
 
     def domain(self, support: Array) -> Array:
         """`(2,)`: the part of the support that lies between the poles."""

@@ -52,7 +52,7 @@ def _gap_to_usual_bound(histogram: Histogram, distances: Array, ess: Array) -> A
     usual = _USUAL_BOUNDS.astype(ess.dtype) - histogram.grid.origin
     gaps = OUTWARD[:, None] * (usual[None] - histogram.extremes[:, None])
     gap = jnp.where(gaps >= 0, gaps, np.inf).min(axis=1)
-    _, near, middle, far, nearest, next_nearest = distances.T + gap[None]
+    _, near, middle, far, nearest, next_nearest = jnp.unstack(distances.T + gap[None])
     meets = (near + middle < _LEVEL_RATIO * far) & (gap < _GAP_DRAWS / jnp.maximum(ess, 80) * far)
     meets |= (nearest < _NEAR_RATIO * next_nearest) & (4 * gap < nearest) & (nearest < near)
     return jnp.where(meets & (ess > _LEAST_ESS_IF_USUAL), gap, np.inf)
@@ -61,9 +61,9 @@ def _gap_to_usual_bound(histogram: Histogram, distances: Array, ess: Array) -> A
 def _distances_from_ends(histogram: Histogram, p: Array) -> tuple[Array, Array]:
     """How far in from each extreme draw the quantiles p lie, and a cell's width at the first."""
     near_ends = quantile_cells(histogram.mass, jnp.append(p, 1 - p)).reshape(2, -1)
-    x = histogram.coordinate.inverse(histogram.grid.nodes(histogram.cells)[0])
+    x = histogram.nodes.x
     node = jnp.clip(near_ends.astype(jnp.int32), 0, histogram.cells - 1)
-    left, right = take(x, jnp.stack([node, node + 1]))
+    left, right = take(x, node), take(x, node + 1)
     distances = abs(
         left + (right - left) * (near_ends - node.astype(x.dtype)) - histogram.extremes[:, None]
     )
@@ -75,7 +75,7 @@ def undeclared_edges(histogram: Histogram, ess: Array, periodic: bool) -> tuple[
 
     Also returns whether to raise `UNDECLARED_BOUND`.
     """
-    histogram, ess = lax.stop_gradient((histogram, jnp.minimum(ess, histogram.size)))
+    ess = jnp.minimum(ess, histogram.size)
     coordinate, dtype = histogram.coordinate, ess.dtype
     p = jnp.append(_PROBABILITIES.astype(dtype), jnp.minimum(_NEAR_DRAWS.astype(dtype) / ess, 0.5))
     distances, cell = _distances_from_ends(histogram, p)
@@ -99,4 +99,4 @@ def undeclared_edges(histogram: Histogram, ess: Array, periodic: bool) -> tuple[
         place=jnp.where(assumed, coordinate.poles, jnp.where(piled, histogram.extremes, jnp.nan)),
         leeway=jnp.where(assumed, 0, leeway),
     )
-    return edges, piled.any() & ~has(histogram.status, Status.POINT_MASS)
+    return lax.stop_gradient(edges), piled.any() & ~has(histogram.status, Status.POINT_MASS)

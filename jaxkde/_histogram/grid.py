@@ -12,18 +12,27 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxkde._base import take
+
 CELLS = 1024
 MAX_RATIO = 1e30  # keeps distance / cell finite in float32
 # A cell must be this many times the least normal float, below which devices round to 0.
 _LEAST_CELL = 1024
 
 
-def _by_interval(at: Array, cuts: Array, fields: Sequence[Array]) -> list[Array]:
+def _by_interval(
+    at: Array, cuts: Array, fields: Sequence[Array], many: bool = False
+) -> list[Array]:
     """Look up, for each point, every field's entry for the interval that holds the point.
 
-    `cuts` are where the intervals begin.
+    `cuts` are where the intervals begin. `many` is for the draws themselves.
     """
-    # Selects fuse into one vectorised loop over the points; a gather would not.
+    if not many:
+        interval = (at[..., None] > jnp.expand_dims(cuts[1:], range(at.ndim))).sum(
+            axis=-1, dtype=jnp.int32
+        )
+        return [take(field, interval) for field in fields]
+    # Selects take longer to compile, but fuse into one vectorised loop over the points.
     chosen = [lax.full_like(at, 0) + lax.index_in_dim(f, 0, keepdims=False) for f in fields]
     for index in range(1, len(cuts)):
         inside = at > lax.index_in_dim(cuts, index, keepdims=False)
@@ -53,10 +62,10 @@ class Grid(NamedTuple):
         least = _LEAST_CELL * jnp.finfo(self.cell.dtype).tiny
         return self.cell.min() > jnp.maximum((self.extent[1] - self.extent[0]) / MAX_RATIO, least)
 
-    def to_cells(self, x: Array) -> Array:
-        """Map positions to fractional cell numbers."""
+    def to_cells(self, x: Array, *, many: bool = False) -> Array:
+        """Map positions to fractional cell numbers. `many` makes it quick for a run's draws."""
         fields = (self.start, self.end, self.start_cell, 1 / self.cell)
-        start, end, start_cell, per_unit = _by_interval(x, self.cuts, fields)
+        start, end, start_cell, per_unit = _by_interval(x, self.cuts, fields, many)
         nearest = jnp.where(x < start, start, jnp.where(x > end, end, x))
         beyond = jnp.minimum(abs(x - nearest) * per_unit, MAX_RATIO)
         tail = jnp.log(1 + self.growth * beyond) * (1 / self.growth)

@@ -14,6 +14,25 @@ from jaxkde._histogram.plan import Plan
 LEAST_ESS = 50  # with fewer effective draws, a curve is not to be trusted
 
 
+class Nodes(NamedTuple):
+    """Where a grid's nodes lie. Many steps of a fit need this, and it is slow to compile."""
+
+    y: Array
+    widths: Array  # of a cell, in y
+    x: Array
+    log_slopes: Array  # log(dy/dx)
+
+    @classmethod
+    def of(cls, grid: Grid, coordinate: Coordinate, cells: int) -> "Nodes":
+        y, widths = grid.nodes(cells)
+        return cls(y, widths, coordinate.inverse(y), coordinate.log_slope(y))
+
+    def log_widths(self, unit: Array) -> tuple[Array, Array]:
+        """The log of each node's cell over `unit`, in y and in x."""
+        in_y = jnp.log(self.widths / unit)
+        return in_y, in_y - self.log_slopes
+
+
 class Histogram(NamedTuple):
     """One scalar's binned draws, as shares of their total weight.
 
@@ -33,6 +52,7 @@ class Histogram(NamedTuple):
     size: Array  # the paper's n: draws, repeat counts, or Kish's size for other weights
     status: Array
     pooled_in_time: Array  # whether the blocks are stretches of the whole population
+    nodes: Nodes
 
     @property
     def cells(self) -> int:
@@ -41,9 +61,7 @@ class Histogram(NamedTuple):
 
 def cell_widths(grid: Grid, coordinate: Coordinate, cells: int) -> tuple[Array, Array]:
     """The log of each node's cell, in y and in x, over the first core's cell in y."""
-    y, widths = grid.nodes(cells)
-    in_y = jnp.log(widths / grid.cell[0])
-    return in_y, in_y - coordinate.log_slope(y)
+    return Nodes.of(grid, coordinate, cells).log_widths(grid.cell[0])
 
 
 def make_histogram(plan: Plan, counts: Counts, repeats: Array) -> Histogram:
@@ -79,6 +97,7 @@ def make_histogram(plan: Plan, counts: Counts, repeats: Array) -> Histogram:
         size=size,
         status=status,
         pooled_in_time=counts.pooled_in_time,
+        nodes=Nodes.of(plan.grid, plan.coordinate, len(counts.pooled) - 1),
     )
 
 

@@ -14,7 +14,7 @@ from jaxkde._histogram.coordinate import Coordinate
 from jaxkde._histogram.grid import Grid
 from jaxkde._histogram.layout import Reach, lay_out
 from jaxkde._histogram.poles import Transform, choose_coordinate
-from jaxkde._histogram.probe import Probe, is_valid_support, or_unit_interval
+from jaxkde._histogram.probe import Probe, SortedProbe, is_valid_support, or_unit_interval
 from jaxkde._histogram.sample import Sample
 
 _KERNEL_REACH = 4.5  # A kernel needs this many bandwidths of room beyond the draws.
@@ -77,6 +77,7 @@ def _sample_flags(probe: Probe, sample: Sample, discrete: Array) -> Array:
 def plan_in(
     coordinate: Coordinate | None,
     probe: Probe,
+    sorted_probe: SortedProbe,
     support: Array,
     h: Array,
     *,
@@ -89,16 +90,14 @@ def plan_in(
     Args:
         coordinate: None stands for y = x, and leaves the logarithms out of the compiled program.
         probe: a sample of the draws, with their extremes.
+        sorted_probe: that sample in order.
         support: `(2,)`, the bounds or the period.
         h: the widest kernel that the grid must hold, or 0 if the draws decide.
         reach: see `Reach`.
         cells: how many cells.
         periodic: whether the variable is an angle.
     """
-    fixed, h = lax.stop_gradient((probe, h))
-    extremes = fixed.range_to_cover(periodic)
-    sample = Sample.of(fixed.sample, *extremes)
-    step, discrete = sample.step(fixed.moves)
+    (fixed, extremes, sample, step, discrete), h = sorted_probe, lax.stop_gradient(h)
     status = _sample_flags(fixed, sample, discrete)
 
     values, covered, window = probe.sample, extremes, probe.window
@@ -157,8 +156,11 @@ def make_plan(
 
     The other arguments are as in `plan_in`. A log or a logit with too few bounds is flagged.
     """
-    coordinate = None if transform == "linear" else choose_coordinate(probe, transform)
-    plan = plan_in(coordinate, probe, support, h, reach=reach, cells=cells, periodic=periodic)
+    in_order = SortedProbe.of(probe, periodic)
+    coordinate = None if transform == "linear" else choose_coordinate(probe, transform, in_order)
+    plan = plan_in(
+        coordinate, probe, in_order, support, h, reach=reach, cells=cells, periodic=periodic
+    )
     needed = {"log": 1, "logit": 2}.get(transform, 0)
     too_few_bounds = jnp.isfinite(support).sum() < needed
     return plan._replace(status=plan.status | flag(too_few_bounds, Status.BAD_OPTION))

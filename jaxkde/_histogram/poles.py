@@ -22,7 +22,7 @@ from jaxkde._base import (
     take,
 )
 from jaxkde._histogram.coordinate import OUTWARD, Coordinate
-from jaxkde._histogram.probe import Probe
+from jaxkde._histogram.probe import Probe, SortedProbe
 from jaxkde._histogram.sample import Sample
 
 Transform = Literal["auto", "linear", "log", "logit"]
@@ -211,7 +211,7 @@ def _edge_ranks(rising: Array, count: Array, bounds: Array) -> Array:
     return jnp.round(first + _EDGES.astype(rising.dtype) * (last - first))
 
 
-def choose_coordinate(probe: Probe, transform: Transform) -> Coordinate:
+def choose_coordinate(probe: Probe, transform: Transform, in_order: SortedProbe) -> Coordinate:
     """Choose a variable's coordinate from its probe.
 
     "auto" takes the pair of poles that fits best, and may take none. "logit" puts a pole on each
@@ -219,13 +219,11 @@ def choose_coordinate(probe: Probe, transform: Transform) -> Coordinate:
     """
     if transform == "linear":
         return Coordinate.linear(probe.sample.dtype)
-    fixed = lax.stop_gradient(probe)
-    sample = Sample.of(fixed.sample, *fixed.range_to_cover(periodic=False))
+    fixed, _, sample, step, discrete = in_order
     rising, count = _from_each_end(sample)
     bounds = -fixed.window * OUTWARD
     ranks = _edge_ranks(rising, count, bounds)
     edges = take(rising[0], jnp.maximum(ranks, 0).astype(jnp.int32))
-    step, discrete = sample.step(fixed.moves)
     bases = jnp.where(jnp.isfinite(fixed.window), fixed.window, 0)
     on_bound = (fixed.sample[None] == bases[:, None]).sum(axis=1) / jnp.maximum(sample.size, 1)
     ends = jax.vmap(_candidates, (0, None, 0, 0, 0, 0, None))(

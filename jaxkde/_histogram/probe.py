@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxkde._base import Status, circular_mean, flag, turn_around, wrap
 from jaxkde._execution import stage
 from jaxkde._histogram.chains import Chains, in_support, rounding_at, usable
+from jaxkde._histogram.sample import Sample
 from jaxkde._histogram.sampled_rows import sample_rows
 
 SAMPLE_SIZE = 1024
@@ -182,3 +183,20 @@ def pooled_probe(
         moves=(first.moves + second.moves) / 2,
         status=jnp.zeros_like(first.status),
     )
+
+
+class SortedProbe(NamedTuple):
+    """A probe's sample in order, with what that shows. No derivative passes through it."""
+
+    probe: Probe
+    covered: Array  # (2,): the range to cover
+    sample: Sample
+    step: Array
+    discrete: Array
+
+    @classmethod
+    def of(cls, probe: Probe, periodic: bool) -> "SortedProbe":
+        fixed = lax.stop_gradient(probe)
+        covered = fixed.range_to_cover(periodic)
+        sample = Sample.of(fixed.sample, *jnp.unstack(covered))
+        return cls(fixed, covered, sample, *sample.step(fixed.moves))

@@ -18,9 +18,7 @@ from jaxkde._curve import (
     Tail,
     band_around,
     curve_hdr,
-    read_intervals,
-    read_limits,
-    read_mode,
+    read_landmarks,
 )
 from jaxkde._execution import in_background, stage
 from jaxkde._histogram import CELLS, OUTWARD, Coordinate
@@ -36,18 +34,9 @@ _MOST_INTERVALS = 16
 
 @stage("periodic")
 def _read(curve: Curve, prob: Array, band: Array, periodic: bool) -> tuple[Array, ...]:
-    """Read what a digest needs off one curve.
-
-    Returns:
-        Ten points, which are the mode, the equal tails around the median, and the ends of the HDI,
-        of the limits and of the domain; the cdf at the nodes; and the density of y with its band,
-        `(3, node)`.
-    """
-    hdi, central = read_intervals(curve, prob, periodic)
-    limits = read_limits(curve, prob, periodic, hdi)
-    points = read_mode(curve)[None], central, hdi, limits, curve.domain
+    """Read a curve's landmarks and cdf, and the density of y with its band, `(3, node)`."""
     heights = curve.values, *band_around(curve.values, curve.errors, band)
-    return jnp.concatenate(points), curve.cdf_at_nodes(), jnp.stack(heights)
+    return *read_landmarks(curve, prob, periodic), jnp.stack(heights)
 
 
 @cache

@@ -14,7 +14,16 @@ from jaxkde._density import ADAPTIVE, FIXED
 from jaxkde._dependence import take_probe
 from jaxkde._execution import Job, stage, step
 from jaxkde._fitting import Source, resolved_transform, run_batch, support_for
-from jaxkde._histogram import CELLS, Coordinate, Plan, Probe, Transform, choose_coordinate, plan_in
+from jaxkde._histogram import (
+    CELLS,
+    Coordinate,
+    Plan,
+    Probe,
+    SortedProbe,
+    Transform,
+    choose_coordinate,
+    plan_in,
+)
 from jaxkde._inputs import Draws, Interval, checked_support
 from jaxkde._streaming.tally import Tally
 
@@ -52,12 +61,13 @@ def _lay_out(
 ) -> tuple[Plan, Array, Array]:
     """Plan a stream's binning. Return the plan, the support, and the range that is counted."""
     probe = lax.stop_gradient(probe)
-    coordinate = choose_coordinate(probe, transform)
+    coordinate = choose_coordinate(probe, transform, SortedProbe.of(probe, periodic=False))
     limits = _limits(coordinate, probe, support, headroom)
     probe = probe._replace(extremes=limits, rows=jnp.full_like(probe.rows, _LONG_RUN))
     chosen, no_kernel = None if transform == "linear" else coordinate, jnp.zeros_like(headroom)
+    in_order = SortedProbe.of(probe, periodic)
     plan = plan_in(
-        chosen, probe, support, no_kernel, reach="shared", cells=CELLS, periodic=periodic
+        chosen, probe, in_order, support, no_kernel, reach="shared", cells=CELLS, periodic=periodic
     )
     measured = headroom > 0  # With no headroom, the draws only stand in for a given range.
     status = plan.status & jnp.where(measured, int(_KEPT_FLAGS), int(Status.BAD_OPTION))

@@ -6,7 +6,7 @@ import pytest
 from helpers import SHAPE, approx
 
 from jaxkde._dependence import take_probe
-from jaxkde._histogram import Chains, choose_coordinate
+from jaxkde._histogram import Chains, SortedProbe, choose_coordinate
 from jaxkde._histogram.clusters import QUANTILES, find_clusters
 
 OPEN = -np.inf, np.inf
@@ -15,7 +15,8 @@ OPEN = -np.inf, np.inf
 @jax.jit
 def coordinate_of(values, support):
     chains = Chains(values, np.full(4, 1000), None, np.zeros(()), support)
-    return choose_coordinate(take_probe(chains, False, False), "auto")
+    probe = take_probe(chains, False, False)
+    return choose_coordinate(probe, "auto", SortedProbe.of(probe, False))
 
 
 @pytest.mark.parametrize(
