@@ -109,7 +109,7 @@ def test_nothing_compiles_twice(rng):
     assert compiled(rng.gamma(9, size=SHAPE)) == []
     assert compiled(rng.normal(size=(4, 901))) == []
     assert set(compiled(rng.normal(size=(3, 9001)))) <= {"jit(take_probe)", "jit(count_draws)"}
-    assert [name for name in compiled(rng.normal(size=(*SHAPE, 20, 1))) if name != "jit(_at)"] == []
+    assert set(compiled(rng.normal(size=(*SHAPE, 20, 1)))) <= {"jit(at_points)"}
     compiled(rng.normal(size=(4, 40_000)))
     assert compiled(rng.normal(size=(4, 40_001))) == []
 
