@@ -9,7 +9,6 @@ import os
 import re
 import socket
 import sys
-import time
 
 DEVICE = sys.argv[1]
 if any(name.startswith(("eth", "en", "wl")) for _, name in socket.if_nameindex()):
@@ -27,6 +26,7 @@ import numpy as np  # noqa: E402
 from jax.experimental import topologies  # noqa: E402
 
 import jaxkde  # noqa: E402
+from jaxkde._cli.device_jobs import JOBS as DEVICE_JOBS  # noqa: E402
 
 # An A100's public figures.
 A100 = {
@@ -66,25 +66,20 @@ def devices():
     ).devices
 
 
-def streamed(draws):
-    start = jaxkde.Stream.from_range(-6, 6, chains=4)
-    return jax.lax.scan(lambda stream, x: (stream.update(x), None), start, draws.T)[0].kde()
-
-
 # Each job's function, the shape of its draws, and the chips that their first axis is spread over.
 JOBS = {
-    "kde": (jaxkde.kde, (4, 2500), 1),
-    "kde-512-variables": (jaxkde.kde, (4, 1000, 512), 1),
-    "kde-1e7-draws": (jaxkde.kde, (4, 2_500_000), 1),
-    "kde-with-gradients": (lambda x: jaxkde.kde(x[:4], gradients=x[4:]), (8, 1000, 10), 1),
-    "gaussian_kde": (lambda x: jaxkde.gaussian_kde(x).logpdf(x), (3, 10_000), 1),
-    "select_bandwidth": (lambda x: jaxkde.select_bandwidth(x, "msjse"), (4, 2500), 1),
-    "pairs-of-4": (jaxkde.pairs, (4, 1000, 4), 1),
-    "compare": (lambda x: jaxkde.compare(x[:4], x[4:]), (8, 1000), 1),
-    "stream": (streamed, (4, 1000), 1),
-    "gradient": (jax.grad(lambda x: jaxkde.select_bandwidth(x, "msjse").h), (4, 2500), 1),
-    "kde-sharded": (jaxkde.kde, (4, 250_000), 4),
+    name: (job.function, job.shape, 1) for name, job in DEVICE_JOBS.items() if name != "kde-jit"
 }
+JOBS |= {
+    "compare": (lambda x: jaxkde.compare(x[:4], x[4:]), (8, 1000), 1),
+    "grad": (jax.grad(lambda x: jaxkde.select_bandwidth(x, "msjse").h), (4, 2500), 1),
+    "sharded": (jaxkde.kde, (4, 250_000), 4),
+}
+
+
+def cpu_seconds():
+    """This process's and its children's, among which is a GPU's assembler."""
+    return sum(os.times()[:4])
 
 
 def report(name, chips):
@@ -93,14 +88,18 @@ def report(name, chips):
         jax.sharding.Mesh(np.array(chips[:count]), ("chain",)), jax.P("chain")
     )
     lowered = jax.jit(function).lower(jax.ShapeDtypeStruct(shape, "float32", sharding=sharding))
-    start = time.perf_counter()
+    start = cpu_seconds()
     program = lowered.compile({"xla_gpu_autotune_level": 0} if DEVICE == "gpu" else None)
-    elapsed, text = time.perf_counter() - start, program.as_text()
+    elapsed, text = cpu_seconds() - start, program.as_text()
     kernels = len(re.findall(r" (?:fusion|fft|sort|custom-call)\(", text))
     loops = [line for line in text.splitlines() if " while(" in line]
     steps = [re.search(r'known_trip_count":\{"n":"(\d+)', loop) for loop in loops]
     known = [int(found[1]) for found in steps if found]  # a TPU's program does not say
     shown = f"{len(loops)}, of up to {max(known)} steps" if known else len(loops)
+    if re.search(r"= c(64|128)\[\S* scatter\(", text):
+        sys.exit(f"{name} scatters complex numbers")
+    if DEVICE == "gpu" and max(known, default=0) > 1000:
+        sys.exit(f"{name} has a loop of {max(known)} steps")
     memory = program.memory_analysis().temp_size_in_bytes / 1e6
     print(
         f"| {name} | {DEVICE} | {elapsed:.0f} s | {memory:.1f} MB | {kernels} | {shown} |",
@@ -110,7 +109,7 @@ def report(name, chips):
 
 if __name__ == "__main__":
     found = devices()
-    print("| Job | Device | Compile | Temporary memory | Kernels | Loops |")
+    print("| Job | Device | Compile, CPU time | Temporary memory | Kernels | Loops |")
     for job in sys.argv[2:] or JOBS:
         if JOBS[job][2] <= len(found):
             report(job, found)

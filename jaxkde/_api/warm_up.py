@@ -57,7 +57,6 @@ def warm_up(
     def compile_all() -> None:
         for task in make_tasks(inputs, options):
             next(make_digests(cast(Density, run_task(task)[0])))
-            run_task(task.repeated(2))  # An accelerator uses other programs for an array variable.
         if pairs:
             plain_surface(fit_pairs(inputs, None, options)[0][0, 1], [0.5])
 

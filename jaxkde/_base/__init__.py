@@ -4,6 +4,7 @@ from jaxkde._base.atomic import replacing
 from jaxkde._base.bisection import bisect, with_implicit_derivative
 from jaxkde._base.broadcasting import as_columns, as_shape, map_points
 from jaxkde._base.circle import circular_mean, turn_around, wrap
+from jaxkde._base.devices import Side, host_device, is_accelerator, side_of_job, stays_on_device
 from jaxkde._base.fourier import irfft, rfft
 from jaxkde._base.jitter import golden_jitter, own_jitter
 from jaxkde._base.kernels import GAUSSIAN, KERNELS
@@ -45,7 +46,14 @@ from jaxkde._base.small_matrices import (
     small_whiten,
 )
 from jaxkde._base.status import ADVICE, NO_ESTIMATE, JaxKDEError, JaxKDEWarning, Status, flag, has
-from jaxkde._base.tracing import fetch, in_host_memory, is_traced, is_tracer, library_for
+from jaxkde._base.tracing import (
+    fetch,
+    fetched_if_small,
+    in_host_memory,
+    is_traced,
+    is_tracer,
+    library_for,
+)
 from jaxkde._base.types import Foreign, Key, Numbers, PyTree, Tree
 
 __all__ = [
@@ -64,6 +72,7 @@ __all__ = [
     "Key",
     "Numbers",
     "PyTree",
+    "Side",
     "Status",
     "Tree",
     "ahead",
@@ -79,12 +88,15 @@ __all__ = [
     "divide",
     "even_steps",
     "fetch",
+    "fetched_if_small",
     "flag",
     "forward_solve",
     "golden_jitter",
     "has",
+    "host_device",
     "in_host_memory",
     "irfft",
+    "is_accelerator",
     "is_traced",
     "is_tracer",
     "kish_size",
@@ -108,6 +120,7 @@ __all__ = [
     "root",
     "running_sum",
     "safe_log",
+    "side_of_job",
     "small_cholesky",
     "small_solve",
     "small_whiten",
@@ -115,6 +128,7 @@ __all__ = [
     "someone_is_watching",
     "sorted_where",
     "stacked",
+    "stays_on_device",
     "stretch",
     "sums",
     "t_as_normal",

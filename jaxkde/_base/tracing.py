@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxkde._base.devices import is_accelerator, stays_on_device
 from jaxkde._base.types import Numbers
 
 
@@ -24,6 +25,7 @@ def _tracer_class() -> type:
 
 
 _TRACER = _tracer_class()
+_SMALL = 2**18  # numbers
 
 
 def is_traced(*trees: object) -> bool:
@@ -37,15 +39,21 @@ def is_tracer(node: object) -> bool:
 
 
 def library_for(*inputs: object) -> ModuleType:
-    """Return `jax.numpy` if any input is traced, and otherwise NumPy, which compiles nothing."""
-    return jnp if is_traced(inputs) else np
+    """Return NumPy, which compiles nothing, unless an input is traced or must stay on its device.
+
+    Then it is `jax.numpy`.
+    """
+    leaves = jax.tree.leaves(inputs)
+    return jnp if any(is_tracer(leaf) or stays_on_device(leaf) for leaf in leaves) else np
 
 
 def in_host_memory(values: Numbers) -> bool:
     """Whether NumPy can read an array without a copy from a device."""
     if is_tracer(values):
         return False
-    return not isinstance(values, Array) or [d.platform for d in values.devices()] == ["cpu"]
+    if not isinstance(values, Array):
+        return True
+    return [is_accelerator(device) for device in values.devices()] == [False]
 
 
 def fetch(x: ArrayLike) -> np.ndarray:
@@ -58,3 +66,13 @@ def fetch(x: ArrayLike) -> np.ndarray:
             return np.asarray(jax.jit(lambda whole: whole, out_shardings=everywhere)(x))
         x = process_allgather(x, tiled=True)
     return np.asarray(x)
+
+
+def fetched_if_small(array: Numbers) -> Numbers:
+    """Return a small array as NumPy, which reshapes and slices it without compiling anything.
+
+    One that is traced, or that the user has committed to a device, is returned as it is.
+    """
+    if not isinstance(array, Array) or is_tracer(array) or array.committed:
+        return array
+    return np.asarray(array) if array.size <= _SMALL else array

@@ -1,80 +1,99 @@
 """jaxkde device: check this machine's GPU or TPU against its CPU, and time both."""
 
 import argparse
-import itertools
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxkde._api import kde, pairs, select_bandwidth
-from jaxkde._base import Foreign, bar
-from jaxkde._execution import cpu_if_any
-from jaxkde._tables import text_table
+from jaxkde import __version__
+from jaxkde._base import Foreign, bar, host_device
+from jaxkde._cli.device_jobs import JOBS
 
 # The results may differ by this share of the largest value, as devices add in different orders.
 _TOLERANCE = 0.01
-_TURNS = 5
-_POINTS = np.linspace(-2, 2, 9, dtype=np.float32)
+_TURNS, _ENOUGH_SECONDS = 5, 5  # warm calls end after so many, or after so long
+_HEADER = (
+    "Job",
+    "Draws",
+    "Difference",
+    "First call (s): device",
+    "CPU",
+    "Warm call (ms): device",
+    "CPU",
+    "CPU over device",
+    "jax.scipy on the device: first (s)",
+    "warm (ms)",
+)
+
+
+class Timing(NamedTuple):
+    """A job's result on one device, and the seconds of its first call and of a typical warm one."""
+
+    result: np.ndarray
+    first: float
+    warm: float
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--quick", action="store_true", help="run only the first job")
+    parser.add_argument(
+        "jobs", nargs="*", metavar="JOB", help=f"any of {', '.join(JOBS)}; default: all"
+    )
+    parser.add_argument("--quick", action="store_true", help="run only the job selectors")
 
 
-def _heights(draws: Array) -> Array:
-    return kde(draws).pdf(_POINTS.reshape(-1, *[1] * (draws.ndim - 2)))
-
-
-def _pair_heights(draws: Array) -> Array:
-    return pairs(draws)[0, 1].pdf(_POINTS[:, None], _POINTS[None])
-
-
-_JOBS: dict[str, tuple[Callable[[Array], Array], tuple[int, ...]]] = {
-    "msjse, 10^4 draws": (lambda draws: select_bandwidth(draws, "msjse").h, (4, 2500)),
-    "kde, 10^6 draws": (_heights, (4, 250_000)),
-    "kde, 512 variables": (_heights, (4, 1000, 512)),
-    "kde2d, 10^4 draws": (_pair_heights, (4, 2500, 2)),
-}
-
-
-def _run_on(
-    device: Foreign, job: Callable[[Foreign], Array], draws: np.ndarray, jitted: bool
-) -> tuple[np.ndarray, float]:
-    """Run a job on a device. Returns its result, and a warm call's median time in milliseconds."""
+def _run_on(device: Foreign, job: Callable[[Array], Array], draws: np.ndarray) -> Timing:
+    """Time a job with its draws on a device. Naming the device keeps even a small job there."""
+    times: list[float] = []
     with jax.default_device(device):
-        program, given = (jax.jit(job), jax.device_put(draws, device)) if jitted else (job, draws)
-        result, times = np.asarray(program(given)), []
-        for _ in range(_TURNS):
+        given = jax.block_until_ready(jax.device_put(draws))
+        while len(times) < 2 or (len(times) <= _TURNS and sum(times[1:]) < _ENOUGH_SECONDS):
             start = time.perf_counter()
-            jax.block_until_ready(program(given))
-            times.append(1000 * (time.perf_counter() - start))
-    return result, float(np.median(times))
+            result = jax.block_until_ready(job(given))
+            times.append(time.perf_counter() - start)
+    return Timing(np.asarray(result), times[0], float(np.median(times[1:])))
+
+
+def _measured(name: str, device: Foreign, cpu: Foreign) -> tuple[list[str], bool]:
+    """Run a job on both devices. Returns its row of the table, and whether the results agree."""
+    function, shape, peer = JOBS[name]
+    draws = np.random.default_rng(0).standard_normal(shape, np.float32)
+    on_device, on_cpu = (_run_on(where, function, draws) for where in (device, cpu))
+    difference = abs(on_device.result - on_cpu.result).max() / abs(on_cpu.result).max()
+
+    row = [name, " x ".join(f"{size:,}" for size in shape), f"{difference:.0e}"]
+    row += [f"{each.first:.1f}" for each in (on_device, on_cpu)]
+    row += [f"{1000 * each.warm:,.1f}" for each in (on_device, on_cpu)]
+    row.append(f"{on_cpu.warm / on_device.warm:.1f}")
+    if peer is None:
+        row += ["-", "-"]
+    else:
+        theirs = _run_on(device, peer, draws)
+        row += [f"{theirs.first:.1f}", f"{1000 * theirs.warm:,.1f}"]
+    return row, bool(difference < _TOLERANCE)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    device, cpu = jax.devices()[0], cpu_if_any()
+    chosen = arguments.jobs or (["selectors"] if arguments.quick else list(JOBS))
+    if unknown := [name for name in chosen if name not in JOBS]:
+        raise ValueError(f"there is no job {unknown[0]!r}; choose from {', '.join(JOBS)}")
+    device, cpu = jax.devices()[0], host_device()
     if cpu is None:
         raise ValueError("JAX has no CPU to compare with; add cpu to JAX_PLATFORMS, as in cuda,cpu")
     print(
-        f"JAX {jax.__version__} on {device.device_kind}. Compiling takes a few minutes.", flush=True
+        "Each job may compile for a few minutes, unless its programs are in the cache.", flush=True
     )
     if device == cpu:
         print("JAX sees no GPU or TPU here, so this only compares the CPU with itself.")
-    rows, wrong = [], []
-    chosen = list(_JOBS)[: 1 if arguments.quick else None]
-    for title, jitted in bar(list(itertools.product(chosen, (False, True))), "job"):
-        (job, shape), name = _JOBS[title], f"{title}, {'under jit' if jitted else 'plain'}"
-        draws = np.random.default_rng(0).standard_normal(shape, np.float32)
-        (theirs, on_device), (ours, on_cpu) = (
-            _run_on(where, job, draws, jitted) for where in (device, cpu)
-        )
-        difference = abs(theirs - ours).max() / abs(ours).max()
-        wrong += [] if difference < _TOLERANCE else [name]
-        rows.append([name, f"{difference:.1e}", f"{on_device:.2f}", f"{on_cpu:.2f}"])
-    print(text_table(rows, ["name", "difference", "device (ms)", "CPU (ms)"]))
-    if wrong:
-        raise ValueError(f"the device and the CPU disagree on: {'; '.join(wrong)}")
-    print("The results agree.")
+
+    rows, agree = zip(*(_measured(name, device, cpu) for name in bar(chosen, "job")), strict=True)
+    if all(agree):
+        print("The results agree.")
+    print(f"\njaxkde {__version__} and JAX {jax.__version__} on {device.device_kind}\n")
+    for cells in (_HEADER, ["---"] * len(_HEADER), *rows):
+        print(f"| {' | '.join(cells)} |")
+    if wrong := [name for name, same in zip(chosen, agree, strict=True) if not same]:
+        raise ValueError(f"the device and the CPU disagree on: {', '.join(wrong)}")

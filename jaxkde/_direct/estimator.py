@@ -30,8 +30,9 @@ from jaxkde._density import SELECTOR_NAMES
 from jaxkde._direct.bandwidth import dependent_factor, zeta_at
 from jaxkde._direct.dataset import described, held_on_host
 from jaxkde._direct.integrals import box_mass, convolved, square_root
+from jaxkde._direct.seeds import is_key, key_from
 from jaxkde._direct.sums import at_points, whitened
-from jaxkde._execution import stage
+from jaxkde._execution import as_result, placed, seconds_to_compute, seconds_to_fit, stage
 from jaxkde._fitting import DensityOptions, announce, fit_all
 from jaxkde._inputs import (
     as_pair,
@@ -68,24 +69,16 @@ def _times_its_transpose(root: Numbers) -> Array:
 
 
 @stage()
+def _checked_factor(factor: Array, status: Array) -> dict[str, Array]:
+    """The fields `factor` and `status`. The factor is NaN if it, or anything else, is flagged."""
+    factor = factor.reshape(())
+    status |= flag(~((factor > 0) & (factor < np.inf)) & (status == 0), Status.BAD_OPTION)
+    return {"factor": jnp.where(status == 0, factor, np.nan), "status": status}
+
+
+@stage()
 def _less_origin(points: Numbers, origin: Array) -> Array:
     return less_origin(as_pair(points, origin.dtype, "points"), origin[:, None])
-
-
-def _is_key(given: object) -> bool:
-    """Whether something is a JAX random key, of the new kind or the old."""
-    dtype = getattr(given, "dtype", None)
-    is_old = dtype == np.uint32 and np.shape(cast(Array, given)) == (2,)
-    return dtype is not None and (jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or is_old)
-
-
-def _key_from(seed: Foreign) -> Array:
-    """A JAX key from any seed that SciPy takes. With None, NumPy's global generator gives it."""
-    if _is_key(seed):
-        return cast(Array, seed)
-    source = np.random if seed is None else seed
-    source = source if hasattr(source, "bytes") else np.random.default_rng(seed)
-    return jax.random.key(int.from_bytes(source.bytes(4)) >> 1)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -166,25 +159,25 @@ class gaussian_kde:
         origin, shear = np.zeros((d, 2), dtype), None
         if isinstance(data, np.ndarray):
             data, origin, shear = held_on_host(data, given, dtype)
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), placed(seconds_to_fit(d, n), data):
             data, shares, root, status = described(
                 data.astype(dtype), (given / abs(given).max()).astype(dtype)
             )
         vars(self).update(
             _data=data,
-            _origin=jax.device_put(origin),
+            _origin=as_result(origin),
             weights=shares,
             _root=root,
             factor=None,
             status=status,
             _chains=int(chains),
             _independent=bool(independent),
-            _shear=jax.device_put(shear),
+            _shear=as_result(shear),
         )
         self._raise_if_flagged()
-        factor = jnp.asarray(self._factor_by(bw_method), dtype).reshape(())
-        status |= flag(~((factor > 0) & (factor < np.inf)) & (status == 0), Status.BAD_OPTION)
-        vars(self).update(factor=jnp.where(status == 0, factor, np.nan), status=status)
+        with placed(seconds_to_fit(d, n), data):
+            factor = jnp.asarray(self._factor_by(bw_method), dtype)
+            vars(self).update(_checked_factor(factor, status))
         self._raise_if_flagged()
 
     def _raise_if_flagged(self) -> None:
@@ -361,7 +354,9 @@ class gaussian_kde:
 
     def _at(self, points: ArrayLike, exponentiated: bool) -> Array:
         local = self._sheared(self._centred(points, "points"))
-        return at_points(self._data, self.weights, self._root, self.factor, local, exponentiated)
+        arrays = self._data, self.weights, self._root, self.factor, local
+        with placed(seconds_to_compute(self.n * local.size), arrays):
+            return at_points(*arrays, exponentiated)
 
     def logpdf(self, x: ArrayLike) -> Array:
         """`(m,)`: the log density at points `(d, m)`. It is finite however far away they are."""
@@ -442,10 +437,10 @@ class gaussian_kde:
         As in `jax.scipy`, `resample(key, shape)` gives `(d, *shape)`. As in SciPy,
         `resample(size, seed)` gives `(d, size)`, and the size is `neff` unless it is given.
         """
-        if not _is_key(key):
+        if not is_key(key):
             size = size if key is None else int(key)
             seed = seed if isinstance(shape, tuple) and not shape else shape
-            key, shape = _key_from(seed), int(self.neff + 1e-3) if size is None else size
+            key, shape = key_from(seed), int(self.neff + 1e-3) if size is None else size
         elif size is not None or seed is not None:
             raise TypeError("resample takes a key and a shape, or else a size and a seed")
         shape, (pick, noise) = as_shape(shape), jax.random.split(cast(Array, key))
@@ -463,7 +458,7 @@ class gaussian_kde:
         local, origin, shear = self._data[kept], self._origin[kept], None
         if self._shear is not None and not is_traced(self):
             precise, weights = np.asarray(self.dataset, float)[kept], np.asarray(self.weights)
-            local, origin, shear = jax.device_put(held_on_host(precise, weights, self._data.dtype))
+            local, origin, shear = as_result(held_on_host(precise, weights, self._data.dtype))
         elif self._shear is not None:
             local = self._unsheared(self._data)[kept]
         data, _, root, _ = described(local, self.weights)

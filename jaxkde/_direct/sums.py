@@ -1,6 +1,8 @@
 """Sums of Gaussian kernels, a few points at a time. Arrays of points are `(d, point)`."""
 
 import math
+from functools import partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ from jaxkde._base import Numbers, matmul
 from jaxkde._execution import stage
 
 _PAIRS_AT_ONCE = 2**19  # few enough for a CPU's cache
+_PAIRS_AT_ONCE_ON_ACCELERATOR = 2**26  # enough to fill a GPU, in a few hundred megabytes
 # In more dimensions than this, a matrix product is quicker than differences, and loses few digits.
 _MOST_DIFFERENCED = 16
 
@@ -48,9 +51,16 @@ def _log_sums(data: Array, weights: Array, points: Array) -> Array:
         return jnp.log(matmul(kernels, weights)) - nearest / 2
 
     count = points.shape[1]
-    size = max(min(_PAIRS_AT_ONCE // len(weights), count), 1)
-    chunks = jnp.pad(points, [(0, 0), (0, -count % size)]).reshape(len(points), -1, size)
-    return lax.map(of_chunk, chunks.swapaxes(0, 1)).ravel()[:count]
+
+    def in_chunks(pairs_at_once: int, points: Array) -> Array:
+        size = max(min(pairs_at_once // len(weights), count), 1)
+        chunks = jnp.pad(points, [(0, 0), (0, -count % size)]).reshape(len(points), -1, size)
+        return lax.map(of_chunk, chunks.swapaxes(0, 1)).ravel()[:count]
+
+    small, large = (partial(in_chunks, n) for n in (_PAIRS_AT_ONCE, _PAIRS_AT_ONCE_ON_ACCELERATOR))
+    if count * len(weights) <= _PAIRS_AT_ONCE:
+        return small(points)
+    return cast(Array, lax.platform_dependent(points, cpu=small, default=large))
 
 
 @stage(hot_loop=True)

@@ -8,10 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import NO_ESTIMATE, Foreign, Numbers, Status, divide, library_for, matmul, root
+from jaxkde._base import (
+    NO_ESTIMATE,
+    Foreign,
+    Numbers,
+    Status,
+    divide,
+    is_traced,
+    library_for,
+    matmul,
+    root,
+)
 from jaxkde._evidence.estimate import LogZ, estimate_evidence
 from jaxkde._evidence.evidence import EVIDENCE_ADVICE, Evidence
-from jaxkde._execution import stage
+from jaxkde._execution import running_on, stage
 from jaxkde._fitting import (
     DensityOptions,
     Finding,
@@ -20,6 +30,7 @@ from jaxkde._fitting import (
     check_task,
     inputs_of,
     make_tasks,
+    side_of_run,
 )
 from jaxkde._inputs import Inputs, is_a, listed
 from jaxkde._mixture import with_implied_bounds
@@ -101,7 +112,7 @@ def _offset_of(model: Model, task: Task) -> Numbers:
     weights = library.where(present, 1.0 if task.weights is None else task.weights, 0)
     weights = library.where(library.isfinite(model.z).all(axis=2), weights, 0)
     kept = library.where(library.isfinite(model.values), weights, 0)
-    if library is np and not kept.sum() > (1 - _MOST_NOT_FINITE) * weights.sum():
+    if not is_traced(kept) and not kept.sum() > (1 - _MOST_NOT_FINITE) * weights.sum():
         raise ValueError("the log density is not finite at the draws, so it is not theirs")
     return model.values.ravel()[library.argmax(kept)]
 
@@ -160,7 +171,20 @@ def evidence_of_run(
     """Estimate log Z, and collect its flags and any notes on its constants."""
     options = options | {"gradients": False, "derived": None}
     inputs = with_implied_bounds(inputs_of(draws, options), constraints)
-    tasks = _tasks(inputs, variables, options)
+    with running_on(side_of_run(inputs, None, uses_model=True)):
+        return _evidence_of(
+            draws, inputs, logdensity, key, _tasks(inputs, variables, options), constraints
+        )
+
+
+def _evidence_of(
+    draws: Foreign,
+    inputs: Inputs,
+    logdensity: Foreign,
+    key: Array | None,
+    tasks: list[Task],
+    constraints: Mapping[str, str] | str | None,
+) -> tuple[Evidence, list[Finding], Sequence[str]]:
     parameters, kinds = list(map(as_parameter, tasks)), _constraints(constraints, inputs, tasks)
     model = model_with_values(draws, inputs, logdensity, parameters, kinds)
     if model.improper:

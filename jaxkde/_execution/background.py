@@ -13,7 +13,7 @@ from contextlib import ExitStack
 import jax
 import numpy as np
 
-from jaxkde._base import Foreign, Tree
+from jaxkde._base import Foreign, Tree, side_of_job
 from jaxkde._execution.context import usual_modes
 
 
@@ -79,6 +79,7 @@ def with_current_settings(work: Callable[..., Tree]) -> Callable[..., Tree]:
     JAX's `with` settings belong to a thread, so another must be handed them.
     """
     current = [(setting, setting.value) for setting in _SETTINGS]
+    side = side_of_job.get()
 
     def call(*arguments: object) -> Tree:
         with ExitStack() as stack, np.errstate(all="ignore"):
@@ -86,6 +87,7 @@ def with_current_settings(work: Callable[..., Tree]) -> Callable[..., Tree]:
                 if setting.value != value:
                     stack.enter_context(setting(value))
             stack.enter_context(usual_modes())
+            stack.callback(side_of_job.reset, side_of_job.set(side))
             return work(*arguments)
 
     return call

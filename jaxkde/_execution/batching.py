@@ -9,10 +9,11 @@ from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkde._base import Numbers, PyTree, in_host_memory, is_traced
+from jaxkde._base import Numbers, PyTree, in_host_memory, is_traced, stays_on_device, with_progress
 from jaxkde._execution import context
 from jaxkde._execution.context import (
     default_device,
@@ -21,8 +22,9 @@ from jaxkde._execution.context import (
 )
 from jaxkde._execution.driver import Job, Values, run_job, wire
 from jaxkde._execution.mapping import in_parallel, map_in_chunks, stacked_on_host
+from jaxkde._execution.placement import is_on_accelerator
 from jaxkde._execution.programs import Kind
-from jaxkde._execution.staging import kinds_of, stage
+from jaxkde._execution.staging import kinds_of, may_go_to, stage
 
 _CHUNK_DRAWS = 2**25  # The most draws in one chunk of variables.
 # The most variables in one chunk. Each needs up to a megabyte to work in.
@@ -30,8 +32,6 @@ _CHUNK, _GPU_CHUNK = 16, 128
 # On a CPU, calling a program for each short variable takes up to as long again as running it. A
 # loop inside the program saves that, but must be compiled, which only many variables repay.
 _CPU_CHUNK, _MANY, _SHORT_RUN = 10, 16, 2**16
-# The most numbers to copy from a device. More could cost as much as compiling for them.
-_MOST_FETCHED = 2**24
 _SHORTEST_CLASS, _FINER_CLASSES_FROM = 64, 2**16
 
 
@@ -49,7 +49,10 @@ class Batch(NamedTuple):
         return (1, 1) if self.one_at_a_time else (min(fits, _CHUNK), min(fits, _GPU_CHUNK))
 
     def chunk_on(self, platform: str) -> int | None:
-        """Return how many variables a plain call runs at once, or None if they go singly."""
+        """Return how many variables a plain call runs at once, or None if they go singly.
+
+        On an accelerator a scalar fills a chunk too, so that it shares the programs of arrays.
+        """
         if platform != "cpu":
             return self.chunk_sizes[platform != "tpu"]
         worth_it = math.prod(self.shape) >= _MANY and self.draws_each <= _SHORT_RUN
@@ -67,16 +70,29 @@ def size_class(length: int) -> int:
     return -(-length // step) * step
 
 
-def is_at_hand(values: Numbers) -> bool:
-    """Whether an array is in host memory, or is small and on the default device alone."""
+def suits_a_loop(values: Numbers) -> bool:
+    """Whether a plain call can loop over an array: it is on one device, and may go to ours."""
     if in_host_memory(values):
         return True
-    if is_traced(values) or values.size > _MOST_FETCHED:
-        return False
-    return cast(Array, values).devices() == {default_device()}
+    return not is_traced(values) and may_go_to(cast(Array, values), default_device())
 
 
-def map_on_host(
+def is_at_hand(values: Numbers) -> bool:
+    """Whether NumPy may read an array: it suits a loop, and need not stay on an accelerator."""
+    return suits_a_loop(values) and not stays_on_device(values)
+
+
+@stage("shape", "are_chunks")
+def _joined_on_device(
+    parts: list[list[Array]], shape: tuple[int, ...], are_chunks: bool
+) -> list[Array]:
+    """Join the leaves of each chunk's or each variable's result, as a batch of this shape."""
+    join = jnp.concatenate if are_chunks else jnp.stack
+    wholes = (join(leaves)[: math.prod(shape)] for leaves in zip(*parts, strict=True))
+    return [whole.reshape(shape + whole.shape[1:]) for whole in wholes]
+
+
+def map_in_a_loop(
     job: Job, shared: Values, own: Callable[[int | np.ndarray], Values], batch: Batch
 ) -> PyTree:
     """Run a job over a batch with a loop in Python, and stack the results.
@@ -90,11 +106,11 @@ def map_on_host(
         batch: the batch, whose shape leads the shape of each result.
     """
     count, place = math.prod(batch.shape), place_of_plain_call()
-    if not batch.shape:
+    size = batch.chunk_on(context.default_platform())
+    if not batch.shape and (size is None or place is None):
         return run_job(job, shared | own(0))
     if place is None:
         return stacked_on_host([run_job(job, shared | own(i)) for i in range(count)], batch.shape)
-    size = batch.chunk_on(context.default_platform())
     positions: list[int | np.ndarray] = list(range(count))
     if size:
         positions = [np.arange(i, i + size).clip(0, count - 1) for i in range(0, count, size)]
@@ -104,9 +120,14 @@ def map_on_host(
     mapped = tuple(jax.tree.leaves(marks)) if size else None
     kinds = cast(tuple[Kind, ...], kinds_of(leaves, place.device))
     wiring = wire(job, structure, kinds, place, mapped)
-    found = in_parallel(
-        lambda position: wiring.run(jax.tree.leaves(shared | own(position))), positions, "chunk"
-    )
+
+    def run(position: int | np.ndarray) -> list[Array]:
+        return wiring.run(jax.tree.leaves(shared | own(position)))
+
+    if is_on_accelerator():  # The chunks are queued there, and nothing waits for them.
+        parts = [run(position) for position in with_progress(positions, "chunk")]
+        return wiring.structure.unflatten(_joined_on_device(parts, batch.shape, bool(size)))
+    found = in_parallel(run, positions, "chunk")
 
     def joined(parts: tuple[Array, ...]) -> np.ndarray:
         """Join the parts of one result in NumPy, which compiles nothing for a new count."""

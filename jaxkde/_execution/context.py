@@ -28,14 +28,6 @@ def default_device() -> Foreign:
     return jax.local_devices(backend=device)[0] if isinstance(device, str | None) else device
 
 
-def cpu_if_any() -> Foreign:
-    """The host's CPU, or None. Choosing a platform, as NumPyro can, takes the others away."""
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return None
-
-
 def default_platform() -> str:
     device = setting("jax_default_device")
     return str(getattr(device, "platform", device or jax.default_backend()))
@@ -109,6 +101,7 @@ def usual_modes() -> AbstractContextManager[None]:
         setting("jax_numpy_dtype_promotion", "standard") != "standard"
         or setting("jax_transfer_guard_host_to_device") not in (None, "allow")
         or setting("jax_transfer_guard_device_to_host") not in (None, "allow")
+        or setting("jax_transfer_guard_device_to_device") not in (None, "allow")
         or setting("jax_debug_nans")
         or setting("jax_debug_infs")
     )

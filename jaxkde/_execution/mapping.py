@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxkde._base import Item, Numbers, PyTree, Tree, with_progress
 from jaxkde._execution import context
 from jaxkde._execution.background import CAN_USE_THREADS, with_current_settings
+from jaxkde._execution.placement import is_on_accelerator
 
 _MOST_THREADS = 4  # More threads than this would only queue for Python's interpreter lock.
 
@@ -114,5 +115,9 @@ def for_each_index(
     """The results for the indices below `count`, stacked: by a loop in the program if `traced`."""
     if traced:
         return cast(Tree, lax.map(function, jnp.arange(count, dtype=jnp.int32)))
-    found = in_parallel(function, [np.asarray(index, np.int32) for index in range(count)], unit)
+    indices = [np.asarray(index, np.int32) for index in range(count)]
+    if is_on_accelerator():  # The calls are queued there, and nothing waits for them.
+        queued = [function(index) for index in with_progress(indices, unit)]
+        return cast(Tree, jax.tree.map(lambda *parts: jnp.stack(parts), *queued))
+    found = in_parallel(function, indices, unit)
     return cast(Tree, jax.tree.map(lambda *parts: np.stack(parts), *found))

@@ -17,14 +17,20 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._base import Foreign, PyTree, fetch, is_traced, library_for, with_progress
-from jaxkde._execution.context import inside_a_trace, usual_modes
+from jaxkde._execution.context import default_platform, inside_a_trace, usual_modes
 from jaxkde._execution.fingerprint import Fingerprint, fingerprint
+from jaxkde._execution.mapping import map_in_chunks
+from jaxkde._execution.placement import is_on_accelerator, placed, seconds_to_compute
 from jaxkde._execution.staging import Stage
 
 # Each draw under one `vmap` needs the memory of the function's largest array. So there are enough
 # to fill so many elements, but at least a few.
 _ELEMENTS_AT_ONCE, _AT_ONCE = 2**20, 32
-_PER_CALL = 512  # draws, between which a progress bar can move
+_ELEMENTS_AT_ONCE_ON_GPU = 2**26
+_MOST_GPU_STEPS = 256  # of the loop over rows, when the function's size is not known
+# Draws in a call. A progress bar can move between calls, and an accelerator wants long ones.
+_PER_CALL, _PER_LONG_CALL = 512, 8192
+_USUAL_WORK = 2**15  # passes over a function's largest array: a few for each of 8,000 points
 _MOST_KEPT = 16  # programs in memory; those that were used longest ago are dropped
 
 Mapped = Callable[..., PyTree]  # of rows, and then of the arguments that all rows share
@@ -41,14 +47,19 @@ _one_factorisation = threading.Lock()
 def _stage_for(jaxpr: Foreign, name: Fingerprint) -> Stage:
     """The stage that maps a trace over rows, shared with any earlier trace that was the same."""
     evaluate = jax.core.eval_jaxpr
-    at_once = max(1 << (_ELEMENTS_AT_ONCE // name.largest).bit_length() >> 1, _AT_ONCE)
+    at_once, on_gpu = (
+        max(1 << (elements // name.largest).bit_length() >> 1, _AT_ONCE)
+        for elements in (_ELEMENTS_AT_ONCE, _ELEMENTS_AT_ONCE_ON_GPU)
+    )
 
     def users_function(constants: list[Array], rows: list[Array], shared: list[Array]) -> PyTree:
         singly = partial(lax.map, lambda row: evaluate(jaxpr, constants, *row, *shared))
-        batched = partial(singly, batch_size=min(at_once, len(rows[0])))
-        if name.factorises:
-            return lax.platform_dependent(rows, cpu=singly, default=batched)
-        return batched(rows)
+        # Only a plain call comes here, so the default device is the one that it runs on.
+        platform = default_platform()
+        if name.factorises and platform == "cpu":
+            return singly(rows)
+        size = at_once if platform in ("cpu", "tpu") else on_gpu
+        return singly(rows, batch_size=min(size, len(rows[0])))
 
     key = name.digest
     with _lock:
@@ -80,7 +91,8 @@ class RowFunction:
     def _directly(self, rows: PyTree, *shared: PyTree) -> PyTree:
         """Map the function itself, as part of whatever program the caller is tracing."""
         rows = jax.tree.map(jnp.asarray, rows)
-        return lax.map(lambda row: self._one(row, *shared), rows, batch_size=_AT_ONCE)
+        on_gpu = max(len(jax.tree.leaves(rows)[0]) // _MOST_GPU_STEPS, _AT_ONCE)
+        return map_in_chunks(lambda row: self._one(row, *shared), rows, _AT_ONCE, on_gpu)
 
     def _trace(self, rows: PyTree, shared: tuple[PyTree, ...]) -> Mapped:
         row = jax.tree.map(lambda a: np.zeros(a.shape[1:], a.dtype), rows)
@@ -100,10 +112,15 @@ class RowFunction:
         structure = jax.tree.structure(shapes)
 
         def mapped(rows: PyTree, *shared: PyTree) -> PyTree:
-            found = staged(constants, jax.tree.leaves(rows), jax.tree.leaves(shared))
+            arrays = constants, jax.tree.leaves(rows), jax.tree.leaves(shared)
+            # The function is judged by a usual run's draws, so that all its calls go to one side.
+            with placed(seconds_to_compute(name.largest * _USUAL_WORK), arrays):
+                found = staged(*arrays)
             return jax.tree.unflatten(structure, found)
 
         def in_turn(*arguments: PyTree) -> PyTree:
+            if is_on_accelerator():
+                return mapped(*arguments)
             with _one_factorisation:
                 return jax.block_until_ready(mapped(*arguments))
 
@@ -122,14 +139,18 @@ class RowFunction:
             return self._traced[kinds](rows, *shared)
 
     def __call__(self, rows: PyTree, *shared: PyTree) -> PyTree:
-        """The results for any number of rows, on the host unless they are traced."""
+        """The results for any number of rows, in NumPy unless traced or on an accelerator."""
         if is_traced(rows, shared) or inside_a_trace():
             return self.in_one_call(rows, *shared)
-        rows = jax.tree.map(fetch, rows)
+        stays = is_on_accelerator()
+        rows = jax.tree.map(jnp.asarray if stays else fetch, rows)
         count, parts = len(jax.tree.leaves(rows)[0]), []
-        for start in with_progress(range(0, count, _PER_CALL), "batch"):
-            some = itemgetter(np.arange(start, start + _PER_CALL).clip(0, count - 1))
-            parts.append(jax.block_until_ready(self.in_one_call(jax.tree.map(some, rows), *shared)))
-        library = library_for(parts)  # the function may hold traced values of its own
+        size = _PER_LONG_CALL if stays and count >= _PER_LONG_CALL else _PER_CALL
         with usual_modes():
+            for start in with_progress(range(0, count, size), "batch"):
+                some = itemgetter(np.arange(start, start + size).clip(0, count - 1))
+                found = self.in_one_call(jax.tree.map(some, rows), *shared)
+                parts.append(found if stays else jax.block_until_ready(found))
+            # The function may hold traced values of its own.
+            library = jnp if stays else library_for(parts)
             return jax.tree.map(lambda *each: library.concatenate(each)[:count], *parts)

@@ -5,6 +5,7 @@ disk, or being compiled for another thread. Only failing those is the function t
 """
 
 import inspect
+import math
 import os
 import threading
 from collections.abc import Callable, Sequence
@@ -21,10 +22,13 @@ from jaxkde._execution.cache import cache_folder
 from jaxkde._execution.cache_key import cache_key
 from jaxkde._execution.context import Place, place_of_plain_call, usual_modes
 from jaxkde._execution.mapping import over_variables
+from jaxkde._execution.placement import is_undecided, placed
 from jaxkde._execution.programs import CompilerOptions, Kind, Program
 
 Fixed = tuple[tuple[str, object], ...]  # the static arguments, by name
 Function = TypeVar("Function", bound=Callable[..., object])
+
+_SECONDS_PER_NUMBER = 1e-6  # of its arguments, roughly, for a stage on the host
 
 # On a CPU, LLVM's first level gives the stages all their speed, and compiles a third sooner.
 _LEVEL: CompilerOptions = {"xla_backend_optimization_level": 1}
@@ -54,16 +58,22 @@ class Signature(NamedTuple):
     axes: tuple[int | None, ...] | None = None  # each leaf's axis of variables, if there is one
 
 
+def may_go_to(array: Array, device: Foreign) -> bool:
+    """Whether an array is on this device alone, or JAX is free to move it there."""
+    return not array.committed or array.sharding.device_set == {device}
+
+
 def kinds_of(leaves: Sequence[PyTree], device: Foreign) -> tuple[Kind, ...] | None:
     """Return the shape and type of each array, for choosing a compiled program.
 
-    The result is None if an array is traced, sharded or on another device, and so is left to `jit`.
+    The result is None if an array is traced, sharded or committed to another device, and so is left
+    to `jit`.
     """
     kinds = []
     for leaf in leaves:
         if isinstance(leaf, np.ndarray | np.generic):
             kinds.append(Kind(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)))
-        elif isinstance(leaf, Array) and (is_traced(leaf) or leaf.sharding.device_set != {device}):
+        elif isinstance(leaf, Array) and (is_traced(leaf) or not may_go_to(leaf, device)):
             return None
         else:
             found = jax.typeof(leaf)
@@ -128,6 +138,10 @@ class Stage:
             leaves, structure = jax.tree.flatten(named)
             if (kinds := kinds_of(leaves, place.device)) is None:
                 return self.jitted(*args, **kwargs)
+            if is_undecided():  # The stage is a job by itself, as when it reads a curve.
+                numbers = sum(math.prod(kind.shape) for kind in kinds)
+                with placed(numbers * _SECONDS_PER_NUMBER, leaves):
+                    return self(*args, **kwargs)
             return self.program(Signature(structure, fixed, kinds), place)(*leaves)
 
 

@@ -11,6 +11,7 @@ from jaxkde._fitting.making_tasks import (
     inputs_of,
     make_tasks,
     resolved_transform,
+    side_of_run,
     support_for,
     tasks_for,
 )
@@ -38,6 +39,7 @@ __all__ = [
     "resolved_transform",
     "run_batch",
     "run_task",
+    "side_of_run",
     "support_for",
     "tasks_for",
 ]

@@ -7,7 +7,7 @@ A job is written for one scalar. Here each element's draws are centred, padded, 
 import math
 from collections.abc import Sequence
 from functools import cache, reduce
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +21,14 @@ from jaxkde._execution import (
     Values,
     inside_a_trace,
     is_at_hand,
+    map_in_a_loop,
     map_in_one_program,
-    map_on_host,
+    placed,
+    seconds_to_fit,
     size_class,
     stage,
     step,
+    suits_a_loop,
 )
 from jaxkde._gradients import Slopes
 from jaxkde._histogram import Chains
@@ -75,6 +78,27 @@ def _padded(values: np.ndarray, origin: np.ndarray) -> np.ndarray:
     else:
         padded[..., :draws] = values
     return padded
+
+
+@stage()
+def _padded_on_device(values: Array, at: Numbers, origin: Numbers) -> Array:
+    """Do as `_padded` does, to some elements of draws `(chain, draw, element)` on a device."""
+    some = jnp.moveaxis(values, 2, 0)[at]
+    centred = less_origin(as_pair(some, origin.dtype, "draws"), origin[..., None, None, :])
+    spare = size_class(values.shape[1]) - values.shape[1]
+    return jnp.pad(centred, [(0, 0)] * (some.ndim - 1) + [(0, spare)])
+
+
+def _elements_of(values: Numbers, at: int | np.ndarray, origin: np.ndarray) -> Numbers:
+    """Pick elements of draws `(chain, draw, element)`, centred and padded where the draws are."""
+    if isinstance(values, np.ndarray):
+        return _padded(values.transpose(2, 0, 1)[at], origin[at])
+    return _padded_on_device(values, np.asarray(at, np.int32), origin[at])
+
+
+def _brought_to_hand(values: Numbers) -> Numbers:
+    """An array as NumPy's, unless it is traced, sharded or must stay on its device."""
+    return np.asarray(values) if is_at_hand(values) else values
 
 
 class Source(NamedTuple):
@@ -136,15 +160,17 @@ def _shared(runs: Sequence[Source], dtype: np.dtype, padded: bool) -> Values:
     for name, (draws, weights, repeats, _) in zip(_RUNS, runs, strict=False):
         if weights is not None:
             weights = weights.astype(dtype)
-            weights = _padded(np.asarray(weights), np.zeros(2, dtype)) if padded else weights
+            if padded:
+                column = _brought_to_hand(weights)[..., None]
+                weights = _elements_of(column, 0, np.zeros((1, 2), dtype))
         repeats = repeats.astype(dtype)
         heavy = None if weights is None else _are_heavy(weights, repeats)
         rows = _Rows(draws.lengths, weights, repeats, heavy)
-        shared[f"rows of {name}"] = jax.tree.map(np.asarray, rows) if padded else rows
+        shared[f"rows of {name}"] = jax.tree.map(_brought_to_hand, rows) if padded else rows
     return shared | {"repeats": shared["rows of chains"].repeats}
 
 
-def _from_host(
+def _in_a_loop(
     job: Job,
     shared: Values,
     options: Values,
@@ -152,15 +178,15 @@ def _from_host(
     origin: np.ndarray,
     batch: Batch,
 ) -> PyTree:
-    """Run a plain call, in which the host centres and pads each element as its turn comes."""
-    options = jax.tree.map(np.asarray, options)
+    """Run a plain call, in which each element is centred and padded as its turn comes."""
+    options = jax.tree.map(_brought_to_hand, options)
 
     def own(at: int | np.ndarray) -> Values:
-        draws = (_padded(cast(np.ndarray, values)[at], origin[at]) for values in by_run)
+        draws = (_elements_of(values, at, origin) for values in by_run)
         found = dict(zip(_RUNS, draws, strict=False))
         return found | {name: option[at] for name, option in options.items()}
 
-    return map_on_host(job, shared, own, batch)
+    return map_in_a_loop(job, shared, own, batch)
 
 
 def _in_one_program(
@@ -171,9 +197,10 @@ def _in_one_program(
     origin: np.ndarray,
     batch: Batch,
 ) -> PyTree:
-    """Run on draws that are traced or must stay on their devices, all elements at once."""
+    """Run on draws that are traced or sharded, all elements at once."""
     shift = origin_total(origin)[:, None, None]
-    centred = ((v - shift if origin.any() else v).astype(origin.dtype) for v in by_run)
+    by_element = (values.transpose(2, 0, 1) for values in by_run)
+    centred = ((v - shift if origin.any() else v).astype(origin.dtype) for v in by_element)
     return map_in_one_program(job, shared, dict(zip(_RUNS, centred, strict=False)) | options, batch)
 
 
@@ -193,17 +220,26 @@ def run_batch(
         The job's result, with the variable's shape as its leading axes, and the origin
         `(*shape, 2)` that was subtracted from the draws.
     """
-    at_hand = all(is_at_hand(run.draws.values) for run in runs)
+    with placed(seconds_for(runs), [run.draws.values for run in runs]):
+        return _run_batch(job, runs, support, h, exact)
+
+
+def seconds_for(runs: Sequence[Source]) -> float:
+    """Roughly how long the host takes to fit every element of these draws."""
+    shapes = (run.draws.values.shape for run in runs)
+    return sum(seconds_to_fit(elements, chains * draws) for chains, draws, elements in shapes)
+
+
+def _run_batch(
+    job: Job, runs: Sequence[Source], support: Numbers, h: Numbers, exact: bool
+) -> tuple[PyTree, np.ndarray]:
     origin = reduce(
         lambda one, other: np.where(abs(other[:, :1]) < abs(one[:, :1]), other, one),
         (origin_of(run.draws, support) for run in runs),
     )
-    by_run = [
-        (np.asarray(run.draws.values) if at_hand else run.draws.values).transpose(2, 0, 1)
-        for run in runs
-    ]
+    by_run = [_brought_to_hand(run.draws.values) for run in runs]
     dtype, coarsest = origin.dtype, max(by_run, key=_rounding_of)
-    batch = Batch(runs[0].draws.shape, max(math.prod(v.shape[1:]) for v in by_run), exact)
+    batch = Batch(runs[0].draws.shape, max(math.prod(v.shape[:2]) for v in by_run), exact)
     # NumPy need not warn: an overflow or a NaN is discarded by `where`, or ends in a flag.
     with np.errstate(all="ignore"):
         grain = abs(origin[:, ::-1])
@@ -214,13 +250,13 @@ def run_batch(
             "h": h.astype(dtype),
         }
         # Inside `jit` even a constant's results are traced, and the device is not yet known.
-        plain = at_hand and not is_traced([run[1:] for run in runs], options)
-        plain = plain and not inside_a_trace()
+        traced = is_traced([run[1:] for run in runs], options) or inside_a_trace()
+        plain = all(map(suits_a_loop, by_run)) and not traced
         job, shared = _on_chains(job, len(runs)), _shared(runs, dtype, plain)
         if (slopes := runs[0].slopes) is not None:
-            length = by_run[0].shape[2]
+            length = by_run[0].shape[1]
             of_each, of_all = slopes.as_inputs(size_class(length) if plain else length, dtype)
             options, shared = options | of_each, shared | of_all
-        route = _from_host if plain else _in_one_program
+        route = _in_a_loop if plain else _in_one_program
         result = route(job, shared, options, by_run, origin, batch)
     return result, origin.reshape(*batch.shape, 2)

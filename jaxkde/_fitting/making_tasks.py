@@ -15,6 +15,7 @@ from jaxkde._base import (
     JaxKDEWarning,
     Numbers,
     PyTree,
+    Side,
     fetch,
     is_traced,
     library_for,
@@ -28,6 +29,7 @@ from jaxkde._density import (
     checked_kernel,
     checked_optimizer,
 )
+from jaxkde._execution import running_on, seconds_to_fit, side_for
 from jaxkde._fitting.options import DensityOptions
 from jaxkde._fitting.suggested_bounds import suggested_bounds
 from jaxkde._fitting.task import Task, run_task
@@ -103,7 +105,11 @@ def support_for(transform: Transform, support: Numbers, name: str, values: Numbe
     if transform == "logit" and not finite.all():
         raise ValueError(f'transform="logit" needs a lower and an upper bound for {name}')
     open_ended = ~finite[:, 0] & ~finite[:, 1]
-    if open_ended.any() and not is_traced(values) and (fetch(values)[..., open_ended] < 0).any():
+    can_look = open_ended.any() and not is_traced(values)
+    if (
+        can_look
+        and fetch((library_for(values).asarray(values) < 0).any(axis=(0, 1)))[open_ended].any()
+    ):
         raise ValueError(f'transform="log" needs a bound for {name}, since it has negative draws')
     return np.where(open_ended[:, None], [0, np.inf], support)
 
@@ -167,7 +173,10 @@ def inputs_of(draws: Foreign, options: DensityOptions) -> Inputs:
             raise ValueError('gradients correct only the default curve, bandwidth="adaptive"')
         gradients = False
     inputs = with_gradients(gather_inputs(draws, *axes, weighting), draws, gradients)
-    return with_derived(inputs, options.get("derived"))
+    if (derived := options.get("derived")) is None:
+        return inputs
+    with running_on(side_of_run(inputs, None, uses_model=inputs.gradients is not None)):
+        return with_derived(inputs, derived)
 
 
 def as_parameter(task: Task) -> Parameter:
@@ -207,6 +216,27 @@ def make_tasks(
 
     With `curve=False` the tasks only choose bandwidths.
     """
+    side = side_of_run(inputs, wanted, uses_model=inputs.gradients is not None)
+    with running_on(side):
+        tasks = _checked_tasks(inputs, options, curve, wanted)
+    return tasks if side is None else [replace(task, side=side) for task in tasks]
+
+
+def side_of_run(inputs: Inputs, wanted: Sequence[str] | None, uses_model: bool) -> Side | None:
+    """Choose where to fit a run's wanted scalars, or all of them. A model reads them all."""
+    values = [variable.draws.values for variable in inputs.variables]
+    scalars = sum(each.shape[2] for each in values)
+    rows = max((math.prod(each.shape[:2]) for each in values), default=0)
+    fitted = scalars if wanted is None else len(wanted)
+    unwanted = (scalars - fitted) * uses_model
+    return side_for(
+        seconds_to_fit(fitted, rows, uses_model) + seconds_to_fit(1, unwanted * rows), values
+    )
+
+
+def _checked_tasks(
+    inputs: Inputs, options: DensityOptions, curve: bool, wanted: Sequence[str] | None
+) -> list[Task]:
     method, h = bandwidth_option(options.get("bandwidth", "adaptive"))
     run, supports = inputs.run, inputs.supports(options.get("bounds"), options.get("period"))
     settings = Settings(

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import Numbers
+from jaxkde._base import Numbers, Side
 from jaxkde._density import Fit, Settings, fit_job
 from jaxkde._dependence import worth_job
-from jaxkde._execution import stage
+from jaxkde._execution import running_on, stage
 from jaxkde._fitting.batches import Source, run_batch
 from jaxkde._fitting.warning import Finding
 from jaxkde._gradients import Slopes, corrected_fit_job
@@ -29,6 +29,7 @@ class Task:
     repeats: Numbers
     slopes: Slopes | None = None
     is_fixed: np.ndarray | None = None  # (element,): whether the variable's constraint fixes it
+    side: Side | None = None  # where the whole job runs, of which this task is a part
     # The task's result, if the search for bounds has already computed it. `replace` does not copy
     # this field, so a changed task is fitted afresh.
     known: list[tuple[Selection | Density, Finding]] = field(init=False, default_factory=list)
@@ -68,14 +69,6 @@ class Task:
             slopes=slopes,
             is_fixed=None if self.is_fixed is None else self.is_fixed[index],
         )
-
-    def repeated(self, count: int) -> "Task":
-        """Turn a scalar's task into that of an array of `count` equal elements."""
-        draws = self.variable.draws
-        values = np.repeat(draws.values, count, axis=2)
-        variable = replace(self.variable, draws=Draws(values, draws.lengths, (count,)))
-        support, widths = (np.repeat(a, count, axis=0) for a in (self.support, self.widths))
-        return replace(self, variable=variable, support=support, widths=widths, slopes=None)
 
     def ends(self) -> tuple[Interval | None, Interval | None]:
         """Convert the support back to the options `(bounds, period)`, one of which is None."""
@@ -135,10 +128,11 @@ def run_task(task: Task) -> tuple[Selection | Density, Finding]:
         return task.known[0]
     variable, settings = task.variable, task.settings
     job = fit_job(settings) if task.slopes is None else corrected_fit_job(settings)
-    fit, origin = run_batch(job, [task.source], task.support, task.widths, settings.exact)
-    result, finding = package(
-        fit, origin, variable.name, variable.coords, settings.periodic, variable.label
-    )
+    with running_on(task.side):
+        fit, origin = run_batch(job, [task.source], task.support, task.widths, settings.exact)
+        result, finding = package(
+            fit, origin, variable.name, variable.coords, settings.periodic, variable.label
+        )
     if task.is_fixed is not None and isinstance(result, Density):
         is_fixed = task.is_fixed.reshape(variable.draws.shape)
         result, finding = replace(result, _is_fixed=is_fixed), finding._replace(is_fixed=is_fixed)
@@ -150,7 +144,10 @@ def check_task(task: Task) -> Finding:
     variable, settings = task.variable, task.settings
     job = worth_job(settings.periodic, settings.independent, settings.transform)
     source = task.source._replace(slopes=None)
-    (worth, shift), origin = run_batch(job, [source], task.support, 0 * task.widths, exact=False)
-    whole = _whole_origin(origin, shift)
+    with running_on(task.side):
+        (worth, shift), origin = run_batch(
+            job, [source], task.support, 0 * task.widths, exact=False
+        )
+        whole = _whole_origin(origin, shift)
     finding = Finding(variable.name, variable.coords, worth.status, worth.edges, whole)
     return _knowing_its_run(finding._replace(hidden=worth.hidden), task)

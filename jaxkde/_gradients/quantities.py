@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import IQR_PER_SD, Numbers, is_traced, library_for, matmul, take, wrap
+from jaxkde._base import IQR_PER_SD, Numbers, fetch, is_traced, library_for, matmul, take, wrap
 from jaxkde._dependence import Halves
 from jaxkde._execution import RowFunction, for_each_index, stage
 from jaxkde._gradients.control_variates import variates_of
@@ -176,7 +176,7 @@ def _jumps(
         return found.reshape(together, -1).max(axis=1)
 
     groups = math.ceil(len(misses) / together)
-    return for_each_index(of_group, groups, "search", library is jnp).ravel()[: len(misses)]
+    return for_each_index(of_group, groups, "search", is_traced(z, misses)).ravel()[: len(misses)]
 
 
 @stage(hot_loop=True, lengthy=True)
@@ -220,7 +220,7 @@ def examined(quantities: Quantities, kept: Numbers, data: Halved, ready: Prepare
     library = library_for(data, kept)
     z, steps, factors = (library.asarray(a) for a in (data.z, ready.steps, ready.factors))
     kept = library.asarray(kept, z.dtype)
-    z, kept = lax.stop_gradient((z, kept)) if library is jnp else (z, kept)
+    z, kept = lax.stop_gradient((z, kept)) if is_traced(z, kept) else (z, kept)
     allowed, sd = _ranges(kept)
     survey = _surveyed(quantities, z, ready._replace(steps=steps, factors=factors), allowed)
     present = library.asarray(data.halves.weights)[None] > 0
@@ -242,7 +242,7 @@ def field_finder(
     """The function from the indices of a quantity or a pair to their fields, in each half."""
     library, field = library_for(data), RowFunction(partial(field_at, quantities))
     z, covariances = library.asarray(data.z), library.asarray(ready.covariances)
-    z = lax.stop_gradient(z) if library is jnp else z
+    z = lax.stop_gradient(z) if is_traced(z) else z
     by_half = jax.device_put([*zip(z, covariances, strict=True)])
     return lambda indices: [field.in_one_call(rows, indices, own) for rows, own in by_half]
 
@@ -253,9 +253,11 @@ def quantity_readings(
     """The quantities' readings `(quantity, chain, padded draw)`, and which of them have any."""
     traced, fields_of = is_traced(found[1:], data), field_finder(found.quantities, data, ready)
 
+    is_smooth = found.is_smooth if traced else fetch(found.is_smooth)
+
     def one(index: Numbers) -> tuple[Numbers, Numbers]:
-        if not traced and not found.is_smooth[index]:
-            return np.full_like(found.kept[0], np.nan), np.asarray(False)
+        if not traced and not is_smooth[index]:
+            return np.full(found.kept.shape[1:], np.nan, found.kept.dtype), np.asarray(False)
         values, curvatures, kept, sd = (
             jnp.asarray(a)[index] if traced else a[index]
             for a in (*found.survey[:2], found.kept, found.sd)
@@ -264,4 +266,4 @@ def quantity_readings(
         return _read(ready.shared, data.halves, fields, (values, curvatures), kept, sd, is_read)
 
     readings, usable = for_each_index(one, len(found.kept), "quantity", traced)
-    return readings, usable & found.is_smooth
+    return readings, usable & is_smooth

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import Numbers, divide, is_traced, library_for
+from jaxkde._base import Numbers, divide, library_for
 from jaxkde._execution import Values, stage
 from jaxkde._gradients.control_variates import quiet_gradients, variates_of
 from jaxkde._gradients.pair_readings import PairReader
@@ -100,7 +100,7 @@ def _of_coordinates(
     Also returns whether the model is still `sound`, once those readings have been tested.
     """
     found = _coordinate_readings(data), data.halves.blocks, model.is_read
-    (readings, centred), blocks, is_read = found if is_traced(found) else jax.device_get(found)
+    (readings, centred), blocks, is_read = jax.tree.map(library_for(found).asarray, found)
     sound = sound if model.with_gradient else sound & centred
     own = {name: model.coordinates[name] for name in names}
     return {

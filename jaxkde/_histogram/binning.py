@@ -5,7 +5,7 @@ the share of that weight which belongs to the cell's right node.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -93,8 +93,18 @@ def deposit(table: Array, index: Array, u: Array, weight: Array) -> Array:
     `index` is each draw's entry in the table, and `u` its place in cells, whose fractional part is
     the right node's share. An index outside the table is dropped.
     """
-    entries = lax.complex(weight, weight * (u - lax.stop_gradient(jnp.floor(u))))
-    return table.at[index].add(entries, mode="drop", wrap_negative_indices=False)
+    to_the_right = weight * (u - lax.stop_gradient(jnp.floor(u)))
+
+    def added(table: Array, entries: Array) -> Array:
+        return table.at[index].add(entries, mode="drop", wrap_negative_indices=False)
+
+    def together() -> Array:  # A CPU then goes through the draws once.
+        return added(table, lax.complex(weight, to_the_right))
+
+    def apart() -> Array:  # A GPU has an atomic addition for real numbers only.
+        return lax.complex(added(table.real, weight), added(table.imag, to_the_right))
+
+    return cast(Array, lax.platform_dependent(cpu=together, default=apart))
 
 
 class _Slice(NamedTuple):

@@ -31,7 +31,7 @@ def _by_interval(
         interval = (at[..., None] > jnp.expand_dims(cuts[1:], range(at.ndim))).sum(
             axis=-1, dtype=jnp.int32
         )
-        return [take(field, interval) for field in fields]
+        return [take(jnp.asarray(field), interval) for field in fields]
     # Selects take longer to compile, but fuse into one vectorised loop over the points.
     chosen = [lax.full_like(at, 0) + lax.index_in_dim(f, 0, keepdims=False) for f in fields]
     for index in range(1, len(cuts)):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkde._base import Foreign, Numbers, is_traced, library_for
+from jaxkde._base import Foreign, Numbers, fetched_if_small, is_traced, library_for
 
 
 class Default(enum.Enum):
@@ -125,7 +125,7 @@ def arrange(data: Foreign, chain_axis: ChainAxis, draw_axis: int | None, name: s
     if is_list_of_chains(data) and (guessed or (chain_axis, draw_axis) == (0, 1)):
         array, lengths = pad_chains(data, name)
     else:
-        array = real_array(data, name)
+        array = fetched_if_small(real_array(data, name))
         if array.ndim == 0:
             raise ValueError(f"{name} must be an array of draws, not a single number")
         chain, draw = _axes(array, chain_axis, draw_axis)

@@ -50,7 +50,7 @@ def _what_it_resembles(values: Numbers) -> str | None:
     local = isinstance(values, np.ndarray) or (not is_traced(values) and len(values.devices()) == 1)
     if chains < _FEWEST_DRAWS or draws < 2 or not local:
         return None
-    corner = np.asarray(values)[:_MANY_ROWS, -_CORNER:, 0].astype(float)
+    corner = np.asarray(values[:_MANY_ROWS, -_CORNER:, 0], float)
     # The signs of the draws about their median have the same noise for any distribution.
     with np.errstate(all="ignore"):
         signs = np.nan_to_num(np.sign(corner - np.median(np.nan_to_num(corner))))

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkde._base import FAR, Numbers, fetch, is_traced, is_tracer
+from jaxkde._base import FAR, Numbers, fetch, fetched_if_small, is_traced, is_tracer
 
 # The quantiles that stand for the draws' low end, middle and high end.
 _LEVELS = (0.1, 0.5, 0.9)
@@ -93,6 +93,7 @@ def as_pair(x: ArrayLike, dtype: np.dtype, name: str) -> Numbers:
 
     The pair keeps the digits of a float64. `name` is the argument's name, for errors.
     """
+    x = fetched_if_small(x) if isinstance(x, Array) else x
     on_device = isinstance(x, Array) or is_traced(x)
     x = jnp.asarray(x) if on_device else np.asarray(x)
     if x.dtype.kind in "cOSUmM":

@@ -19,6 +19,7 @@ _LEADING_COLUMNS = ("weight", "weights", "column1")
 _LIKE_WEIGHTS = re.compile(
     r"(?i)(?P<log>(log|ln)[_. ]?)?((sample|importance)_)?(weights?|wts?|(?(log)w|(?!)))"
 )
+_TREND_ROWS = 2**12  # about so many weights are looked at
 _TREND_PARTS = 20
 # The heaviest part of a nested run outweighs its lighter end by far more than this.
 _TREND_RANGE = 50
@@ -140,7 +141,8 @@ def in_likelihood_order(weights: Numbers | None, repeats: Numbers, length: int) 
     """Whether the first chain's weights rise or fall by orders of magnitude along its rows."""
     if weights is None or is_traced(weights) or repeats > 0 or length < 5 * _TREND_PARTS:
         return False
-    by_part = [np.median(part) for part in np.array_split(fetch(weights)[0, :length], _TREND_PARTS)]
+    some = fetch(weights[0, : length : max(length // _TREND_ROWS, 1)])
+    by_part = [np.median(part) for part in np.array_split(some, _TREND_PARTS)]
     return bool(max(by_part) > _TREND_RANGE * min(by_part[0], by_part[-1]))
 
 

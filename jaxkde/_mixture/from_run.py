@@ -22,8 +22,8 @@ from jaxkde._base import (
     library_for,
 )
 from jaxkde._columns import Column, Columns, fit_columns
-from jaxkde._execution import stage
-from jaxkde._fitting import DensityOptions, Finding, inputs_of
+from jaxkde._execution import as_result, running_on, stage
+from jaxkde._fitting import DensityOptions, Finding, inputs_of, side_of_run
 from jaxkde._inputs import (
     Inputs,
     Variables,
@@ -203,12 +203,14 @@ def joint_of_run(
     variables = _chosen_variables(inputs, variables)
     _warn_of_a_matrix(draws, options)
 
-    table = fit_columns(inputs, variables, options)
-    kinds = constraints_of(table, inputs, constraints)
-    free = free_columns(table, inputs, kinds, bool(options.get("independent")))
-    _refuse_what_has_no_density(free)
-    _warn_of_order(table, kinds)
-    fit, origin = _fit(free)
+    chosen = chosen_names(scalar_names(inputs), variables)
+    with running_on(side_of_run(inputs, chosen, uses_model=False)):
+        table = fit_columns(inputs, variables, options)
+        kinds = constraints_of(table, inputs, constraints)
+        free = free_columns(table, inputs, kinds, bool(options.get("independent")))
+        _refuse_what_has_no_density(free)
+        _warn_of_order(table, kinds)
+        fit, origin = _fit(free)
 
     margins = tuple(column.density for column in table.columns)
     statuses = [fit.status, *(column.density.status for column in free.columns)]
@@ -217,7 +219,7 @@ def joint_of_run(
     bare = isinstance(inputs.rebuild([""] * len(inputs.variables)), str)
     layout = _layout(table.columns, bare, kinds)
     result = Joint(
-        fit.ess, jax.device_put(status), names, margins, fit, origin, layout, elements * bool(kinds)
+        fit.ess, as_result(status), names, margins, fit, origin, layout, elements * bool(kinds)
     )
 
     advice = {Status.POOR_FIT: _advice_on_fit(free, inputs)}

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxkde._base import NO_ESTIMATE, Numbers, PyTree, Status, as_shape, has, is_traced, library_for
-from jaxkde._execution import stage
+from jaxkde._execution import as_result, stage
 from jaxkde._inputs import less_origin, plus_origin, real_array
 from jaxkde._mixture.chart import Chart
 from jaxkde._mixture.joint_layout import JointLayout
@@ -152,4 +152,4 @@ class Joint:
         stacked = jax.tree.map(
             lambda *a: library.stack(a).reshape(places.shape + a[0].shape), *parts
         )
-        return jax.device_put(stacked)
+        return as_result(stacked)

@@ -26,7 +26,7 @@ from jaxkde._base import (
     running_sum,
     take,
 )
-from jaxkde._execution import stage
+from jaxkde._execution import is_on_accelerator, stage
 
 _PIECES, _ROUNDS = 8, 4  # so a step shrinks 4,096 times
 POINTS_ON_STEP = _PIECES + 1
@@ -154,5 +154,5 @@ def jumps_on(
         state = lax.fori_loop(0, _ROUNDS, one_round, state)
     else:
         state = reduce(lambda state, turn: one_round(turn, state), range(_ROUNDS), state)
-    library = library_for(state)
+    library = jnp if is_on_accelerator() else library_for(state)
     return library.asarray(state[0].misses) - library.asarray(state[0].rounding)

@@ -1,5 +1,6 @@
 """Fitting every pair of a run's columns."""
 
+import math
 from collections.abc import Callable
 from itertools import combinations
 from operator import itemgetter
@@ -12,10 +13,10 @@ from jax import Array, lax
 
 from jaxkde._base import Numbers, Status, Tree, fetch, in_host_memory, is_traced, library_for
 from jaxkde._columns import Column, Columns, Rows, fit_columns
-from jaxkde._execution import for_each_index, map_in_chunks, stage
+from jaxkde._execution import for_each_index, map_in_chunks, placed, seconds_to_fit, stage
 from jaxkde._fitting import DensityOptions, Finding
 from jaxkde._gradients import NO_SLOPE
-from jaxkde._inputs import Inputs, Variables
+from jaxkde._inputs import Inputs, Variables, chosen_names, scalar_names
 from jaxkde._pairs.axis import Axis, change_of_slope, make_axis
 from jaxkde._pairs.copula import Copula
 from jaxkde._pairs.fit import PairSlopes, pair_copula
@@ -23,8 +24,7 @@ from jaxkde._pairs.pairs import Pairs
 from jaxkde._results import Density, local_position
 
 _CHUNK_ROWS = 2**22  # rows times pairs that are binned at once
-
-
+_SCALARS_PER_PAIR = 3  # so many take as long to fit as one pair
 _CHUNK, _GPU_CHUNK = 4, 32  # the most pairs in a batch, off a GPU and on one
 
 
@@ -126,9 +126,12 @@ def fit_pairs(
     Returns:
         The `Pairs`, and the flags to announce to the user.
     """
-    table = fit_columns(inputs, variables, options)
-    names = tuple(column.name for column in table.columns)
-    result = Pairs(names, tuple(column.density for column in table.columns), _copulas(table))
+    names = tuple(chosen_names(scalar_names(inputs), variables))
+    values = [variable.draws.values for variable in inputs.variables]
+    fits = len(names) + _SCALARS_PER_PAIR * math.comb(len(names), 2)
+    with placed(seconds_to_fit(fits, math.prod(values[0].shape[:2])), values):
+        table = fit_columns(inputs, variables, options)
+        result = Pairs(names, tuple(column.density for column in table.columns), _copulas(table))
     if is_traced(result) or len(names) < 2:
         return result, table.findings
     # For a pair, report only the flags that neither of its variables has raised.

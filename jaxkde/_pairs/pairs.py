@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxkde._base import NO_ESTIMATE, Numbers, Status, has, library_for
-from jaxkde._execution import stage
+from jaxkde._execution import as_result, stage
 from jaxkde._inputs import unstarred
 from jaxkde._pairs.copula import Copula
 from jaxkde._pairs.density2d import Density2D
@@ -112,4 +112,4 @@ def _status_table(scalars: list[Array], own: Array | None) -> Array:
         places[np.triu_indices(len(each), 1)] = 1 + np.arange(len(own))
         own = library.pad(own, (1, 0))[places + places.T]
         table |= library.where(has(table, Status.CONSTANT | NO_ESTIMATE), 0, own)
-    return jax.device_put(table)
+    return as_result(table)

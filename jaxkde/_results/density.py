@@ -1,5 +1,6 @@
 """`Density`, the result of `kde`. Each method runs a compiled program over a batch of curves."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -26,6 +27,7 @@ from jaxkde._curve import (
     read_quantile,
 )
 from jaxkde._dependence import Precision
+from jaxkde._execution import as_result, placed, seconds_to_fit
 from jaxkde._inputs import as_pair, plus_origin
 from jaxkde._results.estimate import Estimate, checked_probability
 from jaxkde._results.reading import (
@@ -163,7 +165,9 @@ class Density(Estimate):
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
         """Independent draws from the curve, of shape `(*shape, *batch_shape)`."""
-        return self._position(sample_of(self._curve, key, as_shape(shape)))
+        count = math.prod(as_shape(shape) + self.batch_shape)
+        with placed(seconds_to_fit(1, count), (self._curve, key)):
+            return self._position(sample_of(self._curve, key, as_shape(shape)))
 
     def mean(self) -> Array:
         """The mean: that of the draws, improved by any gradients. An angle's is circular."""
@@ -255,5 +259,5 @@ class Density(Estimate):
         if trim and not is_traced(intervals):
             found = fetch(intervals)
             rows = np.isfinite(found[..., 0]).sum(axis=-1).max(initial=1)
-            intervals = jax.device_put(found[..., :rows, :])
+            intervals = as_result(found[..., :rows, :])
         return plus_origin(intervals, self._origin, own_axes=2)

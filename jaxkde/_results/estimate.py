@@ -16,6 +16,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxkde._base import Foreign, Numbers, Status, Tree, in_host_memory, is_traced
+from jaxkde._execution import as_result
 from jaxkde._inputs import Coords
 
 Index: TypeAlias = (
@@ -32,7 +33,7 @@ def picked(tree: Tree, axes: int, chosen: Numbers | int) -> Tree:
     leaves = jax.tree.leaves(tree)
     if is_traced(leaves) or not all(map(in_host_memory, leaves)):
         return jax.tree.map(pick, tree)
-    return jax.device_put(  # Indexing in NumPy compiles nothing.
+    return as_result(  # Indexing in NumPy compiles nothing.
         jax.tree.map(lambda leaf: pick(np.asarray(leaf)), tree)
     )
 

@@ -15,7 +15,7 @@ from jaxkde._curve import (
     read_mode,
 )
 from jaxkde._dependence import Precision
-from jaxkde._execution import size_class, stage, usual_modes
+from jaxkde._execution import as_result, size_class, stage, usual_modes
 from jaxkde._inputs import less_origin
 from jaxkde._results.errors import mass_error, mean_error, quantile_error
 
@@ -143,4 +143,4 @@ def in_a_size_class(read: Callable[[Numbers], Tree], points: Numbers, spare_axes
     if is_traced(found):
         return jax.tree.map(lambda a: a[:count], found)
     with usual_modes():
-        return jax.device_put(jax.tree.map(lambda a: fetch(a)[:count], found))
+        return as_result(jax.tree.map(lambda a: fetch(a)[:count], found))

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxkde._base import Numbers, PyTree, replacing
+from jaxkde._execution import as_result
 from jaxkde._inputs import SAVED_MARK, array_bytes, oversized
 from jaxkde._storage.encoding import decode, encode
 
@@ -116,7 +117,7 @@ def _contents(archive: zipfile.ZipFile, packed: int, limits: bool) -> PyTree:
             raise _Refusal(
                 "holds 64-bit numbers, which would be rounded; enable jax_enable_x64 first"
             )
-        return jax.device_put(array) if on_device else array
+        return as_result(array) if on_device else array
 
     return decode(json.loads(description), array_at)
 

@@ -23,7 +23,7 @@ from jaxkde._density import (
     bandwidth_option,
     finishing,
 )
-from jaxkde._execution import run_job, stage
+from jaxkde._execution import as_result, run_job, stage
 from jaxkde._fitting import announce, make_tasks, package
 from jaxkde._inputs import (
     ChainAxis,
@@ -107,8 +107,8 @@ class Stream:
         tallies, second, layouts = zip(*started, strict=True)
         warped = {index: tally for index, tally in enumerate(second) if tally is not None}
         return cls(
-            jax.device_put(np.zeros(chains, np.int32)),
-            jax.device_put(np.ones(chains, np.int32)),
+            as_result(np.zeros(chains, np.int32)),
+            as_result(np.ones(chains, np.int32)),
             tallies,
             layouts,
             tree,

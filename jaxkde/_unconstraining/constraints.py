@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkde._base import Foreign, Numbers, fetch, is_traced, require
-from jaxkde._execution import cpu_if_any, inside_a_trace, stage
+from jaxkde._base import Foreign, Numbers, fetch, host_device, library_for, require
+from jaxkde._execution import inside_a_trace, stage
 
 _KINDS = {
     "simplex": "simplex",
@@ -112,14 +112,14 @@ def _constrained(z: Array, kind: str, shape: tuple[int, ...]) -> Array:
 def freed(x: Numbers, kind: str) -> tuple[Numbers, Numbers, Numbers]:
     """Map points `(point, *shape)` under the constraint `kind` to free numbers.
 
-    Outside a trace this runs in float64, since a bijection may take small differences.
+    On the host this runs in float64, since a bijection may take small differences.
 
     Returns:
         The free numbers z `(point, free)`, log(dz/dx), and whether each point meets the constraint.
     """
-    if is_traced(x) or inside_a_trace():
+    if library_for(x) is jnp or inside_a_trace():
         return _freed(jnp.asarray(x), kind)
-    with jax.enable_x64(), jax.default_device(cpu_if_any()):
+    with jax.enable_x64(), jax.default_device(host_device()):
         return jax.device_get(_freed(jnp.asarray(fetch(x), float), kind))
 
 

@@ -134,10 +134,12 @@ def test_corner_and_table(folder, capsys):
 def test_the_device_check_passes_and_can_fail(capsys, monkeypatch):
     assert main(["device", "--quick"]) == 0
     assert "The results agree" in capsys.readouterr().out
-    answers = iter([(np.ones(1), 1.0), (np.full(1, 1.1), 1.0)] * 2)
+    assert main(["device", "kdee"]) == 1
+    assert "choose from kde," in capsys.readouterr().err
+    answers = iter(device.Timing(np.full(1, value), 2.0, 1.0) for value in (1, 1.1))
     monkeypatch.setattr(device, "_run_on", lambda *_: next(answers))
     assert main(["device", "--quick"]) == 1
-    assert "disagree on: msjse" in capsys.readouterr().err
+    assert "disagree on: selectors" in capsys.readouterr().err
 
 
 def test_compare_gives_its_verdict_as_the_exit_status(rng, tmp_path, capsys):

@@ -50,7 +50,7 @@ def test_every_route_agrees_with_short_and_padded_chunks(rng, as_on, bandwidth):
         as_on(platform)
         assert found(draws, weights) == approx(expected, rel=5e-3)
         assert found(draws[..., :1], weights) == approx(expected[:, :1], rel=5e-3)
-    assert found(draws[..., 0], weights) == approx(expected[:, :1], rel=5e-3)
+        assert found(draws[..., 0], weights) == approx(expected[:, :1], rel=5e-3)
 
 
 @pytest.mark.slow
