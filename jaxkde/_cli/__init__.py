@@ -8,12 +8,13 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from jaxkde import __version__
-from jaxkde._cli import cache, compare, demo, device, fit, study
+from jaxkde._cli import cache, compare, demo, device, evidence, fit, study
 from jaxkde._tables import printable
 
 _COMMANDS = {
     "fit": fit,
     "compare": compare,
+    "evidence": evidence,
     "demo": demo,
     "study": study,
     "device": device,

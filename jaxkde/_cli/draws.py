@@ -1,4 +1,4 @@
-"""The options that say how to read a run, which `fit` and `compare` share."""
+"""The options that say how to read a run, which `fit`, `compare` and `evidence` share."""
 
 import argparse
 import re
@@ -45,7 +45,8 @@ def as_scalars(run: Run) -> tuple[Run, Members]:
             draws[label] = (
                 [c[column] for c in chains] if isinstance(chains, list) else chains[column]
             )
-    return replace(run, draws=draws, coords={}), members
+    computed = tuple(label for name in run.deterministic for label in members[name])
+    return replace(run, draws=draws, coords={}, deterministic=computed), members
 
 
 def _matching(wanted: str, members: Members, option: str) -> list[str]:

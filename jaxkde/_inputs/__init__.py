@@ -39,6 +39,7 @@ from jaxkde._inputs.origin import (
 )
 from jaxkde._inputs.relations import bounds_under, determined_scalars, fixed_under
 from jaxkde._inputs.run import (
+    HAND_WRITTEN_PRIOR,
     UNNAMED,
     Coords,
     Interval,
@@ -54,6 +55,7 @@ from jaxkde._inputs.variables import Inputs, Supports, Variable, gather_inputs
 from jaxkde._inputs.weights import Weighting, arrange_weights, in_likelihood_order, laid_out
 
 __all__ = [
+    "HAND_WRITTEN_PRIOR",
     "MOST_NAMES",
     "SAVED_MARK",
     "UNNAMED",

@@ -3,7 +3,7 @@
 import math
 import numbers
 import warnings
-from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import InitVar, dataclass, field, replace
 from typing import Self, cast
 
@@ -20,6 +20,11 @@ Coords = tuple[tuple[str, ...], ...]
 
 # The name of a variable that was given without one.
 UNNAMED = "draws"
+# The doubt that comes with most stored values of a log density.
+HAND_WRITTEN_PRIOR = (
+    "the sampler's own values are taken to hold every constant of the prior and the likelihood; a "
+    "flat prior that adds 0 inside its box does not"
+)
 _WRITTEN_PRECISION = 1e-5  # a file's six digits may round a draw this far past its bound
 
 
@@ -63,8 +68,11 @@ class Run(Mapping[str, ByChain]):
         labels: by name, LaTeX (without dollar signs) for plots and tables.
         burn_removed: whether the files say that burn-in has been dropped already.
         divergent: which draws ended a divergent transition, laid out like `weights`; or None.
-        deterministic: the variables that the model computes from the others.
+        deterministic: the variables that are computed from the others, by the model or by the
+            sampler. `joint` and `evidence` leave them out.
         constraints: by name, the kind of an array's constraint, as `joint` takes them.
+        logdensity: the log of prior times likelihood at each draw, in the draws' own units and
+            laid out like `weights`; or None. `evidence(run)` uses it.
         log_weights: may be given in place of `weights`, with any offset, and become them.
 
     >>> run = jaxkde.Run({"x": np.zeros((4, 1000))}, bounds={"x": (0, None)})
@@ -90,6 +98,12 @@ class Run(Mapping[str, ByChain]):
     # The order of a NumPyro model's sites. Its `draws` are in alphabetical order.
     _order: tuple[str, ...] = ()
     log_weights: InitVar[ByChain | None] = None
+    logdensity: ByChain | None = None
+    # Why the integral of `logdensity` may not be the model's evidence.
+    _doubts: tuple[str, ...] = ()
+    # What PyMC or nutpie recorded at each draw, on its own unconstrained scale: any of "lp",
+    # "gradient" and "unconstrained_draw".
+    _sampler_stats: Mapping[str, ByChain] = field(default_factory=dict)
 
     def __post_init__(self, log_weights: ByChain | None) -> None:
         if log_weights is None:
@@ -104,7 +118,12 @@ class Run(Mapping[str, ByChain]):
         object.__setattr__(self, "weights", jax.tree.map(lambda a: library.exp(a - top), logs))
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"labels": {}, "constraints": {}} | state)  # older pickles lack these
+        lacking: dict[str, object] = {
+            "labels": {},
+            "constraints": {},
+            "_sampler_stats": {},
+        }  # in older pickles
+        vars(self).update({**lacking, **state})
 
     def __getitem__(self, name: str) -> ByChain:
         return self.draws[unstarred(name, self.draws)]
@@ -148,12 +167,23 @@ class Run(Mapping[str, ByChain]):
                 return [rest(chain) for chain in chains]
             return rest(chains.swapaxes(0, 1)).swapaxes(0, 1)
 
-        return replace(
-            self,
-            draws={name: trim(chains) for name, chains in self.items()},
-            weights=None if self.weights is None else trim(self.weights),
-            divergent=None if self.divergent is None else trim(self.divergent),
-        )
+        return with_each_series(self, trim)
+
+
+def with_each_series(run: Run, change: Callable[[ByChain], ByChain]) -> Run:
+    """Apply one change to everything in a run that has an entry for each draw."""
+
+    def if_given(chains: ByChain | None) -> ByChain | None:
+        return None if chains is None else change(chains)
+
+    return replace(
+        run,
+        draws={name: change(chains) for name, chains in run.items()},
+        weights=if_given(run.weights),
+        divergent=if_given(run.divergent),
+        logdensity=if_given(run.logdensity),
+        _sampler_stats={name: change(chains) for name, chains in run._sampler_stats.items()},
+    )
 
 
 def stack_chains(chains: Sequence[np.ndarray]) -> np.ndarray | list[np.ndarray]:

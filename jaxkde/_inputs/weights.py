@@ -174,4 +174,7 @@ def weighted_by(run: Run, weighting: Weighting) -> Run:
             "logarithms, pass them as log_weights (--log-weights on the command line)"
         )
     replaced = () if run.weights is None else (f"{weighting.given} replaces the run's own weights",)
-    return replace(run, draws=draws, weights=stack_chains(chains), notes=run.notes + replaced)
+    # These weights make another target than the one whose log density the file holds.
+    return replace(
+        run, draws=draws, weights=stack_chains(chains), notes=run.notes + replaced, logdensity=None
+    )

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxkde._base import Foreign, JaxKDEWarning, PyTree, is_traced
-from jaxkde._inputs import Inputs, element_names, is_a, is_chain_state
+from jaxkde._inputs import HAND_WRITTEN_PRIOR, Inputs, Run, element_names, is_a, is_chain_state
 from jaxkde._model.model import Model, Parameter
 from jaxkde._model.of_blackjax import doubts_of_state, why_not_the_posterior
 from jaxkde._model.of_numpyro import (
@@ -27,10 +27,6 @@ GradientsOption: TypeAlias = Literal["auto"] | bool | Callable[[PyTree], Array] 
 _REWEIGHTED = (
     "weights make another target than the one that was sampled, and its log density is not known"
 )
-_CONSTANTS = (
-    "the sampler's own values are taken to hold every constant of the prior and the likelihood; a "
-    "flat prior that adds 0 inside its box does not"
-)
 _SAMPLERS_LP = (
     "a sampler's lp is on its unconstrained scale, where it holds the Jacobian of any bounded "
     "variable, and it may lack constants"
@@ -42,8 +38,9 @@ def _note(message: str) -> None:
 
 
 def _is_reweighted(inputs: Inputs) -> bool:
-    """Whether the user has added weights. No sampler that keeps a log density brings its own."""
-    return any(each is not None for each in inputs.weights)
+    """Whether the user has given weights, which are not those that came with the run."""
+    weights, log_weights = inputs.weights
+    return weights is not inputs.run.weights or log_weights is not None
 
 
 def _is_the_runs_own(option: GradientsOption) -> bool:
@@ -118,17 +115,18 @@ def model_with_gradients(inputs: Inputs, parameters: Callable[[], Sequence[Param
         return replace(of_stored_gradients(data, inputs.run), why_no_map=why)
 
 
-def _stored_values(data: Foreign) -> tuple[Foreign, tuple[str, ...]]:
+def _stored_values(data: Foreign, run: Run) -> tuple[Foreign, tuple[str, ...]]:
     """The log density that a sampler kept at each draw, and the doubts that come with it."""
-    if is_a(data, "emcee", "EnsembleSampler", "Backend"):
-        return data.get_log_prob().T, (_CONSTANTS,)
+    if run.logdensity is not None:
+        return run.logdensity, run._doubts
     if not is_chain_state(data):
         raise TypeError(
-            "evidence needs the log density, as a function or as its value at each draw"
+            "evidence needs the log density: a PyMC model, a function, or its value at each draw. "
+            "These draws come with no values of it in their own units"
         )
     if refusal := why_not_the_posterior(data):
         raise ValueError(f"{refusal}; pass the log of prior times likelihood")
-    return data.logdensity, (_CONSTANTS, *doubts_of_state(data))
+    return data.logdensity, (HAND_WRITTEN_PRIOR, *doubts_of_state(data))
 
 
 def model_with_values(
@@ -156,7 +154,7 @@ def model_with_values(
     if is_a(data, "numpyro", "MCMC"):
         model = of_numpyro(data, inputs.run)
     else:
-        values, doubts = _stored_values(data)
+        values, doubts = _stored_values(data, inputs.run)
         model = replace(of_values(inputs, parameters, constraints, values), doubts=doubts)
     if _is_reweighted(inputs):
         raise ValueError(f"{_REWEIGHTED}; pass it as logdensity")

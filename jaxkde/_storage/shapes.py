@@ -126,9 +126,10 @@ def _check(node: Foreign, axes: list[str], sizes: Sizes, name: str) -> None:
 
 def _check_run(run: Run) -> None:
     lengths = [[len(chain) for chain in chains] for chains in run.values()]
-    marks = [[len(chain) for chain in m] for m in (run.weights, run.divergent) if m is not None]
+    series = run.weights, run.divergent, run.logdensity, *run._sampler_stats.values()
+    marks = [[len(chain) for chain in each] for each in series if each is not None]
     if marks and any(own != marks[0] for own in lengths + marks):
-        raise ValueError("a Run's weights or divergences do not fit its draws")
+        raise ValueError("a Run's weights, divergences or log density do not fit its draws")
 
 
 def check_shapes(record: object) -> None:

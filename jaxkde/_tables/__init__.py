@@ -5,7 +5,7 @@ There is a table for densities (`tables`), for comparisons (`verdict`) and for m
 """
 
 from jaxkde._tables.chain_diagnostics import diagnostics_of
-from jaxkde._tables.models import EvidenceTable
+from jaxkde._tables.models import EvidenceTable, evidence_table
 from jaxkde._tables.naming import named_comparisons, named_results, printable
 from jaxkde._tables.reference import Reference, ReferenceOption, references_by_name
 from jaxkde._tables.rounding import Centre, Quote, checked_centre, position, quote
@@ -37,6 +37,7 @@ __all__ = [
     "comparison_table",
     "diagnostics_of",
     "digests_of",
+    "evidence_table",
     "gather_runs",
     "looks_like_latex",
     "named_comparisons",

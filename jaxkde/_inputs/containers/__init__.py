@@ -13,11 +13,13 @@ from jaxkde._inputs.containers.kinds import is_a, is_table
 from jaxkde._inputs.containers.labelled import from_dataset, from_groups
 from jaxkde._inputs.containers.numpyro_runs import from_mcmc
 from jaxkde._inputs.containers.samplers import (
+    from_blackjax_nested,
     from_dynesty,
     from_emcee,
     from_getdist,
     from_smc,
     from_ultranest,
+    is_blackjax_nested,
     is_dynesty_result,
     is_ultranest_result,
     smc_state,
@@ -60,6 +62,8 @@ def _converter(data: Foreign) -> Callable[[Foreign], Run] | None:
         return from_getdist
     if is_a(data, "bilby", "Result"):
         return from_bilby
+    if is_blackjax_nested(data):
+        return from_blackjax_nested
     if _is_blackjax_state(data):
         return lambda state: from_smc(smc_state(state))
     return from_any_frame if is_table(data) else None

@@ -23,7 +23,7 @@ _NESTED_COLUMNS = ("logL_birth", "nlive")  # anesthetic's bookkeeping
 _TURING_COLUMNS = (
     "lp logprior loglikelihood logjoint n_steps is_accept acceptance_rate log_density "
     "hamiltonian_energy hamiltonian_energy_error max_hamiltonian_energy_error tree_depth "
-    "numerical_error step_size nom_step_size is_adapt"
+    "numerical_error step_size nom_step_size is_adapt accepted logevidence"
 ).split()
 
 Columns = list[tuple[str, np.ndarray]]
@@ -76,24 +76,57 @@ def _plain(name: str) -> str:
 
 def _is_turings(names: set[str]) -> bool:
     names = set(map(_plain, names))
-    indexed = {"iteration", "chain"} <= names and {"lp", "logjoint"} & names
+    indexed = {"iteration", "chain"} <= names and {"lp", "logjoint", "logevidence"} & names
     return bool(indexed or {"n_steps", "is_accept", "nom_step_size"} <= names)
 
 
+def _with_usual_indices(columns: Columns) -> Columns:
+    """Rename the columns by which RevBayes and Turing's FlexiChains number chains and draws."""
+    by_name = {name.lower(): values for name, values in columns}
+    renamed = {}
+    if {"replicate_id", "iteration"} <= by_name.keys() and "chain" not in by_name:
+        renamed = {"replicate_id": "chain"}
+    elif {"iter", "chain"} <= by_name.keys() and not by_name.keys() & set(DRAW):
+        is_whole = by_name["iter"].dtype.kind in "iuf" and not (by_name["iter"] % 1).any()
+        renamed = {"iter": "iteration"} if is_whole else {}
+    return [(renamed.get(name.lower(), name), values) for name, values in columns]
+
+
+def _has_particle_weights(by_name: Mapping[str, np.ndarray]) -> bool:
+    """Whether the column `weight` is that of Turing's `SMC`, which sums to 1 in each chain."""
+    if not {"weight", "logevidence"} <= by_name.keys() or by_name["weight"].dtype.kind != "f":
+        return False
+    chains = len(np.unique(by_name["chain"])) if "chain" in by_name else 1
+    return bool(by_name["weight"].min() >= 0 and abs(by_name["weight"].sum() / chains - 1) < 0.01)
+
+
 def _from_turing(columns: Columns, weights: np.ndarray | None) -> Run:
-    """Convert a table of Turing's to a `Run`, with its numerical errors as divergences."""
+    """Convert a table of Turing's to a `Run`, with its divergences, weights and log density."""
+    by_name = {_plain(name): values for name, values in columns}
     own = [name for name, _ in columns if _plain(name) in _TURING_COLUMNS]
-    marks = next((name for name in own if _plain(name) == "numerical_error"), "")
-    run = from_columns([c for c in columns if c[0] not in own or c[0] == marks], weights)
+    notes = [f"left out the sampler's own columns: {', '.join(own)}"]
+    if by_particles := weights is None and _has_particle_weights(by_name):
+        weights = by_name["weight"]
+        own += [name for name, _ in columns if _plain(name) == "weight"]
+        notes.append("took the column weight for the particles' weights, as Turing's SMC writes it")
+
+    # These two go through `from_columns` with the draws, to be split into chains.
+    used = {_plain(name): name for name in own if _plain(name) in ("numerical_error", "logjoint")}
+    run = from_columns([c for c in columns if c[0] not in own or c[0] in used.values()], weights)
     draws = dict(run)
-    errors = draws.pop(marks, None)
+    errors, log_joint = (draws.pop(used.get(n, ""), None) for n in ("numerical_error", "logjoint"))
     if not draws:
         raise ValueError("it holds only the sampler's own columns")
     return replace(
         run,
         draws=draws,
+        independent=by_particles,
         divergent=None if errors is None else stack_chains([np.asarray(c) > 0 for c in errors]),
-        notes=(*run.notes, f"left out the sampler's own columns: {', '.join(own)}"),
+        logdensity=log_joint,
+        notes=(*run.notes, *notes),
+        _doubts=(
+            "Turing's logjoint is taken to hold every constant, as it does without @addlogprob!",
+        ),
     )
 
 
@@ -104,6 +137,7 @@ def from_named_columns(
 
     A table with anesthetic's bookkeeping is a nested run, whose rows are independent.
     """
+    columns = _with_usual_indices(columns)
     names = {name for name, _ in columns}
     if _is_turings(names):
         return _from_turing(columns, weights)

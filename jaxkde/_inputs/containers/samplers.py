@@ -1,10 +1,13 @@
 """Converting the results of emcee, nested samplers, SMC and GetDist to a weighted `Run`."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxkde._base import Foreign, is_traced
 from jaxkde._inputs.containers.kinds import is_a
 from jaxkde._inputs.run import (
+    HAND_WRITTEN_PRIOR,
     Run,
     bounds_and_periods,
     named_leaves,
@@ -15,17 +18,25 @@ from jaxkde._inputs.run import (
 from jaxkde._inputs.weights import from_logs
 
 
-def from_walkers(steps: np.ndarray, notes: tuple[str, ...] = ()) -> Run:
-    """Convert emcee's array `(step, walker, parameter)` to a `Run` with a chain for each walker."""
-    return Run({"walkers": np.swapaxes(steps, 0, 1)}, notes=notes)
+def from_walkers(
+    steps: np.ndarray, log_prob: np.ndarray | None, notes: tuple[str, ...] = ()
+) -> Run:
+    """Convert emcee's arrays `(step, walker, ...)` to a `Run` with a chain for each walker."""
+    return Run(
+        {"walkers": np.swapaxes(steps, 0, 1)},
+        notes=notes,
+        logdensity=None if log_prob is None else np.asarray(log_prob, np.float64).T,
+        _doubts=(HAND_WRITTEN_PRIOR,),
+    )
 
 
 def from_emcee(sampler: Foreign) -> Run:
     """Convert an emcee sampler or backend to a `Run`, by parameter name if it has names."""
-    run, names = from_walkers(sampler.get_chain()), getattr(sampler, "parameter_names", None)
-    if not names:
+    run = from_walkers(sampler.get_chain(), sampler.get_log_prob())
+    if not (names := getattr(sampler, "parameter_names", None)):
         return run
-    return Run({name: np.asarray(run["walkers"])[:, :, index] for name, index in names.items()})
+    walkers = np.asarray(run["walkers"])
+    return replace(run, draws={name: walkers[:, :, index] for name, index in names.items()})
 
 
 def is_dynesty_result(data: Foreign) -> bool:
@@ -77,6 +88,9 @@ def from_getdist(samples: Foreign) -> Run:
     temperature = float(
         getattr(getattr(samples, "properties", None), "params", {}).get("temperature", 1)
     )
+    independent = samples.sampler in ("nested", "uncorrelated")
+    # A nested run keeps the likelihood alone in that place.
+    has_posterior = not independent and temperature == 1 and np.any(samples.loglikes)
     run = Run(
         {
             p.name: stack_chains([chain.samples[:, i] for chain in chains])
@@ -85,9 +99,12 @@ def from_getdist(samples: Foreign) -> Run:
         weights=stack_chains([chain.weights for chain in chains]) if weighted else None,
         bounds=bounds,
         period=periods,
-        independent=samples.sampler in ("nested", "uncorrelated"),
+        independent=independent,
         labels={p.name: p.label for p in parameters if p.label},
         notes=temperature_note(temperature),
+        deterministic=tuple(p.name for p in parameters if p.isDerived),
+        logdensity=stack_chains([-chain.loglikes for chain in chains]) if has_posterior else None,
+        _doubts=(HAND_WRITTEN_PRIOR,),
     )
     return without_crossed_bounds(run)
 
@@ -98,7 +115,41 @@ def is_chain_state(data: Foreign) -> bool:
         type(data).__module__.startswith("blackjax")
         and hasattr(data, "position")
         and hasattr(data, "logdensity")
+        and not hasattr(data, "loglikelihood_birth")
     )
+
+
+def is_blackjax_nested(data: Foreign) -> bool:
+    """Whether an object holds the points of BlackJAX's nested sampler, or is those points."""
+    points = getattr(data, "particles", data)
+    return type(data).__module__.startswith("blackjax") and hasattr(points, "loglikelihood_birth")
+
+
+def from_blackjax_nested(data: Foreign) -> Run:
+    """Convert a finished run of BlackJAX's nested sampler to independent, weighted draws.
+
+    Each death shrinks the log of the prior's remaining volume by one over the number of live
+    points, on average. A point's weight is its likelihood times the volume around it.
+    """
+    points: Foreign = getattr(data, "particles", data)
+    deaths = np.asarray(points.loglikelihood, np.float64)
+    births = np.asarray(points.loglikelihood_birth, np.float64)
+    births = np.sort(np.where(np.isnan(births), -np.inf, births))  # NaN: drawn from the prior
+    if deaths.ndim != 1 or not births[-1] >= deaths.min():
+        raise ValueError(
+            "these are not the points of one whole nested run; pass what "
+            "blackjax.ns.utils.finalise returns"
+        )
+    order = np.argsort(deaths)
+    born = np.maximum(np.searchsorted(births, deaths[order]), np.sum(births == -np.inf))
+    live = np.maximum(born - np.arange(len(deaths)), 1)
+    log_volumes = np.concatenate([[0], -np.cumsum(1 / live), [-np.inf]])
+    before, after = log_volumes[:-2], log_volumes[2:]
+
+    log_weights = np.empty_like(deaths)
+    log_weights[order] = deaths[order] + before + np.log(-np.expm1(after - before))
+    draws = {name: leaf[None] for name, leaf in named_leaves(points.position).items()}
+    return Run(draws, from_logs(log_weights)[None], independent=True)
 
 
 def smc_state(state: Foreign) -> Foreign:

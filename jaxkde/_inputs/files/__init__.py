@@ -78,6 +78,10 @@ def _merged(sources: Sequence[Source], runs: Sequence[Run]) -> Run:
             else None
         )
 
+    stats = {
+        name: joined([run._sampler_stats.get(name) for run in runs])
+        for name in first._sampler_stats
+    }
     return replace(
         first,
         draws={
@@ -86,6 +90,9 @@ def _merged(sources: Sequence[Source], runs: Sequence[Run]) -> Run:
         },
         weights=joined([run.weights for run in runs]),
         divergent=joined([run.divergent for run in runs]),
+        logdensity=joined([run.logdensity for run in runs]),
+        burn_removed=all(run.burn_removed for run in runs),
+        _sampler_stats={name: chains for name, chains in stats.items() if chains is not None},
         notes=tuple(notes),
     )
 
@@ -101,9 +108,9 @@ def read(
     Args:
         paths: a file, a pattern such as `"output_*.csv"`, a GetDist run's root, `"-"` for standard
             input, or several of these. Their chains make up one run. The formats are Stan CSV,
-            ArviZ netCDF, CODA, GetDist, Cobaya, CosmoMC, MontePython, MultiNest, PolyChord,
-            CosmoSIS, UltraNest, bilby, anesthetic, emcee's HDF5, Turing, BEAST, MrBayes, `.npy`,
-            `.npz`, Parquet and plain tables.
+            ArviZ netCDF or zarr, CODA, GetDist, Cobaya, CosmoMC, MontePython, MultiNest, PolyChord,
+            CosmoSIS, UltraNest, bilby, anesthetic, emcee's HDF5, Turing, BEAST, MrBayes, RevBayes,
+            `.npy`, `.npz`, Parquet and plain tables.
         weights: the name of a column that holds the rows' weights.
         log_weights: the name of one that holds their logarithms.
 

@@ -1,9 +1,10 @@
-"""Reading netCDF, HDF5, Parquet, and NumPy's .npy and .npz. Nothing is ever unpickled."""
+"""Reading netCDF, zarr, HDF5, Parquet, and NumPy's .npy and .npz. Nothing is ever unpickled."""
 
 import math
 import zipfile
 import zlib
 from contextlib import suppress
+from pathlib import Path
 from typing import IO
 
 import numpy as np
@@ -25,10 +26,10 @@ _PARQUET = b"PAR1\x15"
 
 
 def is_binary(source: Source) -> bool:
-    return source.start.startswith((_HDF5, *_NETCDF3, _NPY, _ZIP, _PARQUET))
+    return source.is_zarr or source.start.startswith((_HDF5, *_NETCDF3, _NPY, _ZIP, _PARQUET))
 
 
-def _dataset(stream: IO[bytes], **options: Foreign) -> Foreign:
+def _dataset(stream: IO[bytes] | Path, **options: Foreign) -> Foreign:
     """Load a netCDF file or group with xarray.
 
     Coordinates that are dates are decoded. Draws stay numbers, whatever their units.
@@ -50,7 +51,7 @@ def _read_hdf5(source: Source, stream: IO[bytes]) -> Run:
             if runs := emcee_groups(file):
                 return read_emcee(source, file, runs)
             raise source.error(f"has no posterior group, only: {', '.join(groups)}")
-        has_divergences = group is not None and "sample_stats/diverging" in file
+        has_stats = group is not None and "sample_stats" in file
         wanted = [file.get(name) for name in (group or "/", "sample_stats", "priors", "sampler")]
         parts = [part for node in wanted for part in getattr(node, "values", lambda n=node: [n])()]
         source.check_size(size := sum(getattr(part, "nbytes", 0) for part in parts), size)
@@ -59,8 +60,30 @@ def _read_hdf5(source: Source, stream: IO[bytes]) -> Run:
     require("h5netcdf", "files")
     source.is_chain = True
     posterior = _dataset(stream, engine="h5netcdf", group=group)
-    stats = _dataset(stream, engine="h5netcdf", group="sample_stats") if has_divergences else {}
-    return from_posterior(posterior, stats.get("diverging"))
+    stats = _dataset(stream, engine="h5netcdf", group="sample_stats") if has_stats else None
+    return from_posterior(posterior, stats)
+
+
+def _read_zarr(source: Source) -> Run:
+    """Read a zarr store of ArviZ's groups, or of one dataset, after checking its arrays' size."""
+    root = require("zarr", "zarr").open_group(source.path, mode="r")
+    groups = dict(root.groups())
+    if "posterior" not in groups and "draw" not in root:
+        raise source.error(f"has no posterior group, only: {', '.join(groups)}")
+    wanted = [groups.get("posterior", root), groups.get("sample_stats", root)]
+    size = sum(array.nbytes for group in wanted for _, array in group.arrays())
+    source.check_size(size, size)
+    source.is_chain = True
+
+    def group_called(name: str | None) -> Foreign:
+        # Masking would turn every integer that equals the store's filler, 0, into NaN.
+        options = {"engine": "zarr", "consolidated": False, "mask_and_scale": False}
+        return _dataset(source.path, group=name, **options)
+
+    posterior = group_called("posterior" if "posterior" in groups else None)
+    return from_posterior(
+        posterior, group_called("sample_stats") if "sample_stats" in groups else None
+    )
 
 
 def _read_parquet(source: Source, stream: IO[bytes]) -> Run:
@@ -126,6 +149,8 @@ def _read_npz(source: Source, stream: IO[bytes]) -> Run:
 def read_binary(source: Source) -> Run:
     """Read a file of any of the binary formats, which is told by its first bytes."""
     try:
+        if source.is_zarr:
+            return _read_zarr(source)
         with source.bytes() as stream:
             if source.start.startswith(_NPY):
                 # The file's own name is not used, so that several files can be chains of one run.

@@ -17,9 +17,18 @@ from jaxkde._inputs.files.sidecars import (
 )
 from jaxkde._inputs.files.source import ReadError
 from jaxkde._inputs.files.table import Table
-from jaxkde._inputs.run import Run, bounds_and_periods
+from jaxkde._inputs.run import Run, bounds_and_periods, temperature_note
 
 _SECOND_COLUMNS = ("minuslogpost", "like", "minusloglike", "logl", "loglike")
+_COBAYAS_OWN = re.compile(r"(minuslogprior|chi2)(__.+)?")  # the parts of its log posterior
+_COBAYAS_DOUBT = (
+    "Cobaya normalises each parameter's own prior, but an external prior or a likelihood may leave "
+    "out its constants"
+)
+_FLAT_PRIORS = (
+    "the file's values may lack constants: CosmoMC and MontePython add nothing for a flat prior, "
+    "so take the log of its box's volume from log Z"
+)
 
 
 def _has_weight_header(table: Table) -> bool:
@@ -69,6 +78,16 @@ def _parameters(table: Table, known: Metadata, columns: list[str]) -> list[tuple
     return entries
 
 
+def _holds_minus_log_posterior(table: Table, independent: bool) -> bool:
+    """Whether the second column is minus the log posterior.
+
+    A chain's is, though GetDist calls it `like`. A nested sampler's is the likelihood alone, unless
+    Cobaya wrote it.
+    """
+    title = table.names[1].lower() if _has_weight_header(table) else "like"
+    return title == "minuslogpost" or (title == "like" and not independent)
+
+
 def _described(table: Table, columns: slice, weights: np.ndarray | None, independent: bool) -> Run:
     """Make a `Run` of these columns, with the names and limits from the files beside the table."""
     known = read_metadata(table.source.path)
@@ -79,15 +98,24 @@ def _described(table: Table, columns: slice, weights: np.ndarray | None, indepen
         known.ranges[name] for name in parameters if name in known.ranges
     )
     labels = {name: label or known.labels.get(name) for name, label in parameters.items()}
+    derived = known.derived | {name.rstrip("*") for name in table.names if name.endswith("*")}
+    by_cobaya = table.names[1:2] == ["minuslogpost"]
+    derived |= {name for name in parameters if by_cobaya and _COBAYAS_OWN.fullmatch(name)}
+    independent = independent or known.independent
+    has_posterior = weights is not None and _holds_minus_log_posterior(table, independent)
+    has_posterior &= not temperature_note(known.temperature)
     return Run(
         dict(zip(parameters, table.values[:, columns].T[:, None], strict=True)),
         weights=None if weights is None else weights[None],
         bounds=bounds,
         period=periods,
-        independent=independent or known.independent,
+        independent=independent,
         notes=tuple(known.notes),
         labels={name: label for name, label in labels.items() if label},
         burn_removed=known.burn_removed,
+        deterministic=tuple(name for name in parameters if name in derived),
+        logdensity=-table.values[None, :, 1] if has_posterior else None,
+        _doubts=(_COBAYAS_DOUBT if by_cobaya else _FLAT_PRIORS,),
         _starred=_has_weight_header(table) and any(name.endswith("*") for name in table.names),
     )
 

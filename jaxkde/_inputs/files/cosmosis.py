@@ -20,9 +20,7 @@ from jaxkde._inputs.run import Run, bounds_and_periods
 from jaxkde._inputs.weights import from_logs
 
 _SETTING = re.compile(r'[\s"]*#\s*(\w+)\s*=\s*([^\s#,;"]*)')
-_OWN_COLUMNS = (
-    "prior post like weight log_weight old_weight old_log_weight old_post component distance"
-).split()
+_OWN_COLUMNS = "prior post like weight log_weight component distance".split()
 _ENSEMBLES = ("emcee", "zeus", "kombine")
 _CHAINS = (*_ENSEMBLES, "metropolis", "pymc")
 _NOT_DRAWS = {
@@ -34,6 +32,8 @@ _NOT_DRAWS = {
 }
 _TITLES = 6  # An editor may have put this many lines above the comments.
 _GRIDS = ("grid", "snake")
+_NOT_OF_POST = (*_GRIDS, "apriori", "abc")  # samplers whose rows are no draws from `post`
+_DOUBT = "CosmoSIS normalises its priors, but a likelihood module may leave out its constants"
 
 
 def _head(source: Source) -> list[str]:
@@ -54,6 +54,24 @@ def is_cosmosis(source: Source) -> bool:
     return len(marks) == 2 or (bool(marks) and "--" in head[0])
 
 
+def _kind(name: str) -> str:
+    """A column's name without the prefixes that mark it as an earlier run's."""
+    return re.sub("^(old_)+", "", name.lower())
+
+
+def _told_apart(names: list[str]) -> list[str]:
+    """Put `old_` before each column of the sampler's own that a later one repeats.
+
+    Importance sampling writes the earlier run's columns before its own, most under the same names.
+    """
+    from_the_end: list[str] = []
+    for name in reversed(names):
+        while name in from_the_end and _kind(name) in _OWN_COLUMNS:
+            name = f"old_{name}"
+        from_the_end.append(name)
+    return from_the_end[::-1]
+
+
 def _table(source: Source, head: list[str]) -> Table:
     """Read the rows, with the column names from the line above the settings."""
     layout = find_layout(source)
@@ -61,9 +79,7 @@ def _table(source: Source, head: list[str]) -> Table:
     line = from_code_page([head[0], *above][-1])
     cells = split(line, layout.delimiter)
     names = [name for cell in (cells if cells[1:] else line.split()) if (name := cell.strip("# "))]
-    # Importance sampling keeps the earlier run's column under the same name as its own.
-    if names.count("log_weight") == 2:
-        names[names.index("log_weight")] = "old_log_weight"
+    names = _told_apart(names)
     if len(names) != layout.width and layout.width != len(names) + 1:  # a delimiter may end a row
         raise source.error(f"names {len(names)} columns, but its rows have {layout.width} cells", 1)
     table = read_table(source, layout._replace(header=names, commented=False))
@@ -112,8 +128,10 @@ def _weights(table: Table, sampler: str) -> np.ndarray | None:
     are weighted by their posterior density.
     """
     columns = dict(table.columns())
-    plain = [columns[name] for name in ("weight", "old_weight") if name in columns]
-    logs = [columns[name] for name in ("log_weight", "old_log_weight") if name in columns]
+    plain, logs = (
+        [values for name, values in columns.items() if _kind(name) == kind]
+        for kind in ("weight", "log_weight")
+    )
     if sampler in _GRIDS:
         logs = [columns.get("post", columns.get("like", np.full(1, np.nan)))]
     if not plain and not logs:
@@ -161,7 +179,7 @@ def read_cosmosis(source: Source) -> Run:
     in_steps = sampler in _ENSEMBLES and weights is None
     values = _by_walker(table, settings.get("walkers", "")) if in_steps else table.values[None]
 
-    own = [name for name in table.names if name.lower() in _OWN_COLUMNS]
+    own = [name for name in table.names if _kind(name) in _OWN_COLUMNS]
     if unused := [name for name in own if "weight" not in name]:
         table.notes.append(f"left out the sampler's own columns: {', '.join(unused)}")
     if sampler == "apriori":
@@ -169,10 +187,16 @@ def read_cosmosis(source: Source) -> Run:
     # Importance sampling keeps the order of the run that it started from.
     from_a_chain = sampler == "importance" and not {"old_weight", "old_log_weight"} & set(own)
     source.is_chain = sampler in _CHAINS or from_a_chain
+    by_name = {name: values[..., i] for i, name in enumerate(table.names)}
+    # The varied parameters come first, and then the pipeline's extra outputs.
+    varied = int(settings["n_varied"]) if settings.get("n_varied", "").isdigit() else len(by_name)
     run = Run(
-        {name: values[..., i] for i, name in enumerate(table.names) if name not in own},
+        {name: column for name, column in by_name.items() if name not in own},
         weights=None if weights is None else weights[None],
         independent=not source.is_chain and (weights is not None or sampler == "apriori"),
         notes=tuple(table.notes),
+        deterministic=tuple(name for name in table.names[varied:] if name not in own),
+        logdensity=None if sampler in _NOT_OF_POST else by_name.get("post"),
+        _doubts=(_DOUBT,),
     )
     return replace(run, bounds=bounds_and_periods(_ranges(head, list(run)))[0])

@@ -44,4 +44,6 @@ def read_emcee(source: Source, file: Foreign, names: list[str]) -> Run:
     if group.attrs.get("has_blobs"):
         notes.append("left out the blobs")
     values = chain[:steps]  # The backend may keep long doubles, which JAX does not support.
-    return from_walkers(values.astype(np.float64) if values.itemsize > 8 else values, tuple(notes))
+    values = values.astype(np.float64) if values.itemsize > 8 else values
+    has_log_prob = getattr(group.get("log_prob"), "shape", ()) == chain.shape[:2]
+    return from_walkers(values, group["log_prob"][:steps] if has_log_prob else None, tuple(notes))

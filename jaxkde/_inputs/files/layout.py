@@ -124,7 +124,8 @@ def _are_units(cells: list[str], names: list[str], width: int) -> bool:
     known = sum(
         bool(_UNITS.fullmatch(unit)) and not re.fullmatch(r"[a-zA-Z][01]", unit) for unit in units
     )
-    return names_fit and len(set(names)) == len(names) and 2 * known > len(units)
+    only_dashes = not units and "-" in cells
+    return names_fit and len(set(names)) == len(names) and (only_dashes or 2 * known > len(units))
 
 
 def find_layout(source: Source, spaced_names: Sequence[str] = ()) -> Layout:

@@ -51,6 +51,8 @@ class Metadata:
     labels: dict[str, str] = field(default_factory=dict)
     # The columns' names in order, as `log.param` gives them.
     order: list[str] = field(default_factory=list)
+    derived: set[str] = field(default_factory=set)
+    temperature: object = None
     independent: bool = False
     burn_removed: bool = False
     notes: list[str] = field(default_factory=list)
@@ -107,6 +109,12 @@ def read_paramnames(path: Path) -> list[tuple[str, str]]:
     ]
 
 
+def _read_stars(source: Source, found: Metadata) -> None:
+    """Note the names that a `.paramnames` file marks as derived, with a star."""
+    names = (text.split()[0] for _, text in _entries(source))
+    found.derived.update(name.rstrip("*") for name in names if name.endswith("*"))
+
+
 def _read_ranges(source: Source, found: Metadata) -> None:
     """Read GetDist's `.ranges`, whose lines are `name low high` and perhaps a mark of a period."""
     for line, text in _entries(source):
@@ -131,7 +139,7 @@ def _read_properties(source: Source, found: Metadata) -> None:
     settings = {key.strip().lower(): value.strip().lower() for key, _, value in pairs}
     found.independent |= settings.get("sampler") in _NESTED_SAMPLERS
     found.burn_removed |= settings.get("burn_removed") in ("t", "true")
-    found.notes += temperature_note(number(settings.get("temperature") or "1"))
+    found.temperature = number(settings.get("temperature") or "") or found.temperature
 
 
 def _read_log_param(source: Source, found: Metadata) -> None:
@@ -162,6 +170,7 @@ def _read_log_param(source: Source, found: Metadata) -> None:
         if scale != 1 and (step or not sampled):
             found.notes.append(f"{name} and its limits are in units of {scale}, as in the chain")
     found.order += [name for names in derived.values() for name in names]
+    found.derived.update(*derived.values())
 
 
 def _mapping(node: object) -> dict[str, Foreign]:
@@ -230,16 +239,15 @@ def _read_cobaya(source: Source, found: Metadata) -> None:
         parameter = {"prior": parameter} if isinstance(parameter, list) else _mapping(parameter)
         if {"prior", "min", "max"} & parameter.keys():
             found.ranges[str(name)] = _cobaya_range(str(name), parameter)
+        if "prior" not in parameter:
+            found.derived.add(str(name))
         if isinstance(parameter.get("latex"), str):
             found.labels[str(name)] = parameter["latex"]
     for name, options in _mapping(info.get("sampler")).items():
         kinds = str(name).lower().rpartition(".")[2], _mapping(options).get("sampler_type")
         found.independent |= any(kind in _NESTED_SAMPLERS for kind in kinds)
-        found.notes += temperature_note(
-            None
-            if post or ".post." in source.path.name
-            else _real(_mapping(options).get("temperature"))
-        )
+        if not post and ".post." not in source.path.name:  # post-processing cools a chain
+            found.temperature = _real(_mapping(options).get("temperature"))
     found.burn_removed |= bool(post.get("skip"))
 
 
@@ -263,9 +271,11 @@ def read_metadata(chain: Path) -> Metadata:
         ".updated.yaml": _read_cobaya,
         ".input.yaml": _read_cobaya_input,
         ".properties.ini": _read_properties,
+        ".paramnames": _read_stars,
         ".ranges": _read_ranges,
     }
     for suffix, reader in readers.items():
         if path := beside(chain, suffix):
             reader(Source(str(path)), found)
+    found.notes += temperature_note(found.temperature)
     return found

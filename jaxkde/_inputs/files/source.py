@@ -84,8 +84,12 @@ class Source:
         self.is_chain = False  # set by a reader whose format is only ever a chain of one run
         self._held: bytes | None = None  # a short stream; a long one is copied to `self._file`
         self._file = self.path
+        self.is_zarr = any((self.path / mark).is_file() for mark in ("zarr.json", ".zgroup"))
         if path == "-":
             self._take_in(sys.stdin.buffer)
+        elif self.is_zarr:  # only xarray reads it, and nothing below applies
+            self.size, self.start = 0, b""
+            return
         elif self.path.is_dir():
             raise self.error("is a folder; name the files in it")
         elif not self.path.is_file():  # a pipe, or nothing at all

@@ -91,12 +91,25 @@ def _containers(names: list[str], values: np.ndarray) -> Run:
     return Run(draws, coords=coords)
 
 
+def _is_diagnostic_file(names: list[str]) -> bool:
+    """Whether the columns are some positions, then their momenta, and then their gradients."""
+    own = [name for name in names if not name.endswith("__")]
+    positions = own[: len(own) // 3]
+    expected = [prefix + name for prefix in ("", "p_", "g_") for name in positions]
+    return bool(own) and own == expected
+
+
 def read_stan(table: Table) -> Run:
     """Convert a Stan table to a `Run`, without its warm-up or the sampler's own columns."""
     settings = _settings(table)
     method = _method(table, settings)
     if method in _NOT_DRAWS:
         raise table.source.error(f"is {_NOT_DRAWS[method]} output (method = {method}), not draws")
+    if _is_diagnostic_file(table.names):
+        raise table.source.error(
+            "is Stan's diagnostic_file, whose values are unconstrained (a scale is there by its "
+            "logarithm); give the run's output file"
+        )
     table.drop_text()
     first = 1 if method == "variational" else 0  # ADVI's first row is its mean
     if method in ("sample", "sampling"):
