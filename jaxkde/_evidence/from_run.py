@@ -32,7 +32,7 @@ from jaxkde._fitting import (
     make_tasks,
     side_of_run,
 )
-from jaxkde._inputs import Inputs, is_a, listed
+from jaxkde._inputs import Inputs, listed
 from jaxkde._mixture import with_implied_bounds
 from jaxkde._model import (
     Halved,
@@ -40,9 +40,11 @@ from jaxkde._model import (
     fits_the_draws,
     in_halves,
     is_smooth,
+    is_whole_model,
     model_with_values,
     of_function,
     unread_names,
+    with_supports_of,
 )
 
 _OF_THE_RUN = (
@@ -170,7 +172,10 @@ def evidence_of_run(
 ) -> tuple[Evidence, list[Finding], Sequence[str]]:
     """Estimate log Z, and collect its flags and any notes on its constants."""
     options = options | {"gradients": False, "derived": None}
-    inputs = with_implied_bounds(inputs_of(draws, options), constraints)
+    inputs = inputs_of(draws, options)
+    if is_whole_model(logdensity):
+        inputs = with_supports_of(logdensity, inputs)
+    inputs = with_implied_bounds(inputs, constraints)
     with running_on(side_of_run(inputs, None, uses_model=True)):
         return _evidence_of(
             draws, inputs, logdensity, key, _tasks(inputs, variables, options), constraints
@@ -192,7 +197,9 @@ def _evidence_of(
             f"the prior of {', '.join(model.improper)} is improper, so the evidence is arbitrary; "
             "give it a proper prior"
         )
-    findings = _flags_of_run(tasks, model, logdensity is None and is_a(draws, "numpyro", "MCMC"))
+    findings = _flags_of_run(
+        tasks, model, is_whole_model(draws if logdensity is None else logdensity)
+    )
     notes = [f"In the evidence, {'; '.join(model.doubts)}."] if model.doubts else []
 
     hidden_wall = False

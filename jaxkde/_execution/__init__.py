@@ -10,7 +10,7 @@ from jaxkde._execution.batching import (
     suits_a_loop,
 )
 from jaxkde._execution.cache import cache_entries, cache_folder, is_private, shrink_cache
-from jaxkde._execution.context import inside_a_trace, usual_modes
+from jaxkde._execution.context import inside_a_trace, setting, usual_modes
 from jaxkde._execution.driver import Job, Step, Values, run_job, step
 from jaxkde._execution.mapping import for_each_index, in_parallel, map_in_chunks, stacked_on_host
 from jaxkde._execution.placement import (
@@ -49,6 +49,7 @@ __all__ = [
     "running_on",
     "seconds_to_compute",
     "seconds_to_fit",
+    "setting",
     "shrink_cache",
     "side_for",
     "size_class",

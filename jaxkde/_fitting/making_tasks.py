@@ -56,7 +56,14 @@ from jaxkde._inputs import (
     with_derived,
     working_dtype,
 )
-from jaxkde._model import Model, Parameter, model_with_gradients, with_gradients
+from jaxkde._model import (
+    Model,
+    Parameter,
+    is_whole_model,
+    model_with_gradients,
+    with_gradients,
+    with_supports_of,
+)
 
 AUTO = "auto"
 
@@ -168,11 +175,14 @@ def inputs_of(draws: Foreign, options: DensityOptions) -> Inputs:
     weighting = Weighting.of(options.get("weights"), options.get("log_weights"))
     axes = options.get("chain_axis", Default.AXIS), options.get("draw_axis")
     gradients = options.get("gradients", AUTO)
+    inputs = gather_inputs(draws, *axes, weighting)
+    if is_whole_model(gradients):
+        inputs = with_supports_of(gradients, inputs)
     if bandwidth_option(options.get("bandwidth", "adaptive"))[0] is not ADAPTIVE:
-        if not isinstance(gradients, str) and gradients is not False:
+        if not (isinstance(gradients, str) or gradients is False):
             raise ValueError('gradients correct only the default curve, bandwidth="adaptive"')
         gradients = False
-    inputs = with_gradients(gather_inputs(draws, *axes, weighting), draws, gradients)
+    inputs = with_gradients(inputs, draws, gradients)
     if (derived := options.get("derived")) is None:
         return inputs
     with running_on(side_of_run(inputs, None, uses_model=inputs.gradients is not None)):

@@ -2,7 +2,7 @@
 
 from jaxkde._inputs.containers.frames import without_dollars
 from jaxkde._inputs.containers.kinds import is_a
-from jaxkde._inputs.containers.numpyro_runs import is_reparameterised_angle
+from jaxkde._inputs.containers.numpyro_runs import from_mcmc, is_reparameterised_angle
 from jaxkde._inputs.containers.samplers import is_chain_state
 from jaxkde._inputs.derived import DerivedOption, with_derived
 from jaxkde._inputs.draws import (
@@ -41,6 +41,7 @@ from jaxkde._inputs.relations import bounds_under, determined_scalars, fixed_und
 from jaxkde._inputs.run import (
     HAND_WRITTEN_PRIOR,
     UNNAMED,
+    ByChain,
     Coords,
     Interval,
     Run,
@@ -60,6 +61,7 @@ __all__ = [
     "SAVED_MARK",
     "UNNAMED",
     "ArrayDraws",
+    "ByChain",
     "ChainAxis",
     "Coords",
     "Default",
@@ -88,6 +90,7 @@ __all__ = [
     "element_names",
     "elements_called",
     "fixed_under",
+    "from_mcmc",
     "gather_inputs",
     "host_origin",
     "in_likelihood_order",

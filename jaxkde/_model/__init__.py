@@ -25,10 +25,12 @@ from jaxkde._model.model import (
 from jaxkde._model.of_user import of_function
 from jaxkde._model.sources import (
     GradientsOption,
+    is_whole_model,
     model_with_gradients,
     model_with_values,
     unread_names,
     with_gradients,
+    with_supports_of,
 )
 from jaxkde._model.stein import have_mean_zero
 
@@ -46,6 +48,7 @@ __all__ = [
     "have_mean_zero",
     "in_halves",
     "is_smooth",
+    "is_whole_model",
     "joined",
     "jumps_on",
     "misses_between",
@@ -58,4 +61,5 @@ __all__ = [
     "unread_names",
     "with_gradients",
     "with_its_gradient",
+    "with_supports_of",
 ]

@@ -6,9 +6,9 @@ The rebuilt density is believed only if it gives the energy that the sampler rec
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from dataclasses import replace
 from operator import itemgetter
-from typing import NamedTuple, cast
+from typing import cast
 from weakref import WeakKeyDictionary
 
 import jax
@@ -17,23 +17,18 @@ from jax import Array
 
 from jaxkde._base import Foreign, Numbers, PyTree, is_traced, library_for
 from jaxkde._execution import RowFunction
-from jaxkde._inputs import Run, checked_support, is_a, named_leaves
+from jaxkde._inputs import Run, is_a, named_leaves
 from jaxkde._model.model import (
     Coordinates,
     Model,
     centred,
     column_slices,
     joined,
-    rounded_share,
-    with_its_gradient,
 )
 from jaxkde._model.numpyro_sites import SiteFacts, site_facts
-from jaxkde._unconstraining import Unbounded, Unconstraining, unbounded
+from jaxkde._model.sites import FreedDraws, Point, bounded_place, of_sites
 
-Point = dict[str, Array]
 _ENERGY_TOLERANCE = 1e-3, 1e-5  # absolute and relative: float32 sums differ by their order
-_SAME_PLACE = 1e-3  # two maps are the same if they put the typical draw this near
-_TURN = np.array([[-np.pi, np.pi]])
 
 # Rebuilding takes seconds, so a model is kept with its run, and the states that it was made for.
 _rebuilt: WeakKeyDictionary[Foreign, tuple[object, Model]] = WeakKeyDictionary()
@@ -45,36 +40,6 @@ class CannotRebuild(ValueError):
     def __init__(self, why: str) -> None:
         super().__init__(f"this run's model cannot be rebuilt: {why}")
         self.why = why
-
-
-class _Sites(NamedTuple):
-    """How the sites that the sampler moves are laid out in one row of free numbers.
-
-    An angle that the sampler let wander over many turns is cut open, and is then bounded.
-    """
-
-    shapes: dict[str, tuple[int, ...]]  # on the sampler's scale
-    angles: dict[str, Unconstraining]
-
-    @property
-    def columns(self) -> dict[str, slice]:
-        sizes = map(math.prod, self.shapes.values())
-        return dict(zip(self.shapes, column_slices(sizes), strict=True))
-
-    def rows_of(self, points: Mapping[str, Numbers]) -> Numbers:
-        """The sampler's points, each site `(row, ...)`, as rows of free numbers."""
-        parts = {name: points[name].reshape(len(points[name]), -1) for name in self.shapes}
-        cut_open = {name: each.forward(parts[name])[0] for name, each in self.angles.items()}
-        return joined(list((parts | cut_open).values()))
-
-    def point_at(self, row: Array) -> Point:
-        parts = {name: row[own].reshape(self.shapes[name]) for name, own in self.columns.items()}
-        return parts | {
-            name: each.inverse(parts[name].ravel()) for name, each in self.angles.items()
-        }
-
-    def log_jacobian(self, row: Array) -> Array | int:
-        return sum(each.log_jacobian(row[self.columns[name]]) for name, each in self.angles.items())
 
 
 def _check_sampler(sampler: Foreign) -> None:
@@ -158,30 +123,8 @@ def keeps_the_models_draws(mcmc: Foreign) -> bool:
         return False
 
 
-def _bounded_place(run: Run, name: str) -> Unbounded | None:
-    """The map by which NumPyro frees a site of constant bounds, at each of its draws."""
-    if (ends := run.bounds.get(name) or run.period.get(name)) is None:
-        return None
-    x = cast(Numbers, run[name])
-    library = library_for(x)
-    low, high = checked_support(name, x.shape[2:], ends, None).T[:, None]
-    place = unbounded(library.asarray(x, float).reshape(-1, low.size), low, high, library)
-    sign = np.where(np.isinf(low) & np.isfinite(high), -1, 1)  # an upper bound alone is mirrored
-    return Unbounded(*(sign * field for field in place))
-
-
-def _coordinates(run: Run, sites: _Sites, points: Mapping[str, Numbers]) -> dict[str, Coordinates]:
-    """The sites whose elements the model frees one by one, by the log or logit that we know."""
-    found = {}
-    for name, columns in sites.columns.items():
-        z = points[name].reshape(len(points[name]), -1)
-        if name in sites.angles:
-            found[name] = Coordinates(columns, sites.angles[name].place_of(z))
-        elif name in run._coordinates:
-            place = _bounded_place(run, name)
-            if place is None or is_traced(z) or np.nanmedian(np.abs(place.z - z)) < _SAME_PLACE:
-                found[name] = Coordinates(columns, place)
-    return found
+def _as_rows(chains: Numbers) -> Numbers:
+    return library_for(chains).asarray(chains).reshape(-1, *chains.shape[2:])
 
 
 def _moved_draws(mcmc: Foreign) -> dict[str, Numbers]:
@@ -191,17 +134,37 @@ def _moved_draws(mcmc: Foreign) -> dict[str, Numbers]:
     samples, moved = mcmc.get_samples(group_by_chain=True), sorted(mcmc.last_state.z)
     if missing := [name for name in moved if name not in samples]:
         raise CannotRebuild(f"the draws of {', '.join(missing)} were not kept")
-    library = library_for(samples)
-    return {n: library.asarray(samples[n]).reshape(-1, *samples[n].shape[2:]) for n in moved}
+    return {name: _as_rows(samples[name]) for name in moved}
+
+
+def _check_rebuilt(
+    mcmc: Foreign,
+    model: Model,
+    freed: FreedDraws,
+    logdensity_at: Callable[[Point], Array],
+    facts: SiteFacts,
+) -> None:
+    """Check a rebuilt model at the chains' last points, if the sampler recorded its energy."""
+    if not hasattr(mcmc.last_state, "potential_energy") or is_traced(mcmc.last_state, model.z):
+        return
+    assert model.with_gradient is not None
+    last = _last_points(mcmc, freed.sites.shapes)
+    rows = (freed.sites.rows_of(last) - freed.centre[None]).astype(model.z.dtype)
+    cuts = freed.sites.log_jacobian_of(last)
+    coarse = RowFunction(freed.of_row(logdensity_at), precision="default")
+    found = model.with_gradient(rows)[0] - cuts
+    _check_energy(mcmc, found, lambda: coarse(rows) - cuts, facts.params)
 
 
 @np.errstate(all="ignore")  # a draw that was rounded onto its bound is left out later
-def _rebuild(mcmc: Foreign, run: Run) -> Model:
+def _rebuild(mcmc: Foreign, run: Run, rows: np.ndarray | None = None) -> Model:
+    """Build the model at the run's draws, or at those of these row numbers."""
     from numpyro import handlers
     from numpyro.infer import util
 
     _check_sampler(mcmc.sampler)
     draws = _moved_draws(mcmc)
+    draws = draws if rows is None else jax.tree.map(itemgetter(rows), draws)
     first = jax.tree.map(itemgetter(0), draws)
     facts = site_facts(mcmc, first)
     if facts.subsampled:
@@ -209,56 +172,58 @@ def _rebuild(mcmc: Foreign, run: Run) -> Model:
         raise CannotRebuild(f"the plate {plate} is subsampled, so its likelihood is random")
 
     # No function below holds the run itself, so that the model can be dropped with it.
-    model, arguments = mcmc.sampler.model, (mcmc._args, mcmc._kwargs)
-    points = RowFunction(lambda x: util.unconstrain_fn(handlers.seed(model, 0), *arguments, x))(
-        draws
-    )
-    shapes = {name: points[name].shape[1:] for name in draws}
-    angles = {
-        name: Unconstraining.around(
-            joined([points[name]]), shapes[name], _TURN.repeat(math.prod(shapes[name]), axis=0)
+    program, arguments = mcmc.sampler.model, (mcmc._args, mcmc._kwargs)
+    potential = _potential(mcmc, facts, first)
+
+    def point_of(draw: Point) -> Point:
+        return cast(Point, util.unconstrain_fn(handlers.seed(program, 0), *arguments, draw))
+
+    def logdensity_at(point: Point) -> Array:
+        return -potential(point)
+
+    def draw_at(point: Point) -> Point:
+        seeded = handlers.seed(program, 0)
+        return named_leaves(util.constrain_fn(seeded, *arguments, point, return_deterministic=True))
+
+    points = RowFunction(point_of)(draws)
+    dtype = np.result_type(*(site.dtype for site in points.values()))
+    freed = FreedDraws.of(draws, points, facts.unwrapped, dtype)
+    model = of_sites(run, freed, logdensity_at, draw_at)
+    _check_rebuilt(mcmc, model, freed, logdensity_at, facts)
+    return replace(model, improper=tuple(facts.improper), doubts=tuple(facts.doubts))
+
+
+def _rows_in(own: Run, given: Run) -> np.ndarray:
+    """Find where each of the given draws stands among a run's `own`, or raise an error."""
+    shared = [name for name in given if name in own]
+    odd = [name for name in shared if np.shape(given[name])[2:] != np.shape(own[name])[2:]]
+    if odd or not shared:
+        cause = f"{odd[0]} has another shape" if odd else "they have no variable in common"
+        raise ValueError(f"these draws are not those of the NumPyro run: {cause}")
+
+    def keys(run: Run) -> list[bytes]:
+        table = joined([_as_rows(np.asarray(run[name], np.float32)) for name in shared])
+        return [row.tobytes() for row in table]
+
+    ours, theirs = keys(own), keys(given)
+    if ours == theirs:
+        return np.arange(len(ours))
+    places = {key: place for place, key in enumerate(ours)}
+    if strangers := sum(key not in places for key in theirs):
+        raise ValueError(
+            f"these draws are not those of the NumPyro run: {strangers} of {len(theirs)} are not "
+            "among its own"
         )
-        for name in facts.unwrapped
-    }
-    sites, potential = _Sites(shapes, angles), _potential(mcmc, facts, first)
-    z, centre = centred(sites.rows_of(points), np.result_type(*(a.dtype for a in points.values())))
+    return np.array([places[key] for key in theirs])
 
-    def logdensity(z: Array) -> Array:
-        return sites.log_jacobian(z + centre) - potential(sites.point_at(z + centre))
 
-    def draw_at(z: Array) -> Point:
-        point = sites.point_at(z + centre)
-        found = util.constrain_fn(
-            handlers.seed(model, 0), *arguments, point, return_deterministic=True
-        )
-        return named_leaves(found)
-
-    with_gradient = RowFunction(partial(with_its_gradient, logdensity))
-    if hasattr(mcmc.last_state, "potential_energy") and not is_traced(mcmc.last_state, z):
-        last = _last_points(mcmc, shapes)
-        rows = (sites.rows_of(last) - centre[None]).astype(z.dtype)
-        cuts = sum(each.forward(joined([last[name]]))[1] for name, each in angles.items())
-        coarse = RowFunction(logdensity, precision="default")
-        _check_energy(
-            mcmc, with_gradient(rows)[0] - cuts, lambda: coarse(rows) - cuts, facts.params
-        )
-
-    values, gradients = with_gradient(z)
-    own, chains = _coordinates(run, sites, points), len(next(iter(run.values())))
-    return Model(
-        z=z.reshape(chains, -1, z.shape[1]),
-        coordinates=own,
-        is_read=np.ones(z.shape[1], bool),
-        values=values.reshape(chains, -1),
-        gradients=gradients.reshape(chains, -1, z.shape[1]),
-        logdensity=RowFunction(logdensity),
-        with_gradient=with_gradient,
-        draw_at=draw_at,
-        computes=tuple(name for name in run if name not in own),
-        rounded_share=rounded_share(z, {name: joined([draws[name]]) for name in own}, own),
-        improper=tuple(facts.improper),
-        doubts=tuple(facts.doubts),
-    )
+def of_numpyro_at(mcmc: Foreign, own: Run, given: Run) -> Model:
+    """The model of a NumPyro run at some of its draws, which were `given` with their labels."""
+    rows = _rows_in(own, given)
+    if given.lengths == own.lengths and np.array_equal(rows, np.arange(len(rows))):
+        return of_numpyro(mcmc, own)
+    model = _rebuild(mcmc, given, rows)
+    return replace(model, computes=tuple(name for name in model.computes if name in own))
 
 
 def of_numpyro(mcmc: Foreign, run: Run) -> Model:
@@ -292,10 +257,9 @@ def of_stored_gradients(mcmc: Foreign, run: Run) -> Model:
     own, parts = {}, []
     for (name, gradient), where in zip(by_site.items(), columns, strict=True):
         if name in run._coordinates:
-            own[name] = Coordinates(where, place := _bounded_place(run, name))
-            parts.append(
-                library.asarray(run[name]).reshape(gradient.shape) if place is None else place.z
-            )
+            x = _as_rows(cast(Numbers, run[name]))
+            own[name] = Coordinates(where, place := bounded_place(run, name, x))
+            parts.append(x.reshape(gradient.shape) if place is None else place.z)
         else:
             parts.append(np.zeros(gradient.shape))
     gradients, chains = joined(list(by_site.values())), len(next(iter(stored.values())))

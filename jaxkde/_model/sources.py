@@ -10,16 +10,27 @@ import numpy as np
 from jax import Array
 
 from jaxkde._base import Foreign, JaxKDEWarning, PyTree, is_traced
-from jaxkde._inputs import HAND_WRITTEN_PRIOR, Inputs, Run, element_names, is_a, is_chain_state
+from jaxkde._inputs import (
+    HAND_WRITTEN_PRIOR,
+    Inputs,
+    Run,
+    element_names,
+    from_mcmc,
+    is_a,
+    is_chain_state,
+)
 from jaxkde._model.model import Model, Parameter
 from jaxkde._model.of_blackjax import doubts_of_state, why_not_the_posterior
 from jaxkde._model.of_numpyro import (
     CannotRebuild,
     keeps_the_models_draws,
     of_numpyro,
+    of_numpyro_at,
     of_stored_gradients,
     stored_gradients,
 )
+from jaxkde._model.of_nutpie import has_stored_gradients, of_nutpie, with_nutpie_bounds
+from jaxkde._model.of_pymc import is_pymc_model, of_pymc, with_pymc_supports
 from jaxkde._model.of_user import of_function, of_gradients, of_values
 
 GradientsOption: TypeAlias = Literal["auto"] | bool | Callable[[PyTree], Array] | PyTree
@@ -47,6 +58,44 @@ def _is_the_runs_own(option: GradientsOption) -> bool:
     return isinstance(option, str | bool)
 
 
+def is_whole_model(option: Foreign) -> bool:
+    """Whether an option is a PyMC or bambi model, or a NumPyro run, which holds its model."""
+    return is_pymc_model(option) or is_a(option, "numpyro", "MCMC")
+
+
+def with_supports_of(source: Foreign, inputs: Inputs) -> Inputs:
+    """The inputs, with the bounds, constraints and deterministics of the model behind them."""
+    draws = [variable.draws for variable in inputs.variables]
+    if any((each.lengths != draws[0].values.shape[1]).any() for each in draws):
+        raise ValueError("with a model, the chains must have one length; cut them to the shortest")
+    arrays = (each.values.reshape(*each.values.shape[:2], *each.shape) for each in draws)
+    names = [variable.name for variable in inputs.variables]
+    run = replace(inputs.run, draws=dict(zip(names, arrays, strict=True)))
+    if is_pymc_model(source):
+        run = with_pymc_supports(run, source)
+    else:
+        own = from_mcmc(source)
+        facts = "bounds", "period", "constraints", "notes", "_coordinates"
+        run = replace(
+            run,
+            deterministic=tuple(name for name in own.deterministic if name in run),
+            **{fact: getattr(own, fact) for fact in facts},
+        )
+        run = replace(run, constraints={k: v for k, v in run.constraints.items() if k in run})
+    for note in run.notes:
+        _note(note)
+    return replace(inputs, run=run)
+
+
+def _of_whole_model(source: Foreign, inputs: Inputs) -> Model:
+    """The model of inputs that `with_supports_of` has described."""
+    if _is_reweighted(inputs):
+        raise ValueError(f"{_REWEIGHTED}; pass that target's log density as a function")
+    if is_pymc_model(source):
+        return of_pymc(source, inputs.run)
+    return of_numpyro_at(source, from_mcmc(source), inputs.run)
+
+
 def with_gradients(inputs: Inputs, data: Foreign, option: GradientsOption) -> Inputs:
     """The inputs, with a note of where their gradients are, if `kde`'s option finds any."""
     if option is False or option is None:
@@ -55,7 +104,7 @@ def with_gradients(inputs: Inputs, data: Foreign, option: GradientsOption) -> In
         return replace(inputs, gradients=(data, option))
     if option not in ("auto", True):
         raise ValueError(
-            f'gradients must be "auto", True, False, a function or a tree, not {option!r}'
+            f'gradients must be "auto", True, False, a model, a function or a tree, not {option!r}'
         )
 
     if is_chain_state(data) and hasattr(data, "logdensity_grad"):
@@ -63,10 +112,15 @@ def with_gradients(inputs: Inputs, data: Foreign, option: GradientsOption) -> In
     elif is_a(data, "numpyro", "MCMC") and (option is True or stored_gradients(data) is not None):
         changed = option == "auto" and not keeps_the_models_draws(data)
         refusal = "its postprocess_fn has changed the draws" if changed else None
+    elif has_stored_gradients(inputs.run):
+        inputs, refusal = replace(inputs, run=with_nutpie_bounds(inputs.run)), None
+    elif "gradient" in inputs.run._sampler_stats and option == "auto":
+        refusal = "nutpie must store the unconstrained draws too, with store_unconstrained=True"
     elif option is True:
         raise ValueError(
-            "gradients=True needs a NumPyro run, which has its model; for other draws, pass the "
-            "log density as a function, or its gradients as a tree like the draws"
+            "gradients=True needs a NumPyro run, which has its model; for other draws, pass their "
+            "PyMC model or NumPyro run, the log density as a function, or its gradients as a tree "
+            "like the draws"
         )
     else:
         return inputs
@@ -100,12 +154,16 @@ def model_with_gradients(inputs: Inputs, parameters: Callable[[], Sequence[Param
     """
     assert inputs.gradients is not None
     (data, option), inputs = inputs.gradients, inputs.without_derived()
+    if is_whole_model(option):
+        return _of_whole_model(option, inputs)
     if callable(option):
         return of_function(inputs, parameters(), inputs.run.constraints, option)
     if not _is_the_runs_own(option):
         return of_gradients(inputs, parameters(), option)
     if is_chain_state(data):
         return of_gradients(inputs, parameters(), data.logdensity_grad)
+    if has_stored_gradients(inputs.run):
+        return of_nutpie(inputs.run)
     try:
         return of_numpyro(data, inputs.run)
     except Exception as error:  # the model is the user's code, and can fail in any way
@@ -137,6 +195,8 @@ def model_with_values(
     constraints: Mapping[str, str],
 ) -> Model:
     """The model whose integral `evidence` is asked for."""
+    if is_whole_model(logdensity):
+        return _of_whole_model(logdensity, inputs)
     if callable(logdensity):
         if len(parameters) < len(inputs.variables):
             raise ValueError(
