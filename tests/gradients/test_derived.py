@@ -102,14 +102,15 @@ def test_the_effects_of_a_non_centred_hierarchy(rng):
 @pytest.mark.slow
 def test_a_moving_bound_gains_and_a_random_site_does_not():
     def model():
-        top = numpyro.sample("top", dist.Gamma(6, 1))
-        numpyro.sample("below", dist.Uniform(0, top))
+        top = numpyro.sample("top", dist.Normal(0, 2))
+        numpyro.sample("below", dist.TruncatedNormal(top, 1, high=top))
         numpyro.deterministic("noisy", top + jax.random.normal(numpyro.prng_key()))
 
     mcmc = nuts(model)
     mcmc._states["z"]["noisy"] += np.random.default_rng(0).normal(size=SHAPE)
     found = quiet_kde(mcmc)
     assert found["below"].gain > 1.5 and found["noisy"].gain == 1
+    assert quiet_kde(mcmc, variables="below")["below"].gain == approx(found["below"].gain, 1e-3)
 
 
 @pytest.mark.slow
