@@ -6,7 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from helpers import nuts, quiet, squared_error
+from helpers import approx, nuts, quiet, squared_error
 from numpyro.infer import SVI, Trace_ELBO
 from numpyro.infer.autoguide import AutoDiagonalNormal
 from numpyro.infer.reparam import CircularReparam, NeuTraReparam
@@ -84,3 +84,26 @@ def test_a_sampler_whose_products_were_rounded_is_believed():
         numpyro.sample("y", dist.Normal(jax.lax.reduce_precision(X, 8, bits) @ b), obs=X[:, 0] + 1)
 
     assert jnp.all(jaxkde.kde(nuts(model, keep=()), gradients=True)["b"].gain > 5)
+
+
+@pytest.mark.slow
+def test_labelled_draws_gain_from_the_run_that_made_them():
+    import xarray
+
+    def model():
+        scale = numpyro.sample("scale", dist.LogNormal(0, 0.3))
+        numpyro.deterministic("effect", scale * numpyro.sample("z", dist.Normal(2).expand([2])))
+
+    mcmc = nuts(model, keep=())
+    samples, dims = mcmc.get_samples(group_by_chain=True), ("chain", "draw", "city")
+    arrays = {name: (dims[: x.ndim], np.asarray(x)) for name, x in samples.items()}
+    data = xarray.Dataset(arrays, {"city": ["Oslo", "Lima"]})
+
+    found, unlabelled = jaxkde.kde(data, gradients=mcmc), jaxkde.kde(mcmc, gradients=True)
+    assert found["effect"]["Lima"].gain > 3 and found["scale"].pdf(-0.01) == 0
+    assert found["effect"].values == approx(unlabelled["effect"].values, abs=1e-5)
+    part = data[["effect"]].isel(draw=slice(200, None))
+    assert jaxkde.kde(part, gradients=mcmc)["effect"]["Oslo"].gain > 3
+    assert jaxkde.evidence(data, mcmc).log_z == approx(0, abs=0.01)
+    with pytest.raises(ValueError, match="not those of the NumPyro run"):
+        jaxkde.kde(data.assign(scale=data["scale"] * 1.01), gradients=mcmc)
