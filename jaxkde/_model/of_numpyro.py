@@ -56,12 +56,11 @@ def _check_sampler(sampler: Foreign) -> None:
 
 def _potential(mcmc: Foreign, facts: SiteFacts, draw: Point) -> Callable[[Point], Array]:
     """Minus the log density of the sampler's free numbers, with every constant and Jacobian."""
-    from numpyro import handlers
     from numpyro.infer import init_to_value, util
 
     model, args, kwargs = mcmc.sampler.model, mcmc._args, mcmc._kwargs
     if not facts.needs_preparing:
-        keyed = handlers.substitute(model, substitute_fn=_samplers_key)
+        keyed = _with_samplers_key(model)
         return lambda point: util.potential_energy(keyed, args, kwargs, point)
     # This is slower to build. It holds the params fixed, and sums out any discrete sites.
     prepared = util.initialize_model(
@@ -75,9 +74,16 @@ def _potential(mcmc: Foreign, facts: SiteFacts, draw: Point) -> Callable[[Point]
     return cast(Callable[[Point], Array], prepared.potential_fn)
 
 
-def _samplers_key(site: Foreign) -> Array | None:
-    """A sampler gives a model that asks for a random key this same one every time."""
-    return jax.random.key(0) if site["type"] == "prng_key" else None
+def _with_samplers_key(model: Foreign) -> Foreign:
+    """Give a model that asks for a random key the same one every time, as its sampler did."""
+    from numpyro.primitives import Messenger
+
+    class SameKey(Messenger):
+        def process_message(self, msg: dict[str, Foreign]) -> None:
+            if msg["type"] == "prng_key" and msg["value"] is None:
+                msg["value"] = jax.random.key(0)
+
+    return SameKey(model)
 
 
 def _last_points(mcmc: Foreign, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, np.ndarray]:
