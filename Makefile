@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint slow docs train lowest accelerators
+.PHONY: demo test lint slow slow-newest docs train lowest accelerators
 
 demo: $(VENV)/has-cli
 	$(BIN)/jaxkde demo
@@ -23,6 +23,11 @@ docs: $(VENV)/has-dev
 # The notebooks, every example in the docs, and the tests that take longest to compile.
 slow: $(VENV)/has-dev
 	$(BIN)/pytest -n 2 -m slow
+
+# The slow tests that need Python 3.12 or newer: PyMC's models, and counting copies from a device.
+slow-newest: $(VENV)/has-dev-pymc
+	$(BIN)/pytest -n 2 -m slow tests/model/test_pymc.py \
+		'tests/execution/test_placement.py::test_with_a_second_device[a_large_job_fetches_little]'
 
 # The default estimator's weights, from a seed. It needs 12 GB of memory and 10 GB of scratch disk.
 train: $(VENV)/has-dev

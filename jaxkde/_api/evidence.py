@@ -19,7 +19,7 @@ from jaxkde._fitting import (
 
 def evidence(
     draws: Foreign,
-    logdensity: Callable[[PyTree], Array] | ArrayLike | None = None,
+    logdensity: Callable[[PyTree], Array] | ArrayLike | Foreign | None = None,
     *,
     key: Array | None = None,
     variables: Sequence[str] | None = None,
@@ -40,8 +40,9 @@ def evidence(
         draws: anything that `kde` takes. A NumPyro run needs nothing more.
         logdensity: the log of prior times likelihood, with every constant. It is a JAX function of
             one draw, which is a tree like the draws, in their own units. Or it is that function's
-            value at each draw, which gives a larger error, and which emcee's samplers and
-            BlackJAX's states bring with them. Stan's `lp__` is no such value.
+            value at each draw, which gives a larger error, and which emcee's samplers, BlackJAX's
+            states and many files bring with them. Stan's `lp__` is no such value. Or it is the PyMC
+            or bambi model, or the NumPyro run, that made the draws.
         key: for the proposal's points; by default a fixed one.
         variables: the names of the parameters, if `logdensity` is given as values and the draws
             hold other variables too.

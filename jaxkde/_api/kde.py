@@ -82,10 +82,11 @@ def kde(
             for `"adaptive"`, and is `"linear"` for other methods, whose `h` is in the coordinate.
             The result is always a density in the draws' own units.
         gradients: those of the log density, which make the default curve far more accurate.
-            `"auto"` uses any that the run stored: NumPyro's `extra_fields=("z_grad",)`, or stacked
-            BlackJAX states. True computes them from a NumPyro run's model. A function is the log
-            density of one draw, which is a tree like the draws, in their own units. A tree of the
-            draws' shapes is that function's gradient at each. False uses none.
+            `"auto"` uses any that the run stored: NumPyro's `extra_fields=("z_grad",)`, stacked
+            BlackJAX states, or nutpie's. True computes them from a NumPyro run's model. A PyMC or
+            bambi model, or the NumPyro run behind ArviZ data, gives the bounds too. A function is
+            the log density of one draw, which is a tree like the draws, in their own units. A tree
+            of the draws' shapes is that function's gradient at each. False uses none.
         bounds: `(low, high)`, with None for an open end, or a dict of them by name. `"auto"`
             adopts those that `UNDECLARED_BOUND` would suggest.
         period: `(low, high)` for an angle in any unit, or a dict of them by name.
