@@ -22,24 +22,20 @@ from jaxkde._base import (
     as_shape,
     flag,
     is_traced,
-    is_tracer,
     library_for,
     matmul,
 )
 from jaxkde._density import SELECTOR_NAMES
 from jaxkde._direct.bandwidth import dependent_factor, zeta_at
 from jaxkde._direct.dataset import described, held_on_host
+from jaxkde._direct.holding import Holding
 from jaxkde._direct.integrals import box_mass, convolved, square_root
 from jaxkde._direct.seeds import is_key, key_from
 from jaxkde._direct.sums import at_points, whitened
 from jaxkde._execution import as_result, placed, seconds_to_compute, seconds_to_fit, stage
 from jaxkde._fitting import DensityOptions, announce, fit_all
 from jaxkde._inputs import (
-    as_pair,
-    less_origin,
     method_name,
-    origin_total,
-    plus_origin,
     real_array,
     working_dtype,
 )
@@ -74,11 +70,6 @@ def _checked_factor(factor: Array, status: Array) -> dict[str, Array]:
     factor = factor.reshape(())
     status |= flag(~((factor > 0) & (factor < np.inf)) & (status == 0), Status.BAD_OPTION)
     return {"factor": jnp.where(status == 0, factor, np.nan), "status": status}
-
-
-@stage()
-def _less_origin(points: Numbers, origin: Array) -> Array:
-    return less_origin(as_pair(points, origin.dtype, "points"), origin[:, None])
 
 
 @jax.tree_util.register_pytree_node_class
@@ -257,35 +248,11 @@ class gaussian_kde:
     @property
     def dataset(self) -> Array:
         """The points, with shape `(d, n)`."""
-        return self._restored(self._data)
+        return self._holding.restored(self._data)
 
-    def _restored(self, held: Array) -> Array:
-        """Turn points `(d, m)` from the form in which the data are held back to the user's."""
-        points = self._unsheared(held)
-        if isinstance(points, np.ndarray):
-            return cast(Array, points + origin_total(self._origin)[:, None])
-        return plus_origin(points, self._origin, own_axes=1)
-
-    def _unsheared(self, vectors: Array) -> Array:
-        """Undo any shear of vectors `(d, m)`. Outside `jit`, that is done in float64."""
-        if self._shear is None:
-            return vectors
-        if is_traced(self._shear, vectors):
-            return whitened(self._shear, vectors)
-        return cast(
-            Array, np.linalg.solve(np.asarray(self._shear, float), np.asarray(vectors, float))
-        )
-
-    def _sheared(self, vectors: Numbers) -> Numbers:
-        """Apply any shear to vectors `(d, m)`, and cast them to the data's type."""
-        if self._shear is not None:
-            is_on_host = not is_traced(self._shear, vectors)
-            vectors = (
-                np.asarray(self._shear, float) @ np.asarray(vectors, float)
-                if is_on_host
-                else matmul(self._shear, vectors)
-            )
-        return vectors.astype(self._data.dtype)
+    @property
+    def _holding(self) -> Holding:
+        return Holding(self._origin, self._shear)
 
     @property
     def neff(self) -> Array:
@@ -307,7 +274,7 @@ class gaussian_kde:
     @property
     def cho_cov(self) -> Array:
         """The lower Cholesky factor of `covariance`."""
-        return self._unsheared(self._root * self.factor)
+        return self._holding.unsheared(self._root * self.factor)
 
     @property
     def log_det(self) -> Array:
@@ -323,7 +290,9 @@ class gaussian_kde:
     def inv_cov(self) -> Array:
         """The inverse of `covariance`."""
         identity = np.eye(self.d, dtype=self._root.dtype)
-        return _times_its_transpose(whitened(self._root * self.factor, self._sheared(identity)).T)
+        return _times_its_transpose(
+            whitened(self._root * self.factor, self._holding.sheared(identity)).T
+        )
 
     def scotts_factor(self) -> Array:
         """Scott's rule for the factor: `neff ** (-1 / (d + 4))`."""
@@ -337,23 +306,8 @@ class gaussian_kde:
         """`factor`, by SciPy's name. A subclass may override this, to set the factor."""
         return self._default_factor()[0] if self.factor is None else self.factor
 
-    def _centred(self, points: ArrayLike, name: str) -> Numbers:
-        """Check a user's points, shape them as `(d, m)`, and subtract the origin."""
-        given = real_array(points, name)
-        x = given.reshape((1,) * (2 - given.ndim) + given.shape)
-        x = x.T if x.shape == (1, self.d) else x
-        if x.ndim != 2 or len(x) != self.d:
-            raise ValueError(
-                f"{name} must have shape ({self.d}, m) or ({self.d},), not {given.shape}"
-            )
-        if isinstance(x, np.ndarray) and not is_tracer(self._origin):
-            return x - origin_total(self._origin)[:, None]
-        if isinstance(x, np.ndarray):  # only a pair of floats can bring its digits into a trace
-            return less_origin(as_pair(x, self._origin.dtype, name), self._origin[:, None])
-        return _less_origin(x, self._origin)
-
     def _at(self, points: ArrayLike, exponentiated: bool) -> Array:
-        local = self._sheared(self._centred(points, "points"))
+        local = self._holding.sheared(self._holding.centred(points, "points"))
         arrays = self._data, self.weights, self._root, self.factor, local
         with placed(seconds_to_compute(self.n * local.size), arrays):
             return at_points(*arrays, exponentiated)
@@ -374,12 +328,12 @@ class gaussian_kde:
 
     def _convolved(self, root: Numbers, points: Numbers) -> Array:
         """This density convolved with a normal one, whose covariance is `root @ root.T`."""
-        roots = self._root * self.factor, self._sheared(root)
-        return convolved(self._data, self.weights, roots, self._sheared(points))
+        roots = self._root * self.factor, self._holding.sheared(root)
+        return convolved(self._data, self.weights, roots, self._holding.sheared(points))
 
     def integrate_gaussian(self, mean: ArrayLike, cov: ArrayLike) -> Array:
         """The integral of this density times a normal one."""
-        library, centre = library_for(cov), self._centred(mean, "mean")
+        library, centre = library_for(cov), self._holding.centred(mean, "mean")
         covariance = library.atleast_2d(library.asarray(cov, float))
         if (centre.shape[1], *covariance.shape) != (1, self.d, self.d):
             raise ValueError(f"mean and cov must be those of {self.d} dimensions")
@@ -395,7 +349,8 @@ class gaussian_kde:
         library = library_for(self, other)
         ours, theirs = (library.asarray(each._origin, float) for each in (self, other))
         points = (
-            library.asarray(other._unsheared(other._data)) + (theirs - ours).sum(axis=1)[:, None]
+            library.asarray(other._holding.unsheared(other._data))
+            + (theirs - ours).sum(axis=1)[:, None]
         )
         return matmul(self._convolved(other.cho_cov, points), other.weights)
 
@@ -417,10 +372,10 @@ class gaussian_kde:
 
         That takes `maxpts` fixed quasi-random points, so SciPy's `rng` is not used.
         """
-        ends = [self._centred(end, "each bound") for end in (low_bounds, high_bounds)]
+        ends = [self._holding.centred(end, "each bound") for end in (low_bounds, high_bounds)]
         if any(end.shape[1] != 1 for end in ends):
             raise ValueError(f"a box needs {self.d} numbers for each end")
-        arrays = self._unsheared(self._data), self.cho_cov, jnp.concatenate(ends, axis=1)
+        arrays = self._holding.unsheared(self._data), self.cho_cov, jnp.concatenate(ends, axis=1)
         data, root, box = (jnp.asarray(each, self._data.dtype) for each in arrays)
         return box_mass(data, self.weights, root, box, max((maxpts or _BOX_POINTS) // self.n, 8))
 
@@ -446,7 +401,7 @@ class gaussian_kde:
         shape, (pick, noise) = as_shape(shape), jax.random.split(cast(Array, key))
         centres = self._data[:, jax.random.choice(pick, self.n, shape, p=self.weights).ravel()]
         normal = jax.random.normal(noise, centres.shape, self._data.dtype)
-        points = self._restored(centres + matmul(self._root * self.factor, normal))
+        points = self._holding.restored(centres + matmul(self._root * self.factor, normal))
         return points.reshape(self.d, *shape)
 
     def marginal(self, dimensions: int | Sequence[int]) -> Self:
@@ -460,7 +415,7 @@ class gaussian_kde:
             precise, weights = np.asarray(self.dataset, float)[kept], np.asarray(self.weights)
             local, origin, shear = as_result(held_on_host(precise, weights, self._data.dtype))
         elif self._shear is not None:
-            local = self._unsheared(self._data)[kept]
+            local = self._holding.unsheared(self._data)[kept]
         data, _, root, _ = described(local, self.weights)
         own = {"_data": data, "_origin": origin, "_root": root, "_shear": shear}
         return self._of_fields(**vars(self) | own)
