@@ -33,7 +33,7 @@ from jaxkde._tables import summary
 
 _released.register_old_modules()
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Comparison",
