@@ -9,12 +9,14 @@ import argparse
 import io
 import json
 import os
+import re
 import resource
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
+from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
@@ -55,6 +57,26 @@ def first_plot():
     draws = schools(4, 1000)
     first = seconds(lambda: saved(jaxkde.plot.density(draws, bounds=BOUNDS)[0].figure))
     return {"seconds": first, "compilations": sum(compiled)}
+
+
+def readme_example():
+    """The README's first plot, ready to be timed: the names that its run leaves, and its code."""
+    readme = (Path(__file__).parents[1] / "README.md").read_text()
+    sampling, plotting = re.search(r"(?s)```python\n(.*?)\n(jaxkde\..*?)```", readme).groups()
+    names = {}
+    exec(sampling, names)
+    jax.block_until_ready(names["mcmc"].get_samples())
+    return names, plotting
+
+
+def first_example():
+    names, plotting = readme_example()
+    return {"seconds": seconds(lambda: saved(eval(plotting, names)[0].figure))}
+
+
+def first_evidence():
+    names, _ = readme_example()
+    return {"seconds": seconds(lambda: jaxkde.evidence(names["mcmc"]))}
 
 
 def sampler():
@@ -148,6 +170,10 @@ def one_round(against):
         yield "plot, empty cache", in_new_process(first_plot, first)
         if against:
             yield "plot, earlier release", in_new_process(first_plot, "", PYTHONPATH=against)
+        for job in (first_example, first_evidence):
+            yield f"{job.__name__}, empty cache", in_new_process(job, "")
+            if against:
+                yield f"{job.__name__}, earlier", in_new_process(job, "", PYTHONPATH=against)
         yield "plot, second process", in_new_process(first_plot, first)
         yield "plot, ArviZ", in_new_process(arviz_plot, "")
         yield "plot, after warm_up", in_new_process(plot_after_warm_up, second)
