@@ -44,8 +44,8 @@ def evidence(
             states and many files bring with them. Stan's `lp__` is no such value. Or it is the PyMC
             or bambi model, or the NumPyro run, that made the draws.
         key: for the proposal's points; by default a fixed one.
-        variables: the names of the parameters, if `logdensity` is given as values and the draws
-            hold other variables too.
+        variables: the whole names of the parameters, if `logdensity` is given as values and the
+            draws hold other variables too.
         constraints: as in `joint`.
         **options: those of `kde`, such as `bounds`, `period` and `weights`.
 

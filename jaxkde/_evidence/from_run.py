@@ -68,11 +68,20 @@ _LEAST_OWN_SD = 1e-3  # of a column's sd, what the columns before it must leave 
 def _tasks(inputs: Inputs, variables: Sequence[str] | None, options: DensityOptions) -> list[Task]:
     """A task for each parameter: the user's choice, or else all that the model does not compute."""
     names = [v.name for v in inputs.variables if v.name not in inputs.run.deterministic]
+    variables = [variables] if isinstance(variables, str) else variables
     for name in set(variables or ()) - {v.name for v in inputs.variables}:
         raise ValueError(
             f"variables names {name!r}, but the whole variables are: {', '.join(names)}"
         )
     return make_tasks(inputs, options, wanted=variables or names or None)
+
+
+def _without_computed(inputs: Inputs) -> Inputs:
+    """The inputs without the run's computed columns, of which a function is then given none."""
+    run = inputs.run
+    kept = {name: chains for name, chains in run.items() if name not in run.deterministic}
+    smaller = inputs_of(replace(run, draws=kept, deterministic=()), {"gradients": False})
+    return replace(smaller, weights=inputs.weights)
 
 
 def _constraints(
@@ -109,8 +118,8 @@ def _offset_of(model: Model, task: Task) -> Numbers:
     assert model.values is not None
     library, draws = library_for(model.z, model.values, task.weights), task.variable.draws
     present = np.arange(draws.values.shape[1])[None] < draws.lengths[:, None]
-    if present.size < _FEWEST_DRAWS:
-        raise ValueError(f"{present.size} draws are too few for the evidence")
+    if present.sum() < _FEWEST_DRAWS:
+        raise ValueError(f"{present.sum()} draws are too few for the evidence")
     weights = library.where(present, 1.0 if task.weights is None else task.weights, 0)
     weights = library.where(library.isfinite(model.z).all(axis=2), weights, 0)
     kept = library.where(library.isfinite(model.values), weights, 0)
@@ -175,6 +184,8 @@ def evidence_of_run(
     inputs = inputs_of(draws, options)
     if is_whole_model(logdensity):
         inputs = with_supports_of(logdensity, inputs)
+    elif callable(logdensity) and inputs.run.deterministic:
+        inputs = _without_computed(inputs)
     inputs = with_implied_bounds(inputs, constraints)
     with running_on(side_of_run(inputs, None, uses_model=True)):
         return _evidence_of(

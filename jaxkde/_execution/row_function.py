@@ -83,6 +83,10 @@ class RowFunction:
         self._traced: dict[object, Mapped] = {}
         self._lock = threading.Lock()
 
+    def afresh(self) -> "RowFunction":
+        """The same function, which will look again at the data that it reads."""
+        return RowFunction(self._function, self._precision)
+
     def _one(self, row: PyTree, *shared: PyTree) -> PyTree:
         # A GPU would otherwise round a batched matrix product to 10 bits.
         with jax.default_matmul_precision(self._precision):

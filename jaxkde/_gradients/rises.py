@@ -48,7 +48,7 @@ class Rises(NamedTuple):
 
 
 class _Binned(NamedTuple):
-    """Each field has an entry for each draw."""
+    """The draws' readings, placed in their bins. Each field has an entry for each draw."""
 
     bin: Array
     place: Array  # from -0.5 to 0.5 across its bin

@@ -76,7 +76,7 @@ def suspicion(misses: Numbers) -> Numbers:
 
 
 def misses_between(before: Along, after: Along, length: Numbers | float, allowed: Numbers) -> Array:
-    """By how much each change departs from the trapezoid rule. A wall gives infinity.
+    """Measure how far each change departs from the trapezoid rule. A wall gives infinity.
 
     It is 0 unless the value at one of the two ends is in the `allowed` range.
     """

@@ -232,10 +232,17 @@ def of_numpyro_at(mcmc: Foreign, own: Run, given: Run) -> Model:
     return replace(model, computes=tuple(name for name in model.computes if name in own))
 
 
+def _has_changed(model: Model) -> bool:
+    """Whether a kept model now gives other values, because its data were changed in place."""
+    assert model.with_gradient is not None and model.values is not None
+    now = model.with_gradient.afresh()(model.z[:, 0])[0]
+    return is_traced(now) or not np.allclose(now, model.values[:, 0], 1e-6, 1e-6, equal_nan=True)
+
+
 def of_numpyro(mcmc: Foreign, run: Run) -> Model:
     """The model of a NumPyro run, which has been read as `run`. It may raise `CannotRebuild`."""
     states, model = _rebuilt.get(mcmc, (None, None))
-    if model is None or states is not mcmc._states:
+    if model is None or states is not mcmc._states or _has_changed(model):
         model = _rebuild(mcmc, run)
         if not is_traced(model.z, model.values):
             _rebuilt[mcmc] = mcmc._states, model

@@ -205,7 +205,7 @@ def model_with_values(
         return of_function(inputs, parameters, constraints, logdensity)
     if logdensity is not None:
         model = of_values(inputs, parameters, constraints, logdensity)
-        if getattr(logdensity, "name", None) not in ("lp", "lp__"):
+        if getattr(logdensity, "name", None) not in ("lp", "lp__", "logp"):
             return model
         if constraints or any(own.place is not None for own in model.coordinates.values()):
             raise ValueError(f"{_SAMPLERS_LP}; pass the log density in the draws' own units")

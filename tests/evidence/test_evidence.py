@@ -156,3 +156,10 @@ def test_under_vmap_and_grad(draws):
     scales = jnp.array([1.0, 2.0])
     assert jax.vmap(log_z)(scales) == approx(LOG_Z + SIZE * np.log(scales), abs=0.01)
     assert jax.grad(log_z)(2.0) == approx(SIZE / 2, rel=0.01)
+
+
+def test_a_function_is_given_no_computed_column(rng):
+    a, b = rng.normal(size=(2, 4, 1000))
+    run = jaxkde.Run({"a": a, "b": b, "chi2": a**2 + b**2}, deterministic=("chi2",))
+    found = jaxkde.evidence(run, lambda draw: -sum(x**2 for x in draw.values()) / 2)
+    assert found.log_z == approx(np.log(2 * np.pi), abs=0.01)

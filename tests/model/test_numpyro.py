@@ -107,3 +107,14 @@ def test_labelled_draws_gain_from_the_run_that_made_them():
     assert jaxkde.evidence(data, mcmc).log_z == approx(0, abs=0.01)
     with pytest.raises(ValueError, match="not those of the NumPyro run"):
         jaxkde.kde(data.assign(scale=data["scale"] * 1.01), gradients=mcmc)
+
+
+def test_data_that_change_after_a_first_call_are_noticed():
+    y = np.linspace(-1, 1, 10)
+    mcmc = nuts(
+        lambda y: numpyro.sample("y", dist.Normal(numpyro.sample("mu", dist.Normal())), obs=y), y
+    )
+    assert jaxkde.kde(mcmc)["mu"].gain > 10
+    y += 0.2
+    with pytest.raises(ValueError, match="data have changed"):
+        jaxkde.evidence(mcmc)
