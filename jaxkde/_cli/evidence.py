@@ -49,8 +49,8 @@ def _evidence_of(title: str, run: Run, arguments: argparse.Namespace, members: M
     if run.logdensity is None:
         raise ValueError(
             f"{title} holds no log of prior times likelihood in the draws' own units, as an "
-            "untempered run of Cobaya, CosmoMC, MontePython, CosmoSIS, emcee or Turing does; pass "
-            "the model to jaxkde.evidence"
+            "untempered Markov chain of Cobaya, CosmoMC, MontePython, CosmoSIS or emcee does, or a "
+            "table of Turing's with logjoint; pass the model to jaxkde.evidence"
         )
     names = [name for name in wanted_names(arguments, members) if name in run]
     # Only a name that is given in full makes a parameter of a column that the file calls derived.

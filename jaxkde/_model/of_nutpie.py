@@ -4,6 +4,7 @@ No model is at hand. So a variable is matched to its columns by its values, whic
 columns themselves, or their exponentials or logistic functions between constant bounds.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -56,27 +57,26 @@ def _matches(run: Run) -> Iterator[tuple[str, slice, np.ndarray]]:
     rows = np.unique(np.linspace(0, len(z) - 1, _ROWS_COMPARED).astype(int))
     z = z[rows]
     # A monotone function rises and falls with its argument, or against it.
-    free = {
-        (sign * np.diff(column) > 0).tobytes(): place
-        for place, column in enumerate(z.T)
-        for sign in (1, -1)
-        if np.ptp(column) > 0
-    }
+    by_pattern = defaultdict(list)
+    for place, column in enumerate(z.T):
+        for sign in (1, -1):
+            by_pattern[(sign * np.diff(column) > 0).tobytes()].append(place)
+
     taken: set[int] = set()
     # nutpie may keep `x_log__` beside `x`, and it is `x` that should have the column.
     for name in sorted(run, key=lambda name: name.endswith("__")):
         x = _as_table(run[name])[rows].astype(np.float64)
-        start = free.get((np.diff(x[:, 0]) > 0).tobytes()) if x.size else None
-        if start is None or start in taken or not np.isfinite(x).all():
+        if not (x.size and np.isfinite(x).all() and np.ptp(x, axis=0).all()):
             continue
-        columns = slice(start, start + x.shape[1])
-        own = z[:, columns]
-        if own.shape != x.shape or not (np.ptp(own, axis=0) > 0).all():
-            continue
-        ends = list(map(_ends, x.T, own.T))
-        if None not in ends:
-            taken.update(range(columns.start, columns.stop))
-            yield name, columns, np.transpose(np.array(ends))
+        for start in by_pattern[(np.diff(x[:, 0]) > 0).tobytes()]:
+            columns = slice(start, start + x.shape[1])
+            own = z[:, columns]
+            if start in taken or own.shape != x.shape or not (np.ptp(own, axis=0) > 0).all():
+                continue
+            if None not in (ends := list(map(_ends, x.T, own.T))):
+                taken.update(range(columns.start, columns.stop))
+                yield name, columns, np.transpose(np.array(ends))
+                break
 
 
 def with_nutpie_bounds(run: Run) -> Run:

@@ -63,7 +63,7 @@ def with_pymc_supports(run: Run, source: Foreign) -> Run:
 
 def _refuse(cause: str, model: Foreign) -> NoReturn:
     by_bambi = any(name.endswith("__obs__") for name in model.coords)
-    advice = ". For a fit of bambi's, pass the bambi model itself, and fit with omit_offsets=False"
+    advice = ". If you gave the PyMC model behind a fit of bambi's, pass the bambi model itself"
     raise ValueError(f"these draws are not the PyMC model's: {cause}{advice * by_bambi}")
 
 
@@ -93,7 +93,8 @@ def _free_draws(kept: dict[str, np.ndarray], source: Foreign) -> dict[str, np.nd
     free = {rv.name: rv for rv in model.free_RVs}
     draws = with_offsets(kept, free)
     if missing := [name for name in free if name not in draws]:
-        _refuse(f"they lack {listed(missing)}", model)
+        offsets = any(name.endswith("_offset") for name in missing)
+        _refuse(f"they lack {listed(missing)}{', which omit_offsets=False keeps' * offsets}", model)
     for name, rv in free.items():
         shape = tuple(int(size) for size in rv.shape.eval(mode="FAST_COMPILE"))
         if draws[name].shape[1:] != shape:

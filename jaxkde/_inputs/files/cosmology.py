@@ -27,7 +27,7 @@ _COBAYAS_DOUBT = (
 )
 _FLAT_PRIORS = (
     "the file's values may lack constants: CosmoMC and MontePython add nothing for a flat prior, "
-    "so take the log of its box's volume from log Z"
+    "so subtract the log of its volume, in the chain's units, from log Z"
 )
 
 
