@@ -1,6 +1,7 @@
 """jaxkde device: check this machine's GPU or TPU against its CPU, and time both."""
 
 import argparse
+import sys
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -42,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "jobs", nargs="*", metavar="JOB", help=f"any of {', '.join(JOBS)}; default: all"
     )
-    parser.add_argument("--quick", action="store_true", help="run only the job selectors")
+    parser.add_argument("--quick", action="store_true", help="run only the job named 'selectors'")
 
 
 def _run_on(device: Foreign, job: Callable[[Array], Array], draws: np.ndarray) -> Timing:
@@ -61,7 +62,11 @@ def _measured(name: str, device: Foreign, cpu: Foreign) -> tuple[list[str], bool
     """Run a job on both devices. Returns its row of the table, and whether the results agree."""
     function, shape, peer = JOBS[name]
     draws = np.random.default_rng(0).standard_normal(shape, np.float32)
-    on_device, on_cpu = (_run_on(where, function, draws) for where in (device, cpu))
+    try:
+        on_device, on_cpu = (_run_on(where, function, draws) for where in (device, cpu))
+    except (jax.errors.JaxRuntimeError, MemoryError) as error:  # the other jobs still count
+        print(f"{name} failed: {str(error).partition(chr(10))[0]}", file=sys.stderr)
+        return [name, "failed", *["-"] * (len(_HEADER) - 2)], False
     difference = abs(on_device.result - on_cpu.result).max() / abs(on_cpu.result).max()
 
     row = [name, " x ".join(f"{size:,}" for size in shape), f"{difference:.0e}"]
@@ -96,4 +101,4 @@ def run(arguments: argparse.Namespace) -> None:
     for cells in (_HEADER, ["---"] * len(_HEADER), *rows):
         print(f"| {' | '.join(cells)} |")
     if wrong := [name for name, same in zip(chosen, agree, strict=True) if not same]:
-        raise ValueError(f"the device and the CPU disagree on: {', '.join(wrong)}")
+        raise ValueError(f"the device failed, or it and the CPU disagree on: {', '.join(wrong)}")
