@@ -175,7 +175,7 @@ def make_axis(
 
 
 def change_of_slope(curve: Curve, x: Array, periodic: bool) -> tuple[Array, Array]:
-    """At each draw, `(scale, shift)`, which turn a log density's slope in x into its slope in z."""
+    """Find the `(scale, shift)` that turn a log density's slope in x into its slope in z."""
     x = wrap(x, *curve.support) if periodic else x
     count, gaps = len(curve.nodes) - 1, jnp.diff(curve.nodes)
     node = jnp.interp(

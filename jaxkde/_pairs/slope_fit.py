@@ -179,7 +179,7 @@ def _squared_error(state: _State, basis: _Basis, mass: Array) -> Array:
 
 
 def _missed_detail(plane: Plane, mass: Array, frame: Frame) -> Array:
-    """By how many sds the counts show detail that is finer than the fit, as at a sharp crest."""
+    """Measure, in sds, the counts' detail that is finer than the fit, as at a sharp crest."""
     noise = spectrum_of(plane, frame.lengths).noise.ravel()
     power = spectrum_of(plane._replace(mass=plane.mass - mass), frame.lengths).power.ravel()
     frequency = np.hypot(*np.indices((WAVES, WAVES))).ravel()
