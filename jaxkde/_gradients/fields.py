@@ -8,9 +8,9 @@ phi, and M the draws' covariance, we take::
 
     v = M J / (J' M J),   div v = tr(M H) / (J' M J) - 2 v' H v
 
-A free number itself is the case in which v is its axis, and H is 0. For a pair of quantities, J has
-two rows, and the two fields are those of (J M J')^-1 J M, so that each leaves the other quantity
-alone.
+For a free number itself we take M = I, so v is its axis, and H is 0. For a pair of quantities, J
+has two rows, and the two fields are those of (J M J')^-1 J M, so that each leaves the other
+quantity alone.
 """
 
 from collections.abc import Callable

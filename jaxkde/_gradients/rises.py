@@ -20,6 +20,7 @@ from jaxkde._base import (
     running_sum,
     safe_log,
     smoothstep,
+    t_as_normal,
     take,
 )
 from jaxkde._dependence import variance_of_sums
@@ -33,7 +34,7 @@ _SLOW_WAVES = 3
 _LAST_DRAWS = 1
 _NEAR, _WIDE = 2.0, 8.0  # bins, over which the readings' variance is averaged
 _PRIOR_READINGS = 20  # with fewer near by, the variance is taken to be no less than the wide one
-_SURE_TILT = 3  # standard errors; a lesser tilt is taken to be noise
+_SURE_TILT = 3  # as a normal score; a lesser tilt is taken to be noise
 _LEAST_FOR_TILT = 6  # readings in a bin
 _SPARSE, _FULL = 8, 32  # readings, between which a bin comes to be judged by its own line
 
@@ -95,7 +96,9 @@ def _lines(binned: _Binned, miss: Array) -> tuple[Array, Array]:
     left = jnp.maximum(yy - mean**2 - tilt * covariance, 0)
     t_squared = divide(tilt * covariance * (count - 2), left + 1e-6 * yy)
     is_known = (count >= _LEAST_FOR_TILT) & (spread > 0.02)
-    tilt *= jnp.where(is_known, jnp.maximum(1 - divide(_SURE_TILT**2, t_squared, 1.0), 0), 0)
+    # With few readings, a great t comes often by chance, and would put a bump on the curve.
+    score = t_as_normal(t_squared, jnp.maximum(count - 2, 1))
+    tilt *= jnp.where(is_known, jnp.maximum(1 - divide(_SURE_TILT**2, score**2, 1.0), 0), 0)
     return mean - tilt * mean_x, tilt
 
 
