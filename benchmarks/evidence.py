@@ -37,7 +37,8 @@ def standard_bridge(logdensity, z, rng):
 
 
 def measure(name, known, mcmc, runs, seed=0):
-    draws, rng = mcmc.get_samples(True), np.random.default_rng(seed)
+    samples, rng = mcmc.get_samples(True), np.random.default_rng(seed)
+    draws = {name: samples[name] for name in mcmc.last_state.z}  # without deterministic sites
     z = jax.jit(jax.vmap(jax.vmap(lambda x: util.unconstrain_fn(known.model, (), {}, x))))(draws)
     unravel = ravel_pytree(jax.tree.map(lambda a: a[0, 0], z))[1]
     z = np.concatenate([np.reshape(a, (*a.shape[:2], -1)) for a in jax.tree.leaves(z)], axis=-1)
@@ -59,9 +60,9 @@ def measure(name, known, mcmc, runs, seed=0):
         }
         row["moments"] = standard_bridge(logdensity, z[chains], rng) - known.log_z
         if z.shape[-1] <= 10:
-            row["values"] = (
-                float(jaxkde.evidence(part, np.asarray(values[chains])).log_z) - known.log_z
-            )
+            from_values = jaxkde.evidence(part, np.asarray(values[chains]))
+            row["values"] = float(from_values.log_z) - known.log_z
+            row["values flagged"] = bool(from_values.status)
         yield row
 
 
@@ -72,7 +73,8 @@ def report(rows):
     by_model = table.groupby("model", sort=False)
     found = by_model[["ours", "moments", "values"]].agg(lambda miss: np.sqrt(np.mean(miss**2)))
     found["ratio"] = found["ours"] / found["moments"]
-    found = found.join(by_model[["mcse", "covers", "flagged", "silently off", "scalars"]].mean())
+    shares = ["covers", "flagged", "values flagged", "silently off"]
+    found = found.join(by_model[["mcse", *shares, "scalars"]].mean().astype(float))
     print(found.round(4).to_string())
     large = found["ratio"][found["scalars"] >= 80]
     ratios = stats.gmean(found["ratio"]), stats.gmean(large)
