@@ -70,26 +70,27 @@ def without_dollars(label: object) -> str | None:
     )
 
 
-def _plain(name: str) -> str:
+def plain_name(name: str) -> str:
+    """A column's name as a sampler writes it, if a spreadsheet has changed its case or spaces."""
     return name.lower().replace(" ", "_")
 
 
 def _is_turings(names: set[str]) -> bool:
-    names = set(map(_plain, names))
+    names = set(map(plain_name, names))
     indexed = {"iteration", "chain"} <= names and {"lp", "logjoint", "logevidence"} & names
     return bool(indexed or {"n_steps", "is_accept", "nom_step_size"} <= names)
 
 
 def _with_usual_indices(columns: Columns) -> Columns:
     """Rename the columns by which RevBayes and Turing's FlexiChains number chains and draws."""
-    by_name = {name.lower(): values for name, values in columns}
+    by_name = {plain_name(name): values for name, values in columns}
     renamed = {}
     if {"replicate_id", "iteration"} <= by_name.keys() and "chain" not in by_name:
         renamed = {"replicate_id": "chain"}
     elif {"iter", "chain"} <= by_name.keys() and not by_name.keys() & set(DRAW):
         is_whole = by_name["iter"].dtype.kind in "iuf" and not (by_name["iter"] % 1).any()
         renamed = {"iter": "iteration"} if is_whole else {}
-    return [(renamed.get(name.lower(), name), values) for name, values in columns]
+    return [(renamed.get(plain_name(name), name), values) for name, values in columns]
 
 
 def _has_particle_weights(by_name: Mapping[str, np.ndarray]) -> bool:
@@ -102,16 +103,20 @@ def _has_particle_weights(by_name: Mapping[str, np.ndarray]) -> bool:
 
 def _from_turing(columns: Columns, weights: np.ndarray | None) -> Run:
     """Convert a table of Turing's to a `Run`, with its divergences, weights and log density."""
-    by_name = {_plain(name): values for name, values in columns}
-    own = [name for name, _ in columns if _plain(name) in _TURING_COLUMNS]
+    by_name = {plain_name(name): values for name, values in columns}
+    own = [name for name, _ in columns if plain_name(name) in _TURING_COLUMNS]
     notes = [f"left out the sampler's own columns: {', '.join(own)}"]
     if by_particles := weights is None and _has_particle_weights(by_name):
         weights = by_name["weight"]
-        own += [name for name, _ in columns if _plain(name) == "weight"]
+        own += [name for name, _ in columns if plain_name(name) == "weight"]
         notes.append("took the column weight for the particles' weights, as Turing's SMC writes it")
 
     # These two go through `from_columns` with the draws, to be split into chains.
-    used = {_plain(name): name for name in own if _plain(name) in ("numerical_error", "logjoint")}
+    used = {
+        plain_name(name): name
+        for name in own
+        if plain_name(name) in ("numerical_error", "logjoint")
+    }
     run = from_columns([c for c in columns if c[0] not in own or c[0] in used.values()], weights)
     draws = dict(run)
     errors, log_joint = (draws.pop(used.get(n, ""), None) for n in ("numerical_error", "logjoint"))

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxkde._inputs.containers.frames import plain_name
 from jaxkde._inputs.files.cells import is_comment, is_empty, split
 from jaxkde._inputs.files.layout import find_layout
 from jaxkde._inputs.files.source import Source, from_code_page
@@ -56,7 +57,7 @@ def is_cosmosis(source: Source) -> bool:
 
 def _kind(name: str) -> str:
     """A column's name without the prefixes that mark it as an earlier run's."""
-    return re.sub("^(old_)+", "", name.lower())
+    return re.sub("^(old_)+", "", name)
 
 
 def _told_apart(names: list[str]) -> list[str]:
@@ -75,11 +76,13 @@ def _told_apart(names: list[str]) -> list[str]:
 def _table(source: Source, head: list[str]) -> Table:
     """Read the rows, with the column names from the line above the settings."""
     layout = find_layout(source)
-    above = itertools.takewhile(lambda line: not _SETTING.match(line), head)
-    line = from_code_page([head[0], *above][-1])
+    above = list(itertools.takewhile(lambda line: not _SETTING.match(line), head))
+    line = from_code_page(([*filter(is_comment, above)] or [head[0], *above])[-1])
     cells = split(line, layout.delimiter)
     names = [name for cell in (cells if cells[1:] else line.split()) if (name := cell.strip("# "))]
-    names = _told_apart(names)
+    names = _told_apart(
+        [plain_name(name) if _kind(plain_name(name)) in _OWN_COLUMNS else name for name in names]
+    )
     if len(names) != layout.width and layout.width != len(names) + 1:  # a delimiter may end a row
         raise source.error(f"names {len(names)} columns, but its rows have {layout.width} cells", 1)
     table = read_table(source, layout._replace(header=names, commented=False))
@@ -190,12 +193,13 @@ def read_cosmosis(source: Source) -> Run:
     by_name = {name: values[..., i] for i, name in enumerate(table.names)}
     # The varied parameters come first, and then the pipeline's extra outputs.
     varied = int(settings["n_varied"]) if settings.get("n_varied", "").isdigit() else len(by_name)
+    draws = {name: column for name, column in by_name.items() if name not in own}
     run = Run(
-        {name: column for name, column in by_name.items() if name not in own},
+        draws,
         weights=None if weights is None else weights[None],
         independent=not source.is_chain and (weights is not None or sampler == "apriori"),
         notes=tuple(table.notes),
-        deterministic=tuple(name for name in table.names[varied:] if name not in own),
+        deterministic=tuple(draws)[varied:],
         logdensity=None if sampler in _NOT_OF_POST else by_name.get("post"),
         _doubts=(_DOUBT,),
     )

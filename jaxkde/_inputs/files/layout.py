@@ -124,8 +124,12 @@ def _are_units(cells: list[str], names: list[str], width: int) -> bool:
     known = sum(
         bool(_UNITS.fullmatch(unit)) and not re.fullmatch(r"[a-zA-Z][01]", unit) for unit in units
     )
-    only_dashes = not units and "-" in cells
-    return names_fit and len(set(names)) == len(names) and (only_dashes or 2 * known > len(units))
+    return names_fit and len(set(names)) == len(names) and 2 * known > len(units)
+
+
+def _heads_comments(title: int, comments: list[Line], first_row: int) -> bool:
+    """Whether a line stands above all of a file's opening comments, as an editor's title does."""
+    return bool(comments) and title < comments[0][0] < first_row and len(comments) > 1
 
 
 def find_layout(source: Source, spaced_names: Sequence[str] = ()) -> Layout:
@@ -147,7 +151,8 @@ def find_layout(source: Source, spaced_names: Sequence[str] = ()) -> Layout:
     filled = max(len(_trimmed(row)) for row in rows[first:])
     titles, header = [number for number, _ in lines[:first]], None
     units = None
-    if first > 1 and _are_units(rows[first - 1], rows[first - 2], filled):
+    only_dashes = first > 0 and set(rows[first - 1]) - {""} == {"-"}
+    if only_dashes or (first > 1 and _are_units(rows[first - 1], rows[first - 2], filled)):
         units = titles.pop()
     if titles:
         cells = _trimmed(rows[len(titles) - 1])
@@ -158,7 +163,7 @@ def find_layout(source: Source, spaced_names: Sequence[str] = ()) -> Layout:
             cells = [*cells[: -len(words)], *spaced_names]
         if filled - 1 <= len(cells) <= width:
             header, titles = cells, titles[:-1]
-        elif len(cells) > 1:
+        elif len(cells) > 1 and not _heads_comments(titles[-1], comments, lines[first][0]):
             cause = f"the header has {len(cells)} names, but the rows below have {filled} cells"
             spaces = "; does a name hold a space?" * (delimiter is None and len(cells) > filled)
             raise source.error(cause + spaces, titles[-1])

@@ -139,7 +139,8 @@ def _read_properties(source: Source, found: Metadata) -> None:
     settings = {key.strip().lower(): value.strip().lower() for key, _, value in pairs}
     found.independent |= settings.get("sampler") in _NESTED_SAMPLERS
     found.burn_removed |= settings.get("burn_removed") in ("t", "true")
-    found.temperature = number(settings.get("temperature") or "") or found.temperature
+    if settings.get("temperature"):
+        found.temperature = number(settings["temperature"])
 
 
 def _read_log_param(source: Source, found: Metadata) -> None:
