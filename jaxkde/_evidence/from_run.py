@@ -1,6 +1,6 @@
 """From a run and its log density to an `Evidence`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import jax
@@ -21,7 +21,7 @@ from jaxkde._base import (
 )
 from jaxkde._evidence.estimate import LogZ, estimate_evidence
 from jaxkde._evidence.evidence import EVIDENCE_ADVICE, Evidence
-from jaxkde._execution import running_on, stage
+from jaxkde._execution import in_background, running_on, stage
 from jaxkde._fitting import (
     DensityOptions,
     Finding,
@@ -94,11 +94,20 @@ def _constraints(
     return {**inputs.run.constraints, **own}
 
 
-def _flags_of_run(tasks: list[Task], model: Model, bounds_are_known: bool) -> list[Finding]:
+def _start_checking(tasks: list[Task]) -> Callable[[], list[Finding]]:
+    """Start the checks of the run on another core, unless they are traced. Returns their getter."""
+
+    def check_all() -> list[Finding]:
+        return [check_task(task) for task in tasks]
+
+    return check_all if any(task.is_traced for task in tasks) else in_background(check_all).result
+
+
+def _flags_of_run(checked: list[Finding], model: Model, bounds_are_known: bool) -> list[Finding]:
     """Each parameter's flags that bear on the evidence. One that has no density is an error."""
     findings = []
     relevant = _OF_THE_RUN if bounds_are_known else _OF_THE_RUN | Status.UNDECLARED_BOUND
-    for finding in map(check_task, tasks):
+    for finding in checked:
         library = library_for(finding.status, model.is_read)
         status = library.asarray(finding.status)
         if (own := model.coordinates.get(finding.name)) is not None:
@@ -208,9 +217,7 @@ def _evidence_of(
             f"the prior of {', '.join(model.improper)} is improper, so the evidence is arbitrary; "
             "give it a proper prior"
         )
-    findings = _flags_of_run(
-        tasks, model, is_whole_model(draws if logdensity is None else logdensity)
-    )
+    checked, whole_model = _start_checking(tasks), model
     notes = [f"In the evidence, {'; '.join(model.doubts)}."] if model.doubts else []
 
     hidden_wall = False
@@ -225,6 +232,8 @@ def _evidence_of(
 
     with np.errstate(all="ignore"):
         found = _estimate(model, tasks[0], jax.random.key(0) if key is None else key)
+    bounds_are_known = is_whole_model(draws if logdensity is None else logdensity)
+    findings = _flags_of_run(checked(), whole_model, bounds_are_known)
     log_z, mcse, status = _with_rounding(*found, model)
     library = library_for(log_z, [finding.status for finding in findings])
     # Under a trace no column can be left out, and one that is not read makes log Z wrong.

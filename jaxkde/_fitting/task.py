@@ -6,10 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import Numbers, Side
+from jaxkde._base import Numbers, Side, is_traced
 from jaxkde._density import Fit, Settings, fit_job
 from jaxkde._dependence import worth_job
-from jaxkde._execution import running_on, stage
+from jaxkde._execution import (
+    inside_a_trace,
+    running_on,
+    stage,
+)
 from jaxkde._fitting.batches import Source, run_batch
 from jaxkde._fitting.warning import Finding
 from jaxkde._gradients import Slopes, corrected_fit_job
@@ -38,6 +42,12 @@ class Task:
     def source(self) -> Source:
         """The draws, weights and slopes, in the form that `run_batch` takes."""
         return Source(self.variable.draws, self.weights, self.repeats, self.slopes)
+
+    @property
+    def is_traced(self) -> bool:
+        """Whether its result would be traced."""
+        own = self.variable.draws.values, self.support, self.widths, self.weights
+        return is_traced(own) or inside_a_trace()
 
     def of_chain(self, chain: int) -> "Task":
         """The same task for one chain alone."""
