@@ -15,6 +15,7 @@ from jaxkde._base import Foreign
 _THIS_PROCESS = secrets.token_hex(8)
 # These hold Python functions only for their derivatives, which a finished trace never calls.
 _WITH_DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call")
+_UNEXPORTED = ("platform_index", "empty", "call_hi_primitive")  # primitives of JAX's own
 
 
 class Fingerprint(NamedTuple):
@@ -31,7 +32,14 @@ def _jaxs_own_primitives() -> frozenset[str]:
     from jax.extend.core import primitives
 
     found = (each for home in (primitives, lax, lax.linalg) for each in vars(home).values())
-    return frozenset(each.name for each in found if isinstance(each, type(lax.add_p)))
+    names = (each.name for each in found if isinstance(each, type(lax.add_p)))
+    return frozenset([*names, *_UNEXPORTED])
+
+
+def _is_opaque(value: object) -> bool:
+    """Whether a parameter's repr may hide what it does. That of a record of JAX's does not."""
+    is_code = callable(value) and not isinstance(value, type)
+    return " at 0x" in repr(value) or (is_code and not type(value).__module__.startswith("jax."))
 
 
 class _Reader:
@@ -44,6 +52,11 @@ class _Reader:
 
     def text(self, *words: object) -> None:
         self.hash.update(f"{words};".encode())
+
+    def unlike_any_other(self) -> None:
+        """Let no other trace share this one's program, whose code could do anything."""
+        self.text(secrets.token_hex(8))
+        self.lasts = False
 
     def array(self, value: Foreign) -> None:
         if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
@@ -67,16 +80,16 @@ class _Reader:
             for constant in getattr(value, "consts", ()):
                 self.array(constant)
             self.jaxpr(getattr(value, "jaxpr", value))
+        elif type(value).__name__ == "PRNGImpl":  # a tuple of functions, which its name stands for
+            self.text(value.name)
         elif isinstance(value, tuple | list):
             self.text(type(value).__name__, len(value))
             for item in value:
                 self.parameter(item)
         elif isinstance(value, np.ndarray | Array):
             self.array(value)
-        elif (callable(value) and not isinstance(value, type)) or " at 0x" in repr(value):
-            # A callback can do anything, so no other trace may share this one's program.
-            self.text(secrets.token_hex(8))
-            self.lasts = False
+        elif _is_opaque(value):
+            self.unlike_any_other()
         else:
             self.text(repr(value))
 
@@ -86,6 +99,8 @@ class _Reader:
             primitive = equation.primitive
             self.text(primitive.name)
             self.factorises |= hasattr(lax.linalg, f"{primitive.name}_p")
+            if "callback" in primitive.name:
+                self.unlike_any_other()
             if primitive.name not in _jaxs_own_primitives():  # its meaning is not in the trace
                 self.text(_THIS_PROCESS, id(primitive))
                 self.lasts = False
