@@ -87,6 +87,11 @@ def bounded_place(run: Run, name: str, x: Numbers) -> Unbounded | None:
     return Unbounded(*(sign * field for field in place))
 
 
+def _is_the_same(ours: Numbers, theirs: Numbers) -> bool:
+    library = library_for(ours, theirs)
+    return bool(library.mean(library.abs(ours - theirs) > _SAME_PLACE) < 0.5)
+
+
 def _coordinates(
     run: Run, sites: Sites, draws: Mapping[str, Numbers], points: Mapping[str, Numbers]
 ) -> dict[str, Coordinates]:
@@ -97,8 +102,8 @@ def _coordinates(
         if name in sites.angles:
             found[name] = Coordinates(columns, sites.angles[name].place_of(z))
         elif name in run._coordinates:
-            place, library = bounded_place(run, name, draws[name]), library_for(z)
-            if place is None or is_traced(z) or library.mean(abs(place.z - z) > _SAME_PLACE) < 0.5:
+            place = bounded_place(run, name, draws[name])
+            if place is None or is_traced(z) or _is_the_same(place.z, z):
                 found[name] = Coordinates(columns, place)
     return found
 
