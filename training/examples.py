@@ -25,7 +25,7 @@ from jaxkde._density import (
     probing,
     spline_basis,
 )
-from jaxkde._execution import Batch, Job, map_on_host, stage, step
+from jaxkde._execution import Batch, Job, map_in_a_loop, stage, step
 from jaxkde._histogram import (
     BLOCKS,
     CELLS,
@@ -238,7 +238,7 @@ def examples_of(rng: Generator, design: Design) -> list[Example]:
     ]
     plans, counts = jax.tree.map(
         np.array,
-        map_on_host(
+        map_in_a_loop(
             _binning_job(design, settings),
             {},
             lambda at: {name: array[at] for name, array in zip(_INPUTS, runs, strict=True)},
