@@ -44,6 +44,15 @@ _lock = threading.Lock()
 _one_factorisation = threading.Lock()
 
 
+def _without_constants(closed: Foreign) -> Foreign:
+    """A trace's jaxpr, holding none of the arrays that the function read.
+
+    JAX reuses its float32 copy of a NumPy array for as long as anything holds that copy. So a jaxpr
+    that is kept with it would hide any later change to the array.
+    """
+    return closed.replace(consts=[None] * len(closed.consts)).jaxpr
+
+
 def _stage_for(jaxpr: Foreign, name: Fingerprint) -> Stage:
     """The stage that maps a trace over rows, shared with any earlier trace that was the same."""
     evaluate = jax.core.eval_jaxpr
@@ -106,7 +115,7 @@ class RowFunction:
             return self._directly
         try:
             name = fingerprint(closed.jaxpr)
-            staged = _stage_for(closed.jaxpr, name)
+            staged = _stage_for(_without_constants(closed), name)
         except (AttributeError, ImportError):  # this JAX's traces are unlike those that we know
             return jax.jit(lambda *arguments: self._directly(*arguments))
         # A copy, since the user may go on to change an array in place.

@@ -71,8 +71,9 @@ def test_a_state_that_keeps_the_likelihood_alone_is_refused(draws):
         jaxkde.evidence(states)
 
 
-def test_a_function_is_neither_stale_nor_kept(draws):
-    centre = np.zeros(SIZE, np.float32)
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_function_is_neither_stale_nor_kept(draws, dtype):
+    centre = np.zeros(SIZE, dtype)
 
     def logdensity(x):
         return normal(x - centre)

@@ -110,7 +110,7 @@ def test_labelled_draws_gain_from_the_run_that_made_them():
 
 
 def test_data_that_change_after_a_first_call_are_noticed():
-    y = np.linspace(-1, 1, 10)
+    y = np.linspace(-1, 1, 10, dtype=np.float32)  # of float64, JAX keeps the copy that it sampled
     mcmc = nuts(
         lambda y: numpyro.sample("y", dist.Normal(numpyro.sample("mu", dist.Normal())), obs=y), y
     )
