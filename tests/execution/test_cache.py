@@ -227,7 +227,7 @@ def test_several_processes_at_once_and_an_edit_to_the_source(folder, tmp_path):
         *together[:1] * 3,
         [together[0], []],
     ]
-    source = copy / "_bandwidth" / "autocorr.py"
+    source = copy / "_dependence" / "autocorr.py"
     source.write_text(source.read_text().replace("TAU_FLOOR = 0.01", "TAU_FLOOR = 7.0"))
     assert finished(start(SMALL, cwd=tmp_path))[0] == 7 != together[0]
 
