@@ -29,6 +29,7 @@ from jaxkde._curve import (
 from jaxkde._dependence import Precision
 from jaxkde._execution import as_result, placed, seconds_to_fit
 from jaxkde._inputs import as_pair, plus_origin
+from jaxkde._results.errors import mean_error
 from jaxkde._results.estimate import Estimate, checked_probability
 from jaxkde._results.reading import (
     at_points,
@@ -38,7 +39,6 @@ from jaxkde._results.reading import (
     in_a_size_class,
     interval_of,
     mass_mcse_of,
-    mean_mcse_of,
     mode_of,
     quantile_mcse_of,
     sample_of,
@@ -199,7 +199,7 @@ class Density(Estimate):
         >>> round(float(density.mean_mcse()), 2)
         0.01
         """
-        return mean_mcse_of(*self._with_precision())
+        return mean_error(*self._with_precision())
 
     def quantile_mcse(self, p: ArrayLike) -> Array:
         """The Monte Carlo standard error of `quantile(p)`."""

@@ -2,9 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxkde._base import divide
+from jaxkde._base import divide, library_for
 from jaxkde._curve import Curve, read_quantile
 from jaxkde._dependence import Precision
 
@@ -19,8 +20,12 @@ def _of_a_curve(error: Array, curve: Curve) -> Array:
 
 
 def mean_error(curve: Curve, precision: Precision) -> Array:
-    """The standard error of the mean."""
-    return _of_a_curve(curve.sd * jax.lax.rsqrt(precision.mean_size), curve)
+    """The standard error of the mean. Every table has it, so on the host it compiles nothing."""
+    parts = curve.h, curve.sd, precision.mean_size
+    library = library_for(parts)
+    h, sd, size = map(library.asarray, parts)
+    with np.errstate(all="ignore"):
+        return jax.device_put(library.where(h > 0, sd / library.sqrt(size), h))
 
 
 def mass_error(curve: Curve, precision: Precision, ends: Array) -> Array:

@@ -17,7 +17,7 @@ from jaxkde._curve import (
 from jaxkde._dependence import Precision
 from jaxkde._execution import as_result, size_class, stage, usual_modes
 from jaxkde._inputs import less_origin
-from jaxkde._results.errors import mass_error, mean_error, quantile_error
+from jaxkde._results.errors import mass_error, quantile_error
 
 _FEW_POINTS = 8
 
@@ -75,9 +75,6 @@ def interval_of(
     """Read an interval of probability `prob` off each curve, as `(lower, upper)`."""
     ends = at_probabilities(curve, prob, read, (periodic,))
     return ends[..., 0], ends[..., 1]
-
-
-mean_mcse_of = stage()(mean_error)
 
 
 @stage()
