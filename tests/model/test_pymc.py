@@ -164,7 +164,9 @@ def test_a_run_of_nutpies(tmp_path):
     for draws in (data, jaxkde.read(tmp_path / "a.nc").burn_in(10)):
         with pytest.warns(jaxkde.JaxKDEWarning, match="cannot reach .*mean.*pass the PyMC model"):
             alone = jaxkde.kde(draws, period={"angle": (-np.pi, np.pi)})
-        assert alone["rate"].gain > 3 and alone["share"].gain > 3 and alone["mean"].gain == 1
+        assert alone["rate"].gain > 3 and alone["share"].gain > 1 and alone["mean"].gain == 1
+        for name in ("rate", "share"):
+            assert abs(np.log(alone[name].gain / found[name].gain)) < 0.5
         assert alone["share"].pdf(3.001) == 0 < alone["share"].pdf(2.999)
         assert alone["rate"].mean() == approx(found["rate"].mean(), abs=0.03)
 
