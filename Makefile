@@ -22,7 +22,7 @@ docs: $(VENV)/has-dev
 
 # The notebooks, every example in the docs, and the tests that take longest to compile.
 slow: $(VENV)/has-dev
-	$(BIN)/pytest -n 2 -m slow
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 # The slow tests that need Python 3.12 or newer: PyMC's models, and counting copies from a device.
 slow-newest: $(VENV)/has-dev-pymc

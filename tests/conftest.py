@@ -37,12 +37,16 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """The workers and subprocesses of one run share what they compile."""
+    """The workers and subprocesses of one run share what they compile.
+
+    So do several runs, if `JAXKDE_TEST_CACHE` names a folder for it.
+    """
     if not hasattr(config, "workerinput"):
-        folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-        config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = f"{folder.name}/jax"
-        os.environ["JAXKDE_CACHE_DIR"] = f"{folder.name}/jaxkde"
+        temporary = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+        config.add_cleanup(temporary.cleanup)
+        folder = os.environ.get("JAXKDE_TEST_CACHE", temporary.name)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = f"{folder}/jax"
+        os.environ["JAXKDE_CACHE_DIR"] = f"{folder}/jaxkde"
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 
