@@ -13,6 +13,7 @@ from jaxkde.plot._style import ink
 from jaxkde.plot._views import Placement
 
 _LONGEST_LABEL = 8  # characters; beyond that, matplotlib takes out an offset or a power of ten
+_CAPTION = "jaxkde-caption"  # the id by which a later plot on the same axes replaces the caption
 
 
 def panels_for(count: int, ax: Foreign, size: tuple[float, float]) -> np.ndarray:
@@ -116,11 +117,18 @@ def label_for(name: str, given: str | None, own: str | None) -> tuple[str, str |
 
 
 def add_caption(ax: Foreign, parts: Sequence[str | None], is_own_figure: bool) -> None:
-    """Say what a figure's marks are: under a figure of ours, or else above the user's axes."""
+    """Say what a figure's marks are: under a figure of ours, or else under the user's axes."""
     if not (text := "; ".join(filter(None, parts))):
         return
     style = {"fontsize": "x-small", "color": ink(0.7), "parse_math": False, "usetex": False}
+    text = text[0].upper() + text[1:]
     if is_own_figure:
-        ax.figure.supxlabel(text[0].upper() + text[1:], wrap=True, **style)
-    else:
-        ax.set_title(textwrap.fill(text[0].upper() + text[1:], 60), loc="left", **style)
+        ax.figure.supxlabel(text, wrap=True, **style)
+        return
+    for earlier in [each for each in ax.texts if each.get_gid() == _CAPTION]:
+        earlier.remove()
+    if text != ax.figure.get_supxlabel():
+        # It hangs from the axis label, which leaves the title's place to the user.
+        place = {"xy": (0.5, 0), "xycoords": ax.xaxis.label, "ha": "center", "va": "top"}
+        offset = {"xytext": (0, -3), "textcoords": "offset points"}
+        ax.annotate(textwrap.fill(text, 60), gid=_CAPTION, **place, **offset, **style)

@@ -1,5 +1,6 @@
 """The forest plot, and what the figures say of their marks."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray
@@ -57,3 +58,16 @@ def test_a_second_runs_bar_lies_above_the_first(rng):
     first, second = (line for line in ax.lines if line.get_gid() == "hdi")
     heights = [bar.get_transform().transform((0, 0))[1] for bar in (first, second)]
     assert (heights[1] - heights[0]) * 72 / ax.figure.dpi == approx(first.get_linewidth(), abs=0.01)
+
+
+def test_on_a_users_axes_one_caption_stands_clear_of_their_title(rng):
+    figure, ax = plt.subplots(figsize=(3, 2), layout="constrained")
+    density = jaxkde.kde(rng.normal(size=(4, 1000)))
+    for _ in range(2):
+        jaxkde.plot.density(density, ax=ax)
+    ax.set_title("after 200,000 draws")
+    figure.canvas.draw()
+    (caption,) = ax.texts
+    box = caption.get_window_extent()
+    assert "90% error band" in caption.get_text()
+    assert 0 <= box.y0 < box.y1 <= ax.xaxis.label.get_window_extent().y0
