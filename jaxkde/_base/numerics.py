@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxkde._base.types import Foreign, Tree
+from jaxkde._base.types import Foreign, Numbers, Tree
 
 # The interquartile range of a normal distribution, in standard deviations.
 IQR_PER_SD = 1.349
@@ -103,6 +103,14 @@ def take(table: Array, index: ArrayLike) -> Array:
     It is cheaper to compile than ordinary indexing.
     """
     return table.at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def spaced_rows(table: Numbers, count: int) -> Numbers:
+    """Evenly spaced rows of a table: at least `count`, if it has so many.
+
+    They are gathered, since a TPU's compiler runs out of memory on a slice with a long stride.
+    """
+    return table[np.arange(0, len(table), max(len(table) // count, 1), dtype=np.int32)]
 
 
 def computed_once(values: Tree) -> Tree:

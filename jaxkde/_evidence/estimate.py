@@ -11,7 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkde._base import Numbers, PyTree, Status, divide, flag, library_for, root, t_as_normal
+from jaxkde._base import (
+    Numbers,
+    PyTree,
+    Status,
+    divide,
+    flag,
+    library_for,
+    root,
+    spaced_rows,
+    t_as_normal,
+)
 from jaxkde._dependence import BATCHES
 from jaxkde._evidence.bridge import HeldOut, Part, bridged, from_values
 from jaxkde._evidence.proposals import Proposal, mixture_proposal, normal_proposals
@@ -60,8 +70,8 @@ def _nearest(options: list[PyTree], distances: list[Array]) -> PyTree:
 
 def _best_normal(normals: list[Proposal], held_out: HeldOut, logdensity: LogDensity) -> Proposal:
     """The normal proposal that is nearest to a few of the held-out draws."""
-    every = max(len(held_out.weights) // _TRIED, 1)
-    z, values, weights = (a[::every] for a in (held_out.z, held_out.values, held_out.weights))
+    tables = held_out.z, held_out.values, held_out.weights
+    z, values, weights = (spaced_rows(table, _TRIED) for table in tables)
     ratios = [_log_ratios(normal, logdensity, z, values) for normal in normals]
     return _nearest(normals, [(weights * each).sum() for each in ratios])
 

@@ -14,7 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import IQR_PER_SD, Numbers, fetch, is_traced, library_for, matmul, take, wrap
+from jaxkde._base import (
+    IQR_PER_SD,
+    Numbers,
+    fetch,
+    is_traced,
+    library_for,
+    matmul,
+    spaced_rows,
+    take,
+    wrap,
+)
 from jaxkde._dependence import Halves
 from jaxkde._execution import RowFunction, for_each_index, stage
 from jaxkde._gradients.control_variates import variates_of
@@ -121,8 +131,8 @@ def quantities_of(
 
 def _ranges(kept: Numbers) -> tuple[Numbers, Numbers]:
     """Each quantity's central range `(quantity, 2)`, and its sd by its quartiles."""
-    rows = kept.reshape(len(kept), -1)
-    some = library_for(kept).sort(rows[:, :: max(rows.shape[1] // _SAMPLED, 1)], axis=1)
+    rows = spaced_rows(kept.reshape(len(kept), -1).T, _SAMPLED)
+    some = library_for(kept).sort(rows.T, axis=1)
     ranks = (np.array([_OUTER, 0.25, 0.75, 1 - _OUTER]) * some.shape[1]).astype(np.int32)
     quantiles = some[:, ranks]
     return quantiles[:, ::3], (quantiles[:, 2] - quantiles[:, 1]) / IQR_PER_SD

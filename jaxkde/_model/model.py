@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxkde._base import Numbers, library_for
+from jaxkde._base import Numbers, library_for, spaced_rows
 from jaxkde._execution import RowFunction
 from jaxkde._inputs import Variable
 from jaxkde._unconstraining import Unbounded
@@ -93,7 +93,7 @@ def column_slices(sizes: Iterable[int]) -> list[slice]:
 def centred(z: Numbers, dtype: np.dtype) -> tuple[Numbers, Numbers]:
     """Rows less a typical one, so that `dtype` keeps their digits; and that row."""
     library = library_for(z)
-    some = z[:: max(len(z) // _CENTRING_ROWS, 1)]
+    some = spaced_rows(z, _CENTRING_ROWS)
     centre = library.median(library.where(library.isfinite(some), some, 0), axis=0)
     return (z - centre[None]).astype(dtype), centre.astype(dtype)
 
