@@ -1,35 +1,32 @@
 """Fast, accurate density estimates for MCMC draws, in JAX."""
 
 from jaxkde import _released, plot, study
-from jaxkde._api import (
+from jaxkde._core.status import JaxKDEError, JaxKDEWarning, Status
+from jaxkde._density.results import Density, Selection
+from jaxkde._files.reading import read
+from jaxkde._files.saving import load, save
+from jaxkde._fitting.gaussian_kde import gaussian_kde
+from jaxkde._fitting.kde import kde, select_bandwidth
+from jaxkde._fitting.quantities import (
+    Criterion,
     autocorr_time,
-    compare,
     criterion,
-    evidence,
-    joint,
-    kde,
-    kde2d,
     kernel_autocorr_time,
     objective,
-    pairs,
-    select_bandwidth,
-    warm_up,
     zeta,
 )
-from jaxkde._arviz import use_in_arviz
-from jaxkde._base import JaxKDEError, JaxKDEWarning, Status
-from jaxkde._comparison import Comparison
-from jaxkde._direct import gaussian_kde
-from jaxkde._evidence import Evidence
-from jaxkde._inputs import Run, read
-from jaxkde._mixture import Joint
-from jaxkde._pairs import Density2D, Pairs
-from jaxkde._priors import sample_prior, savage_dickey, to_numpyro
-from jaxkde._quantities import Criterion
-from jaxkde._results import Density, Selection
-from jaxkde._storage import load, save
-from jaxkde._streaming import Stream
-from jaxkde._tables import summary
+from jaxkde._fitting.stream import Stream
+from jaxkde._inputs.run import Run
+from jaxkde._joint.evidence import Evidence, evidence
+from jaxkde._joint.joint import joint
+from jaxkde._joint.priors import sample_prior, savage_dickey, to_numpyro
+from jaxkde._joint.results import Joint
+from jaxkde._pairs.pairs import kde2d, pairs
+from jaxkde._pairs.results import Density2D, Pairs
+from jaxkde._report.compare import Comparison, compare
+from jaxkde._report.summary import summary
+from jaxkde._report.warm_up import warm_up
+from jaxkde.plot._arviz import use_in_arviz
 
 _released.register_old_modules()
 

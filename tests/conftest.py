@@ -23,8 +23,8 @@ import pytest
 from helpers import MARKUP, SHAPE, quiet_kde
 from hypothesis import HealthCheck, settings
 
-from jaxkde._execution.driver import wire
-from jaxkde._execution.staging import Stage
+from jaxkde._core.batching import wire
+from jaxkde._core.stages import Stage
 
 settings.register_profile(
     "seeded",

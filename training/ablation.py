@@ -9,10 +9,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxkde._density import FEATURE_NAMES
-from jaxkde._density.features import CANDIDATE_NAMES
-from jaxkde._density.global_fits import GLOBAL_FITS
-from jaxkde._density.mixture_fits import MIXTURE_FITS
+from jaxkde._density.candidates import GLOBAL_FITS, MIXTURE_FITS
+from jaxkde._density.network import CANDIDATE_NAMES, FEATURE_NAMES
 from training.examples import Example
 from training.loop import train
 from training.model import loss

@@ -11,34 +11,19 @@ import numpy as np
 from jax import Array, lax
 from numpy.random import Generator
 
-from jaxkde._density import (
-    ADAPTIVE,
-    METHODS,
-    NODE_LENGTHS,
-    Features,
-    Settings,
-    across_steps,
-    analyse,
-    candidates_and_features,
-    counting,
-    planning,
-    probing,
-    spline_basis,
-)
-from jaxkde._execution import Batch, Job, map_in_a_loop, stage, step
-from jaxkde._histogram import (
-    BLOCKS,
-    CELLS,
-    COARSENING,
-    Chains,
-    Counts,
-    Plan,
-    Probe,
-    Transform,
-    in_value_order,
-    make_histogram,
-)
-from jaxkde._results import exact_positions
+from jaxkde._binning.chains import BLOCKS, Chains, in_value_order
+from jaxkde._binning.grid import CELLS
+from jaxkde._binning.histogram import COARSENING, Counts, make_histogram
+from jaxkde._binning.plan import Plan, Transform
+from jaxkde._binning.probe import Probe
+from jaxkde._core.batching import Batch, Job, map_in_a_loop, step
+from jaxkde._core.stages import stage
+from jaxkde._density.adaptive import candidates_and_features
+from jaxkde._density.candidates import NODE_LENGTHS, across_steps
+from jaxkde._density.digest import exact_positions
+from jaxkde._density.fit import counting, planning, probing
+from jaxkde._density.methods import ADAPTIVE, METHODS, Settings, analyse
+from jaxkde._density.network import Features, spline_basis
 from training.densities import TrueDensity, log_uniform, random_density
 from training.samplers import importance_sample, long_run_counts, random_chains
 

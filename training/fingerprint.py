@@ -13,17 +13,13 @@ from jax import Array
 from scipy import signal
 
 import jaxkde._density
-from jaxkde._density import (
-    ADAPTIVE,
-    FEATURE_NAMES,
-    Settings,
-    analyse,
-    candidates_and_features,
-    plan_for,
-)
-from jaxkde._density.network import NetworkWeights
-from jaxkde._dependence import count_draws
-from jaxkde._histogram import Chains, make_histogram
+from jaxkde._binning.assessment import count_draws
+from jaxkde._binning.chains import Chains
+from jaxkde._binning.histogram import make_histogram
+from jaxkde._density.adaptive import candidates_and_features
+from jaxkde._density.fit import plan_for
+from jaxkde._density.methods import ADAPTIVE, Settings, analyse
+from jaxkde._density.network import FEATURE_NAMES, NetworkWeights
 
 WEIGHTS = Path(jaxkde._density.__file__).with_name("weights.npz")
 # A feature's mean change over the knots. Another processor or version of JAX gives under 0.005.

@@ -5,9 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkde._density import WIDTHS
-from jaxkde._density.features import spline_basis
-from jaxkde._density.network import DILATIONS, NetworkWeights, apply_network
+from jaxkde._density.candidates import WIDTHS
+from jaxkde._density.network import DILATIONS, NetworkWeights, apply_network, spline_basis
 from training.examples import Example
 
 CHANNELS = 64

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxkde._base import Foreign, PyTree, divide, take
+from jaxkde._core.numerics import divide, take
+from jaxkde._core.types import Foreign, PyTree
 
 Function = Callable[[Array], Array]
 Optimizer: TypeAlias = Foreign  # one of optax's, which is slow to import

@@ -5,11 +5,14 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import cache
 from typing import NoReturn
 
-from jaxkde import __version__
-from jaxkde._cli import cache, compare, demo, device, evidence, fit, study
-from jaxkde._tables import printable
+from jaxkde import __version__, study
+from jaxkde._cli import demo, device
+from jaxkde._joint.evidence import evidence
+from jaxkde._report.compare import compare
+from jaxkde._report.runs import printable
 
 _COMMANDS = {
     "fit": fit,

@@ -1,29 +1,33 @@
-"""jaxkde demo: compare standard and modified bandwidths on a Metropolis chain."""
+"""The commands that need no files: demo, study and cache."""
 
 import argparse
+from itertools import groupby
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxkde import plot, study
-from jaxkde._api import kde
-from jaxkde._base import GAUSSIAN
-from jaxkde._cli import output
-from jaxkde._density import every_selector
-from jaxkde._execution import stage
-from jaxkde._tables import text_table
+from jaxkde._bandwidth.kernels import GAUSSIAN, KERNELS
+from jaxkde._cli.options import check_destinations, pyplot_for, write_csv, write_figure
+from jaxkde._core.cache import cache_entries, cache_folder, is_private, shrink_cache
+from jaxkde._core.stages import stage
+from jaxkde._density.fit import every_selector
+from jaxkde._fitting.kde import kde
+from jaxkde._report.runs import printable
+from jaxkde._report.tables import text_table
+from jaxkde.study import reproduce
 
 _DRAWS = 10_000
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_demo_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--plot", metavar="FILE", default="jaxkde-demo.png")
     parser.add_argument("--seed", type=int, default=0)
 
 
-def run(arguments: argparse.Namespace) -> None:
-    output.check_destinations([arguments.plot])
+def run_demo(arguments: argparse.Namespace) -> None:
+    check_destinations([arguments.plot])
     target = study.MIXTURE
     print(f"{_DRAWS:,} Metropolis draws from 0.7 N(0, 1) + 0.3 N(4, 1).\n", flush=True)
     draws = study.metropolis(jax.random.key(arguments.seed), target, _DRAWS)
@@ -50,7 +54,7 @@ def run(arguments: argparse.Namespace) -> None:
         "Allowing for dependence (mSJse)": (kde(draws, bandwidth=h["msjse"]), "C2", None),
         "jaxkde's default, with its 90% band": (best, "C0", 0.9),
     }
-    figure, axes = output.pyplot_for(arguments.plot).subplots(
+    figure, axes = pyplot_for(arguments.plot).subplots(
         1, 3, figsize=(10, 2.9), sharey=True, layout="constrained"
     )
     for ax, (title, (curve, color, band)) in zip(axes, panels.items(), strict=True):
@@ -59,5 +63,55 @@ def run(arguments: argparse.Namespace) -> None:
         ax.set(title=title, xlabel="", ylabel="", ylim=(0, 0.33))
         ax.spines[["top", "right"]].set_visible(False)
     axes[0].legend(frameon=False)
-    output.write_figure(arguments.plot, figure)
+    write_figure(arguments.plot, figure)
     print(f"The picture is in {arguments.plot}")
+
+
+_LINES = {"h": "h", "h, paper": "paper_h", "ISE": "ise_x1000", "ISE, paper": "paper_ise_x1000"}
+
+
+def add_study_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--replicates", type=int, default=50)
+    parser.add_argument("--draws", type=int, default=10_000, help="in each replicate")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--kernel", default=GAUSSIAN, choices=tuple(KERNELS))
+    parser.add_argument("--csv", metavar="FILE", help="also write the table here")
+
+
+def run_study(arguments: argparse.Namespace) -> None:
+    check_destinations([arguments.csv])
+    records = reproduce(arguments.seed, arguments.draws, arguments.replicates, arguments.kernel)
+    if arguments.csv:
+        write_csv(arguments.csv, list(records[0]), (list(r.values()) for r in records))
+    print(
+        f"Means (standard errors) of {arguments.replicates} replicates of {arguments.draws:,} "
+        f"draws, with the {arguments.kernel} kernel. The paper has 50 of 10,000, with the "
+        "gaussian. ISE is times 1000."
+    )
+    for setting, group in groupby(records, lambda r: f"{r['target']}, {r['sampler']}"):
+        cells = list(group)
+        rows = [
+            [label, *(f"{cell[key]:.3f} ({cell[key + '_se']:.3f})" for cell in cells)]
+            for label, key in _LINES.items()
+        ]
+        header = ["", *(str(cell["selector"]) for cell in cells)]
+        print(f"\n{setting}\n{text_table(rows, header)}")
+
+
+def add_cache_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--clear", action="store_true", help="remove the compiled programs")
+
+
+def run_cache(arguments: argparse.Namespace) -> None:
+    if (folder := cache_folder()) is None:
+        print("No programs are kept, since JAXKDE_CACHE_DIR is empty or there is no home folder.")
+        return
+    if arguments.clear:
+        shrink_cache(0)
+    entries = cache_entries()
+    size = sum(found.st_size for found in entries.values())
+    print(f"{printable(str(folder))}: {len(entries)} programs, {size / 1e6:.1f} MB")
+    if folder.exists() and not is_private(folder.stat()):
+        print("It is not used, since another user owns it or can write to it.")
+    if arguments.clear and entries:
+        raise OSError(f"{len(entries)} programs could not be removed")

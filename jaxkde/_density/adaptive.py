@@ -1,9 +1,6 @@
-"""The "adaptive" density and the "auto" bandwidth. Lengths are in cells.
+"""The "adaptive" density, its derivative, and the "auto" bandwidth. Lengths are in cells."""
 
-Several estimates are made, none of them learned. A network looks at how they differ, and gives each
-a share that varies along the curve. So the curve lies between its candidates.
-"""
-
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,7 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import (
+from jaxkde._binning.coordinate import OUTWARD
+from jaxkde._binning.dependence import Dependence
+from jaxkde._binning.grid import CELLS
+from jaxkde._binning.histogram import Histogram
+from jaxkde._core.numerics import (
     column_sums,
     computed_once,
     decay,
@@ -24,15 +25,58 @@ from jaxkde._base import (
     smoothstep,
     sums,
 )
-from jaxkde._density.derivative import following_the_draws
-from jaxkde._density.features import Features, describe_candidates, spline_basis
-from jaxkde._density.global_fits import global_fits
-from jaxkde._density.local_fits import NODE_LENGTHS, across_steps, local_fits
-from jaxkde._density.mixture_fits import mixture_fits
-from jaxkde._density.network import apply_network, trained_weights
-from jaxkde._density.smoothing import STEP_WIDTH, without_noise
-from jaxkde._dependence import Dependence
-from jaxkde._histogram import CELLS, OUTWARD, Histogram
+from jaxkde._density.candidates import (
+    NODE_LENGTHS,
+    across_steps,
+    global_fits,
+    local_fits,
+    mixture_fits,
+    smoothed,
+)
+from jaxkde._density.network import (
+    Features,
+    apply_network,
+    describe_candidates,
+    spline_basis,
+    trained_weights,
+)
+from jaxkde._density.smoothing import NOISE_FLOOR, STEP_WIDTH, without_noise
+
+# The default curve's derivative in the draws. Lengths are in cells. Going back through the Newton
+# steps, EM and the network would take long to compile, and would mostly measure how the blend's
+# shares jitter. So the curve's logarithm is taken to move as that of a kernel estimate does, which
+# estimates how the true density would move. The grid follows the draws, and so a shift or a stretch
+# of them all moves no mass between cells: those derivatives are exact.
+
+# The two kernels' widths, as multiples of the best plain bandwidth. A derivative is noisier than a
+# height, and needs a wider kernel.
+_WIDTHS = 1.5, 3.0
+_EXTRAPOLATION = 4 / 3, -1 / 3  # Richardson's weights, which cancel the kernels' leading bias
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(3,))
+def following_the_draws(density: Array, mass: Array, width: Array, periodic: bool) -> Array:
+    """Return the density unchanged, but give it a derivative in the histogram `mass`.
+
+    `width` is the best plain bandwidth.
+    """
+    return density
+
+
+@following_the_draws.defjvp
+def _following_jvp(
+    periodic: bool, primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
+) -> tuple[Array, Array]:
+    (density, mass, width), dtype = primals, primals[0].dtype
+    widths = width * jnp.array(_WIDTHS, dtype)
+    heights, changes = jax.jvp(lambda m: smoothed(m, widths, periodic), (mass,), (tangents[1],))
+    relative = changes / (jnp.maximum(heights, 0) + 10 * NOISE_FLOOR * heights.max())
+    return density, density * matmul(jnp.array(_EXTRAPOLATION, dtype), relative)
+
+
+# The "adaptive" density and the "auto" bandwidth. Lengths are in cells. Several estimates are made,
+# none of them learned. A network looks at how they differ, and gives each a share that varies along
+# the curve. So the curve lies between its candidates.
 
 _SEARCH = np.geomspace(0.4, 400, 40)  # the plain bandwidths that are tried
 # Those bandwidths are averaged, each weighted by its error to the power of minus this.

@@ -7,29 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import (
-    PyTree,
-    Status,
-    circular_mean,
-    divide,
-    has,
-    matmul,
-    root,
-    take,
-    wrap,
-)
-from jaxkde._curve import (
-    Atoms,
-    Curve,
-    Side,
-    Tail,
-    kernel_tail,
-    pareto_tail,
-    sides,
-    towards_each_end,
-)
-from jaxkde._density.settings import Settings
-from jaxkde._histogram import Histogram
+from jaxkde._binning.coordinate import circular_mean, wrap
+from jaxkde._binning.histogram import Histogram
+from jaxkde._core.numerics import divide, matmul, root, take
+from jaxkde._core.status import Status, has
+from jaxkde._core.types import PyTree
+from jaxkde._density.atoms import Atoms
+from jaxkde._density.curve import Curve
+from jaxkde._density.methods import Settings
+from jaxkde._density.tails import Side, Tail, kernel_tail, pareto_tail, sides, towards_each_end
 
 TailFitter = Callable[[Histogram, Side, Array, Array, Tail, Array, Array], tuple[Array, Tail]]
 

@@ -14,25 +14,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkde._base import WORST_K, Numbers, PyTree, is_traced, pareto_k
-from jaxkde._execution import (
+from jaxkde._binning.chains import Chains
+from jaxkde._core.batching import (
     Batch,
     Job,
     Values,
-    inside_a_trace,
     is_at_hand,
     map_in_a_loop,
     map_in_one_program,
-    placed,
-    seconds_to_fit,
     size_class,
-    stage,
     step,
     suits_a_loop,
 )
-from jaxkde._gradients import Slopes
-from jaxkde._histogram import Chains
-from jaxkde._inputs import Draws, as_pair, host_origin, less_origin, origin_total, working_dtype
+from jaxkde._core.placement import inside_a_trace, is_traced, placed, seconds_to_fit
+from jaxkde._core.stages import stage
+from jaxkde._core.types import Numbers, PyTree
+from jaxkde._density.tails import WORST_K, pareto_k
+from jaxkde._gradients.readings import Slopes
+from jaxkde._inputs.arrays import Draws
+from jaxkde._inputs.origin import as_pair, host_origin, less_origin, origin_total, working_dtype
 
 # The names by which a job's steps ask for the draws of the first run and of the second.
 _RUNS = ("chains", "others")

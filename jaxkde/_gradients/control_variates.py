@@ -1,16 +1,9 @@
-"""From a run's gradients to a reading, at every draw, of the slope of each marginal log density.
-
-That slope is the mean of the free number's own gradient g, given its value. Each other free number
-k gives two control variates whose mean is then 0: g_k, and (z_k - mean) g_k + 1. The first kind
-takes away all the noise of a normal posterior, and the second much of a funnel's. See Mira, Solgi
-and Imparato (2013), "Zero variance Markov chain Monte Carlo", Statistics and Computing 23.
-
-Tables are `(2, row, column)`, by half. What is fitted to one half is applied to the other.
-"""
+"""Readings of the slope of a marginal log density at each draw, and their control variates."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -19,8 +12,16 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from jaxkde._base import divide, matmul, root, small_solve
-from jaxkde._model import Halved
+from jaxkde._core.numerics import divide, matmul, outer, root, small_solve, sorted_where, take
+from jaxkde._model.check import Along, Halved, misses_between
+from jaxkde._model.model import with_its_gradient
+
+# From a run's gradients to a reading, at every draw, of the slope of each marginal log density.
+# That slope is the mean of the free number's own gradient g, given its value. Each other free
+# number k gives two control variates whose mean is then 0: g_k, and (z_k - mean) g_k + 1. The first
+# kind takes away all the noise of a normal posterior, and the second much of a funnel's. See Mira,
+# Solgi and Imparato (2013), "Zero variance Markov chain Monte Carlo", Statistics and Computing 23.
+# Tables are `(2, row, column)`, by half. What is fitted to one half is applied to the other.
 
 _MOST_TOGETHER = 512  # free numbers in one regression, whose cost grows as their cube
 RIDGE = 1e-4  # of a column's variance: enough for float32
@@ -122,3 +123,327 @@ def quiet_gradients(variates: Variates, shares: Array) -> Array:
 
     noise = lax.map(lambda some: _noise(some, shares), jax.tree.map(in_groups, variates))
     return variates.gradient - jnp.moveaxis(noise, 0, 2).reshape(*shares.shape, -1)[..., :count]
+
+
+# The derivatives of quantities y = phi(z), from which the slopes of their densities are read.
+#
+# Take any vector field v with v . grad phi = 1. The slope of y's log density is then the mean, given
+# y, of r = v . g + div v, where g is the gradient of the log density of z. This is the "mean force"
+# of Ciccotti, Kapral and Vanden-Eijnden (2005), "Blue moon sampling, vectorial reaction coordinates,
+# and unbiased constrained dynamics", ChemPhysChem 6. With J and H the gradient and the Hessian of
+# phi, and M the draws' covariance, we take::
+#
+#     v = M J / (J' M J),   div v = tr(M H) / (J' M J) - 2 v' H v
+#
+# For a free number itself we take M = I, so v is its axis, and H is 0. For a pair of quantities, J
+# has two rows, and the two fields are those of (J M J')^-1 J M, so that each leaves the other
+# quantity alone.
+
+MOST_DENSE = 256  # free numbers; with more, M is diagonal and tr(M H) is estimated
+_LEAST_UNSHARED = 1e-5  # 1 - correlation^2, below which float32 cannot part two gradients
+_DEPENDENCE = 2  # the autocorrelation time that is assumed for the draws' products
+_PROBES = 32  # directions for that estimate
+
+Quantities = Callable[[Array], Array]  # from one row of z to the vector of all the quantities
+
+
+class Field(NamedTuple):
+    """The fields of one quantity or of a pair, at one draw, or with leading axes at many."""
+
+    gradient: Array  # (quantity, free): J
+    v: Array  # (quantity, free)
+    bend: Array  # (free,): the sum over the quantities of H v
+    inverse: Array  # (quantity, quantity): of J M J'; 0 if that is singular
+    twist: Array  # (quantity,): with that quantity's H, the sum over the fields of (M J)' H v
+
+    def mean_force(self, g: Array, curvature: Array) -> Array:
+        """Each quantity's reading v . g + div v, given its tr(M H)."""
+        along = (self.v * (g - self.bend)[..., None, :]).sum(axis=-1)
+        return along + (self.inverse * (curvature - self.twist)[..., None, :]).sum(axis=-1)
+
+
+def covariance_root(offsets: Array, share: Array) -> Array:
+    """A factor L of M = L L', from one half's centred rows. It is a vector if M is diagonal.
+
+    M need only be roughly right, and its noise would bias the readings, since each half's
+    regression sees the other's M. So the eigenvalues of the correlations are set to 1 wherever
+    noise alone could have given them, by the law of Marchenko and Pastur.
+    """
+    count, sd = offsets.shape[1], root(matmul(share, offsets**2))
+    if count > MOST_DENSE:
+        return sd
+    unit = divide(offsets, sd[None])
+    correlation = jnp.where(np.eye(count, dtype=bool), 1, matmul(unit.T * share[None], unit))
+    values, vectors = jnp.linalg.eigh(correlation)
+    reach = jnp.sqrt(_DEPENDENCE * count * matmul(share, share))
+    is_noise = abs(root(values) - 1) < jnp.where(reach < 0.8, reach, jnp.maximum(reach, 1.01))
+    return sd[:, None] * vectors * jnp.sqrt(jnp.where(is_noise, 1, jnp.maximum(values, 1e-5)))[None]
+
+
+def _inverse(matrix: Array) -> Array:
+    """Invert a covariance of one or two quantities, or give 0 if it is singular."""
+    unit = divide(1, root(jnp.diag(matrix)))
+    if len(matrix) == 1:
+        return outer(unit, unit)
+    correlation = matrix[0, 1] * unit[0] * unit[1]
+    adjugate = jnp.where(np.eye(2, dtype=bool), 1, -correlation)
+    left = 1 - correlation**2
+    return divide(adjugate * outer(unit, unit), jnp.where(left > _LEAST_UNSHARED, left, 0))
+
+
+def field_at(quantities: Quantities, z: Array, indices: Array, covariance: Array) -> Field:
+    """The fields of the one or two quantities at these indices, at one draw."""
+
+    def gradient_of(z: Array, index: Array) -> Array:
+        return with_its_gradient(lambda z: take(quantities(z), index), z)[1]
+
+    gradient, times_hessians = jax.linearize(
+        lambda z: jnp.stack([gradient_of(z, index) for index in indices]), z
+    )
+    pushed = gradient * covariance[None] if covariance.ndim == 1 else matmul(gradient, covariance)
+    inverse = _inverse((gradient[:, None] * pushed[None]).sum(axis=2))
+    v = (inverse[..., None] * pushed[None]).sum(axis=1)
+    bent = jnp.stack([times_hessians(each) for each in v])  # (field, quantity, free)
+    return Field(gradient, v, jnp.trace(bent), inverse, (pushed[:, None] * bent).sum(axis=(0, 2)))
+
+
+def derivatives_along(quantities: Quantities, z: Array, step: Array) -> tuple[Array, Array, Array]:
+    """Every quantity at z, with its first and its second derivative along a step."""
+    (value, first), (_, second) = jax.jvp(
+        lambda z: jax.jvp(quantities, (z,), (step,)), (z,), (step,)
+    )
+    return value, first, second
+
+
+def as_levels(value: Array, first: Array, second: Array) -> Along:
+    """What the search for jumps follows. The slope is a level too, since a kink is its jump."""
+    return Along(jnp.stack([value, first], axis=-1), jnp.stack([first, second], axis=-1))
+
+
+def _curvatures(quantities: Quantities, z: Array, serial: Array, factor: Array) -> Array:
+    """tr(M H) for every quantity at once, as a sum of second derivatives along L's columns.
+
+    Where those are too many they are added up in groups, with signs that differ from draw to draw.
+    That is Hutchinson's estimate, and has no bias.
+    """
+    directions = factor.T
+    if factor.ndim == 1:
+        signs = jax.random.rademacher(
+            jax.random.fold_in(jax.random.key(0), serial), z.shape, z.dtype
+        )
+        in_group = np.arange(len(z))[None] % _PROBES == np.arange(_PROBES)[:, None]
+        directions = jnp.where(in_group, (signs * factor)[None], 0)
+
+    def add(total: Array, direction: Array) -> tuple[Array, None]:
+        return total + derivatives_along(quantities, z, direction)[2], None
+
+    return lax.scan(add, jnp.zeros_like(jax.eval_shape(quantities, z)), directions)[0]
+
+
+class Survey(NamedTuple):
+    """What one pass over the draws finds of all the quantities at once."""
+
+    values: Array
+    curvatures: Array  # tr(M H)
+    misses: Array  # on a short step from the draw: see `misses_between`
+
+
+def survey_at(
+    quantities: Quantities, row: tuple[Array, Array, Array], factor: Array, allowed: Array
+) -> Survey:
+    """Survey one row, which holds z, a short step from it, and a serial number."""
+    z, step, serial = row
+    at_ends = jax.vmap(lambda z: as_levels(*derivatives_along(quantities, z, step)))(
+        jnp.stack([z, z + step])
+    )
+    before, after = (jax.tree.map(itemgetter(end), at_ends) for end in (0, 1))
+    misses = misses_between(before, after, 1.0, allowed)
+    return Survey(before.levels[:, 0], _curvatures(quantities, z, serial, factor), misses)
+
+
+# A quantity's readings, less their regression on control variates along its level sets.
+#
+# Each control variate of `control_variates.py` comes from a vector field. Projected along v, that
+# field lies in a level set of y, and its variate has mean 0 given y::
+#
+#     c_k = g_k - J_k r - (H v)_k,   and   (z_k - mean) c_k + 1 - v_k J_k
+#
+# For a free number these are the other free numbers' own variates. Otherwise they differ for each
+# quantity, and a full regression on them would cost too much. So it is on those of the few free
+# numbers that matter most, and on three sums of them all, whose weights come from inverses that all
+# quantities share. Tables are `(2, row, ...)`, by half, and what is fitted to one is applied to the
+# other.
+
+_MOST_CHOSEN = 12  # free numbers
+_SCORES = np.linspace(-3, 3, 25)  # the normal scores at which a quantity's quantiles are read
+_THIN = 0.95  # the correlation above which a pair is a thin ridge
+_OUTLIER = 4  # mean deviations, beyond which a reading's weight in the regression falls
+
+
+class Shared(NamedTuple):
+    """What the regressions of all the quantities have in common."""
+
+    variates: Variates
+    shares: Array  # (2, row)
+    units: Array  # (2 * free,): they scale both kinds of variate to a mean square of 1
+    inverses: tuple[Array, Array] | None  # of each half's products: of the first kind, and of both
+
+
+def shared_parts(variates: Variates, shares: Array) -> Shared:
+    """Prepare the regressions."""
+    both = jnp.concatenate([variates.gradient, variates.scale], axis=2)
+    units = divide(1, root(mean_over(shares, both**2)))
+    _, rows, count = variates.gradient.shape
+    if count > MOST_DENSE:
+        return Shared(variates, shares, units, None)
+
+    def inverses(width: int) -> Array:
+        inverse = partial(inverse_gram, ridge=ridges_for(width, rows)[0])
+        return lax.map(
+            lambda half: inverse(*half), ((both * units[None, None])[..., :width], shares)
+        )
+
+    return Shared(variates, shares, units, (inverses(count), inverses(2 * count)))
+
+
+def _normal_scores(y: Array, present: Array) -> Array:
+    ordered, count = sorted_where(y.ravel(), present.ravel())
+    levels = np.array([(1 + math.erf(score / 2**0.5)) / 2 for score in _SCORES], y.dtype)
+    quantiles = take(ordered, (levels * (count - 1).astype(y.dtype)).astype(jnp.int32))
+    return jnp.where(present, jnp.interp(y, quantiles, _SCORES.astype(y.dtype)), 0)
+
+
+def _trend(values: Array, basis: Array, weights: Array) -> Array:
+    """The weighted fit to the values of some functions `(function, 2, row)` of the quantities."""
+    basis = basis.reshape(len(basis), -1)
+    weighted = basis * divide(weights, weights.sum()).ravel()[None]
+    fitted = small_solve(matmul(weighted, basis.T), matmul(weighted, values.reshape(-1, 1)), 1e-6)
+    return matmul(fitted[:, 0], basis).reshape(values.shape)
+
+
+def _own_scores(y: Array, scores: Array, weights: Array) -> Array:
+    """For each of a pair `(quantity, 2, row)`, what the other leaves unexplained of it, in sds."""
+    share = divide(weights, weights.sum())[None]
+
+    def standardised(table: Array) -> Array:
+        table = jnp.where(share > 0, table - (share * table).sum(axis=(1, 2), keepdims=True), 0)
+        table = divide(table, abs(table).max(axis=(1, 2), keepdims=True))
+        return divide(table, root((share * table**2).sum(axis=(1, 2), keepdims=True)))
+
+    # The scores are too coarse to show a thin ridge, and the values too wild in a heavy tail.
+    u = standardised(jnp.where(share > 0, y, 0))
+    is_thin = abs((share[0] * u[0] * u[1]).sum()) > _THIN
+    u = jnp.where(is_thin, u, standardised(scores))
+    return jnp.clip(standardised(u - (share[0] * u[0] * u[1]).sum() * u[::-1]), -4, 4)
+
+
+def _cubics(first: Array, second: Array | None) -> Array:
+    """The terms of a cubic in one score, or in two."""
+    powers = [(a, b) for a in range(4) for b in range(1 if second is None else 4 - a)]
+    return jnp.stack([first**a * (1 if second is None else second**b) for a, b in powers])
+
+
+def _times_inverse(inverse: Array | None, vectors: Array) -> Array:
+    return vectors if inverse is None else matmul(inverse, vectors[..., None])[..., 0]
+
+
+def _by_half(weights: Array, table: Array) -> Array:
+    """`(2, column)`: each half's weighted sums."""
+    return matmul(weights[:, None], table)[:, 0]
+
+
+def _combinations(shared: Shared, reliance: Array, scores: Array, pull: Array) -> Array:
+    """`(2, 2 * free, column)`: the sums of variates to regress on, as each half chooses them.
+
+    `reliance` is how much the quantities depend on each free number, and `pull` holds the variates'
+    weighted products with the target. The first sum is the one that is exact for a linear function
+    of a normal posterior. The first kind of variate comes next, then two sums of both kinds, and
+    last the second kind.
+    """
+    g, count = shared.variates.gradient, shared.variates.gradient.shape[2]
+    of_first, of_both = shared.inverses or (None, None)
+    weighted = shared.shares * scores
+    with_score = jnp.concatenate(
+        [_by_half(weighted, a) for a in (g, shared.variates.scale)], axis=1
+    )
+    with_score *= shared.units[None]
+    linear = jnp.pad(_times_inverse(of_first, with_score[:, :count]), [(0, 0), (0, count)])
+    dense = [_times_inverse(of_both, each)[..., None] for each in (with_score, pull)]
+
+    # A free number matters if the quantity depends on it, or if its variates follow the target.
+    dependence = _by_half(shared.shares, abs(reliance))
+    following = pull[:, :count] ** 2 + pull[:, count:] ** 2
+    importance = dependence + divide(following, following.sum(axis=1, keepdims=True))
+    chosen = lax.top_k(importance, min(count, _MOST_CHOSEN))[1][:, None]
+    variate = np.arange(2 * count, dtype=np.int32)[None, :, None]
+    first, second = ((variate == chosen + kind * count).astype(g.dtype) for kind in (0, 1))
+    return jnp.concatenate([linear[..., None], first, *dense, second], axis=2)
+
+
+def _held_out_fits(columns: Array, target: Array, weights: Array) -> list[Array]:
+    """Several regressions' fits. `columns` is `(choosing half, half, row, column)`."""
+    own, other = (jnp.stack([columns[0, a], columns[1, 1 - a]]) for a in (0, 1))
+    weighted = own.swapaxes(1, 2) * divide(weights, weights.sum(axis=1, keepdims=True))[:, None]
+    gram, pull = matmul(weighted, own), matmul(weighted, target[..., None])
+    count, (rows, width) = (columns.shape[3] - 3) // 2, own.shape[1:]
+    sizes = jnp.diagonal(gram, axis1=1, axis2=2) + RIDGE
+
+    is_dense = np.isin(np.arange(width), (0, count + 1, count + 2))
+    left_out = [np.arange(width) > count, np.zeros(width, bool), np.zeros(width, bool), is_dense]
+    strengths = np.array([RIDGE, RIDGE, 2 * width / rows, width / rows])
+    ridges = np.where(left_out, 1e6, strengths[:, None]).astype(gram.dtype)
+
+    def solved(gram: Array, pull: Array, sizes: Array) -> Array:
+        matrices = gram[None] + jax.vmap(jnp.diag)(ridges * sizes[None])
+        return jax.vmap(small_solve, (0, None, None), 1)(matrices, pull, 1e-12)[..., 0]
+
+    fits = matmul(other, jax.vmap(solved)(gram, pull, sizes))[::-1]
+    return [fits[..., option, None] for option in range(len(ridges))]
+
+
+def quiet_readings(shared: Shared, field: Field, y: Array, curvature: Array) -> Array:
+    """The readings of the slope of the log density of one quantity, or of a pair, along each.
+
+    They are `(2, row, quantity)`, as are `y` and `curvature`, and are NaN where there is no field.
+    """
+    g, offsets = shared.variates.gradient, shared.variates.offsets
+    raw = field.mean_force(g, curvature)
+    slowness = jnp.diagonal(field.inverse, axis1=2, axis2=3)
+    present = (shared.shares > 0) & ((slowness > 0) & jnp.isfinite(raw + y + slowness)).all(axis=2)
+
+    def where_present(table: Array) -> Array:
+        return jnp.where(present.reshape(2, -1, *[1] * (table.ndim - 2)), table, 0)
+
+    raw, field, shares = jax.tree.map(where_present, (raw, field, shared.shares))
+    reliance = (field.v * field.gradient).sum(axis=2)
+    first = where_present(g - (field.gradient * raw[..., None]).sum(axis=2) - field.bend)
+    is_placed = shared.variates.scale - offsets * g  # 1 for a parameter, and else 0
+    second = where_present(offsets * first + is_placed - reliance)
+    variates = jnp.concatenate([first, second], axis=2) * shared.units[None, None]
+
+    def noise_in(raw: Array, slowness: Array, score: Array, other: Array | None) -> Array:
+        # In units of how fast y typically changes there, its readings are alike all along the
+        # curve.
+        basis, log_speed = _cubics(score, other), -jnp.log(jnp.where(present, slowness, 1)) / 2
+        log_pace = _trend(log_speed, basis, shares)
+        pace = jnp.exp(log_pace)
+        # Where y changes slowly its readings are wild, and would rule a plain regression.
+        weights = shares * jax.nn.sigmoid(2 * (log_speed - log_pace)) ** 2
+        target = where_present(pace * raw - _trend(pace * raw, basis, weights))
+        typical = divide((weights * abs(target)).sum(), weights.sum())
+        weights /= 1 + divide(target, _OUTLIER * typical) ** 2
+
+        sums = _combinations(shared, reliance, score, _by_half(weights * target, variates))
+        sums *= divide(1, root((sums**2).sum(axis=1, keepdims=True)))
+        columns = matmul(variates.reshape(1, -1, variates.shape[2]), sums)
+        fits = _held_out_fits(columns.reshape(2, *target.shape, -1), target, weights)
+        return quietest(target[..., None], fits, shared.shares)[..., 0] / pace
+
+    y = jnp.moveaxis(y, 2, 0)
+    scores = jax.vmap(_normal_scores, (0, None))(y, present)
+    if len(y) == 1:
+        noise = noise_in(raw[..., 0], slowness[..., 0], scores[0], None)[..., None]
+    else:
+        own = _own_scores(y, scores, shares)
+        noise = jax.vmap(noise_in, (2, 2, 0, 0), 2)(raw, slowness, own, scores[::-1])
+    return jnp.where(present[..., None], raw - noise, np.nan)

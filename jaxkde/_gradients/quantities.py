@@ -14,43 +14,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import (
-    IQR_PER_SD,
-    Numbers,
-    fetch,
-    is_traced,
-    library_for,
-    matmul,
-    spaced_rows,
-    take,
-    wrap,
-)
-from jaxkde._dependence import Halves
-from jaxkde._execution import RowFunction, for_each_index, stage
-from jaxkde._gradients.control_variates import variates_of
-from jaxkde._gradients.fields import (
+from jaxkde._binning.coordinate import wrap
+from jaxkde._binning.long_run import Halves
+from jaxkde._core.batching import for_each_index
+from jaxkde._core.numerics import IQR_PER_SD, matmul, spaced_rows, take
+from jaxkde._core.placement import fetch, is_traced, library_for
+from jaxkde._core.row_function import RowFunction
+from jaxkde._core.stages import stage
+from jaxkde._core.types import Numbers
+from jaxkde._gradients.control_variates import (
     Field,
     Quantities,
+    Shared,
     Survey,
     as_levels,
     covariance_root,
     derivatives_along,
     field_at,
+    quiet_readings,
+    shared_parts,
     survey_at,
+    variates_of,
 )
-from jaxkde._gradients.projected_variates import Shared, quiet_readings, shared_parts
-from jaxkde._model import (
+from jaxkde._model.check import (
     FOLLOWED,
     POINTS_ON_STEP,
     Along,
     Halved,
-    Parameter,
-    joined,
     jumps_on,
     short_steps,
     suspicion,
 )
-from jaxkde._unconstraining import Unconstraining
+from jaxkde._model.model import Parameter, joined
+from jaxkde._model.unconstraining import Unconstraining
 
 _SUSPECTS = 4  # steps of each quantity that are searched for a jump
 _LEAST_JUMP = 0.01  # of the quantity's sd: in its value, or in its change over a step

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import jax
 
-from jaxkde._base import PyTree
+from jaxkde._core.types import PyTree
 from jaxkde._inputs.run import element_names, elements_called
 from jaxkde._inputs.variables import Inputs
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxkde._base import Numbers, is_traced, library_for
-from jaxkde._inputs.draws import real_array
+from jaxkde._core.placement import is_traced, library_for
+from jaxkde._core.types import Numbers
+from jaxkde._inputs.arrays import real_array
 from jaxkde._inputs.run import Interval
 
 

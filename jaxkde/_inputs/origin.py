@@ -13,7 +13,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkde._base import FAR, Numbers, fetch, fetched_if_small, is_traced, is_tracer
+from jaxkde._core.numerics import FAR
+from jaxkde._core.placement import fetch, fetched_if_small, is_traced, is_tracer
+from jaxkde._core.types import Numbers
 
 # The quantiles that stand for the draws' low end, middle and high end.
 _LEVELS = (0.1, 0.5, 0.9)

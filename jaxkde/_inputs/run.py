@@ -11,7 +11,9 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxkde._base import Foreign, JaxKDEWarning, Numbers, PyTree, Tree, is_traced, library_for
+from jaxkde._core.placement import is_traced, library_for
+from jaxkde._core.status import JaxKDEWarning
+from jaxkde._core.types import Foreign, Numbers, PyTree, Tree
 
 Interval = tuple[ArrayLike | None, ArrayLike | None]
 ByChain = Numbers | list[np.ndarray]  # a list where the chains differ in length

@@ -1,22 +1,148 @@
-"""Turning any input, from an array to a sampler object, into a list of named variables."""
+"""Converting other libraries' containers of draws to a `Run`."""
 
-from collections.abc import Callable, Mapping
+import warnings
+from collections import OrderedDict
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from operator import itemgetter
 from typing import Literal, NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkde._base import Foreign, PyTree
-from jaxkde._inputs.containers import as_run, is_container
-from jaxkde._inputs.containers.kinds import check_is_array, is_a
-from jaxkde._inputs.containers.samplers import is_chain_state
-from jaxkde._inputs.draws import ChainAxis, Default, Draws, arrange, is_leaf
-from jaxkde._inputs.layouts import is_flat, warn_of_layout
-from jaxkde._inputs.run import UNNAMED, Coords, Interval, Run, StarredNames, path_name, unstarred
-from jaxkde._inputs.weights import UNWEIGHTED, Weighting
+from jaxkde._core.row_function import RowFunction
+from jaxkde._core.status import JaxKDEWarning
+from jaxkde._core.types import Foreign, PyTree
+from jaxkde._inputs.arrays import (
+    ChainAxis,
+    Default,
+    Draws,
+    arrange,
+    is_flat,
+    is_leaf,
+    real_array,
+    warn_of_layout,
+)
+from jaxkde._inputs.frames import from_any_frame, from_bilby, from_pandas, from_pandas_series
+from jaxkde._inputs.labelled import from_dataset, from_groups
+from jaxkde._inputs.numpyro_runs import from_mcmc
+from jaxkde._inputs.run import (
+    UNNAMED,
+    Coords,
+    Interval,
+    Run,
+    StarredNames,
+    named_leaves,
+    path_name,
+    unstarred,
+)
+from jaxkde._inputs.samplers import (
+    check_is_array,
+    from_blackjax_nested,
+    from_dynesty,
+    from_emcee,
+    from_getdist,
+    from_smc,
+    from_ultranest,
+    is_a,
+    is_blackjax_nested,
+    is_chain_state,
+    is_dynesty_result,
+    is_table,
+    is_ultranest_result,
+    smc_state,
+)
+from jaxkde._inputs.weights import UNWEIGHTED, Weighting, unused_weights_note
+
+
+def _finished(sampler: Foreign) -> Foreign:
+    if (results := getattr(sampler, "results", None)) is None:
+        raise ValueError("this sampler has no results yet; run it first")
+    return results
+
+
+def _converter(data: Foreign) -> Callable[[Foreign], Run] | None:
+    """Return the function that converts this kind of container, or None if there is none."""
+    if is_a(data, "numpyro", "MCMC"):
+        return from_mcmc
+    if is_a(data, "arviz", "InferenceData") or is_a(data, "xarray", "DataTree"):
+        return from_groups
+    if is_a(data, "xarray", "Dataset"):
+        return from_dataset
+    if is_a(data, "xarray", "DataArray"):
+        return lambda array: from_dataset({array.name or UNNAMED: array})
+    if is_a(data, "pandas", "DataFrame"):
+        return from_pandas
+    if is_a(data, "pandas", "Series"):
+        return from_pandas_series
+    if is_a(data, "emcee", "EnsembleSampler", "Backend"):
+        return from_emcee
+    if is_dynesty_result(data):
+        return from_dynesty
+    if is_a(data, "dynesty", "Sampler", "DynamicSampler"):
+        return lambda sampler: from_dynesty(_finished(sampler))
+    if is_ultranest_result(data):
+        return from_ultranest
+    if is_a(data, "ultranest", "ReactiveNestedSampler", "NestedSampler"):
+        return lambda sampler: from_ultranest(_finished(sampler))
+    if is_a(data, "getdist", "MCSamples"):
+        return from_getdist
+    if is_a(data, "bilby", "Result"):
+        return from_bilby
+    if is_blackjax_nested(data):
+        return from_blackjax_nested
+    if _is_blackjax_state(data):
+        return lambda state: from_smc(smc_state(state))
+    return from_any_frame if is_table(data) else None
+
+
+def _is_blackjax_state(data: Foreign) -> bool:
+    parts = ("position", "particles", "sampler_state")
+    return type(data).__module__.startswith("blackjax") and any(
+        hasattr(data, name) for name in parts
+    )
+
+
+def _is_one_variable(data: Foreign, run: Run) -> bool:
+    """Whether the container gives its draws no name, so that the result is not a dict."""
+    if is_a(data, "xarray", "DataArray") or is_a(data, "pandas", "Series"):
+        return True
+    if is_a(data, "emcee", "EnsembleSampler", "Backend"):
+        return not getattr(data, "parameter_names", None)
+    unnamed_particles = _is_blackjax_state(data) and list(run) == [UNNAMED]
+    return (
+        unnamed_particles
+        or is_dynesty_result(data)
+        or is_a(data, "dynesty", "Sampler", "DynamicSampler")
+    )
+
+
+def is_container(data: Foreign) -> bool:
+    """Whether a node of a tree is a sampler's result, and not a branch."""
+    return _is_blackjax_state(data) or is_dynesty_result(data) or is_ultranest_result(data)
+
+
+def as_run(data: Foreign, weighting: Weighting) -> tuple[Run | None, bool]:
+    """Convert a container to a `Run`, and warn of anything that was left out.
+
+    Returns:
+        The run, or None for plain arrays and trees of them; and whether the container is a single
+        unnamed variable, whose result should not be put in a dict.
+    """
+    if isinstance(data, Run):
+        return data, False
+    convert = None if isinstance(data, jax.Array | np.ndarray) else _converter(data)
+    if convert is None:
+        return None, False
+    run = convert(data)
+    unweighted = is_table(data) and run.weights is None and weighting.given is None
+    for note in run.notes + (unused_weights_note(run) if unweighted else ()):
+        warnings.warn(note, JaxKDEWarning, stacklevel=2)
+    return run, _is_one_variable(data, run)
+
 
 # Bounds or a period: one for all variables, or some by name.
 Supports: TypeAlias = Interval | Literal["auto"] | Mapping[str, PyTree] | None
@@ -213,3 +339,68 @@ def gather_inputs(
         raise ValueError("draws holds no variables")
     own = (inputs.run.weights, None)
     return replace(inputs, weights=own if weighting.given is None else weighting.pair())
+
+
+DerivedOption: TypeAlias = Callable[[PyTree], Mapping[str, PyTree]] | None
+
+
+def _by_name(function: Callable[[PyTree], PyTree], draw: PyTree) -> dict[str, Array]:
+    found = function(draw)
+    if not isinstance(found, Mapping) or not found:
+        raise TypeError(f"derived must return a dict of quantities, not {type(found).__name__}")
+    flat = {
+        f"{key}.{path}".removesuffix(f".{UNNAMED}"): leaf
+        for key, tree in found.items()
+        for path, leaf in named_leaves(tree).items()
+    }
+    # JAX would sort a plain dict, and the user's order is the one to report.
+    return OrderedDict((name, jnp.asarray(leaf)) for name, leaf in flat.items())
+
+
+def _rebuilder(inputs: Inputs, added: Sequence[str]) -> Callable[[list[PyTree]], PyTree]:
+    """New quantities join a dict. Draws of any other structure become a dict by their names."""
+    names = [variable.name for variable in inputs.variables]
+
+    def rebuild(results: list[PyTree]) -> PyTree:
+        tree = inputs.rebuild(results[: len(names)])
+        is_dict = isinstance(inputs.rebuild(list(names)), dict)
+        tree = tree if is_dict else dict(zip(names, results, strict=False))
+        tree.update(zip(added, results[len(names) :], strict=True))
+        return tree
+
+    return rebuild
+
+
+def with_derived(inputs: Inputs, function: DerivedOption) -> Inputs:
+    """The inputs, with a variable for each quantity that the function makes from a draw."""
+    if function is None:
+        return inputs
+    if not callable(function):
+        raise TypeError(
+            "derived must be a function of one draw, which returns a dict of quantities"
+        )
+    draws = [variable.draws for variable in inputs.variables]
+    if any(not np.array_equal(each.lengths, draws[0].lengths) for each in draws):
+        raise ValueError("for derived, the variables must have the same chains and draws")
+
+    by_name = partial(_by_name, function)
+    rows = [each.values.reshape(-1, *each.shape) for each in draws]
+    found = RowFunction(lambda leaves: by_name(inputs.rebuild(leaves)))(rows)
+    if taken := [variable.name for variable in inputs.variables if variable.name in found]:
+        raise ValueError(f"derived returns {taken[0]!r}, which is the name of a variable already")
+
+    layout = draws[0].values.shape[:2]
+    added = [
+        Variable(
+            name,
+            Draws(real_array(x, name).reshape(*layout, -1), draws[0].lengths, x.shape[1:]),
+            None,
+        )
+        for name, x in found.items()
+    ]
+    return replace(
+        inputs,
+        variables=[*inputs.variables, *added],
+        rebuild=_rebuilder(inputs, list(found)),
+        derived=Derived(by_name, inputs),
+    )

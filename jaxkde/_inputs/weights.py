@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkde._base import Foreign, Numbers, fetch, is_traced, library_for
-from jaxkde._inputs.draws import Draws, is_list_of_chains, pad_chains, real_array
+from jaxkde._core.placement import fetch, is_traced, library_for
+from jaxkde._core.types import Foreign, Numbers
+from jaxkde._inputs.arrays import Draws, is_list_of_chains, pad_chains, real_array
 from jaxkde._inputs.run import Run, stack_chains
 
 _MOST_REPEATS = 2**24  # above this, every float32 is a whole number

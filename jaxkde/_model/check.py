@@ -1,9 +1,9 @@
-"""The one check of whether a `Model` fits its draws.
+"""The one check of whether a `Model` fits its draws: Stein's identity, and a search for jumps."""
 
-Gradients are tested against the draws, and a function is searched for jumps. Values alone can be
-tested only against a fitted density, which the evidence does: see `_evidence/bridge.py`.
-"""
-
+from collections.abc import Callable
+from functools import reduce
+from operator import itemgetter
+from statistics import NormalDist
 from typing import NamedTuple, cast
 
 import jax
@@ -11,12 +11,235 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import Numbers, divide, library_for, running_sum, take
-from jaxkde._dependence import Halves, split_in_halves
-from jaxkde._execution import size_class, stage
-from jaxkde._model.jumps import FOLLOWED, Along, jumps_on, misses_between, short_steps, suspicion
+from jaxkde._binning.long_run import BATCHES, Halves, mean_and_variance, split_in_halves
+from jaxkde._core.batching import size_class
+from jaxkde._core.numerics import (
+    divide,
+    even_steps,
+    golden_jitter,
+    matmul,
+    root,
+    running_sum,
+    t_as_normal,
+    take,
+)
+from jaxkde._core.placement import is_on_accelerator, is_traced, library_for
+from jaxkde._core.stages import stage
+from jaxkde._core.types import Numbers, PyTree
 from jaxkde._model.model import Model
-from jaxkde._model.stein import gradients_fit
+
+# Whether gradients can be those of the draws' own density, by Stein's identity. If g is the
+# gradient of a smooth log density with no wall, then f(z) g + f'(z) has mean 0 under that density,
+# for any smooth f. Each such *variate* is tested.
+
+# The share of sound runs that the tests may reject, if the means were normal and none were
+# harmless.
+_FALSE_ALARMS = 0.002
+_HARMLESS_MEAN = 0.02  # sds; a sampler's own slight bias shows in a long run
+_FREQUENCIES = 1.2, 1.8  # per sd, of a cosine and a sine that find a wrong skew and wrong tails
+
+
+def have_mean_zero(variates: Array, share: Array, blocks: Array, level: float) -> Array:
+    """Test whether every column of `(row, variate)` has mean 0, at one level for them all.
+
+    A skewed variate's mean is far from normal in a short run, so each t statistic gets Hall's
+    (1992) correction, "On the removal of skewness by transformation", JRSS B 54.
+    """
+    mean, variance = mean_and_variance(variates, share, blocks)
+    centred = variates - mean[None]
+    sd = root(matmul(share, centred**2))
+    excess = jnp.sign(mean) * jnp.maximum(abs(mean) - _HARMLESS_MEAN * sd, 0)
+    t = excess * lax.rsqrt(variance + 1e-30)
+
+    skew_of_mean = matmul(share, divide(centred, sd[None]) ** 3) * divide(root(variance), sd)
+    bend = jnp.clip(skew_of_mean * t / 3, -0.5, 0)  # only the side on which t is too great
+    corrected = t * (1 + bend + bend**2 / 3)
+    score = t_as_normal(corrected**2, jnp.asarray(BATCHES - 1, mean.dtype))
+    return (score < NormalDist().inv_cdf(1 - level / 2 / len(mean))).all()
+
+
+def _across_coordinates(u: Array, g: Array, shares: Array) -> Array:
+    """One variate for all pairs of coordinates: the mean of u_j g_k is 0 wherever j is not k.
+
+    The pairs are weighted by their means in the first half, and the variate is kept for the second.
+    A fit that has every margin right and lacks their correlations fails this alone.
+    """
+    g *= divide(1, root(matmul(shares[0], g[0] ** 2)))[None, None]
+    means = matmul(u[0].T * shares[0][None], g[0])
+    weights = jnp.where(np.eye(len(means), dtype=bool), 0, means)
+    return (matmul(u[1], weights) * g[1]).sum(axis=1, keepdims=True)
+
+
+def gradients_fit(z: Array, g: Array, moves: Array, halves: Halves) -> Array:
+    """Whether gradients can belong to the draws. Both are `(2, row, free)`, by half.
+
+    Only the columns that `moves` marks are tested. One whose z is not known is 0 throughout.
+    """
+    share = divide(halves.weights, halves.weights.sum()).ravel()
+    offsets = z - matmul(share, z.reshape(len(share), -1))[None, None]
+    # Unlike the sd, the mean deviation is hardly moved by a heavy tail.
+    scale = (np.pi / 2) ** 0.5 * matmul(share, abs(offsets).reshape(len(share), -1))
+    is_placed = (moves & (scale > 0))[None]
+    u = jnp.where(is_placed[None], divide(offsets, scale[None, None]), 0)
+    g = jnp.where(moves[None, None], g, 0) * jnp.where(scale > 0, scale, 1)[None, None]
+    blocks = halves.own_blocks
+    across = _across_coordinates(u, g, halves.shares)
+    fits = have_mean_zero(across, halves.shares[1], blocks[:, 1], _FALSE_ALARMS / 4)
+
+    u, g, (a, b) = u.reshape(len(share), -1), g.reshape(len(share), -1), _FREQUENCIES
+    of_scale, of_skew, of_tails = (
+        jnp.where(is_placed, variate, 0)
+        for variate in (
+            u * g + 1,
+            jnp.cos(a * u) * g - a * jnp.sin(a * u),
+            jnp.sin(b * u) * g + b * jnp.cos(b * u),
+        )
+    )
+    of_temperature = of_scale.sum(
+        axis=1, keepdims=True
+    )  # tempering widens every coordinate a little
+    variates = jnp.concatenate([g, of_scale, of_skew, of_tails, of_temperature], axis=1)
+    return fits & have_mean_zero(variates, share, blocks.reshape(2, -1), _FALSE_ALARMS)
+
+
+# Finding a jump or a wall in a function, by short steps from the draws. Along a step, a smooth
+# function changes by the integral of its slope. The steps on which the trapezoid rule misses most
+# are cut into pieces, again and again, and the worst piece of each is kept. What curvature or a
+# kink leaves then vanishes, while a jump keeps its size.
+
+_PIECES, _ROUNDS = 8, 4  # so a step shrinks 4,096 times
+POINTS_ON_STEP = _PIECES + 1
+FOLLOWED = 56  # steps at once, whose points fill one call of a `RowFunction`
+# Lengths of the steps, in sds. Short ones tell a small jump from curvature; long ones reach a wall.
+_LENGTHS = np.geomspace(0.05, 1, 7)
+_FARTHEST = 3  # mean deviations: no step is as long as a heavy tail's outliers would make it
+# A jump must be this many times the typical miss on pieces that are too short for any curvature.
+# That miss is the function's own rounding, whose steps would otherwise pass for jumps.
+_OVER_ROUNDING = 20
+
+
+class Along(NamedTuple):
+    """What a function gives at some points: `(point, level)` values, and their slopes."""
+
+    levels: Numbers  # the first is the function's value, and any others are its derivatives
+    slopes: Numbers  # along each point's own step
+
+
+class _Search(NamedTuple):
+    """The pieces that are still followed, each a part of its own step."""
+
+    starts: Array  # (piece, free)
+    steps: Array  # (piece, free)
+    allowed: Array  # (piece, 2): the range of values in which a jump matters
+    begin: Array  # (piece,), as a share of the step
+    length: Array
+    misses: Array  # (piece,)
+    rounding: Array  # (piece,)
+
+
+def short_steps(z: Array, share: Array, count: int) -> Array:
+    """Make `count` steps of several lengths, in directions that follow the shape of the rows z."""
+    along = running_sum(share)
+    others = jnp.searchsorted(along, golden_jitter(jnp.arange(count), z.dtype) * along[-1])
+    offsets = z - matmul(share, z)[None]
+    limit = _FARTHEST * matmul(share, abs(offsets))[None]
+    # In many dimensions, a step of an sd in each would leave the mass behind.
+    lengths = np.resize(_LENGTHS, count) / z.shape[1] ** 0.25
+    return jnp.clip(take(offsets, others), -limit, limit) * lengths.astype(z.dtype)[:, None]
+
+
+def suspicion(misses: Numbers) -> Numbers:
+    """Rank `short_steps` by their misses, on the last axis. A long step must miss by more."""
+    lengths = np.resize(_LENGTHS, misses.shape[-1]).astype(misses.dtype)
+    return misses / lengths.reshape((1,) * (misses.ndim - 1) + (-1,)) ** 2
+
+
+def misses_between(before: Along, after: Along, length: Numbers | float, allowed: Numbers) -> Array:
+    """Measure how far each change departs from the trapezoid rule. A wall gives infinity.
+
+    It is 0 unless the value at one of the two ends is in the `allowed` range.
+    """
+    slope = jnp.nan_to_num((before.slopes + after.slopes) / 2, posinf=0, neginf=0)
+    misses = abs(after.levels - before.levels - slope * length).max(axis=-1)
+    matters = [
+        (end.levels[..., 0] >= allowed[..., 0]) & (end.levels[..., 0] <= allowed[..., 1])
+        for end in (before, after)
+    ]
+    return jnp.where(matters[0] | matters[1], jnp.where(misses < np.inf, misses, np.inf), 0)
+
+
+def _points(search: _Search) -> tuple[Array, Array]:
+    """The ends of every piece's own pieces, as rows; and the step that each row lies on."""
+    shares = (
+        search.begin[:, None]
+        + search.length * even_steps(POINTS_ON_STEP, 1, search.begin.dtype)[None]
+    )
+    points = search.starts[:, None] + shares[..., None] * search.steps[:, None]
+    return points.reshape(-1, points.shape[-1]), search.steps.repeat(POINTS_ON_STEP, axis=0)
+
+
+@stage()
+def _whole_steps(
+    starts: Numbers, steps: Numbers, allowed: Numbers
+) -> tuple[_Search, tuple[Array, Array]]:
+    starts, steps, allowed = map(jnp.asarray, (starts, steps, allowed))
+    zeros = jnp.zeros(len(steps), steps.dtype)
+    search = _Search(starts, steps, allowed, zeros, jnp.ones((), steps.dtype), zeros, zeros)
+    return search, _points(search)
+
+
+@stage()
+def _narrowed(search: _Search, found: Along) -> tuple[_Search, tuple[Array, Array]]:
+    """Keep the worst part of each piece, given the function at `_points`."""
+    found = jax.tree.map(lambda a: jnp.reshape(a, (len(search.begin), POINTS_ON_STEP, -1)), found)
+    before, after = (
+        jax.tree.map(itemgetter(part), found) for part in (np.s_[:, :-1], np.s_[:, 1:])
+    )
+    length = search.length / _PIECES
+    misses = misses_between(before, after, length, search.allowed[:, None])
+
+    typical = jnp.sort(jnp.where(misses < np.inf, misses, 0))[:, _PIECES // 2]
+    size = jnp.nan_to_num(abs(found.levels[..., 0]), posinf=0).min(axis=1)
+    rounding = jnp.maximum(_OVER_ROUNDING * typical, 8 * jnp.finfo(size.dtype).eps * size)
+    search = search._replace(
+        begin=search.begin + length * misses.argmax(axis=1).astype(length.dtype),
+        length=length,
+        misses=misses.max(axis=1).astype(length.dtype),
+        rounding=jnp.maximum(search.rounding, jnp.where(search.length < 1, rounding, 0)).astype(
+            length.dtype
+        ),
+    )
+    return search, _points(search)
+
+
+def jumps_on(
+    evaluate: Callable[[Numbers, Numbers], Along], starts: Numbers, steps: Numbers, allowed: Numbers
+) -> Numbers:
+    """The greatest jump on each of `FOLLOWED` steps, less what rounding explains.
+
+    Args:
+        evaluate: gives the function at points, with its slope along the step beside each. Each step
+            has `POINTS_ON_STEP` points in a row.
+        starts: `(step, free)`, where the steps begin.
+        steps: the steps, of the same shape.
+        allowed: `(step, 2)`, the range of values in which a jump matters.
+    """
+
+    def one_round(_: int, state: tuple[_Search, tuple[Array, Array]]) -> PyTree:
+        return _narrowed(state[0], evaluate(*state[1]))
+
+    state = _whole_steps(starts, steps, allowed)
+    if is_traced(state):  # the function is then compiled once, and not for each round
+        state = lax.fori_loop(0, _ROUNDS, one_round, state)
+    else:
+        state = reduce(lambda state, turn: one_round(turn, state), range(_ROUNDS), state)
+    library = jnp if is_on_accelerator() else library_for(state)
+    return library.asarray(state[0].misses) - library.asarray(state[0].rounding)
+
+
+# The one check of whether a `Model` fits its draws. Gradients are tested against the draws, and a
+# function is searched for jumps. Values alone can be tested only against a fitted density, which
+# the evidence does: see `_evidence/bridge.py`.
 
 _STEPS = 4096
 # A step of this size in the log density is about the error of a curve that gradients have

@@ -15,9 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkde._base import Foreign, Numbers, PyTree, library_for
-from jaxkde._execution import RowFunction
-from jaxkde._inputs import Inputs, arrange, checked_interval, is_leaf, path_name, working_dtype
+from jaxkde._core.placement import library_for
+from jaxkde._core.row_function import RowFunction
+from jaxkde._core.types import Foreign, Numbers, PyTree
+from jaxkde._inputs.arrays import arrange, is_leaf
+from jaxkde._inputs.options import checked_interval
+from jaxkde._inputs.origin import working_dtype
+from jaxkde._inputs.run import path_name
+from jaxkde._inputs.variables import Inputs
 from jaxkde._model.model import (
     Coordinates,
     Model,
@@ -28,7 +33,7 @@ from jaxkde._model.model import (
     rounded_share,
     with_its_gradient,
 )
-from jaxkde._unconstraining import Unconstraining
+from jaxkde._model.unconstraining import Unconstraining
 
 # A column between two bounds may be a parameter with a flat density, which need not be read. Its
 # draws are then uniform: these are about four sds of their mean and sd, from 100 effective draws.

@@ -1,26 +1,24 @@
-"""Choosing the adapter for a run and a user's options. What a source does not state is not used."""
+"""Choosing the adapter for a run, and reading the gradients that BlackJAX and nutpie store."""
 
 import itertools
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Literal, TypeAlias
 
 import numpy as np
 from jax import Array
 
-from jaxkde._base import Foreign, JaxKDEWarning, PyTree, is_traced
-from jaxkde._inputs import (
-    HAND_WRITTEN_PRIOR,
-    Inputs,
-    Run,
-    element_names,
-    from_mcmc,
-    is_a,
-    is_chain_state,
-)
-from jaxkde._model.model import Model, Parameter
-from jaxkde._model.of_blackjax import doubts_of_state, why_not_the_posterior
+from jaxkde._core.placement import is_traced
+from jaxkde._core.status import JaxKDEWarning
+from jaxkde._core.types import Foreign, PyTree
+from jaxkde._inputs.numpyro_runs import from_mcmc
+from jaxkde._inputs.origin import working_dtype
+from jaxkde._inputs.run import HAND_WRITTEN_PRIOR, ByChain, Run, element_names
+from jaxkde._inputs.samplers import is_a, is_chain_state
+from jaxkde._inputs.variables import Inputs
+from jaxkde._model.model import Coordinates, Model, Parameter, bounded_place, centred
 from jaxkde._model.of_numpyro import (
     CannotRebuild,
     keeps_the_models_draws,
@@ -29,9 +27,142 @@ from jaxkde._model.of_numpyro import (
     of_stored_gradients,
     stored_gradients,
 )
-from jaxkde._model.of_nutpie import has_stored_gradients, of_nutpie, with_nutpie_bounds
 from jaxkde._model.of_pymc import is_pymc_model, of_pymc, with_pymc_supports
 from jaxkde._model.of_user import of_function, of_gradients, of_values
+
+# These hold the density that was sampled. `HMCState` also serves NUTS, RMHMC and adjusted MCLMC.
+_EXACT = (
+    "HMCState DynamicHMCState GHMCState GISTState MALAState BarkerState RWState SliceState".split()
+)
+_UNADJUSTED = "the sampler has no Metropolis step, so its draws are a little biased"
+_LAPLACE = "the latent variables were integrated out by Laplace's approximation"
+# So do these, but its integral is not quite the evidence.
+_APPROXIMATE = {
+    "IntegratorState": _UNADJUSTED,  # MCLMC
+    "DiffusionState": _UNADJUSTED,
+    "LaplaceHMCState": _LAPLACE,
+    "LaplaceDynamicHMCState": _LAPLACE,
+}
+# In these the kernel holds the rest of the posterior.
+_PARTS = {
+    "EllipSliceState": "the likelihood alone",
+    "MarginalState": "the likelihood alone",  # mgrad_gaussian
+    "StateWithLogLikelihood": "the prior alone",  # nested sampling
+}
+
+
+def why_not_the_posterior(state: Foreign) -> str | None:
+    """The reason why a state's log density cannot be taken for its draws'; None if it can."""
+    name = type(state).__name__
+    if name in _EXACT or name in _APPROXIMATE:
+        return None
+    return f"a BlackJAX {name} keeps {_PARTS.get(name, 'a log density that we do not know')}"
+
+
+def doubts_of_state(state: Foreign) -> tuple[str, ...]:
+    """Why the integral of a state's log density may be a little off the evidence."""
+    doubt = _APPROXIMATE.get(type(state).__name__)
+    return () if doubt is None else (doubt,)
+
+
+# The adapter for a run of nutpie's that stored its unconstrained draws and their gradients. No
+# model is at hand. So a variable is matched to its columns by its values, which must be the columns
+# themselves, or their exponentials or logistic functions between constant bounds.
+
+_ROWS_COMPARED = 64
+_SAME_VALUE = 1e-9  # of the draws' size; nutpie computes in float64
+_WHY_NO_MAP = "it was not given; pass the PyMC model as gradients="
+
+
+def has_stored_gradients(run: Run) -> bool:
+    """Whether a run holds all that this adapter needs."""
+    return {"gradient", "unconstrained_draw"} <= run._sampler_stats.keys()
+
+
+def _as_table(chains: ByChain) -> np.ndarray:
+    """Chains as rows `(chain * draw, element)`. Shorter ones are padded, as the fit pads them."""
+    tables = [np.reshape(chain, (len(chain), -1)) for chain in chains]
+    longest = max(map(len, tables))
+    return np.concatenate([np.pad(t, [(0, longest - len(t)), (0, 0)], "wrap") for t in tables])
+
+
+def _ends(x: np.ndarray, z: np.ndarray) -> tuple[float, float] | None:
+    """The bounds from which a sampler would free x as z; or None if z is no such function of x."""
+    allowed = _SAME_VALUE * abs(x).max()
+
+    def tidy(end: float) -> float:  # so that a bound of 0 or 1 is exactly that
+        return float(round(end, -int(np.log10(allowed)) - 1))
+
+    if (abs(x - z) <= allowed).all():
+        return -np.inf, np.inf
+    if np.ptp(lows := x - np.exp(z)) <= allowed:
+        return tidy(lows[abs(x).argmin()]), np.inf
+    if np.ptp(highs := x + np.exp(z)) <= allowed:
+        return -np.inf, tidy(highs[abs(x).argmin()])
+    shares = 1 / (1 + np.exp(-z))
+    width, low = np.polyfit(shares, x, 1)
+    fits = width > 0 and (abs(low + width * shares - x) <= allowed).all()
+    return (tidy(low), tidy(low + width)) if fits else None
+
+
+@np.errstate(all="ignore")
+def _matches(run: Run) -> Iterator[tuple[str, slice, np.ndarray]]:
+    """Each variable that has columns of its own: its name, those, and its bounds `(2, element)`."""
+    z = _as_table(run._sampler_stats["unconstrained_draw"])
+    rows = np.unique(np.linspace(0, len(z) - 1, _ROWS_COMPARED).astype(int))
+    z = z[rows]
+    # A monotone function rises and falls with its argument, or against it.
+    by_pattern = defaultdict(list)
+    for place, column in enumerate(z.T):
+        for sign in (1, -1):
+            by_pattern[(sign * np.diff(column) > 0).tobytes()].append(place)
+
+    taken: set[int] = set()
+    # nutpie may keep `x_log__` beside `x`, and it is `x` that should have the column.
+    for name in sorted(run, key=lambda name: name.endswith("__")):
+        x = _as_table(run[name])[rows].astype(np.float64)
+        if not (x.size and np.isfinite(x).all() and np.ptp(x, axis=0).all()):
+            continue
+        for start in by_pattern[(np.diff(x[:, 0]) > 0).tobytes()]:
+            columns = slice(start, start + x.shape[1])
+            own = z[:, columns]
+            if start in taken or own.shape != x.shape or not (np.ptp(own, axis=0) > 0).all():
+                continue
+            if None not in (ends := list(map(_ends, x.T, own.T))):
+                taken.update(range(columns.start, columns.stop))
+                yield name, columns, np.transpose(np.array(ends))
+                break
+
+
+def with_nutpie_bounds(run: Run) -> Run:
+    """The run with the bounds that its sampler's transforms show."""
+    bounds = {
+        name: tuple(ends.reshape(2, *np.shape(run[name][0])[1:]))
+        for name, _, ends in _matches(run)
+        if np.isfinite(ends).any()
+    }
+    return replace(run, bounds={**run.bounds, **bounds})
+
+
+@np.errstate(all="ignore")
+def of_nutpie(run: Run) -> Model:
+    """The model of a run that `with_nutpie_bounds` has described."""
+    z, gradients = (_as_table(run._sampler_stats[k]) for k in ("unconstrained_draw", "gradient"))
+    is_unknown, dtype = np.isnan(z).all(axis=0), working_dtype(z)
+    own = {}
+    for name, columns, _ in _matches(run):
+        x = _as_table(run[name]).reshape(-1, *np.shape(run[name][0])[1:])
+        own[name] = Coordinates(columns, bounded_place(run, name, x))
+    layout = len(run.lengths), -1, z.shape[1]
+    return Model(
+        z=centred(np.where(is_unknown, 0, z), dtype)[0].reshape(layout),
+        coordinates=own,
+        is_read=np.ones(z.shape[1], bool),
+        gradients=gradients.astype(dtype).reshape(layout),
+        is_unknown=is_unknown,
+        why_no_map=_WHY_NO_MAP,
+    )
+
 
 GradientsOption: TypeAlias = Literal["auto"] | bool | Callable[[PyTree], Array] | PyTree
 

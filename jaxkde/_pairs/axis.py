@@ -13,21 +13,13 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxkde._base import (
-    Status,
-    circular_mean,
-    even_steps,
-    has,
-    matmul,
-    own_jitter,
-    safe_log,
-    take,
-    turn_around,
-    wrap,
-)
-from jaxkde._columns import Rows
-from jaxkde._curve import Curve, between_nodes
-from jaxkde._histogram import Sample, in_support
+from jaxkde._binning.chains import in_support
+from jaxkde._binning.coordinate import circular_mean, turn_around, wrap
+from jaxkde._binning.probe import Sample
+from jaxkde._core.numerics import even_steps, matmul, own_jitter, safe_log, take
+from jaxkde._core.status import Status, has
+from jaxkde._density.curve import Curve, between_nodes
+from jaxkde._fitting.columns import Rows
 
 MARGIN_KNOTS = 160
 STRETCHES = 9

@@ -1,4 +1,4 @@
-"""The fit of one pair's copula: choose a frame, bin, smooth, find the margins, and check."""
+"""A pair's copula, and its fit: choose a frame, bin, smooth, and check the regions."""
 
 from collections.abc import Sequence
 from functools import cache, partial
@@ -8,19 +8,211 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.ndimage import map_coordinates
 
-from jaxkde._base import Numbers, Status, divide, even_steps, flag, has, matmul, outer
-from jaxkde._columns import Rows
-from jaxkde._execution import Job, run_job, stage, step
-from jaxkde._histogram import LEAST_ESS
-from jaxkde._pairs.axis import Axis, broad_tents
-from jaxkde._pairs.copula import Copula, Margin
-from jaxkde._pairs.coverage import check_coverage
+from jaxkde._binning.histogram import LEAST_ESS
+from jaxkde._core.batching import Job, run_job, step
+from jaxkde._core.numerics import (
+    bisect,
+    divide,
+    even_steps,
+    matmul,
+    outer,
+    safe_log,
+    sorted_where,
+    take,
+    with_implicit_derivative,
+)
+from jaxkde._core.stages import stage
+from jaxkde._core.status import Status, flag, has
+from jaxkde._core.types import Numbers
+from jaxkde._fitting.columns import Rows
+from jaxkde._pairs.axis import Axis, Edge, broad_tents
 from jaxkde._pairs.frame import NODES, Frame, fit_frame
-from jaxkde._pairs.plane import count_pair
-from jaxkde._pairs.slope_fit import fit_to_slopes
-from jaxkde._pairs.slope_tables import bin_slopes
-from jaxkde._pairs.surface import Smoothed2D, node_areas, smooth_plane
+from jaxkde._pairs.slope_fit import bin_slopes, fit_to_slopes
+from jaxkde._pairs.surface import Smoothed2D, count_pair, node_areas, smooth_plane
+
+# A pair's dependence, apart from its margins. The smoothed surface has margins of its own, near the
+# 1-D curves but not equal to them. Dividing those out leaves a copula, and the pair's density is
+# that copula times the two 1-D densities. So its margins are the 1-D curves, with their bounds,
+# spikes and tails. Only a ridge so thin that matching the margins would push it off its draws keeps
+# the surface's own.
+
+# The surface is kept above this share of its peak, so that the copula has a logarithm everywhere.
+_FLOOR = 1e-9
+_GAP_FLOOR = 0.01  # the least height of a margin between modes, as a share of its peak
+_SOFTNESS = 0.05  # the width, in log height, of the smooth steps that give a level its derivative
+_MESH = 2 * NODES - 1  # points along each side of `Copula.mesh`
+
+
+class Margin(NamedTuple):
+    """One marginal density of the smoothed surface, with its cdf, tabulated at knots along z."""
+
+    knots: Array
+    heights: Array
+    cdf: Array
+    edge: Edge
+
+    def z_at(self, cdf: Array) -> Array:
+        """Find the z below which the surface has the mass that the variable has below `cdf`."""
+        return jnp.interp(self.edge.probability(cdf), self.cdf, self.knots)
+
+    def log_height(self, z: Array) -> Array:
+        """Return the margin's log density at z, with a floor away from its tails.
+
+        In a gap between modes the margin is nearly 0, and dividing by it would make a false speck.
+        """
+        floor = jnp.where(abs(self.cdf - 0.5) < 0.45, _GAP_FLOOR * self.heights.max(), 0)
+        return safe_log(jnp.interp(z, self.knots, jnp.maximum(self.heights, floor)))
+
+    def probability(self, z: Array) -> Array:
+        return jnp.interp(z, self.knots, self.cdf)
+
+
+class Copula(NamedTuple):
+    """The fitted dependence of a pair: a smoothed surface, and the margins to divide it by.
+
+    z1 and z2 are in the frame's order, with the leading variable first. `first` and `second` are in
+    the variables' own order.
+    """
+
+    frame: Frame
+    surface: Array  # (NODES, NODES): a density of the node numbers, bilinear between them
+    margins: tuple[Margin, Margin]  # in the frame's order
+    ess: Array
+    status: Array
+    calibration: Array | None = None  # see `check_coverage`; None in a file of format 1
+    gain: Array | None = None  # see `Density2D.gain`; None if there were no gradients
+
+    def mass_for(self, prob: Array) -> Array:
+        """Return the fitted mass of the highest-density region that holds `prob` of the draws."""
+        return prob if self.calibration is None else jnp.interp(prob, *self.calibration)
+
+    def log_surface(self, z1: Array, z2: Array) -> Array:
+        """Return the surface's log density in (z1, z2)."""
+        i, j, log_jacobian = self.frame.to_nodes(z1, z2)
+        inside = (abs(2 * i / (NODES - 1) - 1) < 1.001) & (abs(2 * j / (NODES - 1) - 1) < 1.001)
+        height = jnp.where(inside, map_coordinates(self.surface, [i, j], 1, "nearest"), 0)
+        return safe_log(jnp.maximum(height, _FLOOR * self.surface.max())) + log_jacobian
+
+    def log_ratio(self, z1: Array, z2: Array) -> Array:
+        """Return the log copula density at (z1, z2): the surface's, less those of its margins."""
+        margins = self.margins[0].log_height(z1) + self.margins[1].log_height(z2)
+        return self.log_surface(z1, z2) - margins
+
+    def log_density(self, first: Array, second: Array) -> Array:
+        """Return the log copula density, given each variable's cdf at the points."""
+        leader, follower = self.frame.ordered(first, second)
+        return self.log_ratio(self.margins[0].z_at(leader), self.margins[1].z_at(follower))
+
+    def along_ridge(self, leader: Array) -> Array:
+        """Find points that cross the ridge at given cdfs of the leading variable.
+
+        Returns:
+            `(point, NODES)`: the other variable's probability at each node across the grid.
+        """
+        z1 = self.margins[0].z_at(leader)[:, None]
+        i, j = jnp.broadcast_arrays(
+            self.frame.to_nodes(z1, z1)[0], even_steps(NODES, NODES - 1, z1.dtype)[None]
+        )
+        return self.margins[1].probability(self.frame.from_nodes(i, j)[1])
+
+    def edges(self) -> tuple[Edge, Edge]:
+        """Return each variable's `Edge`, in the variables' order."""
+        return self.frame.ordered(self.margins[0].edge, self.margins[1].edge)
+
+    def _probabilities(self, z1: Array, z2: Array) -> tuple[Array, Array]:
+        return self.frame.ordered(self.margins[0].probability(z1), self.margins[1].probability(z2))
+
+    def mesh(self) -> tuple[tuple[Array, Array], Array, Array]:
+        """Tabulate the copula on the frame's grid, at twice its resolution.
+
+        Returns:
+            The two variables' probabilities, the log copula density, and each point's share of the
+            mass. Every table is `(_MESH, _MESH)`.
+        """
+        i, j = jnp.meshgrid(*[even_steps(_MESH, NODES - 1, self.surface.dtype)] * 2, indexing="ij")
+        z1, z2 = self.frame.from_nodes(i, j)
+        mass = map_coordinates(self.surface, [i, j], 1, "nearest")
+        return self._probabilities(z1, z2), self.log_ratio(z1, z2), mass / mass.sum()
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        """Draw from the copula, and return each variable's cdf at the draws."""
+        pick, jitter = jax.random.split(key)
+        dtype = self.surface.dtype
+        mass = (self.surface * node_areas(dtype)).ravel()
+        nodes = jnp.stack(jnp.divmod(jax.random.choice(pick, len(mass), shape, p=mass), NODES))
+        tent = jax.random.uniform(jitter, (2, 2, *shape), dtype).sum(axis=0) - 1
+        i, j = NODES - 1 - abs(NODES - 1 - abs(nodes.astype(dtype) + tent))  # mirrored at the edges
+        first, second = self._probabilities(*self.frame.from_nodes(i, j))
+        return self.edges()[0].cdf(first), self.edges()[1].cdf(second)
+
+
+def level_of(log_heights: Array, mass: Array, prob: Array) -> Array:
+    """Find the log height above which `prob` of the mass lies, by bisection."""
+    fixed, counted = lax.stop_gradient(log_heights), mass > 0
+    level = bisect(
+        lambda level: jnp.where(fixed > level, mass, 0).sum() >= prob,
+        jnp.where(counted, fixed, np.inf).min(),
+        jnp.where(counted, fixed, -np.inf).max(),
+    )
+    # The mass above a level is a step function, whose slope is 0. The level's derivative therefore
+    # comes from a version with smooth steps.
+    above = jax.nn.sigmoid((log_heights - level) / _SOFTNESS)
+    slope = (mass * above * (1 - above)).sum() / _SOFTNESS
+    return with_implicit_derivative(level, (mass * above).sum() - prob, slope)
+
+
+_SHARES = np.array(
+    [0.05, 0.2, 0.35, 0.5, 0.6, 0.68, 0.75, 0.82, 0.87, 0.91, 0.95, 0.97, 0.985, 0.995]
+)
+# Discrepancies are measured in units of sqrt(p (1 - p)). The fit is a little higher at its own
+# draws than it would be at fresh ones, so a discrepancy is left alone up to this size, plus this
+# many sds of its noise.
+_HARMLESS, _HARMLESS_SDS = 0.04, 1.5
+_POOR, _POOR_SDS = 0.25, 3  # Beyond this size, the density itself is not to be trusted.
+
+
+def check_coverage(
+    at_draws: Array, weights: Array, at_nodes: Array, mass: Array, ess: Array, gain: Array | None
+) -> tuple[Array, Array]:
+    """Compare the share of the draws in each highest-density region with its fitted mass.
+
+    Counting the draws is Hyndman's (1996) way to such a region. Here the correction that it gives
+    is shrunk by its noise.
+
+    Args:
+        at_draws: the fitted log density at the sampled draws.
+        weights: those draws' weights.
+        at_nodes: the fitted log density at the grid's nodes.
+        mass: the fitted mass at each node.
+        ess: the pair's effective sample size.
+        gain: that from gradients, if any. The counts are then the noisier, and correct less.
+
+    Returns:
+        The calibration `(2, level)`, and whether the fit is poor. The calibration's rows are the
+        share that each region really holds, and its mass under the density.
+    """
+    ordered, count = sorted_where(-at_draws, weights > 0)
+    levels = -take(
+        ordered, (_SHARES.astype(mass.dtype) * count.astype(mass.dtype)).astype(jnp.int32)
+    )
+    held, claimed = (
+        divide(matmul((heights[None] >= levels[:, None]).astype(w.dtype), w), w.sum())
+        for heights, w in ((at_draws, weights), (at_nodes, mass))
+    )
+    unit, noise = jnp.sqrt(held * (1 - held) + 1e-3), lax.rsqrt(jnp.clip(ess, 1, len(weights)))
+    miss = held - claimed
+    believed = jnp.maximum(
+        1 - divide((unit * (_HARMLESS + _HARMLESS_SDS * noise)) ** 2, miss**2, 1.0), 0
+    )
+    poor = (abs(miss) > unit * (_POOR + _POOR_SDS * noise)) & (_SHARES >= 0.5) & (_SHARES <= 0.95)
+    believed = believed if gain is None else believed / gain
+    table = jnp.stack([lax.cummax(claimed + believed * miss), claimed])
+    return jnp.pad(
+        jnp.pad(table, [(0, 0), (1, 0)]), [(0, 0), (0, 1)], constant_values=1
+    ), poor.any()
+
 
 _MOST_SHIFT = 0.3  # the most that matching the margins may move the draws, in the ridge's sds
 _MOST_IN_CORNER, _MOST_NARROWING = 5e-4, 12  # of the mass, where two such strips meet; and a factor

@@ -14,20 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._base import (
-    Status,
-    Tree,
+from jaxkde._core.numerics import (
     backward_solve,
     divide,
-    flag,
     forward_solve,
     matmul,
     root,
     small_cholesky,
     sums,
 )
-from jaxkde._columns import SAMPLED_ROWS
-from jaxkde._execution import stage
+from jaxkde._core.stages import stage
+from jaxkde._core.status import Status, flag
+from jaxkde._core.types import Tree
+from jaxkde._fitting.columns import SAMPLED_ROWS
 from jaxkde._pairs.axis import Axis
 
 NODES = 80  # along each side of the grid

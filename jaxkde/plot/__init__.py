@@ -3,11 +3,10 @@
 `corner` returns a figure. The others take `ax=`, and return their axes.
 """
 
-from jaxkde.plot._comparison import compare
+from jaxkde.plot._checks import compare, kernel_autocorr_time, objectives
 from jaxkde.plot._contours import contours
 from jaxkde.plot._corner import corner
 from jaxkde.plot._curves import density
-from jaxkde.plot._diagnostics import kernel_autocorr_time, objectives
 from jaxkde.plot._forest import forest
 
 __all__ = [

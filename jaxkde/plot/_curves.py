@@ -1,49 +1,230 @@
-"""A panel for each scalar variable: its curve, its band and its HDI."""
+"""A panel for each scalar: its curve or its bars, its band, and what is marked on it."""
 
 import itertools
 import math
 import operator
 import textwrap
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
-from typing import Unpack
+from typing import Unpack, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from jaxkde._base import Foreign, Status, require
-from jaxkde._fitting import DensityOptions
-from jaxkde._inputs import Variables
-from jaxkde._results import Digest
-from jaxkde._tables import (
-    ReferenceOption,
-    by_element,
-    gather_runs,
-    position,
-    references_by_name,
-    run_names,
+from jaxkde._core.status import JaxKDEWarning, Status
+from jaxkde._core.system import require
+from jaxkde._core.types import Foreign
+from jaxkde._density.digest import Digest, make_digests
+from jaxkde._density.results import Density
+from jaxkde._fitting.tasks import DensityOptions, Task, run_task
+from jaxkde._inputs.names import Variables, listed
+from jaxkde._inputs.run import element_names
+from jaxkde._joint.priors import numpyro_density
+from jaxkde._report.rounding import position
+from jaxkde._report.runs import Gathered, by_element, digests_of, gather_runs, run_names
+from jaxkde._report.summary import Reference, ReferenceOption, references_by_name
+from jaxkde.plot._axes import (
+    Placement,
+    Range,
+    Scale,
+    View,
+    bar_step,
+    modes_on_scale,
+    on_scale,
+    place,
+    scales_by_name,
+    top_of,
 )
-from jaxkde.plot._marginal import (
-    draw_marginal,
-    draw_prior,
-    draw_reference,
-    draw_truth,
-    holding_reference,
-    marks_caption,
-)
-from jaxkde.plot._panels import (
+from jaxkde.plot._style import (
     add_caption,
     add_legend,
+    ink,
     label_for,
     legend_line,
     panels_for,
+    prior_style,
+    run_color,
     set_axis,
     set_label,
+    truth_style,
 )
-from jaxkde.plot._scales import Scale, scales_by_name
-from jaxkde.plot._shown import digests_by_run, single_chains, within_room
-from jaxkde.plot._style import ink, run_color
-from jaxkde.plot._views import Placement, Range, bar_step, on_scale, place, top_of
+
+UNSEEN = 0.01  # A mode or a region that is narrower than this share of the view gets a marker.
+
+
+def draw_marginal(ax: Foreign, digest: Digest, placed: Placement, **style: Foreign) -> Foreign:
+    """Draw one scalar's density, and return the matplotlib line.
+
+    Discrete draws become bars, whose heights are their shares divided by the step. A separate mode
+    that is too narrow to see gets a marker.
+    """
+    if digest.bars is not None:
+        step, (values, shares) = bar_step(digest), digest.bars
+        x = (values[:, None] + step * np.array([-0.35, -0.35, 0.35, 0.35, np.nan])).ravel()
+        heights = np.outer(shares / step, [0, 1, 1, 0, 0]).ravel()
+        (line,) = ax.plot(x, heights, **style | {"linewidth": 0.8, "linestyle": "solid"})
+        ax.bar(values, shares / step, 0.7 * step, color=line.get_color(), alpha=0.35, linewidth=0)
+        return line
+    x, heights = on_scale(digest, placed.scale)
+    (line,) = ax.plot(x, heights[0], **style)
+    if len(digest.valleys):
+        reach = UNSEEN * np.ptp(placed.scale.forward(np.array(placed.view)))
+        middles = (
+            np.interp([0.05, 0.5, 0.95], cdf, x)
+            for x, _, cdf in modes_on_scale(digest, placed.scale)
+        )
+        if narrow := [m[1] for m in middles if np.ptp(placed.scale.forward(m)) < reach]:
+            ax.scatter(
+                narrow,
+                np.zeros(len(narrow)),
+                16,
+                marker="^",
+                color=line.get_color(),
+                clip_on=False,
+                zorder=5,
+            )
+    return line
+
+
+def _prior_heights(prior: Foreign, x: np.ndarray) -> np.ndarray:
+    """Evaluate a prior at x: a `Density`, a SciPy or NumPyro distribution, or a function."""
+    if hasattr(prior, "log_prob"):
+        return np.asarray(numpyro_density(prior, x), float)
+    return np.asarray(prior.pdf(x) if hasattr(prior, "pdf") else prior(x), float)
+
+
+def prior_curve(prior: Foreign, placed: Placement, own: Digest) -> tuple[np.ndarray, np.ndarray]:
+    """Points across the view, and a prior's density at them on the axis's scale.
+
+    `own` is the variable's digest on its declared period, which is where an angle's prior is known.
+    """
+    left, right = placed.scale.forward(np.array(placed.view))
+    x = placed.scale.inverse(np.linspace(left, right, 300))
+    return x, _prior_heights(prior, own.wrapped(x)) * placed.scale.stretch(x)
+
+
+def draw_prior(ax: Foreign, prior: Foreign, placed: Placement, own: Digest) -> None:
+    """Draw a prior's density across the view."""
+    ax.plot(*prior_curve(prior, placed, own), **prior_style())
+
+
+def draw_truth(ax: Foreign, which: str, truth: float, placed: Placement) -> None:
+    """Mark a true value with a line across the x or y axis, as `which` says.
+
+    A value that a log axis cannot hold, such as 0, becomes an arrow at that axis's end.
+    """
+    scale, value = placed.scale, placed.like.wrapped(truth)
+    if scale.low < value < scale.high:
+        (ax.axvline if which == "x" else ax.axhline)(value, **truth_style())
+        return
+    above = value >= scale.high
+    point = (0.025 + 0.95 * above, 0.5)[:: 1 if which == "x" else -1]
+    marker = ("<>" if which == "x" else "v^")[int(above)]
+    ax.plot(
+        *point, marker=marker, markersize=5, color=truth_style()["color"], transform=ax.transAxes
+    )
+
+
+def draw_reference(ax: Foreign, reference: Reference, view: View, **extent: float) -> None:
+    """Mark a reference with a line, or shade its range. `extent` may give `ymin` and `ymax`."""
+    if isinstance(reference, tuple):
+        ends = np.clip(reference, *view)
+        ax.axvspan(*ends, color=ink(0.5), alpha=0.22, linewidth=0, zorder=0.5, **extent)
+    else:
+        ax.axvline(reference, color=ink(0.5), linewidth=0.9, zorder=0.5, **extent)
+
+
+def holding_reference(placed: Placement, reference: Reference | None) -> Placement:
+    """Widen an axis's view to show a reference's finite ends."""
+    for end in () if reference is None else np.ravel(reference).tolist():
+        if (
+            placed.scale.low < end < placed.scale.high
+            and not placed.view[0] <= end <= placed.view[1]
+        ):
+            placed = placed.holding((min(placed.view[0], end), max(placed.view[1], end)))
+    return placed
+
+
+def marks_caption(references: object, truths: object, priors: object) -> list[str]:
+    """The words for those of the grey marks that a figure has."""
+    marks = {
+        "solid grey: reference": references,
+        "dashed: true value": truths,
+        "dotted: prior": priors,
+    }
+    return [words for words, given in marks.items() if given]
+
+
+_MOST_CHAINS = 16
+# NumPyro's reparameterisers sample a site whose name is the reported one's, with one of these.
+_AUXILIARY_ENDINGS = ("_decentered", "_base", "_unwrapped", "_normal")
+
+
+def auxiliary_among(names: Sequence[str]) -> set[str]:
+    """The scalars that NumPyro samples only so as to compute others of these."""
+    sites = {name.partition("[")[0] for name in names}
+    auxiliary = {f"{site}{ending}" for site in sites for ending in _AUXILIARY_ENDINGS}
+    auxiliary |= {site for site in sites if site.endswith("_shared_latent")}
+    return {name for name in names if name.partition("[")[0] in auxiliary}
+
+
+def within_room(gathered: Gathered, most: int) -> list[str]:
+    """The chosen scalars, cut down to `most` with a warning. Those of least interest go first."""
+    chosen = gathered.chosen
+    if len(chosen) <= most:
+        return chosen
+
+    def is_constant(name: str) -> bool:
+        return all(
+            run[name].value_of(run[name].result.h) == 0 for run in gathered.runs if name in run
+        )
+
+    dull = auxiliary_among(gathered.every) | set(filter(is_constant, chosen))
+    rest = [name for name in chosen if name not in dull] or chosen
+    reasons = []
+    if dropped := [name for name in chosen if name not in rest]:
+        reasons.append(f"leaving out the auxiliary or constant {listed(dropped)}")
+    if len(rest) > most:
+        reasons.append(
+            f"drawing the first {most} of {len(rest)} variables, without {listed(rest[most:])}"
+        )
+    warnings.warn(
+        f"{'; '.join(reasons)}; see max_panels and variables", JaxKDEWarning, stacklevel=3
+    )
+    return rest[:most]
+
+
+def digests_by_run(
+    gathered: Gathered, shown: Sequence[str], hdi: float | None, band: float | None
+) -> list[dict[str, Digest]]:
+    """For each run, the digests of those of the shown scalars that it has."""
+    runs = []
+    for run in gathered.runs:
+        own = {name: run[name] for name in shown if name in run}
+        if lacking := [name for name in own if not isinstance(own[name].result, Density)]:
+            raise TypeError(
+                f"{lacking[0]} is a Selection, which has no curve; pass the result of kde"
+            )
+        digests = digests_of(own, *(0.9 if p is None else p for p in (hdi, band)))
+        runs.append(dict(zip(own, cast(Iterator[Digest], digests), strict=True)))
+    return runs
+
+
+def single_chains(tasks: Sequence[Task], prob: float = 0.9) -> dict[str, list[Digest]]:
+    """Fit the first `_MOST_CHAINS` chains one by one, and list each scalar's digests."""
+    if not tasks:
+        raise ValueError("chains=True needs the draws, since a Density does not keep them")
+    found: dict[str, list[Digest]] = {}
+    for task in tasks:
+        variable = task.variable
+        names = element_names(variable.name, variable.draws.shape, variable.coords)
+        for chain in range(min(len(variable.draws.lengths), _MOST_CHAINS)):
+            alone = cast(Density, run_task(task.of_chain(chain))[0])
+            for name, digest in zip(names, make_digests(alone, prob), strict=True):
+                found.setdefault(name, []).extend([digest] if digest.h > 0 else [])
+    return found
+
 
 _BAR_HEIGHT = 3.5  # points
 # The first placement on each axes is kept, so that curves that are added later can follow it.

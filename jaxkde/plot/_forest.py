@@ -7,32 +7,34 @@ from typing import Unpack
 
 import numpy as np
 
-from jaxkde._base import Foreign, Status
-from jaxkde._fitting import DensityOptions
-from jaxkde._inputs import Variables
-from jaxkde._results import Digest
-from jaxkde._tables import (
-    Reference,
-    ReferenceOption,
-    by_element,
-    gather_runs,
-    printable,
-    references_by_name,
-    run_names,
+from jaxkde._core.status import Status
+from jaxkde._core.types import Foreign
+from jaxkde._density.digest import Digest
+from jaxkde._fitting.tasks import DensityOptions
+from jaxkde._inputs.names import Variables
+from jaxkde._report.runs import by_element, gather_runs, printable, run_names
+from jaxkde._report.summary import Reference, ReferenceOption, references_by_name
+from jaxkde.plot._axes import Placement, Range, View, on_scale, place, scales_by_name, top_of
+from jaxkde.plot._curves import (
+    digests_by_run,
+    draw_reference,
+    marks_caption,
+    prior_curve,
+    single_chains,
+    within_room,
 )
-from jaxkde.plot._marginal import draw_reference, marks_caption, prior_curve
-from jaxkde.plot._panels import (
+from jaxkde.plot._style import (
     add_caption,
     add_legend,
+    ink,
     label_for,
     legend_line,
     panels_for,
+    prior_style,
+    run_color,
     set_axis,
+    truth_style,
 )
-from jaxkde.plot._scales import scales_by_name
-from jaxkde.plot._shown import digests_by_run, single_chains, within_room
-from jaxkde.plot._style import ink, prior_style, run_color, truth_style
-from jaxkde.plot._views import Placement, Range, View, on_scale, place, top_of
 
 _MANY_ROWS = 40  # beyond this, rows are closer and their type is smaller
 _ROW_INCHES = 0.24, 0.125  # for few rows, and for many

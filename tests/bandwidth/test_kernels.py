@@ -7,7 +7,7 @@ from helpers import SHAPE, approx, ar1, metropolis, quiet, quiet_kde, slow_but_f
 from numpy.polynomial import Polynomial
 
 import jaxkde
-from jaxkde._base import KERNELS
+from jaxkde._bandwidth.kernels import KERNELS
 
 # Each kernel on [-1, 1], as a polynomial in |x|.
 SHAPES = {

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from helpers import approx
 
-from jaxkde._base import fourier
+from jaxkde._core import numerics as fourier
 
 
 def test_the_tpus_transforms_are_the_fft(rng):

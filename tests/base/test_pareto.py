@@ -6,7 +6,7 @@ import pytest
 from helpers import approx
 from scipy import stats
 
-from jaxkde._base import TAIL_LEVELS, pareto_fit, pareto_k
+from jaxkde._density.tails import TAIL_LEVELS, pareto_fit, pareto_k
 
 
 @pytest.mark.parametrize("shape", [0.1, 0.5, 1.0])

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from helpers import SHAPE, approx
 
-from jaxkde._cli import device, main, output
+from jaxkde._cli import device, main
+from jaxkde._cli import options as output
 
 
 @pytest.fixture

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 from helpers import SHAPE, approx, ar1
 
-from jaxkde._comparison.noise import with_noise
-from jaxkde._comparison.scores import polynomial_scores
-from jaxkde._density import ADAPTIVE, Settings, analyse, plan_for
-from jaxkde._dependence import count_draws
-from jaxkde._histogram import Chains, make_histogram
+from jaxkde._binning.assessment import count_draws
+from jaxkde._binning.chains import Chains
+from jaxkde._binning.histogram import make_histogram
+from jaxkde._density.fit import plan_for
+from jaxkde._density.methods import ADAPTIVE, Settings, analyse
+from jaxkde._report.two_samples import polynomial_scores, with_noise
 
 SETTINGS = Settings(ADAPTIVE, curve=False)
 

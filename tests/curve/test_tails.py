@@ -6,7 +6,7 @@ import pytest
 from helpers import approx
 from scipy import stats
 
-from jaxkde._curve.tails import Side, Tail, kernel_tail, pareto_tail
+from jaxkde._density.tails import Side, Tail, kernel_tail, pareto_tail
 
 
 @pytest.mark.parametrize("shape", [0.001, 0.4, 1.5])

@@ -16,10 +16,13 @@ from helpers import SHAPE, approx, metropolis, quiet_kde, slow_but_for
 from scipy import stats
 
 import jaxkde
-from jaxkde._density import ADAPTIVE, FEATURE_NAMES, Settings, analyse, plan_for
+from jaxkde._binning.assessment import count_draws
+from jaxkde._binning.chains import Chains
+from jaxkde._binning.histogram import cell_widths, make_histogram
 from jaxkde._density.adaptive import adaptive_density
-from jaxkde._dependence import count_draws
-from jaxkde._histogram import Chains, cell_widths, make_histogram
+from jaxkde._density.fit import plan_for
+from jaxkde._density.methods import ADAPTIVE, Settings, analyse
+from jaxkde._density.network import FEATURE_NAMES
 from training import fingerprint
 
 

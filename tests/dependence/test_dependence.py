@@ -9,8 +9,9 @@ from scipy import stats
 
 import jaxkde
 from jaxkde import JaxKDEWarning, Status
-from jaxkde._fitting import check_task, inputs_of, make_tasks
-from jaxkde._inputs import Default, gather_inputs
+from jaxkde._fitting.tasks import check_task, inputs_of, make_tasks
+from jaxkde._inputs.arrays import Default
+from jaxkde._inputs.variables import gather_inputs
 
 MANY, RUNS = (200, 60), 12
 TIME = np.linspace(-1, 1, MANY[1])[:, None]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import approx, ar1
 
-from jaxkde._dependence import long_run_variance, neighbours_window, slow_waves
+from jaxkde._binning.long_run import long_run_variance, neighbours_window, slow_waves
 
 
 @pytest.mark.parametrize("kind", ["batch means", "neighbours", "slow waves"])

@@ -18,8 +18,10 @@ from jax._src import compiler
 from jax._src.array import ArrayImpl
 
 import jaxkde
-from jaxkde._execution import context, placement, programs
-from jaxkde._fitting import inputs_of, side_of_run
+from jaxkde._core import placement
+from jaxkde._core import placement as context
+from jaxkde._core import stages as programs
+from jaxkde._fitting.tasks import inputs_of, side_of_run
 
 jax.config.update("jax_num_cpu_devices", 2)
 ACCELERATOR, HOST = jax.devices()

@@ -6,8 +6,9 @@ import pytest
 from helpers import SHAPE, approx, ar1, quiet_kde
 
 import jaxkde
-from jaxkde._execution import batching, context
-from jaxkde._pairs import every_pair
+from jaxkde._core import batching
+from jaxkde._core import placement as context
+from jaxkde._pairs import pairs as every_pair
 
 
 def test_numpy_jax_and_traced_draws_give_one_answer(rng):

@@ -14,10 +14,10 @@ import pytest
 from jax.experimental import serialize_executable
 
 import jaxkde
-from jaxkde._base import kish_size
 from jaxkde._cli import main
-from jaxkde._execution import cache
-from jaxkde._execution.staging import stage
+from jaxkde._core import cache
+from jaxkde._core.numerics import kish_size
+from jaxkde._core.stages import stage
 
 keys = sys.modules["jaxkde._execution.cache_key"]
 COUNTING = """

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxkde._execution.fingerprint import fingerprint
+from jaxkde._core.row_function import fingerprint
 
 
 def name_of(function):

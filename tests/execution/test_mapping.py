@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from helpers import approx
 
-from jaxkde._execution.mapping import map_in_chunks
+from jaxkde._core.batching import map_in_chunks
 
 
 def test_chunks_follow_the_device_that_a_program_is_compiled_for():

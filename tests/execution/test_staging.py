@@ -12,9 +12,11 @@ import numpy as np
 import pytest
 
 import jaxkde
-from jaxkde._execution import context, in_parallel, programs, run_job, staging, step
-from jaxkde._execution.serialising import serialised
-from jaxkde._execution.staging import stage
+from jaxkde._core import placement as context
+from jaxkde._core import stages as programs
+from jaxkde._core import stages as staging
+from jaxkde._core.batching import in_parallel, run_job, step
+from jaxkde._core.stages import serialised, stage
 
 
 def counted(traces, **options):

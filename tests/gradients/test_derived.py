@@ -13,7 +13,7 @@ from scipy import stats
 
 import jaxkde
 from jaxkde import Status
-from jaxkde._fitting import inputs_of, make_tasks
+from jaxkde._fitting.tasks import inputs_of, make_tasks
 
 LAWS = {"contrast": stats.norm(0, 5**0.5), "odds": stats.lognorm(0.3 * 2**0.5)}
 

@@ -13,11 +13,10 @@ from scipy import stats
 
 import jaxkde
 from jaxkde import JaxKDEWarning, Status
-from jaxkde._gradients.rises import BINS, Rises
-from jaxkde._gradients.slopes import _coordinate_readings
-from jaxkde._gradients.update import updated
-from jaxkde._model import Model, in_halves
-from jaxkde._model.model import Coordinates
+from jaxkde._gradients.readings import _coordinate_readings
+from jaxkde._gradients.update import BINS, Rises, updated
+from jaxkde._model.check import in_halves
+from jaxkde._model.model import Coordinates, Model
 
 MIXING = np.array([[1, 0.8, -0.5], [0, 0.6, 0.4], [0, 0, 0.7]])
 PRECISION, SDS = np.linalg.inv(MIXING.T @ MIXING), np.linalg.norm(MIXING, axis=0)

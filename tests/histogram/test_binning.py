@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from helpers import approx, ar1, metropolis, quiet_kde
 
-from jaxkde._density import ADAPTIVE, METHODS, Settings
-from jaxkde._density.pipeline import plan_for
-from jaxkde._dependence import count_draws
-from jaxkde._histogram.binning import FEW_DRAWS
-from jaxkde._histogram.chains import Chains
+from jaxkde._binning.assessment import count_draws
+from jaxkde._binning.chains import Chains
+from jaxkde._binning.histogram import FEW_DRAWS
+from jaxkde._density.fit import plan_for
+from jaxkde._density.methods import ADAPTIVE, METHODS, Settings
 
 OPEN, NONE = (-np.inf, np.inf), np.zeros((), np.float32)
 DRAWS = {

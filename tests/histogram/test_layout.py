@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 from helpers import SHAPE, approx
 
-from jaxkde._dependence import take_probe
-from jaxkde._histogram import Chains, SortedProbe, choose_coordinate
-from jaxkde._histogram.clusters import QUANTILES, find_clusters
+from jaxkde._binning.assessment import take_probe
+from jaxkde._binning.chains import Chains
+from jaxkde._binning.grid import QUANTILES, find_clusters
+from jaxkde._binning.plan import choose_coordinate
+from jaxkde._binning.probe import SortedProbe
 
 OPEN = -np.inf, np.inf
 

@@ -7,8 +7,8 @@ import pytest
 from helpers import approx
 from scipy import stats
 
-from jaxkde._histogram import Coordinate
-from jaxkde._histogram.poles import _hill_index
+from jaxkde._binning.coordinate import Coordinate
+from jaxkde._binning.plan import _hill_index
 
 
 @pytest.mark.parametrize("logged", [(True, False), (False, True), (True, True)])

@@ -5,7 +5,7 @@ import pytest
 from helpers import SHAPE, approx, ar1, quiet
 
 import jaxkde
-from jaxkde._columns.rows import flat_rows
+from jaxkde._fitting.columns import flat_rows
 
 
 @pytest.mark.parametrize("period", [2, 4, 8])

@@ -13,7 +13,7 @@ from scipy import stats
 
 import jaxkde
 from jaxkde import Status
-from jaxkde._inputs.containers.numpyro_runs import from_mcmc
+from jaxkde._inputs.numpyro_runs import from_mcmc
 
 # Flat priors on (-10, 10), and normal likelihoods.
 MEAN, SD = np.array([0.5, -1.0]), np.array([0.1, 1.0])
@@ -182,7 +182,7 @@ def test_a_model_with_a_callback_or_one_that_cannot_be_inspected():
 
 
 def test_joined_and_semidefinite_constraints():
-    from jaxkde._inputs.containers.numpyro_runs import _bounds
+    from jaxkde._inputs.numpyro_runs import _bounds
 
     assert _bounds(dist.constraints.positive_semidefinite, (2, 2), pytest.fail)[0].tolist() == [
         [0, -np.inf],

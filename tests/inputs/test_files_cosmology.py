@@ -14,7 +14,7 @@ from scipy import stats
 
 import jaxkde
 from jaxkde import Status
-from jaxkde._inputs.files import source
+from jaxkde._files import source
 
 FILES = Path(__file__).parent / "faults"
 noted = pytest.mark.filterwarnings("ignore::jaxkde.JaxKDEWarning")

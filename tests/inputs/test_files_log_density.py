@@ -142,7 +142,7 @@ def test_blackjaxs_nested_run_has_its_own_weights(rng):
     points = base.StateWithLogLikelihood({"x": position}, 0 * position, -30 * position, birth)
     info = base.NSInfo(points, None)
 
-    from jaxkde._inputs.containers.samplers import from_blackjax_nested
+    from jaxkde._inputs.samplers import from_blackjax_nested
 
     theirs = np.exp(np.asarray(utils.log_weights(jax.random.key(0), info, 500))).mean(axis=1)
     ours = from_blackjax_nested(info).weights[0]

@@ -12,8 +12,8 @@ from helpers import approx, flags, quiet
 import jaxkde
 from jaxkde import Status
 from jaxkde._cli import main
-from jaxkde._inputs.containers import as_run
-from jaxkde._inputs.files import source
+from jaxkde._files import source
+from jaxkde._inputs.variables import as_run
 from jaxkde._inputs.weights import UNWEIGHTED
 
 NAMES = ["cosmology--omega_m", "COSMOLOGY--SIGMA_8"]

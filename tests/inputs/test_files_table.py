@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxkde
-from jaxkde._inputs.files import source
+from jaxkde._files import source
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxkde.JaxKDEWarning")
 CLEAN = {"a": [[1.5, 2.25, -3]], "b": [[0.5, 40, 6e-3]]}

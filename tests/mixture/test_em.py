@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from helpers import approx
 
-from jaxkde._mixture.em import coloured, doubled, single, whiten
+from jaxkde._joint.mixture import coloured, doubled, single, whiten
 
 
 def test_one_split_finds_two_normals(rng):

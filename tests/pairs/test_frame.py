@@ -3,7 +3,7 @@
 import numpy as np
 from helpers import approx
 
-from jaxkde._pairs import Axis
+from jaxkde._pairs.axis import Axis
 from jaxkde._pairs.frame import fit_frame
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from helpers import approx
 
-from jaxkde._unconstraining.record import Unconstraining
+from jaxkde._model.unconstraining import Unconstraining
 
 ENDS = np.array([[-np.inf, np.inf], [2, np.inf], [-np.inf, 5], [2, 5]])
 

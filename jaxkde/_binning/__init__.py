@@ -1,0 +1,1 @@
+"""One pass over a scalar's draws, to a histogram and a measure of their dependence."""

@@ -1,0 +1,274 @@
+"""The commands that analyse a sampler's files: fit, compare and evidence."""
+
+import argparse
+import re
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from jaxkde import plot
+from jaxkde._bandwidth.kernels import GAUSSIAN, KERNELS
+from jaxkde._binning.plan import TRANSFORMS
+from jaxkde._cli.options import (
+    Members,
+    add_reading_arguments,
+    as_scalars,
+    check_destinations,
+    options_for,
+    pyplot_for,
+    read_run,
+    references_for,
+    rows_as_json,
+    wanted_names,
+    write_csv,
+    write_figure,
+)
+from jaxkde._core.status import JaxKDEWarning
+from jaxkde._core.system import replacing
+from jaxkde._density.methods import BANDWIDTH_NAMES, bandwidth_option
+from jaxkde._density.results import Density
+from jaxkde._files.reading import input_files
+from jaxkde._fitting.flags import announce
+from jaxkde._fitting.tasks import fit_all, inputs_of, make_tasks
+from jaxkde._inputs.run import Run
+from jaxkde._joint.evidence import Evidence, evidence
+from jaxkde._report.compare import compare_all, paired_names, recounted
+from jaxkde._report.diagnostics import diagnostics_of
+from jaxkde._report.runs import named_comparisons
+from jaxkde._report.summary import summary
+from jaxkde._report.tables import comparison_table, evidence_table
+
+
+def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="the files of one run, or its root; - is standard input",
+    )
+    add_reading_arguments(parser)
+    methods = ", ".join(BANDWIDTH_NAMES)
+    add("--bandwidth", default="adaptive", metavar="METHOD", help=f"{methods}, or a number")
+    add("--kernel", default=GAUSSIAN, choices=tuple(KERNELS), help="for a selector or a number")
+    add("--transform", default="auto", choices=TRANSFORMS, help="the coordinate to smooth in")
+    add("--plot", metavar="FILE", help="write a picture: .png, .pdf or .svg")
+    add("--corner", metavar="FILE", help="write a corner plot: .png, .pdf or .svg")
+    add("--forest", metavar="FILE", help="write a forest plot: .png, .pdf or .svg")
+    add("--table", metavar="FILE", help="write a table of limits: .tex or .md")
+    add("--prob", type=float, default=0.9, help="the mass of the HDI and of the table's limits")
+    add(
+        "--quote", default="median", choices=("median", "mode"), help="with equal tails, or the HDI"
+    )
+    add("--style", default="errors", choices=("errors", "interval"), help="of --table's limits")
+    add(
+        "--reference",
+        action="append",
+        default=[],
+        metavar="[NAME=]VALUE|LOW:HIGH",
+        help="give the probability above a value or inside a range, and mark it in the plots",
+    )
+    add("--curves", metavar="FILE.csv", help="write each curve, with its Monte Carlo error")
+    add("--json", action="store_true", help="print JSON in place of the table")
+
+
+def _bandwidth(text: str) -> str | float:
+    """Parse `--bandwidth` as a number or a method's name."""
+    bandwidth = float(text) if re.fullmatch(r"[+-]?[\d.]+([eE][+-]?\d+)?", text) else text
+    bandwidth_option(bandwidth)  # This reports a mistake before any file is read.
+    return bandwidth
+
+
+def _curve_rows(densities: dict[str, Density]) -> Iterator[tuple[object, ...]]:
+    """Yield `(name, x, density, mcse)` at each grid point of each variable that has a curve."""
+    for name, density in densities.items():
+        if density.h > 0:
+            columns = (density.grid, density.values, density.mcse(density.grid))
+            yield from ((name, *row) for row in zip(*map(np.asarray, columns), strict=True))
+
+
+def _check_outputs(arguments: argparse.Namespace) -> None:
+    pictures = [name for name in (arguments.plot, arguments.corner, arguments.forest) if name]
+    check_destinations([*pictures, arguments.curves, arguments.table], input_files(arguments.files))
+    for name in pictures:
+        pyplot_for(name)
+    if arguments.table and Path(arguments.table).suffix.lower() not in (".tex", ".md"):
+        raise ValueError(f"{arguments.table} must end in .tex or .md")
+
+
+def run_fit(arguments: argparse.Namespace) -> None:
+    """Fit the chosen variables, write the files that were asked for, and print the summary."""
+    bandwidth = _bandwidth(arguments.bandwidth)
+    _check_outputs(arguments)
+    whole, members = as_scalars(read_run(arguments.files, arguments))
+    names = wanted_names(arguments, members)
+    chosen = replace(whole, draws={name: whole[name] for name in names})
+    options = options_for(names, arguments, members)
+    options |= {
+        "bandwidth": bandwidth,
+        "transform": arguments.transform,
+        "kernel": arguments.kernel,
+    }
+    reference = references_for(names, arguments.reference, members)
+    densities, findings = fit_all(chosen, options)
+
+    if arguments.curves:
+        write_csv(arguments.curves, ("name", "x", "density", "mcse"), _curve_rows(densities))
+    for path, draw in (arguments.plot, plot.density), (arguments.forest, plot.forest):
+        if path:
+            axes = draw(densities, hdi=arguments.prob, reference=reference)
+            write_figure(path, np.ravel(axes)[0].figure)
+    if arguments.corner:
+        # The fit's flags are announced below, so the plot's warnings are silenced.
+        with warnings.catch_warnings(action="ignore", category=JaxKDEWarning):
+            write_figure(
+                arguments.corner, plot.corner(chosen, quote=arguments.quote, **options), dpi=200
+            )
+    table = summary(densities, prob=arguments.prob, quote=arguments.quote, reference=reference)
+    if arguments.table:
+        latex = Path(arguments.table).suffix.lower() == ".tex"
+        text = (table.to_latex if latex else table.to_markdown)(style=arguments.style)
+        with replacing(arguments.table) as draft:
+            draft.write_text(text + "\n", "utf-8")
+    from_draws = diagnostics_of(
+        make_tasks(inputs_of(chosen, {}), {"independent": arguments.independent})
+    )
+    rows = [
+        {"name": name, "chains": len(chosen[name]), "draws": sum(map(len, chosen[name]))}
+        | row
+        | from_draws.get(name, {})
+        for name, row in zip(densities, table.rows, strict=True)
+    ]
+    shown = replace(table, rows=rows, _shows_bandwidth=bandwidth != "adaptive")
+    print(rows_as_json(rows) if arguments.json else shown)
+    sys.stdout.flush()
+    announce(findings, strict=False, stacklevel=1)
+
+
+_NO_AGREEMENT = 3
+
+
+def add_compare_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("files", nargs="+", metavar="FILE", help="the files of one run, or its root")
+    add("--with", dest="others", nargs="+", required=True, metavar="FILE", help="the other run's")
+    add_reading_arguments(parser)
+    add("--plot", metavar="FILE", help="write a picture: .png, .pdf or .svg")
+    add("--json", action="store_true", help="print JSON in place of the table")
+
+
+def _counted_like(own: Run, first: Run) -> Run:
+    """Relabel a run's array elements so that their indices are counted as in `first`."""
+    labels = {
+        name: recounted(
+            own.coords.get(name),
+            own[name][0].shape[1:],
+            first.coords.get(name),
+            first[name][0].shape[1:],
+        )
+        for name in own.keys() & first.keys()
+    }
+    return replace(own, coords={**own.coords, **{k: v for k, v in labels.items() if v}})
+
+
+def run_compare(arguments: argparse.Namespace) -> int:
+    """Compare the two runs, print the table, and return the exit status."""
+    inputs = [*input_files(arguments.files), *input_files(arguments.others)]
+    check_destinations([arguments.plot], inputs)
+    if arguments.plot:
+        pyplot_for(arguments.plot)
+    one, other = (read_run(files, arguments) for files in (arguments.files, arguments.others))
+    (first, in_first), (second, in_second) = map(as_scalars, (one, _counted_like(other, one)))
+    renamed = paired_names(second, first)
+    second = replace(second, draws={renamed.get(name, name): x for name, x in second.items()})
+    in_second = {
+        renamed.get(name, name): [renamed.get(label, label) for label in labels]
+        for name, labels in in_second.items()
+    }
+    members = {
+        name: list(dict.fromkeys(in_first.get(name, []) + in_second.get(name, [])))
+        for name in in_first | in_second
+    }
+    names = wanted_names(arguments, members)
+    options = options_for(names, arguments, members)
+    result, findings, notes = compare_all((first, second), names, options)
+    table = comparison_table(named_comparisons(result), None)
+
+    if arguments.plot:
+        # The same flags are announced below, so the plot's warnings are silenced.
+        with warnings.catch_warnings(action="ignore", category=JaxKDEWarning):
+            axes = plot.compare(first, second, names, **options)
+        write_figure(arguments.plot, np.ravel(axes)[0].figure)
+    print(rows_as_json(table.rows) if arguments.json else table)
+    sys.stdout.flush()
+    announce(findings, strict=False, stacklevel=1, notes=notes if arguments.json else ())
+    return 0 if table.verdict == "agree" else _NO_AGREEMENT
+
+
+def add_evidence_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("files", nargs="+", metavar="FILE", help="the files of one run, or its root")
+    add(
+        "--with",
+        dest="others",
+        nargs="+",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="those of another model's run; repeat it for more",
+    )
+    add_reading_arguments(parser)
+    add("--json", action="store_true", help="print JSON in place of the table")
+
+
+def _titles(groups: Sequence[Sequence[str]]) -> list[str]:
+    """Name each model by its first file. The same run may not be given twice."""
+    titles = [files[0] for files in groups]
+    if len(set(titles)) < len(titles):
+        raise ValueError("two models begin with the same file; give each run once")
+    return titles
+
+
+def _evidence_of(title: str, run: Run, arguments: argparse.Namespace, members: Members) -> Evidence:
+    """One run's evidence. Its errors and warnings are given its title."""
+    if run.logdensity is None:
+        raise ValueError(
+            f"{title} holds no log of prior times likelihood in the draws' own units, as an "
+            "untempered Markov chain of Cobaya, CosmoMC, MontePython, CosmoSIS or emcee does, or a "
+            "table of Turing's with logjoint; pass the model to jaxkde.evidence"
+        )
+    names = [name for name in wanted_names(arguments, members) if name in run]
+    # Only a name that is given in full makes a parameter of a column that the file calls derived.
+    names = [n for n in names if n not in run.deterministic or n in (arguments.var or ())]
+    if not names:
+        raise ValueError(f"{title} has no parameters among the chosen columns")
+    with warnings.catch_warnings(record=True, action="always", category=JaxKDEWarning) as caught:
+        try:
+            found = evidence(run, variables=names, **options_for(names, arguments, members))
+        except ValueError as error:
+            raise ValueError(f"{title}: {error}") from None
+    for warning in caught:
+        warnings.warn(f"{title}: {warning.message}", warning.category, stacklevel=1)
+    return found
+
+
+def run_evidence(arguments: argparse.Namespace) -> None:
+    """Print each model's log Z, with its log Bayes factor against the best."""
+    groups = [arguments.files, *arguments.others]
+    titles = _titles(groups)
+    runs, own_members = zip(
+        *(as_scalars(read_run(files, arguments)) for files in groups), strict=True
+    )
+    # An option may name a variable that only some of the models have.
+    members: Members = {}
+    for own in own_members:
+        for name, labels in own.items():
+            members[name] = list(dict.fromkeys(members.get(name, []) + labels))
+
+    named = zip(titles, runs, strict=True)
+    table = evidence_table([(t, _evidence_of(t, each, arguments, members)) for t, each in named])
+    print(rows_as_json(table.rows) if arguments.json else table)

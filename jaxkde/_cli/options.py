@@ -1,0 +1,205 @@
+"""Reading runs as the command's options say, and checking and writing its output files."""
+
+import argparse
+import csv
+import json
+import math
+import os
+import re
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from types import ModuleType
+
+import numpy as np
+
+from jaxkde._core.status import JaxKDEWarning
+from jaxkde._core.system import replacing, require
+from jaxkde._core.types import Foreign
+from jaxkde._files.reading import read
+from jaxkde._fitting.tasks import DensityOptions
+from jaxkde._inputs.names import chosen_names
+from jaxkde._inputs.run import Interval, Run, element_names, unstarred
+from jaxkde._report.tables import Row
+
+Members = dict[str, list[str]]  # the elements that each variable's name stands for
+
+
+def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--var",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="such as theta, 'theta[1]', 'b_*' or '~z'",
+    )
+    add("--burn-in", type=float, metavar="N|FRACTION", help="rows to drop from each chain")
+    limits: dict[str, Foreign] = {"action": "append", "default": [], "metavar": "NAME=LOW:HIGH"}
+    add("--bounds", **limits, help="an empty end is open, as in tau=0:; or auto, to find them")
+    add("--period", **limits, help="for an angle")
+    add("--weights", metavar="NAME", help="the column that holds the rows' weights")
+    add("--log-weights", metavar="NAME", help="the column that holds their logarithms")
+    add("--independent", action="store_true", help="row order carries no dependence")
+
+
+def as_scalars(run: Run) -> tuple[Run, Members]:
+    """Split a run's arrays into scalar variables. Returns that run, and each array's elements."""
+    draws, members = {}, {}
+    for name, chains in run.items():
+        shape = chains[0].shape[1:]
+        members[name] = element_names(name, shape, run.coords.get(name))
+        for label, index in zip(members[name], np.ndindex(shape), strict=True):
+            if label in draws:
+                raise ValueError(f"two variables are named {label}")
+            column = (..., *index)
+            draws[label] = (
+                [c[column] for c in chains] if isinstance(chains, list) else chains[column]
+            )
+    computed = tuple(label for name in run.deterministic for label in members[name])
+    return replace(run, draws=draws, coords={}, deterministic=computed), members
+
+
+def _matching(wanted: str, members: Members, option: str) -> list[str]:
+    """List the elements that a name given to `option` stands for, or raise a ValueError."""
+
+    def plain(label: str) -> str:  # theta[1, 2] and Stan's theta.1.2 are the same
+        return re.sub(r"[\[,]\s*", ".", label).removesuffix("]")
+
+    if unstarred(wanted, members) in members:
+        return members[unstarred(wanted, members)]
+    labels = [label for group in members.values() for label in group]
+    found = [label for label in labels if plain(label) == plain(wanted)]
+    found = found or [label for label in labels if label.startswith(f"{wanted}[")]
+    if not found and "*" in wanted:
+        return chosen_names(labels, wanted, option)
+    if not found:
+        known = ", ".join(list(members)[:20]) + (", ..." if len(members) > 20 else "")
+        raise ValueError(f"{option} names {wanted!r}, but the variables are: {known}")
+    return found
+
+
+def _intervals(given: list[str], members: Members, option: str) -> dict[str, Interval]:
+    """Parse `NAME=LOW:HIGH` arguments into an interval for each element that they name."""
+    intervals: dict[str, Interval] = {}
+    for text in given:
+        if text == "auto" and option == "--bounds":
+            continue
+        name, _, ends = text.rpartition("=")
+        try:
+            low, high = (
+                None if e.lower() in ("", "n", "none") else float(e) for e in ends.split(":")
+            )
+        except ValueError:
+            raise ValueError(f"{option} must be NAME=LOW:HIGH, not {text!r}") from None
+        intervals |= dict.fromkeys(_matching(name, members, option), (low, high))
+    return intervals
+
+
+def read_run(files: list[str], arguments: argparse.Namespace) -> Run:
+    """Read a run and drop its burn-in, warning of each note that no given option has settled."""
+    with warnings.catch_warnings(action="ignore", category=JaxKDEWarning):
+        whole = read(files, weights=arguments.weights, log_weights=arguments.log_weights)
+    given = [f"(--{name.replace('_', '-')}" for name, value in vars(arguments).items() if value]
+    for note in whole.notes:
+        if not any(option in note for option in given):  # a note ends on the option that settles it
+            warnings.warn(note, JaxKDEWarning, stacklevel=1)
+    return whole.burn_in(arguments.burn_in) if arguments.burn_in else whole
+
+
+def wanted_names(arguments: argparse.Namespace, members: Members) -> list[str]:
+    """List the elements that `--var` chooses, or all of them if it was not given."""
+    keys = arguments.var or []
+    left_out = [key for key in keys if key.startswith("~") and key not in members]
+    unwanted = {name for key in left_out for name in _matching(key[1:], members, "--var")}
+    kept = [key for key in keys if key not in left_out] or members
+    names = [x for key in kept for x in _matching(key, members, "--var") if x not in unwanted]
+    if not names:
+        raise ValueError("--var leaves nothing")
+    return names
+
+
+def references_for(names: list[str], given: list[str], members: Members) -> dict[str, Foreign]:
+    """Parse `--reference` arguments into a value or a range for each of these elements."""
+    found: dict[str, Foreign] = {}
+    for text in given:
+        name, _, value = text.rpartition("=")
+        try:
+            ends = [float(end) if end else None for end in value.split(":")]
+        except ValueError:
+            raise ValueError(f"--reference must be a number or LOW:HIGH, not {text!r}") from None
+        own = _matching(name, members, "--reference") if name else names
+        found |= {x: ends[0] if len(ends) == 1 else tuple(ends) for x in own if x in names}
+    return found
+
+
+def options_for(
+    names: list[str], arguments: argparse.Namespace, members: Members
+) -> DensityOptions:
+    """Build the options of `kde` for these elements from the command's arguments."""
+    bounds, period = (
+        {name: ends for name, ends in _intervals(given, members, option).items() if name in names}
+        for option, given in (("--bounds", arguments.bounds), ("--period", arguments.period))
+    )
+    return {
+        "independent": arguments.independent,
+        "bounds": dict.fromkeys(names if "auto" in arguments.bounds else (), "auto") | bounds,
+        "period": period,
+    }
+
+
+_MOST_PIXELS = 8000  # along a side
+# Text that a spreadsheet would take for a formula, a number or a date.
+_NOT_TEXT = re.compile(r"\s*[=+\-@]|[\t\r\n]|[\d.eE+\-/: ]*\d$")
+
+
+def check_destinations(outputs: Sequence[str | None], inputs: Sequence[str] = ()) -> None:
+    """Raise a ValueError if an output cannot be written, is named twice, or is also an input."""
+    paths = [Path(output) for output in outputs if output is not None]
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise ValueError(f"{paths[0]} is named for two outputs")
+    for path in paths:
+        if not path.parent.is_dir() or (path.exists() and not path.is_file()):
+            raise ValueError(f"{path} cannot be written: it must be a file in a folder that exists")
+        if path.exists() and any(os.path.exists(i) and path.samefile(i) for i in inputs):
+            raise ValueError(f"{path} is an input, and will not be replaced")
+
+
+def write_csv(name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Write a CSV file. Text that a spreadsheet would evaluate gets a leading apostrophe."""
+    with replacing(name) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(header)
+        for row in rows:
+            writer.writerow(
+                f"'{c}" if isinstance(c, str) and _NOT_TEXT.match(c) else c for c in row
+            )
+
+
+def pyplot_for(name: str) -> ModuleType:
+    """Return pyplot, set to open no window, after checking that it can write this kind of file."""
+    require("matplotlib", "plot").use("agg")
+    kinds = require("matplotlib.backend_bases", "plot").FigureCanvasBase.get_supported_filetypes()
+    if Path(name).suffix[1:].lower() not in kinds:
+        raise ValueError(f"{name} must end in a picture format, such as .png, .pdf or .svg")
+    return require("matplotlib.pyplot", "plot")
+
+
+def write_figure(name: str, figure: Foreign, dpi: float = 120) -> None:
+    """Save a figure and close it, lowering `dpi` if the picture would be too large."""
+    dpi = min(dpi, _MOST_PIXELS / max(figure.get_size_inches()))
+    with replacing(name) as draft:
+        figure.savefig(draft, format=Path(name).suffix[1:].lower(), dpi=dpi)
+    pyplot_for(name).close(figure)
+
+
+def rows_as_json(rows: list[Row]) -> str:
+    """Format a table's rows as strict JSON, with null for NaN and infinity."""
+
+    def strict(value: object) -> object:
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(
+        [{key: strict(value) for key, value in row.items()} for row in rows], indent=2
+    )

@@ -1,0 +1,1 @@
+"""Numerics, flags, compiling, batching and placement, on which all else is built."""

@@ -1,0 +1,1 @@
+"""Reading samplers' files, and saving and loading results."""

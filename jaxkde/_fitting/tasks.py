@@ -1,0 +1,520 @@
+"""From a user's draws and options to a checked `Task` for each variable, and on to its result."""
+
+import math
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import TypedDict, cast
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxkde._bandwidth.kernels import GAUSSIAN
+from jaxkde._bandwidth.solvers import Optimizer
+from jaxkde._binning.assessment import worth_job
+from jaxkde._binning.plan import TRANSFORMS, Transform
+from jaxkde._core.placement import (
+    Side,
+    fetch,
+    inside_a_trace,
+    is_traced,
+    library_for,
+    running_on,
+    seconds_to_fit,
+    side_for,
+)
+from jaxkde._core.stages import stage
+from jaxkde._core.status import JaxKDEWarning
+from jaxkde._core.system import with_progress
+from jaxkde._core.types import Foreign, Numbers, PyTree
+from jaxkde._density.fit import Fit, fit_job
+from jaxkde._density.methods import (
+    ADAPTIVE,
+    Method,
+    Settings,
+    bandwidth_option,
+    checked_kernel,
+    checked_optimizer,
+)
+from jaxkde._density.results import Density, Selection
+from jaxkde._fitting.batches import Source, run_batch
+from jaxkde._fitting.flags import Finding, suggested_bounds
+from jaxkde._gradients.correction import corrected_fit_job
+from jaxkde._gradients.quantities import Request
+from jaxkde._gradients.readings import Slopes, slopes_of
+from jaxkde._inputs.arrays import ChainAxis, Default, Draws, Weights
+from jaxkde._inputs.constraints import fixed_under
+from jaxkde._inputs.names import Variables, chosen_names, scalar_names
+from jaxkde._inputs.options import checked_support, checked_thin, method_name, per_variable
+from jaxkde._inputs.origin import working_dtype
+from jaxkde._inputs.run import Coords, Interval, element_names, elements_called, unstarred
+from jaxkde._inputs.variables import (
+    DerivedOption,
+    Inputs,
+    Supports,
+    Variable,
+    gather_inputs,
+    with_derived,
+)
+from jaxkde._inputs.weights import Weighting, arrange_weights, in_likelihood_order
+from jaxkde._model.model import Model, Parameter
+from jaxkde._model.sources import (
+    GradientsOption,
+    is_whole_model,
+    model_with_gradients,
+    with_gradients,
+    with_supports_of,
+)
+
+
+class Options(TypedDict, total=False):
+    """The options that `kde` and `select_bandwidth` both take. `kde` documents each one."""
+
+    bounds: Supports
+    period: Supports
+    weights: Weights | str | None
+    log_weights: Weights | str | None
+    independent: bool
+    exact: bool
+    strict: bool
+    thin: int
+    kernel: str
+    optimizer: Optimizer | None
+    chain_axis: ChainAxis
+    draw_axis: int | None
+
+
+class DensityOptions(Options, total=False):
+    """All the options of `kde`: the shared ones, and those that only a curve needs."""
+
+    bandwidth: str | ArrayLike
+    transform: str | Mapping[str, str]
+    gradients: GradientsOption
+    derived: DerivedOption
+
+
+def own_options(options: DensityOptions, inputs: Inputs) -> DensityOptions:
+    """Drop from each per-variable option the entries that name no variable of this run."""
+    known = [variable.name for variable in inputs.variables]
+
+    def own(key: str) -> bool:
+        return any(name == unstarred(key, known) or name.startswith(f"{key}.") for name in known)
+
+    kept = {
+        option: {key: entry for key, entry in value.items() if own(key)}
+        if isinstance(value, Mapping)
+        else value
+        for option, value in options.items()
+    }
+    return cast(DensityOptions, kept)
+
+
+def check_names_in(options: DensityOptions, every: Sequence[str]) -> None:
+    """Raise an error if a per-variable option has a key that matches none of the names `every`."""
+    for argument, value in options.items():
+        for key in value if isinstance(value, Mapping) else ():
+            elements_called(key, every, argument)
+
+
+@dataclass(frozen=True)
+class Task:
+    """Everything that is needed to fit one named variable, which may be an array."""
+
+    variable: Variable
+    settings: Settings
+    support: Numbers  # (element, 2): the bounds or the period
+    widths: Numbers  # (element,): a fixed bandwidth, or 0
+    weights: Numbers | None
+    repeats: Numbers
+    slopes: Slopes | None = None
+    is_fixed: np.ndarray | None = None  # (element,): whether the variable's constraint fixes it
+    side: Side | None = None  # where the whole job runs, of which this task is a part
+    # The task's result, if the search for bounds has already computed it. `replace` does not copy
+    # this field, so a changed task is fitted afresh.
+    known: list[tuple[Selection | Density, Finding]] = field(init=False, default_factory=list)
+
+    @property
+    def source(self) -> Source:
+        """The draws, weights and slopes, in the form that `run_batch` takes."""
+        return Source(self.variable.draws, self.weights, self.repeats, self.slopes)
+
+    @property
+    def is_traced(self) -> bool:
+        """Whether its result would be traced."""
+        own = self.variable.draws.values, self.support, self.widths, self.weights
+        return is_traced(own) or inside_a_trace()
+
+    def of_chain(self, chain: int) -> "Task":
+        """The same task for one chain alone."""
+        draws, one = self.variable.draws, slice(chain, chain + 1)
+        alone = replace(draws, values=draws.values[one], lengths=draws.lengths[one])
+        weights = None if self.weights is None else self.weights[one]
+        slopes = self.slopes and self.slopes.of_chains(one)
+        return replace(
+            self, variable=replace(self.variable, draws=alone), weights=weights, slopes=slopes
+        )
+
+    def of_elements(self, picks: list[int], dtype: np.dtype) -> "Task":
+        """The same task for some elements, as a flat batch that is fitted in `dtype`.
+
+        `picks` are flat positions. A scalar variable stays a scalar.
+        """
+        draws, index = self.variable.draws, np.array(picks)
+        whole = picks == list(range(len(self.support)))
+        values = draws.values if whole else draws.values[..., index]
+        values = values if working_dtype(values) == dtype else values.astype(dtype)
+        some = Draws(values, draws.lengths, (len(picks),) if draws.shape else ())
+        variable = replace(self.variable, draws=some, coords=None)
+        slopes = self.slopes and self.slopes.of_elements(index)
+        return replace(
+            self,
+            variable=variable,
+            support=self.support[index],
+            widths=self.widths[index],
+            slopes=slopes,
+            is_fixed=None if self.is_fixed is None else self.is_fixed[index],
+        )
+
+    def ends(self) -> tuple[Interval | None, Interval | None]:
+        """Convert the support back to the options `(bounds, period)`, one of which is None."""
+        shape = self.variable.draws.shape
+        interval = self.support[:, 0].reshape(shape), self.support[:, 1].reshape(shape)
+        return (None, interval) if self.settings.periodic else (interval, None)
+
+
+@stage()
+def _moved(origin: Numbers, shift: Array) -> Array:
+    """Add a shift to an origin that is held as two floats, without losing digits."""
+    leading = origin[..., 0] + shift[..., 0]
+    lost = shift[..., 0] - (lax.optimization_barrier(leading) - origin[..., 0])
+    return jnp.stack([leading, origin[..., 1] + jnp.where(origin[..., 0] == 0, 0, lost)], axis=-1)
+
+
+def _whole_origin(on_host: Numbers, in_fit: Array) -> Array:
+    """Add up what was subtracted from the draws: first on the host, and then by the fit itself."""
+    untouched = isinstance(on_host, np.ndarray) and not np.count_nonzero(on_host)
+    return in_fit if untouched else _moved(on_host, in_fit)
+
+
+def package(
+    fit: Fit,
+    origin: Numbers,
+    name: str,
+    coords: Coords | None,
+    periodic: bool,
+    label: str | None = None,
+) -> tuple[Selection | Density, Finding]:
+    """Wrap a batch of fits as a result for the user, and a `Finding` of its flags.
+
+    The result is a `Density`, or a `Selection` if the fit has no curve. `origin` is what was
+    subtracted from the draws before they were fitted.
+    """
+    whole = _whole_origin(origin, fit.origin)
+    head = (fit.h, fit.zeta, fit.ess, fit.status, coords)
+    result = (
+        Selection(*head)
+        if fit.curve is None
+        else Density(*head, fit.curve, whole, periodic, label, fit.gain, fit.precision)
+    )
+    return result, Finding(name, coords, fit.status, fit.edges, whole, hidden=fit.hidden)
+
+
+def _knowing_its_run(finding: Finding, task: Task) -> Finding:
+    """Add to a finding the facts about the run that decide which advice it gets."""
+    lengths = task.variable.draws.lengths
+    as_a_chain = not task.settings.independent
+    nested = as_a_chain and in_likelihood_order(task.weights, task.repeats, lengths[0])
+    return finding._replace(by_likelihood=nested, chains=len(lengths))
+
+
+def run_task(task: Task) -> tuple[Selection | Density, Finding]:
+    """Fit every element of one variable, and collect their flags."""
+    if task.known:
+        return task.known[0]
+    variable, settings = task.variable, task.settings
+    job = fit_job(settings) if task.slopes is None else corrected_fit_job(settings)
+    with running_on(task.side):
+        fit, origin = run_batch(job, [task.source], task.support, task.widths, settings.exact)
+        result, finding = package(
+            fit, origin, variable.name, variable.coords, settings.periodic, variable.label
+        )
+    if task.is_fixed is not None and isinstance(result, Density):
+        is_fixed = task.is_fixed.reshape(variable.draws.shape)
+        result, finding = replace(result, _is_fixed=is_fixed), finding._replace(is_fixed=is_fixed)
+    return result, _knowing_its_run(finding, task)
+
+
+def check_task(task: Task) -> Finding:
+    """Find a task's flags and hidden dependence, without fitting a curve."""
+    variable, settings = task.variable, task.settings
+    job = worth_job(settings.periodic, settings.independent, settings.transform)
+    source = task.source._replace(slopes=None)
+    with running_on(task.side):
+        (worth, shift), origin = run_batch(
+            job, [source], task.support, 0 * task.widths, exact=False
+        )
+        whole = _whole_origin(origin, shift)
+    finding = Finding(variable.name, variable.coords, worth.status, worth.edges, whole)
+    return _knowing_its_run(finding._replace(hidden=worth.hidden), task)
+
+
+AUTO = "auto"
+
+
+def _with_suggested_bounds(task: Task) -> Task:
+    """Fit a task once, and fill its open ends with the bounds that the fit suggests."""
+    transform: Transform = "linear" if task.settings.transform == "linear" else "auto"
+    result, finding = run_task(replace(task, settings=task.settings._replace(transform=transform)))
+    assert finding.edges is not None and finding.origin is not None
+    found = suggested_bounds(finding.edges, finding.origin).reshape(-1, 2)
+    library = library_for(found, task.support)
+    known = library.isfinite(task.support)
+    if (
+        library is np
+        and transform == task.settings.transform
+        and not np.isfinite(found[~known]).any()
+    ):
+        task.known.append((result, finding))
+        return task
+    return replace(task, support=library.where(known, task.support, found))
+
+
+def resolved_transform(transform: object, method: Method, periodic: bool, name: str) -> Transform:
+    """Check the option `transform`, and settle what it means for this method and variable.
+
+    An angle is never transformed. Otherwise "auto" and None give the method's usual transform.
+    """
+    chosen = cast(
+        Transform, method_name(AUTO if transform is None else transform, TRANSFORMS, "transform")
+    )
+    if periodic and chosen in ("log", "logit"):
+        raise ValueError(f"{name} is an angle, and cannot be smoothed in its {chosen}")
+    if periodic:
+        return "linear"
+    return method.form.usual_transform if chosen == AUTO else chosen
+
+
+def support_for(transform: Transform, support: Numbers, name: str, values: Numbers) -> Numbers:
+    """Check that a log or a logit has bounds to be measured from, and return the support.
+
+    Under "log", an element with no bounds gets a lower bound of 0.
+    """
+    if transform not in ("log", "logit") or is_traced(support):
+        return support
+    finite = np.isfinite(support)
+    if transform == "logit" and not finite.all():
+        raise ValueError(f'transform="logit" needs a lower and an upper bound for {name}')
+    open_ended = ~finite[:, 0] & ~finite[:, 1]
+    can_look = open_ended.any() and not is_traced(values)
+    if (
+        can_look
+        and fetch((library_for(values).asarray(values) < 0).any(axis=(0, 1)))[open_ended].any()
+    ):
+        raise ValueError(f'transform="log" needs a bound for {name}, since it has negative draws')
+    return np.where(open_ended[:, None], [0, np.inf], support)
+
+
+def _task(
+    variable: Variable,
+    settings: Settings,
+    h: Numbers | None,
+    ends: tuple[Foreign, Interval | None],
+    transform: object,
+    weights: tuple[Foreign, Foreign],
+    known_bounds: Interval | None,
+) -> Task:
+    """Check one variable's options, and make its task.
+
+    Args:
+        variable: the variable, with its draws.
+        settings: those that all the variables share.
+        h: a fixed bandwidth, or None.
+        ends: the options `(bounds, period)`.
+        transform: the option `transform`, not yet checked.
+        weights: the run's weights, as `arrange_weights` takes them.
+        known_bounds: bounds that came with the run, from which `bounds="auto"` starts.
+    """
+    name, draws, (bounds, period) = variable.name, variable.draws, ends
+    if not (count := math.prod(draws.shape)):
+        raise ValueError(f"{name} has no elements: its shape is {draws.shape}")
+    suggest = isinstance(bounds, str) and bounds == AUTO
+    if suggest:
+        bounds = known_bounds if period is None else None
+    chosen = resolved_transform(transform, settings.method, period is not None, name)
+    settings = settings._replace(
+        transform=chosen,
+        periodic=period is not None,
+        bounded=period is None and (settings.bounded or chosen == "log"),
+    )
+    task = Task(
+        variable,
+        settings,
+        checked_support(name, draws.shape, bounds, period),
+        np.zeros(count) if h is None else per_variable(h, draws.shape, "bandwidth"),
+        *arrange_weights(*weights, draws, settings.independent),
+    )
+    if suggest and period is None:
+        task = _with_suggested_bounds(task)
+    support = support_for(chosen, task.support, name, draws.values)
+    return task if support is task.support else replace(task, support=support)
+
+
+def inputs_of(draws: Foreign, options: DensityOptions) -> Inputs:
+    """Read a user's draws as named variables, with their gradients if the options call for them."""
+    if unknown := sorted(options.keys() - DensityOptions.__optional_keys__):
+        raise TypeError(f"{unknown[0]!r} is not an option of kde")
+    if isinstance(draws, Inputs):
+        return draws
+    weighting = Weighting.of(options.get("weights"), options.get("log_weights"))
+    axes = options.get("chain_axis", Default.AXIS), options.get("draw_axis")
+    gradients = options.get("gradients", AUTO)
+    inputs = gather_inputs(draws, *axes, weighting)
+    if is_whole_model(gradients):
+        inputs = with_supports_of(gradients, inputs)
+    if bandwidth_option(options.get("bandwidth", "adaptive"))[0] is not ADAPTIVE:
+        if not (isinstance(gradients, str) or gradients is False):
+            raise ValueError('gradients correct only the default curve, bandwidth="adaptive"')
+        gradients = False
+    inputs = with_gradients(inputs, draws, gradients)
+    if (derived := options.get("derived")) is None:
+        return inputs
+    with running_on(side_of_run(inputs, None, uses_model=inputs.gradients is not None)):
+        return with_derived(inputs, derived)
+
+
+def as_parameter(task: Task) -> Parameter:
+    """A task's variable with its support, as a model's adapter takes it."""
+    return Parameter(task.variable, task.support, task.settings.periodic)
+
+
+def _wanted_elements(variable: Variable, wanted: set[str] | None) -> list[int] | None:
+    """The flat positions of a variable's wanted elements; None if it is wanted whole."""
+    if wanted is None or variable.name in wanted:
+        return None
+    elements = element_names(variable.name, variable.draws.shape, variable.coords)
+    picks = [place for place, name in enumerate(elements) if name in wanted]
+    return None if len(picks) == len(elements) else picks
+
+
+def _with_slopes(
+    tasks: list[Task], picks: list[list[int] | None], model: Model, inputs: Inputs
+) -> list[Task]:
+    """Give each task the readings of its log density's slope that the model's gradients make."""
+    requests = [Request(as_parameter(task), own) for task, own in zip(tasks, picks, strict=True)]
+    weights = {task.variable.name: task.weights for task in tasks}
+    found, notes = slopes_of(model, inputs, requests, weights, tasks[0].settings.independent)
+    if notes:
+        warnings.warn("\n".join(notes), JaxKDEWarning, stacklevel=5)
+    return [replace(task, slopes=found.get(task.variable.name)) for task in tasks]
+
+
+def make_tasks(
+    inputs: Inputs,
+    options: DensityOptions,
+    *,
+    curve: bool = True,
+    wanted: Sequence[str] | None = None,
+) -> list[Task]:
+    """Make a checked task for each variable, or for those that have a `wanted` element.
+
+    With `curve=False` the tasks only choose bandwidths.
+    """
+    side = side_of_run(inputs, wanted, uses_model=inputs.gradients is not None)
+    with running_on(side):
+        tasks = _checked_tasks(inputs, options, curve, wanted)
+    return tasks if side is None else [replace(task, side=side) for task in tasks]
+
+
+def side_of_run(inputs: Inputs, wanted: Sequence[str] | None, uses_model: bool) -> Side | None:
+    """Choose where to fit a run's wanted scalars, or all of them. A model reads them all."""
+    values = [variable.draws.values for variable in inputs.variables]
+    scalars = sum(each.shape[2] for each in values)
+    rows = max((math.prod(each.shape[:2]) for each in values), default=0)
+    fitted = scalars if wanted is None else len(wanted)
+    unwanted = (scalars - fitted) * uses_model
+    return side_for(
+        seconds_to_fit(fitted, rows, uses_model) + seconds_to_fit(1, unwanted * rows), values
+    )
+
+
+def _checked_tasks(
+    inputs: Inputs, options: DensityOptions, curve: bool, wanted: Sequence[str] | None
+) -> list[Task]:
+    method, h = bandwidth_option(options.get("bandwidth", "adaptive"))
+    run, supports = inputs.run, inputs.supports(options.get("bounds"), options.get("period"))
+    settings = Settings(
+        method,
+        curve=curve,
+        bounded=any(bounds is not None for bounds, _ in supports),
+        independent=bool(options.get("independent") or run.independent),
+        exact=bool(options.get("exact")),
+        thin=checked_thin(options.get("thin", 5)),
+        kernel=checked_kernel(options.get("kernel", GAUSSIAN), method),
+        optimizer=checked_optimizer(options.get("optimizer"), method),
+    )
+    transforms = inputs.by_name(options.get("transform"), "transform")
+    names = None if wanted is None else set(wanted)
+
+    @cache
+    def task_at(place: int) -> Task:
+        variable = inputs.variables[place]
+        known_bounds = run.bounds.get(variable.name)
+        own = supports[place], transforms[place]
+        task = _task(variable, settings, h, *own, inputs.weights, known_bounds)
+        is_fixed = fixed_under(run.constraints.get(variable.name), variable.draws.shape)
+        return task if is_fixed is None else replace(task, is_fixed=is_fixed)
+
+    picks = [_wanted_elements(variable, names) for variable in inputs.variables]
+    tasks = [task_at(place) for place, own in enumerate(picks) if own is None or own]
+    if inputs.gradients is None or not tasks:
+        return tasks
+    # A variable that is not wanted is still a parameter, whose gradient quietens the others'.
+    every = range(len(inputs.without_derived().variables))
+    model = model_with_gradients(inputs, lambda: [as_parameter(task_at(place)) for place in every])
+    return _with_slopes(tasks, [own for own in picks if own is None or own], model, inputs)
+
+
+def _as_chosen(task: Task, chosen: set[str]) -> Iterator[Task]:
+    """The task itself if all its elements are chosen; else one for each that is, by its name."""
+    variable = task.variable
+    if (picks := _wanted_elements(variable, chosen)) is None:
+        yield task
+        return
+    names = element_names(variable.name, variable.draws.shape, variable.coords)
+    for pick in picks:
+        part = task.of_elements([pick], working_dtype(variable.draws.values))
+        draws = replace(part.variable.draws, shape=())
+        yield replace(part, variable=Variable(names[pick], draws, None))
+
+
+def tasks_for(inputs: Inputs, options: DensityOptions, chosen: Sequence[str]) -> list[Task]:
+    """Tasks for the chosen scalars and no others, in their order. A whole array stays an array."""
+    names, rank = set(chosen), {name: place for place, name in enumerate(chosen)}
+
+    def first_place(task: Task) -> int:
+        own = task.variable
+        return min(rank[name] for name in element_names(own.name, own.draws.shape, own.coords))
+
+    whole = make_tasks(inputs, options, wanted=chosen)
+    return sorted((part for task in whole for part in _as_chosen(task, names)), key=first_place)
+
+
+def fit_all(
+    draws: Foreign, options: DensityOptions, *, curve: bool = True, variables: Variables = None
+) -> tuple[PyTree, list[Finding]]:
+    """Fit the variables, and collect their findings.
+
+    The results are in the input's structure; or, if `variables` are chosen, in a dict by name.
+    """
+    inputs = inputs_of(draws, options)
+    if variables is None:
+        tasks = make_tasks(inputs, options, curve=curve)
+    else:
+        tasks = tasks_for(inputs, options, chosen_names(scalar_names(inputs), variables))
+    results, findings = zip(*map(run_task, with_progress(tasks, "variable")), strict=True)
+    if variables is None:
+        return inputs.rebuild(list(results)), list(findings)
+    return dict(zip((task.variable.name for task in tasks), results, strict=True)), list(findings)

@@ -1,0 +1,189 @@
+"""Correcting the default curve, its moments and its errors, by the gradients."""
+
+from functools import cache, partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._binning.chains import Chains
+from jaxkde._binning.histogram import Counts, Histogram, cell_widths, make_histogram, quantile_cells
+from jaxkde._binning.plan import Plan
+from jaxkde._binning.precision import LEVELS, below_each_level
+from jaxkde._core.batching import Job, step
+from jaxkde._core.numerics import divide, matmul, outer, root, smoothstep, sums, take
+from jaxkde._core.stages import stage
+from jaxkde._core.status import Status, flag, has
+from jaxkde._density.adaptive import CellDensity
+from jaxkde._density.candidates import NODE_LENGTHS
+from jaxkde._density.fit import Smoothed, fit_job
+from jaxkde._density.methods import Settings
+from jaxkde._gradients.update import BINS, Rises, Update, bin_rises, updated
+
+# The mean and the sd of a curve that gradients have corrected. Between the outermost few draws, the
+# corrected curve is better than the draws' histogram. Beyond them it only extrapolates, so there
+# each draw keeps its own distance. With heavy tails those few draws rule the mean, which is then
+# the draws' own. Where the curve's mean is not clearly the more precise, the draws' own stands too.
+
+_OUTER_DRAWS, _OUTER_SHARE = 2, 0.001  # whichever is more, at each end
+
+
+def _folded_inwards(change: Array, low: Array, high: Array) -> Array:
+    """A change of mass at each node, with what lies beyond two nodes moved onto them."""
+    node = jnp.arange(len(change))
+    below, above = sums(jnp.where(node < low, change, 0), jnp.where(node > high, change, 0))
+    inside = jnp.where((node >= low) & (node <= high), change, 0)
+    return inside + jnp.where(node == low, below, 0) + jnp.where(node == high, above, 0)
+
+
+def mass_for_moments(
+    histogram: Histogram, corrected: Array, update: Update, mean_size: Array, periodic: bool
+) -> tuple[Array, Array]:
+    """The masses at the nodes whose mean and sd are reported. A few may be a little below 0.
+
+    `corrected` is the curve's own mass at each node, and `mean_size` the effective size of the
+    draws for their mean. The second result is that size for the new mean.
+    """
+    drawn, fixed = lax.stop_gradient((histogram.mass, corrected))
+    outer = jnp.maximum(divide(_OUTER_DRAWS, histogram.size), _OUTER_SHARE)
+    ends = quantile_cells(drawn, jnp.stack([outer, 1 - outer]))
+    low, high = jnp.round(ends).astype(jnp.int32)
+    x = lax.stop_gradient(histogram.nodes.x)
+    x = divide(x - take(x, low), take(x, high) - take(x, low))  # its own squares may overflow
+    inner = jnp.clip(x, 0, 1)
+    beyond = jnp.where(drawn > 0, jnp.clip(x - inner, -1e12, 1e12), 0)
+    inner -= matmul(drawn, inner)
+
+    # These are variances of the mean: of its inner part in two ways, and of the rest.
+    of_draws, of_outer = (divide(matmul(drawn, part**2), mean_size) for part in (inner, beyond))
+    of_curve = jnp.maximum(update.covariance_of(fixed * inner), 0)
+    trust = smoothstep((divide(of_draws, of_curve) - 1) / 2)
+    left = of_draws + trust * (of_curve - of_draws) + of_outer
+    change = fixed - drawn if periodic else _folded_inwards(fixed - drawn, low, high)
+    size = mean_size * divide(of_draws + of_outer, left, 1.0)
+    return histogram.mass + lax.stop_gradient(trust * change), lax.stop_gradient(size)
+
+
+# A change of over twice the curve's error contradicts the draws. It stops 1% of sound margins.
+_MOST_SURPRISE = 5
+_UNSEEN_DRAWS = 1.7  # the mass beyond each end of the readings is known to about so many draws
+# Readings that gain little are heavy-tailed, and promise too much: on horseshoes and hierarchies,
+# bands would cover up to 20 points less than the default's. With this they mostly lose under 8.
+_DOUBT = 10
+NO_SLOPE = Status.DISCRETE | Status.POINT_MASS | Status.CONSTANT
+
+
+def _unseen_mass(mass: Array, rises: Rises, ess: Array) -> Array:
+    """`(2,)`: the error of the mass beyond the readings, at each end.
+
+    It is that of a draw or two, and more if the corrected curve shows that the draws stop short.
+    """
+    u = jnp.arange(len(mass))
+    beyond = jnp.stack([u < rises.edges[0], u > rises.edges[-1]]).astype(mass.dtype)
+    of_curve = divide(matmul(beyond, mass), mass.sum()) / 2
+    return lax.stop_gradient(jnp.maximum(_UNSEEN_DRAWS / jnp.maximum(ess, 1), of_curve))
+
+
+def _cdf_covariance(mass: Array, update: Update, unseen: Array, of_draws: Array) -> Array:
+    """The covariance of the corrected cdf's errors at `LEVELS`, but no more than the draws' own."""
+    mass = lax.stop_gradient(mass)
+    from_each_end = unseen[:, None] * np.stack([1 - LEVELS, -LEVELS]).astype(mass.dtype)
+    covariance = update.covariance_of(mass[:, None] * below_each_level(mass))
+    covariance += matmul(from_each_end.T, from_each_end)
+    shrinkage = root(jnp.minimum(divide(jnp.diag(of_draws), jnp.diag(covariance)), 1))
+    return covariance * outer(shrinkage, shrinkage)
+
+
+def _relative_error(update: Update, rises: Rises, default: Array, unseen: Array) -> Array:
+    """The corrected curve's error over its height. Beyond the draws it returns to the `default`."""
+    u, bin_length = jnp.arange(len(default)), (rises.edges[-1] - rises.edges[0]) / BINS
+    beyond = jnp.maximum(rises.edges[0] - u, u - rises.edges[-1]) / bin_length
+    sd = jnp.hypot(update.sd, jnp.hypot(*unseen))
+    return jnp.maximum(sd, jnp.clip(beyond / 4, 0, 1) * default)
+
+
+def _promised_gain(plan: Plan, mass: Array, before: Array, after: Array) -> Array:
+    """The factor by which the squared error falls, given the errors before and after."""
+    log_widths = cell_widths(plan.grid, plan.coordinate, len(mass) - 1)[1]
+    # As in the training's loss, the cells beside a spike count for no more than typical ones.
+    per_x = jnp.exp(-jnp.maximum(log_widths - matmul(mass, log_widths), -1))
+    return divide(matmul(per_x, before**2), matmul(per_x, after**2), 1.0)
+
+
+class _Verdict(NamedTuple):
+    """What is known of a variable's readings before they meet its curve: see `Slopes`."""
+
+    exist: Array
+    sound: Array
+    is_computed: Array
+
+
+@stage("periodic", lengthy=True)
+def _correct(
+    smoothed: Smoothed,
+    plan: Plan,
+    counts: Counts,
+    repeats: Array,
+    rises: Rises,
+    verdict: _Verdict,
+    periodic: bool,
+) -> Smoothed:
+    """Correct the default curve by the rises, unless they contradict it or would gain nothing."""
+    assert smoothed.on_cells is not None
+    fit, (density, error) = smoothed.fit, smoothed.on_cells
+    update = updated(*lax.stop_gradient((density, error, rises)), periodic)
+    lengths, corrected = NODE_LENGTHS.astype(density.dtype), density * jnp.exp(update.change)
+    corrected *= divide(matmul(lengths, density), matmul(lengths, corrected))
+
+    unseen = _unseen_mass(corrected * lengths, rises, smoothed.ess)
+    relative = _relative_error(update, rises, divide(error, density), unseen)
+    promised = _promised_gain(plan, lengths * density, error, relative * corrected)
+    # This takes up to half off a modest promise, and leaves a great one all but alone.
+    gain = (promised**2 + _DOUBT) / (promised + _DOUBT)
+    relative *= root(promised / gain)
+    update = update._replace(covariance=update.covariance * lax.stop_gradient(promised / gain))
+
+    has_slope = verdict.exist & ~has(plan.status, NO_SLOPE)
+    agrees = update.surprise < _MOST_SURPRISE
+    used = has_slope & verdict.sound & agrees & (gain > 1)
+    is_bad = has_slope & ~(verdict.sound & (agrees | verdict.is_computed))
+
+    histogram = make_histogram(plan, counts, repeats)
+    own_mass = divide(lengths * corrected, matmul(lengths, corrected))
+    assert fit.precision is not None
+    mass, size = mass_for_moments(histogram, own_mass, update, fit.precision.mean_size, periodic)
+    covariance = _cdf_covariance(own_mass, update, unseen, fit.precision.covariance)
+    precision = fit.precision._replace(covariance=covariance, mean_size=size)
+    return smoothed._replace(
+        fit=fit._replace(
+            status=fit.status | flag(is_bad, Status.BAD_GRADIENTS),
+            gain=jnp.where(used, gain, 1),
+            precision=jax.tree.map(partial(jnp.where, used), precision, fit.precision),
+        ),
+        on_cells=CellDensity(
+            jnp.where(used, corrected, density), jnp.where(used, relative * corrected, error)
+        ),
+        mass_for_moments=jnp.where(used, mass, histogram.mass),
+    )
+
+
+def _as_given(chains: Chains) -> Chains:
+    return chains
+
+
+@cache
+def corrected_fit_job(settings: Settings) -> Job:
+    """The steps of `fit_job`, with the correction. `Slopes.as_inputs` gives its further inputs."""
+    *smoothing, concluding = fit_job(settings)
+    binned = "given", "slopes", "blocks", "plan", "smoothed.on_cells.density"
+    fitted = "smoothed", "plan", "counts", "repeats"
+    return (
+        step("given", _as_given, "chains"),
+        *smoothing,
+        step("rises", bin_rises, *binned, binning=settings.binning),
+        step("verdict", _Verdict, "has_slopes", "sound", "is_computed"),
+        step("smoothed", _correct, *fitted, "rises", "verdict", periodic=settings.periodic),
+        concluding,
+    )

@@ -1,0 +1,287 @@
+"""From a `Model` to the readings of the slope of each variable's log density, and of a pair's."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._binning.long_run import Halves
+from jaxkde._core.batching import Values
+from jaxkde._core.numerics import divide
+from jaxkde._core.placement import library_for
+from jaxkde._core.stages import stage
+from jaxkde._core.types import Numbers
+from jaxkde._gradients.control_variates import (
+    Field,
+    Shared,
+    quiet_gradients,
+    quiet_readings,
+    variates_of,
+)
+from jaxkde._gradients.quantities import (
+    Examined,
+    Prepared,
+    Request,
+    examined,
+    field_finder,
+    prepared,
+    quantities_of,
+    quantity_readings,
+)
+from jaxkde._inputs.names import listed
+from jaxkde._inputs.variables import Inputs
+from jaxkde._model.check import Halved, have_mean_zero, in_halves, passes_the_check
+from jaxkde._model.model import Coordinates, Model, column_slices
+from jaxkde._model.sources import unread_names
+
+# Readings of the slope of a pair's log density, along each of its two scalars. A scalar is known by
+# its index among the free numbers, followed by the computed quantities.
+
+
+@stage(hot_loop=True, lengthy=True)
+def _read_pair(
+    shared: Shared, halves: Halves, fields: list[Field], values: Numbers, curvatures: Numbers
+) -> Array:
+    field = jax.tree.map(lambda *both: jnp.stack(both), *fields)
+    y, curvature = (jnp.moveaxis(lax.stop_gradient(each), 0, 2) for each in (values, curvatures))
+    return halves.scattered(quiet_readings(shared, field, y, curvature)).reshape(-1, 2)
+
+
+@dataclass(frozen=True, eq=False)
+class PairReader:
+    """A checked model, kept so that any pair can be read from it. It costs nothing until one is."""
+
+    model: Model
+    data: Halved
+    computed: tuple[Examined, Prepared] | None
+
+    @property
+    def blocks(self) -> Array:
+        """`(2, chain, padded draw)`: see `Halves`."""
+        return self.data.halves.blocks
+
+    def map_of(self, index: int) -> tuple[Numbers, Numbers]:
+        """The map from what is read to a scalar's own units, at each draw: see `Unbounded`.
+
+        Returns its `stretch` and its `bend`, each laid out as the flat rows.
+        """
+        (chains, length), padded = self.model.z.shape[:2], self.blocks.shape[2]
+        both: Numbers = np.broadcast_to([[[1.0]], [[0.0]]], (2, chains, length))
+        for columns, place in self.model.coordinates.values():
+            if place is not None and columns.start <= index < columns.stop:
+                library, own = library_for(place), index - columns.start
+                tables = library.broadcast_arrays(place.stretch, place.bend)
+                both = library.stack([each[:, own] for each in tables]).reshape(2, chains, length)
+        both = library_for(both).pad(both, [(0, 0), (0, 0), (0, padded - length)])
+        stretch, bend = both.reshape(2, -1).astype(self.model.z.dtype)
+        return stretch, bend
+
+    def reading_function(self) -> Callable[[Numbers], Array]:
+        """The function from a pair's indices to its readings `(row, 2)`, which may be NaN."""
+        data, library = self.data, library_for(self.data, self.computed and self.computed[0][1:])
+        found, ready = self.computed or (None, prepared(data))
+        values = library.moveaxis(library.asarray(data.z), 2, 0)
+        curvatures = library.zeros_like(values)
+        if found is not None:
+            values = library.concatenate([values, found.survey.values])
+            curvatures = library.concatenate([curvatures, found.survey.curvatures])
+
+        def scalars(z: Array) -> Array:
+            return z if found is None else jnp.concatenate([z, found.quantities(z)])
+
+        fields_of = field_finder(scalars, data, ready)
+
+        def read(indices: Numbers) -> Array:
+            own = (library_for(indices, a).asarray(a)[indices] for a in (values, curvatures))
+            return _read_pair(ready.shared, data.halves, fields_of(indices), *own)
+
+        return read
+
+
+# With no function to search for a jump, the readings' own means are tested too, at this level. They
+# are quieter than the gradients, and so show a smaller jump.
+_FALSE_ALARMS_OF_READINGS = 0.004
+
+
+class Slopes(NamedTuple):
+    """One variable's readings, with what a fit must know of them."""
+
+    readings: Numbers  # (chain, padded draw, element), in its own units; NaN where there is none
+    exist: Numbers  # (element,): whether the gradients say anything of it
+    sound: Numbers  # whether they can be those of the draws' density
+    blocks: Numbers  # (2, chain, padded draw): see `Halves`
+    # A computed quantity's density may have a pole, which no sound gradient can follow. A curve
+    # that contradicts its readings then stays as it is, and nothing is wrong.
+    is_computed: bool = False
+    # For pairs: where their readings come from, and each element's index there.
+    reader: PairReader | None = None
+    indices: Numbers | None = None
+
+    def of_chains(self, chains: slice) -> "Slopes":
+        """The readings of some chains alone."""
+        return self._replace(readings=self.readings[chains], blocks=self.blocks[:, chains])
+
+    def of_elements(self, index: np.ndarray) -> "Slopes":
+        """The readings of some elements alone."""
+        indices = None if self.indices is None else self.indices[index]
+        return self._replace(
+            readings=self.readings[..., index], exist=self.exist[index], indices=indices
+        )
+
+    def as_inputs(self, length: int, dtype: np.dtype) -> tuple[Values, Values]:
+        """The inputs of `corrected_fit_job`: those of each element, and those that all share."""
+        readings = self.readings[:, :length].transpose(2, 0, 1).astype(dtype)
+        shared = {"sound": self.sound, "blocks": self.blocks[..., :length]}
+        shared["is_computed"] = np.asarray(self.is_computed)
+        return {"slopes": readings, "has_slopes": self.exist}, shared
+
+
+@stage(hot_loop=True, lengthy=True)
+def _coordinate_readings(data: Halved) -> tuple[Array, Array]:
+    """Every free number's readings `(chain, draw, free)`, and whether their means are all 0."""
+    data = lax.stop_gradient(data)
+    halves = data.halves
+    quiet = quiet_gradients(variates_of(data), halves.shares)
+    share = divide(halves.weights, halves.weights.sum()).ravel()
+    flat, blocks = quiet.reshape(len(share), -1), halves.own_blocks.reshape(2, -1)
+    return halves.scattered(quiet), have_mean_zero(flat, share, blocks, _FALSE_ALARMS_OF_READINGS)
+
+
+def _in_own_units(readings: Numbers, own: Coordinates, length: int) -> Numbers:
+    """One variable's columns of the readings, as slopes of its own log density."""
+    readings = readings[..., own.columns]
+    if own.place is None:
+        return readings
+    chains, padded, count = readings.shape
+    slopes = own.in_own_units(readings[:, :length].reshape(-1, count)).reshape(chains, -1, count)
+    return library_for(slopes).pad(slopes, [(0, 0), (0, padded - length), (0, 0)])
+
+
+def _of_coordinates(
+    model: Model, data: Halved, names: Sequence[str], sound: Numbers
+) -> tuple[dict[str, Slopes], Numbers]:
+    """The readings of variables whose elements are free numbers, which all share one regression.
+
+    Also returns whether the model is still `sound`, once those readings have been tested.
+    """
+    found = _coordinate_readings(data), data.halves.blocks, model.is_read
+    (readings, centred), blocks, is_read = jax.tree.map(library_for(found).asarray, found)
+    sound = sound if model.with_gradient else sound & centred
+    own = {name: model.coordinates[name] for name in names}
+    return {
+        name: Slopes(
+            _in_own_units(readings, each, model.z.shape[1]),
+            is_read[each.columns],
+            sound,
+            blocks,
+            indices=np.arange(len(is_read))[each.columns],
+        )
+        for name, each in own.items()
+    }, sound
+
+
+def _for_all_elements(table: Numbers, request: Request, otherwise: float | bool) -> Numbers:
+    """A table of the wanted elements, on its first axis, with a filler for the other elements."""
+    if request.picks is None:
+        return table
+    library = library_for(table)
+    places = np.full(len(request.parameter.support), len(table), np.int32)
+    places[request.picks] = np.arange(len(table))
+    return library.concatenate([table, library.full_like(table[:1], otherwise)])[places]
+
+
+def _of_quantities(
+    model: Model, data: Halved, inputs: Inputs, requests: Sequence[Request], sound: Numbers
+) -> tuple[dict[str, Slopes], tuple[Examined, Prepared]]:
+    """The readings of variables that are computed from the free numbers, and how they were made."""
+    ready = prepared(data)
+    found = examined(*quantities_of(whole_draw_at(model, inputs), requests), data, ready)
+    readings, exist = quantity_readings(found, data, ready, model.is_read)
+    blocks = library_for(data).asarray(data.halves.blocks)
+    indices = len(model.is_read) + np.arange(len(exist))
+    sizes = (len(each.picks or each.parameter.support) for each in requests)
+    return {
+        each.name: Slopes(
+            _for_all_elements(readings[own], each, np.nan).transpose(1, 2, 0),
+            _for_all_elements(exist[own], each, False),
+            sound,
+            blocks,
+            is_computed=True,
+            indices=_for_all_elements(indices[own], each, 0),
+        )
+        for each, own in zip(requests, column_slices(sizes), strict=True)
+    }, (found, ready)
+
+
+def whole_draw_at(model: Model, inputs: Inputs) -> Callable[[Array], dict[str, Array]]:
+    """The function from a row of free numbers to every variable, the user's derived ones too."""
+    draw_at, derived = model.draw_at, inputs.derived
+    assert draw_at is not None
+    if derived is None:
+        return draw_at
+
+    def with_derived_ones(z: Array) -> dict[str, Array]:
+        draw, before = draw_at(z), derived.before
+        return draw | derived.function(before.rebuild([draw[v.name] for v in before.variables]))
+
+    return with_derived_ones
+
+
+def computed_among(model: Model, inputs: Inputs, requests: Sequence[Request]) -> list[Request]:
+    """The requests for real variables that are computed from the free numbers."""
+    given = {variable.name for variable in inputs.without_derived().variables}
+    unmapped = given - model.coordinates.keys() if model.is_unknown is not None else set()
+    return [
+        each
+        for each in requests
+        if (each.name not in given or each.name in model.computes or each.name in unmapped)
+        and jnp.issubdtype(each.parameter.variable.draws.values.dtype, jnp.floating)
+    ]
+
+
+def slopes_of(
+    model: Model,
+    inputs: Inputs,
+    requests: Sequence[Request],
+    weights: Mapping[str, Numbers | None],
+    independent: bool,
+) -> tuple[dict[str, Slopes], list[str]]:
+    """Check a model against its draws, and read the slopes of the variables that are asked for.
+
+    Returns them by name, and notes on any variables that have none for a reason that can be mended.
+    """
+    notes = []
+    if unread := unread_names(model, inputs):
+        notes.append(
+            f"The log density has no gradient in {listed(unread)}, which is taken to be derived, "
+            "and keeps the default curve. To let it gain, compute it with derived=."
+        )
+    own = [each for each in requests if each.name in model.coordinates]
+    computed = computed_among(model, inputs, requests)
+    if computed and model.draw_at is None:
+        names = listed([each.name for each in computed])
+        notes.append(
+            f"Gradients cannot reach {names}, as the model cannot be rebuilt: {model.why_no_map}."
+        )
+        computed = []
+    if not (own or computed):
+        return {}, notes
+
+    first = (own + computed)[0]
+    data = in_halves(
+        model, first.parameter.variable.draws.lengths, weights[first.name], independent
+    )
+    sound = passes_the_check(model, data)
+    found: dict[str, Slopes] = {}
+    if own or not model.with_gradient:  # their readings are part of the check of bare gradients
+        found, sound = _of_coordinates(model, data, [each.name for each in own], sound)
+    how = None
+    if computed:
+        of_computed, how = _of_quantities(model, data, inputs, computed, sound)
+        found |= of_computed
+    reader = PairReader(model, data, how)
+    return {name: each._replace(reader=reader) for name, each in found.items()}, notes

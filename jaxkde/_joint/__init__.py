@@ -1,0 +1,1 @@
+"""Densities of many scalars, their use as priors, and the evidence."""

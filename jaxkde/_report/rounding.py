@@ -1,0 +1,207 @@
+"""Rounding values and their errors to the digits that the errors justify."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, cast
+
+import numpy as np
+
+from jaxkde._density.digest import Digest
+from jaxkde._inputs.options import method_name
+
+Centre = Literal["median", "mode"]
+Style = Literal["errors", "interval"]
+
+_PLAIN_POWERS = 4  # past 1e4 or 1e-4, a power of ten is taken out
+_MOST_DECIMALS = 7
+_IN_LATEX = {
+    "<=": r"\leq",
+    ">=": r"\geq",
+    "(in ": r"(\in",
+    "inf": r"\infty",
+    " [": r"\;[",
+    " (": r"\;(",
+}
+
+
+def position(x: float, h: float) -> str:
+    """Format a position with the digits that a curve of bandwidth h can resolve."""
+    if not (math.isfinite(x) and h > 0):
+        return "-" if math.isnan(x) else f"{x:.7g}"
+    if x == 0 and h < 1e-6:
+        return "0"
+    decimals = 2 - math.floor(math.log10(h))
+    if decimals <= 8 and abs(x) < 1e12:
+        return f"{x:z.{max(decimals, 0)}f}"
+    # Beside a bound, it takes all of float32's digits to tell positions apart.
+    if 1e-3 < abs(x) < 1e12:
+        return f"{x:.9g}"
+    return f"{x:.{min(max(math.floor(math.log10(abs(x) or h)) + decimals, 1), 15)}e}"
+
+
+def to_its_error(x: float, error: float) -> str:
+    """Format a number down to the first significant digit of its standard error."""
+    if x == 0 or not (math.isfinite(x) and 0 < error < math.inf):
+        return position(x, 0)
+    return position(round(x, -math.floor(math.log10(error))), 100 * error)
+
+
+def probability_text(p: float, error: float) -> str:
+    """Format a probability to its error. One that would round to 0 or 1 is given as a limit."""
+    if not error > 0:
+        return position(p, 0)
+    decimals = min(max(-math.floor(math.log10(error)), 1), _MOST_DECIMALS)
+    unit = 10.0**-decimals
+    if min(p, 1 - p) >= unit / 2:
+        return f"{p:.{decimals}f}"
+    room = unit * math.ceil((min(p, 1 - p) + 2 * error) / unit)
+    return f"< {room:.{decimals}f}" if p < 0.5 else f"> {1 - room:.{decimals}f}"
+
+
+class Quote(NamedTuple):
+    """A result as a paper gives it: a value with errors, a one-tailed limit, or nothing."""
+
+    # "=", an inequality, "in" for intervals, or "" if there is nothing to quote. With "within",
+    # `above` and `below` are an interval's ends, and otherwise they are errors.
+    relation: str
+    value: str = ""
+    above: str = ""
+    below: str = ""
+    power: int = 0
+    intervals: tuple[tuple["Quote", "Quote"], ...] = ()  # one for each separate mode
+    event: str = ""  # for a probability, what it is of, if the table's header cannot say
+
+    def _written(self, symmetric: str, asymmetric: str, times: str) -> str:
+        form = "{0}" if not self.above else symmetric if self.above == self.below else asymmetric
+        form = "{0} [{2}, {1}]" if self.relation == "within" else form
+        body = form.format(self.value, self.above, self.below)
+        if self.power:
+            body = (f"({body})" if self.above else body) + times.format(self.power)
+        body = body if self.relation in ("=", "within") else f"{self.relation} {body}"
+        return f"{body} ({self.event})" if self.event else body
+
+    def latex(self) -> str:
+        """Write the quote for LaTeX's mathematics mode."""
+        if self.intervals:
+            return r" \cup ".join(f"[{a.latex()}, {b.latex()}]" for a, b in self.intervals)
+        text = self._written(r"{0} \pm {1}", "{0}^{{+{1}}}_{{-{2}}}", r" \times 10^{{{0}}}")
+        for plain, mathematics in _IN_LATEX.items():
+            text = text.replace(plain, mathematics)
+        return text
+
+    def text(self) -> str:
+        """Write the quote as plain text."""
+        if self.intervals:
+            return " or ".join(f"[{a.text()}, {b.text()}]" for a, b in self.intervals)
+        return self._written(
+            "{0} \N{PLUS-MINUS SIGN} {1}", "{0} +{1} -{2}", " \N{MULTIPLICATION SIGN} 10^{0}"
+        )
+
+
+def _last_digit(precision: float) -> int:
+    """The power of ten of a number's second significant figure."""
+    return math.floor(math.log10(float(f"{precision:.1e}"))) - 1
+
+
+def _rounded(relation: str, value: float, ends: Sequence[float], last: int) -> Quote:
+    """Quote a value and any ends `(low, high)`, all rounded at the digit `10**last`.
+
+    Errors are taken between the rounded numbers, so that adding them gives the rounded ends.
+    """
+    value, *ends = (round(x, -last) for x in (value, *ends))
+    others = ends if relation == "within" else [abs(end - value) for end in ends]
+    power = math.floor(math.log10(max(*map(abs, (value, *others)), 10.0 ** (last + 1))))
+    power = 0 if -_PLAIN_POWERS <= power < _PLAIN_POWERS else power
+    if power - last > _MOST_DECIMALS and -2 * _PLAIN_POWERS < last < _PLAIN_POWERS:
+        power = 0  # as for a GPS time, whose error would be lost in zeros
+    value_, *others_ = (f"{x / 10.0**power:z.{max(power - last, 0)}f}" for x in (value, *others))
+    below, above = others_ or ("", "")
+    return Quote(relation, value_, above, below, power)
+
+
+def _exact(relation: str, value: float, errors: Sequence[float] = ()) -> Quote:
+    """Quote a constant, or values of a discrete variable, which need no rounding."""
+    if not any(errors):
+        mantissa, _, power = f"{value:z.{7 if value % 1 else 15}g}".partition("e")
+        return Quote(relation, mantissa, power=int(power or 0))
+    return Quote(relation, f"{value:z.15g}", *(f"{error:z.10g}" for error in errors))  # type: ignore[arg-type]
+
+
+def _interval(low: float, high: float) -> tuple[Quote, Quote]:
+    last = _last_digit(max((high - low) / 2, 1e-12 * abs(high), 1e-40))
+    return _rounded("=", low, (), last), _rounded("=", high, (), last)
+
+
+def _with_ends(relation: str, digest: Digest, value: float, low: float, high: float) -> Quote:
+    """Quote a value with both ends of its interval, to digits that are worth having."""
+    # The nearer end sets the digits, unless it is so near that the other would get many.
+    near, far = sorted([abs(high - value), abs(value - low)])
+    last = _last_digit(max(near, far / 100, 1e-40))
+    if (noise := min(map(digest.error_at, (low, value, high)))) > 0:
+        last = max(last, math.floor(math.log10(noise)))
+    for end in low, high:  # one that is clearly to one side of 0 must not be printed as 0
+        if abs(end) > 2 * digest.error_at(end) > 0 and abs(end) > far / 1000:
+            last = min(last, math.floor(math.log10(2 * abs(end))))
+    return _rounded(relation, value, (low, high), last)
+
+
+def _around(digest: Digest, value: float, low: float, high: float) -> tuple[float, float, float]:
+    """Move an angle by whole turns: the value to near the median, and the ends to either side."""
+    if not digest.periodic:
+        return value, low, high
+    value += digest.turn * round((digest.median - value) / digest.turn)
+    return value, value - (value - low) % digest.turn, value + (high - value) % digest.turn
+
+
+def _centre_and_ends(digest: Digest, centre: Centre) -> tuple[float, float, float]:
+    return (digest.median, *digest.central) if centre == "median" else (digest.mode, *digest.hdi)
+
+
+def quote_interval(digest: Digest, centre: Centre = "median") -> Quote:
+    """Quote a scalar as `median [low, high]`, or by its mode and HDI, whatever its shape."""
+    if not digest.h > 0:
+        return _exact("=", digest.median) if digest.h == 0 else Quote("")
+    value, low, high = _around(digest, *_centre_and_ends(digest, centre))
+    if digest.bars is not None:
+        return Quote("within", f"{value:z.15g}", f"{high:z.15g}", f"{low:z.15g}")
+    return _with_ends("within", digest, value, low, high)
+
+
+def checked_style(style: object) -> Style:
+    """Check that the `style` option is "errors" or "interval", and return it."""
+    return cast(Style, method_name(style, ("errors", "interval"), "style"))
+
+
+def checked_centre(centre: object) -> Centre:
+    """Check that the `quote` option is "median" or "mode", and return it."""
+    return cast(Centre, method_name(centre, ("median", "mode"), "quote"))
+
+
+def quote(digest: Digest, centre: Centre = "median") -> Quote:
+    """Quote a scalar as its median with equal tails, its mode with the HDI, or a one-tailed limit.
+
+    If the interval would span a gap between modes, the highest-density region is quoted instead.
+    """
+    lower, upper = digest.limits
+    if digest.h == 0:
+        return _exact("=", digest.median)
+    if math.isnan(lower) and math.isnan(upper):
+        return Quote("")
+    one_tailed = math.isnan(lower) or math.isnan(upper)
+    value, low, high = _centre_and_ends(digest, centre)
+    if one_tailed:
+        low, high = np.where(np.isnan(digest.limits), digest.domain, digest.limits).tolist()
+    value, low, high = _around(digest, value, low, high)
+    if ((digest.valleys > low) & (digest.valleys < high)).any():
+        return Quote("in", intervals=tuple(itertools.starmap(_interval, digest.modes)))
+    if one_tailed:
+        relation, limit = ("<", high) if math.isnan(lower) else (">", low)
+        if digest.bars is not None:
+            return _exact({"<": "<=", ">": ">="}[relation], limit)
+        precision = max(high - low, 10 * digest.error_at(limit), 1e-12 * abs(limit), 1e-40)
+        return _rounded(relation, limit, (), _last_digit(precision))
+    above, below, value = max(high - value, 0), max(value - low, 0), float(digest.wrapped(value))
+    if digest.bars is not None:
+        return _exact("=", value, [above, below])
+    return _with_ends("=", digest, value, value - below, value + above)

@@ -1,0 +1,239 @@
+"""`summary`: a table of densities, of comparisons, or of models' evidence."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias, Unpack, cast
+
+import numpy as np
+
+from jaxkde._core.placement import fetch
+from jaxkde._core.status import Status
+from jaxkde._core.types import Foreign
+from jaxkde._density.digest import Digest
+from jaxkde._density.methods import ADAPTIVE, bandwidth_option
+from jaxkde._density.results import Density, picked
+from jaxkde._fitting.tasks import DensityOptions
+from jaxkde._inputs.names import Variables, chosen_names
+from jaxkde._report.diagnostics import diagnostics_of
+from jaxkde._report.rounding import Centre, checked_centre, quote, quote_interval
+from jaxkde._report.runs import (
+    Element,
+    by_element,
+    digests_of,
+    gather_runs,
+    looks_like_latex,
+    named_comparisons,
+    named_evidence,
+    run_names,
+)
+from jaxkde._report.tables import Row, RowDetail, Table, comparison_table, evidence_table
+
+Reference: TypeAlias = float | tuple[float, float]
+ReferenceOption: TypeAlias = Reference | Mapping[str, Reference | None] | None
+
+
+def _checked(given: Foreign) -> Reference:
+    """A reference as one float, or as two in order. None is an open end of a range."""
+    if isinstance(given, numbers.Real) or getattr(given, "shape", None) == ():
+        if math.isfinite(value := float(given)):
+            return value
+    elif not isinstance(given, str) and np.shape(given) == (2,):
+        ends = zip(given, (-math.inf, math.inf), strict=True)
+        low, high = (far if end is None else float(end) for end, far in ends)
+        if low < high:
+            return low, high
+    raise ValueError(f"a reference must be a number, or a pair (low, high) in order, not {given!r}")
+
+
+def references_by_name(option: ReferenceOption, every: Sequence[str]) -> dict[str, Reference]:
+    """Give each scalar its reference. A dict's keys may be patterns, as in `variables`."""
+    if not isinstance(option, Mapping):
+        return {} if option is None else dict.fromkeys(every, _checked(option))
+    return {
+        name: _checked(given)
+        for key, given in option.items()
+        if given is not None
+        for name in chosen_names(every, key, "reference")
+    }
+
+
+def _of_discrete_draws(digest: Digest, low: float, high: float, closed: bool) -> float:
+    assert digest.bars is not None
+    values, shares = digest.bars
+    return float(shares[((values >= low) if closed else (values > low)) & (values <= high)].sum())
+
+
+def probability_columns(density: Density, digest: Digest, reference: Reference) -> dict[str, float]:
+    """One scalar's `p_above` a value or `p_inside` a range, and `p_mcse`.
+
+    For discrete draws, a range includes its ends.
+    """
+    is_range = isinstance(reference, tuple)
+    low, high = reference if isinstance(reference, tuple) else (reference, math.inf)
+    if digest.h == 0:
+        p = float(low < digest.median <= high or (is_range and low == digest.median))
+    elif digest.bars is not None:
+        p = _of_discrete_draws(digest, low, high, is_range)
+    else:
+        p = float(np.subtract(*fetch(density.sf(np.array([low, high])))))
+    error = math.nan
+    if density._precision is not None and digest.bars is not None:
+        # The smooth curve has a value's mass on both sides of it, so the cut is made between
+        # values.
+        values = digest.bars[0]
+        cuts = np.r_[-math.inf, (values[1:] + values[:-1]) / 2, math.inf]
+        low = cuts[np.searchsorted(values, low, "left" if is_range else "right")]
+        high = cuts[np.searchsorted(values, high, "right")]
+    if density._precision is not None:
+        error = float(density._mass_mcse(low, high))
+    return {"p_inside" if is_range else "p_above": min(max(p, 0), 1), "p_mcse": error}
+
+
+def reference_text(reference: Reference) -> str:
+    """The event whose probability a reference asks for, such as "> 0" or "in [-1, 1]"."""
+    if isinstance(reference, tuple):
+        return f"in [{reference[0]:.10g}, {reference[1]:.10g}]"
+    return f"> {reference:.10g}"
+
+
+def _errors_for_rounding(digest: Digest, places: Mapping[str, float], of_mean: float) -> Row:
+    """Roughly the standard error of each of a row's numbers, which decides its printed digits."""
+    if not of_mean > 0:
+        return {}
+    errors = {"mean": of_mean, "sd": of_mean / 2**0.5}
+    if digest.bars is not None:
+        return errors
+    errors |= {key: digest.error_at(places[key]) for key in ("median", "hdi_low", "hdi_high")}
+    # The mode could be anywhere that the curve comes within about half an error of its peak.
+    heights, top = digest.heights, digest.heights[0].argmax()
+    level = heights[0, top] - (heights[0, top] - heights[1, top]) / 3
+    of_mode = float(np.ptp(digest.x[heights[0] >= level])) / 2
+    return errors | {"mode": min(max(of_mode, errors["median"]), places["sd"])}
+
+
+def _density_row(element: Element, digest: Digest, centre: Centre) -> tuple[Row, RowDetail]:
+    """Make the columns that only a density has, and the details that are needed to print them."""
+    density, value = cast(Density, element.result), element.value_of
+    places = {"mean": value(density.mean()), "sd": value(density.sd())}
+    places |= {"median": float(digest.wrapped(digest.median)), "mode": digest.mode}
+    places |= {"hdi_low": digest.hdi[0], "hdi_high": digest.hdi[1]}
+    widths = {key: digest.width_at(x) if digest.bars is None else 0 for key, x in places.items()}
+    widths |= dict.fromkeys(("mean", "sd"), digest.width_at(places["mean"]))
+
+    checks = dict.fromkeys(("mean_mcse", "ess_bulk", "r_hat"), math.nan)
+    if digest.precision is not None:
+        checks["mean_mcse"] = value(density.mean_mcse())
+    if digest.precision is not None and digest.h > 0:
+        checks |= {key: float(getattr(digest.precision, key)) for key in ("ess_bulk", "r_hat")}
+    detail = RowDetail(
+        element.label,
+        quote(digest, centre),
+        widths,
+        errors=_errors_for_rounding(digest, places, checks["mean_mcse"]),
+        interval=quote_interval(digest, centre),
+        is_fixed=element.is_fixed,
+    )
+    return places | checks | (
+        {} if density._gain is None else {"gain": value(density.gain)}
+    ), detail
+
+
+def _row(
+    element: Element, digest: Digest | None, centre: Centre, reference: Reference | None
+) -> tuple[Row, RowDetail]:
+    """Make one scalar's row of the table, and the details that are needed to print it."""
+    result = element.result
+    row: Row = {"h": element.value_of(result.h), "ess": element.value_of(result.ess)}
+    columns, detail = {"r_hat": math.nan}, RowDetail(element.label, None, {})
+    if digest is not None:
+        columns, detail = _density_row(element, digest, centre)
+    if reference is not None:
+        if digest is None:
+            raise TypeError("reference needs densities; pass draws or the result of kde")
+        alone = picked(result, len(result.batch_shape), element.position)
+        columns |= probability_columns(cast(Density, alone), digest, reference)
+        detail = detail._replace(event=reference_text(reference))
+    return row | columns | {"status": Status(int(element.value_of(result.status))).names}, detail
+
+
+def _with_the_same_columns(rows: list[Row]) -> list[Row]:
+    """Give every row the optional columns that any row has."""
+    fillers = {"gain": 1.0} | dict.fromkeys(("p_above", "p_inside", "p_mcse"), math.nan)
+    fillers = {key: filler for key, filler in fillers.items() if any(key in row for row in rows)}
+    return [row | {key: row.get(key, filler) for key, filler in fillers.items()} for row in rows]
+
+
+def _relabelled(detail: RowDetail, label: str | None) -> RowDetail:
+    """Put the user's label, if there is one, in place of a row's own."""
+    if label is None:
+        return detail
+    bare = looks_like_latex(label) and "$" not in label
+    return detail._replace(label=label if bare else None, title=label)
+
+
+def summary(
+    data: Foreign,
+    *others: Foreign,
+    prob: float = 0.9,
+    names: Sequence[str] | None = None,
+    variables: Variables = None,
+    labels: Mapping[str, Foreign] | Sequence[str | None] | None = None,
+    quote: Centre = "median",
+    reference: ReferenceOption = None,
+    **options: Unpack[DensityOptions],
+) -> Table:
+    """Tabulate each scalar's mean, sd, median and HDI with their checks, to print or publish.
+
+    Args:
+        data: a result, a tree of results, a `Stream`, or draws, to which `kde` is applied with
+            `options`. The result of `compare` gives another table, which has a `verdict`. A dict of
+            `Evidence` by model gives one of Bayes factors.
+        *others: further runs, to set beside the first. Their variables may differ.
+        prob: the mass of the HDI, and of the limits that `to_latex` and `to_markdown` quote.
+        names: a name for each run.
+        variables: names of variables or of elements, in the order wanted; by default, all. `*`
+            matches any letters, and `"~name"` leaves one out.
+        labels: for `to_latex` and `to_markdown`, as in `plot.corner`.
+        quote: what those give: `"median"` with equal tails, or `"mode"` with the HDI.
+        reference: a number, which adds the probability `p_above` it; or `(low, high)`, which adds
+            `p_inside`; or a dict of them by name. Each has its error, `p_mcse`.
+        **options: those of `kde`.
+
+    Returns:
+        A `Table`, which prints itself.
+
+    >>> draws = {"mu": 3 + jax.random.normal(jax.random.key(0), (4, 1000))}
+    >>> print(jaxkde.summary(draws, prob=0.68).to_markdown(style="interval"))
+    | Parameter | Median \\[68% interval\\] |
+    | --- | --- |
+    | mu | 3.0 [2.0, 4.0] |
+    """
+    if comparisons := named_comparisons(data):
+        if others or names or labels or options or reference is not None:
+            raise TypeError("the summary of a comparison takes no other argument than variables")
+        return comparison_table(comparisons, variables)
+    if models := named_evidence(data):
+        if others or names or labels or variables or options or reference is not None:
+            raise TypeError("the summary of evidence takes one dict of them, by model, and no more")
+        return evidence_table(models)
+    titles, centre = run_names(names, 1 + len(others)), checked_centre(quote)
+    gathered = gather_runs((data, *others), variables, options)
+    given = by_element(labels, gathered.chosen, gathered.every, "labels")
+    references = references_by_name(reference, gathered.every)
+    rows, details = [], []
+    for run, tasks, title in zip(gathered.runs, gathered.tasks, titles, strict=True):
+        from_draws = diagnostics_of(tasks)
+        for (name, element), digest in zip(run.items(), digests_of(run, prob), strict=True):
+            row, detail = _row(element, digest, centre, references.get(name))
+            head = {"name": name, "run": title} if others or names else {"name": name}
+            rows.append(head | row | from_draws.get(name, {}))
+            details.append(_relabelled(detail, given.get(name)))
+    about_bandwidth = bandwidth_option(options.get("bandwidth", "adaptive"))[0] is not ADAPTIVE
+    return Table(
+        _with_the_same_columns(rows),
+        prob,
+        tuple(details),
+        _centre=centre,
+        _shows_bandwidth=about_bandwidth,
+    )

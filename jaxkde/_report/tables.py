@@ -1,0 +1,412 @@
+"""The tables that `summary` returns: of densities, of models' evidence, and of comparisons."""
+
+import html
+import itertools
+import math
+import textwrap
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from operator import itemgetter
+from statistics import NormalDist
+from typing import Literal, NamedTuple, TypeAlias
+
+from jaxkde._core.placement import fetch
+from jaxkde._core.status import Status
+from jaxkde._core.system import require
+from jaxkde._core.types import Foreign, PyTree
+from jaxkde._inputs.names import Variables, chosen_names, listed
+from jaxkde._inputs.run import element_names
+from jaxkde._joint.evidence import Evidence, advice_on_evidence
+from jaxkde._report.compare import Comparison, Unmatched, unmatched_notes
+from jaxkde._report.markup import (
+    Entry,
+    latex_table,
+    latex_tabular,
+    latex_text,
+    markdown_grid,
+    markdown_table,
+    markdown_text,
+)
+from jaxkde._report.rounding import (
+    Centre,
+    Quote,
+    Style,
+    checked_style,
+    position,
+    probability_text,
+    to_its_error,
+)
+from jaxkde._report.runs import printable
+
+Row: TypeAlias = dict[str, PyTree]
+
+_POSITIONS = ("mean", "sd", "median", "mode", "hdi_low", "hdi_high")
+# These columns come last, in this order, and are left out if they hold no number.
+_CHECKS = "p_above p_inside p_mcse mean_mcse h ess ess_bulk gain r_hat status".split()
+_FORMATS = {"r_hat": ".2f", "h": ".3g", "gain": ".3g", "mean_mcse": ".2g", "p_mcse": ".2g"}
+
+
+def render(rows: Sequence[Sequence[str]], header: Sequence[str], style: str = "simple") -> str:
+    """Lay out cells with `tabulate`, with text aligned left and figures right.
+
+    The `"html"` style escapes every cell.
+    """
+    align = [
+        "left" if name in ("name", "run", "verdict", "status", "") else "right" for name in header
+    ]
+    tabulate = require("tabulate", "display").tabulate
+    return str(tabulate(rows, header, tablefmt=style, disable_numparse=True, colalign=align))
+
+
+def text_table(rows: Sequence[Sequence[str]], header: Sequence[str]) -> str:
+    """Lay out cells in aligned columns, or between tabs if `tabulate` is not installed."""
+    try:
+        return render(rows, header)
+    except ImportError as error:
+        return "\n".join(
+            [*("\t".join(row) for row in (header, *rows)), f"(To align columns, {error})"]
+        )
+
+
+class RowDetail(NamedTuple):
+    """What a `Table` needs to print a row, beyond the figures that the row shows the user."""
+
+    label: str | None
+    quote: Quote | None
+    widths: dict[str, float]  # the kernel's width near each of the row's positions, for rounding
+    title: str | None = None  # the user's own text, in place of the name
+    # The last four are missing from a table of format 3 or older.
+    errors: dict[str, float] | None = None  # of the row's positions; they overrule `widths`
+    interval: Quote | None = None
+    is_fixed: bool = False  # by a constraint, so that a paper has no use for the row
+    event: str | None = None  # whose probability the row gives, such as "> 0"
+
+
+def _cell(row: Row, detail: RowDetail, key: str) -> str:
+    """Format one value of a row."""
+    value = row.get(key, math.nan)
+    if key in ("name", "run", "status"):
+        return ", ".join(value) or "ok" if key == "status" else printable(value)
+    if key in (detail.errors or {}):
+        return to_its_error(value, (detail.errors or {})[key])
+    if key in _POSITIONS or math.isnan(value):
+        return position(value, detail.widths.get(key, float(row["h"])))
+    if key in ("p_above", "p_inside"):
+        return probability_text(value, row["p_mcse"])
+    return format(value, _FORMATS.get(key, ".0f"))
+
+
+def _probability(row: Row, detail: RowDetail) -> Quote | None:
+    """The probability that a row gives for its reference, as a paper would quote it."""
+    if detail.event is None:
+        return None
+    key = "p_above" if detail.event.startswith(">") else "p_inside"
+    relation, _, value = _cell(row, detail, key).rpartition(" ")
+    return Quote("") if value == "-" else Quote(relation or "=", value)
+
+
+@dataclass(frozen=True, repr=False)
+class Table:
+    """What `summary` returns. It prints itself, and `pandas.DataFrame(table.rows)` converts it.
+
+    Attributes:
+        rows: a dict for each scalar variable: `name`, `h`, `ess`, `r_hat` and `status` (a list of
+            flag names). A density adds `mean`, `sd`, `median`, `mode`, `hdi_low`, `hdi_high`,
+            `mean_mcse` and `ess_bulk`. `r_hat` and `ess_bulk` are ArviZ's; from a result they are
+            estimated from its binned draws. Several runs add `run`, gradients add `gain`, and a
+            reference adds `p_above` or `p_inside`, and `p_mcse`.
+        prob: the mass of the HDI.
+    """
+
+    rows: list[Row]
+    prob: float
+    _details: tuple[RowDetail, ...] = ()  # for each row; a pickle of format 0 has none
+    _centre: Centre = field(default="median", kw_only=True)
+    _shows_bandwidth: bool = field(default=False, kw_only=True)
+
+    def _printed_keys(self) -> list[str]:
+        """The columns to print. Our `h` and `ess` are shown only if a bandwidth was the point."""
+        keys = list(dict.fromkeys(key for row in self.rows for key in row))
+        has_usual_checks = all(
+            not math.isnan(row.get("mean_mcse", math.nan)) for row in self.rows if row["h"] > 0
+        )
+        hidden = (
+            ["h", "ess"]
+            if "mean" in keys and has_usual_checks and not self._shows_bandwidth
+            else []
+        )
+        hidden += [
+            key
+            for key in ("mean_mcse", "p_mcse", "ess_bulk", "r_hat")
+            if all(math.isnan(row.get(key, math.nan)) for row in self.rows)
+        ]
+        first = [key for key in keys if key not in _CHECKS]
+        return first + [key for key in _CHECKS if key in keys and key not in hidden]
+
+    def _cells(self) -> tuple[list[list[str]], list[str]]:
+        """Return the formatted cells, row by row, and the header."""
+        keys = self._printed_keys()
+        titles = {"hdi_low": f"{100 * self.prob:g}% HDI from", "hdi_high": "to"}
+        cells = [[_cell(*row, key) for key in keys] for row in self._detailed()]
+        return cells, [titles.get(key, key) for key in keys]
+
+    def _detailed(self) -> Iterator[tuple[Row, RowDetail]]:
+        return zip(
+            self.rows, self._details or itertools.repeat(RowDetail(None, None, {})), strict=False
+        )
+
+    def _header(self, runs: list[str], style: Style, events: list[str]) -> list[str]:
+        """Name the columns for a paper: each run's limits, and its probability if there is one."""
+        share, header = f"{100 * self.prob:g}%", ["Parameter"]
+        interval = (
+            f"Median [{share} interval]" if self._centre == "median" else f"Mode [{share} HDI]"
+        )
+        for run in runs:
+            if style == "interval":
+                header.append(f"{run}: {interval[0].lower()}{interval[1:]}" if run else interval)
+            else:
+                header.append(f"{run} ({share})" if run else f"{share} limits")
+            header += [f"P({events[0]})" if len(events) == 1 else "P"] * bool(events)
+        return header
+
+    def _entries(self, style: Style) -> tuple[list[Entry], list[str]]:
+        """Return an entry for each scalar, with each run's quotes, and the header for them."""
+        if not any(detail.quote for detail in self._details):
+            raise ValueError(
+                "only densities have limits to quote; pass draws or kde's result to summary"
+            )
+        if style == "interval" and not any(detail.interval for detail in self._details):
+            raise ValueError(
+                "a table from a jaxkde before 0.5 has no intervals; call summary again"
+            )
+        wanted = [pair for pair in self._detailed() if not pair[1].is_fixed] or [*self._detailed()]
+        runs = list(dict.fromkeys(row.get("run", "") for row in self.rows))
+        events = list(dict.fromkeys(detail.event for _, detail in wanted if detail.event))
+        by_name: dict[str, dict[str, tuple[Row, RowDetail]]] = {}
+        for row, detail in wanted:
+            by_name.setdefault(row["name"], {})[row.get("run", "")] = row, detail
+
+        def quotes(row: Row, detail: RowDetail) -> list[Quote | None]:
+            limits = detail.interval if style == "interval" else detail.quote
+            chance = _probability(row, detail)
+            if chance is not None and len(events) > 1:
+                chance = chance._replace(event=detail.event or "")
+            return [limits, chance] if events else [limits]
+
+        entries: list[Entry] = []
+        for name, own in by_name.items():
+            details = [detail for _, detail in own.values()]
+            label = next((detail.label for detail in details if detail.label), None)
+            absent: tuple[Row, RowDetail] = {}, RowDetail(None, None, {})
+            cells = [cell for run in runs for cell in quotes(*own.get(run, absent))]
+            entries.append((details[-1].title or name, label, cells))
+        return entries, self._header(runs, style, events)
+
+    def to_latex(self, *, style: Style = "errors") -> str:
+        """A `tabular` of quoted values and limits, with a column for each run. It needs no package.
+
+        Args:
+            style: `"errors"` gives a value with its distances to the interval's ends, or else a
+                one-tailed limit or an interval for each mode. `"interval"` always gives
+                `median [low, high]`. Either has a column for the probability of any reference.
+        """
+        return latex_table(*self._entries(checked_style(style)))
+
+    def to_markdown(self, *, style: Style = "errors") -> str:
+        """The same table as `to_latex`, in Markdown."""
+        return markdown_table(*self._entries(checked_style(style)))
+
+    def __repr__(self) -> str:
+        return text_table(*self._cells())
+
+    def _repr_html_(self) -> str | None:
+        try:
+            html = render(*self._cells(), style="html")
+        except ImportError:  # a notebook then shows the text, which names the extra
+            return None
+        return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
+
+
+_FIGURES = "log_z", "mcse", "log_bayes_factor", "log_bayes_factor_mcse"
+
+
+@dataclass(frozen=True, repr=False)
+class EvidenceTable(Table):
+    """What `summary` returns for a dict of `Evidence`, with the best model first.
+
+    Attributes:
+        rows: a dict for each model: `name`, `log_z`, `mcse`, `status`, and its `log_bayes_factor`
+            against the best, with `log_bayes_factor_mcse`.
+    """
+
+    def _cells(self) -> tuple[list[list[str]], list[str]]:
+        cells = [
+            [
+                printable(row["name"]),
+                *(f"{row[key]:.3f}" for key in _FIGURES),
+                ", ".join(row["status"]) or "ok",
+            ]
+            for row in self.rows
+        ]
+        return cells, ["name", "log Z", "±", "log Bayes factor", "±", "status"]
+
+    def __repr__(self) -> str:
+        flags = Status(sum({Status[name] for row in self.rows for name in row["status"]}))
+        return "\n".join([super().__repr__(), *advice_on_evidence(flags)])
+
+    def to_latex(self, *, style: Style = "errors") -> str:
+        """The same table as a `tabular`, which is alike in every style."""
+        cells, header = self._cells()
+        return latex_tabular([list(map(latex_text, row)) for row in cells], header)
+
+    def to_markdown(self, *, style: Style = "errors") -> str:
+        """The same table in Markdown."""
+        cells, header = self._cells()
+        return markdown_grid([list(map(markdown_text, row)) for row in cells], header)
+
+
+def evidence_table(named: Sequence[tuple[str, Evidence]]) -> EvidenceTable:
+    """Rank named models by their evidence, with each one's log Bayes factor against the best."""
+    ranked = sorted(named, key=lambda entry: (math.isnan(entry[1].log_z), -float(entry[1].log_z)))
+    best = ranked[0][1]
+
+    def row(name: str, own: Evidence) -> Row:
+        error = 0.0 if own is best else math.hypot(own.mcse, best.mcse)
+        figures = float(own.log_z), float(own.mcse), float(own.log_z) - float(best.log_z), error
+        return {
+            "name": name,
+            **dict(zip(_FIGURES, figures, strict=True)),
+            "status": Status(int(own.status)).names,
+        }
+
+    return EvidenceTable([row(*entry) for entry in ranked], math.nan)
+
+
+Verdict: TypeAlias = Literal["agree", "differ", "unsure"]
+
+_LEVEL, _POWER = 0.05, 0.8
+_CLEAR = 1e-4  # A flagged row has this stricter level, since its p-value may be too small.
+# The smooth test needs a shift this many times larger than a test of shifts alone would.
+_COST_OF_BREADTH = 1.12
+_TITLES = {"js_mcse": "±", "overlap_mcse": "±", "unseen_shift": "unseen shift"}
+
+
+def _text(key: str, value: Foreign) -> str:
+    if key == "status":
+        return ", ".join(value) or "ok"
+    if isinstance(value, str):
+        return printable(value)
+    if math.isnan(value):
+        return "-"
+    if key == "pvalue":
+        return "< 1e-06" if value < 1e-6 else f"{value:.2g}"
+    if key in ("shift", "scale"):
+        return f"{value:+z.2f} sd" if key == "shift" else f"{value:.2f}"
+    if key == "unseen_shift":
+        return f"{value:.2g} sd"
+    return f"{value:.4f}" if key.startswith("js") else f"{value:.3f}"
+
+
+@dataclass(frozen=True, repr=False)
+class ComparisonTable(Table):
+    """What `summary` returns for comparisons, with those that differ most first.
+
+    Attributes:
+        rows: a dict for each scalar: `name`, `verdict`, the fields of `Comparison`, and
+            `unseen_shift`. A shift of that many sds would have been found four times in five.
+        verdict: `"differ"` if any row does, at 5% for all rows together, or at 0.01% if it is
+            flagged. Else `"unsure"` if any row is flagged, and else `"agree"`.
+        unmatched: the variables that only the first run has, and those that only the second has.
+    """
+
+    verdict: Verdict = "unsure"
+    unmatched: Unmatched = ((), ())
+
+    def _cells(self) -> tuple[list[list[str]], list[str]]:
+        cells = [list(itertools.starmap(_text, row.items())) for row in self.rows]
+        return cells, [_TITLES.get(key, key) for key in self.rows[0]]
+
+    def _conclusion(self) -> list[str]:
+        """Write the sentences under the table: the verdict, and what only one run has."""
+
+        def named(verdict: Verdict) -> list[str]:
+            return [printable(row["name"]) for row in self.rows if row["verdict"] == verdict]
+
+        lines = []
+        if differing := named("differ"):
+            lines.append(f"The runs differ in {listed(differing)}.")
+        if unsure := named("unsure"):
+            lines.append(f"The runs cannot be judged in {listed(unsure)}: see the flags.")
+        if shifts := [row["unseen_shift"] for row in self.rows if row["verdict"] == "agree"]:
+            rest = "Elsewhere no difference shows" if lines else "The runs agree"
+            lines.append(
+                f"{rest}, though a shift of up to {max(shifts):.2g} sd could have gone unseen."
+            )
+        return lines + list(map(printable, unmatched_notes(self.unmatched, most=None)))
+
+    def to_latex(self, *, style: Style = "errors") -> str:
+        """The same table as a `tabular`, which is alike in every style."""
+        cells, header = self._cells()
+        return latex_tabular([list(map(latex_text, row)) for row in cells], header)
+
+    def to_markdown(self, *, style: Style = "errors") -> str:
+        """The same table in Markdown, with the verdict under it."""
+        cells, header = self._cells()
+        table = markdown_grid([list(map(markdown_text, row)) for row in cells], header)
+        return "\n\n".join([table, *map(markdown_text, self._conclusion())])
+
+    def __repr__(self) -> str:
+        lines = (textwrap.fill(line, 100) for line in self._conclusion())
+        return "\n".join([super().__repr__(), "", *lines])
+
+    def _repr_html_(self) -> str | None:
+        table, text = super()._repr_html_(), html.escape(" ".join(self._conclusion()))
+        return table and f'{table}<p class="tex2jax_ignore mathjax_ignore">{text}</p>'
+
+
+def _rows(name: str, comparison: Comparison) -> Iterator[Row]:
+    keys = ["js", "js_mcse", "overlap", "overlap_mcse", "pvalue", "_shift_mcse", "status"]
+    keys[5:5] = [] if comparison.shift is None else ["shift", "scale"]
+    columns = [fetch(getattr(comparison, key)).ravel().tolist() for key in keys]
+    names = element_names(name, comparison.batch_shape, comparison._coords)
+    for element, *values in zip(names, *columns, strict=True):
+        yield {"name": element, "verdict": "unsure", **dict(zip(keys, values, strict=True))}
+
+
+def comparison_table(
+    named: Sequence[tuple[str, Comparison]], variables: Variables
+) -> ComparisonTable:
+    """Judge named comparisons, and tabulate them with those that differ most first.
+
+    Rows without flags are tested together by Holm's rule. A flagged row is "unsure" unless its
+    p-value is very small. `variables` chooses the rows; None takes them all.
+    """
+    every = {row["name"]: row for entry in named for row in _rows(*entry)}
+    rows = [every[name] for name in chosen_names(list(every), variables)]
+    judged = [row for row in rows if not row["status"] & ~Status.CONSTANT.value]
+    # Holm's step-down rule: the chance of any false alarm is at most the level.
+    found = True
+    for done, row in enumerate(sorted(judged, key=itemgetter("pvalue"))):
+        found &= row["pvalue"] <= _LEVEL / (len(judged) - done)
+        row["verdict"] = "differ" if found else "agree"
+    for row in rows:
+        if row["verdict"] == "unsure" and row["pvalue"] < _CLEAR / len(rows):
+            row["verdict"] = "differ"
+    normal_score = NormalDist().inv_cdf
+    reach = normal_score(1 - _LEVEL / 2 / max(len(judged), 1)) + normal_score(_POWER)
+    for row in rows:
+        row["unseen_shift"] = _COST_OF_BREADTH * reach * row.pop("_shift_mcse")
+        row["status"] = Status(row.pop("status")).names
+    rows.sort(
+        key=lambda row: (
+            row["verdict"] != "differ",
+            math.isnan(row["js"]),
+            -row["js"],
+            row["pvalue"],
+        )
+    )
+    verdicts = {row["verdict"] for row in rows}
+    verdict: Verdict = (
+        "differ" if "differ" in verdicts else "unsure" if "unsure" in verdicts else "agree"
+    )
+    return ComparisonTable(rows, 1 - _LEVEL, (), verdict, named[0][1]._unmatched)

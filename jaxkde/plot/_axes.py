@@ -1,0 +1,476 @@
+"""A variable's axis: its scale, the part of it that is shown, and its ticks."""
+
+import itertools
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxkde._binning.coordinate import OUTWARD, logit_inverse, logit_of, logit_slope
+from jaxkde._core.types import Foreign
+from jaxkde._density.digest import Digest
+from jaxkde._inputs.options import method_name
+from jaxkde._inputs.run import elements_called
+
+SCALES = ("auto", "linear", "log", "logit")
+# A linear axis cannot be read once a tenth of the draws lie within this share of the range.
+_CROWDED = 0.03
+_DECADE = math.log(10)
+# float64 cannot draw a point that is nearer to a pole than this share of the pole's size.
+_RESOLVED = 1e-14
+# The steps between ticks, in decades. From 2 on, none is over 1.5 times the last, so that two ticks
+# stay in view.
+_TICK_STEPS = (1, 2, 3, 4, 5, 6, 8, 10, 15, 20, 30, 40, 50, 75, 100, 150, 200, 300)
+
+
+class Scale(NamedTuple):
+    """The map from a variable's values to positions on its axis: linear, log or logit.
+
+    The position is log10(x - low) - log10(high - x), without any term whose pole is infinite. With
+    two infinite poles it is x itself.
+    """
+
+    low: float = -math.inf
+    high: float = math.inf
+
+    @property
+    def linear(self) -> bool:
+        return math.isinf(self.low) and math.isinf(self.high)
+
+    def _distances(self, x: np.ndarray) -> list[np.ndarray]:
+        return [
+            np.maximum(sign * (x - pole), max(_RESOLVED * abs(pole), 1e-300))
+            if math.isfinite(pole)
+            else np.ones_like(x)
+            for sign, pole in ((1, self.low), (-1, self.high))
+        ]
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        x = np.asarray(x, float)
+        return (
+            x if self.linear else logit_of(self._distances(x), np.isfinite(self), 1, np) / _DECADE
+        )
+
+    def inverse(self, t: np.ndarray) -> np.ndarray:
+        t, logged = np.asarray(t, float), np.isfinite(self)
+        return (
+            t
+            if self.linear
+            else logit_inverse(t * _DECADE, np.where(logged, self, 0), logged, 1, np)
+        )
+
+    def stretch(self, x: np.ndarray) -> np.ndarray:
+        """Return dx per unit of the axis, which turns a density of x into one for this axis."""
+        if self.linear:
+            return np.ones_like(x)
+        return _DECADE / logit_slope(self._distances(x), np.isfinite(self), np)
+
+    def drawable(self, x: np.ndarray) -> np.ndarray:
+        """Test which points lie between the poles, and far enough from them to be drawn."""
+        inner = [
+            pole + sign * _RESOLVED * abs(pole) if math.isfinite(pole) else pole
+            for sign, pole in ((1, self.low), (-1, self.high))
+        ]
+        return (x > inner[0]) & (x < inner[1])
+
+    def for_a_track(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each point's position, or NaN, and its `stretch`, as `Track.of` takes them."""
+        return np.where(self.drawable(x), self.forward(x), np.nan), self.stretch(x)
+
+    def _tick(self, t: int) -> tuple[float, str]:
+        """Return the value and the label of a power-of-ten tick for the whole position t."""
+        both, span = math.isfinite(self.low) and math.isfinite(self.high), self.high - self.low
+        if both and t == 0:
+            return self.low + span / 2, f"${self.low + span / 2:.10g}$"
+        from_low = math.isinf(self.high) or (both and t < 0)
+        power = (t if from_low else -t) + (math.ceil(math.log10(span)) if both else 0)
+        pole, sign = (self.low, "+") if from_low else (self.high, "-")
+        start = f"{pole:.10g}{{{sign}}}" if pole else sign.strip("+")
+        return pole + float(f"{sign}1e{power}"), f"${start}10^{{{power}}}$"
+
+    def _round_tick(self, x: float, digits: int) -> tuple[float, str]:
+        """Return a tick near x, and its label, at a distance from a pole of `digits` figures."""
+        pole = min(self, key=lambda pole: abs(x - pole))
+        gap = float(f"{x - pole:.{digits}g}")
+        if len(plain := f"{pole + gap:.12g}") <= 6 and "e" not in plain:
+            return pole + gap, f"${plain}$"
+        mantissa, power = f"{abs(gap):.{digits - 1}e}".split("e")
+        start = f"{pole:.10g}{{{'+' if gap > 0 else '-'}}}" if pole else "-" * (gap < 0)
+        factor = "" if float(mantissa) == 1 else rf"{mantissa}{{\cdot}}"
+        return pole + gap, f"${start}{factor}10^{{{int(power)}}}$"
+
+    def ticks(self, view: tuple[float, float], most: int) -> tuple[list[float], list[str]]:
+        """Choose about `most` ticks inside the view, and return their values and labels.
+
+        They lie at powers of ten from the poles or, if fewer than two of those are in view, at
+        other round distances.
+        """
+        first, last = self.forward(np.array(view))
+        if any(math.isfinite(pole) and pole for pole in self):  # these labels are twice as long
+            most -= 1
+        widest = next((s for s in _TICK_STEPS if last - first <= s * most), _TICK_STEPS[-1])
+        powers = (
+            map(self._tick, range(math.floor(first / step) * step, math.ceil(last) + 1, step))
+            for step in reversed(_TICK_STEPS)
+            if step <= widest
+        )
+        spread = self.inverse(first + (last - first) * np.array([0.1, 0.5, 0.9])).tolist()
+        rounded = ([self._round_tick(x, digits) for x in spread] for digits in range(1, 16))
+        for ticks in itertools.chain(powers, rounded):
+            if len(inside := {x: label for x, label in ticks if view[0] <= x <= view[1]}) > 1:
+                break
+        return list(inside), list(inside.values())
+
+    def apply(self, ax: Foreign, which: str) -> None:
+        """Give this scale to the x or y axis of a matplotlib axes."""
+        setter = getattr(ax, f"set_{which}scale")
+        if self == (0, math.inf):
+            setter("log")
+        elif self == (0, 1):
+            setter("logit")
+        elif not self.linear:
+            setter("function", functions=(self.forward, self.inverse))
+
+
+def _simplified(pole: float) -> float:
+    """Round a pole to six figures, if that removes only the noise of float32."""
+    short = float(f"{pole:.6g}")
+    return short if math.isclose(short, pole, rel_tol=1e-7) else float(pole)
+
+
+def _crowded(end: float, near: float, far: float, limit: float = _CROWDED) -> bool:
+    """Test whether the nearer of two quantiles is too close to an axis's end to be read."""
+    return abs(near - end) < limit * abs(far - end)
+
+
+def _crowded_pole(pole: float, bound: float, near: float, far: float) -> float | None:
+    """Return the origin for a log axis if the draws crowd against this end, and otherwise None."""
+    if math.isinf(pole):
+        return None
+    # A pole beyond its bound means a finite height there, which a linear axis shows best.
+    pole, limit = (pole, _CROWDED) if pole in (bound, 0) else (bound, _CROWDED / 2)
+    return pole if _crowded(pole, near, far, limit) else None
+
+
+def choose_scale(digest: Digest, wanted: str, name: str) -> Scale:
+    """Choose the scale of one variable's axis, given `wanted`, which is one of `SCALES`.
+
+    "auto" is linear unless the draws crowd against an end. A logarithm is of the distance from the
+    bound, or else from 0. `name` is for the error if the draws do not allow that scale.
+    """
+    wanted = method_name(wanted, SCALES, "scale")
+    if (
+        wanted == "linear"
+        or not digest.h > 0
+        or ((digest.periodic or digest.bars is not None) and wanted == "auto")
+    ):
+        return Scale()
+    (low, high), poles = map(_simplified, digest.domain), list(map(_simplified, digest.poles))
+    if wanted == "auto":
+        tenth, ninth = digest.quantiles([0.1, 0.9])
+        lower, upper = (
+            _crowded_pole(poles[0], low, tenth, ninth),
+            _crowded_pole(poles[1], high, ninth, tenth),
+        )
+        if lower is not None and lower > 0 and not _crowded(*np.log([lower, tenth, ninth])):
+            lower = 0  # a plain logarithm is enough, as for a log-uniform variable
+        if lower is not None and upper is None and math.isfinite(high):
+            # A log axis for the lower end squeezes the upper one.
+            on_log_axis = Scale(lower).forward(np.array([high, ninth, tenth]))
+            upper = high if _crowded(*on_log_axis) else None
+        if upper is not None and math.isfinite(low):
+            return Scale(lower or low, upper)
+        return Scale(-math.inf if lower is None else lower, math.inf if upper is None else upper)
+    if wanted == "logit" and math.isfinite(low) and math.isfinite(high):
+        return Scale(low, high)
+    if wanted == "log" and (low >= 0 or (math.isinf(low) and digest.quantiles([0.001])[0] > 0)):
+        spiked = (
+            low > 0 and poles[0] == low and _crowded(*np.log([low, *digest.quantiles([0.1, 0.9])]))
+        )
+        return Scale(low if spiked else 0)
+    if wanted == "log" and (math.isfinite(low) or math.isfinite(high)):
+        return Scale(low) if math.isfinite(low) else Scale(high=high)
+    needs = "positive draws or a bound" if wanted == "log" else "two bounds"
+    raise ValueError(f"a {wanted} axis for {name} needs {needs}")
+
+
+def scales_by_name(scale: str | Mapping[str, str], names: Sequence[str]) -> dict[str, str]:
+    """Spread the `scale` option over the elements. An array's name stands for all its elements."""
+    if isinstance(scale, str):
+        return dict.fromkeys(names, scale)
+    wanted = dict.fromkeys(names, "auto")
+    for key, value in scale.items():
+        wanted |= dict.fromkeys(elements_called(key, names, "scale"), value)
+    return wanted
+
+
+_FAINT = 0.01  # Below this share of a mode's peak, the curve cannot be told from the axis.
+_MOST_FLATTENING = 12  # a peak is cut off at this many times the lowest one beside it
+
+View = tuple[float, float]
+Range = tuple[float | None, float | None]
+
+
+def on_scale(digest: Digest, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
+    """Return the points that can be drawn, and the density and band `(3, point)` on that scale."""
+    keep = scale.drawable(digest.x)
+    return digest.x[keep], digest.heights[:, keep] * scale.stretch(digest.x[keep])
+
+
+def bar_step(digest: Digest) -> float:
+    """Return the least gap between a discrete variable's values, or 1 if it has only one."""
+    assert digest.bars is not None
+    return float(np.diff(digest.bars[0]).min()) if digest.bars.shape[1] > 1 else 1.0
+
+
+def modes_on_scale(
+    digest: Digest, scale: Scale
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield each separate mode's points, heights and own cdf, if it holds over 0.5% of the mass."""
+    x, (heights, *_) = on_scale(digest, scale)
+    cdf, cuts = (
+        digest.cdf[scale.drawable(digest.x)],
+        np.searchsorted(x, np.sort(digest.wrapped(digest.valleys))),
+    )
+    for part in np.split(np.arange(len(x)), cuts):
+        if len(part) > 1 and (mass := np.ptp(cdf[part])) > 0.005:
+            yield x[part], heights[part], (cdf[part] - cdf[part[0]]) / mass
+
+
+def _peak(heights: np.ndarray, cdf: np.ndarray) -> float:
+    """Return a curve's greatest height, capped at twice that of its central 96% of mass.
+
+    The cap is for a spike at an end, which may have no top.
+    """
+    inner = heights[(cdf > 0.02) & (cdf < 0.98)]
+    return float(min(heights.max(), 2 * inner.max()) if inner.size else heights.max())
+
+
+def top_of(digests: Sequence[Digest], scale: Scale) -> float:
+    """Choose a panel's height to show every run and mode, though it may cut a narrow peak short."""
+    peaks = []
+    for digest in digests:
+        if digest.bars is not None:
+            peaks.append(digest.bars[1].max() / bar_step(digest))
+        elif digest.h > 0:
+            peaks += [_peak(heights, cdf) for _, heights, cdf in modes_on_scale(digest, scale)]
+    return min(max(peaks), _MOST_FLATTENING * min(peaks)) if peaks else 0.0
+
+
+def view_of(digest: Digest, scale: Scale) -> View:
+    """Choose the range in which a curve is visible, leaving out the far end of a heavy tail."""
+    if not digest.h > 0:
+        value = 0.0 if math.isnan(digest.h) else digest.mode
+        reach = abs(value) / 2 or 1
+        return value - reach, value + reach
+    if digest.bars is not None and scale.linear:
+        values, shares = digest.bars
+        seen = values[shares >= min(_FAINT * shares.max(), 0.002)]
+        spare = max(0.7 * bar_step(digest), 0.04 * np.ptp(seen))
+        return float(seen[0] - spare), float(seen[-1] + spare)
+    # On a log axis, the last few draws may lie decades from the rest.
+    tail, ends = 0.0005 if scale.linear else 0.005, []
+    for x, heights, cdf in modes_on_scale(digest, scale):
+        visible = (heights > _FAINT * _peak(heights, cdf)) & (cdf >= tail) & (cdf <= 1 - tail)
+        ends += [*np.interp([0.06, 0.94], cdf, x), *x[visible][:1], *x[visible][-1:]]
+    x = on_scale(digest, scale)[0]
+    first, last = scale.forward(np.array([min(ends, default=x[0]), max(ends, default=x[-1])]))
+    padded = scale.inverse(np.array([first, last]) + 0.06 * (last - first) * OUTWARD)
+    low, high = max(padded[0], x[0]), min(padded[1], x[-1])
+    return (low, high) if low < high else (x[0], x[-1])
+
+
+def widened(
+    view: View, extent: View, scale: Scale, domain: Sequence[float] = (-np.inf, np.inf)
+) -> View:
+    """Widen a view to hold `extent` with a little to spare, but not beyond the domain."""
+    first, last = scale.forward(np.array(extent))
+    low, high = scale.inverse(np.array([first, last]) + 0.04 * (last - first) * OUTWARD)
+    return min(view[0], max(low, domain[0])), max(view[1], min(high, domain[1]))
+
+
+class Placement(NamedTuple):
+    """One variable's axis in a figure: its scale and the range in view, which all runs share."""
+
+    scale: Scale
+    view: View
+    given: Range  # the ends of the view that the user fixed
+    # The digest of the first run that has a curve. An angle's is on the turn that is shown.
+    like: Digest
+
+    def aligned(self, digest: Digest) -> Digest:
+        """Move an angle's digest onto the turn that is shown. Any other is left alone."""
+        both = digest.periodic and self.like.periodic and digest.h > 0
+        return digest.opened_at(self.like.domain[0]) if both else digest
+
+    def holding(self, extent: View, domain: Sequence[float] = (-np.inf, np.inf)) -> "Placement":
+        """Widen the view to hold `extent`, except at an end that the user fixed."""
+        wide = widened(self.view, extent, self.scale, domain)
+        low, high = (own if end is None else end for own, end in zip(wide, self.given, strict=True))
+        return self._replace(view=(low, high))
+
+
+def _checked_range(given: Foreign, name: str) -> Range:
+    ends: Foreign = (None, None) if given is None else given
+    if np.shape(ends) != (2,) or any(isinstance(end, str) for end in ends):
+        raise ValueError(f"the range of {name} must be (low, high), with None for an open end")
+    low, high = (None if end is None or math.isinf(end) else float(end) for end in ends)
+    return low, high
+
+
+def _facing(digest: Digest, given: Range) -> tuple[Digest, Range]:
+    """Choose the turn on which to show an angle, and return its digest and range on that turn.
+
+    It is centred on the user's range if that has both ends. Otherwise it is the declared period, or
+    is centred on the median if the draws cross that period's ends.
+    """
+    (low, high), turn = given, digest.turn
+    if low is not None and high is not None:
+        low -= turn * (low >= high)
+        return digest.opened_at((low + high - turn) / 2), (low, high)
+    seam, opposite = (
+        np.interp(digest.wrapped(x), digest.x, digest.heights[0])
+        for x in (digest.domain[0], digest.median + turn / 2)
+    )
+    if seam > max(2 * opposite, _FAINT * digest.heights[0].max()):
+        digest = digest.opened_at(digest.wrapped(digest.median) - turn / 2)
+    low, high = (None if end is None else digest.wrapped(end) for end in given)
+    return digest, (low, high)
+
+
+def _shared_scale(digests: Sequence[Digest], wanted: str, given: Range, name: str) -> Scale:
+    """Choose one scale for all runs.
+
+    "auto" takes a logarithm only if that can show every run, and the user's range.
+    """
+    if wanted != "auto":
+        return choose_scale(digests[0], wanted, name)
+    needed = np.array([digest.quantiles([0.01, 0.99]) for digest in digests])
+    ends = np.array([end for end in given if end is not None])
+    for scale in (choose_scale(digest, wanted, name) for digest in digests):
+        if (
+            not scale.linear
+            and scale.drawable(ends).all()
+            and scale.low <= needed.min()
+            and needed.max() <= scale.high
+        ):
+            return scale
+    return Scale()
+
+
+def place(
+    name: str,
+    digests: Sequence[Digest],
+    wanted: str | Scale,
+    given: Foreign = None,
+    truth: float | None = None,
+) -> Placement:
+    """Choose the scale and the view of one variable's axis, for one run or several.
+
+    Args:
+        name: the variable's name, for error messages.
+        digests: its curve in each run.
+        wanted: a `Scale`, or the name of one.
+        given: the user's `(low, high)`, with None for an open end.
+        truth: a true value to keep in view.
+    """
+    curves = [r for r in digests if r.h > 0] or [r for r in digests if r.h == 0] or list(digests)
+    like, ends = curves[0], _checked_range(given, name)
+    if like.periodic and like.h > 0:
+        like, ends = _facing(like, ends)
+    scale = wanted if isinstance(wanted, Scale) else _shared_scale(curves, wanted, ends, name)
+    low, high = (end if end is not None and scale.drawable(np.array(end)) else None for end in ends)
+    placed = Placement(scale, (0, 1), (low, high), like)
+    seen = [end for digest in curves for end in view_of(placed.aligned(digest), scale)]
+    placed = placed._replace(
+        view=(min(seen) if low is None else low, max(seen) if high is None else high)
+    )
+    for point in [r.mode for r in digests if r.h == 0] + (
+        [] if truth is None else [like.wrapped(truth)]
+    ):
+        if not placed.view[0] <= point <= placed.view[1] and scale.low < point < scale.high:
+            placed = placed.holding((min(placed.view[0], point), max(placed.view[1], point)))
+    if not placed.view[0] < placed.view[1]:
+        raise ValueError(
+            f"the range of {name} must be (low, high) with low < high, not {placed.view}"
+        )
+    return placed
+
+
+_CLEARANCE = 0.11  # the share of a panel that is kept free of ticks at each side
+_LONGEST_UPRIGHT = 4  # characters; longer labels are slanted
+_MOST_VALUES = 5
+_FAR = 1e4  # views this many of their widths from 0 have an offset taken out
+
+
+class Ticks(NamedTuple):
+    """The places and labels of one axis's ticks."""
+
+    places: list[float]
+    labels: list[str]
+    note: str = ""  # any offset or power of ten that was taken out of the labels, in LaTeX
+
+    @property
+    def slanted(self) -> bool:
+        return self.length > _LONGEST_UPRIGHT
+
+    @property
+    def length(self) -> int:
+        """The length of the longest label, in printed characters."""
+        return max((len(re.sub(r"[${}^]|\\cdo", "", label)) for label in self.labels), default=0)
+
+
+def _round_places(low: float, high: float) -> tuple[np.ndarray, float]:
+    """Choose two to four round numbers inside a range, and return them with their step."""
+    power = 10.0 ** math.floor(math.log10((high - low) / 4))
+    steps = [step * power for step in (1, 2, 3, 4, 5, 10, 20)]
+    choices = [
+        (np.arange(math.ceil(low / step), math.floor(high / step) + 1) * step, step)
+        for step in steps
+    ]
+    # Three is best, and steps of 3 and 4 are a last resort.
+    return min(
+        choices,
+        key=lambda c: {3: 0, 2: 1, 4: 2}.get(len(c[0]), 9) + 1.5 * (round(c[1] / power) in (3, 4)),
+    )
+
+
+def _linear_ticks(view: tuple[float, float]) -> Ticks:
+    """Choose ticks for a linear axis, taking out an offset or a power of ten to keep them short."""
+    (low, high), width = view, view[1] - view[0]
+    # A bound at 0 is worth its tick, and so short a label cannot collide.
+    places, step = _round_places(low + _CLEARANCE * width * (low != 0), high - _CLEARANCE * width)
+    offset, notes = 0.0, []
+    if abs(low) > _FAR * width:
+        digits = -math.ceil(math.log10(width))
+        offset = math.floor(low * 10.0**digits) / 10.0**digits
+        notes.append(f"{'-' if offset > 0 else '+'}{abs(offset):.15g}")
+    power = math.floor(math.log10(abs(places - offset).max(initial=step)))
+    power = 0 if -3 <= power <= 4 else power
+    notes += [rf"\;[10^{{{power}}}]"] * bool(power)
+    decimals = max(power - math.floor(math.log10(step) + 1e-9), 0)
+    labels = [f"{(place - offset) / 10.0**power:z.{decimals}f}" for place in places]
+    labels = [
+        "0" if place == 0 == low else label.replace("-", "\N{MINUS SIGN}")
+        for place, label in zip(places, labels, strict=True)
+    ]
+    return Ticks(places.tolist(), labels, "".join(notes))
+
+
+def ticks_for(scale: Scale, view: tuple[float, float], values: np.ndarray | None = None) -> Ticks:
+    """Choose the ticks for one axis of a corner plot.
+
+    `values` are those of a discrete variable. If few are in view, each gets a tick.
+    """
+    shown = [] if values is None else values[(values >= view[0]) & (values <= view[1])].tolist()
+    if 0 < len(shown) <= _MOST_VALUES and np.diff(shown).min(initial=np.inf) > _CLEARANCE * np.ptp(
+        view
+    ):
+        return Ticks(shown, [f"{value:.10g}".replace("-", "\N{MINUS SIGN}") for value in shown])
+    if scale.linear:
+        return _linear_ticks(view)
+    first, last = scale.forward(np.array(view))
+    low, high = scale.inverse(np.array([first, last]) - _CLEARANCE * (last - first) * OUTWARD)
+    return Ticks(*scale.ticks((low, high), 3))
