@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint slow slow-newest docs train lowest accelerators
+.PHONY: demo test lint slow newest docs train lowest accelerators
 
 demo: $(VENV)/has-cli
 	$(BIN)/jaxkde demo
@@ -24,9 +24,12 @@ docs: $(VENV)/has-dev
 slow: $(VENV)/has-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
-# The slow tests that need Python 3.12 or newer: PyMC's models, and counting copies from a device.
-slow-newest: $(VENV)/has-dev-pymc
-	$(BIN)/pytest -n 2 -m slow tests/model/test_pymc.py \
+# A short tour, and the tests that need Python 3.12 or newer: ArviZ 1.x, PyMC, and JAX's latest.
+newest: $(VENV)/has-dev-pymc
+	$(BIN)/python .ci/every_extra.py
+	$(BIN)/pytest -n 2 -m 'slow or not slow' tests/in_arviz tests/model/test_pymc.py \
+		tests/execution/test_staging.py tests/execution/test_fingerprint.py \
+		tests/execution/test_cache.py::test_a_loaded_programs_result_can_be_a_loops_carry \
 		'tests/execution/test_placement.py::test_with_a_second_device[a_large_job_fetches_little]'
 
 # The default estimator's weights, from a seed. It needs 12 GB of memory and 10 GB of scratch disk.

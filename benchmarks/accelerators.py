@@ -26,7 +26,7 @@ import numpy as np  # noqa: E402
 from jax.experimental import topologies  # noqa: E402
 
 import jaxkde  # noqa: E402
-from jaxkde._cli.device import JOBS as DEVICE_JOBS
+from jaxkde._cli.device import JOBS as DEVICE_JOBS  # noqa: E402
 
 # An A100's public figures.
 A100 = {

@@ -25,7 +25,7 @@ LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 
 
 def linear_control_variates(draws, gradients):
-    """The mean of Mira and others, with one variate for each free number."""
+    """The mean of Mira and others, with one variate for each unconstrained parameter."""
     design = np.column_stack([np.ones(draws.size), gradients.reshape(draws.size, -1)])
     return np.linalg.lstsq(design, draws.ravel(), rcond=None)[0][0]
 

@@ -1,8 +1,10 @@
 """Fast, accurate density estimates for MCMC draws, in JAX."""
 
-from jaxkde import _released, plot, study
+from jaxkde import plot, study
 from jaxkde._core.status import JaxKDEError, JaxKDEWarning, Status
 from jaxkde._density.results import Density, Selection
+from jaxkde._files.pickles import _unpickled as _unpickled
+from jaxkde._files.pickles import load_pickle
 from jaxkde._files.reading import read
 from jaxkde._files.saving import load, save
 from jaxkde._fitting.gaussian_kde import gaussian_kde
@@ -27,8 +29,6 @@ from jaxkde._report.compare import Comparison, compare
 from jaxkde._report.summary import summary
 from jaxkde._report.warm_up import warm_up
 from jaxkde.plot._arviz import use_in_arviz
-
-_released.register_old_modules()
 
 __version__ = "0.5.0"
 
@@ -56,6 +56,7 @@ __all__ = [
     "kde2d",
     "kernel_autocorr_time",
     "load",
+    "load_pickle",
     "objective",
     "pairs",
     "plot",

@@ -23,7 +23,7 @@ from jaxkde._bandwidth.kernels import GAUSSIAN, KERNELS
 from jaxkde._bandwidth.solvers import lowest_minimum
 from jaxkde._binning.histogram import deposit, on_nodes
 from jaxkde._core.stages import stage
-from jaxkde._core.system import bar
+from jaxkde._core.system import with_progress
 from jaxkde._density.fit import every_selector
 from jaxkde._density.methods import FIXED, checked_kernel
 
@@ -276,7 +276,7 @@ def reproduce(
         raise ValueError("standard errors need at least 2 replicates")
     keys = dict(zip(PUBLISHED, jax.random.split(jax.random.key(seed), len(PUBLISHED)), strict=True))
     records = []
-    for target, sampler in bar(list(PUBLISHED), "setting"):
+    for target, sampler in with_progress(list(PUBLISHED), "setting"):
         key = keys[target, sampler]
         found = run(
             key, TARGETS[target], SAMPLERS[sampler], n=n, replicates=replicates, kernel=kernel
@@ -292,3 +292,18 @@ def reproduce(
                 | {f"paper_{name}": value for name, value in zip(QUANTITIES, theirs, strict=True)}
             )
     return records
+
+
+__all__ = [
+    "LOG_NORMAL",
+    "MIXTURE",
+    "NORMAL",
+    "Outcome",
+    "Target",
+    "independent",
+    "ise",
+    "metropolis",
+    "run",
+    "target_bandwidth",
+    "tune_step",
+]

@@ -1,6 +1,5 @@
 import gc
 import os
-import tempfile
 from importlib import metadata
 from pathlib import Path
 
@@ -23,8 +22,7 @@ import pytest
 from helpers import MARKUP, SHAPE, quiet_kde
 from hypothesis import HealthCheck, settings
 
-from jaxkde._core.batching import wire
-from jaxkde._core.stages import Stage
+from jaxkde._core.stages import Stage, _call_on_shapes
 
 settings.register_profile(
     "seeded",
@@ -37,18 +35,19 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """The workers and subprocesses of one run share what they compile.
+    """Runs of the tests, their workers and their subprocesses all share what they compile.
 
-    So do several runs, if `JAXKDE_TEST_CACHE` names a folder for it.
+    Our own cache misses after any edit to the code. JAX's then serves each program that is as it
+    was.
     """
-    if not hasattr(config, "workerinput"):
-        temporary = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-        config.add_cleanup(temporary.cleanup)
-        folder = os.environ.get("JAXKDE_TEST_CACHE", temporary.name)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = f"{folder}/jax"
-        os.environ["JAXKDE_CACHE_DIR"] = f"{folder}/jaxkde"
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    folder = os.environ.get("JAXKDE_TEST_CACHE", config.rootpath / "build" / "test-cache")
+    os.environ["JAXKDE_CACHE_DIR"] = f"{folder}/jaxkde"
+    for name, value in {
+        "compilation_cache_dir": f"{folder}/jax",
+        "persistent_cache_min_compile_time_secs": 0,
+    }.items():
+        os.environ[f"JAX_{name.upper()}"] = str(value)
+        jax.config.update(f"jax_{name}", value)
 
 
 @pytest.fixture
@@ -89,6 +88,6 @@ def room_for_more_programs():
     if maps.exists() and maps.read_text().count("\n") > 35_000:
         for staged in filter(lambda found: type(found) is Stage, gc.get_objects()):
             staged.programs.clear()
-        wire.cache_clear()
+        _call_on_shapes.cache_clear()
         jax.clear_caches()
         gc.collect()

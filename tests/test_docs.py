@@ -49,7 +49,9 @@ def test_docstrings(tmp_path, monkeypatch):
     names = [
         m.name for m in pkgutil.walk_packages(jaxkde.__path__, "jaxkde.") if "__" not in m.name
     ]
-    names.remove("jaxkde._arviz.stats")  # it has no examples, and cannot be imported on Python 3.11
+    names.remove(
+        "jaxkde.plot._arviz_stats"
+    )  # it has no examples, and cannot be imported on Python 3.11
     usual = {"jax": jax, "jnp": jax.numpy, "np": np, "jaxkde": jaxkde}
     results = [doctest.testmod(importlib.import_module(name), globs=dict(usual)) for name in names]
     assert sum(r.attempted for r in results) > 0 == sum(r.failed for r in results)

@@ -11,17 +11,17 @@ import numpy as np
 from jax import Array, lax
 from numpy.random import Generator
 
+from jaxkde._binning.assessment import count_draws, plan_from, take_probe
 from jaxkde._binning.chains import BLOCKS, Chains, in_value_order
 from jaxkde._binning.grid import CELLS
-from jaxkde._binning.histogram import COARSENING, Counts, make_histogram
+from jaxkde._binning.histogram import COARSENING, Binning, Counts, make_histogram
 from jaxkde._binning.plan import Plan, Transform
 from jaxkde._binning.probe import Probe
-from jaxkde._core.batching import Batch, Job, map_in_a_loop, step
+from jaxkde._core.batching import Batch, map_in_a_loop
 from jaxkde._core.stages import stage
 from jaxkde._density.adaptive import candidates_and_features
 from jaxkde._density.candidates import NODE_LENGTHS, across_steps
-from jaxkde._density.digest import exact_positions
-from jaxkde._density.fit import counting, planning, probing
+from jaxkde._density.marginal import exact_positions
 from jaxkde._density.methods import ADAPTIVE, METHODS, Settings, analyse
 from jaxkde._density.network import Features, spline_basis
 from training.densities import TrueDensity, log_uniform, random_density
@@ -30,7 +30,6 @@ from training.samplers import importance_sample, long_run_counts, random_chains
 REPLICATES = 4  # runs of each density: errors are averaged over these before their logarithm
 _DENSITIES_AT_ONCE = 16
 _SCORED_NODES = 128
-_INPUTS = "values", "lengths", "weights", "support", "rows", "h"
 
 
 class Design(NamedTuple):
@@ -97,17 +96,20 @@ def _with_extremes(plan: Plan, probe: Probe, counts: Counts) -> tuple[Plan, Coun
     return plan._replace(extremes=probe.extremes - plan.grid.origin), counts
 
 
-def _binning_job(design: Design, settings: Settings) -> Job:
-    weights = "weights" if settings.independent else None
-    return (
-        step("chains", Chains, "values", "lengths", weights, "h", "support"),
-        *([step("chains", in_value_order, "chains")] if settings.independent else []),
-        probing(settings, gives="seen"),
-        step("probe", _as_if, "seen", "rows", stream=design.kind == "stream"),
-        planning(settings),
-        counting(settings),
-        step("binned", _with_extremes, "plan", "seen", "counts"),
-    )
+class _Binner(NamedTuple):
+    """The pipeline that bins one simulated run, given as the arrays of `_simulated`."""
+
+    binning: Binning
+    stream: bool
+
+    def __call__(self, _: None, run: list[Array]) -> tuple[Plan, Counts]:
+        values, lengths, weights, support, rows, zero = run
+        periodic, independent = self.binning.periodic, self.binning.independent
+        chains = Chains(values, lengths, weights if independent else None, zero, support)
+        chains = in_value_order(chains) if independent else chains
+        seen = take_probe(chains, periodic, independent)
+        plan = plan_from(_as_if(seen, rows, self.stream), support, zero, self.binning)
+        return _with_extremes(plan, seen, count_draws(chains, plan, self.binning.for_counting()))
 
 
 @stage("settings")
@@ -127,7 +129,7 @@ def _quarter_cells(plans: Plan) -> Array:
 
 
 def _simulated(rng: Generator, table: TrueDensity, design: Design) -> tuple[np.ndarray, ...]:
-    """`REPLICATES` runs, as the arrays of `_INPUTS`."""
+    """`REPLICATES` runs, as values, lengths, weights, bounds, rows and zeros."""
     shape = (REPLICATES * design.chains, design.room)
     length = int(log_uniform(rng, design.room / 4, design.room))
     rows, weights = float(design.chains * length), np.ones(shape)
@@ -224,9 +226,9 @@ def examples_of(rng: Generator, design: Design) -> list[Example]:
     plans, counts = jax.tree.map(
         np.array,
         map_in_a_loop(
-            _binning_job(design, settings),
-            {},
-            lambda at: {name: array[at] for name, array in zip(_INPUTS, runs, strict=True)},
+            _Binner(settings.binning, design.kind == "stream"),
+            None,
+            lambda at: [array[at] for array in runs],
             Batch((len(runs[0]),), design.chains * design.room, False),
         ),
     )

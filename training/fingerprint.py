@@ -13,11 +13,10 @@ from jax import Array
 from scipy import signal
 
 import jaxkde._density
-from jaxkde._binning.assessment import count_draws
+from jaxkde._binning.assessment import count_draws, plan_for
 from jaxkde._binning.chains import Chains
 from jaxkde._binning.histogram import make_histogram
 from jaxkde._density.adaptive import candidates_and_features
-from jaxkde._density.fit import plan_for
 from jaxkde._density.methods import ADAPTIVE, Settings, analyse
 from jaxkde._density.network import FEATURE_NAMES, NetworkWeights
 
@@ -32,7 +31,7 @@ def _features(values: Array, support: Array, periodic: bool) -> Array:
     transform = "linear" if periodic else "auto"
     settings, zero = Settings(ADAPTIVE, True, periodic=periodic, transform=transform), jnp.zeros(())
     chains = Chains(values, jnp.full(len(values), values.shape[1]), None, zero, support)
-    plan = plan_for(chains, settings)
+    plan = plan_for(chains, settings.binning, np.float32(0))
     histogram = make_histogram(plan, count_draws(chains, plan, settings.binning), zero)
     dependence = analyse(histogram, settings).dependence
     return candidates_and_features(histogram, dependence, periodic)[1].table

@@ -254,7 +254,7 @@ def _less_origin(points: Numbers, origin: Array) -> Array:
 
 
 class Holding(NamedTuple):
-    """How a dataset is held: less an origin, and then perhaps sheared. See `dataset.py`.
+    """How a dataset is held: less an origin, and then perhaps sheared. See `held_on_host`.
 
     Points and vectors are `(d, m)`. Outside `jit`, the arithmetic is in float64.
     """

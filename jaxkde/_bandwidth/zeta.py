@@ -1,6 +1,6 @@
 """The paper's zeta from the draws themselves: tau(K_{h,x}), averaged under the KDE."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -10,14 +10,13 @@ from jax import Array, lax
 
 from jaxkde._bandwidth.kernels import GAUSSIAN, KERNELS
 from jaxkde._binning.chains import Chains, usable
-from jaxkde._binning.dependence import BlockZeta, Dependence
+from jaxkde._binning.dependence import TAU_FLOOR, Dependence, zeta_of_blocks
 from jaxkde._binning.histogram import Histogram, quantile_cells
 from jaxkde._core.numerics import divide, kish_size
 
 # Autocorrelation times from the draws themselves, by Geyer's initial monotone sequence. This is the
 # exact path's measure of dependence: no blocks and no bins.
 
-TAU_FLOOR = 0.01
 ZETA_POINTS = 64
 _BUDGET = 2**19  # kernel values held at once
 
@@ -89,6 +88,20 @@ def kernel_time(
 
     at_once = max(min(_BUDGET // series.values.size, len(x)), 1)
     return lax.map(at, (x, jnp.broadcast_to(h, x.shape)), batch_size=1 << at_once.bit_length() - 1)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class BlockZeta:
+    """The function zeta(h), from the variances of the time blocks at each frequency."""
+
+    variances: Array  # as in `Dependence`
+    floor: Array | float
+    kernel: str = field(default=GAUSSIAN, metadata={"static": True})
+
+    def __call__(self, h: Array) -> Array:
+        transform = None if self.kernel == GAUSSIAN else KERNELS[self.kernel].transform
+        return zeta_of_blocks(self.variances, self.floor, h, transform)
 
 
 @jax.tree_util.register_dataclass

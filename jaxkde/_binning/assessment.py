@@ -1,6 +1,5 @@
 """Binning a variable's draws, and judging them with no curve: their effective size and edges."""
 
-from functools import cache
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,10 +8,10 @@ from jax import Array, lax
 
 from jaxkde._binning.chains import Chains, in_value_order
 from jaxkde._binning.coordinate import OUTWARD
-from jaxkde._binning.dependence import Dependence, Hidden, measure_dependence
-from jaxkde._binning.grid import CELLS
+from jaxkde._binning.dependence import Dependence, HiddenDependence, measure_dependence
 from jaxkde._binning.histogram import (
     LEAST_ESS,
+    Binned,
     Binning,
     Counts,
     Histogram,
@@ -21,9 +20,8 @@ from jaxkde._binning.histogram import (
     quantile_cells,
 )
 from jaxkde._binning.mixing import along_or_across, flags_of_traces
-from jaxkde._binning.plan import Plan, Transform, make_plan
+from jaxkde._binning.plan import Plan, make_plan
 from jaxkde._binning.probe import Probe, read_probe
-from jaxkde._core.batching import Job, step
 from jaxkde._core.numerics import IQR_PER_SD, root, sums, take
 from jaxkde._core.stages import stage
 from jaxkde._core.status import NO_ESTIMATE, Status, flag, has
@@ -135,12 +133,12 @@ class Spread(NamedTuple):
     scale: Array  # the sd that the quartiles imply, or the plain one if they have collapsed
 
 
-class Worth(NamedTuple):
+class Assessment(NamedTuple):
     """The effective size of one variable's draws, and the flags that need no curve."""
 
     ess: Array  # for the distribution as a whole
     status: Array
-    hidden: Hidden
+    hidden: HiddenDependence
     edges: Edges
 
 
@@ -156,19 +154,19 @@ def spread_of(histogram: Histogram) -> Spread:
     return Spread(quartiles, sd, collapsed, scale)
 
 
-def assess(histogram: Histogram, scale: Array, periodic: bool) -> tuple[Dependence, Worth]:
+def assess(histogram: Histogram, scale: Array, periodic: bool) -> tuple[Dependence, Assessment]:
     """Measure a histogram's dependence, and judge it. The status holds only the new flags."""
     dependence = measure_dependence(histogram, _LAG_WIDTH * scale)
     ess = histogram.size / dependence.zeta(_TRUST_WIDTH * scale)
     edges, piled = undeclared_edges(histogram, ess, periodic)
     too_few = (jnp.minimum(ess, histogram.size) < LEAST_ESS) | dependence.unresolved
     status = flag(too_few, Status.LOW_ESS) | flag(piled, Status.UNDECLARED_BOUND)
-    return dependence, Worth(ess, status, dependence.hidden, edges)
+    return dependence, Assessment(ess, status, dependence.hidden, edges)
 
 
-# The stages that read a variable's draws, and the job that gives only their flags and worth. Every
-# binned fit of one variable uses these two stages. They are all that is compiled again for a new
-# number of draws.
+# The stages that read a variable's draws, and the job that gives only their flags and assessment.
+# Every binned fit of one variable uses these two stages. They are all that is compiled again for a
+# new number of draws.
 
 
 @stage("periodic", "independent")
@@ -185,29 +183,36 @@ def count_draws(chains: Chains, plan: Plan, binning: Binning) -> Counts:
     return along_or_across(*bin_draws(chains, plan, binning))
 
 
-@stage("periodic")
-def _worth(plan: Plan, counts: Counts, repeats: Array, periodic: bool) -> tuple[Worth, Array]:
-    plan, counts = lax.stop_gradient((plan, counts))
-    histogram = make_histogram(plan, counts, repeats)
-    worth = assess(histogram, spread_of(histogram).scale, periodic)[1]
-    has_no_density = has(histogram.status, NO_ESTIMATE | Status.CONSTANT)
-    status = histogram.status | jnp.where(has_no_density, 0, worth.status)
-    return worth._replace(status=status), jnp.pad(plan.grid.origin[None], (0, 1))
+def plan_for(chains: Chains, binning: Binning, h: Array) -> Plan:
+    """Probe the draws, and choose their coordinate and grid. `h` is a fixed bandwidth, or 0."""
+    probe = take_probe(chains, binning.periodic, binning.independent)
+    return plan_from(probe, chains.support, h, binning)
 
 
-@cache
-def worth_job(periodic: bool, independent: bool, transform: Transform) -> Job:
-    """The steps from "chains", "repeats" and an "h" of 0 to a `Worth` and its edges' origin.
-
-    The grid is the default curve's, so the two share their compiled stages and these flags.
-    """
-    ordering = (step("chains", in_value_order, "chains"),) if independent else ()
-    grid = {"transform": transform, "reach": "local", "cells": CELLS, "periodic": periodic}
-    binning = Binning(CELLS, periodic, independent, warped=transform != "linear")
-    return (
-        *ordering,
-        step("probe", take_probe, "chains", periodic=periodic, independent=independent),
-        step("plan", make_plan, "probe", "chains.support", "h", **grid),
-        step("counts", count_draws, "chains", "plan", binning=binning),
-        step("worth", _worth, "plan", "counts", "repeats", periodic=periodic),
+def plan_from(probe: Probe, support: Array, h: Array, binning: Binning) -> Plan:
+    """Choose the coordinate and the grid for a probe."""
+    cells, periodic, _, transform, reach = binning
+    return make_plan(
+        probe, support, h, transform=transform, reach=reach, cells=cells, periodic=periodic
     )
+
+
+def bin_scalar(chains: Chains, h: Array, binning: Binning) -> Binned:
+    """Probe, plan and count. Only these stages are compiled again for a new number of draws."""
+    chains = in_value_order(chains) if binning.independent else chains
+    plan = plan_for(chains, binning, h)
+    return Binned(plan, count_draws(chains, plan, binning.for_counting()), chains.repeats)
+
+
+@stage("periodic")
+def _assessed(binned: Binned, periodic: bool) -> tuple[Assessment, Array]:
+    histogram = make_histogram(*lax.stop_gradient(binned))
+    assessment = assess(histogram, spread_of(histogram).scale, periodic)[1]
+    has_no_density = has(histogram.status, NO_ESTIMATE | Status.CONSTANT)
+    status = histogram.status | jnp.where(has_no_density, 0, assessment.status)
+    return assessment._replace(status=status), jnp.pad(histogram.grid.origin[None], (0, 1))
+
+
+def assess_scalar(chains: Chains, h: Array, binning: Binning) -> tuple[Assessment, Array]:
+    """A scalar's effective size and flags, with no curve; and the origin of its edges."""
+    return _assessed(bin_scalar(chains, h, binning), binning.periodic)

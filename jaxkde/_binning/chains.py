@@ -14,11 +14,18 @@ from jaxkde._core.stages import stage
 _ROUNDINGS = 4  # the number of rounding errors that a draw is allowed
 
 
-def rounding_at(x: Array, grain: Array | None) -> Array:
-    """How far a few operations could have moved a value of this size. See `Chains.grain`."""
-    if grain is None:
+class Rounding(NamedTuple):
+    """How coarse some draws were as they were given."""
+
+    epsilon: Array  # their relative rounding error
+    origin: Array  # the size of what has since been subtracted from them
+
+
+def rounding_at(x: Array, rounding: Rounding | None) -> Array:
+    """How far a few operations could have moved a value of this size."""
+    if rounding is None:
         return jnp.zeros_like(x)
-    return lax.stop_gradient(_ROUNDINGS * grain[0] * (abs(x) + grain[1]))
+    return lax.stop_gradient(_ROUNDINGS * rounding.epsilon * (abs(x) + rounding.origin))
 
 
 class Chains(NamedTuple):
@@ -29,20 +36,14 @@ class Chains(NamedTuple):
     weights: Array | None  # (chain, draw), at most 1
     repeats: Array  # draws that a weight of 1 stands for; 0 unless the weights are counts
     support: Array  # (2,): the bounds or the period
-    # (2,): the relative rounding error of the draws as they were given, and the size of the origin
-    # that has since been subtracted. It is None if the draws are exact.
-    grain: Array | None = None
+    rounding: Rounding | None = None  # None if the draws are exact
     heavy_weights: Array | None = None  # whether the weights' Pareto k is too great
-
-    def rounding(self, x: Array) -> Array:
-        """How far rounding could have moved a draw of this size."""
-        return rounding_at(x, self.grain)
 
     def limits(self) -> Array:
         """The support, widened to let in draws that rounding has put just past a bound."""
         typical = jnp.nan_to_num(abs(self.values[:, :8]).min(), posinf=0)
         size = jnp.where(jnp.isfinite(self.support), abs(self.support), 0).max()
-        return self.support + OUTWARD * self.rounding(jnp.maximum(size, typical))
+        return self.support + OUTWARD * rounding_at(jnp.maximum(size, typical), self.rounding)
 
 
 def is_finite(values: Array) -> Array:

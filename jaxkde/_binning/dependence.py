@@ -1,15 +1,12 @@
 """How far dependence inflates a histogram's variance, from its blocks of time and its repeats."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._bandwidth.kernels import GAUSSIAN, KERNELS
-from jaxkde._bandwidth.zeta import TAU_FLOOR
 from jaxkde._binning.chains import BLOCKS
 from jaxkde._binning.histogram import COARSENING, Histogram, binning_power, coarsened
 from jaxkde._binning.long_run import long_run_variance
@@ -150,6 +147,8 @@ def _toeplitz(by_lag: Array) -> Array:
 # The fast path's measure of dependence: how much the time blocks' histograms vary. Widths are in
 # cells of the pooled grid throughout.
 
+TAU_FLOOR = 0.01
+
 _PROFILE_POINTS = 32
 _PROFILE_PRIOR = 0.02  # of the variance: where there is less, too few draws tell, and tau is zeta
 _ANTITHETIC_DRAWS = 20  # n draws cannot show a zeta below this over n
@@ -160,7 +159,7 @@ _MOST_REMEMBERED = 0.3
 _ALLOWED_SDS = 1.5
 
 
-class Hidden(NamedTuple):
+class HiddenDependence(NamedTuple):
     """Dependence that the order along each chain does not show."""
 
     repeated: Array  # the factor by which repeats elsewhere in the run raise every variance
@@ -177,25 +176,24 @@ def _frequencies(count: int) -> np.ndarray:
     return np.pi * np.arange(count) / count
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class BlockZeta:
-    """The function zeta(h), from the variances of the time blocks at each frequency."""
+def zeta_of_blocks(
+    variances: Array,
+    floor: Array | float,
+    h: Array,
+    transform: Callable[[Array], Array] | None = None,
+) -> Array:
+    """A KDE's integrated variance over its value for independent draws, at one h or many.
 
-    variances: Array  # as in `Dependence`
-    floor: Array | float
-    kernel: str = field(default=GAUSSIAN, metadata={"static": True})
-
-    def __call__(self, h: Array) -> Array:
-        """The KDE's integrated variance over its value for independent draws, at one h or many."""
-        w = _frequencies(self.variances.shape[1])[1:] / COARSENING
-        if self.kernel == GAUSSIAN:
-            # Relative to the first frequency, so that a very wide kernel does not underflow.
-            passed = decay(outer(h**2, jnp.asarray(w[0] ** 2 - w**2, h.dtype)))
-        else:
-            passed = KERNELS[self.kernel].transform(outer(h, jnp.asarray(w, h.dtype))) ** 2
-        top, bottom = matmul(self.variances[:, 1:], passed.T)
-        return jnp.maximum(divide(top, bottom, 1.0), self.floor)
+    `variances` are as in `Dependence`. The kernel is Gaussian, unless its `transform` is given.
+    """
+    w = _frequencies(variances.shape[1])[1:] / COARSENING
+    if transform is None:
+        # Relative to the first frequency, so that a very wide kernel does not underflow.
+        passed = decay(outer(h**2, jnp.asarray(w[0] ** 2 - w**2, h.dtype)))
+    else:
+        passed = transform(outer(h, jnp.asarray(w, h.dtype))) ** 2
+    top, bottom = matmul(variances[:, 1:], passed.T)
+    return jnp.maximum(divide(top, bottom, 1.0), floor)
 
 
 class Dependence(NamedTuple):
@@ -207,7 +205,7 @@ class Dependence(NamedTuple):
     squares: Array | None  # independent draws' squared weights
     # (2, frequency): n V(w), with V the long-run variance, and the same for independent draws
     variances: Array
-    hidden: Hidden
+    hidden: HiddenDependence
     floor: Array | float = TAU_FLOOR
     # `variances` as neighbouring blocks alone show them, which leaves out all slow change.
     short_run: Array | None = None
@@ -218,7 +216,7 @@ class Dependence(NamedTuple):
 
     def zeta(self, h: Array) -> Array:
         """Zeta for a Gaussian kernel, at one h or many."""
-        return BlockZeta(self.variances, self.floor)(h)
+        return zeta_of_blocks(self.variances, self.floor, h)
 
     def inflation(self, count: int) -> Array:
         """V(w) over its value for independent draws, at `count` frequencies from 0 to pi."""
@@ -283,11 +281,11 @@ def _from_neighbours(series: Array, share: Array, block_chain: Array, otherwise:
     return divide(squares * blocks.astype(share.dtype), 2 * pairs.astype(share.dtype), otherwise)
 
 
-def _hidden(histogram: Histogram, explained: Array | float) -> Hidden:
+def _hidden(histogram: Histogram, explained: Array | float) -> HiddenDependence:
     """Count the repeats, given the inflation that the blocks show at their finest scale."""
     by_chance = (histogram.step > 0) | has(histogram.status, Status.DISCRETE | Status.CONSTANT)
     repeated = repeat_factor(histogram.mass, histogram.size, explained, by_chance)
-    return Hidden(repeated, histogram.pooled_in_time)
+    return HiddenDependence(repeated, histogram.pooled_in_time)
 
 
 def _of_independent_rows(histogram: Histogram, frequencies: int) -> Dependence:

@@ -22,8 +22,8 @@ from jaxkde._binning.chains import (
     stretch_of,
 )
 from jaxkde._binning.coordinate import Coordinate, wrap
-from jaxkde._binning.grid import Grid
-from jaxkde._binning.plan import Plan
+from jaxkde._binning.grid import Grid, Reach
+from jaxkde._binning.plan import Plan, Transform
 from jaxkde._core.numerics import (
     computed_once,
     divide,
@@ -80,12 +80,22 @@ def on_nodes(table: Array) -> Array:
 
 
 class Binning(NamedTuple):
-    """The static options that binning is compiled for."""
+    """The static options that planning and counting are compiled for."""
 
     cells: int
     periodic: bool
     independent: bool
-    warped: bool  # whether the plan's coordinate may be other than linear
+    transform: Transform
+    reach: Reach = "local"
+
+    @property
+    def warped(self) -> bool:
+        """Whether the plan's coordinate may be other than linear."""
+        return self.transform != "linear"
+
+    def for_counting(self) -> "Binning":
+        """Drop what only planning depends on, so that more fits share the count's program."""
+        return Binning(*self[:3], "auto" if self.warped else "linear")
 
 
 def locate(plan: Plan, values: Array, serial: Array, binning: Binning) -> Array:
@@ -173,7 +183,7 @@ def _located(chains: Chains, begin: Array | int, width: int, plan: Plan, binning
     if not binning.warped or chains.values.size < _WORTH_A_BRANCH:
         return within(binning)
     # Most plans turn out linear, and can skip the logarithms.
-    linear = binning._replace(warped=False)
+    linear = binning._replace(transform="linear")
     return lax.cond(plan.coordinate.is_linear, partial(within, linear), partial(within, binning))
 
 
@@ -337,6 +347,14 @@ class Histogram(NamedTuple):
 def cell_widths(grid: Grid, coordinate: Coordinate, cells: int) -> tuple[Array, Array]:
     """The log of each node's cell, in y and in x, over the first core's cell in y."""
     return Nodes.of(grid, coordinate, cells).log_widths(grid.cell[0])
+
+
+class Binned(NamedTuple):
+    """A scalar's counts, with all else that `make_histogram` needs."""
+
+    plan: Plan
+    counts: Counts
+    repeats: Array
 
 
 def make_histogram(plan: Plan, counts: Counts, repeats: Array) -> Histogram:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._binning.chains import Chains, in_support, rounding_at, sample_rows, usable
+from jaxkde._binning.chains import Chains, Rounding, in_support, rounding_at, sample_rows, usable
 from jaxkde._binning.coordinate import circular_mean, turn_around, wrap
 from jaxkde._binning.grid import NORMAL_PEAK, QUANTILE_INDEX, QUANTILES
 from jaxkde._core.numerics import IQR_PER_SD, ahead, divide, sorted_where, sums, take
@@ -187,9 +187,9 @@ def or_unit_interval(support: Array, periodic: bool) -> Array:
     return jnp.where(is_valid_support(support, periodic), support, np.array([0, 1], support.dtype))
 
 
-def _extremes(least: Array, most: Array, grain: Array | None) -> Array:
+def _extremes(least: Array, most: Array, rounding: Rounding | None) -> Array:
     """Stack the two extremes, making them equal if they differ by rounding alone."""
-    constant = (most >= least) & (most - least <= 2 * rounding_at(most, grain))
+    constant = (most >= least) & (most - least <= 2 * rounding_at(most, rounding))
     return jnp.where(constant, least + (most - least) / 2, jnp.stack([least, most]))
 
 
@@ -241,7 +241,7 @@ def read_probe(chains: Chains, periodic: bool, independent: bool) -> tuple[Probe
     heavy = False if chains.heavy_weights is None else chains.heavy_weights
     probe = Probe(
         sample=_flattened(readings),
-        extremes=_extremes(extremes[0], extremes[1], chains.grain),
+        extremes=_extremes(extremes[0], extremes[1], chains.rounding),
         window=window,
         rows=jnp.maximum(chains.lengths.sum(dtype=readings.dtype), 1),
         moves=moves,
@@ -252,7 +252,7 @@ def read_probe(chains: Chains, periodic: bool, independent: bool) -> tuple[Probe
 
 @stage("periodic")
 def pooled_probe(
-    first: Probe, second: Probe, support: Array, grain: Array | None, periodic: bool
+    first: Probe, second: Probe, support: Array, rounding: Rounding | None, periodic: bool
 ) -> Probe:
     """Combine two runs' probes into one, so that both can be binned on one grid.
 
@@ -265,7 +265,7 @@ def pooled_probe(
     ends = jnp.stack([first.extremes, second.extremes])
     return Probe(
         sample=sample,
-        extremes=_extremes(ends[:, 0].min(), ends[:, 1].max(), grain),
+        extremes=_extremes(ends[:, 0].min(), ends[:, 1].max(), rounding),
         window=window,
         rows=first.rows + second.rows,
         moves=(first.moves + second.moves) / 2,

@@ -5,23 +5,65 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from functools import cache
 from typing import NoReturn
 
-from jaxkde import __version__, study
-from jaxkde._cli import demo, device
-from jaxkde._joint.evidence import evidence
-from jaxkde._report.compare import compare
+from jaxkde import __version__
+from jaxkde._cli.analysis import (
+    add_compare_arguments,
+    add_evidence_arguments,
+    add_fit_arguments,
+    run_compare,
+    run_evidence,
+    run_fit,
+)
+from jaxkde._cli.demo import (
+    add_cache_arguments,
+    add_demo_arguments,
+    add_study_arguments,
+    run_cache,
+    run_demo,
+    run_study,
+)
+from jaxkde._cli.device import add_device_arguments, run_device
 from jaxkde._report.runs import printable
 
+# Each command's description, the function that adds its arguments, and the one that runs it.
 _COMMANDS = {
-    "fit": fit,
-    "compare": compare,
-    "evidence": evidence,
-    "demo": demo,
-    "study": study,
-    "device": device,
-    "cache": cache,
+    "fit": (
+        "estimate the density of each variable in a sampler's output.",
+        add_fit_arguments,
+        run_fit,
+    ),
+    "compare": (
+        "test whether two runs agree; the exit status is 0 if they do, and 3 if not.",
+        add_compare_arguments,
+        run_compare,
+    ),
+    "evidence": (
+        "estimate log Z from chain files that hold the log density, and rank models.",
+        add_evidence_arguments,
+        run_evidence,
+    ),
+    "demo": (
+        "compare standard and modified bandwidths on a Metropolis chain.",
+        add_demo_arguments,
+        run_demo,
+    ),
+    "study": (
+        "reproduce Table 1 of Kim, MacEachern and Jung (2016).",
+        add_study_arguments,
+        run_study,
+    ),
+    "device": (
+        "check this machine's GPU or TPU against its CPU, and time both.",
+        add_device_arguments,
+        run_device,
+    ),
+    "cache": (
+        "show the folder of compiled programs and its size, or empty it.",
+        add_cache_arguments,
+        run_cache,
+    ),
 }
 
 
@@ -36,11 +78,10 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxkde", description="Density curves from MCMC draws.")
     parser.add_argument("--version", action="version", version=f"jaxkde {__version__}")
     commands = parser.add_subparsers(required=True, metavar="{" + ",".join(_COMMANDS) + "}")
-    for name, command in _COMMANDS.items():
-        summary = str(command.__doc__).partition(": ")[2]
+    for name, (summary, add_arguments, run) in _COMMANDS.items():
         subparser = commands.add_parser(name, help=summary, description=summary)
-        command.add_arguments(subparser)
-        subparser.set_defaults(run=command.run)
+        add_arguments(subparser)
+        subparser.set_defaults(run=run)
     return parser
 
 

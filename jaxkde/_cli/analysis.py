@@ -27,7 +27,7 @@ from jaxkde._cli.options import (
     write_csv,
     write_figure,
 )
-from jaxkde._core.status import JaxKDEWarning
+from jaxkde._core.status import JaxKDEWarning, warn
 from jaxkde._core.system import replacing
 from jaxkde._density.methods import BANDWIDTH_NAMES, bandwidth_option
 from jaxkde._density.results import Density
@@ -114,7 +114,7 @@ def run_fit(arguments: argparse.Namespace) -> None:
         "kernel": arguments.kernel,
     }
     reference = references_for(names, arguments.reference, members)
-    densities, findings = fit_all(chosen, options)
+    densities, diagnoses = fit_all(chosen, options)
 
     if arguments.curves:
         write_csv(arguments.curves, ("name", "x", "density", "mcse"), _curve_rows(densities))
@@ -146,7 +146,7 @@ def run_fit(arguments: argparse.Namespace) -> None:
     shown = replace(table, rows=rows, _shows_bandwidth=bandwidth != "adaptive")
     print(rows_as_json(rows) if arguments.json else shown)
     sys.stdout.flush()
-    announce(findings, strict=False, stacklevel=1)
+    announce(diagnoses, strict=False)
 
 
 _NO_AGREEMENT = 3
@@ -195,7 +195,7 @@ def run_compare(arguments: argparse.Namespace) -> int:
     }
     names = wanted_names(arguments, members)
     options = options_for(names, arguments, members)
-    result, findings, notes = compare_all((first, second), names, options)
+    result, diagnoses, notes = compare_all((first, second), names, options)
     table = comparison_table(named_comparisons(result), None)
 
     if arguments.plot:
@@ -205,7 +205,7 @@ def run_compare(arguments: argparse.Namespace) -> int:
         write_figure(arguments.plot, np.ravel(axes)[0].figure)
     print(rows_as_json(table.rows) if arguments.json else table)
     sys.stdout.flush()
-    announce(findings, strict=False, stacklevel=1, notes=notes if arguments.json else ())
+    announce(diagnoses, strict=False, notes=notes if arguments.json else ())
     return 0 if table.verdict == "agree" else _NO_AGREEMENT
 
 
@@ -252,7 +252,7 @@ def _evidence_of(title: str, run: Run, arguments: argparse.Namespace, members: M
         except ValueError as error:
             raise ValueError(f"{title}: {error}") from None
     for warning in caught:
-        warnings.warn(f"{title}: {warning.message}", warning.category, stacklevel=1)
+        warn(f"{title}: {warning.message}")
     return found
 
 

@@ -15,7 +15,7 @@ from jaxkde._core.stages import stage
 from jaxkde._density.fit import every_selector
 from jaxkde._fitting.kde import kde
 from jaxkde._report.runs import printable
-from jaxkde._report.tables import text_table
+from jaxkde._report.tables import laid_out_table
 from jaxkde.study import reproduce
 
 _DRAWS = 10_000
@@ -43,7 +43,7 @@ def run_demo(arguments: argparse.Namespace) -> None:
     for name in ("BCV", "SJse", "SJmin"):
         standard, modified = h[name.lower()], h[f"m{name.lower()}"]
         rows.append([name, f"{standard:.3f}", error(standard), f"{modified:.3f}", error(modified)])
-    print(text_table(rows, ["name", "standard h", "error", "modified h", "error"]))
+    print(laid_out_table(rows, ["name", "standard h", "error", "modified h", "error"]))
     best = kde(draws)
     print("\nThe error is the integrated squared error, times 1000.")
     print(f'The default, "adaptive", has an error of {error("adaptive")}.')
@@ -95,7 +95,7 @@ def run_study(arguments: argparse.Namespace) -> None:
             for label, key in _LINES.items()
         ]
         header = ["", *(str(cell["selector"]) for cell in cells)]
-        print(f"\n{setting}\n{text_table(rows, header)}")
+        print(f"\n{setting}\n{laid_out_table(rows, header)}")
 
 
 def add_cache_arguments(parser: argparse.ArgumentParser) -> None:

@@ -14,7 +14,7 @@ from jax.scipy import stats
 
 from jaxkde import __version__
 from jaxkde._core.placement import host_device
-from jaxkde._core.system import bar
+from jaxkde._core.system import with_progress
 from jaxkde._core.types import Foreign
 from jaxkde._fitting.gaussian_kde import gaussian_kde
 from jaxkde._fitting.kde import kde, select_bandwidth
@@ -194,7 +194,9 @@ def run_device(arguments: argparse.Namespace) -> None:
     if device == cpu:
         print("JAX sees no GPU or TPU here, so this only compares the CPU with itself.")
 
-    rows, agree = zip(*(_measured(name, device, cpu) for name in bar(chosen, "job")), strict=True)
+    rows, agree = zip(
+        *(_measured(name, device, cpu) for name in with_progress(chosen, "job")), strict=True
+    )
     if all(agree):
         print("The results agree.")
     print(f"\njaxkde {__version__} and JAX {jax.__version__} on {device.device_kind}\n")

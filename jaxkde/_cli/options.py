@@ -7,6 +7,7 @@ import math
 import os
 import re
 import warnings
+import zipfile
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,10 +15,10 @@ from types import ModuleType
 
 import numpy as np
 
-from jaxkde._core.status import JaxKDEWarning
+from jaxkde._core.status import JaxKDEWarning, warn
 from jaxkde._core.system import replacing, require
 from jaxkde._core.types import Foreign
-from jaxkde._files.reading import read
+from jaxkde._files.reading import holds_draws, read
 from jaxkde._fitting.tasks import DensityOptions
 from jaxkde._inputs.names import chosen_names
 from jaxkde._inputs.run import Interval, Run, element_names, unstarred
@@ -101,10 +102,8 @@ def read_run(files: list[str], arguments: argparse.Namespace) -> Run:
     """Read a run and drop its burn-in, warning of each note that no given option has settled."""
     with warnings.catch_warnings(action="ignore", category=JaxKDEWarning):
         whole = read(files, weights=arguments.weights, log_weights=arguments.log_weights)
-    given = [f"(--{name.replace('_', '-')}" for name, value in vars(arguments).items() if value]
-    for note in whole.notes:
-        if not any(option in note for option in given):  # a note ends on the option that settles it
-            warnings.warn(note, JaxKDEWarning, stacklevel=1)
+    given = vars(arguments)
+    warn(*(note for note in whole.notes if not given.get(getattr(note, "option", ""))))
     return whole.burn_in(arguments.burn_in) if arguments.burn_in else whole
 
 
@@ -150,20 +149,36 @@ def options_for(
 
 
 _MOST_PIXELS = 8000  # along a side
+
+# How the files that we write begin. Some hold numbers, and would otherwise pass for draws.
+_OUR_OUTPUTS = (
+    b"name,x,density,",
+    b"target,sampler,",
+    b"| Parameter",
+    b"{\\renew",
+    b"<?xml",
+    b"%P",
+)
 # Text that a spreadsheet would take for a formula, a number or a date.
 _NOT_TEXT = re.compile(r"\s*[=+\-@]|[\t\r\n]|[\d.eE+\-/: ]*\d$")
 
 
 def check_destinations(outputs: Sequence[str | None], inputs: Sequence[str] = ()) -> None:
-    """Raise a ValueError if an output cannot be written, is named twice, or is also an input."""
+    """Raise a ValueError if an output cannot be written, is named twice, or would replace draws."""
     paths = [Path(output) for output in outputs if output is not None]
-    if len({path.resolve() for path in paths}) < len(paths):
-        raise ValueError(f"{paths[0]} is named for two outputs")
-    for path in paths:
+    for place, path in enumerate(paths):
+        if path.resolve() in (earlier.resolve() for earlier in paths[:place]):
+            raise ValueError(f"{path} is named for two outputs")
         if not path.parent.is_dir() or (path.exists() and not path.is_file()):
             raise ValueError(f"{path} cannot be written: it must be a file in a folder that exists")
-        if path.exists() and any(os.path.exists(i) and path.samefile(i) for i in inputs):
+        if not path.exists():
+            continue
+        if any(os.path.exists(each) and path.samefile(each) for each in inputs):
             raise ValueError(f"{path} is an input, and will not be replaced")
+        with path.open("rb") as file:
+            is_ours = file.read(64).startswith(_OUR_OUTPUTS)
+        if not is_ours and (holds_draws(path) or zipfile.is_zipfile(path)):
+            raise ValueError(f"{path} holds draws, and will not be replaced; name a new file")
 
 
 def write_csv(name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

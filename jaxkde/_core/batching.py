@@ -4,7 +4,8 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache, partial, reduce, wraps
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from operator import itemgetter
 from typing import NamedTuple, cast
 
@@ -12,20 +13,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import PyTreeDef
 
 from jaxkde._core.placement import (
-    Place,
     default_device,
     default_platform,
     in_host_memory,
     is_on_accelerator,
     is_traced,
-    place_of_plain_call,
     stays_on_device,
     usual_modes,
 )
-from jaxkde._core.stages import Fixed, Kind, Program, Signature, kinds_of, may_go_to, stage
+from jaxkde._core.stages import (
+    compile_ahead,
+    may_go_to,
+    stage,
+)
 from jaxkde._core.system import Item, with_progress
 from jaxkde._core.threads import CAN_USE_THREADS, with_current_settings
 from jaxkde._core.types import Numbers, PyTree, Tree
@@ -94,6 +96,8 @@ def _in_chunks(function: Callable[[Tree], PyTree], items: Tree, size: int) -> Py
     A chunk takes every `steps`-th item, so that each device keeps its own items in every chunk.
     """
     count = len(jax.tree.leaves(items)[0])
+    if size == 1:
+        return lax.map(function, items)
     if count <= size:
         return jax.vmap(function)(items)
     devices = jax.device_count() if count % jax.device_count() == 0 else 1
@@ -129,28 +133,6 @@ def map_in_chunks(
     return lax.platform_dependent(items, cuda=large, rocm=large, default=small)
 
 
-def over_variables(
-    function: Callable[..., PyTree], axes: tuple[int | None, ...]
-) -> Callable[..., PyTree]:
-    """Map a function over the arguments whose entry in `axes` is 0.
-
-    An accelerator uses `vmap`. A CPU is quicker with a loop, which stays in its cache.
-    """
-    if default_platform() != "cpu":
-        return jax.vmap(function, axes)
-
-    @wraps(function)
-    def looped(*arrays: Array) -> PyTree:
-        def one(own: list[Array | None]) -> PyTree:
-            return function(*(a if b is None else b for a, b in zip(arrays, own, strict=True)))
-
-        return lax.map(
-            one, [a if axis == 0 else None for a, axis in zip(arrays, axes, strict=True)]
-        )
-
-    return looped
-
-
 def in_parallel(function: Callable[[Item], Tree], items: Sequence[Item], unit: str) -> list[Tree]:
     """Apply a function to each item on several threads, with a progress bar that counts `unit`s.
 
@@ -167,18 +149,8 @@ def in_parallel(function: Callable[[Item], Tree], items: Sequence[Item], unit: s
         pool.shutdown(cancel_futures=True)
 
 
-def stacked_on_host(results: Sequence[Tree], shape: tuple[int, ...]) -> Tree:
-    """Stack results into a batch of this shape.
-
-    It uses NumPy, which compiles nothing for a new count.
-    """
-    return jax.device_put(
-        jax.tree.map(lambda *parts: np.array(parts).reshape(shape + parts[0].shape), *results)
-    )
-
-
 def for_each_index(
-    function: Callable[[Numbers], Tree], count: int, unit: str, traced: bool
+    function: Callable[[Numbers], Tree], count: int, unit: str, traced: bool = False
 ) -> Tree:
     """The results for the indices below `count`, stacked: by a loop in the program if `traced`."""
     if traced:
@@ -191,138 +163,17 @@ def for_each_index(
     return cast(Tree, jax.tree.map(lambda *parts: np.stack(parts), *found))
 
 
-# Running a job, which is the list of steps that fits one variable. Under a trace, each step is
-# simply called in turn. For a plain call (one outside any trace), each stage is traced from the
-# shapes that the earlier ones gave, while those compile, and the driver notes which arrays go
-# where. From then on, a run of the job hands flat arrays from one program to the next.
-
-Values = dict[str, PyTree]
-
-
-class Step(NamedTuple):
-    """One step of a job, which stands for `gives = function(*takes, **fixed)`.
-
-    The function is a stage, or else it only puts its arguments in a tuple or a record. A string in
-    `takes` names an earlier value or a field of one, as in "chains.support". Anything else is
-    passed as it is.
-    """
-
-    gives: str
-    function: Callable[..., PyTree]
-    takes: tuple[object, ...]
-    fixed: Fixed
-
-
-Job = tuple[Step, ...]  # its result is what the last step gives
-
-
-def step(gives: str, function: Callable[..., PyTree], *takes: object, **fixed: object) -> Step:
-    """Make a `Step` that stores `function(*takes, **fixed)` under the name `gives`."""
-    return Step(gives, function, takes, tuple(fixed.items()))
-
-
-def _named(values: Values, path: str) -> PyTree:
-    """Look up an earlier value, or a field of one, by a path such as "chains.support"."""
-    name, *fields = path.split(".")
-    return reduce(getattr, fields, values[name])
-
-
-class Wiring(NamedTuple):
-    """A job's compiled programs, and which arrays each one takes.
-
-    Arrays are numbered: first the inputs, then the constants, and then each program's results.
-
-    Attributes:
-        constants: the arrays that the steps pass as they are.
-        calls: each program in order, with the numbers of its arguments.
-        results: the numbers of the leaves of the job's result.
-        structure: the tree that those leaves make.
-    """
-
-    constants: list[Numbers]
-    calls: list[tuple[Program, list[int]]]
-    results: list[int]
-    structure: PyTreeDef
-
-    def run(self, inputs: Sequence[Numbers]) -> list[Array]:
-        """Run the programs on the leaves of the job's inputs, and return its result's leaves."""
-        arrays: list[PyTree] = [*inputs, *self.constants]
-        with usual_modes():
-            for program, taken in self.calls:
-                arrays += jax.tree.leaves(program(*[arrays[number] for number in taken]))
-        return [arrays[number] for number in self.results]
-
-
-@lru_cache(maxsize=1024)
-def wire(
-    job: Job,
-    structure: PyTreeDef,
-    inputs: tuple[Kind, ...],
-    place: Place,
-    mapped: tuple[bool, ...] | None = None,
-) -> Wiring:
-    """Work out a job's `Wiring`, and start compiling each program that is not cached.
-
-    Args:
-        job: the steps.
-        structure: the tree of the job's inputs.
-        inputs: the shape and type of each of its leaves.
-        place: the device and the JAX settings of the call.
-        mapped: for each leaf, whether it has a leading axis of variables; None for one variable.
-    """
-    literals = [[None if isinstance(a, str) else a for a in each.takes] for each in job]
-    constants, of_literals = jax.tree.flatten(literals)
-    kinds = [*inputs, *(kinds_of(constants, place.device) or ())]
-    shared = {n for n in range(len(kinds)) if n >= len(inputs) or not (mapped and mapped[n])}
-    # Each array's number stands in for it as the steps are followed.
-    values, calls = jax.tree.unflatten(structure, range(len(inputs))), []
-    numbered = jax.tree.unflatten(of_literals, range(len(inputs), len(kinds)))
-    for (gives, function, takes, fixed), own in zip(job, numbered, strict=True):
-        arguments = [
-            _named(values, name) if isinstance(name, str) else literal
-            for name, literal in zip(takes, own, strict=True)
-        ]
-        if (stage := getattr(function, "stage", None)) is None:
-            values[gives] = function(*arguments)
-            continue
-        taken, by_name = jax.tree.flatten(dict(zip(stage.names, arguments, strict=False)))
-        axes = tuple(None if number in shared else 0 for number in taken) if mapped else None
-        signature = Signature(by_name, fixed, tuple(kinds[number] for number in taken), axes)
-        with usual_modes():
-            program = stage.program(signature, place)
-        calls.append((program, taken))
-        values[gives] = program.structure.unflatten(
-            range(len(kinds), len(kinds) + len(program.results))
-        )
-        kinds += program.results
-    return Wiring(constants, calls, *jax.tree.flatten(values[job[-1].gives]))
-
-
-def run_job(job: Job, inputs: Values) -> PyTree:
-    """Run a job for one variable, whether its inputs are traced or not."""
-    leaves, structure = jax.tree.flatten(inputs)
-    place = place_of_plain_call()
-    if place is not None and (kinds := kinds_of(leaves, place.device)) is not None:
-        wiring = wire(job, structure, kinds, place)
-        return wiring.structure.unflatten(wiring.run(leaves))
-    values = dict(inputs)
-    for gives, function, takes, fixed in job:
-        arguments = (_named(values, a) if isinstance(a, str) else a for a in takes)
-        values[gives] = function(*arguments, **dict(fixed))
-    return values[job[-1].gives]
-
-
-# Running a job that is written for one variable over a batch of them, in bounded memory. There are
-# two routes. A plain call loops over the variables, so that no program depends on their number.
-# Traced or sharded draws get one program, which loops over chunks.
-
 _CHUNK_DRAWS = 2**25  # The most draws in one chunk of variables.
 # The most variables in one chunk. Each needs up to a megabyte to work in.
 _CHUNK, _GPU_CHUNK = 16, 128
-# On a CPU, calling a program for each short variable takes up to as long again as running it. A
-# loop inside the program saves that, but must be compiled, which only many variables repay.
-_CPU_CHUNK, _MANY, _SHORT_RUN = 10, 16, 2**16
+# A function of one variable. It takes the arrays that all variables share, and then its own.
+Pipeline = Callable[[PyTree, PyTree], PyTree]
 _SHORTEST_CLASS, _FINER_CLASSES_FROM = 64, 2**16
+
+
+# On a CPU, a loop inside one program saves the cost of calling each stage. But that program takes
+# as long to compile as the stages did, which only so many variables repay.
+_WORTH_A_LOOP = 10_000
 
 
 class Batch(NamedTuple):
@@ -330,7 +181,7 @@ class Batch(NamedTuple):
 
     shape: tuple[int, ...]
     draws_each: int
-    one_at_a_time: bool  # for a job that needs much memory
+    one_at_a_time: bool  # for a pipeline that needs much memory
 
     @property
     def chunk_sizes(self) -> tuple[int, int]:
@@ -338,15 +189,11 @@ class Batch(NamedTuple):
         fits = 1 << max(_CHUNK_DRAWS // self.draws_each, 1).bit_length() - 1
         return (1, 1) if self.one_at_a_time else (min(fits, _CHUNK), min(fits, _GPU_CHUNK))
 
-    def chunk_on(self, platform: str) -> int | None:
-        """Return how many variables a plain call runs at once, or None if they go singly.
-
-        On an accelerator a scalar fills a chunk too, so that it shares the programs of arrays.
-        """
-        if platform != "cpu":
-            return self.chunk_sizes[platform != "tpu"]
-        worth_it = math.prod(self.shape) >= _MANY and self.draws_each <= _SHORT_RUN
-        return _CPU_CHUNK if worth_it and not self.one_at_a_time else None
+    def chunk_on(self, platform: str) -> int:
+        """How many variables a plain call gives to one program. Single ones go stage by stage."""
+        if not self.shape or (platform == "cpu" and math.prod(self.shape) < _WORTH_A_LOOP):
+            return 1
+        return self.chunk_sizes[platform not in ("cpu", "tpu")]
 
 
 def size_class(length: int) -> int:
@@ -372,91 +219,61 @@ def is_at_hand(values: Numbers) -> bool:
     return suits_a_loop(values) and not stays_on_device(values)
 
 
-@stage("shape", "are_chunks")
-def _joined_on_device(
-    parts: list[list[Array]], shape: tuple[int, ...], are_chunks: bool
-) -> list[Array]:
-    """Join the leaves of each chunk's or each variable's result, as a batch of this shape."""
-    join = jnp.concatenate if are_chunks else jnp.stack
-    wholes = (join(leaves)[: math.prod(shape)] for leaves in zip(*parts, strict=True))
-    return [whole.reshape(shape + whole.shape[1:]) for whole in wholes]
-
-
 def map_in_a_loop(
-    job: Job, shared: Values, own: Callable[[int | np.ndarray], Values], batch: Batch
+    pipeline: Pipeline, shared: PyTree, own: Callable[[int | np.ndarray], PyTree], batch: Batch
 ) -> PyTree:
-    """Run a job over a batch with a loop in Python, and stack the results.
-
-    Variables go through the programs singly, or in chunks of one size.
+    """Run a pipeline over a batch with a loop in Python, so that no program depends on its size.
 
     Args:
-        job: the steps for one variable.
-        shared: the inputs that all variables have in common.
-        own: gives the inputs of the variable at one flat position, or of those at several.
+        pipeline: the function of one variable.
+        shared: the arrays that all variables have in common.
+        own: gives the arrays of the variable at one flat position, or of those at several.
         batch: the batch, whose shape leads the shape of each result.
     """
-    count, place = math.prod(batch.shape), place_of_plain_call()
-    size = batch.chunk_on(default_platform())
-    if not batch.shape and (size is None or place is None):
-        return run_job(job, shared | own(0))
-    if place is None:
-        return stacked_on_host([run_job(job, shared | own(i)) for i in range(count)], batch.shape)
-    positions: list[int | np.ndarray] = list(range(count))
-    if size:
-        positions = [np.arange(i, i + size).clip(0, count - 1) for i in range(0, count, size)]
-    first = own(positions[0])
-    leaves, structure = jax.tree.flatten(shared | first)
-    marks = jax.tree.map(lambda _: False, shared) | jax.tree.map(lambda _: True, first)
-    mapped = tuple(jax.tree.leaves(marks)) if size else None
-    kinds = cast(tuple[Kind, ...], kinds_of(leaves, place.device))
-    wiring = wire(job, structure, kinds, place, mapped)
+    count, platform = math.prod(batch.shape), default_platform()
+    if (size := batch.chunk_on(platform)) == 1:
+        compile_ahead(pipeline, shared, first := own(0))
+        if not batch.shape:
+            return pipeline(shared, first)
+        whole = for_each_index(lambda index: pipeline(shared, own(int(index))), count, "variable")
+    else:
+        sizes = (1, 1) if platform == "cpu" else (size, size)
 
-    def run(position: int | np.ndarray) -> list[Array]:
-        return wiring.run(jax.tree.leaves(shared | own(position)))
+        def chunk(index: Numbers) -> PyTree:
+            positions = np.minimum(index * size + np.arange(size), count - 1)
+            return _over_chunks(pipeline, shared, own(positions), sizes)
 
-    if is_on_accelerator():  # The chunks are queued there, and nothing waits for them.
-        parts = [run(position) for position in with_progress(positions, "chunk")]
-        return wiring.structure.unflatten(_joined_on_device(parts, batch.shape, bool(size)))
-    found = in_parallel(run, positions, "chunk")
-
-    def joined(parts: tuple[Array, ...]) -> np.ndarray:
-        """Join the parts of one result in NumPy, which compiles nothing for a new count."""
-        whole = np.array(parts) if mapped is None else np.concatenate(parts)[:count]
-        return whole.reshape(batch.shape + whole.shape[1:])
-
+        chunks = for_each_index(chunk, -(-count // size), "chunk")
+        whole = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], chunks)
     with usual_modes():
-        return wiring.structure.unflatten(jax.device_put([*map(joined, zip(*found, strict=True))]))
+        return jax.device_put(jax.tree.map(lambda a: a.reshape(batch.shape + a.shape[1:]), whole))
 
 
-@stage("job", "sizes", hot_loop=True, lengthy=True)
-def _over_chunks(job: Job, shared: Values, own: Values, sizes: tuple[int, int]) -> PyTree:
-    return map_in_chunks(lambda one: run_job(job, shared | one), own, *sizes)
+@stage("pipeline", "sizes", hot_loop=True, lengthy=True)
+def _over_chunks(pipeline: Pipeline, shared: PyTree, own: PyTree, sizes: tuple[int, int]) -> PyTree:
+    return map_in_chunks(partial(pipeline, shared), own, *sizes)
 
 
-def _on_explicit_mesh(job: Job, shared: Values, own: Values, sizes: tuple[int, int]) -> PyTree:
-    """Run `_over_chunks` on an explicit mesh, leaving the sharding inside to the compiler.
+def map_in_one_program(pipeline: Pipeline, shared: PyTree, own: PyTree, batch: Batch) -> PyTree:
+    """Run a pipeline over a batch inside one compiled program, as traced or sharded draws need.
 
-    Otherwise every operation would have to name its own sharding.
+    The arrays of `own` have a leading axis of variables, and the draws come first.
     """
-    draws = next(iter(own.values()))
-    sharding = jax.typeof(draws).sharding
-    scope = jax.sharding.use_abstract_mesh(sharding.mesh)
-    if not is_traced(draws):
-        scope = jax.set_mesh(draws.sharding.mesh)  # type: ignore[assignment]
-    automatic = jax.sharding.auto_axes(
-        lambda shared, own: _over_chunks(job, shared, own, sizes),
-        out_sharding=jax.P(sharding.spec[0] if sharding.spec else None),
+    draws = jax.tree.leaves(own)[0]
+    sharding, mapped = (
+        jax.typeof(draws).sharding,
+        partial(_over_chunks, pipeline, sizes=batch.chunk_sizes),
     )
+    scope: AbstractContextManager[object] = nullcontext()
+    if sharding.mesh.explicit_axes:  # Otherwise every operation would have to name its sharding.
+        first_axis = jax.P(sharding.spec[0] if sharding.spec else None)
+        mapped = jax.sharding.auto_axes(mapped, out_sharding=first_axis)
+        is_abstract = is_traced(draws)
+        scope = (
+            jax.sharding.use_abstract_mesh(sharding.mesh)
+            if is_abstract
+            else jax.set_mesh(draws.sharding.mesh)
+        )
     with scope:
-        return automatic(shared, own)
-
-
-def map_in_one_program(job: Job, shared: Values, own: Values, batch: Batch) -> PyTree:
-    """Run a job over a batch inside one compiled program, as traced or sharded draws need.
-
-    `own` holds the inputs that have a leading axis of variables, with the draws first. `shared`
-    holds those that all variables have in common.
-    """
-    explicit = jax.typeof(next(iter(own.values()))).sharding.mesh.explicit_axes
-    result = (_on_explicit_mesh if explicit else _over_chunks)(job, shared, own, batch.chunk_sizes)
+        result = mapped(shared, own)
     return jax.tree.map(lambda a: a.reshape(batch.shape + a.shape[1:]), result)

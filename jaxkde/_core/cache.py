@@ -11,7 +11,6 @@ import platform
 import re
 import subprocess
 import sys
-import tempfile
 import time
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
@@ -22,11 +21,13 @@ from types import FunctionType
 
 import jax
 import numpy as np
+from platformdirs import user_cache_path
 
+from jaxkde._core.system import replacing
 from jaxkde._core.types import Foreign
 
 _MOST_BYTES = 2**29  # beyond this, the entries that were used longest ago are removed
-_ENTRY = re.compile(r"[0-9a-f]{64}\.program(\.\w+\.part)?")  # No other file is ever removed.
+_ENTRY = re.compile(r"[0-9a-f]{64}\.program")  # No other file is ever removed.
 
 
 def cache_folder() -> Path | None:
@@ -34,9 +35,8 @@ def cache_folder() -> Path | None:
     try:
         if (given := os.environ.get("JAXKDE_CACHE_DIR")) is not None:
             return Path(given).expanduser() if given else None
-        base = Path(os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME", ""))
-        usual = "Library/Caches" if sys.platform == "darwin" else ".cache"
-        return (base if base.is_absolute() else Path.home() / usual) / "jaxkde"
+        usual = user_cache_path("jaxkde", appauthor=False, opinion=False)
+        return usual if usual.is_absolute() else None
     except RuntimeError:  # there is no home folder
         return None
 
@@ -81,13 +81,10 @@ def write_entry(key: str, content: bytes) -> None:
     if (folder := writable_folder()) is None:
         return
     with suppress(OSError):
-        handle, draft = tempfile.mkstemp(".part", f"{key}.program.", folder)
-        try:
-            with open(handle, "wb") as file:
-                file.write(_checksum(key, content) + content)
-            os.replace(draft, folder / f"{key}.program")
-        finally:
-            Path(draft).unlink(missing_ok=True)
+        remove_entry(key)  # or the new entry would take over its permissions
+        with replacing(folder / f"{key}.program") as draft:
+            draft.write_bytes(_checksum(key, content) + content)
+            draft.chmod(0o600)
         shrink_cache(_MOST_BYTES)
 
 
@@ -122,12 +119,17 @@ _PACKAGE, _IMPORTED_AT = Path(__file__).parents[1], time.time()
 # JAX's settings that cannot change a program. Any other, known to us or not, is part of its name.
 _HARMLESS = re.compile("cache|log|dump|debug|platform|device|traceback|pprint|guard|pallas|mosaic")
 
+# Docstrings and lines of comment, an edit to which changes no program.
+_PROSE = re.compile(rb'\n *(?:#.*|r?"""[\w`](?:[^"]+|"(?!""))*+""")(?=\n)')
+
 
 def _source() -> str:
-    """Hash the package's source, or raise a ValueError if it may not be what is running."""
+    """Hash the package's code, or raise a ValueError if it may not be what is running."""
     digest = hashlib.sha256()
     for path in sorted([*_PACKAGE.rglob("*.py"), *_PACKAGE.rglob("*.npz")]):
-        digest.update(path.relative_to(_PACKAGE).as_posix().encode() + path.read_bytes())
+        digest.update(path.relative_to(_PACKAGE).as_posix().encode())
+        content = b"\n" + path.read_bytes()
+        digest.update(_PROSE.sub(b"", content) if path.suffix == ".py" else content)
         found = path.stat()
         # On Windows `st_ctime` is the time of creation; elsewhere a copy may keep `st_mtime`.
         if any(_IMPORTED_AT < at < time.time() for at in (found.st_ctime, found.st_mtime)):
@@ -164,17 +166,9 @@ def _installation(device: Foreign) -> str:
     return repr(
         [
             _source(),
-            (
-                sys.version,
-                np.__version__,
-                jax.__version__,
-                sys.modules["jaxlib.version"].__version__,
-            ),
-            (
-                _version("optax"),
-                _version("numpyro"),
-                sorted(p.dist.version for p in plugins if p.dist),
-            ),
+            (sys.version, np.__version__, jax.__version__),
+            list(map(_version, ("jaxlib", "optax", "numpyro"))),
+            sorted(p.dist.version for p in plugins if p.dist),
             (platform.machine(), _processor(), os.cpu_count()),
             (device.id, device.device_kind, device.client.platform_version),
             [

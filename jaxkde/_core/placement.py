@@ -15,10 +15,10 @@ from jax.typing import ArrayLike
 
 from jaxkde._core.types import Foreign, Numbers, PyTree
 
-Side = Literal["host", "device"]
+Location = Literal["host", "device"]
 
-# Where the job in hand runs, once `_execution/placement.py` has decided.
-side_of_job: ContextVar[Side | None] = ContextVar("side_of_job", default=None)
+# Where the job in hand runs, once `location_for` has decided.
+location_of_job: ContextVar[Location | None] = ContextVar("location_of_job", default=None)
 
 # The most numbers in an array that may be copied from an accelerator. A job that runs there copies
 # only its summaries.
@@ -43,7 +43,7 @@ def stays_on_device(leaf: object) -> bool:
     """Whether a concrete value is an array on an accelerator that is too large to copy."""
     if not isinstance(leaf, Array) or leaf.size <= _MOST_FETCHED_BY_DEVICE_JOB:
         return False
-    is_too_large = leaf.size > _MOST_FETCHED or side_of_job.get() == "device"
+    is_too_large = leaf.size > _MOST_FETCHED or location_of_job.get() == "device"
     return is_too_large and any(map(is_accelerator, leaf.devices()))
 
 
@@ -242,12 +242,12 @@ def _is_tied_to_device(leaf: object) -> bool:
     return stays_on_device(leaf) or (leaf.committed and any(map(is_accelerator, leaf.devices())))
 
 
-def side_for(seconds: float, arrays: object = ()) -> Side | None:
-    """Choose the side for a job that takes the host so many seconds, on a tree of arrays.
+def location_for(seconds: float, arrays: object = ()) -> Location | None:
+    """Choose the location for a job that takes the host so many seconds, on a tree of arrays.
 
     The result is None if there is nothing to choose: under a trace, or with no accelerator.
     """
-    enclosing = side_of_job.get()
+    enclosing = location_of_job.get()
     if enclosing is None and not is_accelerator(default_device()):
         return None
     if is_traced(arrays) or inside_a_trace():
@@ -260,39 +260,39 @@ def side_for(seconds: float, arrays: object = ()) -> Side | None:
 
 
 @contextmanager
-def _moved_to(side: Side, device: Foreign) -> Iterator[None]:
-    token = side_of_job.set(side)
+def _moved_to(location: Location, device: Foreign) -> Iterator[None]:
+    token = location_of_job.set(location)
     try:
         with jax.default_device(device):
             yield
     finally:
-        side_of_job.reset(token)
+        location_of_job.reset(token)
 
 
-def running_on(side: Side | None) -> AbstractContextManager[None]:
-    """Return a context in which the work runs on a side that `side_for` has chosen."""
-    enclosing = side_of_job.get()
-    if side is None or enclosing in (side, "device"):
+def running_on(location: Location | None) -> AbstractContextManager[None]:
+    """Return a context in which the work runs on a location that `location_for` has chosen."""
+    enclosing = location_of_job.get()
+    if location is None or enclosing in (location, "device"):
         return nullcontext()
-    if side == "host":
-        return _moved_to(side, host_device())
+    if location == "host":
+        return _moved_to(location, host_device())
     # Inside a job on the host, the device that is named is our own choice, and not the user's.
-    return _moved_to(side, None if enclosing == "host" else setting("jax_default_device"))
+    return _moved_to(location, None if enclosing == "host" else setting("jax_default_device"))
 
 
 def placed(seconds: float, arrays: object = ()) -> AbstractContextManager[None]:
-    """Return a context in which a job runs where `side_for` puts it."""
-    return running_on(side_for(seconds, arrays))
+    """Return a context in which a job runs where `location_for` puts it."""
+    return running_on(location_for(seconds, arrays))
 
 
 def is_undecided() -> bool:
-    """Whether there is an accelerator, and no enclosing job has chosen a side."""
-    return side_of_job.get() is None and is_accelerator(default_device())
+    """Whether there is an accelerator, and no enclosing job has chosen a location."""
+    return location_of_job.get() is None and is_accelerator(default_device())
 
 
 def is_on_accelerator() -> bool:
     """Whether the work in hand runs on an accelerator, where each wait and each copy is costly."""
-    return side_of_job.get() == "device"
+    return location_of_job.get() == "device"
 
 
 def as_result(tree: PyTree) -> PyTree:

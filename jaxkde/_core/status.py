@@ -1,11 +1,19 @@
 """Status flags, and what a user can do about each."""
 
 import enum
+import itertools
+import re
+import sys
+import traceback
+import warnings
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+
+# The packages that may stand between a user's call and a warning.
+_NOT_THE_USERS = re.compile(r"(jaxkde|jax|arviz\w*|xarray|contextlib|numpy)(\.|$)")
 
 
 class JaxKDEWarning(UserWarning):
@@ -14,6 +22,17 @@ class JaxKDEWarning(UserWarning):
 
 class JaxKDEError(ValueError):
     """A result carries a status flag and `strict=True` was given."""
+
+
+def warn(*lines: str) -> None:
+    """Issue one `JaxKDEWarning` of these lines, if there are any, at the user's own call."""
+    if not lines:
+        return
+    packages = (
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe())
+    )
+    inside = sum(1 for _ in itertools.takewhile(_NOT_THE_USERS.match, packages))
+    warnings.warn("\n".join(lines), JaxKDEWarning, stacklevel=inside + 1)
 
 
 class Status(enum.IntFlag):

@@ -5,9 +5,9 @@ import importlib
 import os
 import shutil
 import sys
-import time
+import tempfile
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
@@ -27,7 +27,7 @@ def require(module: str, extra: str) -> ModuleType:
 
 Item = TypeVar("Item")
 
-_PATIENCE = 2.0  # A bar is shown once more than this many seconds of work seem to be left.
+_PATIENCE = 2.0  # seconds of work, after which a progress bar appears
 
 
 def someone_is_watching() -> bool:
@@ -38,49 +38,29 @@ def someone_is_watching() -> bool:
         return False
 
 
-def with_progress(steps: Sequence[Item], unit: str) -> Iterator[Item]:
-    """Yield the steps, and start a progress bar if the rest look like taking long."""
-    started = time.monotonic()
-    for done, step in enumerate(steps):
-        yield step
-        if done == 0:  # The first step compiles, so it is not timed.
-            started = time.monotonic()
-        elif (time.monotonic() - started) / done * (len(steps) - done) > _PATIENCE:
-            yield from bar(steps, unit, done + 1)
-            return
-
-
-def bar(steps: Sequence[Item], unit: str, done: int = 0) -> Iterator[Item]:
-    """Iterate over the steps after the first `done`, with a bar on a terminal or in a notebook."""
-    try:
-        with warnings.catch_warnings(action="ignore"):  # tqdm warns in a notebook without widgets.
-            from tqdm.auto import tqdm
-    except ImportError:  # a bar is a courtesy, and the work goes on without it
-        return iter(steps[done:])
-    hidden = not someone_is_watching()
-    rest = steps[done:]
-    return iter(tqdm(rest, initial=done, total=len(steps), unit=unit, leave=False, disable=hidden))
+def with_progress(steps: Sequence[Item], unit: str) -> Iterable[Item]:
+    """The steps, with a progress bar if they take long and someone is watching."""
+    if len(steps) < 2 or not someone_is_watching():
+        return steps
+    with warnings.catch_warnings(action="ignore"):  # tqdm warns in a notebook without widgets.
+        from tqdm.auto import tqdm
+    return tqdm(steps, unit=unit, leave=False, delay=_PATIENCE)
 
 
 @contextmanager
 def replacing(name: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path to write to, which replaces the file `name` if the block ends well.
 
-    The new file keeps the permissions of the old one.
+    It lies in a private folder of its own. The new file keeps the permissions of the old one.
     """
     path = Path(name).resolve()
-    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
-        if path.exists():
-            if not path.is_file():
-                raise OSError(errno.EINVAL, "Not a regular file, and so not replaced")
-            # Others must not be able to read a private file's content while it is being written.
-            draft.touch(0o600)
-        yield draft
-        if path.exists():
-            shutil.copymode(path, draft)
-        draft.replace(path)
+        if path.exists() and not path.is_file():
+            raise OSError(errno.EINVAL, "Not a regular file, and so not replaced")
+        with tempfile.TemporaryDirectory(".part", ".jaxkde-", path.parent) as folder:
+            yield (draft := Path(folder, path.name))
+            if path.exists():
+                shutil.copymode(path, draft)
+            draft.replace(path)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), os.fspath(name)) from None
-    finally:
-        draft.unlink(missing_ok=True)

@@ -13,7 +13,7 @@ from contextlib import ExitStack
 import jax
 import numpy as np
 
-from jaxkde._core.placement import side_of_job, usual_modes
+from jaxkde._core.placement import location_of_job, usual_modes
 from jaxkde._core.types import Foreign, Tree
 
 
@@ -76,18 +76,18 @@ def is_background() -> bool:
 def with_current_settings(work: Callable[..., Tree]) -> Callable[..., Tree]:
     """Wrap a function so that any thread runs it with this thread's JAX settings.
 
-    JAX's `with` settings belong to a thread, so another must be handed them.
+    JAX's `with` settings belong to a thread, so another must be handed them. They also shield it
+    from `jax.config.update`, which acts on every thread at once.
     """
     current = [(setting, setting.value) for setting in _SETTINGS]
-    side = side_of_job.get()
+    location = location_of_job.get()
 
     def call(*arguments: object) -> Tree:
         with ExitStack() as stack, np.errstate(all="ignore"):
             for setting, value in current:
-                if setting.value != value:
-                    stack.enter_context(setting(value))
+                stack.enter_context(setting(value))
             stack.enter_context(usual_modes())
-            stack.callback(side_of_job.reset, side_of_job.set(side))
+            stack.callback(location_of_job.reset, location_of_job.set(location))
             return work(*arguments)
 
     return call

@@ -14,10 +14,9 @@ from jaxkde._core.status import Status, has
 from jaxkde._core.types import PyTree
 from jaxkde._density.atoms import Atoms
 from jaxkde._density.curve import Curve
-from jaxkde._density.methods import Settings
-from jaxkde._density.tails import Side, Tail, kernel_tail, pareto_tail, sides, towards_each_end
+from jaxkde._density.tails import GridEnd, Tail, kernel_tail, pareto_tail, sides, towards_each_end
 
-TailFitter = Callable[[Histogram, Side, Array, Array, Tail, Array, Array], tuple[Array, Tail]]
+TailFitter = Callable[[Histogram, GridEnd, Array, Array, Tail, Array, Array], tuple[Array, Tail]]
 
 
 def _unrolled(nodes: Array, tables: Array, period: Array) -> tuple[Array, Array]:
@@ -62,7 +61,7 @@ def _positions(histogram: Histogram) -> Array:
 
 def with_fitted_tails(
     histogram: Histogram,
-    ends: Side,
+    ends: GridEnd,
     tables: Array,
     areas: Array,
     tails: Tail,
@@ -117,7 +116,8 @@ def _per_unit_of_y(tables: Array, nodes: Array, widths: Array, cell: Array) -> t
 
 def assemble(
     histogram: Histogram,
-    settings: Settings,
+    periodic: bool,
+    fit_tails: TailFitter | None,
     density: Array,
     error: Array,
     mass: Array,
@@ -129,7 +129,8 @@ def assemble(
 
     Args:
         histogram: the binned draws, with their grid and coordinate.
-        settings: those of the fit.
+        periodic: whether the variable is an angle.
+        fit_tails: what replaces the kernel's own tails, if anything.
         density: the density per cell, at each node.
         error: its standard error.
         mass: the masses at the nodes whose mean and sd are reported.
@@ -143,15 +144,15 @@ def assemble(
     coordinate, cell = histogram.coordinate, histogram.grid.cell[0]
     nodes, widths, _, log_slopes = histogram.nodes
     grid = _positions(histogram)
-    mean, sd = moments(grid, mass, histogram.support if settings.periodic else None)
+    mean, sd = moments(grid, mass, histogram.support if periodic else None)
 
     tables, in_cells = _per_unit_of_y(jnp.stack([density, error]), nodes, widths, cell)
-    if settings.periodic:
+    if periodic:
         nodes, tables = _unrolled(nodes, tables, histogram.support)
         grid, log_slopes = nodes, jnp.zeros_like(nodes)
     ends = sides(coordinate, nodes, grid, log_slopes, histogram.support)
     tails = jax.vmap(kernel_tail, (0, 0, None))(ends, towards_each_end(tables[0]), h)
-    if (fit_tails := settings.method.form.fit_tails) is not None and not settings.periodic:
+    if fit_tails is not None and not periodic:
         tables, tails = fit_tails(histogram, ends, tables, in_cells, tails, ess, sharp)
 
     curve = Curve(
@@ -167,7 +168,7 @@ def assemble(
         mean,
         sd,
     )
-    if not settings.periodic:
+    if not periodic:
         step = jnp.where(has(histogram.status, Status.DISCRETE), histogram.step, 0)
         curve = curve._replace(atoms=Atoms(histogram.mass, step))
     values, errors = tables * divide(1, curve.total_mass())

@@ -1,6 +1,6 @@
 """From a histogram to a bandwidth and a curve. Nothing here depends on the shape of the draws."""
 
-from functools import cache
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,14 +8,12 @@ from jax import Array, lax
 
 from jaxkde._bandwidth.selectors import SELECTORS, Selector
 from jaxkde._bandwidth.zeta import Series
-from jaxkde._binning.assessment import Edges, count_draws, take_probe
+from jaxkde._binning.assessment import Edges, count_draws, plan_for
 from jaxkde._binning.chains import Chains, in_value_order, thinned
 from jaxkde._binning.coordinate import wrap
-from jaxkde._binning.dependence import Hidden
-from jaxkde._binning.histogram import LEAST_ESS, Counts, Histogram, make_histogram
-from jaxkde._binning.plan import Plan, make_plan
+from jaxkde._binning.dependence import HiddenDependence
+from jaxkde._binning.histogram import LEAST_ESS, Binned, Histogram, make_histogram
 from jaxkde._binning.precision import Precision, measure_precision
-from jaxkde._core.batching import Job, Step, run_job, step
 from jaxkde._core.stages import stage
 from jaxkde._core.status import NO_ESTIMATE, Status, flag, has
 from jaxkde._density.adaptive import CellDensity
@@ -50,7 +48,7 @@ class Fit(NamedTuple):
     status: Array
     origin: Array  # (2,): see `_inputs/origin.py`
     edges: Edges
-    hidden: Hidden
+    hidden: HiddenDependence
     curve: Curve | None
     # the factor by which gradients cut the squared error, if any were used
     gain: Array | None = None
@@ -134,7 +132,16 @@ def conclude(histogram: Histogram, smoothed: Smoothed, settings: Settings) -> Fi
     if on_cells is not None:
         sharp = jnp.asarray(fit.gain is not None and fit.gain > 1)
         mass = histogram.mass if mass is None else mass
-        curve, areas = assemble(histogram, settings, *on_cells, mass, h_in_y, ess, sharp)
+        curve, areas = assemble(
+            histogram,
+            settings.periodic,
+            settings.method.form.fit_tails,
+            *on_cells,
+            mass,
+            h_in_y,
+            ess,
+            sharp,
+        )
         trust = jnp.where(sharp, _TRUST_IF_SHARP, 1)
         poor = settings.method.form.is_poor(
             histogram, areas, trust * jnp.minimum(ess, histogram.size)
@@ -143,49 +150,15 @@ def conclude(histogram: Histogram, smoothed: Smoothed, settings: Settings) -> Fi
     return _where_there_is_one(fit, histogram, width_was_given, settings.periodic)
 
 
-# The steps from one variable's draws to its fit: probe, plan, count, smooth and conclude. Each is
-# compiled on its own. Only the probe and the count see the shape of the draws, so a new size of run
-# compiles nothing else.
-
-
-def probing(settings: Settings, chains: str = "chains", gives: str = "probe") -> Step:
-    """The step that takes a `Probe` of the draws named `chains`."""
-    return step(
-        gives, take_probe, chains, periodic=settings.periodic, independent=settings.independent
-    )
-
-
-def planning(settings: Settings, h: str = "h") -> Step:
-    """The step that chooses the coordinate and the grid from "probe".
-
-    `h` names the input that holds the widest kernel for the grid, or 0 if the draws decide.
-    """
-    return step(
-        "plan",
-        make_plan,
-        *("probe", "chains.support", h),
-        transform=settings.transform,
-        reach=settings.method.reach,
-        cells=settings.cells,
-        periodic=settings.periodic,
-    )
-
-
-def counting(settings: Settings, chains: str = "chains", gives: str = "counts") -> Step:
-    """The step that bins the draws named `chains` as "plan" says."""
-    return step(gives, count_draws, chains, "plan", binning=settings.binning)
-
-
 @stage("settings", lengthy=True)
 def _smooth(
-    plan: Plan,
-    counts: Counts,
-    repeats: Array,
+    binned: Binned,
     h: Array,
     exact: Chains | None,
     selector: Selector | None,
     settings: Settings,
 ) -> Smoothed:
+    plan, counts, repeats = binned
     series = None if exact is None else Series.of(exact, settings.periodic)
     if series is not None and settings.transform != "linear":
         series = series._replace(values=plan.coordinate.forward(series.values))
@@ -197,20 +170,25 @@ def _smooth(
 
 
 @stage("settings")
-def _conclude(
-    plan: Plan, counts: Counts, repeats: Array, smoothed: Smoothed, settings: Settings
+def _conclude(binned: Binned, smoothed: Smoothed, settings: Settings) -> Fit:
+    return conclude(make_histogram(*binned), smoothed, settings)
+
+
+def fit_binned(
+    binned: Binned,
+    h: Array,
+    settings: Settings,
+    chains: Chains | None = None,
+    correct: Callable[[Smoothed], Smoothed] | None = None,
 ) -> Fit:
-    return conclude(make_histogram(plan, counts, repeats), smoothed, settings)
+    """Smooth a scalar's counts, let any gradients `correct` the curve, and add its tails.
 
-
-def finishing(settings: Settings, chains: str = "chains", h: str = "h", gives: str = "fit") -> Job:
-    """The steps from "plan", "counts" and "repeats" to a `Fit`. Only `exact` needs the chains."""
-    binned, exact = ("plan", "counts", "repeats"), chains if settings.exact else None
-    selector = settings.method.selector
-    return (
-        step("smoothed", _smooth, *binned, h, exact, selector, settings=settings.for_smoothing()),
-        step(gives, _conclude, *binned, "smoothed", settings=settings.for_concluding()),
-    )
+    `h` is a fixed bandwidth, or 0. Only `exact=True` needs the chains themselves.
+    """
+    exact = chains if settings.exact else None
+    smoothed = _smooth(binned, h, exact, settings.method.selector, settings.for_smoothing())
+    smoothed = correct(smoothed) if correct else smoothed
+    return _conclude(binned, smoothed, settings.for_concluding())
 
 
 @stage()
@@ -220,37 +198,13 @@ def _with_search_flags(fit: Fit, search: Fit) -> Fit:
     return fit._replace(status=fit.status | (search.status & int(searched)))
 
 
-def on_thinned_draws(settings: Settings) -> Job:
-    """The steps that choose the width from every few draws, and then smooth them all."""
+def fit_by_thinning(chains: Chains, binned: Binned, h: Array, settings: Settings) -> Fit:
+    """Choose the width from every few draws, and then smooth them all."""
+    few = thinned(in_value_order(chains) if settings.independent else chains, settings.thin)
+    counts = count_draws(few, binned.plan, settings.binning.for_counting())
+    search = fit_binned(binned._replace(counts=counts), h, settings, few)
     with_that_width = settings._replace(method=Method(FROM_EARLIER_SEARCH, PLAIN_KDE))
-    return (
-        step("thinned", thinned, "chains", stride=settings.thin),
-        counting(settings, "thinned"),
-        *finishing(settings, "thinned", gives="search"),
-        counting(settings),
-        *finishing(with_that_width, h="search.h"),
-        step("fit", _with_search_flags, "fit", "search"),
-    )
-
-
-def binning_steps(settings: Settings) -> Job:
-    """The steps from "chains" and "h" to "plan" and "counts"."""
-    ordering = (step("chains", in_value_order, "chains"),) if settings.independent else ()
-    return *ordering, probing(settings), planning(settings), counting(settings)
-
-
-@cache
-def fit_job(settings: Settings) -> Job:
-    """The steps from "chains", "repeats" and "h" to a `Fit`. "h" is a fixed bandwidth, or 0."""
-    *planned, count = binning_steps(settings)
-    own_steps = settings.method.own_steps
-    return *planned, *(own_steps(settings) if own_steps else (count, *finishing(settings)))
-
-
-def plan_for(chains: Chains, settings: Settings) -> Plan:
-    """Probe and plan at once, for a fit whose draws decide the bandwidth."""
-    zero = jnp.zeros((), chains.values.dtype)
-    return run_job((probing(settings), planning(settings)), {"chains": chains, "h": zero})
+    return _with_search_flags(fit_binned(binned, search.h, with_that_width, chains), search)
 
 
 def every_selector(values: Array, kernel: str) -> tuple[dict[str, Array], dict[str, Array]]:
@@ -264,7 +218,7 @@ def every_selector(values: Array, kernel: str) -> tuple[dict[str, Array], dict[s
     )
     lengths = jnp.full(len(values), values.shape[1], jnp.int32)
     chains = Chains(values, lengths, None, zero, jnp.array([-jnp.inf, jnp.inf], values.dtype))
-    plan = plan_for(chains, settings)
+    plan = plan_for(chains, settings.binning, zero)
     full, thin = (
         make_histogram(plan, count_draws(part, plan, settings.binning), zero)
         for part in (chains, thinned(chains, settings.thin))

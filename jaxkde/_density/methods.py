@@ -17,20 +17,18 @@ from jaxkde._bandwidth.selectors import (
     select_width,
 )
 from jaxkde._bandwidth.solvers import Optimizer
-from jaxkde._bandwidth.zeta import ExactZeta, Series
+from jaxkde._bandwidth.zeta import BlockZeta, ExactZeta, Series
 from jaxkde._binning.assessment import Edges, Spread, assess, spread_of
 from jaxkde._binning.coordinate import wrap
-from jaxkde._binning.dependence import BlockZeta, Dependence
+from jaxkde._binning.dependence import Dependence
 from jaxkde._binning.grid import CELLS, Reach
 from jaxkde._binning.histogram import Binning, Histogram
 from jaxkde._binning.plan import Transform
-from jaxkde._core.batching import Job
 from jaxkde._core.numerics import IQR_PER_SD, matmul, root, running_sum, take
 from jaxkde._core.status import Status, flag, has
 from jaxkde._core.types import Numbers
 from jaxkde._density.adaptive import CellDensity, adaptive_density, plain_width
 from jaxkde._density.assembly import TailFitter, with_fitted_tails
-from jaxkde._density.fit import on_thinned_draws
 from jaxkde._density.smoothing import NARROWEST, STEP_WIDTH, Smoother, plain_kde
 from jaxkde._inputs.options import checked_positive, method_name
 
@@ -42,8 +40,7 @@ class Method(NamedTuple):
     form: "CurveForm"
     reach: Reach = "global"  # the kind of kernel that its grid must serve
     selector: Selector | None = None  # the paper's criterion, for a width that comes from one
-    # Gives the steps from a plan to a fit, from the settings. None stands for the usual steps.
-    own_steps: Callable[["Settings"], Job] | None = None
+    thins: bool = False  # whether the width is chosen from every few draws
 
 
 class Settings(NamedTuple):
@@ -67,7 +64,7 @@ class Settings(NamedTuple):
         The selector is passed to that program as data.
         """
         return self._replace(
-            method=self.method._replace(selector=None, own_steps=None),
+            method=self.method._replace(selector=None, thins=False),
             thin=1,
             transform="linear" if self.transform == "linear" else "auto",
             bounded=self.bounded and self.method.form.mirrors_at_bounds,
@@ -88,7 +85,9 @@ class Settings(NamedTuple):
     @property
     def binning(self) -> Binning:
         """The options that binning is compiled for."""
-        return Binning(self.cells, self.periodic, self.independent, self.transform != "linear")
+        return Binning(
+            self.cells, self.periodic, self.independent, self.transform, self.method.reach
+        )
 
 
 class Analysis(NamedTuple):
@@ -146,7 +145,7 @@ def _pilot_iqr(
 def analyse(histogram: Histogram, settings: Settings, series: Series | None = None) -> Analysis:
     """Measure a histogram's scale and dependence. Given a `series`, zeta and the IQR are exact."""
     spread = spread_of(histogram)
-    dependence, worth = assess(histogram, spread.scale, settings.periodic)
+    dependence, assessment = assess(histogram, spread.scale, settings.periodic)
     zeta: Zeta = BlockZeta(dependence.variances, dependence.floor, settings.kernel)
     if series is not None and not settings.independent:
         zeta = ExactZeta.of(series, histogram, dependence, settings.periodic, settings.kernel)
@@ -157,9 +156,9 @@ def analyse(histogram: Histogram, settings: Settings, series: Series | None = No
         scale=spread.scale,
         dependence=dependence,
         zeta=zeta,
-        ess=worth.ess,
-        edges=worth.edges,
-        status=worth.status,
+        ess=assessment.ess,
+        edges=assessment.edges,
+        status=assessment.status,
     )
 
 
@@ -313,7 +312,7 @@ def _blend_outruns_grid(histogram: Histogram, width: Array) -> Array:
 def _kernel_on_cells(
     histogram: Histogram, analysis: Analysis, settings: Settings, width: Width, ess: Array
 ) -> CellDensity:
-    smoother = Smoother.plain(histogram, settings)
+    smoother = Smoother.plain(histogram, settings.bounded, settings.periodic)
     density, variance = plain_kde(
         smoother, histogram.mass, width.in_cells, ess, analysis.scale, settings.kernel
     )
@@ -361,9 +360,7 @@ METHODS = {
     "adaptive": ADAPTIVE,
     "auto": Method(FROM_BLEND, PLAIN_KDE, reach="shared"),
     **{name: Method(FROM_SELECTOR, PLAIN_KDE, selector=each) for name, each in SELECTORS.items()},
-    "thin": Method(
-        FROM_SELECTOR, PLAIN_KDE, selector=SELECTORS["sjse"], own_steps=on_thinned_draws
-    ),
+    "thin": Method(FROM_SELECTOR, PLAIN_KDE, selector=SELECTORS["sjse"], thins=True),
 }
 BANDWIDTH_NAMES = tuple(METHODS)
 SELECTOR_NAMES = tuple(name for name, method in METHODS.items() if method.form is PLAIN_KDE)

@@ -14,7 +14,7 @@ from jaxkde._density.curve import Curve, between_nodes
 _HDI_STEPS = 257
 
 
-class Outline(NamedTuple):
+class AtNodes(NamedTuple):
     """A curve at its nodes, with all that its modes and regions are read from."""
 
     curve: Curve
@@ -26,7 +26,7 @@ class Outline(NamedTuple):
     ends: Array  # (2,): the grid's, but an end that stops just short of a pole is moved onto it
 
     @classmethod
-    def of(cls, curve: Curve) -> "Outline":
+    def of(cls, curve: Curve) -> "AtNodes":
         distances, at_pole = (
             curve.coordinate.distances(curve.nodes),
             curve.coordinate.at_pole(curve.support),
@@ -43,9 +43,9 @@ def _outermost(table: Array) -> Array:
     return lax.slice_in_dim(table, 0, None, len(table) - 1)
 
 
-def curve_mode(outline: Outline) -> Array:
+def curve_mode(at_nodes: AtNodes) -> Array:
     """Find the mode: the highest node, moved to the top of the parabola through its neighbours."""
-    curve, logs, last = outline.curve, outline.logs, len(outline.logs) - 1
+    curve, logs, last = at_nodes.curve, at_nodes.logs, len(at_nodes.logs) - 1
     top = jnp.argmax(logs)
     around = jnp.clip(top + jnp.arange(-1, 2), 0, last)
     left, middle, right = jnp.unstack(jnp.exp(take(logs, around) - logs.max()))
@@ -53,9 +53,9 @@ def curve_mode(outline: Outline) -> Array:
     shift = jnp.where((top > 0) & (top < last), divide(right - left, 2 * middle - left - right), 0)
     mode = here + shift * (after - before) / 4
     # A density that keeps rising towards a pole is highest on it.
-    unresolved = curve.coordinate.unresolved(take(jnp.stack(outline.distances, axis=1), top))
-    on_pole = outline.at_pole & ((top == np.array([0, last], np.int32)) | unresolved)
-    return jnp.where(on_pole.any(), take(outline.domain, on_pole.argmax()), mode)
+    unresolved = curve.coordinate.unresolved(take(jnp.stack(at_nodes.distances, axis=1), top))
+    on_pole = at_nodes.at_pole & ((top == np.array([0, last], np.int32)) | unresolved)
+    return jnp.where(on_pole.any(), take(at_nodes.domain, on_pole.argmax()), mode)
 
 
 def _reached_at(cdf: Array, p: Array) -> tuple[Array, Array]:
@@ -65,13 +65,13 @@ def _reached_at(cdf: Array, p: Array) -> tuple[Array, Array]:
     return node, jnp.clip(divide(p - left, right - left), 0, 1)
 
 
-def curve_intervals(outline: Outline, prob: Array, periodic: bool) -> tuple[Array, Array]:
+def curve_intervals(at_nodes: AtNodes, prob: Array, periodic: bool) -> tuple[Array, Array]:
     """The shortest interval that holds `prob`; and that with equal tails, around the median.
 
     On a circle the first may pass the seam. Its search reads the nodes alone, and only its answer
     is placed exactly.
     """
-    curve, logs, cdf, (above, below) = outline[:4]
+    curve, logs, cdf, (above, below) = at_nodes[:4]
     most = jnp.ones_like(prob) if periodic else 1 - prob
     # Between two spikes, widths differ by less than float32 can show. The distances from the two
     # poles keep those digits, so they are compared instead.
@@ -104,7 +104,7 @@ def curve_intervals(outline: Outline, prob: Array, periodic: bool) -> tuple[Arra
     points = curve.quantile(below, (1 - below).at[1].set(beyond))
     ends = points[:2]
     # The search ignores the tails, so an interval that takes in a whole side stops with the grid.
-    for past, end in zip((jnp.less, jnp.greater), jnp.unstack(outline.ends), strict=True):
+    for past, end in zip((jnp.less, jnp.greater), jnp.unstack(at_nodes.ends), strict=True):
         ends = jnp.where((prob < 1) & past(ends, end), end, ends)
     return jnp.where((prob > 0) & (prob <= 1), ends, jnp.nan), points[2:]
 
@@ -117,12 +117,12 @@ def _surely_above(curve: Curve, logs: Array, levels: Array) -> Array:
     return take(curve.grid, jnp.stack([first, len(logs) - 1 - last]))
 
 
-def curve_limits(outline: Outline, prob: Array, periodic: bool, hdi: Array) -> Array:
+def curve_limits(at_nodes: AtNodes, prob: Array, periodic: bool, hdi: Array) -> Array:
     """Turn the HDI into the limits that a paper would quote: see `Density.limits`.
 
     An end that runs up against a bound is NaN. Both are NaN if the draws constrain nothing.
     """
-    curve, logs, below, _, at_pole, domain, ends = outline
+    curve, logs, below, _, at_pole, domain, ends = at_nodes
     # A spike would make any height look small, so the peak is taken away from the ends.
     peak = jnp.where((below > 0.05) & (below < 0.95), logs, -1e30).max()
     high_enough = logs > peak - lax.erf_inv(prob) ** 2
@@ -164,12 +164,12 @@ def curve_hdr(curve: Curve, prob: Array, most: int) -> Array:
 
     Spare rows are NaN. If there are more than `most` intervals, the last row spans the rest.
     """
-    outline = Outline.of(curve)
-    logs = outline.logs
+    at_nodes = AtNodes.of(curve)
+    logs = at_nodes.logs
     lowest = jnp.minimum(jnp.where(curve.values > 0, logs, np.inf).min() - 1, logs.max())
     level = bisect(lambda level: _share_above(curve, logs, level) >= prob, lowest, logs.max())
     above = jnp.pad((logs > level) | (curve.h == 0), 1)
-    grid = jnp.pad(curve.grid.at[np.array([0, -1], np.int32)].set(outline.ends), 1, "edge")
+    grid = jnp.pad(curve.grid.at[np.array([0, -1], np.int32)].set(at_nodes.ends), 1, "edge")
     crossings = grid[:-1] + _crossings(jnp.pad(logs, 1, "edge"), level) * jnp.diff(grid)
     rises, falls = ~above[:-1] & above[1:], above[:-1] & ~above[1:]
     starts, ends = (crossings[jnp.nonzero(turns, size=most)[0]] for turns in (rises, falls))
@@ -192,18 +192,18 @@ def read_quantile(curve: Curve, p: Array) -> Array:
     return _either(curve, curve.quantile(p), lambda atoms: atoms.quantile(curve.grid, p))
 
 
-def _mode(outline: Outline) -> Array:
-    curve = outline.curve
-    return _either(curve, curve_mode(outline), lambda atoms: atoms.mode(curve.grid))
+def _mode(at_nodes: AtNodes) -> Array:
+    curve = at_nodes.curve
+    return _either(curve, curve_mode(at_nodes), lambda atoms: atoms.mode(curve.grid))
 
 
-def _intervals(outline: Outline, prob: Array, periodic: bool) -> tuple[Array, Array]:
-    curve, (hdi, central) = outline.curve, curve_intervals(outline, prob, periodic)
+def _intervals(at_nodes: AtNodes, prob: Array, periodic: bool) -> tuple[Array, Array]:
+    curve, (hdi, central) = at_nodes.curve, curve_intervals(at_nodes, prob, periodic)
     return _either(curve, hdi, lambda atoms: atoms.hdi(curve.grid, prob)), central
 
 
-def _limits(outline: Outline, prob: Array, periodic: bool, hdi: Array) -> Array:
-    curve, limits = outline.curve, curve_limits(outline, prob, periodic, hdi)
+def _limits(at_nodes: AtNodes, prob: Array, periodic: bool, hdi: Array) -> Array:
+    curve, limits = at_nodes.curve, curve_limits(at_nodes, prob, periodic, hdi)
 
     def on_values(atoms: Atoms) -> Array:
         return jnp.where(
@@ -215,18 +215,18 @@ def _limits(outline: Outline, prob: Array, periodic: bool, hdi: Array) -> Array:
 
 def read_mode(curve: Curve) -> Array:
     """The mode. For discrete draws it is their commonest value."""
-    return _mode(Outline.of(curve))
+    return _mode(AtNodes.of(curve))
 
 
 def read_hdi(curve: Curve, prob: Array, periodic: bool) -> Array:
     """The two ends of the shortest interval that holds `prob`."""
-    return _intervals(Outline.of(curve), prob, periodic)[0]
+    return _intervals(AtNodes.of(curve), prob, periodic)[0]
 
 
 def read_limits(curve: Curve, prob: Array, periodic: bool) -> Array:
     """The two limits that `Density.limits` describes."""
-    outline = Outline.of(curve)
-    return _limits(outline, prob, periodic, _intervals(outline, prob, periodic)[0])
+    at_nodes = AtNodes.of(curve)
+    return _limits(at_nodes, prob, periodic, _intervals(at_nodes, prob, periodic)[0])
 
 
 def read_landmarks(curve: Curve, prob: Array, periodic: bool) -> tuple[Array, Array]:
@@ -235,13 +235,13 @@ def read_landmarks(curve: Curve, prob: Array, periodic: bool) -> tuple[Array, Ar
     The ten points are the mode, the smooth curve's equal tails around its median, and the ends of
     the HDI, of the limits and of the domain.
     """
-    outline = Outline.of(curve)
-    hdi, central = _intervals(outline, prob, periodic)
+    at_nodes = AtNodes.of(curve)
+    hdi, central = _intervals(at_nodes, prob, periodic)
     points = (
-        _mode(outline)[None],
+        _mode(at_nodes)[None],
         central,
         hdi,
-        _limits(outline, prob, periodic, hdi),
-        outline.domain,
+        _limits(at_nodes, prob, periodic, hdi),
+        at_nodes.domain,
     )
-    return jnp.concatenate(points), outline.cdf
+    return jnp.concatenate(points), at_nodes.cdf

@@ -17,7 +17,6 @@ from jax.scipy.special import ndtr
 from jaxkde._bandwidth.kernels import GAUSSIAN, KERNELS
 from jaxkde._binning.histogram import Histogram
 from jaxkde._core.numerics import decay, divide, even_steps, irfft, matmul, outer, rfft, root
-from jaxkde._density.methods import Settings
 
 _WINDOW = 4.5  # the width of the window in which the slope is fitted, in bandwidths
 _NODES = 32  # the number of quadrature points over a window
@@ -94,13 +93,13 @@ class Smoother(NamedTuple):
     slope_errors: Array | None = None  # (2,): the fitted slopes' standard errors; 0 at an open end
 
     @classmethod
-    def plain(cls, histogram: Histogram, settings: Settings) -> "Smoother":
+    def plain(cls, histogram: Histogram, bounded: bool, periodic: bool) -> "Smoother":
         """Make a smoother for this histogram, whose images are not yet tilted."""
-        walls = histogram.grid.walls if settings.bounded else None
+        walls = histogram.grid.walls if bounded else None
         cells, dtype = histogram.cells, histogram.mass.dtype
         y, widths = histogram.grid.from_cells(jnp.array([[0, cells], [1, cells - 1]], dtype))
         at_end, next_in = jnp.log(widths) - histogram.coordinate.log_slope(y)
-        return cls(walls, cells, settings.periodic, jnp.ones(cells + 1, dtype), next_in - at_end)
+        return cls(walls, cells, periodic, jnp.ones(cells + 1, dtype), next_in - at_end)
 
     @property
     def frequencies(self) -> Array:

@@ -142,7 +142,7 @@ class Tail(NamedTuple):
         return self.scale * jnp.expm1(jnp.minimum(-self.shape * jnp.log(survival), 70)) / self.shape
 
 
-class Side(NamedTuple):
+class GridEnd(NamedTuple):
     """The grid as seen from one end, with the nodes in order towards it."""
 
     outward: Array  # (node,): x, or y at a pole, with the sign that makes it rise towards the end
@@ -158,13 +158,13 @@ def towards_each_end(values: Array) -> Array:
 
 def sides(
     coordinate: Coordinate, nodes: Array, grid: Array, log_slopes: Array, support: Array
-) -> Side:
+) -> GridEnd:
     """View the grid from each of its two ends, given its nodes in y, in x, and log(dy/dx)."""
     at_pole = coordinate.at_pole(support)
     in_y = at_pole[:, None]
     outward = jnp.where(in_y, towards_each_end(nodes), towards_each_end(grid)) * OUTWARD[:, None]
     outward_slope = jnp.where(in_y, 1, towards_each_end(jnp.exp(-log_slopes)))
-    return Side(outward, outward_slope, jnp.where(at_pole, np.inf, OUTWARD * support), at_pole)
+    return GridEnd(outward, outward_slope, jnp.where(at_pole, np.inf, OUTWARD * support), at_pole)
 
 
 def _last(condition: Array) -> Array:
@@ -172,7 +172,7 @@ def _last(condition: Array) -> Array:
     return jnp.where(condition, jnp.arange(len(condition), dtype=jnp.int32), 0).max()
 
 
-def kernel_tail(side: Side, values: Array, width: Array) -> Tail:
+def kernel_tail(side: GridEnd, values: Array, width: Array) -> Tail:
     """Make a steep exponential tail, from where the estimate sinks into round-off.
 
     `width` is the bandwidth in y.
@@ -183,7 +183,7 @@ def kernel_tail(side: Side, values: Array, width: Array) -> Tail:
     return Tail(node, jnp.where(scale > 0, scale, 1), jnp.full_like(scale, LEAST_SHAPE))
 
 
-def _law(side: Side, beyond: Array, share: Array, last: Array, ess: Array) -> tuple[Tail, Array]:
+def _law(side: GridEnd, beyond: Array, share: Array, last: Array, ess: Array) -> tuple[Tail, Array]:
     """Fit a Pareto law to the outer `share` of the draws, and restrict it to the `last` share.
 
     `beyond` is the share of the draws past each node. Returns the law, and where it starts.
@@ -244,7 +244,7 @@ def _weight_of_law(
 
 
 def pareto_tail(
-    side: Side,
+    side: GridEnd,
     values: Array,
     areas: Array,
     mass: Array,

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import re
 import zipfile
 import zlib
@@ -100,7 +101,7 @@ def _as_run(
 def read_bilby(source: Source) -> Run:
     """Read a bilby result from a JSON file."""
     try:
-        with source.bytes() as stream:
+        with source.opened() as stream:
             result = json.load(stream)
     except (ValueError, RecursionError) as error:
         raise source.error(f"is not valid JSON: {error}") from None
@@ -143,6 +144,13 @@ _HDF5, _NETCDF3, _NPY, _ZIP = b"\x89HDF", (b"CDF\x01", b"CDF\x02"), b"\x93NUMPY"
 # The name of the array that marks a file written by `save`, and holds its format's version.
 SAVED_MARK = "jaxkde_format_version"
 _PARQUET = b"PAR1\x15"
+
+
+def is_saved_result(path: str | os.PathLike[str]) -> bool:
+    """Whether `save` wrote a file, though it may have been damaged since."""
+    with open(path, "rb") as file:
+        file.seek(max(os.fstat(file.fileno()).st_size - 1024, 0))
+        return SAVED_MARK.encode() in file.read() or not zipfile.is_zipfile(file)
 
 
 def is_binary(source: Source) -> bool:
@@ -271,7 +279,7 @@ def read_binary(source: Source) -> Run:
     try:
         if source.is_zarr:
             return _read_zarr(source)
-        with source.bytes() as stream:
+        with source.opened() as stream:
             if source.start.startswith(_NPY):
                 # The file's own name is not used, so that several files can be chains of one run.
                 name = "draws"

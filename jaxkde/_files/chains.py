@@ -12,10 +12,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxkde._files.source import Source, from_code_page
-from jaxkde._files.table import Table, is_comment, is_empty, read_table
+from jaxkde._files.source import Source
+from jaxkde._files.table import TextTable, is_comment, is_empty, read_table
 from jaxkde._inputs.frames import CHAIN, from_named_columns
-from jaxkde._inputs.run import Run
+from jaxkde._inputs.run import Run, Suggestion
 from jaxkde._inputs.weights import unused_weights_note
 
 _LEAST_ROWS = 30
@@ -26,8 +26,6 @@ _ROWS_LOOKED_AT = 200
 _IN_ORDER = 0.85
 _LIKE_A_CLOCK = 0.995  # A column this correlated with the row number is a counter or a clock.
 _WEIGHT_RANGE = 1e4  # a nested run's heaviest row outweighs its lightest by far more
-
-UNWEIGHTED_NOTE = "read without weights"
 
 
 def are_normalised(weights: np.ndarray) -> bool:
@@ -73,16 +71,22 @@ def doubts_about_chains(run: Run) -> tuple[str, ...]:
     notes = []
     if ordered is not None:
         notes.append(
-            f"the rows are in order of {ordered}, as a nested sampler's are by likelihood, "
-            "but are read as a chain; if they are none, pass independent=True (--independent)"
+            Suggestion(
+                f"the rows are in order of {ordered}, as a nested sampler's are by likelihood, "
+                "but are read as a chain; if they are none, pass independent=True (--independent)",
+                "independent",
+            )
         )
     if run.weights is None and len(columns) > 1 and not unused_weights_note(run):
         weights = (
             name for name in columns if looks_like_weights(columns[name], ordered is not None)
         )
         notes += [
-            f"{UNWEIGHTED_NOTE}, though {name} looks like them; if it is, pass weights={name!r} "
-            f"(--weights {name})"
+            Suggestion(
+                f"read without weights, though {name} looks like them; if it is, pass "
+                f"weights={name!r} (--weights {name})",
+                "weights",
+            )
             for name in itertools.islice(weights, 1)
         ]
     return tuple(notes)
@@ -154,13 +158,13 @@ _INDEX = re.compile(r"\.(\d+)(?=$|[.:])")
 _NOT_DRAWS = {"optimize": "optimiser", "optim": "optimiser", "diagnose": "gradient test"}
 
 
-def _settings(table: Table) -> dict[str, str]:
+def _settings(table: TextTable) -> dict[str, str]:
     """Collect the `key = value` settings in the comments. The first mention of a key wins."""
     found = (_SETTING.search(comment) for _, comment in reversed(table.comments))
     return {match[1]: match[2].lower() for match in found if match}
 
 
-def is_stan(table: Table) -> bool:
+def is_stan(table: TextTable) -> bool:
     """Whether a table is as Stan wrote it.
 
     One with a column of chains was tidied from Stan's output, unless it has Stan's comments.
@@ -175,7 +179,7 @@ def is_stan(table: Table) -> bool:
     return (by_stan or adapted) and "lp__" in table.names[: 1 if numbers_chains else None]
 
 
-def _method(table: Table, settings: dict[str, str]) -> str:
+def _method(table: TextTable, settings: dict[str, str]) -> str:
     """Name the Stan method that wrote the table, such as "sample" or "variational"."""
     banner = " ".join(comment.lower() for _, comment in table.comments[:3])
     if "point estimate" in banner:
@@ -188,7 +192,7 @@ def _method(table: Table, settings: dict[str, str]) -> str:
     return settings.get("method", "variational" if advi else "sample")
 
 
-def _warm_up_rows(table: Table, settings: dict[str, str]) -> int:
+def _warm_up_rows(table: TextTable, settings: dict[str, str]) -> int:
     """Count the rows of warm-up that were saved at the top of the table."""
     marks = [rows for rows, comment in table.comments if "Adaptation terminated" in comment]
     if len(marks) > 1:
@@ -237,7 +241,7 @@ def _is_diagnostic_file(names: list[str]) -> bool:
     return bool(own) and own == expected
 
 
-def read_stan(table: Table) -> Run:
+def read_stan(table: TextTable) -> Run:
     """Convert a Stan table to a `Run`, without its warm-up or the sampler's own columns."""
     settings = _settings(table)
     method = _method(table, settings)
@@ -280,14 +284,14 @@ def read_index(source: Source) -> Index | None:
     for _, line in source.lines():
         if is_empty(line) or is_comment(line):
             continue
-        entry = _ENTRY.fullmatch(from_code_page(line))
+        entry = _ENTRY.fullmatch(line)
         if not entry or int(entry[2]) != end + 1 or int(entry[3]) <= end:
             return None
         index[entry[1]], end = (end, int(entry[3])), int(entry[3])
     return index or None
 
 
-def lacks_its_index(table: Table) -> bool:
+def lacks_its_index(table: TextTable) -> bool:
     """Whether a table is a CODA chain, whose variables would be misread as one."""
     if table.named or table.values.shape[1] != 2:
         return False
@@ -328,7 +332,7 @@ def read_coda(indexes: Sequence[tuple[Source, Index]], chains: Sequence[Source])
     return runs
 
 
-def _is_trace_log(table: Table) -> bool:
+def _is_trace_log(table: TextTable) -> bool:
     """Whether the first column counts the sampler's steps, as in BEAST's and MrBayes's logs."""
     counter = table.values[:, 0]
     steps = np.diff(counter)  # a run that was resumed repeats a state, or goes back a few
@@ -337,7 +341,7 @@ def _is_trace_log(table: Table) -> bool:
     return table.names[0].lower() in ("sample", "state", "gen") and bool(rising)
 
 
-def _looks_weighted(table: Table) -> bool:
+def _looks_weighted(table: TextTable) -> bool:
     """Whether the first column of a table without a proper header looks like weights."""
     numbered = re.search(r"[._]\d+\.txt$", table.source.path.name)
     first = table.values[:, 0]
@@ -349,7 +353,7 @@ def _looks_weighted(table: Table) -> bool:
     )
 
 
-def read_plain(table: Table) -> Run:
+def read_plain(table: TextTable) -> Run:
     """Convert a table of no more specific format to a `Run`."""
     columns = table.columns()
     if lacks_its_index(table):
@@ -361,9 +365,13 @@ def read_plain(table: Table) -> Run:
     elif table.cut_line:
         raise table.source.error("the last row is cut short", table.cut_line)
     if _looks_weighted(table):
+        first = table.names[0]
         table.notes.append(
-            f"{UNWEIGHTED_NOTE}; if the first column holds them, pass weights={table.names[0]!r} "
-            f"(--weights {table.names[0]}), or put a GetDist chain's .paramnames beside it"
+            Suggestion(
+                f"read without weights; if the first column holds them, pass weights={first!r} "
+                f"(--weights {first}), or put a GetDist chain's .paramnames beside it",
+                "weights",
+            )
         )
     if "lp__" in table.names:  # a Stan run, tidied by R's posterior or by CmdStanPy
         index = ("chain__", "iter__", "draw__")

@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxkde._files.chains import are_normalised, is_in_order
 from jaxkde._files.sidecars import LOG_PARAM, Metadata, beside, read_metadata, read_paramnames
-from jaxkde._files.source import ReadError, Source, from_code_page
+from jaxkde._files.source import ReadError, Source
 from jaxkde._files.table import (
     Layout,
-    Table,
+    TextTable,
     find_layout,
     is_comment,
     is_empty,
@@ -22,7 +22,7 @@ from jaxkde._files.table import (
     split,
 )
 from jaxkde._inputs.frames import from_named_columns, plain_name
-from jaxkde._inputs.run import Run, bounds_and_periods, temperature_note
+from jaxkde._inputs.run import Run, Suggestion, bounds_and_periods, temperature_note
 from jaxkde._inputs.weights import from_logs
 
 # Reading tables whose columns are a weight, a log posterior or likelihood, and the parameters.
@@ -40,12 +40,12 @@ _FLAT_PRIORS = (
 )
 
 
-def _has_weight_header(table: Table) -> bool:
+def _has_weight_header(table: TextTable) -> bool:
     leading = [name.lower() for name in table.names[:2]]
     return len(leading) == 2 and leading[0] == "weight" and leading[1] in _SECOND_COLUMNS
 
 
-def _is_nested(table: Table) -> bool:
+def _is_nested(table: TextTable) -> bool:
     """Whether rows with fractional weights are in order of likelihood, as no chain's are."""
     if len(table.names) < 3:
         return False
@@ -53,7 +53,7 @@ def _is_nested(table: Table) -> bool:
     return is_in_order(table.values[:, 1]) and bool((weights >= 0).all() and (weights % 1).any())
 
 
-def is_cosmology(table: Table) -> bool:
+def is_cosmology(table: TextTable) -> bool:
     """Whether a table is of this kind, by its header, its weights or the files beside it."""
     path = table.source.path
     if _has_weight_header(table):
@@ -69,7 +69,7 @@ def is_cosmology(table: Table) -> bool:
     return _is_nested(table) and (are_normalised(weights) or weights.max() == 1)
 
 
-def _parameters(table: Table, known: Metadata, columns: list[str]) -> list[tuple[str, str]]:
+def _parameters(table: TextTable, known: Metadata, columns: list[str]) -> list[tuple[str, str]]:
     """Return the `(name, label)` of each parameter, which the table itself calls `columns`."""
     own = [(name.rstrip("*"), "") for name in columns]
     path = beside(table.source.path, ".paramnames")
@@ -87,7 +87,7 @@ def _parameters(table: Table, known: Metadata, columns: list[str]) -> list[tuple
     return entries
 
 
-def _holds_minus_log_posterior(table: Table, independent: bool) -> bool:
+def _holds_minus_log_posterior(table: TextTable, independent: bool) -> bool:
     """Whether the second column is minus the log posterior.
 
     A chain's is, though GetDist calls it `like`. A nested sampler's is the likelihood alone, unless
@@ -97,7 +97,9 @@ def _holds_minus_log_posterior(table: Table, independent: bool) -> bool:
     return title == "minuslogpost" or (title == "like" and not independent)
 
 
-def _described(table: Table, columns: slice, weights: np.ndarray | None, independent: bool) -> Run:
+def _described(
+    table: TextTable, columns: slice, weights: np.ndarray | None, independent: bool
+) -> Run:
     """Make a `Run` of these columns, with the names and limits from the files beside the table."""
     known = read_metadata(table.source.path)
     parameters = dict(_parameters(table, known, table.names[columns]))
@@ -124,12 +126,12 @@ def _described(table: Table, columns: slice, weights: np.ndarray | None, indepen
         burn_removed=known.burn_removed,
         deterministic=tuple(name for name in parameters if name in derived),
         logdensity=-table.values[None, :, 1] if has_posterior else None,
-        _doubts=(_COBAYAS_DOUBT if by_cobaya else _FLAT_PRIORS,),
+        _caveats=(_COBAYAS_DOUBT if by_cobaya else _FLAT_PRIORS,),
         _starred=_has_weight_header(table) and any(name.endswith("*") for name in table.names),
     )
 
 
-def _note_adaptation(table: Table) -> None:
+def _note_adaptation(table: TextTable) -> None:
     """Add a note if the rows before MontePython's last change of proposal look like burn-in."""
     rows = max((row for row, text in table.comments if "update proposal" in text), default=0)
     early, late = table.values[:rows, 2:], table.values[rows:, 2:]
@@ -138,12 +140,15 @@ def _note_adaptation(table: Table) -> None:
         or (abs(early.mean(0) - late.mean(0)) > 2 * late.std(0) + 1e-9 * abs(late[0])).any()
     ):
         table.notes.append(
-            f"the {rows} rows before the proposal's last update lie apart from the rest; "
-            f"drop them with burn_in({rows}) (--burn-in {rows})"
+            Suggestion(
+                f"the {rows} rows before the proposal's last update lie apart from the rest; "
+                f"drop them with burn_in({rows}) (--burn-in {rows})",
+                "burn_in",
+            )
         )
 
 
-def read_cosmology(table: Table) -> Run:
+def read_cosmology(table: TextTable) -> Run:
     """Convert a table of this kind to a weighted `Run`."""
     table.require_numbers()
     table.forgive_cut()
@@ -190,7 +195,7 @@ def is_anesthetic(source: Source) -> bool:
     return bool(found and not split(head[0][1], found[1])[0].strip())
 
 
-def _as_run(table: Table, weighted: bool, labels: dict[str, str]) -> Run:
+def _as_run(table: TextTable, weighted: bool, labels: dict[str, str]) -> Run:
     if table.cut_line:
         raise table.source.error("the last row is cut short", table.cut_line)
     columns = dict(table.columns())
@@ -203,7 +208,7 @@ def _as_run(table: Table, weighted: bool, labels: dict[str, str]) -> Run:
 
 
 def _read_unlabelled(source: Source, line: int, header: str, delimiter: str) -> Run:
-    names = split(from_code_page(header), delimiter)
+    names = split(header, delimiter)
     table = read_table(source, Layout(delimiter, len(names), line + 1, names, [], False, None))
     weights = table.values[:, table.names.index("weights")]
     # These cannot be weights, so the column is a variable of that name.
@@ -219,7 +224,7 @@ def read_anesthetic(source: Source) -> Run:
     if not _LABELS.match(lines[1]):
         return _read_unlabelled(source, numbers[0], lines[0], _UNLABELLED.findall(lines[0])[0])
     delimiter = _LABELS.findall(lines[1])[0]
-    names, labels, third = (split(from_code_page(line), delimiter) for line in lines)
+    names, labels, third = (split(line, delimiter) for line in lines)
     # The third row names the index's levels, if they have names. One of them is the weights.
     levels = third if not any(map(is_number, third)) else []
     header = [name or level for name, level in itertools.zip_longest(names, levels, fillvalue="")]
@@ -286,11 +291,11 @@ def _told_apart(names: list[str]) -> list[str]:
     return from_the_end[::-1]
 
 
-def _table(source: Source, head: list[str]) -> Table:
+def _table(source: Source, head: list[str]) -> TextTable:
     """Read the rows, with the column names from the line above the settings."""
     layout = find_layout(source)
     above = list(itertools.takewhile(lambda line: not _SETTING.match(line), head))
-    line = from_code_page(([*filter(is_comment, above)] or [head[0], *above])[-1])
+    line = ([*filter(is_comment, above)] or [head[0], *above])[-1]
     cells = split(line, layout.delimiter)
     names = [name for cell in (cells if cells[1:] else line.split()) if (name := cell.strip("# "))]
     names = _told_apart(
@@ -323,7 +328,7 @@ def _ranges(head: list[str], names: list[str]) -> list[tuple[str, object, object
     return list(ranges)
 
 
-def _final_rows(table: Table, settings: dict[str, str], weights: np.ndarray | None) -> int:
+def _final_rows(table: TextTable, settings: dict[str, str], weights: np.ndarray | None) -> int:
     """Count the rows at the end of the table that are the final sample.
 
     Some samplers write each stage's sample after that of the stage before.
@@ -337,7 +342,7 @@ def _final_rows(table: Table, settings: dict[str, str], weights: np.ndarray | No
     return rows
 
 
-def _weights(table: Table, sampler: str) -> np.ndarray | None:
+def _weights(table: TextTable, sampler: str) -> np.ndarray | None:
     """Return each row's weight, or None if the run has none.
 
     Importance sampling's weights multiply those of the run that it started from. A grid's points
@@ -365,7 +370,7 @@ def _weights(table: Table, sampler: str) -> np.ndarray | None:
     return weights
 
 
-def _by_walker(table: Table, walkers: str) -> np.ndarray:
+def _by_walker(table: TextTable, walkers: str) -> np.ndarray:
     """Reshape rows that hold each step's walkers in turn to `(walker, step, column)`."""
     if not walkers.isdigit() or not 0 < int(walkers) <= len(table.values):
         raise table.source.error(f"has no whole step of its walkers (walkers={walkers})")
@@ -414,6 +419,6 @@ def read_cosmosis(source: Source) -> Run:
         notes=tuple(table.notes),
         deterministic=tuple(draws)[varied:],
         logdensity=None if sampler in _NOT_OF_POST else by_name.get("post"),
-        _doubts=(_DOUBT,),
+        _caveats=(_DOUBT,),
     )
     return replace(run, bounds=bounds_and_periods(_ranges(head, list(run)))[0])

@@ -1,15 +1,14 @@
-"""Keeps the pickles of earlier releases loading. They name those releases' private modules.
+"""Pickles. New ones name only `jaxkde._unpickled`, and the records and fields that `save` uses.
 
-A class that has only moved is found under its old name. One whose fields have changed is
-replaced by a function, which pickle calls with the old fields.
+Those of releases up to 0.5.0 name private modules that have gone, and open through `load_pickle`.
 """
 
+import copyreg
 import importlib
-import sys
+import os
+import pickle
 from collections.abc import Callable
-from functools import partial
-from types import ModuleType
-from typing import cast
+from dataclasses import MISSING, fields, is_dataclass
 
 import jax
 import jax.numpy as jnp
@@ -21,17 +20,36 @@ from jaxkde._binning.grid import Grid
 from jaxkde._binning.plan import Plan
 from jaxkde._core.numerics import divide
 from jaxkde._core.status import JaxKDEError, JaxKDEWarning, Status
+from jaxkde._core.types import PyTree
 from jaxkde._density.assembly import moments
 from jaxkde._density.curve import Curve
 from jaxkde._density.tails import kernel_tail, sides, towards_each_end
-from jaxkde._files.saving import RECORDS
-from jaxkde._fitting.kde import kde, select_bandwidth
-from jaxkde._fitting.quantities import autocorr_time, kernel_autocorr_time, objective, zeta
-from jaxkde._fitting.stream import Bins, Stream, StreamLayout, Tally
-from jaxkde._inputs.run import Run
-from jaxkde._joint.joint import joint
-from jaxkde._joint.priors import Ratio, sample_prior, savage_dickey, to_numpyro
-from jaxkde._pairs.pairs import kde2d, pairs
+from jaxkde._files.saving import RECORDS, from_stored, stored_fields
+from jaxkde._fitting.stream import Stream, StreamLayout
+from jaxkde._inputs.run import StarredNames
+
+
+def _unpickled(name: str, values: dict[str, PyTree]) -> PyTree:
+    if name == "starred":
+        return StarredNames(values)
+    if name == "Stream":
+        values = values | {"_tree": jax.tree.structure(values["_tree"])}
+    return from_stored(name, values)
+
+
+def _reduced(record: PyTree) -> tuple[Callable[..., PyTree], tuple[str, dict[str, PyTree]]]:
+    if isinstance(record, StarredNames):
+        return _unpickled, ("starred", dict(record))
+    values = stored_fields(record)
+    if isinstance(record, Stream):  # JAX does not promise to read its own pickle of a structure.
+        values["_tree"] = record._tree.unflatten([0] * record._tree.num_leaves)
+    return _unpickled, (type(record).__name__, values)
+
+
+for _kind in (*RECORDS.values(), StarredNames):
+    copyreg.pickle(_kind, _reduced)
+for _public in _unpickled, Status, JaxKDEError, JaxKDEWarning:
+    _public.__module__ = "jaxkde"
 
 
 def _converted(convert: Callable[..., object]) -> type:
@@ -76,100 +94,46 @@ def _plan(
     return Plan(_linear(batch, step.dtype), grid, support, extremes, step, rows, status)
 
 
-def _distribution(name: str) -> type:
-    if name not in ("DensityDistribution", "JointLatent"):
-        raise AttributeError(name)
-    return cast(type, getattr(importlib.import_module("jaxkde._priors.distributions"), name))
-
-
-# Functions are pickled by name too, as when one is sent to a worker with its arguments.
-_UNSAVED: dict[str, object] = {
-    function.__name__: function
-    for function in (
-        *(autocorr_time, joint, kde, kde2d, kernel_autocorr_time, objective, pairs),
-        *(sample_prior, savage_dickey, select_bandwidth, to_numpyro, zeta),
-    )
+# What an old pickle names and `RECORDS` lacks, or has with other fields.
+_CHANGED: dict[str, object] = {
+    "jaxkde._curve.Curve": _converted(_curve),
+    "jaxkde._plan.Plan": _converted(_plan),
+    "jaxkde._stream._Layout": StreamLayout,
 }
-# Its `_results` and `_tables` held classes that the packages of those names still offer.
-_FORMAT_0: dict[str, dict[str, object]] = {
-    "_curve": {"Curve": _converted(_curve)},
-    "_grid": {"Grid": Grid},
-    "_plan": {"Plan": _converted(_plan)},
-    "_prior": {"__getattr__": _distribution},
-    "_run": {"Run": Run},
-    "_status": {"Status": Status, "JaxKDEError": JaxKDEError, "JaxKDEWarning": JaxKDEWarning},
-    "_stream": {"Stream": Stream, "_Layout": StreamLayout},
-    "_tally": {"Tally": Tally, "Bins": Bins},
-    "_uses": {"Ratio": Ratio},
-}
-
-_FORMAT_1: dict[str, dict[str, object]] = {
-    module: {name: (RECORDS | _UNSAVED)[name] for name in names.split()}
-    for module, names in {
-        "_api.density": "Density",
-        "_api.density2d": "Density2D",
-        "_api.estimators": "kde select_bandwidth",
-        "_api.joint_density": "Joint JointLayout",
-        "_api.jointly": "joint",
-        "_api.pairwise": "Pairs kde2d pairs",
-        "_api.quantities": "autocorr_time kernel_autocorr_time objective zeta",
-        "_api.results": "Selection",
-        "_density.curve": "Curve",
-        "_density.tails": "Tail",
-        "_joint": "",
-        "_joint.axis": "Edge",
-        "_joint.chart": "Chart",
-        "_joint.copula": "Copula Margin",
-        "_joint.frame": "Frame",
-        "_joint.mixture": "Mixture",
-        "_joint.selection": "JointFit",
-        "_output.uses": "Ratio sample_prior savage_dickey to_numpyro",
-        "_summary": "",
-        "_summary.coordinate": "Coordinate",
-        "_summary.grid": "Grid",
-        "_summary.plan": "Plan",
-        "_summary.tally": "Bins Tally",
-    }.items()
-} | {"_output.prior": {"__getattr__": _distribution}}
+_HOMES = ("jaxkde", "jaxkde.study", "jaxkde._inputs.run", "jaxkde._joint.distributions")
 
 
-# Modules that have only moved. They are imported when a pickle asks, since one needs NumPyro.
-_FORMAT_2 = {
-    f"_output.{module}": f"{package}.{module}"
-    for package, modules in {
-        "_tables": "rounding summary tables verdict",
-        "_priors": "bayes_factor distributions priors",
-        "_storage": "storage",
-    }.items()
-    for module in modules.split()
-}
+class _OldUnpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> PyTree:
+        if not module.startswith("jaxkde."):
+            return super().find_class(module, name)
+        if found := _CHANGED.get(f"{module}.{name}") or RECORDS.get(name):
+            return found
+        homes = ("jaxkde.plot",) if module.startswith("jaxkde.plot") else _HOMES
+        for home in map(importlib.import_module, homes):
+            if hasattr(home, name):
+                return getattr(home, name)
+        raise pickle.UnpicklingError(f"{module}.{name} is no result of any release of jaxkde")
 
 
-# Format 3 kept each feature's parts in packages of their kind.
-_FORMAT_3 = {
-    "_api.stream": "_streaming.stream",
-    "_api.stream_start": "_streaming.start",
-    "_histogram.tally": "_streaming.tally",
-    "_results.comparison": "_comparison.comparison",
-    "_results.density2d": "_pairs.density2d",
-    "_results.evidence": "_evidence.evidence",
-    "_results.joint": "_mixture.joint",
-    "_results.joint_layout": "_mixture.joint_layout",
-    "_results.pairs": "_pairs.pairs",
-}
+def load_pickle(path: str | os.PathLike[str]) -> PyTree:
+    """Open a pickle that a release up to 0.5.0 wrote. `save` the result, to need this only once.
 
+    Like any pickle, the file can run code, so open only one that you trust.
 
-def _moved(module: str, name: str) -> object:
-    if name.startswith("__"):  # tools ask every module for these
-        raise AttributeError(name)
-    return getattr(importlib.import_module(f"jaxkde.{module}"), name)
+    Args:
+        path: the file.
 
-
-def register_old_modules() -> None:
-    moved: dict[str, dict[str, object]] = {
-        old: {"__getattr__": partial(_moved, new)} for old, new in (_FORMAT_2 | _FORMAT_3).items()
-    }
-    moved["_output"] = {}
-    for name, members in (_FORMAT_0 | _FORMAT_1 | moved).items():
-        module = sys.modules[f"jaxkde.{name}"] = ModuleType(f"jaxkde.{name}")
-        vars(module).update(members)
+    Returns:
+        What was pickled, with jaxkde's results in their present form.
+    """
+    with open(os.path.expanduser(path), "rb") as file:
+        found = (unpickler := _OldUnpickler(file)).load()
+    for each in unpickler.memo.copy().values():
+        if type(each) in RECORDS.values() and is_dataclass(each):
+            if "_doubts" in (state := vars(each)):
+                state["_caveats"] = state.pop("_doubts")
+            for field in fields(each):
+                if field.default_factory is not MISSING:
+                    state.setdefault(field.name, field.default_factory())
+    return found

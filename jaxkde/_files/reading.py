@@ -3,17 +3,15 @@
 import glob
 import os
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from jaxkde._core.status import JaxKDEWarning
-from jaxkde._files.binary import is_binary, is_json, read_bilby, read_binary
+from jaxkde._core.status import warn
+from jaxkde._files.binary import is_binary, is_json, is_saved_result, read_bilby, read_binary
 from jaxkde._files.chains import (
-    UNWEIGHTED_NOTE,
     doubts_about_chains,
     is_stan,
     read_coda,
@@ -40,7 +38,7 @@ from jaxkde._files.sidecars import (
 )
 from jaxkde._files.source import PACKED_ENDING, ReadError, Source
 from jaxkde._files.table import find_layout, read_table
-from jaxkde._inputs.run import ByChain, Run, stack_chains, without_crossed_bounds
+from jaxkde._inputs.run import ByChain, Run, Suggestion, stack_chains, without_crossed_bounds
 from jaxkde._inputs.weights import Weighting, unused_weights_note, weighted_by
 
 PathLike = str | os.PathLike[str]
@@ -146,7 +144,11 @@ def _merged(sources: Sequence[Source], runs: Sequence[Run]) -> Run:
                 f"its method, weights, ranges or labels differ from {sources[0].name}'s"
             )
     notes = [
-        f"{s.name}: {note}" for s, run in zip(sources, runs, strict=True) for note in run.notes
+        Suggestion(f"{s.name}: {note}", note.option)
+        if isinstance(note, Suggestion)
+        else f"{s.name}: {note}"
+        for s, run in zip(sources, runs, strict=True)
+        for note in run.notes
     ]
     if len(runs) == 1:
         return replace(first, notes=tuple(notes))
@@ -178,6 +180,21 @@ def _merged(sources: Sequence[Source], runs: Sequence[Run]) -> Run:
         _sampler_stats={name: chains for name, chains in stats.items() if chains is not None},
         notes=tuple(notes),
     )
+
+
+def _but_for_weights(notes: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(note for note in notes if getattr(note, "option", None) != "weights")
+
+
+def holds_draws(path: PathLike) -> bool:
+    """Whether a file that exists looks like a sampler's, and so must never be written over."""
+    try:
+        source = Source(os.fspath(path)) if os.path.isfile(path) else None
+        if source is None or (source.start.startswith(b"PK") and is_saved_result(path)):
+            return False
+        return is_binary(source) or is_json(source) or bool(find_layout(source))
+    except ReadError:
+        return False
 
 
 def read(
@@ -217,20 +234,13 @@ def read(
     found = [(s, None if is_binary(s) or is_json(s) else read_index(s)) for s in sources]
     indexes = [(source, index) for source, index in found if index]
     sources = [source for source, index in found if not index]
-    if indexes:
-        runs = read_coda(indexes, sources)
-    else:
-        runs = [_read_file(source) for source in sources]
-    run = _merged(sources, runs)
-    if not any(source.is_chain for source in sources) and UNWEIGHTED_NOTE not in str(run.notes):
+    run = _merged(sources, read_coda(indexes, sources) if indexes else [*map(_read_file, sources)])
+    if not any(source.is_chain for source in sources) and _but_for_weights(run.notes) == run.notes:
         run = replace(run, notes=run.notes + doubts_about_chains(run))
     if weighting.given is not None:
-        run = weighted_by(
-            replace(run, notes=tuple(n for n in run.notes if UNWEIGHTED_NOTE not in n)), weighting
-        )
+        run = weighted_by(replace(run, notes=_but_for_weights(run.notes)), weighting)
     elif run.weights is None:
         run = replace(run, notes=run.notes + unused_weights_note(run))
     run = without_crossed_bounds(run)
-    if run.notes:
-        warnings.warn("\n".join(run.notes), JaxKDEWarning, stacklevel=2)
+    warn(*run.notes)
     return run

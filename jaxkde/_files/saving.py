@@ -31,6 +31,7 @@ from jaxkde._density.curve import Curve
 from jaxkde._density.results import Density, Selection
 from jaxkde._density.tails import Tail
 from jaxkde._files.binary import SAVED_MARK, array_bytes
+from jaxkde._files.reading import holds_draws
 from jaxkde._files.source import oversized
 from jaxkde._fitting.gaussian_kde import gaussian_kde
 from jaxkde._fitting.stream import Bins, Stream, StreamLayout, Tally, blocks_for
@@ -48,6 +49,7 @@ from jaxkde._pairs.results import Density2D, Pairs
 from jaxkde._report.compare import Comparison
 from jaxkde._report.rounding import Quote
 from jaxkde._report.tables import ComparisonTable, EvidenceTable, RowDetail, Table
+from jaxkde.study import Outcome
 
 # The axes of each field, after those of the batch. A word or letter stands for one size throughout
 # a result. For a field that holds records, they are the axes along which those are stacked.
@@ -176,55 +178,45 @@ def check_shapes(record: object) -> None:
 
 
 # Encoding results as JSON and a list of arrays, and decoding them. Nothing here can run code. The
-# names in `RECORDS`, and their fields' names, are the saved format. A class that is moved or
-# renamed keeps its name here; one whose fields change needs a new version, and a conversion.
+# names in `RECORDS`, and their fields' names, are the saved format. A class that is renamed needs
+# its old name here; one whose fields change needs a new version, and a conversion.
 
 RECORDS: dict[str, type] = {
-    "Selection": Selection,
-    "Density": Density,
-    "Density2D": Density2D,
-    "Pairs": Pairs,
-    "Joint": Joint,
-    "Comparison": Comparison,
-    "Stream": Stream,
-    "Run": Run,
-    "Table": Table,
-    "ComparisonTable": ComparisonTable,
-    "Evidence": Evidence,
-    "EvidenceTable": EvidenceTable,
-    "gaussian_kde": gaussian_kde,
-    "Ratio": Ratio,
-    "Atoms": Atoms,
-    "Bins": Bins,
-    "Chart": Chart,
-    "Coordinate": Coordinate,
-    "Copula": Copula,
-    "Curve": Curve,
-    "Edge": Edge,
-    "Frame": Frame,
-    "Grid": Grid,
-    "JointFit": JointFit,
-    "JointLayout": JointLayout,
-    "Margin": Margin,
-    "Mixture": Mixture,
-    "Plan": Plan,
-    "Precision": Precision,
-    "Quote": Quote,
-    "RowDetail": RowDetail,
-    "StreamLayout": StreamLayout,
-    "Tail": Tail,
-    "Tally": Tally,
+    kind.__name__: kind
+    for kinds in (
+        (Selection, Density, Density2D, Pairs, Joint, Comparison, Evidence, gaussian_kde, Ratio),
+        (Run, Table, ComparisonTable, EvidenceTable, Quote, RowDetail, Outcome),
+        (Curve, Atoms, Tail, Precision, Coordinate, Grid, Plan),
+        (Stream, StreamLayout, Tally, Bins),
+        (Copula, Edge, Frame, Margin, Chart, JointFit, JointLayout, Mixture),
+    )
+    for kind in kinds
 }
 # A field that has been renamed keeps its first name in a file.
-_STORED_AS: dict[type, dict[str, str]] = {Coordinate: {"hill_index": "depth"}}
+_STORED_AS: dict[type, dict[str, str]] = {
+    Coordinate: {"hill_index": "depth"},
+    Bins: {"offsets": "lean"},
+    Run: {"_caveats": "_doubts"},
+}
 _SEQUENCES = {"list": list, "tuple": tuple}
 _MAPPINGS = {"dict": dict, "ordered": OrderedDict, "starred": StarredNames}
 
 Json: TypeAlias = PyTree
 
 
-def _field_names(kind: type) -> tuple[str, ...]:
-    return tuple(f.name for f in fields(kind)) if is_dataclass(kind) else kind._fields  # type: ignore[attr-defined]
+def stored_fields(record: PyTree) -> dict[str, PyTree]:
+    """A record's fields, by the names under which they are stored."""
+    names = [each.name for each in fields(record)] if is_dataclass(record) else record._fields
+    renamed = _STORED_AS.get(type(record), {})
+    return {renamed.get(name, name): getattr(record, name) for name in names}
+
+
+def from_stored(name: str, values: Mapping[str, PyTree]) -> PyTree:
+    """Build a record from its `stored_fields`. One that an older file lacks takes its default."""
+    kind = RECORDS[name]
+    now = {stored: field for field, stored in _STORED_AS.get(kind, {}).items()}
+    # A class whose constructor would fit anew is built by its `_of_fields` instead.
+    return getattr(kind, "_of_fields", kind)(**{now.get(key, key): x for key, x in values.items()})
 
 
 def encode(node: object, arrays: list[np.ndarray]) -> Json:
@@ -253,11 +245,7 @@ def encode(node: object, arrays: list[np.ndarray]) -> Json:
 def _encode_branch(node: PyTree, arrays: list[np.ndarray]) -> Json:
     record = next((name for name, kind in RECORDS.items() if type(node) is kind), None)
     if record or (isinstance(node, tuple) and hasattr(node, "_fields")):
-        stored_as = _STORED_AS.get(type(node), {})
-        content = {
-            stored_as.get(name, name): encode(getattr(node, name), arrays)
-            for name in _field_names(type(node))
-        }
+        content = {name: encode(value, arrays) for name, value in stored_fields(node).items()}
         return {"record" if record else "namedtuple": [record or type(node).__name__, content]}
     if type(node) in _SEQUENCES.values():
         return {type(node).__name__: [encode(item, arrays) for item in node]}
@@ -289,17 +277,10 @@ def decode(node: Json, array_at: Callable[[int, bool], Numbers]) -> PyTree:
         return _SEQUENCES[tag](map(inner, content))
     if tag in _MAPPINGS:
         return _MAPPINGS[tag]((inner(key), inner(value)) for key, value in content)
-    name, values = content
-    # A user's own named tuple comes back as one with the same name and fields.
-    kind = {
-        "record": lambda: RECORDS[name],
-        "namedtuple": lambda: _named_tuple(name, tuple(values)),
-    }[tag]()
-    fields_now = {stored: now for now, stored in _STORED_AS.get(kind, {}).items()}
-    # A class whose constructor would fit anew is built by its `_of_fields` instead.
-    build = getattr(kind, "_of_fields", kind)
-    record = build(**{fields_now.get(key, key): inner(value) for key, value in values.items()})
-    check_shapes(record)
+    name, values = content[0], {key: inner(value) for key, value in content[1].items()}
+    if tag == "namedtuple":  # A user's own comes back as one with the same name and fields.
+        return _named_tuple(name, tuple(values))(**values)
+    check_shapes(record := from_stored(name, values))
     return record
 
 
@@ -338,7 +319,7 @@ def save(path: str | os.PathLike[str], result: PyTree) -> None:
     """Write a result to an `.npz` file, whole or not at all.
 
     Args:
-        path: the file, which is given exactly this name.
+        path: the file, which is given exactly this name. A sampler's file is never replaced.
         result: any of jaxkde's results, a `Stream` or a `Run`; or dicts, lists and tuples of them.
 
     >>> jaxkde.save("prior.npz", jaxkde.kde(jax.random.normal(jax.random.key(0), (4, 1000))))
@@ -347,6 +328,8 @@ def save(path: str | os.PathLike[str], result: PyTree) -> None:
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError("save takes the path first, and then the result")
+    if holds_draws(os.path.expanduser(path)):
+        raise ValueError(f"{path} holds draws, and will not be replaced; name a new file")
     arrays: list[np.ndarray] = []
     description = json.dumps(encode(result, arrays)).encode()
     members: dict[str, PyTree] = {f"array_{index}": array for index, array in enumerate(arrays)}

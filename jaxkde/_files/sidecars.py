@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxkde._core.system import require
 from jaxkde._core.types import Foreign
-from jaxkde._files.source import PACKED_ENDING, ReadError, Source, from_code_page
+from jaxkde._files.source import PACKED_ENDING, ReadError, Source
 from jaxkde._files.table import is_comment, number
 from jaxkde._inputs.run import temperature_note
 
@@ -77,7 +77,7 @@ def ultranest_names(path: Path) -> list[str]:
         return []
     with (
         suppress(ValueError, KeyError, TypeError, RecursionError),
-        Source(str(results)).bytes() as file,
+        Source(str(results)).opened() as file,
     ):
         return list(map(str, json.load(file)["paramnames"]))
     return []
@@ -100,7 +100,7 @@ def beside(path: Path, suffix: str) -> Path | None:
 
 def _entries(source: Source) -> list[tuple[int, str]]:
     lines = ((n, line) for n, line in source.lines() if line.strip() and not is_comment(line))
-    return [(n, from_code_page(line).strip()) for n, line in lines]
+    return [(n, line.strip()) for n, line in lines]
 
 
 def read_paramnames(path: Path) -> list[tuple[str, str]]:
@@ -204,7 +204,7 @@ def _cobaya_range(name: str, parameter: dict[str, Foreign]) -> Range:
     if prior is not parameter and (low is None) != (high is None):
         low, high = 0 if low is None else low, 1 if high is None else high
     if low is None and high is None and prior is not parameter:
-        from scipy import stats  # JAX depends on it, and Cobaya's priors are its distributions
+        from scipy import stats  # slow to import; Cobaya's priors are its distributions
 
         law = getattr(stats, str(prior.get("dist", "uniform")), None)
         arguments = {
@@ -224,9 +224,7 @@ def _load_yaml(source: Source) -> dict[str, Foreign]:
     if source.size > _MOST_YAML:
         raise source.error(f"is over the limit of {_MOST_YAML:,} bytes for YAML")
     try:
-        return _mapping(
-            yaml.load("\n".join(from_code_page(line) for _, line in source.lines()), loader)
-        )
+        return _mapping(yaml.load("\n".join(line for _, line in source.lines()), loader))
     except (yaml.YAMLError, RecursionError) as error:
         raise source.error(f"is not valid YAML: {' '.join(str(error).split())[:200]}") from None
 

@@ -4,16 +4,16 @@ import csv
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from jaxkde._files.source import Source, from_code_page
+from jaxkde._core.system import require
+from jaxkde._files.source import Source
 
 MISSING = {"", "na", "n/a", "#n/a", "<na>", "null", "none", "missing", "nan(ind)", "-nan(ind)"}
-_WORDS = {"true": 1.0, "false": 0.0, "1.#inf": np.inf, "-1.#inf": -np.inf, "-1.#ind": np.nan}
+_WORDS = {"true": "1", "false": "0", "1.#inf": "inf", "-1.#inf": "-inf", "-1.#ind": "nan"}
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf|infinity)", re.ASCII)
 # Fortran leaves out the E of an exponent with three digits.
 _BARE_EXPONENT = re.compile(r"([+-]?\d?\.\d{6,})([+-]\d{3})", re.ASCII)
@@ -21,9 +21,8 @@ _BARE_EXPONENT = re.compile(r"([+-]?\d?\.\d{6,})([+-]\d{3})", re.ASCII)
 _COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|//|% |\[ID:|\[ )')
 # Markdown's fences and rules count as empty lines too.
 _EMPTY = re.compile(r'[\s,;|"\x1a]*|\s*(```|~~~)\w*\s*|[\s|:]*---[\s|:-]*')
-# No-break and thin spaces between digits only ever mark thousands. The last character in the set is
-# the no-break space of Windows-1252.
-_GROUPING = re.compile("(?<=\\d)[\u00a0\u202f\u2009\udca0](?=\\d{3}(?!\\d))")
+# No-break and thin spaces between digits only ever mark thousands.
+_GROUPING = re.compile("(?<=\\d)[\u00a0\u202f\u2009](?=\\d{3}(?!\\d))")
 
 
 def is_comment(line: str) -> bool:
@@ -49,45 +48,40 @@ def split(line: str, delimiter: str | None) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def number(cell: str) -> float | None:
-    """Read a cell as a number: NaN if it is marked as missing, and None if it is text."""
+def spelling(cell: str) -> str | None:
+    """Spell a number as programs usually do: "nan" if it is missing, and None if it is text."""
     cell = cell.lower().replace("\N{MINUS SIGN}", "-")
     if _NUMBER.fullmatch(cell):
-        return float(cell.replace(",", ".").replace("d", "e"))
+        return cell.replace(",", ".").replace("d", "e").removeprefix("+")
     if bare := _BARE_EXPONENT.fullmatch(cell):
-        return float("e".join(bare.groups()))
-    return np.nan if cell in MISSING else _WORDS.get(cell)
+        return "e".join(bare.groups()).removeprefix("+")
+    return "nan" if cell in MISSING else _WORDS.get(cell)
+
+
+def number(cell: str) -> float | None:
+    """Read one setting as a number, or None if it is text."""
+    return None if (usual := spelling(cell)) is None else float(usual)
 
 
 def is_number(cell: str) -> bool:
-    return cell != "" and number(cell) is not None
+    return cell != "" and spelling(cell) is not None
 
 
-def _by_arrow(lines: list[str], delimiter: str, width: int) -> np.ndarray:
-    import pyarrow
-    from pyarrow import compute
-
-    rows = compute.split_pattern(pyarrow.array(lines, pyarrow.string()), delimiter)
+def numbers(lines: list[str], delimiter: str | None, width: int) -> np.ndarray | None:
+    """Parse lines that each hold `width` numbers in the usual spelling; None if any does not."""
+    arrow, compute = require("pyarrow", "files"), require("pyarrow.compute", "files")
+    text = arrow.array(lines, arrow.string())
+    if delimiter is None:
+        rows = compute.ascii_split_whitespace(compute.ascii_trim_whitespace(text))
+    else:
+        rows = compute.split_pattern(text, delimiter)
     if (np.diff(rows.offsets) != width).any():
-        raise ValueError("the rows differ in width")
-    return np.array(rows.values.cast(pyarrow.float64())).reshape(-1, width)
-
-
-def numbers(lines: list[str], delimiter: str | None, width: int, many: bool) -> np.ndarray | None:
-    """Parse lines that each hold `width` plain numbers, or return None if any does not.
-
-    If there are `many`, Arrow is tried first. It gives the same values as NumPy, sooner.
-    """
-    if many and delimiter:
-        with suppress(ImportError, ValueError):
-            return _by_arrow(lines, delimiter, width)
-    if not lines[0].strip():
         return None
+    cells = compute.ascii_trim_whitespace(rows.values) if " " in lines[0] else rows.values
     try:
-        block = np.loadtxt(lines, delimiter=delimiter, comments=None, ndmin=2)
+        return np.array(cells.cast(arrow.float64())).reshape(-1, width)
     except ValueError:
         return None
-    return block if block.shape == (len(lines), width) else None
 
 
 _DELIMITERS = ("\t", ";", ",", None, "|")
@@ -258,14 +252,13 @@ def find_layout(source: Source, spaced_names: Sequence[str] = ()) -> Layout:
     return Layout(delimiter, width, lines[first][0], header, titles, commented, units, written)
 
 
-_WORTH_ARROW = 2**19  # Arrow is imported only after this many numbers have been read without it.
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _OPEN_QUOTE = re.compile(r'(^|[,;\t])"[^"]*$')
 _STARTS_A_NUMBER = frozenset("0123456789-+.")
 
 
 @dataclass
-class Table:
+class TextTable:
     """A parsed text table, before any format has interpreted it.
 
     `named` says whether it had a header, and `text` holds the columns of text by their position.
@@ -306,7 +299,7 @@ class Table:
 class _Parser:
     """The state of parsing a table's rows.
 
-    NumPy or Arrow reads each batch of plain rows at once, and the rest are read a cell at a time.
+    Arrow reads the numbers. A batch that it cannot take as it is has its cells respelt first.
     `words` holds the cells that are not numbers, by column and then row. `short` is the line number
     and cell count of a short row, which is an error unless it proves to be the last.
     """
@@ -326,8 +319,7 @@ class _Parser:
         """Parse lines at once if each is a full row of plain numbers, or else return None."""
         if self.short:
             return None
-        many = self.rows * self.layout.width > _WORTH_ARROW
-        block = numbers(texts, self.layout.delimiter, self.layout.width, many)
+        block = numbers(texts, self.layout.delimiter, self.layout.width)
         if block is not None and "." not in self.marks and any("." in text for text in texts):
             self.marks["."] = first + next(i for i, text in enumerate(texts) if "." in text)
         return block
@@ -336,34 +328,32 @@ class _Parser:
         if self.short:
             raise self._too_wide_or_short(*self.short)
         block = self.whole(lines[0][0], [text for _, text in lines])
-        return self._by_cell(lines) if block is None else block
+        return self._respelt(lines) if block is None else block
 
     def keep(self, block: np.ndarray) -> None:
         self.blocks.append(block)
         self.rows += len(block)
         self.source.check_numbers(self.rows * self.layout.width)
 
-    def _by_cell(self, lines: list[Line]) -> np.ndarray:
-        width = self.layout.width
-        block = np.full((len(lines), width), np.nan)
+    def _respelt(self, lines: list[Line]) -> np.ndarray:
+        width, rows = self.layout.width, []
         for row, (line, text) in enumerate(lines):
             cells = split(text, self.layout.delimiter)
             last = row == len(lines) - 1
             if last and (len(cells) < width or re.fullmatch(r"[+-]|[-\d.]+[eE][+-]?", cells[-1])):
                 self.short = (line, min(len(cells), width - 1))
-                return block[:-1]
+                break
             if len(cells) < width or any(cells[width:]):
                 raise self._too_wide_or_short(line, len(cells))
-            for column, cell in enumerate(cells[:width]):
-                value = number(cell)
-                if value is None:
+            spellings = list(map(spelling, cells[:width]))
+            for column, (cell, usual) in enumerate(zip(cells, spellings, strict=False)):
+                if usual is None:
                     self.words[column][self.rows + row] = (line, cell)
-                    continue
-                block[row, column] = value
-                if "," in cell or "." in cell:
+                elif "," in cell or "." in cell:
                     mark = "." if "." in cell else "?" if _THOUSANDS.fullmatch(cell) else ","
                     self.marks.setdefault(mark, line)
-        return block
+            rows.append(",".join(usual or "nan" for usual in spellings))
+        return cast(np.ndarray, numbers(rows, ",", width)) if rows else np.empty((0, width))
 
     def check_marks(self) -> None:
         """Raise an error if the decimal mark is in doubt.
@@ -399,7 +389,7 @@ def _names(source: Source, layout: Layout, values: np.ndarray, worded: set[int])
 
     `worded` holds the positions of the columns that have some text.
     """
-    header = [from_code_page(name) for name in layout.header or []]
+    header = list(layout.header or [])
     used = worded | layout.written
     blank = [
         i not in used and not any(header[i : i + 1]) and np.isnan(values[:, i]).all()
@@ -440,8 +430,8 @@ def _records(source: Source, lines: Iterator[Line]) -> Iterator[Line]:
         yield first, line
 
 
-def read_table(source: Source, layout: Layout | None = None) -> Table:
-    """Parse a text file as a `Table`, working out its layout if none is given."""
+def read_table(source: Source, layout: Layout | None = None) -> TextTable:
+    """Parse a text file as a `TextTable`, working out its layout if none is given."""
     layout = layout or find_layout(source)
     source.check_rows(layout.width)
     parser, comments, unended = _Parser(source, layout), [], None
@@ -483,9 +473,9 @@ def read_table(source: Source, layout: Layout | None = None) -> Table:
         and comments[0][1].startswith("%")
     ):
         notes.append(f"took the % before {names[0]} to mark a comment, and not as part of its name")
-    if any(from_code_page(name) != name for name in layout.header or []):
+    if source.encoding == "cp1252" and not "".join(names).isascii():
         notes.append("the names are not UTF-8, and were read as Windows-1252")
-    return Table(
+    return TextTable(
         source,
         names=[names[i] for i in kept],
         named=layout.header is not None,

@@ -1,41 +1,110 @@
-"""Running a job on every element of an array-valued variable.
+"""Running a pipeline on every element of an array-valued variable.
 
-A job is written for one scalar. Here each element's draws are centred, padded, and handed to it as
-`Chains`.
+A pipeline is written for one scalar. Here each element's draws are centred, padded, and handed to
+it as `Chains`.
 """
 
 import math
-from collections.abc import Sequence
-from functools import cache, reduce
-from typing import NamedTuple
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import itemgetter
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkde._binning.chains import Chains
+from jaxkde._binning.chains import Chains, Rounding
 from jaxkde._core.batching import (
     Batch,
-    Job,
-    Values,
+    Pipeline,
     is_at_hand,
     map_in_a_loop,
     map_in_one_program,
     size_class,
-    step,
     suits_a_loop,
 )
-from jaxkde._core.placement import inside_a_trace, is_traced, placed, seconds_to_fit
-from jaxkde._core.stages import stage
+from jaxkde._core.placement import (
+    Location,
+    inside_a_trace,
+    is_traced,
+    placed,
+    running_on,
+    seconds_to_fit,
+)
+from jaxkde._core.stages import Fixed, stage
 from jaxkde._core.types import Numbers, PyTree
+from jaxkde._density.methods import Settings
+from jaxkde._density.results import Density, Selection
 from jaxkde._density.tails import WORST_K, pareto_k
+from jaxkde._fitting.flags import Diagnosis
+from jaxkde._gradients.correction import Checks, Readings
 from jaxkde._gradients.readings import Slopes
-from jaxkde._inputs.arrays import Draws
+from jaxkde._inputs.arrays import Variable
 from jaxkde._inputs.origin import as_pair, host_origin, less_origin, origin_total, working_dtype
+from jaxkde._inputs.run import Interval
 
-# The names by which a job's steps ask for the draws of the first run and of the second.
-_RUNS = ("chains", "others")
+
+@dataclass(frozen=True)
+class Task:
+    """Everything that is needed to fit one named variable, which may be an array."""
+
+    variable: Variable
+    settings: Settings
+    support: Numbers  # (element, 2): the bounds or the period
+    widths: Numbers  # (element, ...): a fixed bandwidth, or 0
+    weights: Numbers | None = None  # this field and the next are as in `Chains`
+    repeats: Numbers = field(default_factory=lambda: np.zeros(()))
+    slopes: Slopes | None = None
+    is_fixed: np.ndarray | None = None  # (element,): whether the variable's constraint fixes it
+    location: Location | None = None  # where the whole job runs, of which this task is a part
+    # The task's result, if the search for bounds has already computed it. `replace` does not copy
+    # this field, so a changed task is fitted afresh.
+    known: list[tuple[Selection | Density, Diagnosis]] = field(init=False, default_factory=list)
+
+    @property
+    def is_traced(self) -> bool:
+        """Whether its result would be traced."""
+        own = self.variable.values, self.support, self.widths, self.weights, self.repeats
+        return is_traced(own, self.slopes) or inside_a_trace()
+
+    def of_chain(self, chain: int) -> "Task":
+        """The same task for one chain alone."""
+        whole, one = self.variable, slice(chain, chain + 1)
+        return replace(
+            self,
+            variable=replace(whole, values=whole.values[one], lengths=whole.lengths[one]),
+            weights=None if self.weights is None else self.weights[one],
+            slopes=self.slopes and self.slopes.of_chains(one),
+        )
+
+    def of_elements(self, picks: list[int], dtype: np.dtype) -> "Task":
+        """The same task for some elements, as a flat batch that is fitted in `dtype`.
+
+        `picks` are flat positions. A scalar variable stays a scalar.
+        """
+        whole, index = self.variable, np.array(picks)
+        values = (
+            whole.values if picks == list(range(len(self.support))) else whole.values[..., index]
+        )
+        values = values if working_dtype(values) == dtype else values.astype(dtype)
+        shape = (len(picks),) if whole.shape else ()
+        return replace(
+            self,
+            variable=replace(whole, values=values, shape=shape, coords=None),
+            support=self.support[index],
+            widths=self.widths[index],
+            slopes=self.slopes and self.slopes.of_elements(index),
+            is_fixed=None if self.is_fixed is None else self.is_fixed[index],
+        )
+
+    def ends(self) -> tuple[Interval | None, Interval | None]:
+        """Convert the support back to the options `(bounds, period)`, one of which is None."""
+        shape = self.variable.shape
+        interval = self.support[:, 0].reshape(shape), self.support[:, 1].reshape(shape)
+        return (None, interval) if self.settings.periodic else (interval, None)
 
 
 def shifted(support: Numbers, origin: np.ndarray, source: np.dtype, dtype: np.dtype) -> Numbers:
@@ -101,47 +170,13 @@ def _brought_to_hand(values: Numbers) -> Numbers:
     return np.asarray(values) if is_at_hand(values) else values
 
 
-class Source(NamedTuple):
-    """One run's draws of an array-valued variable, with their weights and gradients.
-
-    The fields `weights` and `repeats` are as in `Chains`.
-    """
-
-    draws: Draws
-    weights: Numbers | None
-    repeats: Numbers
-    slopes: Slopes | None = None
-
-
-class _Rows(NamedTuple):
-    """The fields of `Chains` that are the same for every element of a variable."""
-
-    lengths: Numbers
-    weights: Numbers | None
-    repeats: Numbers
-    heavy_weights: Numbers | None
-
-
-def _as_chains(values: Array, rows: PyTree, support: Array, grain: Array) -> Chains:
-    return Chains(values, support=support, grain=grain, **rows._asdict())
-
-
 @stage()
 def _are_heavy(weights: Numbers, repeats: Numbers) -> Array:
     """Test whether importance weights have too heavy a tail. Repeat counts always pass."""
     return (pareto_k(jnp.asarray(weights)) > WORST_K) & (repeats == 0)
 
 
-@cache
-def _on_chains(job: Job, runs: int) -> Job:
-    """Prefix a job with steps that gather each run's arrays into `Chains`."""
-    gathering = (
-        step(run, _as_chains, run, f"rows of {run}", "support", "grain") for run in _RUNS[:runs]
-    )
-    return *gathering, *job
-
-
-def origin_of(draws: Draws, support: Numbers | None = None) -> np.ndarray:
+def origin_of(draws: Variable, support: Numbers | None = None) -> np.ndarray:
     """The origin that `run_batch` subtracts from each element's draws.
 
     It has shape `(element, 2)`: two floats whose sum is the origin. See `_inputs/origin.py`.
@@ -154,109 +189,97 @@ def origin_of(draws: Draws, support: Numbers | None = None) -> np.ndarray:
     return host_origin(np.asarray(draws.values), dtype, np.asarray(support) if precise else None)
 
 
-def _shared(runs: Sequence[Source], dtype: np.dtype, padded: bool) -> Values:
-    """The inputs of a job that are the same for every element: lengths, weights and repeats."""
-    shared: Values = {}
-    for name, (draws, weights, repeats, _) in zip(_RUNS, runs, strict=False):
-        if weights is not None:
-            weights = weights.astype(dtype)
-            if padded:
-                column = _brought_to_hand(weights)[..., None]
-                weights = _elements_of(column, 0, np.zeros((1, 2), dtype))
-        repeats = repeats.astype(dtype)
-        heavy = None if weights is None else _are_heavy(weights, repeats)
-        rows = _Rows(draws.lengths, weights, repeats, heavy)
-        shared[f"rows of {name}"] = jax.tree.map(_brought_to_hand, rows) if padded else rows
-    return shared | {"repeats": shared["rows of chains"].repeats}
+class _Own(NamedTuple):
+    """The arrays that differ from element to element."""
+
+    values: list[Numbers]  # for each run
+    support: PyTree
+    rounding: Rounding
+    widths: Numbers
+    readings: Readings | None
 
 
-def _in_a_loop(
-    job: Job,
-    shared: Values,
-    options: Values,
-    by_run: list[Numbers],
-    origin: np.ndarray,
-    batch: Batch,
-) -> PyTree:
-    """Run a plain call, in which each element is centred and padded as its turn comes."""
-    options = jax.tree.map(_brought_to_hand, options)
+class _OnChains(NamedTuple):
+    """A pipeline with its static options, as a function of one element's arrays."""
 
-    def own(at: int | np.ndarray) -> Values:
-        draws = (_elements_of(values, at, origin) for values in by_run)
-        found = dict(zip(_RUNS, draws, strict=False))
-        return found | {name: option[at] for name, option in options.items()}
+    pipeline: Callable[..., PyTree]
+    fixed: Fixed
 
-    return map_in_a_loop(job, shared, own, batch)
+    def __call__(self, shared: tuple[list[Chains], Checks | None], own: _Own) -> PyTree:
+        runs = (
+            rows._replace(values=values, support=own.support, rounding=own.rounding)
+            for rows, values in zip(shared[0], cast(PyTree, own.values), strict=True)
+        )
+        gradients = {} if own.readings is None else {"gradients": (own.readings, shared[1])}
+        return self.pipeline(*runs, own.widths, **gradients, **dict(self.fixed))
 
 
-def _in_one_program(
-    job: Job,
-    shared: Values,
-    options: Values,
-    by_run: list[Numbers],
-    origin: np.ndarray,
-    batch: Batch,
-) -> PyTree:
-    """Run on draws that are traced or sharded, all elements at once."""
-    shift = origin_total(origin)[:, None, None]
-    by_element = (values.transpose(2, 0, 1) for values in by_run)
-    centred = ((v - shift if origin.any() else v).astype(origin.dtype) for v in by_element)
-    return map_in_one_program(job, shared, dict(zip(_RUNS, centred, strict=False)) | options, batch)
+def _rows_of(task: Task, dtype: np.dtype, padded: bool) -> Chains:
+    """A run's `Chains`, with only the fields that are the same for every element."""
+    weights, repeats, heavy = task.weights, task.repeats.astype(dtype), None
+    if weights is not None:
+        weights = weights.astype(dtype)
+        if padded:
+            column = _brought_to_hand(weights)[..., None]
+            weights = _elements_of(column, 0, np.zeros((1, 2), dtype))
+        heavy = _are_heavy(weights, repeats)
+    fields: PyTree = None, task.variable.lengths, weights, repeats, None, None, heavy
+    return Chains(*fields)
 
 
 def run_batch(
-    job: Job, runs: Sequence[Source], support: Numbers, h: Numbers, exact: bool
+    pipeline: Callable[..., PyTree], *tasks: Task, **fixed: Hashable
 ) -> tuple[PyTree, np.ndarray]:
-    """Run a job on every element of a variable.
+    """Call `pipeline(chains, h, **fixed)` on every element of a task's variable.
 
-    Args:
-        job: steps that may take "chains", "repeats", "h", and a second run's draws as "others".
-        runs: the variable's draws in one run, or in two.
-        support: `(element, 2)`, the bounds or the period.
-        h: the job's input "h", with a leading axis of elements. Usually a fixed bandwidth, or 0.
-        exact: whether the job needs so much memory that elements must go one at a time.
+    A second task's draws are passed after the first's, with the first's bounds. A task with
+    `slopes` adds the argument `gradients`.
 
     Returns:
-        The job's result, with the variable's shape as its leading axes, and the origin
+        The pipeline's result, with the variable's shape as its leading axes, and the origin
         `(*shape, 2)` that was subtracted from the draws.
     """
-    with placed(seconds_for(runs), [run.draws.values for run in runs]):
-        return _run_batch(job, runs, support, h, exact)
-
-
-def seconds_for(runs: Sequence[Source]) -> float:
-    """Roughly how long the host takes to fit every element of these draws."""
-    shapes = (run.draws.values.shape for run in runs)
-    return sum(seconds_to_fit(elements, chains * draws) for chains, draws, elements in shapes)
-
-
-def _run_batch(
-    job: Job, runs: Sequence[Source], support: Numbers, h: Numbers, exact: bool
-) -> tuple[PyTree, np.ndarray]:
-    origin = reduce(
-        lambda one, other: np.where(abs(other[:, :1]) < abs(one[:, :1]), other, one),
-        (origin_of(run.draws, support) for run in runs),
+    first, draws = tasks[0], [task.variable.values for task in tasks]
+    seconds = sum(seconds_to_fit(x.shape[2], math.prod(x.shape[:2])) for x in draws)
+    batch = Batch(
+        first.variable.shape, max(math.prod(x.shape[:2]) for x in draws), first.settings.exact
     )
-    by_run = [_brought_to_hand(run.draws.values) for run in runs]
-    dtype, coarsest = origin.dtype, max(by_run, key=_rounding_of)
-    batch = Batch(runs[0].draws.shape, max(math.prod(v.shape[:2]) for v in by_run), exact)
     # NumPy need not warn: an overflow or a NaN is discarded by `where`, or ends in a flag.
-    with np.errstate(all="ignore"):
-        grain = abs(origin[:, ::-1])
-        grain[:, 0] = _rounding_of(coarsest)
-        options = {
-            "support": shifted(support, origin, coarsest.dtype, dtype),
-            "grain": grain,
-            "h": h.astype(dtype),
-        }
-        # Inside `jit` even a constant's results are traced, and the device is not yet known.
-        traced = is_traced([run[1:] for run in runs], options) or inside_a_trace()
-        plain = all(map(suits_a_loop, by_run)) and not traced
-        job, shared = _on_chains(job, len(runs)), _shared(runs, dtype, plain)
-        if (slopes := runs[0].slopes) is not None:
-            length = by_run[0].shape[1]
-            of_each, of_all = slopes.as_inputs(size_class(length) if plain else length, dtype)
-            options, shared = options | of_each, shared | of_all
-        route = _in_a_loop if plain else _in_one_program
-        result = route(job, shared, options, by_run, origin, batch)
+    with running_on(first.location), placed(seconds, draws), np.errstate(all="ignore"):
+        origin = reduce(
+            lambda one, other: np.where(abs(other[:, :1]) < abs(one[:, :1]), other, one),
+            (origin_of(task.variable, first.support) for task in tasks),
+        )
+        draws, dtype = list(map(_brought_to_hand, draws)), origin.dtype
+        is_plain = all(map(suits_a_loop, draws)) and not any(task.is_traced for task in tasks)
+        coarsest, length = max(draws, key=_rounding_of), draws[0].shape[1]
+        epsilon: PyTree = np.full(len(origin), _rounding_of(coarsest), dtype)
+        readings, checks = None, None
+        if first.slopes is not None:
+            readings, checks = first.slopes.for_fit(
+                size_class(length) if is_plain else length, dtype
+            )
+        support = shifted(first.support, origin, coarsest.dtype, dtype)
+        own = _Own(
+            [],
+            support,
+            Rounding(epsilon, cast(Array, abs(origin[:, 0]))),
+            first.widths.astype(dtype),
+            readings,
+        )
+        shared = [_rows_of(task, dtype, is_plain) for task in tasks], checks
+        function = cast(Pipeline, _OnChains(pipeline, tuple(fixed.items())))
+        if is_plain:
+            shared, own = jax.tree.map(_brought_to_hand, (shared, own))
+
+            def of_elements(at: int | np.ndarray) -> _Own:
+                values = [_elements_of(each, at, origin) for each in draws]
+                return jax.tree.map(itemgetter(at), own)._replace(values=values)
+
+            result = map_in_a_loop(function, shared, of_elements, batch)
+        else:
+            shift = origin_total(origin)[:, None, None]
+            by_element = (values.transpose(2, 0, 1) for values in draws)
+            centred = [(x - shift if origin.any() else x).astype(dtype) for x in by_element]
+            result = map_in_one_program(function, shared, own._replace(values=centred), batch)
     return result, origin.reshape(*batch.shape, 2)

@@ -14,13 +14,14 @@ from jaxkde._core.stages import stage
 from jaxkde._core.system import with_progress
 from jaxkde._core.types import Numbers
 from jaxkde._density.results import Density
-from jaxkde._fitting.flags import Finding
-from jaxkde._fitting.tasks import DensityOptions, Task, make_tasks, run_task
+from jaxkde._fitting.batches import Task
+from jaxkde._fitting.flags import Diagnosis
+from jaxkde._fitting.tasks import DensityOptions, make_tasks, run_task
 from jaxkde._gradients.readings import Slopes
+from jaxkde._inputs.arrays import Variable
 from jaxkde._inputs.names import Variables, chosen_names, scalar_names
 from jaxkde._inputs.origin import as_pair, working_dtype
-from jaxkde._inputs.run import element_names
-from jaxkde._inputs.variables import Inputs, Variable
+from jaxkde._inputs.variables import Inputs
 
 TIME_BLOCKS = 32
 SAMPLED_ROWS = 4096
@@ -41,7 +42,8 @@ class Rows(NamedTuple):
     sampled_weights: Array  # the weight that each of those stands for, which may be 0
     repeats: Array  # as in `Chains`
     independent: Array
-    # The last two fields are the hidden dependence that the scalars' fits found: see `Hidden`.
+    # The last two fields are the hidden dependence that the scalars' fits found: see
+    # `HiddenDependence`.
     repeated: Array
     pooled_in_time: Array
 
@@ -121,7 +123,7 @@ class Columns(NamedTuple):
     columns: list[Column]
     rows: Rows
     length: int  # the length of a chain, with its padding
-    findings: list[Finding]
+    diagnoses: list[Diagnosis]
 
     def flat(self, column: Column) -> Numbers:
         """A column's draws in the order of `rows`, as `(row, 2)` pairs that keep every digit.
@@ -133,13 +135,13 @@ class Columns(NamedTuple):
         return library_for(pairs).pad(pairs, spare).reshape(-1, 2)
 
 
-def hidden_in_most(findings: list[Finding]) -> tuple[Numbers, Numbers]:
+def hidden_in_most(diagnoses: list[Diagnosis]) -> tuple[Numbers, Numbers]:
     """Combine the scalars' measures of hidden dependence into one for the run.
 
     Rows repeat, and walkers interact, in all the variables at once. So this returns the median of
-    `Hidden.repeated`, and whether at least half of the scalars were `pooled_in_time`.
+    `HiddenDependence.repeated`, and whether at least half of the scalars were `pooled_in_time`.
     """
-    every = [finding.hidden for finding in findings if finding.hidden is not None]
+    every = [diagnosis.hidden for diagnosis in diagnoses if diagnosis.hidden is not None]
     library = library_for(every)
     repeated, pooled_in_time = (
         library.concatenate([library.ravel(a if is_traced(a) else fetch(a)) for a in field])
@@ -148,9 +150,9 @@ def hidden_in_most(findings: list[Finding]) -> tuple[Numbers, Numbers]:
     return library.median(repeated), library.mean(pooled_in_time) >= 0.5
 
 
-def _rows(task: Task, length: int, dtype: np.dtype, findings: list[Finding]) -> Rows:
+def _rows(task: Task, length: int, dtype: np.dtype, diagnoses: list[Diagnosis]) -> Rows:
     """Make the run's `Rows` from one task's weights, with each chain padded to `length`."""
-    draws = task.variable.draws
+    draws = task.variable
     weights = np.ones(draws.values.shape[:2]) if task.weights is None else task.weights
     padded = library_for(weights).pad(
         weights.astype(dtype), [(0, 0), (0, length - weights.shape[1])]
@@ -160,34 +162,37 @@ def _rows(task: Task, length: int, dtype: np.dtype, findings: list[Finding]) -> 
         draws.lengths,
         task.repeats.astype(dtype),
         np.asarray(task.settings.independent),
-        *hidden_in_most(findings),
+        *hidden_in_most(diagnoses),
     )
 
 
 def fit_columns(inputs: Inputs, variables: Variables, options: DensityOptions) -> Columns:
     """Fit the density of each scalar that `variables` selects, and gather them as columns."""
     names = chosen_names(scalar_names(inputs), variables)
-    found, findings, tasks = {}, [], make_tasks(inputs, options, wanted=names)
-    if len({tuple(task.variable.draws.lengths) for task in tasks}) > 1:
+    found, diagnoses, tasks = {}, [], make_tasks(inputs, options, wanted=names)
+    if len({tuple(task.variable.lengths) for task in tasks}) > 1:
         raise ValueError("the variables must have the same chains and draws, so that rows pair up")
-    dtype = np.result_type(*(working_dtype(task.variable.draws.values) for task in tasks))
+    dtype = np.result_type(*(working_dtype(task.variable.values) for task in tasks))
     for task in with_progress(tasks, "variable"):
         variable = task.variable
-        elements = element_names(variable.name, variable.draws.shape, variable.coords)
+        elements = variable.element_names
         picks = [index for index, name in enumerate(elements) if name in names]
         part = task.of_elements(picks, dtype)
-        batch, finding = run_task(part)
-        findings.append(finding._replace(names=[elements[index] for index in picks]))
+        batch, diagnosis = run_task(part)
+        diagnoses.append(diagnosis._replace(names=[elements[index] for index in picks]))
         for place, index in enumerate(picks):
             density = cast(Density, batch[place] if batch.batch_shape else batch)
             found[elements[index]] = Column(
                 elements[index],
                 variable,
                 density,
-                part.variable.draws.values[..., place],
+                part.variable.values[..., place],
                 part.slopes and part.slopes.of_elements(np.array([place])),
             )
-    length = size_class(tasks[0].variable.draws.values.shape[1])
+    length = size_class(tasks[0].variable.values.shape[1])
     return Columns(
-        [found[name] for name in names], _rows(tasks[0], length, dtype, findings), length, findings
+        [found[name] for name in names],
+        _rows(tasks[0], length, dtype, diagnoses),
+        length,
+        diagnoses,
     )

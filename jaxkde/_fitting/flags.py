@@ -1,6 +1,5 @@
 """Turning status flags into one warning, or one error."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -10,9 +9,9 @@ from jax import Array
 
 from jaxkde._binning.assessment import Edges
 from jaxkde._binning.coordinate import OUTWARD
-from jaxkde._binning.dependence import Hidden
+from jaxkde._binning.dependence import HiddenDependence
 from jaxkde._core.placement import fetch, is_traced, library_for
-from jaxkde._core.status import ADVICE, JaxKDEError, JaxKDEWarning, Status
+from jaxkde._core.status import ADVICE, JaxKDEError, Status, warn
 from jaxkde._core.types import Numbers
 from jaxkde._inputs.names import listed
 from jaxkde._inputs.run import Coords, element_names
@@ -67,7 +66,7 @@ _ADVICE_FOR_MANY = {
 }
 
 
-class Finding(NamedTuple):
+class Diagnosis(NamedTuple):
     """One variable's status flags, with what is needed to word a warning about them."""
 
     name: str
@@ -79,42 +78,44 @@ class Finding(NamedTuple):
     names: list[str] | None = None
     by_likelihood: bool = False  # whether the rows look like a nested sampler's
     chains: int = 1
-    hidden: Hidden | None = None
+    hidden: HiddenDependence | None = None
     advice: Mapping[Status, str] | None = None  # replaces the usual advice for these flags
     is_fixed: np.ndarray | None = None  # the elements that are meant to be constant
 
 
-def _suggestion(finding: Finding, element: int) -> str:
+def _suggestion(diagnosis: Diagnosis, element: int) -> str:
     """The text that suggests bounds for one element, or "" if its edges are not known."""
-    if finding.edges is None or finding.origin is None:
+    if diagnosis.edges is None or diagnosis.origin is None:
         return ""
-    ends = suggested_bounds(finding.edges, finding.origin).reshape(-1, 2)[element]
+    ends = suggested_bounds(diagnosis.edges, diagnosis.origin).reshape(-1, 2)[element]
     low, high = (f"{end:.15g}" if np.isfinite(end) else "None" for end in ends)
     return f" (try bounds=({low}, {high}))"
 
 
-def _advice_for(finding: Finding, flag: Status) -> str:
+def _advice_for(diagnosis: Diagnosis, flag: Status) -> str:
     """Choose the advice for a flag that suits this kind of run."""
-    if finding.by_likelihood and flag in _OF_CHAINS:
+    if diagnosis.by_likelihood and flag in _OF_CHAINS:
         return _NESTED_ADVICE
-    usual = ADVICE | _ADVICE_FOR_MANY if finding.chains >= _MANY_CHAINS else ADVICE
-    return (finding.advice or {}).get(flag, usual[flag])
+    usual = ADVICE | _ADVICE_FOR_MANY if diagnosis.chains >= _MANY_CHAINS else ADVICE
+    return (diagnosis.advice or {}).get(flag, usual[flag])
 
 
-def describe(findings: Iterable[Finding]) -> list[str]:
+def describe(diagnoses: Iterable[Diagnosis]) -> list[str]:
     """Write one line for each piece of advice: the flags, the variables, and what to do."""
     flagged: dict[str, tuple[Status, dict[str, None]]] = {}
-    for finding in findings:
-        status = fetch(finding.status)
-        if finding.is_fixed is not None:
-            status = np.where(finding.is_fixed & (status & Status.CONSTANT.value > 0), 0, status)
+    for diagnosis in diagnoses:
+        status = fetch(diagnosis.status)
+        if diagnosis.is_fixed is not None:
+            status = np.where(diagnosis.is_fixed & (status & Status.CONSTANT.value > 0), 0, status)
         if not np.count_nonzero(status):
             continue
-        names = finding.names or element_names(finding.name, status.shape, finding.coords)
+        names = diagnosis.names or element_names(diagnosis.name, status.shape, diagnosis.coords)
         for element in np.flatnonzero(status):
             for flag in Status(int(status.flat[element])):
-                hint = _suggestion(finding, int(element)) if flag is Status.UNDECLARED_BOUND else ""
-                flags, listing = flagged.get(advice := _advice_for(finding, flag), (flag, {}))
+                hint = (
+                    _suggestion(diagnosis, int(element)) if flag is Status.UNDECLARED_BOUND else ""
+                )
+                flags, listing = flagged.get(advice := _advice_for(diagnosis, flag), (flag, {}))
                 listing[names[element] + hint] = None
                 flagged[advice] = flags | flag, listing
     return [
@@ -124,14 +125,13 @@ def describe(findings: Iterable[Finding]) -> list[str]:
 
 
 def announce(
-    findings: list[Finding], strict: bool, stacklevel: int, notes: Sequence[str] = ()
+    diagnoses: Iterable[Diagnosis], strict: bool | None, notes: Sequence[str] = ()
 ) -> None:
     """Issue one warning for all the flags and `notes`, or raise for the flags if `strict`.
 
     A traced status cannot be read here, and is skipped. The caller must check it afterwards.
     """
-    lines = describe(f for f in findings if not is_traced(f.status, f.edges, f.origin))
+    lines = describe(f for f in diagnoses if not is_traced(f.status, f.edges, f.origin))
     if lines and strict:
         raise JaxKDEError("\n".join(lines))
-    if lines or notes:
-        warnings.warn("\n".join([*lines, *notes]), JaxKDEWarning, stacklevel=stacklevel + 1)
+    warn(*lines, *notes)

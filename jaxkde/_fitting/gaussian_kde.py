@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import MISSING, dataclass, fields
 from typing import NoReturn, Self, cast
@@ -35,7 +34,7 @@ from jaxkde._core.placement import (
     seconds_to_fit,
 )
 from jaxkde._core.stages import stage
-from jaxkde._core.status import JaxKDEWarning, Status, flag
+from jaxkde._core.status import Status, flag, warn
 from jaxkde._core.types import Foreign, Numbers, PyTree
 from jaxkde._density.methods import SELECTOR_NAMES
 from jaxkde._fitting.flags import announce
@@ -141,7 +140,7 @@ class gaussian_kde:
     status: Array
     _chains: int
     _independent: bool = False
-    _shear: Array | None = None  # (d, d): see `dataset.py`
+    _shear: Array | None = None  # (d, d): see `held_on_host`
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node_class(cls)
@@ -204,7 +203,7 @@ class gaussian_kde:
             self._data, self.weights, self._root, self._chains, told
         )
         if not (self._independent or is_traced(no_chain)) and no_chain:
-            warnings.warn(_NO_CHAIN, JaxKDEWarning, stacklevel=4)
+            warn(_NO_CHAIN)
         return factor, no_chain
 
     def _selected_factor(self, method: str) -> Array:
@@ -218,8 +217,8 @@ class gaussian_kde:
             "weights": (self.weights / self.weights.max()).reshape(self._chains, -1),
             "chain_axis": 0,
         }
-        selection, findings = fit_all(self._data.reshape(self._chains, -1), options, curve=False)
-        announce(findings, strict=False, stacklevel=4)
+        selection, diagnoses = fit_all(self._data.reshape(self._chains, -1), options, curve=False)
+        announce(diagnoses, strict=False)
         return cast(Array, selection.h / self._root[0, 0])
 
     def _factor_by(self, method: str | ArrayLike | Callable[[Self], ArrayLike] | None) -> ArrayLike:

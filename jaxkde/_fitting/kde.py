@@ -131,8 +131,8 @@ def kde(
         "chain_axis": chain_axis,
         "draw_axis": draw_axis,
     }
-    result, findings = fit_all(draws, options, variables=variables)
-    announce(findings, strict, stacklevel=2)
+    result, diagnoses = fit_all(draws, options, variables=variables)
+    announce(diagnoses, strict)
     return result
 
 
@@ -215,6 +215,6 @@ def select_bandwidth(
         "chain_axis": chain_axis,
         "draw_axis": draw_axis,
     }
-    result, findings = fit_all(draws, options, curve=False)
-    announce(findings, strict, stacklevel=2)
+    result, diagnoses = fit_all(draws, options, curve=False)
+    announce(diagnoses, strict)
     return result

@@ -1,27 +1,24 @@
 """The paper's quantities by themselves: its objectives, zeta, and autocorrelation times."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from functools import cache
 from typing import Unpack
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxkde._bandwidth.kernels import GAUSSIAN
 from jaxkde._bandwidth.selectors import SELECTORS, Objective, Selector
 from jaxkde._bandwidth.zeta import Series, geyer_time, kernel_time
+from jaxkde._binning.assessment import bin_scalar
 from jaxkde._binning.chains import Chains
-from jaxkde._binning.histogram import Counts, make_histogram
-from jaxkde._binning.plan import Plan
-from jaxkde._core.batching import Job, as_columns, map_points, step
+from jaxkde._binning.histogram import Binned, make_histogram
+from jaxkde._core.batching import as_columns, map_points
 from jaxkde._core.stages import stage
 from jaxkde._core.status import NO_ESTIMATE, Status, flag, has
 from jaxkde._core.types import Foreign, Numbers, PyTree
-from jaxkde._density.fit import binning_steps, counting, planning, probing
 from jaxkde._density.methods import (
     FIXED,
     FROM_SELECTOR,
@@ -32,10 +29,10 @@ from jaxkde._density.methods import (
     checked_kernel,
 )
 from jaxkde._density.results import Elementwise
-from jaxkde._fitting.batches import Source, origin_of, run_batch
-from jaxkde._fitting.flags import Finding, announce
-from jaxkde._fitting.tasks import DensityOptions, Options, Task, inputs_of, make_tasks
-from jaxkde._inputs.arrays import ChainAxis, Default, Draws
+from jaxkde._fitting.batches import Task, origin_of, run_batch
+from jaxkde._fitting.flags import Diagnosis, announce
+from jaxkde._fitting.tasks import DensityOptions, Options, inputs_of, make_tasks
+from jaxkde._inputs.arrays import ChainAxis, Default, Variable
 from jaxkde._inputs.options import checked_interval, checked_positive, method_name
 from jaxkde._inputs.origin import as_pair, less_origin, working_dtype
 from jaxkde._inputs.run import Coords
@@ -96,14 +93,13 @@ class Criterion(Elementwise):
 
 @stage("settings")
 def _held(
-    plan: Plan,
-    counts: Counts,
-    repeats: Array,
+    binned: Binned,
     exact: Chains | None,
-    selector: Selector,
+    selector: Selector | None,
     settings: Settings,
 ) -> Criterion:
-    histogram = make_histogram(plan, counts, repeats)
+    assert selector is not None
+    histogram = make_histogram(*binned)
     series = None if exact is None else Series.of(exact, settings.periodic)
     analysis = analyse(histogram, settings, series)
     undefined = has(histogram.status, NO_ESTIMATE | Status.CONSTANT)
@@ -114,23 +110,17 @@ def _held(
     )
 
 
-@cache
-def _criterion_job(settings: Settings) -> Job:
-    """The steps of the selector's own fit, as far as its objective."""
-    takes = "plan", "counts", "repeats", "chains" if settings.exact else None
-    holding = step(
-        "criterion", _held, *takes, settings.method.selector, settings=settings.for_smoothing()
-    )
-    return *binning_steps(settings), holding
+def _criterion_of_scalar(chains: Chains, h: Array, settings: Settings) -> Criterion:
+    """The pipeline of the selector's own fit, as far as its objective."""
+    binned, exact = bin_scalar(chains, h, settings.binning), chains if settings.exact else None
+    return _held(binned, exact, settings.method.selector, settings.for_smoothing())
 
 
-def criterion_of(task: Task) -> tuple[Criterion, Finding]:
+def criterion_of(task: Task) -> tuple[Criterion, Diagnosis]:
     """Make the criterion of every element of one variable, and collect their flags."""
-    job, variable = _criterion_job(task.settings), task.variable
-    found, _ = run_batch(job, [task.source], task.support, task.widths, task.settings.exact)
-    return replace(found, _coords=variable.coords), Finding(
-        variable.name, variable.coords, found.status
-    )
+    found, _ = run_batch(_criterion_of_scalar, task, settings=task.settings)
+    name, coords = task.variable.name, task.variable.coords
+    return replace(found, _coords=coords), Diagnosis(name, coords, found.status)
 
 
 _UNDEFINED = Status.NO_DRAWS | Status.CONSTANT
@@ -139,15 +129,14 @@ _RELEVANT = _UNDEFINED | Status.NONFINITE
 
 @stage("settings")
 def _at_bandwidths(
-    plan: Plan,
-    counts: Counts,
+    binned: Binned,
     exact: Chains | None,
     h: Array,
     selector: Selector | None,
     settings: Settings,
 ) -> tuple[Array, Array]:
     """Evaluate a selector's objective, or zeta if there is none, at each h. Also return flags."""
-    histogram = make_histogram(plan, counts, jnp.zeros((), h.dtype))
+    histogram = make_histogram(*binned)
     analysis = analyse(histogram, settings, None if exact is None else Series.of(exact))
 
     def at(h: Array) -> Array:
@@ -168,19 +157,13 @@ def _widest(h: Array) -> Array:
     return h.max() / 2  # Half is enough, since the FFT's padding doubles the margin.
 
 
-def at_bandwidths(selector: Selector | None, exact: bool, kernel: str) -> Job:
-    """The job that gives a selector's objective at each of "h", or zeta if there is no selector."""
-    method = Method(FROM_SELECTOR, PLAIN_KDE, selector=selector)
-    kernel = checked_kernel(kernel, method)
-    settings = Settings(method, curve=False, exact=exact, sweep=True, kernel=kernel)
-    takes = "plan", "counts", "chains" if exact else None, "h", selector
-    return (
-        step("widest", _widest, "h"),
-        probing(settings),
-        planning(settings, "widest"),
-        counting(settings),
-        step("values", _at_bandwidths, *takes, settings=settings.for_smoothing()),
+def _sweep(chains: Chains, h: Array, settings: Settings) -> tuple[Array, Array]:
+    """The pipeline from one scalar's draws to an objective, or to zeta, at each h."""
+    binned, exact = (
+        bin_scalar(chains, _widest(h), settings.binning),
+        chains if settings.exact else None,
     )
+    return _at_bandwidths(binned, exact, h, settings.method.selector, settings.for_smoothing())
 
 
 def _flagged(chains: Chains, series: Series, tau: Array) -> tuple[Array, Array]:
@@ -198,7 +181,7 @@ def _flagged(chains: Chains, series: Series, tau: Array) -> tuple[Array, Array]:
 
 
 @stage()
-def _draw_times(chains: Chains) -> tuple[Array, Array]:
+def _draw_times(chains: Chains, _: Array) -> tuple[Array, Array]:
     """The autocorrelation time of the draws themselves, and their flags."""
     series = Series.of(chains)
     first = series.values.ravel()[jnp.argmax(series.weights)]
@@ -213,47 +196,58 @@ def _kernel_times(chains: Chains, points: Array, kernel: str) -> tuple[Array, Ar
     return _flagged(chains, series, jnp.where(jnp.isnan(points[:, 0]), jnp.nan, tau))
 
 
-DRAW_TIMES = (step("times", _draw_times, "chains"),)
-
-
-def kernel_times(kernel: str) -> Job:
-    """The job that gives a kernel's autocorrelation time at each row `(x, h)` of "h"."""
-    return (step("times", _kernel_times, "chains", "h", kernel=checked_kernel(kernel, FIXED)),)
-
-
 def quantity_of_each(
     data: Foreign,
     axes: tuple[ChainAxis, int | None],
-    job: Job,
-    points: Callable[[Draws], Array],
+    pipeline: Callable[..., tuple[Array, Array]],
+    points: Callable[[Variable], Array],
     point_axes: int = 0,
     exact: bool = True,
+    **fixed: Hashable,
 ) -> PyTree:
     """Compute a quantity for every variable, warn of flags, and keep the input's structure.
 
     Args:
         data: the user's draws, which must have no weights.
         axes: the options `(chain_axis, draw_axis)`.
-        job: steps that return the values at the points "h", and a status.
+        pipeline: gives the values at one scalar's points, and a status.
         points: gives the points at which to evaluate, from a variable's draws.
         point_axes: how many last axes make up one point, such as 1 for pairs `(x, h)`.
-        exact: as in `run_batch`.
+        exact: whether it needs so much memory that elements must go one at a time.
+        **fixed: its static options.
     """
     inputs = gather_inputs(data, *axes)
     if inputs.run.weights is not None:
         raise ValueError("the paper's quantities are defined for draws without weights")
-    results, findings = [], []
+    results, diagnoses = [], []
     for variable in inputs.variables:
-        draws = variable.draws
-        columns, back = as_columns(points(draws), draws.shape, point_axes)
-        support = checked_interval(None, draws.shape, "bounds")
-        (values, status), _ = run_batch(
-            job, [Source(draws, None, np.zeros(()))], support, columns, exact
-        )
+        columns, back = as_columns(points(variable), variable.shape, point_axes)
+        support = checked_interval(None, variable.shape, "bounds")
+        task = Task(variable, Settings(FIXED, curve=False, exact=exact), support, columns)
+        (values, status), _ = run_batch(pipeline, task, **fixed)
         results.append(back(values.reshape(columns.shape[:2])))
-        findings.append(Finding(variable.name, variable.coords, status))
-    announce(findings, strict=False, stacklevel=3)
+        diagnoses.append(Diagnosis(variable.name, variable.coords, status))
+    announce(diagnoses, strict=False)
     return inputs.rebuild(results)
+
+
+def _at_each_bandwidth(
+    draws: Foreign,
+    axes: tuple[ChainAxis, int | None],
+    h: ArrayLike,
+    selector: Selector | None,
+    exact: bool,
+    kernel: str,
+) -> PyTree:
+    """A selector's objective for every variable at each h, or zeta if there is no selector."""
+    method, widths = (
+        Method(FROM_SELECTOR, PLAIN_KDE, selector=selector),
+        jnp.asarray(checked_positive(h, "h"), float),
+    )
+    settings = Settings(
+        method, False, exact=exact, sweep=True, kernel=checked_kernel(kernel, method)
+    )
+    return quantity_of_each(draws, axes, _sweep, lambda _: widths, 0, exact, settings=settings)
 
 
 def criterion(draws: Foreign, method: str, **options: Unpack[Options]) -> PyTree:
@@ -283,8 +277,8 @@ def criterion(draws: Foreign, method: str, **options: Unpack[Options]) -> PyTree
         raise TypeError(f"{unknown[0]!r} is not an option of criterion")
     own: DensityOptions = {**options, "bandwidth": selector_name(method)}
     inputs = inputs_of(draws, own)
-    results, findings = zip(*map(criterion_of, make_tasks(inputs, own, curve=False)), strict=True)
-    announce(list(findings), bool(options.get("strict")), stacklevel=2)
+    results, diagnoses = zip(*map(criterion_of, make_tasks(inputs, own, curve=False)), strict=True)
+    announce(list(diagnoses), options.get("strict"))
     return inputs.rebuild(list(results))
 
 
@@ -331,9 +325,7 @@ def objective(
     True
     """
     selector = SELECTORS[selector_name(method)]
-    widths = jnp.asarray(checked_positive(h, "h"), float)
-    job = at_bandwidths(selector, bool(exact), kernel)
-    return quantity_of_each(draws, (chain_axis, draw_axis), job, lambda _: widths, exact=exact)
+    return _at_each_bandwidth(draws, (chain_axis, draw_axis), h, selector, bool(exact), kernel)
 
 
 def zeta(
@@ -369,9 +361,7 @@ def zeta(
     >>> round(float(jaxkde.zeta(draws, 0.2)))
     5
     """
-    job = at_bandwidths(None, bool(exact), kernel)
-    widths = jnp.asarray(checked_positive(h, "h"), float)
-    return quantity_of_each(draws, (chain_axis, draw_axis), job, lambda _: widths, exact=exact)
+    return _at_each_bandwidth(draws, (chain_axis, draw_axis), h, None, bool(exact), kernel)
 
 
 def autocorr_time(
@@ -397,7 +387,7 @@ def autocorr_time(
     >>> round(float(jaxkde.autocorr_time(draws)))
     4
     """
-    return quantity_of_each(draws, (chain_axis, draw_axis), DRAW_TIMES, lambda _: jnp.zeros(()))
+    return quantity_of_each(draws, (chain_axis, draw_axis), _draw_times, lambda _: jnp.zeros(()))
 
 
 def kernel_autocorr_time(
@@ -436,7 +426,7 @@ def kernel_autocorr_time(
     """
     widths = checked_positive(h, "h")
 
-    def points(draws: Draws) -> Array:
+    def points(draws: Variable) -> Array:
         dtype = working_dtype(draws.values)
         origin = origin_of(draws).reshape(*draws.shape, 2)
         pairs, shift = jnp.broadcast_arrays(as_pair(x, dtype, "x"), origin)
@@ -444,5 +434,10 @@ def kernel_autocorr_time(
         return jnp.stack(both, axis=-1)
 
     return quantity_of_each(
-        draws, (chain_axis, draw_axis), kernel_times(kernel), points, point_axes=1
+        draws,
+        (chain_axis, draw_axis),
+        _kernel_times,
+        points,
+        1,
+        kernel=checked_kernel(kernel, FIXED),
     )

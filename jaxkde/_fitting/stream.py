@@ -17,22 +17,22 @@ from jaxkde._binning.chains import (
     BLOCKS,
     LEAST_WALKERS,
     STRETCHES,
+    Chains,
     blocks_per_chain,
     in_support,
     is_finite,
 )
 from jaxkde._binning.coordinate import Coordinate
 from jaxkde._binning.grid import CELLS
-from jaxkde._binning.histogram import COARSENING, Binning, Counts, locate
+from jaxkde._binning.histogram import COARSENING, Binned, Binning, Counts, locate
 from jaxkde._binning.mixing import along_or_across, mixing_flags
 from jaxkde._binning.plan import Plan, Transform, choose_coordinate, plan_in
 from jaxkde._binning.probe import Probe, SortedProbe
-from jaxkde._core.batching import Job, run_job, step
 from jaxkde._core.placement import as_result, fetch, is_traced
 from jaxkde._core.stages import stage
 from jaxkde._core.status import Status, flag
 from jaxkde._core.types import Numbers, PyTree, Tree
-from jaxkde._density.fit import Fit, finishing
+from jaxkde._density.fit import Fit, fit_binned
 from jaxkde._density.methods import (
     ADAPTIVE,
     FIXED,
@@ -42,13 +42,13 @@ from jaxkde._density.methods import (
     Settings,
     bandwidth_option,
 )
-from jaxkde._fitting.batches import Source, run_batch
+from jaxkde._fitting.batches import Task, run_batch
 from jaxkde._fitting.flags import announce
 from jaxkde._fitting.tasks import make_tasks, package, resolved_transform, support_for
-from jaxkde._inputs.arrays import ChainAxis, Default, Draws, is_leaf, real_array
+from jaxkde._inputs.arrays import ChainAxis, Default, Variable, is_leaf, real_array
 from jaxkde._inputs.options import checked_interval, checked_support, method_name, per_variable
 from jaxkde._inputs.origin import as_pair, less_origin
-from jaxkde._inputs.run import Interval, named_leaves, path_name
+from jaxkde._inputs.run import UNNAMED, Interval, named_leaves
 from jaxkde._inputs.variables import Supports, gather_inputs
 
 # One variable's running counts, which take draws one by one and never grow. Each chain fills its
@@ -63,7 +63,7 @@ class Bins(NamedTuple):
     """A table for linear binning, with integer counts, since float32 stops counting at 2^24."""
 
     draws: Array
-    lean: Array  # the sum of the draws' distances to the right of the cell's middle
+    offsets: Array  # the sum of the draws' distances to the right of the cell's middle
 
     @classmethod
     def empty(cls, shape: tuple[int, ...], dtype: np.dtype) -> "Bins":
@@ -73,13 +73,13 @@ class Bins(NamedTuple):
         """Count draws at these entries. `u` is each one's place in cells."""
         return Bins(
             self.draws.at[index].add(1, mode="drop"),
-            self.lean.at[index].add(u - jnp.floor(u) - 0.5, mode="drop"),
+            self.offsets.at[index].add(u - jnp.floor(u) - 0.5, mode="drop"),
         )
 
     def table(self) -> Array:
         """Convert to the complex table that `deposit` would have filled."""
-        count = self.draws.astype(self.lean.dtype)
-        return lax.complex(count, jnp.clip(count / 2 + self.lean, 0, count))
+        count = self.draws.astype(self.offsets.dtype)
+        return lax.complex(count, jnp.clip(count / 2 + self.offsets, 0, count))
 
 
 class Tally(NamedTuple):
@@ -120,7 +120,7 @@ class Tally(NamedTuple):
         """
         allowed = in_support(values, self.support, periodic)
         kept = allowed & in_support(values, self.limits, periodic)
-        binning = Binning(CELLS, periodic, independent=False, warped=not periodic)
+        binning = Binning(CELLS, periodic, False, "linear" if periodic else "auto")
         u = locate(self.plan, jnp.where(kept, values, 0), time, binning)
         cell = jnp.where(kept, u.astype(jnp.int32), _NOT_FINITE + is_finite(values) + allowed)
         chain = lax.broadcasted_iota(jnp.int32, values.shape, 0)
@@ -293,12 +293,11 @@ def _lay_out(
     return plan._replace(status=status, step=jnp.where(measured, plan.step, 0)), support, limits
 
 
-def _lay_out_job(periodic: bool, transform: Transform) -> Job:
-    """The steps that probe a warm-up and call `_lay_out`. Their input "h" is the headroom."""
-    return (
-        step("probe", take_probe, "chains", periodic=periodic, independent=False),
-        step("layout", _lay_out, "probe", "support", "h", periodic=periodic, transform=transform),
-    )
+def _plan_stream(
+    chains: Chains, headroom: Array, periodic: bool, transform: Transform
+) -> tuple[Plan, Array, Array]:
+    probe = take_probe(chains, periodic, False)
+    return _lay_out(probe, chains.support, headroom, periodic, transform)
 
 
 @stage("chains")
@@ -307,8 +306,7 @@ def _empty(plan: Plan, origin: Numbers, support: Array, limits: Array, chains: i
 
 
 def start_variable(
-    name: str,
-    draws: Draws,
+    draws: Variable,
     headroom: float,
     chains: int,
     ends: tuple[Interval | None, Interval | None],
@@ -317,7 +315,6 @@ def start_variable(
     """Make the empty tallies of one variable.
 
     Args:
-        name: the variable's name.
         draws: the warm-up, or evenly spaced values that stand for a range.
         headroom: how far to count past the draws on each side, as a multiple of their range.
         chains: how many chains the stream takes at once.
@@ -330,7 +327,7 @@ def start_variable(
     """
     if not isinstance(chains, int) or chains < 1:
         raise ValueError(f"chains must be a whole number of at least 1, not {chains!r}")
-    periodic = ends[1] is not None
+    name, periodic = draws.name, ends[1] is not None
     shared, own = (
         resolved_transform(transform, method, periodic, name) for method in (FIXED, ADAPTIVE)
     )
@@ -338,9 +335,9 @@ def start_variable(
     flat, room = replace(draws, shape=(len(support),)), np.full(len(support), headroom)
 
     def tally(transform: Transform) -> Tally:
-        job = _lay_out_job(periodic, transform)
+        task = Task(flat, Settings(FIXED, curve=False), support, room)
         (plan, ends, limits), origin = run_batch(
-            job, [Source(flat, None, np.zeros(()))], support, room, exact=False
+            _plan_stream, task, periodic=periodic, transform=transform
         )
         return _empty(plan, origin, ends, limits, chains)
 
@@ -361,9 +358,7 @@ def _finish(tally: Tally, h: Numbers, settings: Settings) -> Fit:
 
     def one(variable: tuple[Tally, Array]) -> Fit:
         tally, h = variable
-        plan, counts = tally.settle()
-        binned = {"plan": plan, "counts": counts, "repeats": jnp.zeros_like(h), "h": h}
-        return run_job(finishing(settings), binned)
+        return fit_binned(Binned(*tally.settle(), jnp.zeros_like(h)), h, settings)
 
     return lax.map(one, (tally, h))
 
@@ -405,9 +400,6 @@ class Stream:
     # A second tally for each variable, by position, for which "adaptive" chose its own coordinate.
     _warped: dict[int, Tally] = field(default_factory=dict)
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"_warped": {}} | state)  # A pickle of format 0 has no `_warped`.
-
     @classmethod
     def _of(
         cls, started: list[tuple[Tally, Tally | None, StreamLayout]], tree: PyTree, chains: int
@@ -448,14 +440,14 @@ class Stream:
             draw_axis: as in `kde`.
         """
         inputs = gather_inputs(draws, chain_axis, draw_axis)
-        chains = len(inputs.variables[0].draws.lengths) if chains is None else chains
+        chains = len(inputs.variables[0].lengths) if chains is None else chains
         supports = inputs.supports(bounds, period)
         if any(isinstance(ends[0], str) for ends in supports):
             tasks = make_tasks(inputs, {"bounds": bounds, "period": period})
             supports = [task.ends() for task in tasks]
         transforms = inputs.by_name(transform, "transform")
         started = {
-            variable.name: start_variable(variable.name, variable.draws, HEADROOM, chains, *options)
+            variable.name: start_variable(variable, HEADROOM, chains, *options)
             for variable, *options in zip(inputs.variables, supports, transforms, strict=True)
         }
         names, tree = jax.tree.flatten(inputs.rebuild(list(started)))
@@ -480,8 +472,8 @@ class Stream:
         ends = checked_interval((low, high), tuple(shape), "the range")
         along = np.linspace(0, 1, 256)[None, :, None]
         even = ends[None, None, :, 0] * (1 - along) + ends[None, None, :, 1] * along
-        draws = Draws(even, np.array([256], np.int32), tuple(shape))
-        started = start_variable(path_name(()), draws, 0, chains, (bounds, period), "linear")
+        draws = Variable(UNNAMED, even, np.array([256], np.int32), tuple(shape))
+        started = start_variable(draws, 0, chains, (bounds, period), "linear")
         return cls._of([started], jax.tree.structure(0), chains)
 
     def __repr__(self) -> str:
@@ -616,7 +608,7 @@ class Stream:
 
     def _estimate(self, settings: Settings, h: Numbers | None, strict: bool) -> PyTree:
         """Fit every variable from its tally, and report the flags."""
-        if settings.method.own_steps is not None:
+        if settings.method.thins:
             raise ValueError('"thin" needs the draws, which a stream does not keep; use "msjse"')
         results = []
         tallies = (self.merge() if self.count.ndim > 1 else self)._tallies_for(settings.method)
@@ -626,5 +618,5 @@ class Stream:
             fit = _finish(tally, widths.astype(tally.limits.dtype), own)
             fit, origin = _shaped((fit, tally.origin), shape)
             results.append(package(fit, origin, name, None, periodic))
-        announce([finding for _, finding in results], strict, stacklevel=3)
+        announce([diagnosis for _, diagnosis in results], strict)
         return self._tree.unflatten([result for result, _ in results])

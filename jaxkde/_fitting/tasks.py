@@ -1,9 +1,8 @@
 """From a user's draws and options to a checked `Task` for each variable, and on to its result."""
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cache
 from typing import TypedDict, cast
 
@@ -14,23 +13,23 @@ from jax.typing import ArrayLike
 
 from jaxkde._bandwidth.kernels import GAUSSIAN
 from jaxkde._bandwidth.solvers import Optimizer
-from jaxkde._binning.assessment import worth_job
+from jaxkde._binning.assessment import assess_scalar, bin_scalar
+from jaxkde._binning.chains import Chains
 from jaxkde._binning.plan import TRANSFORMS, Transform
 from jaxkde._core.placement import (
-    Side,
+    Location,
     fetch,
-    inside_a_trace,
     is_traced,
     library_for,
+    location_for,
     running_on,
     seconds_to_fit,
-    side_for,
 )
 from jaxkde._core.stages import stage
-from jaxkde._core.status import JaxKDEWarning
+from jaxkde._core.status import warn
 from jaxkde._core.system import with_progress
 from jaxkde._core.types import Foreign, Numbers, PyTree
-from jaxkde._density.fit import Fit, fit_job
+from jaxkde._density.fit import Fit, fit_binned, fit_by_thinning
 from jaxkde._density.methods import (
     ADAPTIVE,
     Method,
@@ -40,25 +39,18 @@ from jaxkde._density.methods import (
     checked_optimizer,
 )
 from jaxkde._density.results import Density, Selection
-from jaxkde._fitting.batches import Source, run_batch
-from jaxkde._fitting.flags import Finding, suggested_bounds
-from jaxkde._gradients.correction import corrected_fit_job
+from jaxkde._fitting.batches import Task, run_batch
+from jaxkde._fitting.flags import Diagnosis, suggested_bounds
+from jaxkde._gradients.correction import Checks, Readings, corrected
 from jaxkde._gradients.quantities import Request
-from jaxkde._gradients.readings import Slopes, slopes_of
-from jaxkde._inputs.arrays import ChainAxis, Default, Draws, Weights
+from jaxkde._gradients.readings import slopes_of
+from jaxkde._inputs.arrays import ChainAxis, Default, Variable, Weights
 from jaxkde._inputs.constraints import fixed_under
 from jaxkde._inputs.names import Variables, chosen_names, scalar_names
 from jaxkde._inputs.options import checked_support, checked_thin, method_name, per_variable
 from jaxkde._inputs.origin import working_dtype
-from jaxkde._inputs.run import Coords, Interval, element_names, elements_called, unstarred
-from jaxkde._inputs.variables import (
-    DerivedOption,
-    Inputs,
-    Supports,
-    Variable,
-    gather_inputs,
-    with_derived,
-)
+from jaxkde._inputs.run import Coords, Interval, elements_called, unstarred
+from jaxkde._inputs.variables import DerivedOption, Inputs, Supports, gather_inputs, with_derived
 from jaxkde._inputs.weights import Weighting, arrange_weights, in_likelihood_order
 from jaxkde._model.model import Model, Parameter
 from jaxkde._model.sources import (
@@ -119,70 +111,22 @@ def check_names_in(options: DensityOptions, every: Sequence[str]) -> None:
             elements_called(key, every, argument)
 
 
-@dataclass(frozen=True)
-class Task:
-    """Everything that is needed to fit one named variable, which may be an array."""
-
-    variable: Variable
-    settings: Settings
-    support: Numbers  # (element, 2): the bounds or the period
-    widths: Numbers  # (element,): a fixed bandwidth, or 0
-    weights: Numbers | None
-    repeats: Numbers
-    slopes: Slopes | None = None
-    is_fixed: np.ndarray | None = None  # (element,): whether the variable's constraint fixes it
-    side: Side | None = None  # where the whole job runs, of which this task is a part
-    # The task's result, if the search for bounds has already computed it. `replace` does not copy
-    # this field, so a changed task is fitted afresh.
-    known: list[tuple[Selection | Density, Finding]] = field(init=False, default_factory=list)
-
-    @property
-    def source(self) -> Source:
-        """The draws, weights and slopes, in the form that `run_batch` takes."""
-        return Source(self.variable.draws, self.weights, self.repeats, self.slopes)
-
-    @property
-    def is_traced(self) -> bool:
-        """Whether its result would be traced."""
-        own = self.variable.draws.values, self.support, self.widths, self.weights
-        return is_traced(own) or inside_a_trace()
-
-    def of_chain(self, chain: int) -> "Task":
-        """The same task for one chain alone."""
-        draws, one = self.variable.draws, slice(chain, chain + 1)
-        alone = replace(draws, values=draws.values[one], lengths=draws.lengths[one])
-        weights = None if self.weights is None else self.weights[one]
-        slopes = self.slopes and self.slopes.of_chains(one)
-        return replace(
-            self, variable=replace(self.variable, draws=alone), weights=weights, slopes=slopes
-        )
-
-    def of_elements(self, picks: list[int], dtype: np.dtype) -> "Task":
-        """The same task for some elements, as a flat batch that is fitted in `dtype`.
-
-        `picks` are flat positions. A scalar variable stays a scalar.
-        """
-        draws, index = self.variable.draws, np.array(picks)
-        whole = picks == list(range(len(self.support)))
-        values = draws.values if whole else draws.values[..., index]
-        values = values if working_dtype(values) == dtype else values.astype(dtype)
-        some = Draws(values, draws.lengths, (len(picks),) if draws.shape else ())
-        variable = replace(self.variable, draws=some, coords=None)
-        slopes = self.slopes and self.slopes.of_elements(index)
-        return replace(
-            self,
-            variable=variable,
-            support=self.support[index],
-            widths=self.widths[index],
-            slopes=slopes,
-            is_fixed=None if self.is_fixed is None else self.is_fixed[index],
-        )
-
-    def ends(self) -> tuple[Interval | None, Interval | None]:
-        """Convert the support back to the options `(bounds, period)`, one of which is None."""
-        shape = self.variable.draws.shape
-        interval = self.support[:, 0].reshape(shape), self.support[:, 1].reshape(shape)
-        return (None, interval) if self.settings.periodic else (interval, None)
+def fit_scalar(
+    chains: Chains, h: Array, settings: Settings, gradients: tuple[Readings, Checks] | None = None
+) -> Fit:
+    """The pipeline from one scalar's draws to its fit. `h` is a fixed bandwidth, or 0."""
+    binned = bin_scalar(chains, h, settings.binning)
+    if settings.method.thins:
+        return fit_by_thinning(chains, binned, h, settings)
+    if gradients is None:
+        return fit_binned(binned, h, settings, chains)
+    return fit_binned(
+        binned,
+        h,
+        settings,
+        chains,
+        lambda found: corrected(found, chains, binned, gradients, settings),
+    )
 
 
 @stage()
@@ -206,8 +150,8 @@ def package(
     coords: Coords | None,
     periodic: bool,
     label: str | None = None,
-) -> tuple[Selection | Density, Finding]:
-    """Wrap a batch of fits as a result for the user, and a `Finding` of its flags.
+) -> tuple[Selection | Density, Diagnosis]:
+    """Wrap a batch of fits as a result for the user, and a `Diagnosis` of its flags.
 
     The result is a `Density`, or a `Selection` if the fit has no curve. `origin` is what was
     subtracted from the draws before they were fitted.
@@ -219,46 +163,49 @@ def package(
         if fit.curve is None
         else Density(*head, fit.curve, whole, periodic, label, fit.gain, fit.precision)
     )
-    return result, Finding(name, coords, fit.status, fit.edges, whole, hidden=fit.hidden)
+    return result, Diagnosis(name, coords, fit.status, fit.edges, whole, hidden=fit.hidden)
 
 
-def _knowing_its_run(finding: Finding, task: Task) -> Finding:
-    """Add to a finding the facts about the run that decide which advice it gets."""
-    lengths = task.variable.draws.lengths
+def _knowing_its_run(diagnosis: Diagnosis, task: Task) -> Diagnosis:
+    """Add to a diagnosis the facts about the run that decide which advice it gets."""
+    lengths = task.variable.lengths
     as_a_chain = not task.settings.independent
     nested = as_a_chain and in_likelihood_order(task.weights, task.repeats, lengths[0])
-    return finding._replace(by_likelihood=nested, chains=len(lengths))
+    return diagnosis._replace(by_likelihood=nested, chains=len(lengths))
 
 
-def run_task(task: Task) -> tuple[Selection | Density, Finding]:
+def run_task(task: Task) -> tuple[Selection | Density, Diagnosis]:
     """Fit every element of one variable, and collect their flags."""
     if task.known:
         return task.known[0]
     variable, settings = task.variable, task.settings
-    job = fit_job(settings) if task.slopes is None else corrected_fit_job(settings)
-    with running_on(task.side):
-        fit, origin = run_batch(job, [task.source], task.support, task.widths, settings.exact)
-        result, finding = package(
+    with running_on(task.location):
+        fit, origin = run_batch(fit_scalar, task, settings=settings)
+        result, diagnosis = package(
             fit, origin, variable.name, variable.coords, settings.periodic, variable.label
         )
     if task.is_fixed is not None and isinstance(result, Density):
-        is_fixed = task.is_fixed.reshape(variable.draws.shape)
-        result, finding = replace(result, _is_fixed=is_fixed), finding._replace(is_fixed=is_fixed)
-    return result, _knowing_its_run(finding, task)
+        is_fixed = task.is_fixed.reshape(variable.shape)
+        result, diagnosis = (
+            replace(result, _is_fixed=is_fixed),
+            diagnosis._replace(is_fixed=is_fixed),
+        )
+    return result, _knowing_its_run(diagnosis, task)
 
 
-def check_task(task: Task) -> Finding:
+def check_task(task: Task) -> Diagnosis:
     """Find a task's flags and hidden dependence, without fitting a curve."""
     variable, settings = task.variable, task.settings
-    job = worth_job(settings.periodic, settings.independent, settings.transform)
-    source = task.source._replace(slopes=None)
-    with running_on(task.side):
-        (worth, shift), origin = run_batch(
-            job, [source], task.support, 0 * task.widths, exact=False
-        )
+    # The grid is the default curve's, so the two share their compiled stages and these flags.
+    settings = settings._replace(method=ADAPTIVE, exact=False)
+    plain = replace(task, settings=settings, widths=0 * task.widths, slopes=None)
+    with running_on(task.location):
+        (assessment, shift), origin = run_batch(assess_scalar, plain, binning=settings.binning)
         whole = _whole_origin(origin, shift)
-    finding = Finding(variable.name, variable.coords, worth.status, worth.edges, whole)
-    return _knowing_its_run(finding._replace(hidden=worth.hidden), task)
+    diagnosis = Diagnosis(
+        variable.name, variable.coords, assessment.status, assessment.edges, whole
+    )
+    return _knowing_its_run(diagnosis._replace(hidden=assessment.hidden), task)
 
 
 AUTO = "auto"
@@ -267,9 +214,11 @@ AUTO = "auto"
 def _with_suggested_bounds(task: Task) -> Task:
     """Fit a task once, and fill its open ends with the bounds that the fit suggests."""
     transform: Transform = "linear" if task.settings.transform == "linear" else "auto"
-    result, finding = run_task(replace(task, settings=task.settings._replace(transform=transform)))
-    assert finding.edges is not None and finding.origin is not None
-    found = suggested_bounds(finding.edges, finding.origin).reshape(-1, 2)
+    result, diagnosis = run_task(
+        replace(task, settings=task.settings._replace(transform=transform))
+    )
+    assert diagnosis.edges is not None and diagnosis.origin is not None
+    found = suggested_bounds(diagnosis.edges, diagnosis.origin).reshape(-1, 2)
     library = library_for(found, task.support)
     known = library.isfinite(task.support)
     if (
@@ -277,7 +226,7 @@ def _with_suggested_bounds(task: Task) -> Task:
         and transform == task.settings.transform
         and not np.isfinite(found[~known]).any()
     ):
-        task.known.append((result, finding))
+        task.known.append((result, diagnosis))
         return task
     return replace(task, support=library.where(known, task.support, found))
 
@@ -337,7 +286,7 @@ def _task(
         weights: the run's weights, as `arrange_weights` takes them.
         known_bounds: bounds that came with the run, from which `bounds="auto"` starts.
     """
-    name, draws, (bounds, period) = variable.name, variable.draws, ends
+    name, draws, (bounds, period) = variable.name, variable, ends
     if not (count := math.prod(draws.shape)):
         raise ValueError(f"{name} has no elements: its shape is {draws.shape}")
     suggest = isinstance(bounds, str) and bounds == AUTO
@@ -381,7 +330,7 @@ def inputs_of(draws: Foreign, options: DensityOptions) -> Inputs:
     inputs = with_gradients(inputs, draws, gradients)
     if (derived := options.get("derived")) is None:
         return inputs
-    with running_on(side_of_run(inputs, None, uses_model=inputs.gradients is not None)):
+    with running_on(location_of_run(inputs, None, uses_model=inputs.gradients is not None)):
         return with_derived(inputs, derived)
 
 
@@ -394,7 +343,7 @@ def _wanted_elements(variable: Variable, wanted: set[str] | None) -> list[int] |
     """The flat positions of a variable's wanted elements; None if it is wanted whole."""
     if wanted is None or variable.name in wanted:
         return None
-    elements = element_names(variable.name, variable.draws.shape, variable.coords)
+    elements = variable.element_names
     picks = [place for place, name in enumerate(elements) if name in wanted]
     return None if len(picks) == len(elements) else picks
 
@@ -406,8 +355,7 @@ def _with_slopes(
     requests = [Request(as_parameter(task), own) for task, own in zip(tasks, picks, strict=True)]
     weights = {task.variable.name: task.weights for task in tasks}
     found, notes = slopes_of(model, inputs, requests, weights, tasks[0].settings.independent)
-    if notes:
-        warnings.warn("\n".join(notes), JaxKDEWarning, stacklevel=5)
+    warn(*notes)
     return [replace(task, slopes=found.get(task.variable.name)) for task in tasks]
 
 
@@ -422,20 +370,22 @@ def make_tasks(
 
     With `curve=False` the tasks only choose bandwidths.
     """
-    side = side_of_run(inputs, wanted, uses_model=inputs.gradients is not None)
-    with running_on(side):
+    location = location_of_run(inputs, wanted, uses_model=inputs.gradients is not None)
+    with running_on(location):
         tasks = _checked_tasks(inputs, options, curve, wanted)
-    return tasks if side is None else [replace(task, side=side) for task in tasks]
+    return tasks if location is None else [replace(task, location=location) for task in tasks]
 
 
-def side_of_run(inputs: Inputs, wanted: Sequence[str] | None, uses_model: bool) -> Side | None:
+def location_of_run(
+    inputs: Inputs, wanted: Sequence[str] | None, uses_model: bool
+) -> Location | None:
     """Choose where to fit a run's wanted scalars, or all of them. A model reads them all."""
-    values = [variable.draws.values for variable in inputs.variables]
+    values = [variable.values for variable in inputs.variables]
     scalars = sum(each.shape[2] for each in values)
     rows = max((math.prod(each.shape[:2]) for each in values), default=0)
     fitted = scalars if wanted is None else len(wanted)
     unwanted = (scalars - fitted) * uses_model
-    return side_for(
+    return location_for(
         seconds_to_fit(fitted, rows, uses_model) + seconds_to_fit(1, unwanted * rows), values
     )
 
@@ -464,7 +414,7 @@ def _checked_tasks(
         known_bounds = run.bounds.get(variable.name)
         own = supports[place], transforms[place]
         task = _task(variable, settings, h, *own, inputs.weights, known_bounds)
-        is_fixed = fixed_under(run.constraints.get(variable.name), variable.draws.shape)
+        is_fixed = fixed_under(run.constraints.get(variable.name), variable.shape)
         return task if is_fixed is None else replace(task, is_fixed=is_fixed)
 
     picks = [_wanted_elements(variable, names) for variable in inputs.variables]
@@ -483,11 +433,10 @@ def _as_chosen(task: Task, chosen: set[str]) -> Iterator[Task]:
     if (picks := _wanted_elements(variable, chosen)) is None:
         yield task
         return
-    names = element_names(variable.name, variable.draws.shape, variable.coords)
+    names = variable.element_names
     for pick in picks:
-        part = task.of_elements([pick], working_dtype(variable.draws.values))
-        draws = replace(part.variable.draws, shape=())
-        yield replace(part, variable=Variable(names[pick], draws, None))
+        part = task.of_elements([pick], working_dtype(variable.values))
+        yield replace(part, variable=replace(part.variable, name=names[pick], shape=(), label=None))
 
 
 def tasks_for(inputs: Inputs, options: DensityOptions, chosen: Sequence[str]) -> list[Task]:
@@ -496,7 +445,7 @@ def tasks_for(inputs: Inputs, options: DensityOptions, chosen: Sequence[str]) ->
 
     def first_place(task: Task) -> int:
         own = task.variable
-        return min(rank[name] for name in element_names(own.name, own.draws.shape, own.coords))
+        return min(rank[name] for name in own.element_names)
 
     whole = make_tasks(inputs, options, wanted=chosen)
     return sorted((part for task in whole for part in _as_chosen(task, names)), key=first_place)
@@ -504,8 +453,8 @@ def tasks_for(inputs: Inputs, options: DensityOptions, chosen: Sequence[str]) ->
 
 def fit_all(
     draws: Foreign, options: DensityOptions, *, curve: bool = True, variables: Variables = None
-) -> tuple[PyTree, list[Finding]]:
-    """Fit the variables, and collect their findings.
+) -> tuple[PyTree, list[Diagnosis]]:
+    """Fit the variables, and collect their diagnoses.
 
     The results are in the input's structure; or, if `variables` are chosen, in a dict by name.
     """
@@ -514,7 +463,7 @@ def fit_all(
         tasks = make_tasks(inputs, options, curve=curve)
     else:
         tasks = tasks_for(inputs, options, chosen_names(scalar_names(inputs), variables))
-    results, findings = zip(*map(run_task, with_progress(tasks, "variable")), strict=True)
+    results, diagnoses = zip(*map(run_task, with_progress(tasks, "variable")), strict=True)
     if variables is None:
-        return inputs.rebuild(list(results)), list(findings)
-    return dict(zip((task.variable.name for task in tasks), results, strict=True)), list(findings)
+        return inputs.rebuild(list(results)), list(diagnoses)
+    return dict(zip((task.variable.name for task in tasks), results, strict=True)), list(diagnoses)

@@ -17,13 +17,14 @@ from jaxkde._model.check import Along, Halved, misses_between
 from jaxkde._model.model import with_its_gradient
 
 # From a run's gradients to a reading, at every draw, of the slope of each marginal log density.
-# That slope is the mean of the free number's own gradient g, given its value. Each other free
-# number k gives two control variates whose mean is then 0: g_k, and (z_k - mean) g_k + 1. The first
-# kind takes away all the noise of a normal posterior, and the second much of a funnel's. See Mira,
-# Solgi and Imparato (2013), "Zero variance Markov chain Monte Carlo", Statistics and Computing 23.
-# Tables are `(2, row, column)`, by half. What is fitted to one half is applied to the other.
+# That slope is the mean of the unconstrained parameter's own gradient g, given its value. Each
+# other free number k gives two control variates whose mean is then 0: g_k, and (z_k - mean) g_k +
+# 1. The first kind takes away all the noise of a normal posterior, and the second much of a
+# funnel's. See Mira, Solgi and Imparato (2013), "Zero variance Markov chain Monte Carlo",
+# Statistics and Computing 23. Tables are `(2, row, column)`, by half. What is fitted to one half is
+# applied to the other.
 
-_MOST_TOGETHER = 512  # free numbers in one regression, whose cost grows as their cube
+_MOST_TOGETHER = 512  # unconstrained parameters in one regression, whose cost grows as their cube
 RIDGE = 1e-4  # of a column's variance: enough for float32
 _SHRINKAGE = 2  # a stronger ridge is this times the columns over the rows
 _WORTH_IT = 0.99  # of the size; a regression that wins by chance adds noise, most beside a bound
@@ -67,7 +68,7 @@ def inverse_gram(variates: Array, share: Array, ridge: float) -> Array:
     return cho_solve(cho_factor(gram), jnp.asarray(identity))
 
 
-def quietest(target: Array, fits: Sequence[Array], shares: Array) -> Array:
+def least_noisy(target: Array, fits: Sequence[Array], shares: Array) -> Array:
     """For each column, the held-out fit that leaves least of its target; 0 if none is worth it."""
     options = [jnp.zeros_like(target), *fits]
     # The root of the size is nearly what a bin's precision depends on, and no outlier rules it.
@@ -109,11 +110,11 @@ def _noise(variates: Variates, shares: Array) -> Array:
 
     widths = (count, 2 * count) if count > 1 else ()
     fits = [held_out_fit(both[..., :w], ridge) for w in widths for ridge in ridges_for(w, rows)]
-    return quietest(target, fits, shares)
+    return least_noisy(target, fits, shares)
 
 
-def quiet_gradients(variates: Variates, shares: Array) -> Array:
-    """Each free number's gradient, less what the others' control variates explain of it."""
+def reduced_gradients(variates: Variates, shares: Array) -> Array:
+    """Each parameter's gradient, less what the others' control variates explain of it."""
     count = variates.gradient.shape[2]
     groups = math.ceil(count / _MOST_TOGETHER)
 
@@ -127,19 +128,19 @@ def quiet_gradients(variates: Variates, shares: Array) -> Array:
 
 # The derivatives of quantities y = phi(z), from which the slopes of their densities are read.
 #
-# Take any vector field v with v . grad phi = 1. The slope of y's log density is then the mean, given
-# y, of r = v . g + div v, where g is the gradient of the log density of z. This is the "mean force"
-# of Ciccotti, Kapral and Vanden-Eijnden (2005), "Blue moon sampling, vectorial reaction coordinates,
-# and unbiased constrained dynamics", ChemPhysChem 6. With J and H the gradient and the Hessian of
-# phi, and M the draws' covariance, we take::
+# Take any vector field v with v . grad phi = 1. The slope of y's log density is then the mean,
+# given y, of r = v . g + div v, where g is the gradient of the log density of z. This is the "mean
+# force" of Ciccotti, Kapral and Vanden-Eijnden (2005), "Blue moon sampling, vectorial reaction
+# coordinates, and unbiased constrained dynamics", ChemPhysChem 6. With J and H the gradient and the
+# Hessian of phi, and M the draws' covariance, we take::
 #
 #     v = M J / (J' M J),   div v = tr(M H) / (J' M J) - 2 v' H v
 #
-# For a free number itself we take M = I, so v is its axis, and H is 0. For a pair of quantities, J
-# has two rows, and the two fields are those of (J M J')^-1 J M, so that each leaves the other
-# quantity alone.
+# For an unconstrained parameter itself we take M = I, so v is its axis, and H is 0. For a pair of
+# quantities, J has two rows, and the two fields are those of (J M J')^-1 J M, so that each leaves
+# the other quantity alone.
 
-MOST_DENSE = 256  # free numbers; with more, M is diagonal and tr(M H) is estimated
+MOST_DENSE = 256  # unconstrained parameters; with more, M is diagonal and tr(M H) is estimated
 _LEAST_UNSHARED = 1e-5  # 1 - correlation^2, below which float32 cannot part two gradients
 _DEPENDENCE = 2  # the autocorrelation time that is assumed for the draws' products
 _PROBES = 32  # directions for that estimate
@@ -263,18 +264,18 @@ def survey_at(
 
 # A quantity's readings, less their regression on control variates along its level sets.
 #
-# Each control variate of `control_variates.py` comes from a vector field. Projected along v, that
+# Each control variate above comes from a vector field. Projected along v, that
 # field lies in a level set of y, and its variate has mean 0 given y::
 #
 #     c_k = g_k - J_k r - (H v)_k,   and   (z_k - mean) c_k + 1 - v_k J_k
 #
-# For a free number these are the other free numbers' own variates. Otherwise they differ for each
-# quantity, and a full regression on them would cost too much. So it is on those of the few free
-# numbers that matter most, and on three sums of them all, whose weights come from inverses that all
-# quantities share. Tables are `(2, row, ...)`, by half, and what is fitted to one is applied to the
-# other.
+# For an unconstrained parameter these are the other unconstrained parameters' own variates.
+# Otherwise they differ for each quantity, and a full regression on them would cost too much. So it
+# is on those of the few free numbers that matter most, and on three sums of them all, whose weights
+# come from inverses that all quantities share. Tables are `(2, row, ...)`, by half, and what is
+# fitted to one is applied to the other.
 
-_MOST_CHOSEN = 12  # free numbers
+_MOST_CHOSEN = 12  # unconstrained parameters
 _SCORES = np.linspace(-3, 3, 25)  # the normal scores at which a quantity's quantiles are read
 _THIN = 0.95  # the correlation above which a pair is a thin ridge
 _OUTLIER = 4  # mean deviations, beyond which a reading's weight in the regression falls
@@ -355,10 +356,10 @@ def _by_half(weights: Array, table: Array) -> Array:
 def _combinations(shared: Shared, reliance: Array, scores: Array, pull: Array) -> Array:
     """`(2, 2 * free, column)`: the sums of variates to regress on, as each half chooses them.
 
-    `reliance` is how much the quantities depend on each free number, and `pull` holds the variates'
-    weighted products with the target. The first sum is the one that is exact for a linear function
-    of a normal posterior. The first kind of variate comes next, then two sums of both kinds, and
-    last the second kind.
+    `reliance` is how much the quantities depend on each unconstrained parameter, and `pull` holds
+    the variates' weighted products with the target. The first sum is the one that is exact for a
+    linear function of a normal posterior. The first kind of variate comes next, then two sums of
+    both kinds, and last the second kind.
     """
     g, count = shared.variates.gradient, shared.variates.gradient.shape[2]
     of_first, of_both = shared.inverses or (None, None)
@@ -370,7 +371,8 @@ def _combinations(shared: Shared, reliance: Array, scores: Array, pull: Array) -
     linear = jnp.pad(_times_inverse(of_first, with_score[:, :count]), [(0, 0), (0, count)])
     dense = [_times_inverse(of_both, each)[..., None] for each in (with_score, pull)]
 
-    # A free number matters if the quantity depends on it, or if its variates follow the target.
+    # An unconstrained parameter matters if the quantity depends on it, or if its variates follow
+    # the target.
     dependence = _by_half(shared.shares, abs(reliance))
     following = pull[:, :count] ** 2 + pull[:, count:] ** 2
     importance = dependence + divide(following, following.sum(axis=1, keepdims=True))
@@ -401,7 +403,7 @@ def _held_out_fits(columns: Array, target: Array, weights: Array) -> list[Array]
     return [fits[..., option, None] for option in range(len(ridges))]
 
 
-def quiet_readings(shared: Shared, field: Field, y: Array, curvature: Array) -> Array:
+def reduced_readings(shared: Shared, field: Field, y: Array, curvature: Array) -> Array:
     """The readings of the slope of the log density of one quantity, or of a pair, along each.
 
     They are `(2, row, quantity)`, as are `y` and `curvature`, and are NaN where there is no field.
@@ -437,7 +439,7 @@ def quiet_readings(shared: Shared, field: Field, y: Array, curvature: Array) -> 
         sums *= divide(1, root((sums**2).sum(axis=1, keepdims=True)))
         columns = matmul(variates.reshape(1, -1, variates.shape[2]), sums)
         fits = _held_out_fits(columns.reshape(2, *target.shape, -1), target, weights)
-        return quietest(target[..., None], fits, shared.shares)[..., 0] / pace
+        return least_noisy(target[..., None], fits, shared.shares)[..., 0] / pace
 
     y = jnp.moveaxis(y, 2, 0)
     scores = jax.vmap(_normal_scores, (0, None))(y, present)

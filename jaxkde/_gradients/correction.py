@@ -1,7 +1,7 @@
 """Correcting the default curve, its moments and its errors, by the gradients."""
 
-from functools import cache, partial
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +9,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._binning.chains import Chains
-from jaxkde._binning.histogram import Counts, Histogram, cell_widths, make_histogram, quantile_cells
+from jaxkde._binning.histogram import Binned, Histogram, cell_widths, make_histogram, quantile_cells
 from jaxkde._binning.plan import Plan
 from jaxkde._binning.precision import LEVELS, below_each_level
-from jaxkde._core.batching import Job, step
 from jaxkde._core.numerics import divide, matmul, outer, root, smoothstep, sums, take
 from jaxkde._core.stages import stage
 from jaxkde._core.status import Status, flag, has
+from jaxkde._core.types import Numbers
 from jaxkde._density.adaptive import CellDensity
 from jaxkde._density.candidates import NODE_LENGTHS
-from jaxkde._density.fit import Smoothed, fit_job
+from jaxkde._density.fit import Smoothed
 from jaxkde._density.methods import Settings
 from jaxkde._gradients.update import BINS, Rises, Update, bin_rises, updated
 
@@ -67,11 +67,11 @@ def mass_for_moments(
 
 
 # A change of over twice the curve's error contradicts the draws. It stops 1% of sound margins.
-_MOST_SURPRISE = 5
+_MOST_DISCREPANCY = 5
 _UNSEEN_DRAWS = 1.7  # the mass beyond each end of the readings is known to about so many draws
 # Readings that gain little are heavy-tailed, and promise too much: on horseshoes and hierarchies,
 # bands would cover up to 20 points less than the default's. With this they mostly lose under 8.
-_DOUBT = 10
+_GAIN_DISCOUNT = 10
 NO_SLOPE = Status.DISCRETE | Status.POINT_MASS | Status.CONSTANT
 
 
@@ -112,46 +112,52 @@ def _promised_gain(plan: Plan, mass: Array, before: Array, after: Array) -> Arra
     return divide(matmul(per_x, before**2), matmul(per_x, after**2), 1.0)
 
 
-class _Verdict(NamedTuple):
-    """What is known of a variable's readings before they meet its curve: see `Slopes`."""
+class Readings(NamedTuple):
+    """One scalar's readings: see `Slopes`."""
 
-    exist: Array
-    sound: Array
-    is_computed: Array
+    slopes: Numbers  # (chain, draw)
+    exist: Numbers
+
+
+class Checks(NamedTuple):
+    """What is known of all a variable's readings before they meet its curves: see `Slopes`."""
+
+    blocks: Numbers | None
+    sound: Numbers
+    is_computed: Numbers
 
 
 @stage("periodic", lengthy=True)
 def _correct(
     smoothed: Smoothed,
-    plan: Plan,
-    counts: Counts,
-    repeats: Array,
+    binned: Binned,
     rises: Rises,
-    verdict: _Verdict,
+    exist: Numbers,
+    checks: Checks,
     periodic: bool,
 ) -> Smoothed:
     """Correct the default curve by the rises, unless they contradict it or would gain nothing."""
     assert smoothed.on_cells is not None
     fit, (density, error) = smoothed.fit, smoothed.on_cells
     update = updated(*lax.stop_gradient((density, error, rises)), periodic)
-    lengths, corrected = NODE_LENGTHS.astype(density.dtype), density * jnp.exp(update.change)
-    corrected *= divide(matmul(lengths, density), matmul(lengths, corrected))
+    lengths, after = NODE_LENGTHS.astype(density.dtype), density * jnp.exp(update.change)
+    after *= divide(matmul(lengths, density), matmul(lengths, after))
 
-    unseen = _unseen_mass(corrected * lengths, rises, smoothed.ess)
+    unseen = _unseen_mass(after * lengths, rises, smoothed.ess)
     relative = _relative_error(update, rises, divide(error, density), unseen)
-    promised = _promised_gain(plan, lengths * density, error, relative * corrected)
+    promised = _promised_gain(binned.plan, lengths * density, error, relative * after)
     # This takes up to half off a modest promise, and leaves a great one all but alone.
-    gain = (promised**2 + _DOUBT) / (promised + _DOUBT)
+    gain = (promised**2 + _GAIN_DISCOUNT) / (promised + _GAIN_DISCOUNT)
     relative *= root(promised / gain)
     update = update._replace(covariance=update.covariance * lax.stop_gradient(promised / gain))
 
-    has_slope = verdict.exist & ~has(plan.status, NO_SLOPE)
-    agrees = update.surprise < _MOST_SURPRISE
-    used = has_slope & verdict.sound & agrees & (gain > 1)
-    is_bad = has_slope & ~(verdict.sound & (agrees | verdict.is_computed))
+    has_slope = exist & ~has(binned.plan.status, NO_SLOPE)
+    agrees = update.discrepancy < _MOST_DISCREPANCY
+    used = has_slope & checks.sound & agrees & (gain > 1)
+    is_bad = has_slope & ~(checks.sound & (agrees | checks.is_computed))
 
-    histogram = make_histogram(plan, counts, repeats)
-    own_mass = divide(lengths * corrected, matmul(lengths, corrected))
+    histogram = make_histogram(*binned)
+    own_mass = divide(lengths * after, matmul(lengths, after))
     assert fit.precision is not None
     mass, size = mass_for_moments(histogram, own_mass, update, fit.precision.mean_size, periodic)
     covariance = _cdf_covariance(own_mass, update, unseen, fit.precision.covariance)
@@ -163,27 +169,29 @@ def _correct(
             precision=jax.tree.map(partial(jnp.where, used), precision, fit.precision),
         ),
         on_cells=CellDensity(
-            jnp.where(used, corrected, density), jnp.where(used, relative * corrected, error)
+            jnp.where(used, after, density), jnp.where(used, relative * after, error)
         ),
         mass_for_moments=jnp.where(used, mass, histogram.mass),
     )
 
 
-def _as_given(chains: Chains) -> Chains:
-    return chains
-
-
-@cache
-def corrected_fit_job(settings: Settings) -> Job:
-    """The steps of `fit_job`, with the correction. `Slopes.as_inputs` gives its further inputs."""
-    *smoothing, concluding = fit_job(settings)
-    binned = "given", "slopes", "blocks", "plan", "smoothed.on_cells.density"
-    fitted = "smoothed", "plan", "counts", "repeats"
-    return (
-        step("given", _as_given, "chains"),
-        *smoothing,
-        step("rises", bin_rises, *binned, binning=settings.binning),
-        step("verdict", _Verdict, "has_slopes", "sound", "is_computed"),
-        step("smoothed", _correct, *fitted, "rises", "verdict", periodic=settings.periodic),
-        concluding,
+def corrected(
+    smoothed: Smoothed,
+    chains: Chains,
+    binned: Binned,
+    gradients: tuple[Readings, Checks],
+    settings: Settings,
+) -> Smoothed:
+    """Bin a scalar's readings against its default curve, and correct that curve by them."""
+    assert smoothed.on_cells is not None
+    (slopes, exist), checks = gradients
+    density = smoothed.on_cells.density
+    rises = bin_rises(
+        chains,
+        cast(Array, slopes),
+        cast(Array, checks.blocks),
+        binned.plan,
+        density,
+        settings.binning.for_counting(),
     )
+    return _correct(smoothed, binned, rises, exist, checks._replace(blocks=None), settings.periodic)

@@ -1,4 +1,4 @@
-"""Readings for variables that are functions of the free numbers: checking each, and reading it.
+"""Readings for variables that are functions of the parameters: checking each, and reading it.
 
 A quantity gets none if it has no gradient, if it jumps or has a kink, if it reads a column that is
 no parameter, or if the model does not give the draws that were kept of it.
@@ -31,7 +31,7 @@ from jaxkde._gradients.control_variates import (
     covariance_root,
     derivatives_along,
     field_at,
-    quiet_readings,
+    reduced_readings,
     shared_parts,
     survey_at,
     variates_of,
@@ -98,8 +98,8 @@ def _on_one_turn(request: Request) -> Callable[[Numbers], Numbers]:
     variable, support, periodic = request.parameter
     if not periodic:
         return lambda x: x
-    rows = variable.draws.values.reshape(-1, len(support))
-    low, high = request.picked(Unconstraining.around(rows, variable.draws.shape, support).bounds.T)
+    rows = variable.values.reshape(-1, len(support))
+    low, high = request.picked(Unconstraining.around(rows, variable.shape, support).bounds.T)
     return lambda x: wrap(x, low[None], high[None], library_for(x, low))
 
 
@@ -117,7 +117,7 @@ def quantities_of(
         ]
         return joined(parts)[0].astype(z.dtype)
 
-    values = [request.parameter.variable.draws.values for request in requests]
+    values = [request.parameter.variable.values for request in requests]
     kept = [
         turn(own.picked(x.reshape(-1, x.shape[2])))
         for own, turn, x in zip(requests, turns, values, strict=True)
@@ -198,7 +198,7 @@ def _read(
     """One quantity's readings `(chain, draw)`, and whether it is one that can have them."""
     field = jax.tree.map(lambda *both: jnp.stack(both), *fields)
     y, curvature = map(jnp.asarray, survey)
-    readings = quiet_readings(shared, field, y[..., None], curvature[..., None])[..., 0]
+    readings = reduced_readings(shared, field, y[..., None], curvature[..., None])[..., 0]
 
     shares = shared.shares / 2
     changed = ~(

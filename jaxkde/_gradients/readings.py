@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._binning.long_run import Halves
-from jaxkde._core.batching import Values
 from jaxkde._core.numerics import divide
 from jaxkde._core.placement import library_for
 from jaxkde._core.stages import stage
@@ -18,10 +17,11 @@ from jaxkde._core.types import Numbers
 from jaxkde._gradients.control_variates import (
     Field,
     Shared,
-    quiet_gradients,
-    quiet_readings,
+    reduced_gradients,
+    reduced_readings,
     variates_of,
 )
+from jaxkde._gradients.correction import Checks, Readings
 from jaxkde._gradients.quantities import (
     Examined,
     Prepared,
@@ -39,7 +39,7 @@ from jaxkde._model.model import Coordinates, Model, column_slices
 from jaxkde._model.sources import unread_names
 
 # Readings of the slope of a pair's log density, along each of its two scalars. A scalar is known by
-# its index among the free numbers, followed by the computed quantities.
+# its index among the unconstrained parameters, followed by the computed quantities.
 
 
 @stage(hot_loop=True, lengthy=True)
@@ -48,7 +48,7 @@ def _read_pair(
 ) -> Array:
     field = jax.tree.map(lambda *both: jnp.stack(both), *fields)
     y, curvature = (jnp.moveaxis(lax.stop_gradient(each), 0, 2) for each in (values, curvatures))
-    return halves.scattered(quiet_readings(shared, field, y, curvature)).reshape(-1, 2)
+    return halves.scattered(reduced_readings(shared, field, y, curvature)).reshape(-1, 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,18 +67,18 @@ class PairReader:
     def map_of(self, index: int) -> tuple[Numbers, Numbers]:
         """The map from what is read to a scalar's own units, at each draw: see `Unbounded`.
 
-        Returns its `stretch` and its `bend`, each laid out as the flat rows.
+        Returns its `jacobian` and its `bend`, each laid out as the flat rows.
         """
         (chains, length), padded = self.model.z.shape[:2], self.blocks.shape[2]
         both: Numbers = np.broadcast_to([[[1.0]], [[0.0]]], (2, chains, length))
         for columns, place in self.model.coordinates.values():
             if place is not None and columns.start <= index < columns.stop:
                 library, own = library_for(place), index - columns.start
-                tables = library.broadcast_arrays(place.stretch, place.bend)
+                tables = library.broadcast_arrays(place.jacobian, place.bend)
                 both = library.stack([each[:, own] for each in tables]).reshape(2, chains, length)
         both = library_for(both).pad(both, [(0, 0), (0, 0), (0, padded - length)])
-        stretch, bend = both.reshape(2, -1).astype(self.model.z.dtype)
-        return stretch, bend
+        jacobian, bend = both.reshape(2, -1).astype(self.model.z.dtype)
+        return jacobian, bend
 
     def reading_function(self) -> Callable[[Numbers], Array]:
         """The function from a pair's indices to its readings `(row, 2)`, which may be NaN."""
@@ -132,20 +132,19 @@ class Slopes(NamedTuple):
             readings=self.readings[..., index], exist=self.exist[index], indices=indices
         )
 
-    def as_inputs(self, length: int, dtype: np.dtype) -> tuple[Values, Values]:
-        """The inputs of `corrected_fit_job`: those of each element, and those that all share."""
-        readings = self.readings[:, :length].transpose(2, 0, 1).astype(dtype)
-        shared = {"sound": self.sound, "blocks": self.blocks[..., :length]}
-        shared["is_computed"] = np.asarray(self.is_computed)
-        return {"slopes": readings, "has_slopes": self.exist}, shared
+    def for_fit(self, length: int, dtype: np.dtype) -> tuple[Readings, Checks]:
+        """What `corrected` takes: the arrays of each element, and those that all share."""
+        by_element = self.readings[:, :length].transpose(2, 0, 1).astype(dtype)
+        checks = Checks(self.blocks[..., :length], self.sound, np.asarray(self.is_computed))
+        return Readings(by_element, self.exist), checks
 
 
 @stage(hot_loop=True, lengthy=True)
 def _coordinate_readings(data: Halved) -> tuple[Array, Array]:
-    """Every free number's readings `(chain, draw, free)`, and whether their means are all 0."""
+    """Every parameter's readings `(chain, draw, free)`, and whether their means are all 0."""
     data = lax.stop_gradient(data)
     halves = data.halves
-    quiet = quiet_gradients(variates_of(data), halves.shares)
+    quiet = reduced_gradients(variates_of(data), halves.shares)
     share = divide(halves.weights, halves.weights.sum()).ravel()
     flat, blocks = quiet.reshape(len(share), -1), halves.own_blocks.reshape(2, -1)
     return halves.scattered(quiet), have_mean_zero(flat, share, blocks, _FALSE_ALARMS_OF_READINGS)
@@ -164,7 +163,7 @@ def _in_own_units(readings: Numbers, own: Coordinates, length: int) -> Numbers:
 def _of_coordinates(
     model: Model, data: Halved, names: Sequence[str], sound: Numbers
 ) -> tuple[dict[str, Slopes], Numbers]:
-    """The readings of variables whose elements are free numbers, which all share one regression.
+    """The readings of variables whose elements are parameters, which all share one regression.
 
     Also returns whether the model is still `sound`, once those readings have been tested.
     """
@@ -197,7 +196,7 @@ def _for_all_elements(table: Numbers, request: Request, otherwise: float | bool)
 def _of_quantities(
     model: Model, data: Halved, inputs: Inputs, requests: Sequence[Request], sound: Numbers
 ) -> tuple[dict[str, Slopes], tuple[Examined, Prepared]]:
-    """The readings of variables that are computed from the free numbers, and how they were made."""
+    """The readings of variables that are computed from the parameters, and how they were made."""
     ready = prepared(data)
     found = examined(*quantities_of(whole_draw_at(model, inputs), requests), data, ready)
     readings, exist = quantity_readings(found, data, ready, model.is_read)
@@ -218,7 +217,7 @@ def _of_quantities(
 
 
 def whole_draw_at(model: Model, inputs: Inputs) -> Callable[[Array], dict[str, Array]]:
-    """The function from a row of free numbers to every variable, the user's derived ones too."""
+    """The function from a row of parameters to every variable, the user's derived ones too."""
     draw_at, derived = model.draw_at, inputs.derived
     assert draw_at is not None
     if derived is None:
@@ -232,14 +231,14 @@ def whole_draw_at(model: Model, inputs: Inputs) -> Callable[[Array], dict[str, A
 
 
 def computed_among(model: Model, inputs: Inputs, requests: Sequence[Request]) -> list[Request]:
-    """The requests for real variables that are computed from the free numbers."""
+    """The requests for real variables that are computed from the unconstrained parameters."""
     given = {variable.name for variable in inputs.without_derived().variables}
     unmapped = given - model.coordinates.keys() if model.is_unknown is not None else set()
     return [
         each
         for each in requests
         if (each.name not in given or each.name in model.computes or each.name in unmapped)
-        and jnp.issubdtype(each.parameter.variable.draws.values.dtype, jnp.floating)
+        and jnp.issubdtype(each.parameter.variable.values.dtype, jnp.floating)
     ]
 
 
@@ -272,9 +271,7 @@ def slopes_of(
         return {}, notes
 
     first = (own + computed)[0]
-    data = in_halves(
-        model, first.parameter.variable.draws.lengths, weights[first.name], independent
-    )
+    data = in_halves(model, first.parameter.variable.lengths, weights[first.name], independent)
     sound = passes_the_check(model, data)
     found: dict[str, Slopes] = {}
     if own or not model.with_gradient:  # their readings are part of the check of bare gradients

@@ -31,8 +31,8 @@ from jaxkde._core.stages import stage
 
 # What the gradients say of a curve's error: how its logarithm rises across each of some bins. A
 # *miss* is a reading of the slope of the log density, less the default curve's own slope there. In
-# each bin a line is fitted to the misses. Its height gives the rise, and its tilt the bulge in the
-# bin's middle. Lengths are in cells.
+# each bin a line is fitted to the misses. Its height gives the rise, and its tilt the parabola in
+# the bin's middle. Lengths are in cells.
 
 BINS = 64
 _BY_MASS = 0.5  # of the bins are spaced by the curve's mass, so that a heavy tail does not take all
@@ -52,7 +52,7 @@ class Rises(NamedTuple):
     edges: Array  # (BINS + 1,)
     rise: Array  # (BINS,): from each edge to the next
     variance: Array  # (BINS,): of the rise; infinite where there is no reading
-    bulge: Array  # (BINS,): how far the middle lies above the line between the edges
+    parabola: Array  # (BINS,): how far the middle lies above the line between the edges
 
 
 class _Binned(NamedTuple):
@@ -199,13 +199,13 @@ _EVEN_PART = 0.5
 _NOISE_ALLOWANCE = 1.6  # on the variance: heavy-tailed readings understate their own
 _UNRESOLVED = 1e-3  # of a rise's prior variance: what binning and float32 leave unknown
 _SURE_ROUGHNESS = 16  # times its variance: the square by which a rise must stand out to be rough
-_BULGE_ERROR = 0.5  # of a bulge, which is a parabola where the truth may have a corner
+_PARABOLA_ERROR = 0.5  # of a parabola, which is a parabola where the truth may have a corner
 
 
 class Update(NamedTuple):
     change: Array  # (node,): of the logarithm
     sd: Array  # (node,): of the logarithm, afterwards
-    surprise: Array  # the mean square of the change, in units of the curve's error
+    discrepancy: Array  # the mean square of the change, in units of the curve's error
     covariance: Array  # (edge, edge): of the logarithm, afterwards
     tents: Array  # (edge, node): the weights that interpolate from the edges
 
@@ -293,17 +293,17 @@ def updated(density: Array, error: Array, rises: Rises, periodic: bool) -> Updat
     between = matmul((means - change[None]).T * shares[None], means - change[None])
     covariance = (shares[:, None, None] * covariances).sum(axis=0) + between
     after = jax.nn.softmax(safe_log(mass) + change)
-    surprise = matmul(jnp.maximum(mass, after), change**2 / (sd**2 + even))
+    discrepancy = matmul(jnp.maximum(mass, after), change**2 / (sd**2 + even))
 
     at_nodes = matmul(jnp.stack([change, root(jnp.diag(covariance))]), tents)
     along = position - jnp.floor(position)
-    bulge = take(rises.bulge, position.astype(jnp.int32))
+    parabola = take(rises.parabola, position.astype(jnp.int32))
     at_nodes = jnp.stack(
         [
-            at_nodes[0] + 4 * along * (1 - along) * bulge,
-            jnp.hypot(at_nodes[1], _BULGE_ERROR * bulge),
+            at_nodes[0] + 4 * along * (1 - along) * parabola,
+            jnp.hypot(at_nodes[1], _PARABOLA_ERROR * parabola),
         ]
     )
     if periodic:  # the two ends are one point
         at_nodes += outer(at_nodes[:, -1] - at_nodes[:, 0], 0.5 - even_steps(CELLS + 1, 1, dtype))
-    return Update(at_nodes[0], at_nodes[1], surprise, covariance, tents)
+    return Update(at_nodes[0], at_nodes[1], discrepancy, covariance, tents)

@@ -3,7 +3,6 @@
 import enum
 import math
 import numbers
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -14,8 +13,9 @@ import numpy as np
 from jax import Array
 
 from jaxkde._core.placement import fetched_if_small, is_traced, library_for
-from jaxkde._core.status import JaxKDEWarning
+from jaxkde._core.status import warn
 from jaxkde._core.types import Foreign, Numbers
+from jaxkde._inputs.run import Coords, element_names
 
 
 class Default(enum.Enum):
@@ -31,19 +31,34 @@ ChainAxis = int | None | Default
 
 
 @dataclass(frozen=True)
-class Draws:
-    """The draws of one variable, which may be an array, in the standard layout.
+class Variable:
+    """The draws of one named variable, which may be an array, in the standard layout.
 
     Attributes:
-        values: `(chain, draw, variable)`, with the variable's elements flattened and short chains
-            padded at the end. It stays on the host if it came from there.
+        values: `(chain, draw, element)`, with the elements flattened and short chains padded at the
+            end. It stays on the host if it came from there.
         lengths: the number of draws in each chain, without padding.
         shape: the shape of one draw.
+        coords: the labels along its axes.
+        label: in LaTeX.
     """
 
-    values: Numbers  # (chain, draw, variable)
+    name: str
+    values: Numbers
     lengths: np.ndarray
     shape: tuple[int, ...]
+    coords: Coords | None = None
+    label: str | None = None
+
+    @property
+    def element_names(self) -> list[str]:
+        """The name of each element, as a table shows it."""
+        return element_names(self.name, self.shape, self.coords)
+
+    @property
+    def is_present(self) -> np.ndarray:
+        """`(chain, draw)`: which rows are draws, and not padding."""
+        return np.arange(self.values.shape[1])[None] < self.lengths[:, None]
 
 
 def is_leaf(node: object) -> bool:
@@ -118,7 +133,7 @@ def _axes(array: Numbers, chain_axis: ChainAxis, draw_axis: int | None) -> tuple
     return chain, draw
 
 
-def arrange(data: Foreign, chain_axis: ChainAxis, draw_axis: int | None, name: str) -> Draws:
+def arrange(data: Foreign, chain_axis: ChainAxis, draw_axis: int | None, name: str) -> Variable:
     """Check one variable's draws, and lay them out as `(chain, draw, variable)`.
 
     `data` is an array or a list of chains. `name` is the variable's name, for errors.
@@ -139,7 +154,8 @@ def arrange(data: Foreign, chain_axis: ChainAxis, draw_axis: int | None, name: s
     chains, draws, *shape = array.shape
     if chains * draws == 0:
         raise ValueError(f"{name} is empty: a density needs draws")
-    return Draws(
+    return Variable(
+        name,
         values=array.reshape(chains, draws, math.prod(shape)),
         lengths=np.full(chains, draws, np.int32) if lengths is None else lengths,
         shape=tuple(shape),
@@ -219,10 +235,8 @@ def warn_of_layout(named: dict[str, Numbers]) -> None:
     """
     for name, values in named.items():
         if advice := _what_it_resembles(values):
-            warnings.warn(
+            warn(
                 f"{name} was read as {len(values)} chains of {values.shape[1]} draws. {advice}. "
-                "If it was read rightly, pass chain_axis=0.",
-                JaxKDEWarning,
-                stacklevel=2,
+                "If it was read rightly, pass chain_axis=0."
             )
             return

@@ -149,7 +149,7 @@ def _bijection(kind: str) -> Foreign:
 
 
 def free_elements(kind: str | None, shape: tuple[int, ...]) -> np.ndarray:
-    """Mark the elements of an array that determine all the rest: one for each free number."""
+    """Mark the elements of an array that determine all the rest: one for each parameter."""
     free = np.ones(shape, bool)
     if kind is None:
         return free
@@ -175,14 +175,14 @@ def _centres(z: Numbers) -> np.ndarray:
 
 
 def _log_shares(z: Numbers) -> Array:
-    """The simplex of these free numbers, in logarithms, so that no small share is lost."""
+    """The simplex of these parameters, in logarithms, so that no small share is lost."""
     logits = z - _centres(z)
     left = jnp.cumsum(jax.nn.log_sigmoid(-logits), axis=-1)
     return jnp.concatenate([left + logits, left[..., -1:]], axis=-1)
 
 
 def _freed_simplex(x: Array) -> tuple[Array, Array, Array]:
-    """Map simplexes to free numbers by NumPyro's stick-breaking, with the results of `freed`.
+    """Map simplexes to parameters by NumPyro's stick-breaking, with the results of `freed`.
 
     NumPyro finds what is left of the stick by subtracting from 1, and so loses a small remainder.
     Here that is the sum of the later shares.
@@ -197,7 +197,7 @@ def _freed_simplex(x: Array) -> tuple[Array, Array, Array]:
 
 
 @stage("kind")
-def _freed(x: Array, kind: str) -> tuple[Array, Array, Array]:
+def _unconstrained(x: Array, kind: str) -> tuple[Array, Array, Array]:
     if kind == "simplex":
         return _freed_simplex(x)
     bijection, points = _bijection(kind), len(x)
@@ -217,26 +217,27 @@ def _constrained(z: Array, kind: str, shape: tuple[int, ...]) -> Array:
 
 
 def freed(x: Numbers, kind: str) -> tuple[Numbers, Numbers, Numbers]:
-    """Map points `(point, *shape)` under the constraint `kind` to free numbers.
+    """Map points `(point, *shape)` under the constraint `kind` to unconstrained parameters.
 
     On the host this runs in float64, since a bijection may take small differences.
 
     Returns:
-        The free numbers z `(point, free)`, log(dz/dx), and whether each point meets the constraint.
+        The unconstrained parameters z `(point, free)`, log(dz/dx), and whether each point meets the
+        constraint.
     """
     if library_for(x) is jnp or inside_a_trace():
-        return _freed(jnp.asarray(x), kind)
+        return _unconstrained(jnp.asarray(x), kind)
     with jax.enable_x64(), jax.default_device(host_device()):
-        return jax.device_get(_freed(jnp.asarray(fetch(x), float), kind))
+        return jax.device_get(_unconstrained(jnp.asarray(fetch(x), float), kind))
 
 
 def constrained(z: Numbers, kind: str, shape: tuple[int, ...]) -> Array:
-    """Map free numbers `(..., free)` to arrays `(..., *shape)` that meet the constraint `kind`."""
+    """Map parameters `(..., free)` to arrays `(..., *shape)` that meet the constraint `kind`."""
     return _constrained(cast(Array, z), kind, shape)
 
 
-def log_stretch_of(z: Numbers, kind: str, shape: tuple[int, ...]) -> Array:
-    """log(dx/dz) at one point's free numbers, in parts that are still to be summed."""
+def log_jacobian_of(z: Numbers, kind: str, shape: tuple[int, ...]) -> Array:
+    """log(dx/dz) at one point's unconstrained parameters, in parts that are still to be summed."""
     bijection = _bijection(kind)
     z = z.reshape(bijection.inverse_shape(shape))
     if kind == "simplex":

@@ -218,7 +218,7 @@ def _from_turing(columns: Columns, weights: np.ndarray | None) -> Run:
         divergent=None if errors is None else stack_chains([np.asarray(c) > 0 for c in errors]),
         logdensity=log_joint,
         notes=(*run.notes, *notes),
-        _doubts=(
+        _caveats=(
             "Turing's logjoint is taken to hold every constant, as it does without @addlogprob!",
         ),
     )

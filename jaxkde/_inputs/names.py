@@ -8,7 +8,7 @@ from typing import TypeAlias
 import jax
 
 from jaxkde._core.types import PyTree
-from jaxkde._inputs.run import element_names, elements_called
+from jaxkde._inputs.run import elements_called
 from jaxkde._inputs.variables import Inputs
 
 # Names of variables or of their elements, or positions among all the elements.
@@ -30,7 +30,7 @@ def scalar_names(inputs: Inputs, as_modelled: bool = False) -> list[str]:
     by_name = {variable.name: variable for variable in inputs.variables}
     ordered = [by_name[name] for name in _in_given_order(inputs.rebuild(list(by_name)))]
     ordered = inputs.variables if inputs.run._order and not as_modelled else ordered
-    return [name for v in ordered for name in element_names(v.name, v.draws.shape, v.coords)]
+    return [name for v in ordered for name in v.element_names]
 
 
 def _matching(key: str | int, every: Sequence[str], argument: str) -> list[str]:

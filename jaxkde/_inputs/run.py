@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import warnings
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import InitVar, dataclass, field, replace
 from typing import Self, cast
@@ -12,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxkde._core.placement import is_traced, library_for
-from jaxkde._core.status import JaxKDEWarning
+from jaxkde._core.status import warn
 from jaxkde._core.types import Foreign, Numbers, PyTree, Tree
 
 Interval = tuple[ArrayLike | None, ArrayLike | None]
@@ -28,6 +27,20 @@ HAND_WRITTEN_PRIOR = (
     "flat prior that adds 0 inside its box does not"
 )
 _WRITTEN_PRECISION = 1e-5  # a file's six digits may round a draw this far past its bound
+
+
+class Suggestion(str):
+    """A note on how a file may have been misread, which giving the named `option` settles."""
+
+    option: str
+
+    def __new__(cls, text: str, option: str) -> Self:
+        note = super().__new__(cls, text)
+        note.option = option
+        return note
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return str, (str(self),)
 
 
 def unstarred(name: str, known: Container[str]) -> str:
@@ -102,7 +115,7 @@ class Run(Mapping[str, ByChain]):
     log_weights: InitVar[ByChain | None] = None
     logdensity: ByChain | None = None
     # Why the integral of `logdensity` may not be the model's evidence.
-    _doubts: tuple[str, ...] = ()
+    _caveats: tuple[str, ...] = ()
     # What PyMC or nutpie recorded at each draw, on its own unconstrained scale: any of "lp",
     # "gradient" and "unconstrained_draw".
     _sampler_stats: Mapping[str, ByChain] = field(default_factory=dict)
@@ -118,14 +131,6 @@ class Run(Mapping[str, ByChain]):
         if not is_traced(top) and not np.isfinite(top):
             raise ValueError("log_weights must not be NaN or +inf, and not all -inf")
         object.__setattr__(self, "weights", jax.tree.map(lambda a: library.exp(a - top), logs))
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        lacking: dict[str, object] = {
-            "labels": {},
-            "constraints": {},
-            "_sampler_stats": {},
-        }  # in older pickles
-        vars(self).update({**lacking, **state})
 
     def __getitem__(self, name: str) -> ByChain:
         return self.draws[unstarred(name, self.draws)]
@@ -157,7 +162,7 @@ class Run(Mapping[str, ByChain]):
                 if self.burn_removed
                 else "is no part of a weighted, independent run"
             )
-            warnings.warn(f"burn-in {cause}, so this drops good draws", JaxKDEWarning, stacklevel=2)
+            warn(f"burn-in {cause}, so this drops good draws")
 
         def rest(chain: Foreign) -> Foreign:
             if amount >= max(len(chain), 1):

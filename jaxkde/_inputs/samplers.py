@@ -74,7 +74,7 @@ def from_walkers(
         {"walkers": np.swapaxes(steps, 0, 1)},
         notes=notes,
         logdensity=None if log_prob is None else np.asarray(log_prob, np.float64).T,
-        _doubts=(HAND_WRITTEN_PRIOR,),
+        _caveats=(HAND_WRITTEN_PRIOR,),
     )
 
 
@@ -152,7 +152,7 @@ def from_getdist(samples: Foreign) -> Run:
         notes=temperature_note(temperature),
         deterministic=tuple(p.name for p in parameters if p.isDerived),
         logdensity=stack_chains([-chain.loglikes for chain in chains]) if has_posterior else None,
-        _doubts=(HAND_WRITTEN_PRIOR,),
+        _caveats=(HAND_WRITTEN_PRIOR,),
     )
     return without_crossed_bounds(run)
 

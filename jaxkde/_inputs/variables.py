@@ -1,6 +1,5 @@
 """Converting other libraries' containers of draws to a `Run`."""
 
-import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,12 +13,12 @@ import numpy as np
 from jax import Array
 
 from jaxkde._core.row_function import RowFunction
-from jaxkde._core.status import JaxKDEWarning
+from jaxkde._core.status import warn
 from jaxkde._core.types import Foreign, PyTree
 from jaxkde._inputs.arrays import (
     ChainAxis,
     Default,
-    Draws,
+    Variable,
     arrange,
     is_flat,
     is_leaf,
@@ -31,7 +30,6 @@ from jaxkde._inputs.labelled import from_dataset, from_groups
 from jaxkde._inputs.numpyro_runs import from_mcmc
 from jaxkde._inputs.run import (
     UNNAMED,
-    Coords,
     Interval,
     Run,
     StarredNames,
@@ -139,8 +137,7 @@ def as_run(data: Foreign, weighting: Weighting) -> tuple[Run | None, bool]:
         return None, False
     run = convert(data)
     unweighted = is_table(data) and run.weights is None and weighting.given is None
-    for note in run.notes + (unused_weights_note(run) if unweighted else ()):
-        warnings.warn(note, JaxKDEWarning, stacklevel=2)
+    warn(*run.notes + (unused_weights_note(run) if unweighted else ()))
     return run, _is_one_variable(data, run)
 
 
@@ -148,16 +145,6 @@ def as_run(data: Foreign, weighting: Weighting) -> tuple[Run | None, bool]:
 Supports: TypeAlias = Interval | Literal["auto"] | Mapping[str, PyTree] | None
 
 _NOTHING_KNOWN = Run({})
-
-
-@dataclass(frozen=True)
-class Variable:
-    """One named variable of the input: its draws, and the labels along its axes."""
-
-    name: str
-    draws: Draws
-    coords: Coords | None
-    label: str | None = None  # in LaTeX
 
 
 class Derived(NamedTuple):
@@ -271,13 +258,10 @@ def _from_tree(data: PyTree, chain_axis: ChainAxis, draw_axis: int | None) -> In
     guessed = isinstance(chain_axis, Default) and draw_axis is None
     if guessed and is_flat([getattr(leaf, "shape", ()) for _, leaf in leaves]):
         chain_axis = None
-    variables = [
-        Variable(path_name(path), arrange(leaf, chain_axis, draw_axis, path_name(path)), None)
-        for path, leaf in leaves
-    ]
+    variables = [arrange(leaf, chain_axis, draw_axis, path_name(path)) for path, leaf in leaves]
     if guessed:
         given = zip(variables, leaves, strict=True)
-        warn_of_layout({v.name: v.draws.values for v, (_, x) in given if not isinstance(x, list)})
+        warn_of_layout({v.name: v.values for v, (_, x) in given if not isinstance(x, list)})
     return Inputs(
         variables,
         lambda results: in_order(jax.tree.unflatten(tree, results), data),
@@ -289,7 +273,9 @@ def _from_tree(data: PyTree, chain_axis: ChainAxis, draw_axis: int | None) -> In
 def _from_run(run: Run, single: bool) -> Inputs:
     named = StarredNames if run._starred else dict
     variables = [
-        Variable(name, arrange(values, 0, 1, name), run.coords.get(name), run.labels.get(name))
+        replace(
+            arrange(values, 0, 1, name), coords=run.coords.get(name), label=run.labels.get(name)
+        )
         for name, values in run.items()
     ]
     rank = {name: place for place, name in enumerate(run._order)}
@@ -320,9 +306,9 @@ def gather_inputs(
         chain_axis = None if axes == 1 else chain_axis
         data = data.position
     if isinstance(data, np.ndarray | jax.Array) and weighting.column is None:
-        variable = Variable(UNNAMED, arrange(data, chain_axis, draw_axis, UNNAMED), None)
+        variable = arrange(data, chain_axis, draw_axis, UNNAMED)
         if isinstance(chain_axis, Default) and draw_axis is None:
-            warn_of_layout({UNNAMED: variable.draws.values})
+            warn_of_layout({UNNAMED: variable.values})
         return Inputs(
             [variable], itemgetter(0), _NOTHING_KNOWN, weighting.pair(), (chain_axis, draw_axis)
         )
@@ -358,7 +344,7 @@ def _by_name(function: Callable[[PyTree], PyTree], draw: PyTree) -> dict[str, Ar
 
 
 def _rebuilder(inputs: Inputs, added: Sequence[str]) -> Callable[[list[PyTree]], PyTree]:
-    """New quantities join a dict. Draws of any other structure become a dict by their names."""
+    """New quantities join a dict. Variable of any other structure become a dict by their names."""
     names = [variable.name for variable in inputs.variables]
 
     def rebuild(results: list[PyTree]) -> PyTree:
@@ -379,7 +365,7 @@ def with_derived(inputs: Inputs, function: DerivedOption) -> Inputs:
         raise TypeError(
             "derived must be a function of one draw, which returns a dict of quantities"
         )
-    draws = [variable.draws for variable in inputs.variables]
+    draws = inputs.variables
     if any(not np.array_equal(each.lengths, draws[0].lengths) for each in draws):
         raise ValueError("for derived, the variables must have the same chains and draws")
 
@@ -391,11 +377,7 @@ def with_derived(inputs: Inputs, function: DerivedOption) -> Inputs:
 
     layout = draws[0].values.shape[:2]
     added = [
-        Variable(
-            name,
-            Draws(real_array(x, name).reshape(*layout, -1), draws[0].lengths, x.shape[1:]),
-            None,
-        )
+        Variable(name, real_array(x, name).reshape(*layout, -1), draws[0].lengths, x.shape[1:])
         for name, x in found.items()
     ]
     return replace(

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxkde._core.placement import fetch, is_traced, library_for
 from jaxkde._core.types import Foreign, Numbers
-from jaxkde._inputs.arrays import Draws, is_list_of_chains, pad_chains, real_array
+from jaxkde._inputs.arrays import Variable, is_list_of_chains, pad_chains, real_array
 from jaxkde._inputs.run import Run, stack_chains
 
 _MOST_REPEATS = 2**24  # above this, every float32 is a whole number
@@ -68,7 +68,7 @@ class Weighting(NamedTuple):
 UNWEIGHTED = Weighting()
 
 
-def laid_out(weights: Foreign, draws: Draws, argument: str, padding: float) -> Numbers:
+def laid_out(weights: Foreign, draws: Variable, argument: str, padding: float) -> Numbers:
     """Check that weights fit the draws, and return them as floats of shape `(chain, draw)`.
 
     Places beyond the end of a short chain hold `padding`. `argument` is a name for errors.
@@ -111,7 +111,7 @@ def from_logs(log_weights: Numbers) -> Numbers:
 
 
 def arrange_weights(
-    weights: Foreign, log_weights: Foreign, draws: Draws, independent: bool
+    weights: Foreign, log_weights: Foreign, draws: Variable, independent: bool
 ) -> tuple[Numbers | None, Numbers]:
     """Check the user's weights or log-weights, and scale them to at most 1.
 

@@ -30,7 +30,7 @@ from jaxkde._core.status import Status, flag
 from jaxkde._core.types import Numbers, PyTree
 from jaxkde._density.tails import WORST_K, pareto_k
 from jaxkde._fitting.columns import flat_rows
-from jaxkde._joint.chart import Chart, Outline
+from jaxkde._joint.chart import Chart, MarginShape
 from jaxkde._joint.mixture import Mixture, whitened
 from jaxkde._joint.selection import fit_joint
 from jaxkde._model.check import Halved
@@ -91,10 +91,10 @@ def normal_proposals(z: Numbers, gradients: Numbers | None, weights: Numbers) ->
 
 
 @stage()
-def _outlines(z: Numbers) -> Outline:
-    def one(column: Array) -> Outline:
+def _outlines(z: Numbers) -> MarginShape:
+    def one(column: Array) -> MarginShape:
         line = jnp.array([-np.inf, np.inf], column.dtype)
-        return Outline(
+        return MarginShape(
             Coordinate.linear(column.dtype), line, column.mean(), column.std(), jnp.array(False)
         )
 

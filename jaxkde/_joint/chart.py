@@ -88,7 +88,7 @@ class Chart(NamedTuple):
         return jnp.where(self.varies, x, self.constant)
 
 
-class Outline(NamedTuple):
+class MarginShape(NamedTuple):
     """The facts about a scalar's 1-D curve from which its chart is made."""
 
     coordinate: Coordinate
@@ -98,7 +98,7 @@ class Outline(NamedTuple):
     periodic: Array
 
 
-def bare_chart(outline: Outline) -> Chart:
+def bare_chart(outline: MarginShape) -> Chart:
     """Make the chart that removes a scalar's bounds, and does not yet standardise it."""
     mean, sd, own = outline.mean, outline.sd, outline.coordinate
     turn = turn_around(mean, jnp.where(outline.periodic, outline.support, 0))

@@ -16,15 +16,15 @@ from jaxkde._core.stages import stage
 from jaxkde._core.status import ADVICE, NO_ESTIMATE, Status
 from jaxkde._core.threads import in_background
 from jaxkde._core.types import Foreign, Numbers, PyTree
-from jaxkde._fitting.flags import Finding, announce
+from jaxkde._fitting.batches import Task
+from jaxkde._fitting.flags import Diagnosis, announce
 from jaxkde._fitting.tasks import (
     DensityOptions,
-    Task,
     as_parameter,
     check_task,
     inputs_of,
+    location_of_run,
     make_tasks,
-    side_of_run,
 )
 from jaxkde._inputs.names import listed
 from jaxkde._inputs.variables import Inputs
@@ -143,39 +143,40 @@ def _constraints(
     return {**inputs.run.constraints, **own}
 
 
-def _start_checking(tasks: list[Task]) -> Callable[[], list[Finding]]:
+def _start_checking(tasks: list[Task]) -> Callable[[], list[Diagnosis]]:
     """Start the checks of the run on another core, unless they are traced. Returns their getter."""
 
-    def check_all() -> list[Finding]:
+    def check_all() -> list[Diagnosis]:
         return [check_task(task) for task in tasks]
 
     return check_all if any(task.is_traced for task in tasks) else in_background(check_all).result
 
 
-def _flags_of_run(checked: list[Finding], model: Model, bounds_are_known: bool) -> list[Finding]:
+def _flags_of_run(
+    checked: list[Diagnosis], model: Model, bounds_are_known: bool
+) -> list[Diagnosis]:
     """Each parameter's flags that bear on the evidence. One that has no density is an error."""
-    findings = []
+    diagnoses = []
     relevant = _OF_THE_RUN if bounds_are_known else _OF_THE_RUN | Status.UNDECLARED_BOUND
-    for finding in checked:
-        library = library_for(finding.status, model.is_read)
-        status = library.asarray(finding.status)
-        if (own := model.coordinates.get(finding.name)) is not None:
+    for diagnosis in checked:
+        library = library_for(diagnosis.status, model.is_read)
+        status = library.asarray(diagnosis.status)
+        if (own := model.coordinates.get(diagnosis.name)) is not None:
             status = library.where(model.is_read[own.columns].reshape(status.shape), status, 0)
         no_density = status & (Status.CONSTANT | Status.DISCRETE).value
         if not bounds_are_known and library is np and no_density.any():
             raise ValueError(
-                f"{finding.name} is constant or discrete, and has no density; leave it out, and "
+                f"{diagnosis.name} is constant or discrete, and has no density; leave it out, and "
                 "sum it out of the log density"
             )
-        findings.append(finding._replace(status=status & relevant.value))
-    return findings
+        diagnoses.append(diagnosis._replace(status=status & relevant.value))
+    return diagnoses
 
 
 def _offset_of(model: Model, task: Task) -> Numbers:
     """A typical value of the log density. Taken off the rest, it lets float32 keep their digits."""
     assert model.values is not None
-    library, draws = library_for(model.z, model.values, task.weights), task.variable.draws
-    present = np.arange(draws.values.shape[1])[None] < draws.lengths[:, None]
+    library, present = library_for(model.z, model.values, task.weights), task.variable.is_present
     if present.sum() < _FEWEST_DRAWS:
         raise ValueError(f"{present.sum()} draws are too few for the evidence")
     weights = library.where(present, 1.0 if task.weights is None else task.weights, 0)
@@ -201,7 +202,7 @@ def _estimate(model: Model, task: Task, key: Array) -> tuple[LogZ, Numbers]:
     """Check the model and estimate log Z. Also returns the offset that was taken off it."""
     offset, independent = _offset_of(model, task), task.settings.independent
     lowered = replace(model, values=model.values - offset)  # type: ignore[operator]
-    data = in_halves(lowered, task.variable.draws.lengths, task.weights, independent)
+    data = in_halves(lowered, task.variable.lengths, task.weights, independent)
     function = model.logdensity
     estimate = estimate_evidence(
         data, function and (lambda rows: function(rows) - offset), key, independent
@@ -236,7 +237,7 @@ def evidence_of_run(
     variables: Sequence[str] | None,
     constraints: Mapping[str, str] | str | None,
     options: DensityOptions,
-) -> tuple[Evidence, list[Finding], Sequence[str]]:
+) -> tuple[Evidence, list[Diagnosis], Sequence[str]]:
     """Estimate log Z, and collect its flags and any notes on its constants."""
     options = options | {"gradients": False, "derived": None}
     inputs = inputs_of(draws, options)
@@ -245,7 +246,7 @@ def evidence_of_run(
     elif callable(logdensity) and inputs.run.deterministic:
         inputs = _without_computed(inputs)
     inputs = with_implied_bounds(inputs, constraints)
-    with running_on(side_of_run(inputs, None, uses_model=True)):
+    with running_on(location_of_run(inputs, None, uses_model=True)):
         return _evidence_of(
             draws, inputs, logdensity, key, _tasks(inputs, variables, options), constraints
         )
@@ -258,7 +259,7 @@ def _evidence_of(
     key: Array | None,
     tasks: list[Task],
     constraints: Mapping[str, str] | str | None,
-) -> tuple[Evidence, list[Finding], Sequence[str]]:
+) -> tuple[Evidence, list[Diagnosis], Sequence[str]]:
     parameters, kinds = list(map(as_parameter, tasks)), _constraints(constraints, inputs, tasks)
     model = model_with_values(draws, inputs, logdensity, parameters, kinds)
     if model.improper:
@@ -267,7 +268,7 @@ def _evidence_of(
             "give it a proper prior"
         )
     checked, whole_model = _start_checking(tasks), model
-    notes = [f"In the evidence, {'; '.join(model.doubts)}."] if model.doubts else []
+    notes = [f"In the evidence, {'; '.join(model.caveats)}."] if model.caveats else []
 
     hidden_wall = False
     if unread := unread_names(model, inputs):
@@ -275,26 +276,26 @@ def _evidence_of(
             f"The log density does not read {listed(unread)}, which is left out as derived."
         )
         # A column may be read only through a wall, as a box prior with no declared bounds is.
-        lengths = tasks[0].variable.draws.lengths
+        lengths = tasks[0].variable.lengths
         hidden_wall = not is_smooth(model, in_halves(model, lengths, tasks[0].weights, False))
         model = of_function(inputs, parameters, kinds, logdensity, np.asarray(model.is_read))
 
     with np.errstate(all="ignore"):
         found = _estimate(model, tasks[0], jax.random.key(0) if key is None else key)
     bounds_are_known = is_whole_model(draws if logdensity is None else logdensity)
-    findings = _flags_of_run(checked(), whole_model, bounds_are_known)
+    diagnoses = _flags_of_run(checked(), whole_model, bounds_are_known)
     log_z, mcse, status = _with_rounding(*found, model)
-    library = library_for(log_z, [finding.status for finding in findings])
+    library = library_for(log_z, [diagnosis.status for diagnosis in diagnoses])
     # Under a trace no column can be left out, and one that is not read makes log Z wrong.
     unsound = hidden_wall | ~library.asarray(model.is_read).all()
     status |= library.where(unsound, Status.BAD_GRADIENTS.value, 0)
-    findings.append(Finding("the evidence", None, status, advice=EVIDENCE_ADVICE))
-    for finding in findings[:-1]:
-        status = status | library.bitwise_or.reduce(library.ravel(finding.status))
+    diagnoses.append(Diagnosis("the evidence", None, status, advice=EVIDENCE_ADVICE))
+    for diagnosis in diagnoses[:-1]:
+        status = status | library.bitwise_or.reduce(library.ravel(diagnosis.status))
 
     precise = library is np and abs(log_z) > _FEW_DECIMALS
     rest = jax.device_put((mcse, status.astype(np.int32)))
-    return Evidence(log_z if precise else jax.device_put(log_z), *rest), findings, notes
+    return Evidence(log_z if precise else jax.device_put(log_z), *rest), diagnoses, notes
 
 
 def evidence(
@@ -344,8 +345,8 @@ def evidence(
     >>> round(float(jaxkde.evidence(draws, lambda x: -x @ x / 2).log_z), 2)  # 15 log(2 pi)
     27.57
     """
-    result, findings, notes = evidence_of_run(
+    result, diagnoses, notes = evidence_of_run(
         draws, logdensity, key, variables, constraints, options
     )
-    announce(findings, bool(options.get("strict")), stacklevel=2, notes=notes)
+    announce(diagnoses, options.get("strict"), notes=notes)
     return result

@@ -2,7 +2,6 @@
 
 import itertools
 import operator
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
@@ -14,12 +13,12 @@ from jax import Array
 
 from jaxkde._core.placement import as_result, fetch, is_traced, library_for, running_on
 from jaxkde._core.stages import stage
-from jaxkde._core.status import NO_ESTIMATE, JaxKDEWarning, Status
+from jaxkde._core.status import NO_ESTIMATE, Status, warn
 from jaxkde._core.types import Foreign, Numbers
 from jaxkde._fitting.columns import Column, Columns, fit_columns
-from jaxkde._fitting.flags import Finding, announce
-from jaxkde._fitting.tasks import DensityOptions, inputs_of, side_of_run
-from jaxkde._inputs.arrays import Draws
+from jaxkde._fitting.flags import Diagnosis, announce
+from jaxkde._fitting.tasks import DensityOptions, inputs_of, location_of_run
+from jaxkde._inputs.arrays import Variable
 from jaxkde._inputs.constraints import (
     bounds_under,
     check_shape,
@@ -30,8 +29,8 @@ from jaxkde._inputs.constraints import (
 from jaxkde._inputs.names import Variables, chosen_names, scalar_names
 from jaxkde._inputs.origin import less_origin, working_dtype
 from jaxkde._inputs.run import Run, element_names
-from jaxkde._inputs.variables import Inputs, Variable
-from jaxkde._joint.chart import Outline
+from jaxkde._inputs.variables import Inputs
+from jaxkde._joint.chart import MarginShape
 from jaxkde._joint.results import Joint, JointLayout
 from jaxkde._joint.selection import JointFit, fit_joint
 
@@ -44,9 +43,7 @@ def _chosen_whole(table: Columns) -> dict[str, Variable]:
     for _, group in itertools.groupby(table.columns, lambda column: column.variable.name):
         members = list(group)
         variable = members[0].variable
-        if [m.name for m in members] == element_names(
-            variable.name, variable.draws.shape, variable.coords
-        ):
+        if [m.name for m in members] == variable.element_names:
             whole[variable.name] = variable
     return whole
 
@@ -55,7 +52,7 @@ def with_implied_bounds(inputs: Inputs, given: Mapping[str, str] | str | None) -
     """Add to the inputs the bounds that the user's constraints put on single elements."""
     bounds = dict(inputs.run.bounds)
     for variable in inputs.variables:
-        name, shape = variable.name, variable.draws.shape
+        name, shape = variable.name, variable.shape
         if kind := given if isinstance(given, str) else (given or {}).get(name):
             check_shape(name, kind, shape)
             bounds.setdefault(name, bounds_under(kind, shape))
@@ -81,9 +78,8 @@ def constraints_of(
 
 def _present(variable: Variable) -> np.ndarray:
     """Return a variable's draws `(draw, *shape)`, without padding or rows that are not finite."""
-    draws = variable.draws
-    rows = fetch(draws.values)[np.arange(draws.values.shape[1]) < draws.lengths[:, None]]
-    return rows[np.isfinite(rows).all(axis=1)].reshape(-1, *draws.shape)
+    rows = fetch(variable.values)[variable.is_present]
+    return rows[np.isfinite(rows).all(axis=1)].reshape(-1, *variable.shape)
 
 
 def plainly_ordered(table: Columns, kinds: Mapping[str, str]) -> list[str]:
@@ -93,7 +89,7 @@ def plainly_ordered(table: Columns, kinds: Mapping[str, str]) -> list[str]:
     """
     found = []
     for name, variable in _chosen_whole(table).items():
-        if name not in kinds and variable.draws.shape and not is_traced(variable.draws.values):
+        if name not in kinds and variable.shape and not is_traced(variable.values):
             x = _present(variable)
             if len(x) >= _LEAST_FOR_ORDER and (x[..., 1:] > x[..., :-1]).all():
                 low, high = np.quantile(x, [0.01, 0.99], axis=0)
@@ -106,20 +102,20 @@ def _free_variable(variable: Variable, kind: str) -> Variable:
 
     A draw that breaks the constraint raises an error, or becomes NaN under `jit`.
     """
-    draws = variable.draws
-    x = draws.values.reshape(-1, *draws.shape)
+    x = variable.values.reshape(-1, *variable.shape)
     z, _, allowed = freed(x, kind)
     if not is_traced(z):
-        counted = (np.arange(draws.values.shape[1]) < draws.lengths[:, None]).ravel()
-        counted &= np.isfinite(fetch(x)).reshape(len(x), -1).all(axis=1)
+        counted = variable.is_present.ravel() & np.isfinite(fetch(x)).reshape(len(x), -1).all(
+            axis=1
+        )
         if broken := np.count_nonzero(counted & ~allowed):
             raise ValueError(
                 f"{broken} of {counted.sum()} draws of {variable.name} break the constraint {kind}"
             )
-    z = library_for(z).where(allowed[:, None], z, np.nan).reshape(*draws.values.shape[:2], -1)
+    z = library_for(z).where(allowed[:, None], z, np.nan).reshape(*variable.values.shape[:2], -1)
     # Far from 0, float64 draws keep their digits; others are fitted in the precision they came in.
-    z = z if draws.values.dtype == np.float64 else z.astype(working_dtype(draws.values))
-    return Variable(variable.name, Draws(z, draws.lengths, z.shape[2:]), None)
+    z = z if variable.values.dtype == np.float64 else z.astype(working_dtype(variable.values))
+    return Variable(variable.name, z, variable.lengths, z.shape[2:])
 
 
 def free_columns(
@@ -138,18 +134,16 @@ def free_columns(
         inputs, variables=variables, rebuild=list, run=Run({}, independent=inputs.run.independent)
     )
     fitted, columns = fit_columns(free, None, {"independent": independent}).columns, []
-    findings = [finding for finding in table.findings if finding.name not in kinds]
+    diagnoses = [diagnosis for diagnosis in table.diagnoses if diagnosis.name not in kinds]
     for name, group in itertools.groupby(table.columns, lambda column: column.variable.name):
         members = list(group)
         if name in kinds:
-            kept = itertools.compress(
-                members, free_elements(kinds[name], whole[name].draws.shape).flat
-            )
+            kept = itertools.compress(members, free_elements(kinds[name], whole[name].shape).flat)
             own = (column for column in fitted if column.variable.name == name)
             members = [new._replace(name=old.name) for old, new in zip(kept, own, strict=True)]
-            findings += [Finding(m.name, None, m.density.status) for m in members]
+            diagnoses += [Diagnosis(m.name, None, m.density.status) for m in members]
         columns += members
-    return table._replace(columns=columns, findings=findings)
+    return table._replace(columns=columns, diagnoses=diagnoses)
 
 
 _MOST_SCALARS = 500
@@ -166,7 +160,7 @@ def _layout(columns: Sequence[Column], bare: bool, kinds: dict[str, str]) -> Joi
     shapes: list[tuple[int, ...]] = []
     for variable, group in itertools.groupby(columns, lambda column: column.variable.name):
         members = list(group)
-        shape, names = members[0].variable.draws.shape, [column.name for column in members]
+        shape, names = members[0].variable.shape, [column.name for column in members]
         whole = names == element_names(variable, shape, members[0].variable.coords)
         keys += [variable] if whole or bare else names
         shapes += [shape] if whole else [(len(names),)] if bare else [()] * len(names)
@@ -180,17 +174,14 @@ def _in_one_order(inputs: Inputs) -> Inputs:
     EM can magnify the round-off of a different order. Only NumPy draws without weights or gradients
     are sorted.
     """
-    every = [variable.draws for variable in inputs.variables]
+    every = inputs.variables
     plain = all(isinstance(draws.values, np.ndarray) for draws in every)
     weighted = any(weights is not None for weights in inputs.weights)
     plain &= inputs.gradients is None
     if weighted or not plain or len({len(draws.lengths) for draws in every}) > 1:
         return inputs
     order = np.lexsort([key for draws in every for key in np.asarray(draws.values)[:, 0].T])
-    variables = [
-        replace(v, draws=replace(d, values=d.values[order], lengths=d.lengths[order]))
-        for v, d in zip(inputs.variables, every, strict=True)
-    ]
+    variables = [replace(v, values=v.values[order], lengths=v.lengths[order]) for v in every]
     return replace(inputs, variables=variables)
 
 
@@ -235,7 +226,7 @@ def _fit(table: Columns) -> tuple[JointFit, Array]:
     densities = [column.density for column in table.columns]
     library = library_for(densities, table.rows)
     outlines = (
-        Outline(
+        MarginShape(
             d._curve.coordinate,
             d._curve.support,
             d._curve.mean,
@@ -266,17 +257,13 @@ def _advice_on_fit(table: Columns, inputs: Inputs) -> str:
     return f"the mixture does not describe the draws; {'; '.join(steps)}"
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, JaxKDEWarning, stacklevel=5)
-
-
 def _chosen_variables(inputs: Inputs, variables: Variables) -> Variables:
     """Return the user's choice of variables, or else all but the model's deterministic ones."""
     if variables is None and inputs.run.deterministic:
         variables = [name for name in inputs.run if name not in inputs.run.deterministic]
         variables += [v.name for v in inputs.variables[len(inputs.run) :]]  # the user's own
         computed = ", ".join(inputs.run.deterministic)
-        _warn(f"left out the deterministic {computed}; choose with variables=")
+        warn(f"left out the deterministic {computed}; choose with variables=")
     if (count := len(chosen_names(scalar_names(inputs), variables))) > _MOST_SCALARS:
         raise ValueError(
             f"{count} scalars are over the limit of {_MOST_SCALARS}; choose some with variables="
@@ -287,7 +274,7 @@ def _chosen_variables(inputs: Inputs, variables: Variables) -> Variables:
 def _warn_of_a_matrix(draws: Foreign, options: DensityOptions) -> None:
     """Warn that a matrix was read as chains of one scalar, which is seldom meant here."""
     if isinstance(draws, np.ndarray | Array) and draws.ndim == 2 and not options.keys() & _AXES:
-        _warn(
+        warn(
             f"draws of shape {np.shape(draws)} were read as chains of one scalar. For (variable, "
             "draw), as gaussian_kde takes them, pass chain_axis=None, draw_axis=1; for (draw, "
             "variable), chain_axis=None; if one scalar is meant, chain_axis=0"
@@ -296,7 +283,7 @@ def _warn_of_a_matrix(draws: Foreign, options: DensityOptions) -> None:
 
 def _warn_of_order(table: Columns, kinds: Mapping[str, str]) -> None:
     for name in plainly_ordered(table, kinds):
-        _warn(f"{name} is always in order; to keep it so, give constraints={ {name: 'ordered'} }")
+        warn(f"{name} is always in order; to keep it so, give constraints={ {name: 'ordered'} }")
 
 
 def joint_of_run(
@@ -304,14 +291,14 @@ def joint_of_run(
     variables: Variables,
     constraints: Mapping[str, str] | str | None,
     options: DensityOptions,
-) -> tuple[Joint, list[Finding]]:
+) -> tuple[Joint, list[Diagnosis]]:
     """Fit the joint density of a run's chosen scalars, and collect its flags."""
     inputs = with_implied_bounds(_in_one_order(inputs_of(draws, options)), constraints)
     variables = _chosen_variables(inputs, variables)
     _warn_of_a_matrix(draws, options)
 
     chosen = chosen_names(scalar_names(inputs), variables)
-    with running_on(side_of_run(inputs, chosen, uses_model=False)):
+    with running_on(location_of_run(inputs, chosen, uses_model=False)):
         table = fit_columns(inputs, variables, options)
         kinds = constraints_of(table, inputs, constraints)
         free = free_columns(table, inputs, kinds, bool(options.get("independent")))
@@ -330,7 +317,10 @@ def joint_of_run(
     )
 
     advice = {Status.POOR_FIT: _advice_on_fit(free, inputs)}
-    return result, [*free.findings, Finding("the joint density", None, fit.status, advice=advice)]
+    return result, [
+        *free.diagnoses,
+        Diagnosis("the joint density", None, fit.status, advice=advice),
+    ]
 
 
 def joint(
@@ -369,6 +359,6 @@ def joint(
     >>> jaxkde.joint(draws).sample(jax.random.key(1), 10).shape
     (10, 3)
     """
-    result, findings = joint_of_run(draws, variables, constraints, options)
-    announce(findings, bool(options.get("strict")), stacklevel=2)
+    result, diagnoses = joint_of_run(draws, variables, constraints, options)
+    announce(diagnoses, options.get("strict"))
     return result

@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxkde._core.placement import fetch, inside_a_trace, is_traced
-from jaxkde._core.status import JaxKDEWarning
+from jaxkde._core.status import warn
 from jaxkde._core.system import require
 from jaxkde._core.types import Foreign, PyTree
 from jaxkde._density.results import Density
@@ -86,7 +86,7 @@ def _warn_of_rounding(densities: Mapping[str, Density]) -> None:
             f"float32 cannot hold {', '.join(coarse)}, whose spread is tiny beside its size; "
             "enable jax_enable_x64, or take a constant off the draws"
         )
-        warnings.warn(message, JaxKDEWarning, stacklevel=3)
+        warn(message)
 
 
 def to_numpyro(density: Density) -> Foreign:
@@ -207,11 +207,9 @@ def _warn_if_beyond_the_draws(posterior: Density, at: ArrayLike) -> None:
     below, above = (np.asarray(posterior.cdf(point + side * reach)) for side in (-1, 1))
     if np.all((above - below) * np.asarray(posterior.ess) >= _FEWEST_NEAR):
         return
-    warnings.warn(
+    warn(
         f"next to no draws lie near {at}, so this ratio rests on a fitted tail, and may be "
-        "wrong by orders of magnitude; fit both models, and compare them with jaxkde.evidence",
-        JaxKDEWarning,
-        stacklevel=3,
+        "wrong by orders of magnitude; fit both models, and compare them with jaxkde.evidence"
     )
 
 

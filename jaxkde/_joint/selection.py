@@ -17,7 +17,7 @@ from jaxkde._core.numerics import divide, even_steps, kish_size, matmul, outer, 
 from jaxkde._core.stages import stage
 from jaxkde._core.status import Status, flag
 from jaxkde._fitting.columns import FOLDS, SAMPLED_ROWS, TIME_BLOCKS, Rows
-from jaxkde._joint.chart import Chart, Outline, bare_chart, plain_chart, shaped_chart
+from jaxkde._joint.chart import Chart, MarginShape, bare_chart, plain_chart, shaped_chart
 from jaxkde._joint.mixture import (
     MOST_COMPONENTS,
     UNUSED,
@@ -323,13 +323,13 @@ def _sample_for_choosing(
 
 
 @stage(hot_loop=True, lengthy=True)
-def fit_joint(x: Array, outlines: Outline, rows: Rows) -> JointFit:
+def fit_joint(x: Array, outlines: MarginShape, rows: Rows) -> JointFit:
     """Fit and check the joint density of many scalars.
 
     Args:
         x: the draws `(row, scalar)`, less their origins. A row with an unusable value in any scalar
             is left out.
-        outlines: each scalar's `Outline`, stacked.
+        outlines: each scalar's `MarginShape`, stacked.
         rows: the run's weights, folds and sampled rows.
     """
     charts = jax.vmap(bare_chart)(outlines)

@@ -102,7 +102,7 @@ def gradients_fit(z: Array, g: Array, moves: Array, halves: Halves) -> Array:
     return fits & have_mean_zero(variates, share, blocks.reshape(2, -1), _FALSE_ALARMS)
 
 
-# Finding a jump or a wall in a function, by short steps from the draws. Along a step, a smooth
+# Diagnosis a jump or a wall in a function, by short steps from the draws. Along a step, a smooth
 # function changes by the integral of its slope. The steps on which the trapezoid rule misses most
 # are cut into pieces, again and again, and the worst piece of each is kept. What curvature or a
 # kink leaves then vanishes, while a jump keeps its size.
@@ -239,7 +239,7 @@ def jumps_on(
 
 # The one check of whether a `Model` fits its draws. Gradients are tested against the draws, and a
 # function is searched for jumps. Values alone can be tested only against a fitted density, which
-# the evidence does: see `_evidence/bridge.py`.
+# the evidence does: see `_joint/bridge.py`.
 
 _STEPS = 4096
 # A step of this size in the log density is about the error of a curve that gradients have
@@ -280,7 +280,8 @@ def _halve(
     if values is not None:
         usable &= jnp.isfinite(values)
     z, kept = jnp.where(jnp.isfinite(z), z, 0), jnp.where(usable, weights, 0)
-    # Free numbers that are not known are all 0, and rows are then told apart by their gradients.
+    # Unconstrained parameters that are not known are all 0, and rows are then told apart by their
+    # gradients.
     identity = z if gradients is None else jnp.where(is_unknown[None, None], gradients, z)
     halves = split_in_halves(identity, kept, jnp.asarray(independent))
 

@@ -1,4 +1,4 @@
-"""`Model`: a run's draws as free numbers, with all that is known of their log density."""
+"""`Model`: a run's draws as parameters, with all that is known of their log density."""
 
 import itertools
 import math
@@ -15,13 +15,14 @@ from jaxkde._core.numerics import spaced_rows
 from jaxkde._core.placement import is_traced, library_for
 from jaxkde._core.row_function import RowFunction
 from jaxkde._core.types import Numbers
+from jaxkde._inputs.arrays import Variable
 from jaxkde._inputs.options import checked_support
 from jaxkde._inputs.run import Run
-from jaxkde._inputs.variables import Variable
 from jaxkde._model.unconstraining import Unbounded, Unconstraining, unbounded
 
 _CENTRING_ROWS = 9
-# Rounding counts once it moves a free number by this much, or by this share of its sd if less.
+# Rounding counts once it moves an unconstrained parameter by this much, or by this share of its sd
+# if less.
 _COARSE = 0.1
 
 
@@ -34,13 +35,15 @@ class Parameter(NamedTuple):
 
 
 class Coordinates(NamedTuple):
-    """Where a variable stands among the free numbers, if each element has one to itself."""
+    """Where a variable stands among the parameters, if each element has one to itself."""
 
     columns: slice
-    place: Unbounded | None  # the map at each draw; None if the free numbers are the elements
+    place: (
+        Unbounded | None
+    )  # the map at each draw; None if the unconstrained parameters are the elements
 
     def in_own_units(self, slopes: Numbers) -> Numbers:
-        """Turn slopes of the log density of these free numbers into slopes of the variable's."""
+        """Turn slopes of the log density of these parameters into slopes of the variable's."""
         with np.errstate(all="ignore"):  # a draw that was rounded onto its bound has none
             return slopes if self.place is None else self.place.in_x(slopes)
 
@@ -50,8 +53,8 @@ class Model:
     """A posterior, on a scale where nothing is constrained. What is not known of it is None.
 
     Attributes:
-        z: `(chain, draw, free)`, the draws as free numbers, less a typical draw.
-        coordinates: by name, the variables whose elements are single free numbers.
+        z: `(chain, draw, free)`, the draws as unconstrained parameters, less a typical draw.
+        coordinates: by name, the variables whose elements are single unconstrained parameters.
         is_read: `(free,)`, which of them are parameters. The log density ignores the others.
         values: `(chain, draw)`, the log density of z at the draws.
         gradients: its gradient there, laid out like z.
@@ -65,7 +68,7 @@ class Model:
         rounded_share: that of the draws which the function's precision cannot tell from their
             neighbours.
         improper: the sites whose priors have no finite integral.
-        doubts: why else the density's integral may not be the model's evidence.
+        caveats: why else the density's integral may not be the model's evidence.
     """
 
     z: Numbers
@@ -82,7 +85,7 @@ class Model:
     is_unknown: np.ndarray | None = None
     rounded_share: Numbers | float = 0.0
     improper: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()
+    caveats: tuple[str, ...] = ()
 
 
 def joined(arrays: Sequence[Numbers]) -> Numbers:
@@ -116,7 +119,7 @@ def rounded_share(
     coarse = library.zeros(len(z), bool)
     for name, (columns, place) in own.items():
         step = float(np.finfo(z.dtype).eps) * library.abs(draws[name])
-        step = step if place is None else step / abs(place.stretch)
+        step = step if place is None else step / abs(place.jacobian)
         sd = library.nan_to_num(z[:, columns], posinf=0, neginf=0).std(axis=0, keepdims=True)
         coarse |= ((step > _COARSE * library.minimum(sd, 1)) & (sd > 0)).any(axis=1)
     return coarse.mean()
@@ -142,7 +145,7 @@ _TURN = np.array([[-np.pi, np.pi]])
 
 
 class Sites(NamedTuple):
-    """How the sites that the sampler moves are laid out in one row of free numbers.
+    """How the sites that the sampler moves are laid out in one row of unconstrained parameters.
 
     An angle that the sampler let wander over many turns is cut open, and is then bounded.
     """
@@ -167,7 +170,7 @@ class Sites(NamedTuple):
         return dict(zip(self.shapes, column_slices(sizes), strict=True))
 
     def rows_of(self, points: Mapping[str, Numbers]) -> Numbers:
-        """The sampler's points, each site `(row, ...)`, as rows of free numbers."""
+        """The sampler's points, each site `(row, ...)`, as rows of unconstrained parameters."""
         parts = {name: points[name].reshape(len(points[name]), -1) for name in self.shapes}
         cut_open = {name: each.forward(parts[name])[0] for name, each in self.angles.items()}
         return joined(list((parts | cut_open).values()))
@@ -218,7 +221,7 @@ def _coordinates(
     return found
 
 
-class FreedDraws(NamedTuple):
+class UnconstrainedDraws(NamedTuple):
     """A run's draws on its sampler's scale. Each site of a mapping is `(row, ...)`."""
 
     draws: Mapping[str, Numbers]  # in their own units
@@ -234,7 +237,7 @@ class FreedDraws(NamedTuple):
         points: Mapping[str, Numbers],
         wandering: Sequence[str],
         dtype: np.dtype,
-    ) -> "FreedDraws":
+    ) -> "UnconstrainedDraws":
         sites = Sites.of({name: points[name] for name in draws}, wandering)
         return cls(draws, points, sites, *centred(sites.rows_of(points), dtype))
 
@@ -246,7 +249,7 @@ class FreedDraws(NamedTuple):
 
 def of_sites(
     run: Run,
-    freed: FreedDraws,
+    freed: UnconstrainedDraws,
     logdensity_at: Callable[[Point], Array],
     draw_at: Callable[[Point], Point],
 ) -> Model:

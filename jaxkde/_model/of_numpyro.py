@@ -19,9 +19,9 @@ from jaxkde._inputs.run import Run, named_leaves
 from jaxkde._inputs.samplers import is_a
 from jaxkde._model.model import (
     Coordinates,
-    FreedDraws,
     Model,
     Point,
+    UnconstrainedDraws,
     bounded_place,
     centred,
     column_slices,
@@ -34,7 +34,7 @@ class SiteFacts(NamedTuple):
     """The facts that one trace of a model gives."""
 
     improper: list[str]  # sites whose priors have no finite integral
-    doubts: list[str]  # why else the density's integral may not be the evidence
+    caveats: list[str]  # why else the density's integral may not be the evidence
     unwrapped: list[str]  # the real sites that `CircularReparam` samples in place of angles
     params: list[str]
     subsampled: list[str]  # plates
@@ -60,15 +60,15 @@ def _facts_of(sites: Mapping[str, Foreign]) -> SiteFacts:
 
     angles = [name for name in sites if is_reparameterised_angle(name, sites)]
     unwrapped, params = [f"{name}_unwrapped" for name in angles], list(of_type("param"))
-    doubts = [f"{name} is a param, which is held at its starting value" for name in params]
+    caveats = [f"{name} is a param, which is held at its starting value" for name in params]
     improper, has_discrete = [], False
     for name, site in of_type("sample").items():
         law = _base_law(site)
         if site["scale"] is not None and (is_traced(site["scale"]) or np.any(site["scale"] != 1)):
-            doubts.append(f"{name} is scaled, and so is not normalised")
+            caveats.append(f"{name} is scaled, and so is not normalised")
         if site["is_observed"]:
             if is_a(law, "numpyro", "Unit") and name.removesuffix("_factor") not in angles:
-                doubts.append(f"the factor {name} is taken to be normalised, as a likelihood is")
+                caveats.append(f"the factor {name} is taken to be normalised, as a likelihood is")
             continue
         has_discrete |= bool(site["fn"].support.is_discrete)
         is_flat = is_a(law, "numpyro", "ImproperUniform") or getattr(law, "_mask", True) is False
@@ -78,7 +78,7 @@ def _facts_of(sites: Mapping[str, Foreign]) -> SiteFacts:
     plates = of_type("plate").items()
     subsampled = [name for name, site in plates if site["args"][1] not in (None, site["args"][0])]
     needs_preparing = has_discrete or bool(of_type("param", "mutable"))
-    return SiteFacts(improper, doubts, unwrapped, params, subsampled, needs_preparing)
+    return SiteFacts(improper, caveats, unwrapped, params, subsampled, needs_preparing)
 
 
 def site_facts(mcmc: Foreign, draw: Mapping[str, Numbers]) -> SiteFacts:
@@ -126,7 +126,7 @@ def _check_sampler(sampler: Foreign) -> None:
 
 
 def _potential(mcmc: Foreign, facts: SiteFacts, draw: Point) -> Callable[[Point], Array]:
-    """Minus the log density of the sampler's free numbers, with every constant and Jacobian."""
+    """Minus the log density of the sampler's parameters, with every constant and Jacobian."""
     from numpyro.infer import init_to_value, util
 
     model, args, kwargs = mcmc.sampler.model, mcmc._args, mcmc._kwargs
@@ -217,7 +217,7 @@ def _moved_draws(mcmc: Foreign) -> dict[str, Numbers]:
 def _check_rebuilt(
     mcmc: Foreign,
     model: Model,
-    freed: FreedDraws,
+    freed: UnconstrainedDraws,
     logdensity_at: Callable[[Point], Array],
     facts: SiteFacts,
 ) -> None:
@@ -264,10 +264,10 @@ def _rebuild(mcmc: Foreign, run: Run, rows: np.ndarray | None = None) -> Model:
 
     points = RowFunction(point_of)(draws)
     dtype = np.result_type(*(site.dtype for site in points.values()))
-    freed = FreedDraws.of(draws, points, facts.unwrapped, dtype)
+    freed = UnconstrainedDraws.of(draws, points, facts.unwrapped, dtype)
     model = of_sites(run, freed, logdensity_at, draw_at)
     _check_rebuilt(mcmc, model, freed, logdensity_at, facts)
-    return replace(model, improper=tuple(facts.improper), doubts=tuple(facts.doubts))
+    return replace(model, improper=tuple(facts.improper), caveats=tuple(facts.caveats))
 
 
 def _rows_in(own: Run, given: Run) -> np.ndarray:
@@ -329,8 +329,8 @@ def stored_gradients(mcmc: Foreign) -> PyTree:
 def of_stored_gradients(mcmc: Foreign, run: Run) -> Model:
     """The model of a run that cannot be rebuilt, from its `z_grad` alone.
 
-    Only a site of constant bounds has known free numbers. The others' are given as 0, and their
-    gradients still serve as control variates.
+    Only a site of constant bounds has known unconstrained parameters. The others' are given as 0,
+    and their gradients still serve as control variates.
     """
     stored = named_leaves(stored_gradients(mcmc))
     library = library_for(stored)

@@ -21,7 +21,7 @@ from jaxkde._inputs.names import listed
 from jaxkde._inputs.origin import working_dtype
 from jaxkde._inputs.run import Interval, Run
 from jaxkde._inputs.samplers import is_a
-from jaxkde._model.model import FreedDraws, Model, Point, of_sites
+from jaxkde._model.model import Model, Point, UnconstrainedDraws, of_sites
 
 Graph = Callable[[Mapping[str, Array]], dict[str, Array]]  # its inputs and outputs are by name
 
@@ -73,7 +73,7 @@ def as_jax(
     return graph
 
 
-def freeing_graph(model: Foreign) -> tuple[dict[str, Foreign], dict[str, Foreign]]:
+def unconstraining_graph(model: Foreign) -> tuple[dict[str, Foreign], dict[str, Foreign]]:
     """The inputs and outputs of the graph from the free variables to their unconstrained values."""
     from pytensor.graph.replace import graph_replace
 
@@ -168,21 +168,21 @@ def improper_priors(model: Foreign) -> Sequence[str]:
     return [rv.name for rv in model.free_RVs if is_a(rv.owner.op, "pymc", "FlatRV", "HalfFlatRV")]
 
 
-def doubts_about(model: Foreign) -> list[str]:
+def caveats_about(model: Foreign) -> list[str]:
     """Why the integral of a model's density may not be its evidence."""
     from pymc.distributions.transforms import _default_transform
 
-    doubts = [
+    caveats = [
         f"the Potential {each.name} is taken to hold its constants" for each in model.potentials
     ]
     for rv in model.free_RVs:
         transform, usual = model.rvs_to_transforms[rv], _default_transform(rv.owner.op, rv)
         if transform is not None and type(transform) is not type(usual):
-            doubts.append(
+            caveats.append(
                 f"the transform of {rv.name} may cut off a part of its prior, which PyMC does not "
                 "normalise again"
             )
-    return doubts
+    return caveats
 
 
 # What bambi does to a PyMC model's draws after sampling, and how to undo it. It drops the standard
@@ -334,11 +334,11 @@ def _free_draws(kept: dict[str, np.ndarray], source: Foreign) -> dict[str, np.nd
 def _points_of(draws: dict[str, np.ndarray], model: Foreign) -> dict[str, np.ndarray]:
     """The draws on the sampler's scale. A transform may take small differences, so in float64."""
     with jax.enable_x64():
-        freeing = as_jax(*freeing_graph(model), like=jax.tree.map(itemgetter(0), draws))
+        freeing = as_jax(*unconstraining_graph(model), like=jax.tree.map(itemgetter(0), draws))
         return jax.tree.map(fetch, RowFunction(freeing)(draws))
 
 
-def _check_values(found: Model, freed: FreedDraws, run: Run, model: Foreign) -> None:
+def _check_values(found: Model, freed: UnconstrainedDraws, run: Run, model: Foreign) -> None:
     """Check that the model has a density at the draws, and that it is the one that was sampled."""
     assert found.values is not None
     values = fetch(found.values).ravel() - freed.sites.log_jacobian_of(freed.points)
@@ -358,7 +358,7 @@ def _check_values(found: Model, freed: FreedDraws, run: Run, model: Foreign) -> 
 
 
 def _check_variables(found: Model, run: Run, names: list[str], model: Foreign) -> None:
-    """Check that the model gives back these variables of the run, from the free numbers."""
+    """Check that the model gives back these variables of the run, from the parameters."""
     assert found.draw_at is not None
     z = fetch(found.z).reshape(-1, found.z.shape[2])
     rows = np.linspace(0, len(z) - 1, _ROWS_COMPARED).astype(int)
@@ -380,7 +380,9 @@ def of_pymc(source: Foreign, run: Run) -> Model:
     draws = _free_draws(_in_models_layout(run, model), source)
     points = _points_of(draws, model)
     dtype = working_dtype(next(iter(points.values())))
-    freed = FreedDraws.of(draws, points, [name for name in draws if name in run.period], dtype)
+    freed = UnconstrainedDraws.of(
+        draws, points, [name for name in draws if name in run.period], dtype
+    )
 
     inputs = {rv.name: model.rvs_to_values[rv] for rv in model.free_RVs}
     like = {name: site[0].astype(dtype) for name, site in points.items()}
@@ -404,7 +406,7 @@ def of_pymc(source: Foreign, run: Run) -> Model:
         _check_variables(found, run, [name for name in run.deterministic if name in names], model)
     except NoJaxForm:
         found = replace(found, draw_at=None, why_no_map="one of its deterministics has no JAX form")
-    # A swapped array's elements are not in the order of its free numbers.
+    # A swapped array's elements are not in the order of its unconstrained parameters.
     in_order = {
         k: v for k, v in found.coordinates.items() if axes.get(k) == sorted(axes.get(k, []))
     }
@@ -413,5 +415,5 @@ def of_pymc(source: Foreign, run: Run) -> Model:
         coordinates=in_order,
         computes=tuple(name for name in names if name not in in_order),
         improper=tuple(improper_priors(model)),
-        doubts=tuple(doubts_about(model)),
+        caveats=tuple(caveats_about(model)),
     )

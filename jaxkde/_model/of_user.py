@@ -1,7 +1,7 @@
 """Adapters for what a user gives beside the draws: a function, its gradients, or its values.
 
 All three are in the draws' own units. The declared bounds, periods and constraints give the map to
-free numbers.
+unconstrained parameters.
 """
 
 import operator
@@ -40,8 +40,8 @@ from jaxkde._model.unconstraining import Unconstraining
 _UNIFORM_MEAN, _UNIFORM_SD = 0.11, 0.05
 
 
-class _Freed(NamedTuple):
-    """The draws of some variables as one table of free numbers."""
+class _Unconstrained(NamedTuple):
+    """The draws of some variables as one table of unconstrained parameters."""
 
     parameters: Sequence[Parameter]
     maps: list[Unconstraining]
@@ -53,7 +53,7 @@ class _Freed(NamedTuple):
     coordinates: dict[str, Coordinates]
 
     def by_chain(self, table: Numbers) -> Numbers:
-        layout = self.parameters[0].variable.draws.values.shape[:2]
+        layout = self.parameters[0].variable.values.shape[:2]
         return table.reshape(*layout, *table.shape[1:])
 
     def for_each_column(self, facts: Iterable[bool]) -> np.ndarray:
@@ -66,11 +66,11 @@ class _Freed(NamedTuple):
 
 
 def _holds_integers(parameter: Parameter) -> bool:
-    return not jnp.issubdtype(parameter.variable.draws.values.dtype, jnp.floating)
+    return not jnp.issubdtype(parameter.variable.values.dtype, jnp.floating)
 
 
 def _map_for(parameter: Parameter, x: Numbers, constraint: str | None) -> Unconstraining:
-    shape = parameter.variable.draws.shape
+    shape = parameter.variable.shape
     if _holds_integers(parameter):
         return Unconstraining(shape, None, checked_interval(None, shape, "bounds"))
     if parameter.periodic:
@@ -78,8 +78,10 @@ def _map_for(parameter: Parameter, x: Numbers, constraint: str | None) -> Uncons
     return Unconstraining(shape, constraint, parameter.support)
 
 
-def _freed(parameters: Sequence[Parameter], constraints: Mapping[str, str]) -> _Freed:
-    draws = [each.variable.draws for each in parameters]
+def _unconstrained(
+    parameters: Sequence[Parameter], constraints: Mapping[str, str]
+) -> _Unconstrained:
+    draws = [each.variable for each in parameters]
     if any(not np.array_equal(each.lengths, draws[0].lengths) for each in draws):
         raise ValueError("the variables must have the same chains and draws, so that rows pair up")
     library = library_for([each.values for each in draws], [each.support for each in parameters])
@@ -97,13 +99,15 @@ def _freed(parameters: Sequence[Parameter], constraints: Mapping[str, str]) -> _
         for each, own, (parameter, (name, x)) in zip(maps, columns, named, strict=True)
         if each.constraint is None and not _holds_integers(parameter)
     }
-    return _Freed(
+    return _Unconstrained(
         parameters, maps, columns, z, centre, reduce(operator.add, jacobians), rows, coordinates
     )
 
 
-def _are_parameters(freed: _Freed, has_gradient: Numbers, computed: Sequence[str]) -> Numbers:
-    """Which free numbers are parameters, given where the log density has a gradient in them.
+def _are_parameters(
+    freed: _Unconstrained, has_gradient: Numbers, computed: Sequence[str]
+) -> Numbers:
+    """Which parameters are parameters, given where the log density has a gradient in them.
 
     One with no gradient anywhere is a parameter only if its density can be flat.
     """
@@ -118,10 +122,10 @@ def _are_parameters(freed: _Freed, has_gradient: Numbers, computed: Sequence[str
     return has_gradient.any(axis=0) | may_be_flat
 
 
-def _draw_maker(freed: _Freed) -> Callable[[Array], dict[str, Array]]:
-    """The function from a row of free numbers to a draw, by its variables' names."""
+def _draw_maker(freed: _Unconstrained) -> Callable[[Array], dict[str, Array]]:
+    """The function from a row of unconstrained parameters to a draw, by its variables' names."""
     names, maps, columns, centre = list(freed.rows), freed.maps, freed.columns, freed.centre
-    kinds = [(_holds_integers(p), p.variable.draws.values.dtype) for p in freed.parameters]
+    kinds = [(_holds_integers(p), p.variable.values.dtype) for p in freed.parameters]
 
     def draw_at(z: Array) -> dict[str, Array]:
         draw = {}
@@ -143,9 +147,9 @@ def of_function(
 ) -> Model:
     """The model of a user's log density, which takes one whole draw.
 
-    Given `kept`, a mask of the free numbers, the others are left out of it.
+    Given `kept`, a mask of the unconstrained parameters, the others are left out of it.
     """
-    freed = _freed(parameters, constraints)
+    freed = _unconstrained(parameters, constraints)
     draw_at, maps, columns, centre = (
         _draw_maker(freed),
         freed.maps,
@@ -200,7 +204,7 @@ def _arranged(inputs: Inputs, tree: PyTree) -> dict[str, Numbers]:
     """A tree of gradients by name, each checked against its draws and laid out as rows."""
     tree = dict(tree) if isinstance(tree, Mapping) else tree
     given = {path_name(path): g for path, g in jax.tree.flatten_with_path(tree, is_leaf)[0]}
-    draws, rows = {v.name: v.draws for v in inputs.variables}, {}
+    draws, rows = {v.name: v for v in inputs.variables}, {}
     for name, gradient in given.items():
         if name not in draws:
             raise ValueError(
@@ -226,12 +230,12 @@ def of_gradients(inputs: Inputs, parameters: Sequence[Parameter], tree: PyTree) 
     """
     given, tied = _arranged(inputs, tree), (*inputs.run.deterministic, *inputs.run.constraints)
     moving = [p for p in parameters if p.variable.name in given] or parameters
-    lengths = moving[0].variable.draws.lengths
-    paired = [p for p in parameters if np.array_equal(p.variable.draws.lengths, lengths)]
+    lengths = moving[0].variable.lengths
+    paired = [p for p in parameters if np.array_equal(p.variable.lengths, lengths)]
     if any(p.variable.name in given.keys() - {q.variable.name for q in paired} for p in moving):
         raise ValueError("variables with gradients must have the same chains and draws")
 
-    freed = _freed(paired, {})
+    freed = _unconstrained(paired, {})
     library = library_for(freed.z, given)
     own = {name: c for name, c in freed.coordinates.items() if name in given and name not in tied}
     in_x, in_z = [], []
@@ -257,13 +261,13 @@ def of_values(
     inputs: Inputs, parameters: Sequence[Parameter], constraints: Mapping[str, str], values: Foreign
 ) -> Model:
     """The model of the log density's value at each draw."""
-    given, draws = arrange(values, *inputs.axes, "logdensity"), parameters[0].variable.draws
+    given, draws = arrange(values, *inputs.axes, "logdensity"), parameters[0].variable
     if given.shape or not np.array_equal(given.lengths, draws.lengths):
         raise ValueError(
             f"logdensity must be a function, or have one value for each of the "
             f"{draws.values.shape[:2]} draws"
         )
-    freed = _freed(parameters, constraints)
+    freed = _unconstrained(parameters, constraints)
     log_jacobians = freed.by_chain(freed.log_jacobians)
     return Model(
         z=freed.by_chain(freed.z),

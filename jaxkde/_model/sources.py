@@ -1,7 +1,6 @@
 """Choosing the adapter for a run, and reading the gradients that BlackJAX and nutpie store."""
 
 import itertools
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -11,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxkde._core.placement import is_traced
-from jaxkde._core.status import JaxKDEWarning
+from jaxkde._core.status import warn
 from jaxkde._core.types import Foreign, PyTree
 from jaxkde._inputs.numpyro_runs import from_mcmc
 from jaxkde._inputs.origin import working_dtype
-from jaxkde._inputs.run import HAND_WRITTEN_PRIOR, ByChain, Run, element_names
+from jaxkde._inputs.run import HAND_WRITTEN_PRIOR, ByChain, Run
 from jaxkde._inputs.samplers import is_a, is_chain_state
 from jaxkde._inputs.variables import Inputs
 from jaxkde._model.model import Coordinates, Model, Parameter, bounded_place, centred
@@ -59,7 +58,7 @@ def why_not_the_posterior(state: Foreign) -> str | None:
     return f"a BlackJAX {name} keeps {_PARTS.get(name, 'a log density that we do not know')}"
 
 
-def doubts_of_state(state: Foreign) -> tuple[str, ...]:
+def caveats_of_state(state: Foreign) -> tuple[str, ...]:
     """Why the integral of a state's log density may be a little off the evidence."""
     doubt = _APPROXIMATE.get(type(state).__name__)
     return () if doubt is None else (doubt,)
@@ -175,10 +174,6 @@ _SAMPLERS_LP = (
 )
 
 
-def _note(message: str) -> None:
-    warnings.warn(message, JaxKDEWarning, stacklevel=2)
-
-
 def _is_reweighted(inputs: Inputs) -> bool:
     """Whether the user has given weights, which are not those that came with the run."""
     weights, log_weights = inputs.weights
@@ -196,7 +191,7 @@ def is_whole_model(option: Foreign) -> bool:
 
 def with_supports_of(source: Foreign, inputs: Inputs) -> Inputs:
     """The inputs, with the bounds, constraints and deterministics of the model behind them."""
-    draws = [variable.draws for variable in inputs.variables]
+    draws = inputs.variables
     if any((each.lengths != draws[0].values.shape[1]).any() for each in draws):
         raise ValueError("with a model, the chains must have one length; cut them to the shortest")
     arrays = (each.values.reshape(*each.values.shape[:2], *each.shape) for each in draws)
@@ -213,8 +208,7 @@ def with_supports_of(source: Foreign, inputs: Inputs) -> Inputs:
             **{fact: getattr(own, fact) for fact in facts},
         )
         run = replace(run, constraints={k: v for k, v in run.constraints.items() if k in run})
-    for note in run.notes:
-        _note(note)
+    warn(*run.notes)
     return replace(inputs, run=run)
 
 
@@ -256,7 +250,7 @@ def with_gradients(inputs: Inputs, data: Foreign, option: GradientsOption) -> In
     else:
         return inputs
     if refusal := refusal or (_REWEIGHTED if _is_reweighted(inputs) else None):
-        _note(
+        warn(
             f"the run's gradients are not used: {refusal}. Pass the draws' log density as "
             "gradients=, or False to silence this."
         )
@@ -272,7 +266,7 @@ def unread_names(model: Model, inputs: Inputs) -> list[str]:
     for variable in inputs.variables:
         own = model.coordinates.get(variable.name)
         if own is not None and variable.name not in inputs.run.deterministic:
-            every = element_names(variable.name, variable.draws.shape, variable.coords)
+            every = variable.element_names
             names += itertools.compress(every, ~np.asarray(model.is_read)[own.columns])
     return names
 
@@ -305,9 +299,9 @@ def model_with_gradients(inputs: Inputs, parameters: Callable[[], Sequence[Param
 
 
 def _stored_values(data: Foreign, run: Run) -> tuple[Foreign, tuple[str, ...]]:
-    """The log density that a sampler kept at each draw, and the doubts that come with it."""
+    """The log density that a sampler kept at each draw, and the caveats that come with it."""
     if run.logdensity is not None:
-        return run.logdensity, run._doubts
+        return run.logdensity, run._caveats
     if not is_chain_state(data):
         raise TypeError(
             "evidence needs the log density: a PyMC model, a function, or its value at each draw. "
@@ -315,7 +309,7 @@ def _stored_values(data: Foreign, run: Run) -> tuple[Foreign, tuple[str, ...]]:
         )
     if refusal := why_not_the_posterior(data):
         raise ValueError(f"{refusal}; pass the log of prior times likelihood")
-    return data.logdensity, (HAND_WRITTEN_PRIOR, *doubts_of_state(data))
+    return data.logdensity, (HAND_WRITTEN_PRIOR, *caveats_of_state(data))
 
 
 def model_with_values(
@@ -340,13 +334,13 @@ def model_with_values(
             return model
         if constraints or any(own.place is not None for own in model.coordinates.values()):
             raise ValueError(f"{_SAMPLERS_LP}; pass the log density in the draws' own units")
-        return replace(model, doubts=(_SAMPLERS_LP,))
+        return replace(model, caveats=(_SAMPLERS_LP,))
 
     if is_a(data, "numpyro", "MCMC"):
         model = of_numpyro(data, inputs.run)
     else:
-        values, doubts = _stored_values(data, inputs.run)
-        model = replace(of_values(inputs, parameters, constraints, values), doubts=doubts)
+        values, caveats = _stored_values(data, inputs.run)
+        model = replace(of_values(inputs, parameters, constraints, values), caveats=caveats)
     if _is_reweighted(inputs):
         raise ValueError(f"{_REWEIGHTED}; pass it as logdensity")
     return model

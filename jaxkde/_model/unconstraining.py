@@ -12,28 +12,28 @@ from jax import Array
 from jaxkde._binning.coordinate import circular_mean, logit_inverse, logit_of, wrap
 from jaxkde._core.placement import is_traced, library_for
 from jaxkde._core.types import Numbers
-from jaxkde._inputs.constraints import constrained, free_elements, freed, log_stretch_of
+from jaxkde._inputs.constraints import constrained, free_elements, freed, log_jacobian_of
 from jaxkde._inputs.origin import working_dtype
 
-# Bounded scalars as free numbers, by a log or a logit. Functions that the host also uses, in
-# float64, take the array library as `xp`. Bounds broadcast against the points, and an open end is
-# infinite.
+# Bounded scalars as unconstrained parameters, by a log or a logit. Functions that the host also
+# uses, in float64, take the array library as `xp`. Bounds broadcast against the points, and an open
+# end is infinite.
 
 
 class Unbounded(NamedTuple):
-    """Points as free numbers z, with what a change of variable needs of the map there."""
+    """Points as parameters z, with what a change of variable needs of the map there."""
 
     z: Numbers
-    stretch: Numbers  # dx/dz; 0 on a bound
+    jacobian: Numbers  # dx/dz; 0 on a bound
     bend: Numbers  # the derivative of log(dx/dz) in z
 
     def in_z(self, gradient: Numbers) -> Numbers:
         """The gradient of the log density of z, from that of x."""
-        return gradient * self.stretch + self.bend
+        return gradient * self.jacobian + self.bend
 
     def in_x(self, gradient: Numbers) -> Numbers:
         """The gradient of the log density of x, from that of z."""
-        return (gradient - self.bend) / self.stretch
+        return (gradient - self.bend) / self.jacobian
 
 
 def unbounded(x: Numbers, low: Numbers, high: Numbers, xp: ModuleType) -> Unbounded:
@@ -50,7 +50,7 @@ def unbounded(x: Numbers, low: Numbers, high: Numbers, xp: ModuleType) -> Unboun
 
 
 def bounded(z: Array, low: Numbers, high: Numbers) -> tuple[Array, Array]:
-    """Map free numbers back between their bounds. Also returns log(dx/dz)."""
+    """Map unconstrained parameters back between their bounds. Also returns log(dx/dz)."""
     ends = jnp.stack([low, high])
     logged = jnp.isfinite(ends)
     poles, both = jnp.where(logged, ends, 0), logged[0] & logged[1]
@@ -63,7 +63,7 @@ def bounded(z: Array, low: Numbers, high: Numbers) -> tuple[Array, Array]:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Unconstraining:
-    """A smooth, invertible map from one variable's allowed values x to free numbers z.
+    """A smooth, invertible map from one variable's allowed values x to unconstrained parameters z.
 
     An array under a constraint goes through NumPyro's bijection. Otherwise each element loses its
     bounds by a log or a logit. An angle is first cut open opposite its draws, and the two sides of
@@ -86,12 +86,12 @@ class Unconstraining:
 
     @property
     def size(self) -> int:
-        """The number of free numbers."""
+        """The number of unconstrained parameters."""
         return int(free_elements(self.constraint, self.shape).sum())
 
     @property
     def is_enclosed(self) -> Numbers:
-        """For each free number, whether it stands for an element between two finite bounds."""
+        """For each parameter, whether it stands for an element between two finite bounds."""
         if self.constraint:
             return np.zeros(self.size, bool)
         return library_for(self).isfinite(self.bounds).all(axis=1)
@@ -116,10 +116,10 @@ class Unconstraining:
             return xp.where(allowed[:, None], z, np.nan), -log_slope
         if (place := self.place_of(x)) is None:
             return x, xp.zeros(len(x), working_dtype(x))
-        return xp.where(place.stretch > 0, place.z, np.nan), xp.log(place.stretch).sum(axis=1)
+        return xp.where(place.jacobian > 0, place.z, np.nan), xp.log(place.jacobian).sum(axis=1)
 
     def inverse(self, z: Array) -> Array:
-        """Map one draw's free numbers back to the variable, in its own shape."""
+        """Map one draw's unconstrained parameters back to the variable, in its own shape."""
         if self.constraint:
             return constrained(z, self.constraint, self.shape)
         is_free = not is_traced(self) and np.isinf(self.bounds).all()
@@ -127,7 +127,7 @@ class Unconstraining:
         return (x if self.period is None else wrap(x, *self.period.T)).reshape(self.shape)
 
     def log_jacobian(self, z: Array, counted: Numbers | bool = True) -> Array:
-        """log |dx/dz| at one draw's free numbers. Bounded elements may be left out of it."""
+        """log |dx/dz| at one draw's parameters. Bounded elements may be left out of it."""
         if self.constraint:
-            return log_stretch_of(z, self.constraint, self.shape).sum()
+            return log_jacobian_of(z, self.constraint, self.shape).sum()
         return jnp.where(counted, bounded(z, *self.bounds.T)[1], 0).sum()

@@ -1,7 +1,7 @@
 """A pair's copula, and its fit: choose a frame, bin, smooth, and check the regions."""
 
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,7 +11,6 @@ from jax import Array, lax
 from jax.scipy.ndimage import map_coordinates
 
 from jaxkde._binning.histogram import LEAST_ESS
-from jaxkde._core.batching import Job, run_job, step
 from jaxkde._core.numerics import (
     bisect,
     divide,
@@ -23,9 +22,9 @@ from jaxkde._core.numerics import (
     take,
     with_implicit_derivative,
 )
-from jaxkde._core.stages import stage
+from jaxkde._core.stages import compile_ahead, stage
 from jaxkde._core.status import Status, flag, has
-from jaxkde._core.types import Numbers
+from jaxkde._core.types import PyTree
 from jaxkde._fitting.columns import Rows
 from jaxkde._pairs.axis import Axis, Edge, broad_tents
 from jaxkde._pairs.frame import NODES, Frame, fit_frame
@@ -365,34 +364,31 @@ def fit_copula(
     return copula._replace(status=status, calibration=lax.stop_gradient(calibration))
 
 
-@cache
-def pair_job(periodic: bool, with_gradients: bool) -> Job:
-    """List the stages that fit a `Copula`, given "rows" and each variable's z and `Axis`.
-
-    Only the binning is compiled anew for each number of rows.
-    """
-    axes, frame = ("first", "second", "rows.sampled_weights"), "framed.frame"
-    read = "slopes.readings", "slopes.changes", "slopes.blocks"
-    correcting = (
-        step("tables", bin_slopes, "z1", "z2", *read, frame, "rows"),
-        step("smoothed", fit_to_slopes, "smoothed", "plane", "tables", frame, "slopes.usable"),
-    )
-    return (
-        step("framed", fit_frame, *axes),
-        step("plane", count_pair, "z1", "z2", frame, "rows"),
-        step("smoothed", smooth_plane, "plane", frame, periodic=periodic),
-        *(correcting if with_gradients else ()),
-        step("copula", fit_copula, "smoothed", "plane.size", frame, *axes, "framed.status"),
-    )
-
-
 class PairSlopes(NamedTuple):
     """What a model's gradients say of one pair: see `bin_slopes`."""
 
     readings: Array
-    changes: tuple[Array, ...]  # one for each of the two
+    changes: tuple[PyTree, PyTree]
     blocks: Array
-    usable: Numbers  # whether both variables have sound readings
+    usable: PyTree  # whether both variables have sound readings
+
+
+def _fit_pair(
+    first: tuple[Array, Axis],
+    second: tuple[Array, Axis],
+    rows: Rows,
+    slopes: PairSlopes | None,
+    periodic: bool,
+) -> Copula:
+    """The pipeline of a pair. Only the binning is compiled anew for each number of rows."""
+    z, axes = (first[0], second[0]), (first[1], second[1], rows.sampled_weights)
+    framed = fit_frame(*axes)
+    plane = count_pair(*z, framed.frame, rows)
+    smoothed = smooth_plane(plane, framed.frame, periodic=periodic)
+    if slopes is not None:
+        tables = bin_slopes(*z, slopes.readings, slopes.changes, slopes.blocks, framed.frame, rows)
+        smoothed = fit_to_slopes(smoothed, plane, tables, framed.frame, slopes.usable)
+    return fit_copula(smoothed, plane.size, framed.frame, *axes, framed.status)
 
 
 def pair_copula(
@@ -403,7 +399,5 @@ def pair_copula(
     slopes: PairSlopes | None = None,
 ) -> Copula:
     """Fit the copula of two variables, each given as `make_axis` returns it."""
-    inputs = dict(zip(("z1", "first", "z2", "second"), (*first, *second), strict=True))
-    return run_job(
-        pair_job(periodic, slopes is not None), inputs | {"rows": rows, "slopes": slopes}
-    )
+    compile_ahead(_fit_pair, first, second, rows, slopes, periodic=periodic)
+    return _fit_pair(first, second, rows, slopes, periodic)

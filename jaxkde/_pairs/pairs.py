@@ -26,7 +26,7 @@ from jaxkde._core.status import Status
 from jaxkde._core.types import Foreign, Numbers, Tree
 from jaxkde._density.results import Density, local_position
 from jaxkde._fitting.columns import Column, Columns, Rows, fit_columns
-from jaxkde._fitting.flags import Finding, announce
+from jaxkde._fitting.flags import Diagnosis, announce
 from jaxkde._fitting.tasks import DensityOptions, inputs_of
 from jaxkde._gradients.correction import NO_SLOPE
 from jaxkde._inputs.arrays import ArrayDraws, Weights
@@ -70,12 +70,12 @@ def _two_of(items: list[Tree], pair: Numbers) -> tuple[Tree, Tree]:
 
 
 @stage()
-def _change_to_z(density: Density, draws: Numbers, stretch: Numbers, bend: Numbers) -> Array:
+def _change_to_z(density: Density, draws: Numbers, jacobian: Numbers, bend: Numbers) -> Array:
     """`(2, row)`: the scale and the shift that turn a scalar's readings into slopes in its z."""
-    density, draws, stretch, bend = lax.stop_gradient((density, draws, stretch, bend))
+    density, draws, jacobian, bend = lax.stop_gradient((density, draws, jacobian, bend))
     x = local_position(density._curve, density._origin, draws)
     scale, shift = change_of_slope(density._curve, x, density._periodic)
-    return jnp.stack([scale / stretch, shift - bend * scale / stretch])
+    return jnp.stack([scale / jacobian, shift - bend * scale / jacobian])
 
 
 def _slope_finder(table: Columns) -> Callable[[Numbers], PairSlopes] | None:
@@ -98,9 +98,7 @@ def _slope_finder(table: Columns) -> Callable[[Numbers], PairSlopes] | None:
     def slopes_of(pair: Numbers) -> PairSlopes:
         indices, changes, usable = zip(*_two_of(columns, pair), strict=True)
         readings = read(library_for(indices).stack(indices))
-        return PairSlopes(
-            readings, cast(tuple[Array, ...], changes), reader.blocks, usable[0] & usable[1]
-        )
+        return PairSlopes(readings, (changes[0], changes[1]), reader.blocks, usable[0] & usable[1])
 
     return slopes_of
 
@@ -135,25 +133,25 @@ def _copulas(table: Columns) -> Copula | None:
 
 def fit_pairs(
     inputs: Inputs, variables: Variables, options: DensityOptions
-) -> tuple[Pairs, list[Finding]]:
+) -> tuple[Pairs, list[Diagnosis]]:
     """Fit the density of each chosen scalar of a run, and of each pair of them.
 
     Returns:
         The `Pairs`, and the flags to announce to the user.
     """
     names = tuple(chosen_names(scalar_names(inputs), variables))
-    values = [variable.draws.values for variable in inputs.variables]
+    values = [variable.values for variable in inputs.variables]
     fits = len(names) + _SCALARS_PER_PAIR * math.comb(len(names), 2)
     with placed(seconds_to_fit(fits, math.prod(values[0].shape[:2])), values):
         table = fit_columns(inputs, variables, options)
         result = Pairs(names, tuple(column.density for column in table.columns), _copulas(table))
     if is_traced(result) or len(names) < 2:
-        return result, table.findings
+        return result, table.diagnoses
     # For a pair, report only the flags that neither of its variables has raised.
     status, (i, j) = fetch(result.status), np.triu_indices(len(names), 1)
     news = status[i, j] & ~(status[i, i] | status[j, j])
     titles = [f"({names[a]}, {names[b]})" for a, b in zip(i, j, strict=True)]
-    return result, [*table.findings, Finding("", None, news, names=titles)]
+    return result, [*table.diagnoses, Diagnosis("", None, news, names=titles)]
 
 
 def pairs(
@@ -176,8 +174,8 @@ def pairs(
     >>> round(float(jaxkde.pairs({"a": x, "b": x + y})["a", "b"].pdf(0, 0)), 2)  # truly 0.159
     0.15
     """
-    result, findings = fit_pairs(inputs_of(draws, options), variables, options)
-    announce(findings, bool(options.get("strict")), stacklevel=2)
+    result, diagnoses = fit_pairs(inputs_of(draws, options), variables, options)
+    announce(diagnoses, options.get("strict"))
     return result
 
 
@@ -244,6 +242,6 @@ def kde2d(
         for draws in (x, y)
     ):
         raise ValueError("x and y must each be draws of one scalar; for more, use pairs")
-    result, findings = fit_pairs(inputs_of({"x": x, "y": y}, options), None, options)
-    announce(findings, strict, stacklevel=2)
+    result, diagnoses = fit_pairs(inputs_of({"x": x, "y": y}, options), None, options)
+    announce(diagnoses, strict)
     return result["x", "y"]

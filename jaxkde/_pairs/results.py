@@ -17,8 +17,8 @@ from jaxkde._core.numerics import safe_log
 from jaxkde._core.placement import as_result, fetch, is_traced, library_for
 from jaxkde._core.stages import stage
 from jaxkde._core.status import NO_ESTIMATE, Status, has
-from jaxkde._core.types import Numbers, PyTree
-from jaxkde._density.digest import Digest, make_digests
+from jaxkde._core.types import Foreign, Numbers, PyTree
+from jaxkde._density.marginal import Marginal, make_marginals
 from jaxkde._density.results import Density, checked_probability, local_position, picked
 from jaxkde._inputs.origin import as_pair, plus_origin
 from jaxkde._inputs.run import unstarred
@@ -288,23 +288,23 @@ class Track(NamedTuple):
     @classmethod
     def of(
         cls,
-        digest: Digest,
+        marginal: Marginal,
         edge: Edge,
         scale: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None,
     ) -> "Track":
-        """Make the track of a variable from its digest.
+        """Make the track of a variable from its marginal.
 
         Args:
-            digest: the variable's curve.
+            marginal: the variable's curve.
             edge: says where the copula cuts an angle open.
             scale: maps x to its place on the axis, or NaN if it cannot be drawn, and to the change
                 in x for each unit of place. By default the axis is linear.
         """
-        if digest.periodic:
-            digest = digest.opened_at(float(np.interp(edge.seam, digest.cdf, digest.x)))
-        place, stretch = (digest.x, 1) if scale is None else scale(digest.x)
-        logs, keep = np.log(np.maximum(digest.heights[0] * stretch, 1e-300)), ~np.isnan(place)
-        return cls(place[keep], digest.cdf[keep], logs[keep])
+        if marginal.periodic:
+            marginal = marginal.opened_at(float(np.interp(edge.seam, marginal.cdf, marginal.x)))
+        place, jacobian = (marginal.x, 1) if scale is None else scale(marginal.x)
+        logs, keep = np.log(np.maximum(marginal.heights[0] * jacobian, 1e-300)), ~np.isnan(place)
+        return cls(place[keep], marginal.cdf[keep], logs[keep])
 
     def points(self, count: int) -> np.ndarray:
         """Choose `count` places, close together where the mass is and where the height changes."""
@@ -369,6 +369,12 @@ def log_heights_at(
     )
 
 
+def contour_levels(heights: np.ndarray, mass: np.ndarray, probs: Foreign) -> np.ndarray:
+    """The heights above which each of `probs` of a mesh's mass lies: `level_of`, in float64."""
+    ranks = np.argsort(-heights, axis=None)
+    return np.interp(probs, np.cumsum(mass.flat[ranks], dtype=float), heights.flat[ranks])
+
+
 def surface_of(pair: Density2D, tracks: Sequence[Track], probs: Sequence[float]) -> Surface:
     """Evaluate a pair on a mesh that follows its mass, and find its regions' levels.
 
@@ -391,13 +397,9 @@ def surface_of(pair: Density2D, tracks: Sequence[Track], probs: Sequence[float])
     heights = np.exp(np.minimum(log_heights_at(pair, tracks, (first, second)), 700))
 
     logs = (log_copula + sum(map(Track.log_height_at, tracks, cdfs))).ravel()
-    ranks, calibration = np.argsort(-logs), pair._copula.calibration
+    calibration = pair._copula.calibration
     masses = probs if calibration is None else np.interp(probs, *fetch(calibration))
-    levels = np.exp(
-        np.interp(masses[::-1], np.cumsum(mass.ravel()[ranks], dtype=float), logs[ranks]).clip(
-            max=700
-        )
-    )
+    levels = np.exp(contour_levels(logs, mass, masses[::-1]).clip(max=700))
     levels *= 1 + 1e-9 * np.arange(len(levels))  # matplotlib needs distinct levels.
     points = [np.interp(cdf[::2, ::2], t.cdf, t.place) for cdf, t in zip(cdfs, tracks, strict=True)]
     return Surface(
@@ -408,7 +410,7 @@ def surface_of(pair: Density2D, tracks: Sequence[Track], probs: Sequence[float])
 def plain_surface(pair: Density2D, probs: Sequence[float]) -> tuple[Surface, list[Track]]:
     """Return a pair's `Surface` on linear axes, and the two tracks that it was made from."""
     tracks = [
-        Track.of(next(make_digests(m)), e)
+        Track.of(next(make_marginals(m)), e)
         for m, e in zip(pair._margins, edges_of(pair), strict=True)
     ]
     return surface_of(pair, tracks, probs), tracks

@@ -120,7 +120,7 @@ _FIRST_SIZE, _LEAST_SIZE = 300.0, 1e-3  # of the prior variance, before that dec
 _ITERATIONS = 10
 _STEPS = np.array([1, 0.5, 0.2, 0.05, 0])  # the shares of Newton's step that are tried
 _DAMPING = 1e-5  # of the curvature's diagonal, which float32 needs
-_NEAR, _PRIOR_READINGS = 4.0, 6  # as in `rises.py`, but in nodes
+_NEAR, _PRIOR_READINGS = 4.0, 6  # as in `update.py`, but in nodes
 _NOISE_ALLOWANCE = 1.5  # on the variance: heavy-tailed readings understate their own
 _LEAST_VARIANCE = 1e-4  # of a reading, for what binning leaves unknown
 # The fit starts to replace the plain estimate at the first promised gain, and has at the second.
@@ -297,9 +297,9 @@ def fit_to_slopes(
     density = mass / node_areas(dtype)
 
     promised = divide(plain.error, _squared_error(state, basis, mass))
-    surprise = divide(((density - plain.density) ** 2).sum(), plain.error, np.inf)
+    discrepancy = divide(((density - plain.density) ** 2).sum(), plain.error, np.inf)
     trust = smoothstep((promised - _LEAST_GAIN) / (_FULL_GAIN - _LEAST_GAIN))
-    trust *= smoothstep((_CONTRADICTING - surprise) / (_CONTRADICTING - _SURPRISING))
+    trust *= smoothstep((_CONTRADICTING - discrepancy) / (_CONTRADICTING - _SURPRISING))
     missed = _missed_detail(lax.stop_gradient(plane), mass, frame)
     trust *= smoothstep((_CLEAR_DETAIL - missed) / (_CLEAR_DETAIL - _SOME_DETAIL))
     used = usable & (trust > 0)

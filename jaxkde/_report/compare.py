@@ -16,22 +16,15 @@ from jaxkde._core.system import with_progress
 from jaxkde._core.types import Foreign, Numbers, PyTree
 from jaxkde._density.methods import ADAPTIVE, Settings
 from jaxkde._density.results import Elementwise
-from jaxkde._fitting.batches import run_batch
-from jaxkde._fitting.flags import Finding, announce
-from jaxkde._fitting.tasks import (
-    DensityOptions,
-    Task,
-    check_names_in,
-    inputs_of,
-    make_tasks,
-    own_options,
-)
-from jaxkde._inputs.arrays import ArrayDraws
+from jaxkde._fitting.batches import Task, run_batch
+from jaxkde._fitting.flags import Diagnosis, announce
+from jaxkde._fitting.tasks import DensityOptions, check_names_in, inputs_of, make_tasks, own_options
+from jaxkde._inputs.arrays import ArrayDraws, Variable
 from jaxkde._inputs.names import MOST_NAMES, Variables, chosen_names, listed, scalar_names
 from jaxkde._inputs.origin import working_dtype
-from jaxkde._inputs.run import Coords, element_names
-from jaxkde._inputs.variables import Inputs, Variable
-from jaxkde._report.two_samples import Measures, compare_job
+from jaxkde._inputs.run import Coords
+from jaxkde._inputs.variables import Inputs
+from jaxkde._report.two_samples import Measures, compare_scalar
 
 # The names of the scalars that only the first run has, and of those that only the second has.
 Unmatched: TypeAlias = tuple[tuple[str, ...], tuple[str, ...]]
@@ -119,9 +112,7 @@ def counted_like(inputs: Inputs, first: Inputs) -> Inputs:
 
     def relabelled(own: Variable) -> Variable:
         like = known.get(own.name, own)
-        return replace(
-            own, coords=recounted(own.coords, own.draws.shape, like.coords, like.draws.shape)
-        )
+        return replace(own, coords=recounted(own.coords, own.shape, like.coords, like.shape))
 
     return replace(inputs, variables=list(map(relabelled, inputs.variables)))
 
@@ -153,18 +144,19 @@ def paired_names(names: Iterable[str], like: Iterable[str]) -> dict[str, str]:
 def _gathered(inputs: Inputs, other: Inputs) -> Inputs:
     """Join a table's columns, such as `Z[1]` and `Z[2]`, into an array if the other run has one."""
     variables = {variable.name: variable for variable in inputs.variables}
-    arrays = {variable.name for variable in other.variables if variable.draws.shape}
-    elements = _by_position(name for name, own in variables.items() if not own.draws.shape)
+    arrays = {variable.name for variable in other.variables if variable.shape}
+    elements = _by_position(name for name, own in variables.items() if not own.shape)
     for array in [name for name in elements if name in arrays and name not in variables]:
         places = sorted(elements[array])
         shape = tuple(last + 1 for last in places[-1])
         if places == list(np.ndindex(shape)):
-            parts = [variables.pop(elements[array][place]).draws for place in places]
+            parts = [variables.pop(elements[array][place]) for place in places]
             values = library_for(parts[0].values).concatenate([p.values for p in parts], axis=-1)
             coords = next(v.coords for v in other.variables if v.name == array)
             fits = coords is not None and tuple(map(len, coords)) == shape
-            draws = replace(parts[0], values=values, shape=shape)
-            variables[array] = Variable(array, draws, coords if fits else None)
+            variables[array] = Variable(
+                array, values, parts[0].lengths, shape, coords if fits else None
+            )
     if variables.keys() == {variable.name for variable in inputs.variables}:
         return inputs
     return replace(
@@ -212,9 +204,7 @@ def side_by_side(runs: Sequence[Foreign], options: DensityOptions) -> list[Input
     ]
     read = {k: inputs_of(run, options) for k, run in enumerate(runs) if plain[k] is None}
     shapes = [
-        {v.name: (*v.draws.values.shape[:2], *v.draws.shape) for v in read[k].variables}
-        if own is None
-        else own
+        {v.name: (*v.values.shape[:2], *v.shape) for v in read[k].variables} if own is None else own
         for k, own in enumerate(plain)
     ]
     for k in (0, 1):
@@ -225,26 +215,20 @@ def side_by_side(runs: Sequence[Foreign], options: DensityOptions) -> list[Input
     return [first, _named_like(counted_like(second, first), first)]
 
 
-def _elements(task: Task) -> list[str]:
-    variable = task.variable
-    return element_names(variable.name, variable.draws.shape, variable.coords)
-
-
 def _aligned(tasks: Sequence[Task], shared: set[str]) -> list[Task]:
     """Cut each run's task down to the shared elements, in one order and one precision."""
-    names = [_elements(task) for task in tasks]
+    names = [task.variable.element_names for task in tasks]
     kept, first = [name for name in names[0] if name in shared], tasks[0].variable
     if kept == names[0]:
-        shape, coords = first.draws.shape, first.coords
+        shape, coords = first.shape, first.coords
     else:
         shape, coords = (len(kept),), (tuple(name[len(first.name) + 1 : -1] for name in kept),)
-    dtype, aligned = np.result_type(*(working_dtype(t.variable.draws.values) for t in tasks)), []
+    dtype, aligned = np.result_type(*(working_dtype(t.variable.values) for t in tasks)), []
     for task, own in zip(tasks, names, strict=True):
         position = {name: index for index, name in enumerate(own)}
         picks = list(range(len(own))) if own == kept else [position[name] for name in kept]
         part = task.of_elements(picks, dtype)
-        draws = replace(part.variable.draws, shape=shape)
-        aligned.append(replace(part, variable=replace(part.variable, draws=draws, coords=coords)))
+        aligned.append(replace(part, variable=replace(part.variable, shape=shape, coords=coords)))
     return aligned
 
 
@@ -266,13 +250,14 @@ def _compared(tasks: Sequence[Task], unmatched: Unmatched) -> Comparison:
     first, second = tasks
     periodic = first.settings.periodic or second.settings.periodic
     transform: Transform = "linear" if periodic else first.settings.transform
-    job = compare_job(
-        Settings(ADAPTIVE, curve=False, periodic=periodic, transform=transform),
-        (first.settings.independent, second.settings.independent),
+    settings = Settings(ADAPTIVE, curve=False, periodic=periodic, transform=transform)
+    independent = first.settings.independent, second.settings.independent
+    first = replace(
+        first, settings=settings, support=_shared_support(first, second), widths=0 * first.widths
     )
-    support = _shared_support(first, second)
-    sources = [first.source, second.source]
-    measures, _ = run_batch(job, sources, support, np.zeros(len(support)), exact=False)
+    measures, _ = run_batch(
+        compare_scalar, first, second, settings=settings, independent=independent
+    )
     figures = cast(Measures, measures)._asdict()
     figures["_shift_mcse"] = figures.pop("shift_mcse")
     return Comparison(**figures, _coords=first.variable.coords, _unmatched=unmatched)
@@ -280,7 +265,7 @@ def _compared(tasks: Sequence[Task], unmatched: Unmatched) -> Comparison:
 
 def compare_all(
     runs: tuple[Foreign, Foreign], variables: Variables, options: DensityOptions
-) -> tuple[PyTree, list[Finding], list[str]]:
+) -> tuple[PyTree, list[Diagnosis], list[str]]:
     """Compare every chosen scalar that both runs have.
 
     Returns:
@@ -311,12 +296,12 @@ def compare_all(
     results = {
         name: _compared(_aligned([task, others[name]], shared), unmatched)
         for name, task in with_progress(list(tasks.items()), "variable")
-        if name in others and shared.intersection(_elements(task))
+        if name in others and shared.intersection(task.variable.element_names)
     }
-    findings = [Finding(name, result._coords, result.status) for name, result in results.items()]
+    diagnoses = [Diagnosis(name, result._coords, result.status) for name, result in results.items()]
     whole = len(results) == len(inputs[0].variables)
     tree = inputs[0].rebuild(list(results.values())) if whole else results
-    return tree, findings, unmatched_notes(unmatched)
+    return tree, diagnoses, unmatched_notes(unmatched)
 
 
 def unmatched_notes(unmatched: Unmatched, most: int | None = MOST_NAMES) -> list[str]:
@@ -367,6 +352,6 @@ def compare(
     >>> jaxkde.summary(jaxkde.compare({"mu": a}, {"mu": 1.2 * b})).verdict
     'differ'
     """
-    result, findings, notes = compare_all((a, b), variables, options)
-    announce(findings, bool(options.get("strict")), stacklevel=2, notes=notes)
+    result, diagnoses, notes = compare_all((a, b), variables, options)
+    announce(diagnoses, options.get("strict"), notes=notes)
     return result

@@ -13,7 +13,7 @@ from statistics import NormalDist
 import numpy as np
 
 from jaxkde._core.placement import fetch
-from jaxkde._fitting.tasks import Task
+from jaxkde._fitting.batches import Task
 from jaxkde._inputs.run import element_names
 
 
@@ -73,7 +73,7 @@ def diagnostics_of(tasks: Iterable[Task]) -> dict[str, dict[str, float]]:
     """
     found = {}
     for task in tasks:
-        name, draws, coords = task.variable.name, task.variable.draws, task.variable.coords
+        name, draws, coords = task.variable.name, task.variable, task.variable.coords
         if task.weights is not None or task.settings.independent:
             continue
         values = fetch(draws.values)[:, : draws.lengths.min()]

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, cast
 
 import numpy as np
 
-from jaxkde._density.digest import Digest
+from jaxkde._density.marginal import Marginal
 from jaxkde._inputs.options import method_name
 
 Centre = Literal["median", "mode"]
@@ -133,39 +133,45 @@ def _interval(low: float, high: float) -> tuple[Quote, Quote]:
     return _rounded("=", low, (), last), _rounded("=", high, (), last)
 
 
-def _with_ends(relation: str, digest: Digest, value: float, low: float, high: float) -> Quote:
+def _with_ends(relation: str, marginal: Marginal, value: float, low: float, high: float) -> Quote:
     """Quote a value with both ends of its interval, to digits that are worth having."""
     # The nearer end sets the digits, unless it is so near that the other would get many.
     near, far = sorted([abs(high - value), abs(value - low)])
     last = _last_digit(max(near, far / 100, 1e-40))
-    if (noise := min(map(digest.error_at, (low, value, high)))) > 0:
+    if (noise := min(map(marginal.error_at, (low, value, high)))) > 0:
         last = max(last, math.floor(math.log10(noise)))
     for end in low, high:  # one that is clearly to one side of 0 must not be printed as 0
-        if abs(end) > 2 * digest.error_at(end) > 0 and abs(end) > far / 1000:
+        if abs(end) > 2 * marginal.error_at(end) > 0 and abs(end) > far / 1000:
             last = min(last, math.floor(math.log10(2 * abs(end))))
     return _rounded(relation, value, (low, high), last)
 
 
-def _around(digest: Digest, value: float, low: float, high: float) -> tuple[float, float, float]:
+def _around(
+    marginal: Marginal, value: float, low: float, high: float
+) -> tuple[float, float, float]:
     """Move an angle by whole turns: the value to near the median, and the ends to either side."""
-    if not digest.periodic:
+    if not marginal.periodic:
         return value, low, high
-    value += digest.turn * round((digest.median - value) / digest.turn)
-    return value, value - (value - low) % digest.turn, value + (high - value) % digest.turn
+    value += marginal.turn * round((marginal.median - value) / marginal.turn)
+    return value, value - (value - low) % marginal.turn, value + (high - value) % marginal.turn
 
 
-def _centre_and_ends(digest: Digest, centre: Centre) -> tuple[float, float, float]:
-    return (digest.median, *digest.central) if centre == "median" else (digest.mode, *digest.hdi)
+def _centre_and_ends(marginal: Marginal, centre: Centre) -> tuple[float, float, float]:
+    return (
+        (marginal.median, *marginal.central)
+        if centre == "median"
+        else (marginal.mode, *marginal.hdi)
+    )
 
 
-def quote_interval(digest: Digest, centre: Centre = "median") -> Quote:
+def quote_interval(marginal: Marginal, centre: Centre = "median") -> Quote:
     """Quote a scalar as `median [low, high]`, or by its mode and HDI, whatever its shape."""
-    if not digest.h > 0:
-        return _exact("=", digest.median) if digest.h == 0 else Quote("")
-    value, low, high = _around(digest, *_centre_and_ends(digest, centre))
-    if digest.bars is not None:
+    if not marginal.h > 0:
+        return _exact("=", marginal.median) if marginal.h == 0 else Quote("")
+    value, low, high = _around(marginal, *_centre_and_ends(marginal, centre))
+    if marginal.bars is not None:
         return Quote("within", f"{value:z.15g}", f"{high:z.15g}", f"{low:z.15g}")
-    return _with_ends("within", digest, value, low, high)
+    return _with_ends("within", marginal, value, low, high)
 
 
 def checked_style(style: object) -> Style:
@@ -178,30 +184,30 @@ def checked_centre(centre: object) -> Centre:
     return cast(Centre, method_name(centre, ("median", "mode"), "quote"))
 
 
-def quote(digest: Digest, centre: Centre = "median") -> Quote:
+def quote(marginal: Marginal, centre: Centre = "median") -> Quote:
     """Quote a scalar as its median with equal tails, its mode with the HDI, or a one-tailed limit.
 
     If the interval would span a gap between modes, the highest-density region is quoted instead.
     """
-    lower, upper = digest.limits
-    if digest.h == 0:
-        return _exact("=", digest.median)
+    lower, upper = marginal.limits
+    if marginal.h == 0:
+        return _exact("=", marginal.median)
     if math.isnan(lower) and math.isnan(upper):
         return Quote("")
     one_tailed = math.isnan(lower) or math.isnan(upper)
-    value, low, high = _centre_and_ends(digest, centre)
+    value, low, high = _centre_and_ends(marginal, centre)
     if one_tailed:
-        low, high = np.where(np.isnan(digest.limits), digest.domain, digest.limits).tolist()
-    value, low, high = _around(digest, value, low, high)
-    if ((digest.valleys > low) & (digest.valleys < high)).any():
-        return Quote("in", intervals=tuple(itertools.starmap(_interval, digest.modes)))
+        low, high = np.where(np.isnan(marginal.limits), marginal.domain, marginal.limits).tolist()
+    value, low, high = _around(marginal, value, low, high)
+    if ((marginal.valleys > low) & (marginal.valleys < high)).any():
+        return Quote("in", intervals=tuple(itertools.starmap(_interval, marginal.modes)))
     if one_tailed:
         relation, limit = ("<", high) if math.isnan(lower) else (">", low)
-        if digest.bars is not None:
+        if marginal.bars is not None:
             return _exact({"<": "<=", ">": ">="}[relation], limit)
-        precision = max(high - low, 10 * digest.error_at(limit), 1e-12 * abs(limit), 1e-40)
+        precision = max(high - low, 10 * marginal.error_at(limit), 1e-12 * abs(limit), 1e-40)
         return _rounded(relation, limit, (), _last_digit(precision))
-    above, below, value = max(high - value, 0), max(value - low, 0), float(digest.wrapped(value))
-    if digest.bars is not None:
+    above, below, value = max(high - value, 0), max(value - low, 0), float(marginal.wrapped(value))
+    if marginal.bars is not None:
         return _exact("=", value, [above, below])
-    return _with_ends("=", digest, value, value - below, value + above)
+    return _with_ends("=", marginal, value, value - below, value + above)

@@ -13,13 +13,13 @@ from jax import Array
 from jaxkde._core.placement import fetch
 from jaxkde._core.system import with_progress
 from jaxkde._core.types import Foreign, Numbers, PyTree
-from jaxkde._density.digest import Digest, make_digests, prepare_to_digest
+from jaxkde._density.marginal import Marginal, make_marginals, prepare_to_marginal
 from jaxkde._density.results import Density, Selection
+from jaxkde._fitting.batches import Task
 from jaxkde._fitting.flags import announce
 from jaxkde._fitting.stream import Stream
 from jaxkde._fitting.tasks import (
     DensityOptions,
-    Task,
     check_names_in,
     inputs_of,
     make_tasks,
@@ -186,7 +186,7 @@ def gather_runs(runs: Sequence[Foreign], variables: Variables, options: DensityO
     by_run = [scalar_names(s) if isinstance(s, Inputs) else list(s) for s in sources]
     every = list(dict.fromkeys(name for names in by_run for name in names))
     check_names_in(options, every)
-    gathered, findings = Gathered(chosen_names(every, variables), every, [], []), []
+    gathered, diagnoses = Gathered(chosen_names(every, variables), every, [], []), []
     for source, names in zip(sources, by_run, strict=True):
         tasks = []
         if isinstance(source, Inputs):
@@ -198,21 +198,21 @@ def gather_runs(runs: Sequence[Foreign], variables: Variables, options: DensityO
                 else tasks_for(source, own, gathered.chosen)
             )
             for task in tasks:
-                prepare_to_digest(working_dtype(task.variable.draws.values))
+                prepare_to_marginal(working_dtype(task.variable.values))
             solved = list(map(run_task, with_progress(tasks, "variable")))
-            findings += [finding for _, finding in solved]
-            source = _elements((finding.name, result) for result, finding in solved)
+            diagnoses += [diagnosis for _, diagnosis in solved]
+            source = _elements((diagnosis.name, result) for result, diagnosis in solved)
         order = names if variables is None else gathered.chosen
         gathered.runs.append({name: source[name] for name in order if name in source})
         gathered.tasks.append(tasks)
-    announce(findings, bool(options.get("strict")), stacklevel=3)
+    announce(diagnoses, options.get("strict"))
     return gathered
 
 
-def digests_of(
+def marginals_of(
     run: Mapping[str, Element], prob: float, band: float = 0.9
-) -> Iterator[Digest | None]:
-    """Yield each element's `Digest` in turn, or None for a `Selection`, which has no curve.
+) -> Iterator[Marginal | None]:
+    """Yield each element's `Marginal` in turn, or None for a `Selection`, which has no curve.
 
     `prob` is the mass of the intervals, and `band` the probability of the band.
     """
@@ -220,7 +220,7 @@ def digests_of(
         members = list(group)
         result, positions = members[0].result, [element.position for element in members]
         yield from (
-            make_digests(result, prob, band, positions)
+            make_marginals(result, prob, band, positions)
             if isinstance(result, Density)
             else [None] * len(members)
         )

@@ -10,7 +10,7 @@ import numpy as np
 from jaxkde._core.placement import fetch
 from jaxkde._core.status import Status
 from jaxkde._core.types import Foreign
-from jaxkde._density.digest import Digest
+from jaxkde._density.marginal import Marginal
 from jaxkde._density.methods import ADAPTIVE, bandwidth_option
 from jaxkde._density.results import Density, picked
 from jaxkde._fitting.tasks import DensityOptions
@@ -20,9 +20,9 @@ from jaxkde._report.rounding import Centre, checked_centre, quote, quote_interva
 from jaxkde._report.runs import (
     Element,
     by_element,
-    digests_of,
     gather_runs,
     looks_like_latex,
+    marginals_of,
     named_comparisons,
     named_evidence,
     run_names,
@@ -58,30 +58,32 @@ def references_by_name(option: ReferenceOption, every: Sequence[str]) -> dict[st
     }
 
 
-def _of_discrete_draws(digest: Digest, low: float, high: float, closed: bool) -> float:
-    assert digest.bars is not None
-    values, shares = digest.bars
+def _of_discrete_draws(marginal: Marginal, low: float, high: float, closed: bool) -> float:
+    assert marginal.bars is not None
+    values, shares = marginal.bars
     return float(shares[((values >= low) if closed else (values > low)) & (values <= high)].sum())
 
 
-def probability_columns(density: Density, digest: Digest, reference: Reference) -> dict[str, float]:
+def probability_columns(
+    density: Density, marginal: Marginal, reference: Reference
+) -> dict[str, float]:
     """One scalar's `p_above` a value or `p_inside` a range, and `p_mcse`.
 
     For discrete draws, a range includes its ends.
     """
     is_range = isinstance(reference, tuple)
     low, high = reference if isinstance(reference, tuple) else (reference, math.inf)
-    if digest.h == 0:
-        p = float(low < digest.median <= high or (is_range and low == digest.median))
-    elif digest.bars is not None:
-        p = _of_discrete_draws(digest, low, high, is_range)
+    if marginal.h == 0:
+        p = float(low < marginal.median <= high or (is_range and low == marginal.median))
+    elif marginal.bars is not None:
+        p = _of_discrete_draws(marginal, low, high, is_range)
     else:
         p = float(np.subtract(*fetch(density.sf(np.array([low, high])))))
     error = math.nan
-    if density._precision is not None and digest.bars is not None:
+    if density._precision is not None and marginal.bars is not None:
         # The smooth curve has a value's mass on both sides of it, so the cut is made between
         # values.
-        values = digest.bars[0]
+        values = marginal.bars[0]
         cuts = np.r_[-math.inf, (values[1:] + values[:-1]) / 2, math.inf]
         low = cuts[np.searchsorted(values, low, "left" if is_range else "right")]
         high = cuts[np.searchsorted(values, high, "right")]
@@ -97,41 +99,43 @@ def reference_text(reference: Reference) -> str:
     return f"> {reference:.10g}"
 
 
-def _errors_for_rounding(digest: Digest, places: Mapping[str, float], of_mean: float) -> Row:
+def _errors_for_rounding(marginal: Marginal, places: Mapping[str, float], of_mean: float) -> Row:
     """Roughly the standard error of each of a row's numbers, which decides its printed digits."""
     if not of_mean > 0:
         return {}
     errors = {"mean": of_mean, "sd": of_mean / 2**0.5}
-    if digest.bars is not None:
+    if marginal.bars is not None:
         return errors
-    errors |= {key: digest.error_at(places[key]) for key in ("median", "hdi_low", "hdi_high")}
+    errors |= {key: marginal.error_at(places[key]) for key in ("median", "hdi_low", "hdi_high")}
     # The mode could be anywhere that the curve comes within about half an error of its peak.
-    heights, top = digest.heights, digest.heights[0].argmax()
+    heights, top = marginal.heights, marginal.heights[0].argmax()
     level = heights[0, top] - (heights[0, top] - heights[1, top]) / 3
-    of_mode = float(np.ptp(digest.x[heights[0] >= level])) / 2
+    of_mode = float(np.ptp(marginal.x[heights[0] >= level])) / 2
     return errors | {"mode": min(max(of_mode, errors["median"]), places["sd"])}
 
 
-def _density_row(element: Element, digest: Digest, centre: Centre) -> tuple[Row, RowDetail]:
+def _density_row(element: Element, marginal: Marginal, centre: Centre) -> tuple[Row, RowDetail]:
     """Make the columns that only a density has, and the details that are needed to print them."""
     density, value = cast(Density, element.result), element.value_of
     places = {"mean": value(density.mean()), "sd": value(density.sd())}
-    places |= {"median": float(digest.wrapped(digest.median)), "mode": digest.mode}
-    places |= {"hdi_low": digest.hdi[0], "hdi_high": digest.hdi[1]}
-    widths = {key: digest.width_at(x) if digest.bars is None else 0 for key, x in places.items()}
-    widths |= dict.fromkeys(("mean", "sd"), digest.width_at(places["mean"]))
+    places |= {"median": float(marginal.wrapped(marginal.median)), "mode": marginal.mode}
+    places |= {"hdi_low": marginal.hdi[0], "hdi_high": marginal.hdi[1]}
+    widths = {
+        key: marginal.width_at(x) if marginal.bars is None else 0 for key, x in places.items()
+    }
+    widths |= dict.fromkeys(("mean", "sd"), marginal.width_at(places["mean"]))
 
     checks = dict.fromkeys(("mean_mcse", "ess_bulk", "r_hat"), math.nan)
-    if digest.precision is not None:
+    if marginal.precision is not None:
         checks["mean_mcse"] = value(density.mean_mcse())
-    if digest.precision is not None and digest.h > 0:
-        checks |= {key: float(getattr(digest.precision, key)) for key in ("ess_bulk", "r_hat")}
+    if marginal.precision is not None and marginal.h > 0:
+        checks |= {key: float(getattr(marginal.precision, key)) for key in ("ess_bulk", "r_hat")}
     detail = RowDetail(
         element.label,
-        quote(digest, centre),
+        quote(marginal, centre),
         widths,
-        errors=_errors_for_rounding(digest, places, checks["mean_mcse"]),
-        interval=quote_interval(digest, centre),
+        errors=_errors_for_rounding(marginal, places, checks["mean_mcse"]),
+        interval=quote_interval(marginal, centre),
         is_fixed=element.is_fixed,
     )
     return places | checks | (
@@ -140,19 +144,19 @@ def _density_row(element: Element, digest: Digest, centre: Centre) -> tuple[Row,
 
 
 def _row(
-    element: Element, digest: Digest | None, centre: Centre, reference: Reference | None
+    element: Element, marginal: Marginal | None, centre: Centre, reference: Reference | None
 ) -> tuple[Row, RowDetail]:
     """Make one scalar's row of the table, and the details that are needed to print it."""
     result = element.result
     row: Row = {"h": element.value_of(result.h), "ess": element.value_of(result.ess)}
     columns, detail = {"r_hat": math.nan}, RowDetail(element.label, None, {})
-    if digest is not None:
-        columns, detail = _density_row(element, digest, centre)
+    if marginal is not None:
+        columns, detail = _density_row(element, marginal, centre)
     if reference is not None:
-        if digest is None:
+        if marginal is None:
             raise TypeError("reference needs densities; pass draws or the result of kde")
         alone = picked(result, len(result.batch_shape), element.position)
-        columns |= probability_columns(cast(Density, alone), digest, reference)
+        columns |= probability_columns(cast(Density, alone), marginal, reference)
         detail = detail._replace(event=reference_text(reference))
     return row | columns | {"status": Status(int(element.value_of(result.status))).names}, detail
 
@@ -224,8 +228,8 @@ def summary(
     rows, details = [], []
     for run, tasks, title in zip(gathered.runs, gathered.tasks, titles, strict=True):
         from_draws = diagnostics_of(tasks)
-        for (name, element), digest in zip(run.items(), digests_of(run, prob), strict=True):
-            row, detail = _row(element, digest, centre, references.get(name))
+        for (name, element), marginal in zip(run.items(), marginals_of(run, prob), strict=True):
+            row, detail = _row(element, marginal, centre, references.get(name))
             head = {"name": name, "run": title} if others or names else {"name": name}
             rows.append(head | row | from_draws.get(name, {}))
             details.append(_relabelled(detail, given.get(name)))

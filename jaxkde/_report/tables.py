@@ -10,9 +10,10 @@ from operator import itemgetter
 from statistics import NormalDist
 from typing import Literal, NamedTuple, TypeAlias
 
+from tabulate import tabulate
+
 from jaxkde._core.placement import fetch
 from jaxkde._core.status import Status
-from jaxkde._core.system import require
 from jaxkde._core.types import Foreign, PyTree
 from jaxkde._inputs.names import Variables, chosen_names, listed
 from jaxkde._inputs.run import element_names
@@ -46,7 +47,9 @@ _CHECKS = "p_above p_inside p_mcse mean_mcse h ess ess_bulk gain r_hat status".s
 _FORMATS = {"r_hat": ".2f", "h": ".3g", "gain": ".3g", "mean_mcse": ".2g", "p_mcse": ".2g"}
 
 
-def render(rows: Sequence[Sequence[str]], header: Sequence[str], style: str = "simple") -> str:
+def laid_out_table(
+    rows: Sequence[Sequence[str]], header: Sequence[str], style: str = "simple"
+) -> str:
     """Lay out cells with `tabulate`, with text aligned left and figures right.
 
     The `"html"` style escapes every cell.
@@ -54,18 +57,7 @@ def render(rows: Sequence[Sequence[str]], header: Sequence[str], style: str = "s
     align = [
         "left" if name in ("name", "run", "verdict", "status", "") else "right" for name in header
     ]
-    tabulate = require("tabulate", "display").tabulate
     return str(tabulate(rows, header, tablefmt=style, disable_numparse=True, colalign=align))
-
-
-def text_table(rows: Sequence[Sequence[str]], header: Sequence[str]) -> str:
-    """Lay out cells in aligned columns, or between tabs if `tabulate` is not installed."""
-    try:
-        return render(rows, header)
-    except ImportError as error:
-        return "\n".join(
-            [*("\t".join(row) for row in (header, *rows)), f"(To align columns, {error})"]
-        )
 
 
 class RowDetail(NamedTuple):
@@ -217,14 +209,11 @@ class Table:
         return markdown_table(*self._entries(checked_style(style)))
 
     def __repr__(self) -> str:
-        return text_table(*self._cells())
+        return laid_out_table(*self._cells())
 
-    def _repr_html_(self) -> str | None:
-        try:
-            html = render(*self._cells(), style="html")
-        except ImportError:  # a notebook then shows the text, which names the extra
-            return None
-        return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
+    def _repr_html_(self) -> str:
+        table = laid_out_table(*self._cells(), style="html")
+        return f'<div class="tex2jax_ignore mathjax_ignore">{table}</div>'
 
 
 _FIGURES = "log_z", "mcse", "log_bayes_factor", "log_bayes_factor_mcse"
@@ -359,9 +348,9 @@ class ComparisonTable(Table):
         lines = (textwrap.fill(line, 100) for line in self._conclusion())
         return "\n".join([super().__repr__(), "", *lines])
 
-    def _repr_html_(self) -> str | None:
+    def _repr_html_(self) -> str:
         table, text = super()._repr_html_(), html.escape(" ".join(self._conclusion()))
-        return table and f'{table}<p class="tex2jax_ignore mathjax_ignore">{text}</p>'
+        return f'{table}<p class="tex2jax_ignore mathjax_ignore">{text}</p>'
 
 
 def _rows(name: str, comparison: Comparison) -> Iterator[Row]:

@@ -9,20 +9,18 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaincc, ndtr, ndtri
 
-from jaxkde._binning.chains import in_value_order
+from jaxkde._binning.assessment import count_draws, plan_from, take_probe
+from jaxkde._binning.chains import Chains, in_value_order
 from jaxkde._binning.coordinate import wrap
 from jaxkde._binning.dependence import Dependence
 from jaxkde._binning.histogram import LEAST_ESS, Counts, Histogram, make_histogram
 from jaxkde._binning.long_run import long_run_variance, slow_waves
 from jaxkde._binning.plan import Plan
 from jaxkde._binning.probe import Probe, pooled_probe
-from jaxkde._core.batching import Job, step
 from jaxkde._core.numerics import divide, matmul, outer, root, small_solve, t_as_normal
 from jaxkde._core.stages import stage
 from jaxkde._core.status import NO_ESTIMATE, Status, flag, has
-from jaxkde._core.types import Tree
 from jaxkde._density.assembly import moments
-from jaxkde._density.fit import counting, planning, probing
 from jaxkde._density.methods import Settings, analyse
 
 DEGREE = 16
@@ -69,7 +67,7 @@ _LEAST_FREEDOM, _MOST_FREEDOM = 6, 96
 _ALIKE = 1.5
 
 
-class Binned(NamedTuple):
+class NoisyHistogram(NamedTuple):
     """One run's coarse histogram, with a factor of its Monte Carlo covariance."""
 
     mass: Array  # (node,)
@@ -93,7 +91,7 @@ class Binned(NamedTuple):
         return (matmul(self.deviations, function) ** 2).sum()
 
 
-def with_noise(histogram: Histogram, dependence: Dependence, scores: Array) -> Binned:
+def with_noise(histogram: Histogram, dependence: Dependence, scores: Array) -> NoisyHistogram:
     """Estimate the Monte Carlo covariance of a run's coarse histogram.
 
     For independent draws it comes from their weights, and otherwise from the time blocks. The
@@ -104,7 +102,7 @@ def with_noise(histogram: Histogram, dependence: Dependence, scores: Array) -> B
         assert dependence.squares is not None
         centred = jnp.eye(len(mass), dtype=mass.dtype) - mass[None]
         ess = size / dependence.hidden.repeated
-        return Binned(
+        return NoisyHistogram(
             mass, root(dependence.squares)[:, None] * centred, jnp.maximum(ess - 1, 1), ess
         )
     times = divide(*dependence.local_variances(scores[:, 1:3], size), 1.0)
@@ -118,7 +116,7 @@ def with_noise(histogram: Histogram, dependence: Dependence, scores: Array) -> B
     freedom = jnp.clip(
         jnp.minimum(ess, stretches) / _DRAWS_PER_FREEDOM, _LEAST_FREEDOM, _MOST_FREEDOM
     )
-    return Binned(
+    return NoisyHistogram(
         mass, *slow_waves(dependence.residuals, share, histogram.block_chain, freedom), ess
     )
 
@@ -149,7 +147,7 @@ def _quadratic_form_tail(value: Array, covariance: Array) -> Array:
     return jnp.where(value > 0, tail, 1)
 
 
-def _cautious_covariance(run: Binned, scores: Array) -> Array:
+def _cautious_covariance(run: NoisyHistogram, scores: Array) -> Array:
     """Return the covariance of a run's mean scores, enlarged in case the run has missed a tail.
 
     Such a run also misses the noise of the higher scores, which are largest there. So past location
@@ -160,7 +158,7 @@ def _cautious_covariance(run: Binned, scores: Array) -> Array:
     return run.covariance(scores) * outer(factor, factor)
 
 
-def _missed_mass(seen: Binned, other: Binned) -> Array:
+def _missed_mass(seen: NoisyHistogram, other: NoisyHistogram) -> Array:
     """Return a p-value for the largest stretch of values in which only `seen` has draws.
 
     It is the chance that so many effective draws in a row, by value, all come from one run.
@@ -172,7 +170,7 @@ def _missed_mass(seen: Binned, other: Binned) -> Array:
     return _STRETCHES * jnp.exp(-draws * jnp.log1p(_IN_A_TAIL * divide(other.ess, seen.ess)))
 
 
-def smooth_test(runs: tuple[Binned, Binned], scores: Array) -> tuple[Array, Array]:
+def smooth_test(runs: tuple[NoisyHistogram, NoisyHistogram], scores: Array) -> tuple[Array, Array]:
     """Test whether two binned runs have the same distribution.
 
     Most of the level goes to a weighted sum of the scores' squared differences. The rest goes to
@@ -239,7 +237,7 @@ class _Regression(NamedTuple):
     noise_variance: Array
 
 
-def _polynomial_fits(runs: tuple[Binned, Binned], scores: Array) -> _Regression:
+def _polynomial_fits(runs: tuple[NoisyHistogram, NoisyHistogram], scores: Array) -> _Regression:
     """Fit the log ratio as a polynomial of each of `_DEGREES`, and stack the fits."""
     (p, q), identity = (run.mass for run in runs), jnp.eye(DEGREE + 1, dtype=scores.dtype)
 
@@ -257,7 +255,7 @@ def _polynomial_fits(runs: tuple[Binned, Binned], scores: Array) -> _Regression:
         coefficients, inverse = lax.fori_loop(0, _NEWTON_STEPS, newton, (start, identity))
         log_ratio = matmul(basis, coefficients)
         slopes = (jax.nn.sigmoid(side * log_ratio)[:, None] * basis / 2 for side in (-1, 1))
-        noise = matmul(inverse, sum(map(Binned.covariance, runs, slopes)))
+        noise = matmul(inverse, sum(map(NoisyHistogram.covariance, runs, slopes)))
         js = (matmul(p, _gain(log_ratio)) + matmul(q, _gain(-log_ratio))) / 2
         return coefficients, _Regression(
             log_ratio, js, jnp.trace(noise) / 2, (noise * noise.T).sum() / 2
@@ -272,7 +270,7 @@ def _gain(log_ratio: Array) -> Array:
     return jnp.where(abs(log_ratio) < 1, jnp.log1p(jnp.tanh(jnp.clip(log_ratio, -1, 1) / 2)), far)
 
 
-def _binned_fit(runs: tuple[Binned, Binned]) -> _Regression:
+def _binned_fit(runs: tuple[NoisyHistogram, NoisyHistogram]) -> _Regression:
     """Fit the log ratio as a constant in each bin.
 
     Each run has one more bin, for the long stretches in which only it has draws, as past an edge.
@@ -295,7 +293,7 @@ def _binned_fit(runs: tuple[Binned, Binned]) -> _Regression:
     return _Regression(matmul(member, log_ratio), js, noise.sum(), 2 * (noise**2).sum())
 
 
-def _blurred(run: Binned) -> Binned:
+def _blurred(run: NoisyHistogram) -> NoisyHistogram:
     """Smooth a run's histogram as if it had been binned on cells of twice the width."""
     nodes = len(run.mass)
     kernel = np.eye(nodes) / 2 + (np.eye(nodes, k=1) + np.eye(nodes, k=-1)) / 4
@@ -303,7 +301,7 @@ def _blurred(run: Binned) -> Binned:
     return run._replace(mass=matmul(run.mass, kernel), deviations=matmul(run.deviations, kernel))
 
 
-def divergence(runs: tuple[Binned, Binned], scores: Array) -> Divergence:
+def divergence(runs: tuple[NoisyHistogram, NoisyHistogram], scores: Array) -> Divergence:
     """Estimate the Jensen-Shannon divergence and the overlap of two binned runs.
 
     They come from the fit that does best after a penalty for its noise. Whatever another fit would
@@ -374,9 +372,9 @@ def _own_flags(probe: Probe) -> Array:
 @stage("settings", lengthy=True)
 def _measure(
     plan: Plan,
-    probes: tuple[Probe, Probe],
-    counts: tuple[Counts, Counts],
-    repeats: tuple[Array, Array],
+    probes: list[Probe],
+    counts: list[Counts],
+    repeats: list[Array],
     settings: Settings,
 ) -> Measures:
     """Compute the test, the divergence and the flags from both runs' counts on the shared grid."""
@@ -418,29 +416,21 @@ def _measure(
     )
 
 
-def _both(first: Tree, second: Tree) -> tuple[Tree, Tree]:
-    return first, second
-
-
-def compare_job(settings: Settings, independent: tuple[bool, bool]) -> Job:
-    """List the stages that turn two runs' draws, "chains" and "others", into `Measures`.
+def compare_scalar(
+    first: Chains, second: Chains, h: Array, settings: Settings, independent: tuple[bool, bool]
+) -> Measures:
+    """The pipeline from one scalar's draws in two runs to their comparison, on one shared grid.
 
     `independent` says, for each run, whether the order of its rows carries no dependence.
     """
-    runs = {
-        run: settings._replace(independent=own)
-        for run, own in zip(("chains", "others"), independent, strict=True)
-    }
-    least = Settings(settings.method, curve=False, periodic=settings.periodic)
-    probes = "probe of chains", "probe of others"
-    return (
-        *(step(run, in_value_order, run) for run, own in runs.items() if own.independent),
-        *(probing(own, run, f"probe of {run}") for run, own in runs.items()),
-        step("probe", pooled_probe, *probes, "support", "grain", periodic=settings.periodic),
-        planning(settings),
-        *(counting(own, run, f"counts of {run}") for run, own in runs.items()),
-        step("probes", _both, *probes),
-        step("counts", _both, "counts of chains", "counts of others"),
-        step("repeats", _both, "chains.repeats", "others.repeats"),
-        step("measures", _measure, "plan", "probes", "counts", "repeats", settings=least),
-    )
+    periodic, binning = settings.periodic, settings.binning.for_counting()
+    runs = [
+        (in_value_order(chains) if own else chains, own)
+        for chains, own in zip((first, second), independent, strict=True)
+    ]
+    probes = [take_probe(chains, periodic, own) for chains, own in runs]
+    pooled = pooled_probe(probes[0], probes[1], first.support, first.rounding, periodic)
+    plan = plan_from(pooled, first.support, h, settings.binning)
+    counts = [count_draws(chains, plan, binning._replace(independent=own)) for chains, own in runs]
+    least = Settings(settings.method, curve=False, periodic=periodic)
+    return _measure(plan, probes, counts, [first.repeats, second.repeats], least)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxkde._core.batching import as_shape
 from jaxkde._core.threads import in_background
-from jaxkde._density.digest import make_digests
+from jaxkde._density.marginal import make_marginals
 from jaxkde._density.methods import bandwidth_option
 from jaxkde._density.results import Density
 from jaxkde._fitting.tasks import DensityOptions, inputs_of, make_tasks, run_task
@@ -58,7 +58,7 @@ def warm_up(
 
     def compile_all() -> None:
         for task in make_tasks(inputs, options):
-            next(make_digests(cast(Density, run_task(task)[0])))
+            next(make_marginals(cast(Density, run_task(task)[0])))
         if pairs:
             plain_surface(fit_pairs(inputs, None, options)[0][0, 1], [0.5])
 

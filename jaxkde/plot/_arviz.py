@@ -4,6 +4,7 @@ import importlib.metadata
 import re
 import sys
 import threading
+import traceback
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, field
@@ -21,7 +22,7 @@ from jaxkde._core.system import require
 from jaxkde._core.types import Foreign
 from jaxkde._density.methods import bandwidth_option
 from jaxkde._density.results import Density
-from jaxkde._fitting.flags import Finding, announce, describe
+from jaxkde._fitting.flags import Diagnosis, announce, describe
 from jaxkde._fitting.tasks import DensityOptions, fit_all, inputs_of, make_tasks
 from jaxkde._inputs.options import checked_interval, checked_thin, method_name
 from jaxkde._inputs.run import UNNAMED, Coords
@@ -37,10 +38,10 @@ _TOOLS = (4, 3)  # the ids of `sys.monitoring` that Python reserves for nobody
 
 @dataclass
 class _Held(threading.local):
-    """The findings and notes that are held back until the ArviZ function `call` returns."""
+    """The diagnoses and notes that are held back until the ArviZ function `call` returns."""
 
     call: FrameType | None = None
-    findings: list[Finding] = field(default_factory=list)
+    diagnoses: list[Diagnosis] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
 
@@ -48,25 +49,23 @@ _held = _Held()
 _monitoring: Foreign = getattr(sys, "monitoring", None)
 
 
-def arviz_calls() -> list[tuple[int, FrameType]]:
-    """List the running ArviZ functions as `(depth from the caller, frame)`, outermost last."""
-    frames, frame = [], sys._getframe(1).f_back
-    while frame is not None:
-        frames.append(frame)
-        frame = frame.f_back
-    return [
-        (depth, frame)
-        for depth, frame in enumerate(frames, 1)
-        if frame.f_globals.get("__name__", "").startswith(("arviz.", "arviz_"))
-    ]
+def arviz_calls() -> list[FrameType]:
+    """List the running ArviZ functions, outermost last.
+
+    ArviZ's hook is told neither which plot is asking nor when a figure is done. Three things cannot
+    do without that: one warning for a figure, the even grid that some plots integrate over, and
+    the true heights that `bayes_factor` divides.
+    """
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
+    return [f for f in frames if f.f_globals.get("__name__", "").startswith(("arviz.", "arviz_"))]
 
 
 def _on_return(code: CodeType, *_: object) -> None:
     """Announce what was held back, if the function that is returning is the one awaited."""
     if sys._getframe(1) is _held.call:
-        findings, notes = _held.findings, _held.notes
-        _held.call, _held.findings, _held.notes = None, [], []
-        announce(findings, strict=False, stacklevel=3, notes=list(dict.fromkeys(notes)))
+        diagnoses, notes = _held.diagnoses, _held.notes
+        _held.call, _held.diagnoses, _held.notes = None, [], []
+        announce(diagnoses, strict=False, notes=list(dict.fromkeys(notes)))
 
 
 @cache
@@ -79,23 +78,23 @@ def _tool() -> int | None:
     return free
 
 
-def tell(findings: list[Finding], notes: list[str], strict: bool) -> None:
-    """Announce findings and notes when the outermost running ArviZ function returns.
+def tell(diagnoses: list[Diagnosis], notes: list[str], strict: bool) -> None:
+    """Announce diagnoses and notes when the outermost running ArviZ function returns.
 
     They are announced at once if `strict` is set, or if that return cannot be watched for.
     """
-    if not notes and not describe(findings):
+    if not notes and not describe(diagnoses):
         return
     calls = arviz_calls()
     if strict or not calls or _tool() is None:
-        announce(findings, strict, 2 + (calls[-1][0] if calls else 1), notes)
+        announce(diagnoses, strict, notes)
         return
-    call = calls[-1][1]
+    call = calls[-1]
     # What is held from an earlier call is dropped: it ended in an error, and drew nothing.
     if call is not _held.call:
-        _held.call, _held.findings, _held.notes = call, [], []
+        _held.call, _held.diagnoses, _held.notes = call, [], []
         _monitoring.set_local_events(_tool(), call.f_code, _monitoring.events.PY_RETURN)
-    _held.findings += findings
+    _held.diagnoses += diagnoses
     _held.notes += notes
 
 
@@ -188,9 +187,9 @@ _OF_THE_RUN = (
 _OF_OBSERVATIONS = {Status.NONFINITE: "missing or infinite values were left out"}
 
 
-def _without(finding: Finding, flags: Status) -> Finding:
-    """Clear some flags from a finding."""
-    return finding._replace(status=cast(Array, fetch(finding.status) & ~flags.value))
+def _without(diagnosis: Diagnosis, flags: Status) -> Diagnosis:
+    """Clear some flags from a diagnosis."""
+    return diagnosis._replace(status=cast(Array, fetch(diagnosis.status) & ~flags.value))
 
 
 def _name(draws: Arranged) -> str:
@@ -208,7 +207,7 @@ def _beside_the_point(draws: Arranged) -> Status:
     if (
         not draws.observed
         and np.isfinite(draws.values[:, 1:-1]).all()
-        and "plot_energy" in (call.f_code.co_name for _, call in arviz_calls())
+        and "plot_energy" in (call.f_code.co_name for call in arviz_calls())
     ):
         padding |= Status.NONFINITE
     return of_observations | padding
@@ -241,16 +240,16 @@ def _bounds_of_all_chains(draws: Arranged, options: DensityOptions) -> DensityOp
     return options | {"bounds": (low, high)}
 
 
-def _judged_together(finding: Finding, draws: Arranged, options: DensityOptions) -> Finding:
+def _judged_together(diagnosis: Diagnosis, draws: Arranged, options: DensityOptions) -> Diagnosis:
     """Clear each chain's flags in `_OF_THE_RUN` that a fit of all the chains does not have.
 
     A trace plot has a curve for each chain, and one short chain may well be poor alone.
     """
-    status, axis = fetch(finding.status), draws.batch.dims.index("chain")
+    status, axis = fetch(diagnosis.status), draws.batch.dims.index("chain")
     if not (status & _OF_THE_RUN.value).any():
-        return finding
+        return diagnosis
     together = fit_all(np.moveaxis(draws.values[0], 1 + axis, 0), options)[1][0].status
-    return finding._replace(
+    return diagnosis._replace(
         status=status & (np.expand_dims(fetch(together), axis) | ~_OF_THE_RUN.value)
     )
 
@@ -263,22 +262,22 @@ def fitted(draws: Arranged, options: DensityOptions) -> Density | None:
     name, strict = _name(draws), bool(options.get("strict"))
     options = {"independent": draws.observed, **options, "chain_axis": 0, "draw_axis": 1}
     try:
-        density, (finding,) = fit_all(draws.values, _bounds_of_all_chains(draws, options))
+        density, (diagnosis,) = fit_all(draws.values, _bounds_of_all_chains(draws, options))
     except (ValueError, TypeError) as error:
         if strict:
             raise
         tell([], [f"{name} has no curve: {error}."], strict)
         return None
-    finding = _without(finding, _beside_the_point(draws))
+    diagnosis = _without(diagnosis, _beside_the_point(draws))
     if "chain" in draws.batch.dims and not draws.observed:
-        finding = _judged_together(finding, draws, options)
-    if np.count_nonzero(finding.status):
+        diagnosis = _judged_together(diagnosis, draws, options)
+    if np.count_nonzero(diagnosis.status):
         tell(
             [
-                finding._replace(
+                diagnosis._replace(
                     name=name,
                     coords=_labels(draws),
-                    advice=_OF_OBSERVATIONS if draws.observed else finding.advice,
+                    advice=_OF_OBSERVATIONS if draws.observed else diagnosis.advice,
                 )
             ],
             [],
@@ -305,13 +304,13 @@ def fitted_pair(
     element: Foreign = (..., *index)
     values = {name: draws.values[element] for name, draws in zip(names, both, strict=True)}
     try:
-        pairs, findings = fit_pairs(inputs_of(values, merged), None, merged)
+        pairs, diagnoses = fit_pairs(inputs_of(values, merged), None, merged)
     except (ValueError, TypeError) as error:
         if strict:
             raise
         tell([], [f"({first}, {second}) has no contours: {error}."], strict)
         return None
-    tell([_without(finding, _beside_the_point(both[0])) for finding in findings], [], strict)
+    tell([_without(diagnosis, _beside_the_point(both[0])) for diagnosis in diagnoses], [], strict)
     return pairs[0, 1]
 
 

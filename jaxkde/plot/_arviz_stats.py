@@ -18,11 +18,11 @@ from jaxkde._binning.coordinate import Coordinate
 from jaxkde._core.placement import fetch
 from jaxkde._core.status import NO_ESTIMATE, has
 from jaxkde._core.types import Foreign, Numbers
-from jaxkde._density.digest import exact_positions, make_digests
+from jaxkde._density.marginal import exact_positions, make_marginals
 from jaxkde._density.results import Density
 from jaxkde._fitting.tasks import DensityOptions
 from jaxkde._inputs.origin import origin_total
-from jaxkde._pairs.results import Density2D
+from jaxkde._pairs.results import Density2D, contour_levels
 from jaxkde.plot._arviz import (
     Arranged,
     arranged,
@@ -197,8 +197,7 @@ def on_mesh(
         sample = np.asarray(pair.sample(cast(Array, np.zeros(2, np.uint32)), _SAMPLES), float)
         mass = np.histogramdd(sample, edges)[0] / _SAMPLES
         heights = mass / areas
-        ranks = np.argsort(-heights, axis=None)
-        levels = np.interp(probs, np.cumsum(mass.flat[ranks]), heights.flat[ranks])
+        levels = contour_levels(heights, mass, probs)
     if not heights.max() > 0:  # there is no density, which has been flagged
         return no_contours(heights.shape, probs)
     # Levels must differ, and stay under the peak, or matplotlib refuses them.
@@ -301,7 +300,7 @@ class Stats(BaseDataArray):
         **tuning: Foreign,
     ) -> xr.DataArray:
         draws, options = self._prepared(da, dim, circular)
-        ranges, callers = _ranges(draws), {call.f_code.co_name: call for _, call in arviz_calls()}
+        ranges, callers = _ranges(draws), {call.f_code.co_name: call for call in arviz_calls()}
         if tuning:
             _say_whose_estimator(tuning)
         if tuning or _null_is_beyond(callers.get("bayes_factor"), da.name, ranges):
@@ -398,7 +397,7 @@ class Stats(BaseDataArray):
         draws, options = self._prepared(da, dim, False)
         density = fitted(draws, options)
         modes = (
-            [each.mode for each in make_digests(density)]
+            [each.mode for each in make_marginals(density)]
             if density
             else [np.nan] * draws.batch.size
         )

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxkde._binning.coordinate import OUTWARD, logit_inverse, logit_of, logit_slope
+from jaxkde._core.system import require
 from jaxkde._core.types import Foreign
-from jaxkde._density.digest import Digest
+from jaxkde._density.marginal import Marginal
 from jaxkde._inputs.options import method_name
 from jaxkde._inputs.run import elements_called
 
@@ -61,7 +62,7 @@ class Scale(NamedTuple):
             else logit_inverse(t * _DECADE, np.where(logged, self, 0), logged, 1, np)
         )
 
-    def stretch(self, x: np.ndarray) -> np.ndarray:
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
         """Return dx per unit of the axis, which turns a density of x into one for this axis."""
         if self.linear:
             return np.ones_like(x)
@@ -76,8 +77,8 @@ class Scale(NamedTuple):
         return (x > inner[0]) & (x < inner[1])
 
     def for_a_track(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each point's position, or NaN, and its `stretch`, as `Track.of` takes them."""
-        return np.where(self.drawable(x), self.forward(x), np.nan), self.stretch(x)
+        """Return each point's position, or NaN, and its `jacobian`, as `Track.of` takes them."""
+        return np.where(self.drawable(x), self.forward(x), np.nan), self.jacobian(x)
 
     def _tick(self, t: int) -> tuple[float, str]:
         """Return the value and the label of a power-of-ten tick for the whole position t."""
@@ -154,7 +155,7 @@ def _crowded_pole(pole: float, bound: float, near: float, far: float) -> float |
     return pole if _crowded(pole, near, far, limit) else None
 
 
-def choose_scale(digest: Digest, wanted: str, name: str) -> Scale:
+def choose_scale(marginal: Marginal, wanted: str, name: str) -> Scale:
     """Choose the scale of one variable's axis, given `wanted`, which is one of `SCALES`.
 
     "auto" is linear unless the draws crowd against an end. A logarithm is of the distance from the
@@ -163,13 +164,13 @@ def choose_scale(digest: Digest, wanted: str, name: str) -> Scale:
     wanted = method_name(wanted, SCALES, "scale")
     if (
         wanted == "linear"
-        or not digest.h > 0
-        or ((digest.periodic or digest.bars is not None) and wanted == "auto")
+        or not marginal.h > 0
+        or ((marginal.periodic or marginal.bars is not None) and wanted == "auto")
     ):
         return Scale()
-    (low, high), poles = map(_simplified, digest.domain), list(map(_simplified, digest.poles))
+    (low, high), poles = map(_simplified, marginal.domain), list(map(_simplified, marginal.poles))
     if wanted == "auto":
-        tenth, ninth = digest.quantiles([0.1, 0.9])
+        tenth, ninth = marginal.quantiles([0.1, 0.9])
         lower, upper = (
             _crowded_pole(poles[0], low, tenth, ninth),
             _crowded_pole(poles[1], high, ninth, tenth),
@@ -185,9 +186,11 @@ def choose_scale(digest: Digest, wanted: str, name: str) -> Scale:
         return Scale(-math.inf if lower is None else lower, math.inf if upper is None else upper)
     if wanted == "logit" and math.isfinite(low) and math.isfinite(high):
         return Scale(low, high)
-    if wanted == "log" and (low >= 0 or (math.isinf(low) and digest.quantiles([0.001])[0] > 0)):
+    if wanted == "log" and (low >= 0 or (math.isinf(low) and marginal.quantiles([0.001])[0] > 0)):
         spiked = (
-            low > 0 and poles[0] == low and _crowded(*np.log([low, *digest.quantiles([0.1, 0.9])]))
+            low > 0
+            and poles[0] == low
+            and _crowded(*np.log([low, *marginal.quantiles([0.1, 0.9])]))
         )
         return Scale(low if spiked else 0)
     if wanted == "log" and (math.isfinite(low) or math.isfinite(high)):
@@ -213,26 +216,26 @@ View = tuple[float, float]
 Range = tuple[float | None, float | None]
 
 
-def on_scale(digest: Digest, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
+def on_scale(marginal: Marginal, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
     """Return the points that can be drawn, and the density and band `(3, point)` on that scale."""
-    keep = scale.drawable(digest.x)
-    return digest.x[keep], digest.heights[:, keep] * scale.stretch(digest.x[keep])
+    keep = scale.drawable(marginal.x)
+    return marginal.x[keep], marginal.heights[:, keep] * scale.jacobian(marginal.x[keep])
 
 
-def bar_step(digest: Digest) -> float:
+def bar_step(marginal: Marginal) -> float:
     """Return the least gap between a discrete variable's values, or 1 if it has only one."""
-    assert digest.bars is not None
-    return float(np.diff(digest.bars[0]).min()) if digest.bars.shape[1] > 1 else 1.0
+    assert marginal.bars is not None
+    return float(np.diff(marginal.bars[0]).min()) if marginal.bars.shape[1] > 1 else 1.0
 
 
 def modes_on_scale(
-    digest: Digest, scale: Scale
+    marginal: Marginal, scale: Scale
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Yield each separate mode's points, heights and own cdf, if it holds over 0.5% of the mass."""
-    x, (heights, *_) = on_scale(digest, scale)
+    x, (heights, *_) = on_scale(marginal, scale)
     cdf, cuts = (
-        digest.cdf[scale.drawable(digest.x)],
-        np.searchsorted(x, np.sort(digest.wrapped(digest.valleys))),
+        marginal.cdf[scale.drawable(marginal.x)],
+        np.searchsorted(x, np.sort(marginal.wrapped(marginal.valleys))),
     )
     for part in np.split(np.arange(len(x)), cuts):
         if len(part) > 1 and (mass := np.ptp(cdf[part])) > 0.005:
@@ -248,34 +251,34 @@ def _peak(heights: np.ndarray, cdf: np.ndarray) -> float:
     return float(min(heights.max(), 2 * inner.max()) if inner.size else heights.max())
 
 
-def top_of(digests: Sequence[Digest], scale: Scale) -> float:
+def top_of(marginals: Sequence[Marginal], scale: Scale) -> float:
     """Choose a panel's height to show every run and mode, though it may cut a narrow peak short."""
     peaks = []
-    for digest in digests:
-        if digest.bars is not None:
-            peaks.append(digest.bars[1].max() / bar_step(digest))
-        elif digest.h > 0:
-            peaks += [_peak(heights, cdf) for _, heights, cdf in modes_on_scale(digest, scale)]
+    for marginal in marginals:
+        if marginal.bars is not None:
+            peaks.append(marginal.bars[1].max() / bar_step(marginal))
+        elif marginal.h > 0:
+            peaks += [_peak(heights, cdf) for _, heights, cdf in modes_on_scale(marginal, scale)]
     return min(max(peaks), _MOST_FLATTENING * min(peaks)) if peaks else 0.0
 
 
-def view_of(digest: Digest, scale: Scale) -> View:
+def view_of(marginal: Marginal, scale: Scale) -> View:
     """Choose the range in which a curve is visible, leaving out the far end of a heavy tail."""
-    if not digest.h > 0:
-        value = 0.0 if math.isnan(digest.h) else digest.mode
+    if not marginal.h > 0:
+        value = 0.0 if math.isnan(marginal.h) else marginal.mode
         reach = abs(value) / 2 or 1
         return value - reach, value + reach
-    if digest.bars is not None and scale.linear:
-        values, shares = digest.bars
+    if marginal.bars is not None and scale.linear:
+        values, shares = marginal.bars
         seen = values[shares >= min(_FAINT * shares.max(), 0.002)]
-        spare = max(0.7 * bar_step(digest), 0.04 * np.ptp(seen))
+        spare = max(0.7 * bar_step(marginal), 0.04 * np.ptp(seen))
         return float(seen[0] - spare), float(seen[-1] + spare)
     # On a log axis, the last few draws may lie decades from the rest.
     tail, ends = 0.0005 if scale.linear else 0.005, []
-    for x, heights, cdf in modes_on_scale(digest, scale):
+    for x, heights, cdf in modes_on_scale(marginal, scale):
         visible = (heights > _FAINT * _peak(heights, cdf)) & (cdf >= tail) & (cdf <= 1 - tail)
         ends += [*np.interp([0.06, 0.94], cdf, x), *x[visible][:1], *x[visible][-1:]]
-    x = on_scale(digest, scale)[0]
+    x = on_scale(marginal, scale)[0]
     first, last = scale.forward(np.array([min(ends, default=x[0]), max(ends, default=x[-1])]))
     padded = scale.inverse(np.array([first, last]) + 0.06 * (last - first) * OUTWARD)
     low, high = max(padded[0], x[0]), min(padded[1], x[-1])
@@ -297,13 +300,13 @@ class Placement(NamedTuple):
     scale: Scale
     view: View
     given: Range  # the ends of the view that the user fixed
-    # The digest of the first run that has a curve. An angle's is on the turn that is shown.
-    like: Digest
+    # The marginal of the first run that has a curve. An angle's is on the turn that is shown.
+    like: Marginal
 
-    def aligned(self, digest: Digest) -> Digest:
-        """Move an angle's digest onto the turn that is shown. Any other is left alone."""
-        both = digest.periodic and self.like.periodic and digest.h > 0
-        return digest.opened_at(self.like.domain[0]) if both else digest
+    def aligned(self, marginal: Marginal) -> Marginal:
+        """Move an angle's marginal onto the turn that is shown. Any other is left alone."""
+        both = marginal.periodic and self.like.periodic and marginal.h > 0
+        return marginal.opened_at(self.like.domain[0]) if both else marginal
 
     def holding(self, extent: View, domain: Sequence[float] = (-np.inf, np.inf)) -> "Placement":
         """Widen the view to hold `extent`, except at an end that the user fixed."""
@@ -320,36 +323,36 @@ def _checked_range(given: Foreign, name: str) -> Range:
     return low, high
 
 
-def _facing(digest: Digest, given: Range) -> tuple[Digest, Range]:
-    """Choose the turn on which to show an angle, and return its digest and range on that turn.
+def _facing(marginal: Marginal, given: Range) -> tuple[Marginal, Range]:
+    """Choose the turn on which to show an angle, and return its marginal and range on that turn.
 
     It is centred on the user's range if that has both ends. Otherwise it is the declared period, or
     is centred on the median if the draws cross that period's ends.
     """
-    (low, high), turn = given, digest.turn
+    (low, high), turn = given, marginal.turn
     if low is not None and high is not None:
         low -= turn * (low >= high)
-        return digest.opened_at((low + high - turn) / 2), (low, high)
+        return marginal.opened_at((low + high - turn) / 2), (low, high)
     seam, opposite = (
-        np.interp(digest.wrapped(x), digest.x, digest.heights[0])
-        for x in (digest.domain[0], digest.median + turn / 2)
+        np.interp(marginal.wrapped(x), marginal.x, marginal.heights[0])
+        for x in (marginal.domain[0], marginal.median + turn / 2)
     )
-    if seam > max(2 * opposite, _FAINT * digest.heights[0].max()):
-        digest = digest.opened_at(digest.wrapped(digest.median) - turn / 2)
-    low, high = (None if end is None else digest.wrapped(end) for end in given)
-    return digest, (low, high)
+    if seam > max(2 * opposite, _FAINT * marginal.heights[0].max()):
+        marginal = marginal.opened_at(marginal.wrapped(marginal.median) - turn / 2)
+    low, high = (None if end is None else marginal.wrapped(end) for end in given)
+    return marginal, (low, high)
 
 
-def _shared_scale(digests: Sequence[Digest], wanted: str, given: Range, name: str) -> Scale:
+def _shared_scale(marginals: Sequence[Marginal], wanted: str, given: Range, name: str) -> Scale:
     """Choose one scale for all runs.
 
     "auto" takes a logarithm only if that can show every run, and the user's range.
     """
     if wanted != "auto":
-        return choose_scale(digests[0], wanted, name)
-    needed = np.array([digest.quantiles([0.01, 0.99]) for digest in digests])
+        return choose_scale(marginals[0], wanted, name)
+    needed = np.array([marginal.quantiles([0.01, 0.99]) for marginal in marginals])
     ends = np.array([end for end in given if end is not None])
-    for scale in (choose_scale(digest, wanted, name) for digest in digests):
+    for scale in (choose_scale(marginal, wanted, name) for marginal in marginals):
         if (
             not scale.linear
             and scale.drawable(ends).all()
@@ -362,7 +365,7 @@ def _shared_scale(digests: Sequence[Digest], wanted: str, given: Range, name: st
 
 def place(
     name: str,
-    digests: Sequence[Digest],
+    marginals: Sequence[Marginal],
     wanted: str | Scale,
     given: Foreign = None,
     truth: float | None = None,
@@ -371,23 +374,25 @@ def place(
 
     Args:
         name: the variable's name, for error messages.
-        digests: its curve in each run.
+        marginals: its curve in each run.
         wanted: a `Scale`, or the name of one.
         given: the user's `(low, high)`, with None for an open end.
         truth: a true value to keep in view.
     """
-    curves = [r for r in digests if r.h > 0] or [r for r in digests if r.h == 0] or list(digests)
+    curves = (
+        [r for r in marginals if r.h > 0] or [r for r in marginals if r.h == 0] or list(marginals)
+    )
     like, ends = curves[0], _checked_range(given, name)
     if like.periodic and like.h > 0:
         like, ends = _facing(like, ends)
     scale = wanted if isinstance(wanted, Scale) else _shared_scale(curves, wanted, ends, name)
     low, high = (end if end is not None and scale.drawable(np.array(end)) else None for end in ends)
     placed = Placement(scale, (0, 1), (low, high), like)
-    seen = [end for digest in curves for end in view_of(placed.aligned(digest), scale)]
+    seen = [end for marginal in curves for end in view_of(placed.aligned(marginal), scale)]
     placed = placed._replace(
         view=(min(seen) if low is None else low, max(seen) if high is None else high)
     )
-    for point in [r.mode for r in digests if r.h == 0] + (
+    for point in [r.mode for r in marginals if r.h == 0] + (
         [] if truth is None else [like.wrapped(truth)]
     ):
         if not placed.view[0] <= point <= placed.view[1] and scale.low < point < scale.high:
@@ -424,17 +429,9 @@ class Ticks(NamedTuple):
 
 def _round_places(low: float, high: float) -> tuple[np.ndarray, float]:
     """Choose two to four round numbers inside a range, and return them with their step."""
-    power = 10.0 ** math.floor(math.log10((high - low) / 4))
-    steps = [step * power for step in (1, 2, 3, 4, 5, 10, 20)]
-    choices = [
-        (np.arange(math.ceil(low / step), math.floor(high / step) + 1) * step, step)
-        for step in steps
-    ]
-    # Three is best, and steps of 3 and 4 are a last resort.
-    return min(
-        choices,
-        key=lambda c: {3: 0, 2: 1, 4: 2}.get(len(c[0]), 9) + 1.5 * (round(c[1] / power) in (3, 4)),
-    )
+    locator = require("matplotlib.ticker", "plot").MaxNLocator(3, steps=[1, 2, 3, 4, 5, 10])
+    places = locator.tick_values(low, high)
+    return places[(places >= low) & (places <= high)], float(places[1] - places[0])
 
 
 def _linear_ticks(view: tuple[float, float]) -> Ticks:

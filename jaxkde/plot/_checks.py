@@ -13,7 +13,7 @@ from jaxkde._bandwidth.kernels import GAUSSIAN
 from jaxkde._core.status import JaxKDEWarning
 from jaxkde._core.system import require
 from jaxkde._core.types import Foreign
-from jaxkde._density.digest import make_digests
+from jaxkde._density.marginal import make_marginals
 from jaxkde._fitting.flags import announce
 from jaxkde._fitting.kde import kde, select_bandwidth
 from jaxkde._fitting.quantities import kernel_autocorr_time as kernel_time_at
@@ -73,8 +73,8 @@ def compare(
     'differ'
     """
     a, b = side_by_side((a, b), options)
-    result, findings, notes = compare_all((a, b), variables, options)
-    announce(findings, bool(options.get("strict")), stacklevel=2, notes=notes)
+    result, diagnoses, notes = compare_all((a, b), variables, options)
+    announce(diagnoses, options.get("strict"), notes=notes)
     table = comparison_table(named_comparisons(result), None)
     rows = table.rows[:max_panels]
     with warnings.catch_warnings(action="ignore", category=JaxKDEWarning):  # the panels show them
@@ -201,7 +201,7 @@ def kernel_autocorr_time(
     """
     curve = _scalar(kde(draws, bandwidth="msjse" if h is None else h, kernel=kernel))
     x = (
-        np.linspace(*view_of(next(make_digests(curve)), Scale()), 128)
+        np.linspace(*view_of(next(make_marginals(curve)), Scale()), 128)
         if x is None
         else np.asarray(x)
     )

@@ -9,9 +9,17 @@ import numpy as np
 
 from jaxkde._core.system import require
 from jaxkde._core.types import Foreign
-from jaxkde._density.digest import Digest, make_digests
+from jaxkde._density.marginal import Marginal, make_marginals
 from jaxkde._density.results import checked_probability
-from jaxkde._pairs.results import Density2D, Surface, Track, edges_of, log_heights_at, surface_of
+from jaxkde._pairs.results import (
+    Density2D,
+    Surface,
+    Track,
+    contour_levels,
+    edges_of,
+    log_heights_at,
+    surface_of,
+)
 from jaxkde.plot._axes import Placement, Scale, bar_step, place, view_of
 from jaxkde.plot._curves import UNSEEN
 from jaxkde.plot._style import (
@@ -40,17 +48,17 @@ def checked_probs(probs: float | Sequence[float]) -> list[float]:
 
 
 def draw_without_a_surface(
-    ax: Foreign, digests: Sequence[Digest], probs: Sequence[float], color: Foreign
+    ax: Foreign, marginals: Sequence[Marginal], probs: Sequence[float], color: Foreign
 ) -> None:
     """Draw a pair that has a constant variable, as bars over the other's central intervals.
 
     Two constants give a point. Nothing is drawn if either variable has no estimate.
     """
-    if any(math.isnan(digest.h) for digest in digests):
+    if any(math.isnan(marginal.h) for marginal in marginals):
         return
     for prob, width in zip(probs, np.linspace(3.5, 1.2, len(probs)), strict=True):
-        ends = [digest.quantiles([(1 - prob) / 2, (1 + prob) / 2]) for digest in digests]
-        point = all(digest.h == 0 for digest in digests)
+        ends = [marginal.quantiles([(1 - prob) / 2, (1 + prob) / 2]) for marginal in marginals]
+        point = all(marginal.h == 0 for marginal in marginals)
         ax.plot(
             *ends,
             color=color,
@@ -75,7 +83,7 @@ def region_key(color: Foreign, probs: Sequence[float], filled: bool) -> list[For
 def _in_bars(
     pair: Density2D,
     tracks: Sequence[Track],
-    digests: Sequence[Digest],
+    marginals: Sequence[Marginal],
     barred: Sequence[bool],
     probs: Sequence[float],
 ) -> Surface:
@@ -85,9 +93,9 @@ def _in_bars(
     times that value's share.
     """
     sides = []
-    for track, digest, bars in zip(tracks, digests, barred, strict=True):
-        if bars and digest.bars is not None:
-            values, share = digest.bars
+    for track, marginal, bars in zip(tracks, marginals, barred, strict=True):
+        if bars and marginal.bars is not None:
+            values, share = marginal.bars
             at = np.interp(values, track.place, track.log_height)
             sides.append((values, np.log(share + 1e-300) - at, np.ones_like(values)))
         else:
@@ -98,11 +106,10 @@ def _in_bars(
     places, shares, widths = map(list, zip(*sides, strict=True))
     logs = log_heights_at(pair, tracks, np.meshgrid(*places, indexing="ij"))
     heights = np.exp(logs + np.add.outer(*shares))
-    order = np.argsort(-heights, axis=None)
-    through = np.cumsum((heights * np.outer(*widths)).ravel()[order])
-    levels = heights.ravel()[order[np.searchsorted(through, np.array(probs[::-1]) * through[-1])]]
+    mass = heights * np.outer(*widths)
+    levels = contour_levels(heights, mass / mass.sum(), probs[::-1])
     for axis in np.flatnonzero(barred).tolist():  # each value becomes a bar with upright sides
-        edges = bar_step(digests[axis]) * np.array([-0.351, -0.35, 0.35, 0.351])
+        edges = bar_step(marginals[axis]) * np.array([-0.351, -0.35, 0.35, 0.351])
         places[axis] = np.add.outer(places[axis], edges).ravel()
         inner = np.tile([0, 1, 1, 0], heights.shape[axis])
         heights = np.repeat(heights, 4, axis) * np.expand_dims(inner, 1 - axis)
@@ -116,27 +123,29 @@ def _in_bars(
 
 
 def surface_on(
-    pair: Density2D, digests: Sequence[Digest], scales: Sequence[Scale], probs: Sequence[float]
+    pair: Density2D, marginals: Sequence[Marginal], scales: Sequence[Scale], probs: Sequence[float]
 ) -> Surface:
     """Make a pair's `Surface` on the given scales, with bars for a variable that has few values."""
-    tracks = list(map(Track.of, digests, edges_of(pair), (scale.for_a_track for scale in scales)))
+    tracks = list(map(Track.of, marginals, edges_of(pair), (scale.for_a_track for scale in scales)))
     barred = [
         r.bars is not None and r.bars.shape[1] <= _MOST_BARS and s.linear
-        for r, s in zip(digests, scales, strict=True)
+        for r, s in zip(marginals, scales, strict=True)
     ]
     return (
-        _in_bars(pair, tracks, digests, barred, probs)
+        _in_bars(pair, tracks, marginals, barred, probs)
         if any(barred)
         else surface_of(pair, tracks, probs)
     )
 
 
-def holding_regions(placed: Placement, surface: Surface, axis: int, digest: Digest) -> Placement:
+def holding_regions(
+    placed: Placement, surface: Surface, axis: int, marginal: Marginal
+) -> Placement:
     """Widen one axis to hold a surface's widest region, unless it is an angle or discrete."""
-    if digest.periodic or digest.bars is not None:
+    if marginal.periodic or marginal.bars is not None:
         return placed
     low, high = placed.scale.inverse(np.array(surface.extent(axis)))
-    return placed.holding((low, high), digest.domain.tolist())
+    return placed.holding((low, high), marginal.domain.tolist())
 
 
 def tints(color: Foreign, count: int, see_through: bool) -> list[tuple[float, ...]]:
@@ -245,26 +254,27 @@ def contours(
     probs, (ax,) = checked_probs(probs), panels_for(1, ax, (4.2, 3.8))
     earlier = _DRAWN.setdefault(ax, [])
     color = run_color(len(earlier)) if color is None else color
-    digests = [next(make_digests(margin)) for margin in density._margins]
+    marginals = [next(make_marginals(margin)) for margin in density._margins]
     wanted = (scale, scale) if isinstance(scale, str) else scale
     kinds: Sequence[str | Scale] = [placed.scale for placed in earlier[0][0]] if earlier else wanted
     axes = [
-        place(name, [r], kind) for name, r, kind in zip(density._names, digests, kinds, strict=True)
+        place(name, [r], kind)
+        for name, r, kind in zip(density._names, marginals, kinds, strict=True)
     ]
-    if all(digest.h > 0 for digest in digests):
-        surface = surface_on(density, digests, [placed.scale for placed in axes], probs)
-        axes = [holding_regions(axes[k], surface, k, digests[k]) for k in (0, 1)]
+    if all(marginal.h > 0 for marginal in marginals):
+        surface = surface_on(density, marginals, [placed.scale for placed in axes], probs)
+        axes = [holding_regions(axes[k], surface, k, marginals[k]) for k in (0, 1)]
     for k, old in enumerate((ax.get_xlim(), ax.get_ylim()) if earlier else ()):
         view = (
-            view_of(earlier[0][0][k].aligned(digests[k]), axes[k].scale)
-            if digests[k].periodic
+            view_of(earlier[0][0][k].aligned(marginals[k]), axes[k].scale)
+            if marginals[k].periodic
             else axes[k].view
         )
         axes[k] = axes[k]._replace(view=(min(*view, *old), max(*view, *old)))
-    if all(digest.h > 0 for digest in digests):
+    if all(marginal.h > 0 for marginal in marginals):
         draw_surface(ax, surface, axes, color, linestyle, filled)
     else:
-        draw_without_a_surface(ax, digests, probs, color)
+        draw_without_a_surface(ax, marginals, probs, color)
     for k, which in enumerate("xy"):
         set_axis(ax, which, axes[k], 5)
         set_label(getattr(ax, f"set_{which}label"), density._names[k], density._margins[k]._label)

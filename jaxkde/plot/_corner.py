@@ -2,7 +2,6 @@
 
 import itertools
 import textwrap
-import warnings
 from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import NamedTuple, Unpack, cast
@@ -11,14 +10,13 @@ import numpy as np
 
 from jaxkde._core.batching import in_parallel
 from jaxkde._core.placement import fetch
-from jaxkde._core.status import JaxKDEWarning
+from jaxkde._core.status import warn
 from jaxkde._core.system import require
 from jaxkde._core.types import Foreign
-from jaxkde._density.digest import Digest, make_digests
-from jaxkde._fitting.flags import Finding, announce
+from jaxkde._density.marginal import Marginal, make_marginals
+from jaxkde._fitting.flags import Diagnosis, announce
 from jaxkde._fitting.tasks import DensityOptions, check_names_in, inputs_of, own_options
 from jaxkde._inputs.names import Variables, chosen_names, listed, scalar_names
-from jaxkde._inputs.run import element_names
 from jaxkde._inputs.variables import Inputs
 from jaxkde._inputs.weights import laid_out
 from jaxkde._pairs.pairs import fit_pairs
@@ -58,7 +56,7 @@ class ShownRun(NamedTuple):
 
     pairs: Pairs
     inputs: Inputs | None  # the draws, unless the run came as a `Pairs`
-    digests: dict[str, Digest]
+    marginals: dict[str, Marginal]
     color: Foreign
     line: str
     filled: bool
@@ -66,7 +64,7 @@ class ShownRun(NamedTuple):
 
 def estimated(
     runs: Sequence[Foreign], variables: Variables, options: DensityOptions
-) -> tuple[list[str], list[tuple[Pairs, Inputs | None]], list[Finding]]:
+) -> tuple[list[str], list[tuple[Pairs, Inputs | None]], list[Diagnosis]]:
     """Choose the scalars to show, and fit the pairs of each run that is given as draws.
 
     Returns:
@@ -84,11 +82,11 @@ def estimated(
         source.names if isinstance(source, Pairs) else scalar_names(source) for source in sources
     ]
     every = list(dict.fromkeys(name for names in by_run for name in names))
-    shown, found, findings = chosen_names(every, variables), [], []
+    shown, found, diagnoses = chosen_names(every, variables), [], []
     check_names_in(options, every)
     if len(shown) > _MOST_VARIABLES and (dull := auxiliary_among(shown)):
         message = f"leaving out the auxiliary {listed([name for name in shown if name in dull])}"
-        warnings.warn(message, JaxKDEWarning, stacklevel=3)
+        warn(message)
         shown = [name for name in shown if name not in dull]
     if len(shown) > _MOST_VARIABLES:
         raise ValueError(
@@ -102,8 +100,8 @@ def estimated(
             continue
         result, flags = fit_pairs(source, own, own_options(options, source))
         found.append((result, source))
-        findings += flags
-    return shown, found, findings
+        diagnoses += flags
+    return shown, found, diagnoses
 
 
 def divergent_draws(run: ShownRun, marks: Foreign) -> dict[str, np.ndarray]:
@@ -120,9 +118,9 @@ def divergent_draws(run: ShownRun, marks: Foreign) -> dict[str, np.ndarray]:
         )
     found: dict[str, Foreign] = {}
     for variable in run.inputs.variables:
-        mask = laid_out(marks, variable.draws, "divergences", 0) > 0
-        names = element_names(variable.name, variable.draws.shape, variable.coords)
-        found |= dict(zip(names, fetch(variable.draws.values)[np.asarray(mask)].T, strict=True))
+        mask = laid_out(marks, variable, "divergences", 0) > 0
+        names = variable.element_names
+        found |= dict(zip(names, fetch(variable.values)[np.asarray(mask)].T, strict=True))
     return found
 
 
@@ -133,7 +131,7 @@ def styled(
     colors: Sequence[Foreign] | None,
     filled: bool | Sequence[bool] | None,
 ) -> list[ShownRun]:
-    """Give each run its colour, line and fill, and digests whose intervals have mass `prob`."""
+    """Give each run its colour, line and fill, and marginals whose intervals have mass `prob`."""
     count = len(found)
     colors = [run_color(number) for number in range(count)] if colors is None else colors
     fills = [number < 2 for number in range(count)] if filled is None else filled
@@ -146,7 +144,11 @@ def styled(
         ShownRun(
             pairs,
             inputs,
-            {name: next(make_digests(pairs[name], prob)) for name in shown if name in pairs.names},
+            {
+                name: next(make_marginals(pairs[name], prob))
+                for name in shown
+                if name in pairs.names
+            },
             colors[number],
             LINES[number % len(LINES)],
             fills[number],
@@ -289,9 +291,9 @@ def _title(run: ShownRun, name: str, probs: list[float], centre: Centre) -> str:
 
     Limits are at the first of `probs`. A one-tailed limit is at the last, as papers quote them.
     """
-    quoted, note = quote(run.digests[name], centre), ""
+    quoted, note = quote(run.marginals[name], centre), ""
     if quoted.relation[:1] in ("<", ">") and len(probs) > 1:
-        wider = quote(next(make_digests(run.pairs[name], probs[-1])))
+        wider = quote(next(make_marginals(run.pairs[name], probs[-1])))
         quoted, prob = (
             (wider, probs[-1]) if wider.relation == quoted.relation else (quoted, probs[0])
         )
@@ -317,7 +319,7 @@ def add_titles(
     lines = [
         (f"{name}{_title(run, scalar.name, probs, centre)}".strip(), run.color)
         for run in runs
-        if scalar.name in run.digests
+        if scalar.name in run.marginals
     ]
     style = {"fontsize": (size := font_size("axes.titlesize")), "usetex": False}
     if len(runs) == 1:
@@ -367,32 +369,32 @@ def _with_regions(
 
     def surface(key: tuple[int, str, str]) -> Surface:
         run, (x, y) = runs[key[0]], key[1:]
-        digests, scales = (run.digests[x], run.digests[y]), (axes[x].scale, axes[y].scale)
-        return surface_on(run.pairs[x, y], digests, scales, probs)
+        marginals, scales = (run.marginals[x], run.marginals[y]), (axes[x].scale, axes[y].scale)
+        return surface_on(run.pairs[x, y], marginals, scales, probs)
 
     keys = [
         (number, x, y)
         for (number, run), (x, y) in itertools.product(enumerate(runs), combinations(axes, 2))
-        if all(name in run.digests and run.digests[name].h > 0 for name in (x, y))
+        if all(name in run.marginals and run.marginals[name].h > 0 for name in (x, y))
     ]
     surfaces = dict(zip(keys, in_parallel(surface, keys, "panel") if keys else [], strict=True))
     widened = dict(axes)
     for (number, *names), found in surfaces.items():
         for k, name in enumerate(names):
-            widened[name] = holding_regions(widened[name], found, k, runs[number].digests[name])
+            widened[name] = holding_regions(widened[name], found, k, runs[number].marginals[name])
     return surfaces, widened
 
 
 def _diagonal(ax: Foreign, scalar: Scalar, runs: Sequence[ShownRun], prior: Foreign) -> None:
     """Draw one scalar's panel on the diagonal: each run's curve, and the prior if there is one."""
-    placed, present = scalar.placed, [run for run in runs if scalar.name in run.digests]
-    digests = [placed.aligned(run.digests[scalar.name]) for run in present]
-    for run, digest in zip(present, digests, strict=True):
+    placed, present = scalar.placed, [run for run in runs if scalar.name in run.marginals]
+    marginals = [placed.aligned(run.marginals[scalar.name]) for run in present]
+    for run, marginal in zip(present, marginals, strict=True):
         style = {"color": run.color, "linestyle": run.line, "linewidth": 1.3}
-        if digest.h > 0:
-            draw_marginal(ax, digest, placed, **style)
-        elif digest.h == 0:
-            ax.axvline(digest.mode, **style)
+        if marginal.h > 0:
+            draw_marginal(ax, marginal, placed, **style)
+        elif marginal.h == 0:
+            ax.axvline(marginal.mode, **style)
         elif len(runs) == 1:
             ax.text(
                 0.5,
@@ -403,21 +405,21 @@ def _diagonal(ax: Foreign, scalar: Scalar, runs: Sequence[ShownRun], prior: Fore
                 fontsize=font_size("axes.labelsize"),
             )
     if prior is not None:
-        draw_prior(ax, prior, placed, present[0].digests[scalar.name])
-    ax.set_ylim(0, 1.1 * top_of(digests, placed.scale) or 1)
+        draw_prior(ax, prior, placed, present[0].marginals[scalar.name])
+    ax.set_ylim(0, 1.1 * top_of(marginals, placed.scale) or 1)
 
 
 def _described(runs: Sequence[ShownRun], name: str, given: str | None, placed: Placement) -> Scalar:
     """Choose a scalar's label and ticks. `given` is the user's label for it, if any."""
-    own = (run.pairs[name]._label for run in runs if name in run.digests)
+    own = (run.pairs[name]._label for run in runs if name in run.marginals)
     text, label = label_for(name, given, next((label for label in own if label), None))
-    digest, ticks = placed.like, Ticks([], [])
-    if digest.h > 0:
+    marginal, ticks = placed.like, Ticks([], [])
+    if marginal.h > 0:
         ticks = ticks_for(
-            placed.scale, placed.view, None if digest.bars is None else digest.bars[0]
+            placed.scale, placed.view, None if marginal.bars is None else marginal.bars[0]
         )
-    elif digest.h == 0:
-        ticks = Ticks([digest.mode], [f"{digest.mode:.4g}"])
+    elif marginal.h == 0:
+        ticks = Ticks([marginal.mode], [f"{marginal.mode:.4g}"])
     return Scalar(name, text, label, placed, ticks)
 
 
@@ -433,8 +435,10 @@ def _below_diagonal(
     for number, run in enumerate(runs):
         if surface := surfaces.get((number, x.name, y.name)):
             draw_surface(ax, surface, (x.placed, y.placed), run.color, run.line, run.filled)
-        elif x.name in run.digests and y.name in run.digests:
-            draw_without_a_surface(ax, [run.digests[x.name], run.digests[y.name]], probs, run.color)
+        elif x.name in run.marginals and y.name in run.marginals:
+            draw_without_a_surface(
+                ax, [run.marginals[x.name], run.marginals[y.name]], probs, run.color
+            )
 
 
 def _mark(
@@ -510,8 +514,8 @@ def corner(
     probs, legend_names = checked_probs(probs), run_names(names, len(runs))
     centre = checked_centre(quote)
     require("matplotlib.pyplot", "plot")
-    chosen, found, findings = estimated(runs, variables, options)
-    announce(findings, bool(options.get("strict")), stacklevel=2)
+    chosen, found, diagnoses = estimated(runs, variables, options)
+    announce(diagnoses, options.get("strict"))
     shown = styled(found, chosen, probs[0], colors, filled)
     every = [
         name
@@ -533,7 +537,7 @@ def corner(
     placed = {
         name: place(
             name,
-            [run.digests[name] for run in shown if name in run.digests],
+            [run.marginals[name] for run in shown if name in run.marginals],
             wanted[name],
             views.get(name),
             true.get(name),

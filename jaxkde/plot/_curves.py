@@ -4,7 +4,6 @@ import itertools
 import math
 import operator
 import textwrap
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
 from typing import Unpack, cast
@@ -12,17 +11,17 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from jaxkde._core.status import JaxKDEWarning, Status
+from jaxkde._core.status import Status, warn
 from jaxkde._core.system import require
 from jaxkde._core.types import Foreign
-from jaxkde._density.digest import Digest, make_digests
+from jaxkde._density.marginal import Marginal, make_marginals
 from jaxkde._density.results import Density
-from jaxkde._fitting.tasks import DensityOptions, Task, run_task
+from jaxkde._fitting.batches import Task
+from jaxkde._fitting.tasks import DensityOptions, run_task
 from jaxkde._inputs.names import Variables, listed
-from jaxkde._inputs.run import element_names
 from jaxkde._joint.priors import numpyro_density
 from jaxkde._report.rounding import position
-from jaxkde._report.runs import Gathered, by_element, digests_of, gather_runs, run_names
+from jaxkde._report.runs import Gathered, by_element, gather_runs, marginals_of, run_names
 from jaxkde._report.summary import Reference, ReferenceOption, references_by_name
 from jaxkde.plot._axes import (
     Placement,
@@ -53,26 +52,26 @@ from jaxkde.plot._style import (
 UNSEEN = 0.01  # A mode or a region that is narrower than this share of the view gets a marker.
 
 
-def draw_marginal(ax: Foreign, digest: Digest, placed: Placement, **style: Foreign) -> Foreign:
+def draw_marginal(ax: Foreign, marginal: Marginal, placed: Placement, **style: Foreign) -> Foreign:
     """Draw one scalar's density, and return the matplotlib line.
 
     Discrete draws become bars, whose heights are their shares divided by the step. A separate mode
     that is too narrow to see gets a marker.
     """
-    if digest.bars is not None:
-        step, (values, shares) = bar_step(digest), digest.bars
+    if marginal.bars is not None:
+        step, (values, shares) = bar_step(marginal), marginal.bars
         x = (values[:, None] + step * np.array([-0.35, -0.35, 0.35, 0.35, np.nan])).ravel()
         heights = np.outer(shares / step, [0, 1, 1, 0, 0]).ravel()
         (line,) = ax.plot(x, heights, **style | {"linewidth": 0.8, "linestyle": "solid"})
         ax.bar(values, shares / step, 0.7 * step, color=line.get_color(), alpha=0.35, linewidth=0)
         return line
-    x, heights = on_scale(digest, placed.scale)
+    x, heights = on_scale(marginal, placed.scale)
     (line,) = ax.plot(x, heights[0], **style)
-    if len(digest.valleys):
+    if len(marginal.valleys):
         reach = UNSEEN * np.ptp(placed.scale.forward(np.array(placed.view)))
         middles = (
             np.interp([0.05, 0.5, 0.95], cdf, x)
-            for x, _, cdf in modes_on_scale(digest, placed.scale)
+            for x, _, cdf in modes_on_scale(marginal, placed.scale)
         )
         if narrow := [m[1] for m in middles if np.ptp(placed.scale.forward(m)) < reach]:
             ax.scatter(
@@ -94,17 +93,18 @@ def _prior_heights(prior: Foreign, x: np.ndarray) -> np.ndarray:
     return np.asarray(prior.pdf(x) if hasattr(prior, "pdf") else prior(x), float)
 
 
-def prior_curve(prior: Foreign, placed: Placement, own: Digest) -> tuple[np.ndarray, np.ndarray]:
+def prior_curve(prior: Foreign, placed: Placement, own: Marginal) -> tuple[np.ndarray, np.ndarray]:
     """Points across the view, and a prior's density at them on the axis's scale.
 
-    `own` is the variable's digest on its declared period, which is where an angle's prior is known.
+    `own` is the variable's marginal on its declared period, which is where an angle's prior is
+    known.
     """
     left, right = placed.scale.forward(np.array(placed.view))
     x = placed.scale.inverse(np.linspace(left, right, 300))
-    return x, _prior_heights(prior, own.wrapped(x)) * placed.scale.stretch(x)
+    return x, _prior_heights(prior, own.wrapped(x)) * placed.scale.jacobian(x)
 
 
-def draw_prior(ax: Foreign, prior: Foreign, placed: Placement, own: Digest) -> None:
+def draw_prior(ax: Foreign, prior: Foreign, placed: Placement, own: Marginal) -> None:
     """Draw a prior's density across the view."""
     ax.plot(*prior_curve(prior, placed, own), **prior_style())
 
@@ -189,16 +189,14 @@ def within_room(gathered: Gathered, most: int) -> list[str]:
         reasons.append(
             f"drawing the first {most} of {len(rest)} variables, without {listed(rest[most:])}"
         )
-    warnings.warn(
-        f"{'; '.join(reasons)}; see max_panels and variables", JaxKDEWarning, stacklevel=3
-    )
+    warn(f"{'; '.join(reasons)}; see max_panels and variables")
     return rest[:most]
 
 
-def digests_by_run(
+def marginals_by_run(
     gathered: Gathered, shown: Sequence[str], hdi: float | None, band: float | None
-) -> list[dict[str, Digest]]:
-    """For each run, the digests of those of the shown scalars that it has."""
+) -> list[dict[str, Marginal]]:
+    """For each run, the marginals of those of the shown scalars that it has."""
     runs = []
     for run in gathered.runs:
         own = {name: run[name] for name in shown if name in run}
@@ -206,23 +204,23 @@ def digests_by_run(
             raise TypeError(
                 f"{lacking[0]} is a Selection, which has no curve; pass the result of kde"
             )
-        digests = digests_of(own, *(0.9 if p is None else p for p in (hdi, band)))
-        runs.append(dict(zip(own, cast(Iterator[Digest], digests), strict=True)))
+        marginals = marginals_of(own, *(0.9 if p is None else p for p in (hdi, band)))
+        runs.append(dict(zip(own, cast(Iterator[Marginal], marginals), strict=True)))
     return runs
 
 
-def single_chains(tasks: Sequence[Task], prob: float = 0.9) -> dict[str, list[Digest]]:
-    """Fit the first `_MOST_CHAINS` chains one by one, and list each scalar's digests."""
+def single_chains(tasks: Sequence[Task], prob: float = 0.9) -> dict[str, list[Marginal]]:
+    """Fit the first `_MOST_CHAINS` chains one by one, and list each scalar's marginals."""
     if not tasks:
         raise ValueError("chains=True needs the draws, since a Density does not keep them")
-    found: dict[str, list[Digest]] = {}
+    found: dict[str, list[Marginal]] = {}
     for task in tasks:
         variable = task.variable
-        names = element_names(variable.name, variable.draws.shape, variable.coords)
-        for chain in range(min(len(variable.draws.lengths), _MOST_CHAINS)):
+        names = variable.element_names
+        for chain in range(min(len(variable.lengths), _MOST_CHAINS)):
             alone = cast(Density, run_task(task.of_chain(chain))[0])
-            for name, digest in zip(names, make_digests(alone, prob), strict=True):
-                found.setdefault(name, []).extend([digest] if digest.h > 0 else [])
+            for name, marginal in zip(names, make_marginals(alone, prob), strict=True):
+                found.setdefault(name, []).extend([marginal] if marginal.h > 0 else [])
     return found
 
 
@@ -231,26 +229,28 @@ _BAR_HEIGHT = 3.5  # points
 _PLACED: WeakKeyDictionary[Foreign, Placement] = WeakKeyDictionary()
 
 
-def without_a_curve(digest: Digest) -> str:
+def without_a_curve(marginal: Marginal) -> str:
     """Return the text that a panel shows for a scalar that is constant or has no estimate."""
-    return "no estimate" if math.isnan(digest.h) else f"constant: {position(digest.mode, 0)}"
+    return "no estimate" if math.isnan(marginal.h) else f"constant: {position(marginal.mode, 0)}"
 
 
 def _draw(
-    ax: Foreign, digest: Digest, placed: Placement, band: bool, hdi: bool, **style: Foreign
+    ax: Foreign, marginal: Marginal, placed: Placement, band: bool, hdi: bool, **style: Foreign
 ) -> None:
     """Draw one run's curve and, if they are asked for, its band and the bar under its HDI."""
-    color = draw_marginal(ax, digest, placed, zorder=3, **style).get_color()
-    x, (_, lower, upper) = on_scale(digest, placed.scale)
-    if band and digest.bars is None:
+    color = draw_marginal(ax, marginal, placed, zorder=3, **style).get_color()
+    x, (_, lower, upper) = on_scale(marginal, placed.scale)
+    if band and marginal.bars is None:
         ax.fill_between(x, lower, upper, color=color, alpha=0.22, linewidth=0)
     if hdi:
         ends = []
-        for low, high in digest.modes or [digest.hdi]:
-            if digest.periodic and (low := digest.wrapped(low)) > (high := digest.wrapped(high)):
+        for low, high in marginal.modes or [marginal.hdi]:
+            if marginal.periodic and (low := marginal.wrapped(low)) > (
+                high := marginal.wrapped(high)
+            ):
                 ends += [low, x[-1], np.nan, x[0], high, np.nan]
             else:
-                spare = 0 if digest.bars is None else 0.35 * bar_step(digest)
+                spare = 0 if marginal.bars is None else 0.35 * bar_step(marginal)
                 ends += [max(low, x[0]) - spare, min(high, x[-1]) + spare, np.nan]
         # Each run's bar lies on top of the last one's, so that none is hidden.
         earlier = sum(line.get_gid() == "hdi" for line in ax.lines)
@@ -272,18 +272,18 @@ def _draw(
 def _placement(
     ax: Foreign,
     name: str,
-    digests: list[Digest],
+    marginals: list[Marginal],
     wanted: str,
     given: Foreign,
     truth: float | None,
 ) -> Placement:
     """Choose a panel's axis. Curves that are on it already stay in view, and set its scale."""
     if not ax.lines:
-        _PLACED[ax] = place(name, digests, wanted, given, truth)
+        _PLACED[ax] = place(name, marginals, wanted, given, truth)
         return _PLACED[ax]
     earlier = _PLACED.get(ax)
     kind = wanted if wanted != "auto" else earlier.scale if earlier else Scale()
-    placed = place(name, [*([earlier.like] if earlier else []), *digests], kind, given, truth)
+    placed = place(name, [*([earlier.like] if earlier else []), *marginals], kind, given, truth)
     old = ax.get_xlim()
     return (
         placed
@@ -292,22 +292,27 @@ def _placement(
     )
 
 
-def _finish(ax: Foreign, digests: list[Digest], placed: Placement, alone: bool) -> None:
+def _finish(ax: Foreign, marginals: list[Marginal], placed: Placement, alone: bool) -> None:
     """Set a panel's axes and height, and write its flags and any text for a missing curve."""
-    if any(digest.h > 0 for digest in digests):
+    if any(marginal.h > 0 for marginal in marginals):
         set_axis(ax, "x", placed, 4)
         ax.locator_params("y", nbins=5, steps=[1, 2, 5, 10])
         ax.autoscale(axis="y")
-        top = top_of([placed.like, *map(placed.aligned, digests)], placed.scale)
+        top = top_of([placed.like, *map(placed.aligned, marginals)], placed.scale)
         ax.set_ylim(0, 1.1 * top if ax.get_ylim()[1] > 2 * top else None)
     else:
         ax.text(
-            0.5, 0.5, without_a_curve(digests[0]), transform=ax.transAxes, ha="center", va="center"
+            0.5,
+            0.5,
+            without_a_curve(marginals[0]),
+            transform=ax.transAxes,
+            ha="center",
+            va="center",
         )
         ax.set(xticks=[], yticks=[])
     if not placed.scale.linear or alone:
         ax.set_ylabel("density" if placed.scale.linear else "density per decade")
-    status = reduce(operator.or_, (digest.status for digest in digests)) & ~Status.CONSTANT
+    status = reduce(operator.or_, (marginal.status for marginal in marginals)) & ~Status.CONSTANT
     ax.set_title(
         textwrap.fill(", ".join(status.names), 36), loc="right", fontsize="x-small", color="tab:red"
     )
@@ -369,7 +374,7 @@ def density(
     titles = run_names(names, 1 + len(others)) if names or others else [label]
     gathered = gather_runs((data, *others), variables, options)
     shown = within_room(gathered, max_panels)
-    runs = digests_by_run(gathered, shown, hdi, band)
+    runs = marginals_by_run(gathered, shown, hdi, band)
     references = references_by_name(reference, gathered.every)
     given = {"truths": truths, "labels": labels, "priors": priors, "ranges": ranges}
     true, texts, prior, views = (
@@ -385,20 +390,20 @@ def density(
             panel, name, list(present.values()), wanted[name], views.get(name), true.get(name)
         )
         placed = holding_reference(placed, references.get(name))
-        for number, digest in present.items():
-            if digest.h > 0:
+        for number, marginal in present.items():
+            if marginal.h > 0:
                 own_color = color if number == 0 and (color or not others) else run_color(number)
                 _draw(
                     panel,
-                    placed.aligned(digest),
+                    placed.aligned(marginal),
                     placed,
                     band is not None,
                     hdi is not None,
                     color=own_color,
                     label=titles[number],
                 )
-        for digest in (each for each in by_chain.get(name, ()) if each.bars is None):
-            x, heights = on_scale(placed.aligned(digest), placed.scale)
+        for marginal in (each for each in by_chain.get(name, ()) if each.bars is None):
+            x, heights = on_scale(placed.aligned(marginal), placed.scale)
             panel.plot(x, heights[0], color=ink(0.45), linewidth=0.7)
         _finish(panel, list(present.values()), placed, len(axes) == 1)
         if name in prior:

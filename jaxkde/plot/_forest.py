@@ -9,15 +9,15 @@ import numpy as np
 
 from jaxkde._core.status import Status
 from jaxkde._core.types import Foreign
-from jaxkde._density.digest import Digest
+from jaxkde._density.marginal import Marginal
 from jaxkde._fitting.tasks import DensityOptions
 from jaxkde._inputs.names import Variables
 from jaxkde._report.runs import by_element, gather_runs, printable, run_names
 from jaxkde._report.summary import Reference, ReferenceOption, references_by_name
 from jaxkde.plot._axes import Placement, Range, View, on_scale, place, scales_by_name, top_of
 from jaxkde.plot._curves import (
-    digests_by_run,
     draw_reference,
+    marginals_by_run,
     marks_caption,
     prior_curve,
     single_chains,
@@ -42,50 +42,66 @@ _RIDGE_HEIGHT = 0.9  # of a row
 _LONGEST_NAME = 40  # characters
 
 
-def _hdi_pieces(digest: Digest) -> list[tuple[float, float]]:
+def _hdi_pieces(marginal: Marginal) -> list[tuple[float, float]]:
     """The HDI, in pieces if its modes are separate or it passes the end of an angle's period."""
     pieces = []
-    for low, high in digest.modes or [digest.hdi]:
+    for low, high in marginal.modes or [marginal.hdi]:
         low, high = (
-            digest.wrapped(end) if abs(high - low) != digest.turn else end for end in (low, high)
+            marginal.wrapped(end) if abs(high - low) != marginal.turn else end
+            for end in (low, high)
         )
         pieces += (
-            [(low, high)] if low <= high else [(low, digest.domain[1]), (digest.domain[0], high)]
+            [(low, high)]
+            if low <= high
+            else [(low, marginal.domain[1]), (marginal.domain[0], high)]
         )
     return pieces
 
 
-def _quartiles(digest: Digest) -> list[tuple[float, float]]:
+def _quartiles(marginal: Marginal) -> list[tuple[float, float]]:
     """The central half of the mass, in pieces as the HDI is."""
-    if digest.bars is not None:
-        values, shares = digest.bars
+    if marginal.bars is not None:
+        values, shares = marginal.bars
         return [tuple(values[np.searchsorted(np.cumsum(shares), [0.25, 0.75])])]
-    opened = digest.opened_at(digest.median - digest.turn / 2) if digest.periodic else digest
+    opened = (
+        marginal.opened_at(marginal.median - marginal.turn / 2) if marginal.periodic else marginal
+    )
     low, high = np.interp([0.25, 0.75], opened.cdf, opened.x)
-    return _hdi_pieces(digest._replace(modes=[(low, high)]))
+    return _hdi_pieces(marginal._replace(modes=[(low, high)]))
 
 
 def _draw_intervals(
-    ax: Foreign, rows: Sequence[tuple[float, Digest]], hdi: bool, size: float, color: Foreign
+    ax: Foreign, rows: Sequence[tuple[float, Marginal]], hdi: bool, size: float, color: Foreign
 ) -> None:
     """Draw one run's medians, quartiles and HDIs. Each kind of mark is one artist."""
     for pieces_of, width in [(_quartiles, 3)] + [(_hdi_pieces, 1.1)] * hdi:
-        lines = [(y, *piece) for y, digest in rows if digest.h > 0 for piece in pieces_of(digest)]
+        lines = [
+            (y, *piece) for y, marginal in rows if marginal.h > 0 for piece in pieces_of(marginal)
+        ]
         ax.hlines(*np.reshape(lines, (-1, 3)).T, color=color, linewidth=size * width, zorder=2)
-    medians, heights = [digest.wrapped(digest.median) for _, digest in rows], [y for y, _ in rows]
+    medians, heights = (
+        [marginal.wrapped(marginal.median) for _, marginal in rows],
+        [y for y, _ in rows],
+    )
     style = {"markersize": 4.5 * size, "markeredgewidth": size, "markerfacecolor": ink(0)}
     ax.plot(medians, heights, "o", color=color, zorder=3, **style)
 
 
 def _draw_ridge(
-    ax: Foreign, y: float, digest: Digest, placed: Placement, top: float, band: bool, color: Foreign
+    ax: Foreign,
+    y: float,
+    marginal: Marginal,
+    placed: Placement,
+    top: float,
+    band: bool,
+    color: Foreign,
 ) -> None:
     """Draw one curve, which stands on the line at y and is scaled so that `top` fills its row."""
-    if digest.bars is not None:
-        values, shares = digest.bars
+    if marginal.bars is not None:
+        values, shares = marginal.bars
         ax.vlines(values, y, y - _RIDGE_HEIGHT * shares / shares.max(), color=color, linewidth=2)
         return
-    x, heights = on_scale(digest, placed.scale)
+    x, heights = on_scale(marginal, placed.scale)
     curve, lower, upper = y - _RIDGE_HEIGHT * np.minimum(heights / top, 1.15)
     ax.fill_between(x, y, curve, color=color, alpha=0.15, linewidth=0)
     if band:
@@ -94,7 +110,7 @@ def _draw_ridge(
 
 
 def _shared_axis(
-    digests: Sequence[Digest],
+    marginals: Sequence[Marginal],
     scale: set[str],
     ranges: Sequence[Range],
     marks: list[float],
@@ -106,13 +122,17 @@ def _shared_axis(
             "the rows of a forest plot share one axis, so give one scale and one range"
         )
     # An angle stays on its declared period, since the axis is not its own.
-    flat = [digest._replace(periodic=False) for digest in digests]
+    flat = [marginal._replace(periodic=False) for marginal in marginals]
     placed = place("the shared axis", flat, scale.pop(), ranges[0] if ranges else None)
     ends = [
-        end for d in digests if d.h > 0 for piece in _hdi_pieces(d) + _quartiles(d) for end in piece
+        end
+        for d in marginals
+        if d.h > 0
+        for piece in _hdi_pieces(d) + _quartiles(d)
+        for end in piece
     ]
     seen = np.array(
-        [*(placed.view if ridges else ends), *(d.wrapped(d.median) for d in digests), *marks]
+        [*(placed.view if ridges else ends), *(d.wrapped(d.median) for d in marginals), *marks]
     )
     seen = seen[np.isfinite(seen) & placed.scale.drawable(seen)]
     if len(seen) and seen.min() < seen.max():
@@ -234,7 +254,7 @@ def forest(
     titles = run_names(names, 1 + len(others)) if names or others else [label]
     gathered = gather_runs((data, *others), variables, options)
     shown = within_room(gathered, max_panels)
-    runs = digests_by_run(gathered, shown, hdi, band)
+    runs = marginals_by_run(gathered, shown, hdi, band)
     by_chain = single_chains(gathered.tasks[0], hdi or 0.9) if chains else {}
     given = {"truths": truths, "labels": labels, "priors": priors}
     true, texts, prior = (
@@ -250,7 +270,7 @@ def forest(
     marks = [x for name in shown for x in np.ravel(references.get(name, [])).tolist()] + [
         true[n] for n in shown if n in true
     ]
-    every = [digest for own in by_name.values() for digest in own]
+    every = [marginal for own in by_name.values() for marginal in own]
     placed = _shared_axis(every, scales - {"auto"} or scales, views, marks, ridges)
 
     most_chains = max(map(len, by_chain.values()), default=0)
@@ -269,9 +289,9 @@ def forest(
         rows = [(y + offset, run[name]) for y, name in enumerate(shown) if name in run]
         _draw_intervals(panel, rows, hdi is not None, size, own_color)
     of_chains = [
-        (y + offset, digest)
+        (y + offset, marginal)
         for y, name in enumerate(shown)
-        for offset, digest in zip(offsets[len(runs) :], by_chain.get(name, ()), strict=False)
+        for offset, marginal in zip(offsets[len(runs) :], by_chain.get(name, ()), strict=False)
     ]
     if of_chains:
         _draw_intervals(panel, of_chains, hdi is not None, 0.6 * size, ink(0.5))
@@ -287,7 +307,9 @@ def forest(
     set_axis(panel, "x", placed, 6)
     panel.set_ylim(len(shown) - 0.4, -0.7 if ridges else -0.6)
     _mark_rows(panel, shown, references, true, placed.view)
-    flags = [reduce(operator.or_, (digest.status for digest in own)) for own in by_name.values()]
+    flags = [
+        reduce(operator.or_, (marginal.status for marginal in own)) for own in by_name.values()
+    ]
     _name_rows(
         panel, [label_for(name, texts.get(name), gathered.label_of(name)) for name in shown], flags
     )

@@ -141,7 +141,7 @@ import sys, jax
 before = dict(jax.config.values)
 import jaxkde
 assert jax.config.values == before
-optional = "matplotlib pandas xarray arviz numpyro blackjax h5py tabulate tqdm scipy.stats emcee"
+optional = "matplotlib pandas xarray arviz numpyro blackjax h5py tqdm scipy.stats emcee"
 assert not set(optional.split()) & set(sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 from helpers import SHAPE, approx, ar1
 
-from jaxkde._binning.assessment import count_draws
+from jaxkde._binning.assessment import count_draws, plan_for
 from jaxkde._binning.chains import Chains
 from jaxkde._binning.histogram import make_histogram
-from jaxkde._density.fit import plan_for
 from jaxkde._density.methods import ADAPTIVE, Settings, analyse
 from jaxkde._report.two_samples import polynomial_scores, with_noise
 
@@ -33,6 +32,6 @@ def mean_and_its_variance(values, plan):
 @pytest.mark.parametrize("rho", [0, 0.8])
 def test_the_variance_of_a_mean_is_its_variance_over_runs(rng, rho):
     runs = ar1(rng, rho, (300, *SHAPE)).astype(np.float32)
-    plan = plan_for(as_chains(runs[0]), SETTINGS)
+    plan = plan_for(as_chains(runs[0]), SETTINGS.binning, np.float32(0))
     means, variances = np.transpose([mean_and_its_variance(run, plan) for run in runs])
     assert variances.mean() == approx(means.var(), rel=0.25)

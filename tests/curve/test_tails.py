@@ -6,7 +6,7 @@ import pytest
 from helpers import approx
 from scipy import stats
 
-from jaxkde._density.tails import Side, Tail, kernel_tail, pareto_tail
+from jaxkde._density.tails import GridEnd, Tail, kernel_tail, pareto_tail
 
 
 @pytest.mark.parametrize("shape", [0.001, 0.4, 1.5])
@@ -23,7 +23,7 @@ def test_the_fitted_law_goes_on_as_the_true_one_does():
     x = law.isf(np.geomspace(1, 1 / size, 1025))
     areas = np.diff(law.cdf(x))
     mass = (np.r_[areas, 0] + np.r_[0, areas]) / 2
-    side = Side(x, np.ones_like(x), np.inf, False)
+    side = GridEnd(x, np.ones_like(x), np.inf, False)
 
     @jax.jit
     def fitted(side, values):

@@ -16,11 +16,10 @@ from helpers import SHAPE, approx, metropolis, quiet_kde, slow_but_for
 from scipy import stats
 
 import jaxkde
-from jaxkde._binning.assessment import count_draws
+from jaxkde._binning.assessment import count_draws, plan_for
 from jaxkde._binning.chains import Chains
 from jaxkde._binning.histogram import cell_widths, make_histogram
 from jaxkde._density.adaptive import adaptive_density
-from jaxkde._density.fit import plan_for
 from jaxkde._density.methods import ADAPTIVE, Settings, analyse
 from jaxkde._density.network import FEATURE_NAMES
 from training import fingerprint
@@ -30,7 +29,7 @@ from training import fingerprint
 def on_cells(values, support):
     zero, settings = jnp.zeros(()), Settings(ADAPTIVE, curve=True)
     chains = Chains(values, jnp.full(len(values), values.shape[1]), None, zero, support)
-    plan = plan_for(chains, settings)
+    plan = plan_for(chains, settings.binning, np.float32(0))
     histogram = make_histogram(plan, count_draws(chains, plan, settings.binning), zero)
     noise = analyse(histogram, settings).dependence
     zetas = [

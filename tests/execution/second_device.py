@@ -18,10 +18,10 @@ from jax._src import compiler
 from jax._src.array import ArrayImpl
 
 import jaxkde
-from jaxkde._core import placement
+from jaxkde._core import batching, placement
 from jaxkde._core import placement as context
 from jaxkde._core import stages as programs
-from jaxkde._fitting.tasks import inputs_of, side_of_run
+from jaxkde._fitting.tasks import inputs_of, location_of_run
 
 jax.config.update("jax_num_cpu_devices", 2)
 ACCELERATOR, HOST = jax.devices()
@@ -135,22 +135,22 @@ def the_rule_can_be_overruled():
     assert jax.jit(lambda x: jaxkde.select_bandwidth(x, "sjse").h)(draws).devices() == {ACCELERATOR}
 
     many = inputs_of(np.broadcast_to(np.asarray(normal(1024, 200, 1)), (1024, 200, 1000)), {})
-    assert side_of_run(many, None, uses_model=False) == "device"
-    assert side_of_run(many, ["x[0]"], uses_model=False) == "host"
+    assert location_of_run(many, None, uses_model=False) == "device"
+    assert location_of_run(many, ["x[0]"], uses_model=False) == "host"
     with jax.default_device(HOST):
-        assert side_of_run(many, None, uses_model=False) is None
+        assert location_of_run(many, None, uses_model=False) is None
     placement.host_device = lambda: None
     assert device_of(draws) == ACCELERATOR
 
 
-def scalars_and_arrays_share_their_programs():
-    context.default_platform = lambda: "tpu"
+def arrays_of_any_size_share_their_programs():
+    batching.default_platform = lambda: "tpu"
     with jax.default_device(ACCELERATOR):
-        jaxkde.select_bandwidth(np.asarray(normal(4, 1000)), "sjse")
+        jaxkde.select_bandwidth(np.asarray(normal(4, 1000, 3)), "sjse")
         draws = np.asarray(normal(4, 1000, 40))
         with programs_by_device() as found:
             jaxkde.select_bandwidth(draws, "sjse")
-    assert found[ACCELERATOR] and all("_joined_on_device" in name for name in found[ACCELERATOR])
+    assert found[ACCELERATOR] and not any("_over_chunks" in name for name in found[ACCELERATOR])
 
 
 def a_large_job_fetches_little():

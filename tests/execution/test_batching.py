@@ -7,7 +7,6 @@ from helpers import SHAPE, approx, ar1, quiet_kde
 
 import jaxkde
 from jaxkde._core import batching
-from jaxkde._core import placement as context
 from jaxkde._pairs import pairs as every_pair
 
 
@@ -23,7 +22,7 @@ def as_on(monkeypatch):
     """Takes an accelerator's route on the CPU, in chunks of 4 for a GPU and of 2 for a TPU."""
     monkeypatch.setattr(batching, "_CHUNK", 2)
     monkeypatch.setattr(batching, "_GPU_CHUNK", 4)
-    return lambda platform: monkeypatch.setattr(context, "default_platform", lambda: platform)
+    return lambda platform: monkeypatch.setattr(batching, "default_platform", lambda: platform)
 
 
 @pytest.mark.parametrize("bandwidth", [0.3, "adaptive"])
@@ -64,9 +63,11 @@ def test_pairs_in_chunks_agree_with_pairs_one_by_one(rng, monkeypatch):
         assert chunked[pair].pdf(0.1, 0.2) == approx(alone[pair].pdf(0.1, 0.2), rel=5e-3)
 
 
-def test_many_variables_on_a_cpu_get_what_each_gets_alone(rng):
+@pytest.mark.slow
+def test_many_variables_on_a_cpu_get_what_each_gets_alone(rng, monkeypatch):
+    monkeypatch.setattr(batching, "_WORTH_A_LOOP", 50)
     draws = np.moveaxis(ar1(rng, 0.6, (53, *SHAPE)), 0, -1) * np.arange(1, 54)
-    assert batching.Batch((53,), 4000, False).chunk_on("cpu")
+    assert batching.Batch((53,), 4000, False).chunk_on("cpu") > 1
     together = jaxkde.select_bandwidth(draws, "msjse").h
     for index in (0, 17, 52):
         assert together[index] == approx(

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import pytest
 from jax.experimental import serialize_executable
+from jax.experimental.compilation_cache import compilation_cache
 
 import jaxkde
 from jaxkde._cli import main
@@ -19,7 +20,6 @@ from jaxkde._core import cache
 from jaxkde._core.numerics import kish_size
 from jaxkde._core.stages import stage
 
-keys = sys.modules["jaxkde._execution.cache_key"]
 COUNTING = """
 import json, warnings, jax, numpy as np, jaxkde
 warnings.simplefilter("ignore")
@@ -40,8 +40,14 @@ compiled = ["draw_times" for name in compiled if "draw_times" in name]
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXKDE_CACHE_DIR", str(tmp_path / "programs"))
+    # JAX's own cache would serve these programs, and they would then not be kept in ours.
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "jax"))
+    jax.config.update("jax_enable_compilation_cache", False)
+    compilation_cache.reset_cache()
     yield tmp_path / "programs"
-    keys._installation.cache_clear()
+    jax.config.update("jax_enable_compilation_cache", True)
+    compilation_cache.reset_cache()
+    cache._installation.cache_clear()
 
 
 @pytest.fixture
@@ -115,7 +121,7 @@ def test_the_number_of_host_devices_is_no_part_of_a_name(folder, compiles, monke
     monkeypatch.setenv(
         "XLA_FLAGS", f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=4"
     )
-    keys._installation.cache_clear()
+    cache._installation.cache_clear()
     assert not compiles()
 
 
@@ -168,12 +174,11 @@ def test_a_folder_that_cannot_be_made_or_is_switched_off(tmp_path, compiles, mon
 
 
 def test_a_full_disk_leaves_nothing_behind(folder, compiles, monkeypatch):
-    def full(handle, mode):
-        os.write(handle, b"half")
-        os.close(handle)
+    def full(path, content):
+        path.write_text("half")
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(cache, "open", full, raising=False)
+    monkeypatch.setattr(Path, "write_bytes", full)
     assert compiles() and compiles() and list(folder.iterdir()) == []
 
 
@@ -182,16 +187,16 @@ def test_another_jax_or_other_flags_miss(folder, compiles, monkeypatch):
     for change in (
         lambda: monkeypatch.setattr(jax, "__version__", "9.9"),
         lambda: monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=false"),
-        lambda: monkeypatch.setattr(keys, "_processor", lambda: ["sse2"]),
+        lambda: monkeypatch.setattr(cache, "_processor", lambda: ["sse2"]),
     ):
         change()
-        keys._installation.cache_clear()
+        cache._installation.cache_clear()
         assert compiles() and not compiles()
 
 
 def test_source_that_changed_after_import_is_not_kept(folder, compiles, monkeypatch):
-    monkeypatch.setattr(keys, "_IMPORTED_AT", 0)
-    keys._installation.cache_clear()
+    monkeypatch.setattr(cache, "_IMPORTED_AT", 0)
+    cache._installation.cache_clear()
     assert compiles() and compiles() and cache.cache_entries() == {}
 
 
@@ -213,6 +218,8 @@ def test_the_usual_folder(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "platform", "linux")
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.setenv("XDG_CACHE_HOME", "relative")
+    assert cache.cache_folder() in (None, tmp_path / ".cache/jaxkde")
+    monkeypatch.delenv("XDG_CACHE_HOME")
     assert cache.cache_folder() == tmp_path / ".cache/jaxkde"
     subprocess.check_call([sys.executable, "-c", "import jaxkde"], cwd=tmp_path)
     assert list(tmp_path.iterdir()) == []
@@ -227,7 +234,9 @@ def test_several_processes_at_once_and_an_edit_to_the_source(folder, tmp_path):
         *together[:1] * 3,
         [together[0], []],
     ]
-    source = copy / "_dependence" / "autocorr.py"
+    source = copy / "_binning" / "dependence.py"
+    source.write_text(source.read_text().replace('"""How far', '"""By how much'))
+    assert finished(start(SMALL, cwd=tmp_path)) == [together[0], []]
     source.write_text(source.read_text().replace("TAU_FLOOR = 0.01", "TAU_FLOOR = 7.0"))
     assert finished(start(SMALL, cwd=tmp_path))[0] == 7 != together[0]
 
@@ -236,8 +245,9 @@ def test_programs_from_jaxs_own_cache_are_never_kept(folder, monkeypatch):
     monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     expected = finished(start(SMALL))[0]
     shutil.rmtree(folder)
-    assert finished(start(SMALL)) == [expected, ["draw_times"]]
-    assert finished(start(SMALL)) == [expected, []]
+    assert finished(start(SMALL))[0] == expected and not list(folder.glob("*.program"))
+    names = [path.name for path in folder.with_name("jax").glob("*draw_times*-cache")]
+    assert len(names) == 1  # the second process found the first's entry, and added none
 
 
 @pytest.mark.slow

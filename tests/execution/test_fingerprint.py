@@ -28,12 +28,14 @@ def test_ordinary_functions_are_known_again(with_constant):
 
 
 def test_a_callback_is_never_known_again():
-    class Hidden:
+    class HiddenDependence:
         def __call__(self, x):
             return x
 
         def __repr__(self):
-            return "Hidden()"
+            return "HiddenDependence()"
 
-    first, again = (name_of(lambda x: jax.pure_callback(Hidden(), x, x)) for _ in range(2))
+    first, again = (
+        name_of(lambda x: jax.pure_callback(HiddenDependence(), x, x)) for _ in range(2)
+    )
     assert first.digest != again.digest and not first.lasts

@@ -16,7 +16,7 @@ CHECKS = [
     "the_first_example_compiles_nothing_for_the_accelerator",
     "small_jobs_run_on_the_host",
     "the_rule_can_be_overruled",
-    "scalars_and_arrays_share_their_programs",
+    "arrays_of_any_size_share_their_programs",
     "a_large_job_fetches_little",
 ]
 

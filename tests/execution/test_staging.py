@@ -4,7 +4,6 @@ import copyreg
 import subprocess
 import sys
 import threading
-from collections import namedtuple
 from pathlib import Path
 
 import jax
@@ -15,8 +14,8 @@ import jaxkde
 from jaxkde._core import placement as context
 from jaxkde._core import stages as programs
 from jaxkde._core import stages as staging
-from jaxkde._core.batching import in_parallel, run_job, step
-from jaxkde._core.stages import serialised, stage
+from jaxkde._core.batching import in_parallel
+from jaxkde._core.stages import compile_ahead, serialised, stage
 
 
 def counted(traces, **options):
@@ -40,29 +39,26 @@ def test_a_compilation_that_failed_is_tried_again(monkeypatch):
     def short_of_memory(*_):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED")
 
-    job = (step("result", counted([]), "x"),)
+    double = counted([])
     with monkeypatch.context() as patch, pytest.raises(jax.errors.JaxRuntimeError):
         patch.setattr(jax.stages.Lowered, "compile", short_of_memory)
-        run_job(job, {"x": np.float32(2)})
-    assert run_job(job, {"x": np.float32(2)}) == 4
+        double(np.float32(2))
+    assert double(np.float32(2)) == 4
 
 
-def test_a_job_passes_fields_and_constants_alike_in_a_trace_and_outside():
-    Pair = namedtuple("Pair", "low high")
-    job = (
-        step("pair", Pair, "x", np.float32(10)),
-        step("doubled", counted([]), "pair.low"),
-        step(
-            "result",
-            stage("sign")(lambda a, b, sign: a + sign * b),
-            "doubled",
-            "pair.high",
-            sign=-1,
-        ),
-    )
-    assert (
-        run_job(job, {"x": np.float32(3)}) == -4 == jax.jit(lambda x: run_job(job, {"x": x}))(3.0)
-    )
+def test_a_switch_of_precision_on_another_thread_does_not_reach_a_trace():
+    @stage()
+    def widest(x):
+        switch = threading.Thread(target=jax.config.update, args=("jax_enable_x64", True))
+        switch.start()
+        switch.join()
+        return x + jax.numpy.zeros(2)
+
+    try:
+        compile_ahead(widest, np.ones(2, np.float32))
+    finally:
+        jax.config.update("jax_enable_x64", False)
+    assert widest(np.ones(2, np.float32)).dtype == np.float32
 
 
 def test_worker_threads_get_the_callers_settings():
@@ -124,8 +120,8 @@ def test_a_stage_is_traced_while_the_one_before_it_compiles(monkeypatch):
 
     monkeypatch.setattr(jax.stages.Lowered, "compile", slow_compile)
     first, second = counted([]), stage()(lambda x: traced.set() or x + 1)
-    job = step("doubled", first, "x"), step("result", second, "doubled")
-    assert run_job(job, {"x": np.float32(3)}) == 7
+    compile_ahead(lambda x: second(first(x)), np.float32(3))
+    assert second(first(np.float32(3))) == 7
     assert overlapped == [True, True]
 
 
@@ -152,5 +148,7 @@ def test_a_real_fit_works_with_each_private_part_of_jax_hidden():
 def test_a_fit_leaves_the_pickling_of_jaxs_classes_alone(rng):
     jaxkde.kde(rng.normal(size=(4, 1000)))
     serialised(jax.jit(lambda x: x + 1).lower(1.0).compile())
-    ruled = [kind for kind in copyreg.dispatch_table if kind.__module__.startswith("jax")]
+    ruled = [
+        kind for kind in copyreg.dispatch_table if kind.__module__.startswith(("jax.", "jaxlib"))
+    ]
     assert not ruled

@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 from helpers import approx, ar1, metropolis, quiet_kde
 
-from jaxkde._binning.assessment import count_draws
+from jaxkde._binning.assessment import count_draws, plan_for
 from jaxkde._binning.chains import Chains
 from jaxkde._binning.histogram import FEW_DRAWS
-from jaxkde._density.fit import plan_for
 from jaxkde._density.methods import ADAPTIVE, METHODS, Settings
 
 OPEN, NONE = (-np.inf, np.inf), np.zeros((), np.float32)
@@ -44,9 +43,9 @@ def padded(chains):
 @pytest.mark.parametrize("method", ["adaptive", "msjse"])
 def test_plans_agree(rng, method):
     settings = Settings(METHODS[method], curve=True)
-    traced = jax.jit(lambda chains: plan_for(chains, settings))
+    traced = jax.jit(lambda chains: plan_for(chains, settings.binning, np.float32(0)))
     for name, chains in variants(rng, 1000, weighted=False):
-        host, device = plan_for(padded(chains), settings), traced(chains)
+        host, device = plan_for(padded(chains), settings.binning, np.float32(0)), traced(chains)
         assert isinstance(device.step, jax.Array) and isinstance(host.step, jax.Array)
         assert (name, host.status) == (name, device.status)
         assert host.step == approx(device.step, rel=1e-4)
@@ -73,7 +72,7 @@ def test_counts_agree(rng, length, weighted, periodic):
     settings = Settings(ADAPTIVE, curve=True, periodic=periodic)
     for name, chains in variants(rng, length, weighted):
         chains = chains._replace(support=np.float32([-1, 3])) if periodic else chains
-        plan = plan_for(chains, settings)
+        plan = plan_for(chains, settings.binning, np.float32(0))
         host, device = (count_draws(c, plan, settings.binning) for c in (padded(chains), chains))
         rows = chains.weights if weighted else np.ones_like(chains.values)
         total = sum(row[:n].sum() for row, n in zip(rows, chains.lengths, strict=True))

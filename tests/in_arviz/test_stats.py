@@ -84,8 +84,10 @@ def test_every_plot_of_a_density_draws_ours(name, data, plugged_in, monkeypatch)
 
     for own in ("kde", "kde2d"):
         monkeypatch.setattr(type(array_stats), own, lambda *_, **__: pytest.fail("ArviZ's ran"))
-    fits, real = [], jaxkde._arviz.stats.fitted
-    monkeypatch.setattr(jaxkde._arviz.stats, "fitted", lambda *a: fits.append(real(*a)) or fits[-1])
+    fits, real = [], jaxkde.plot._arviz_stats.fitted
+    monkeypatch.setattr(
+        jaxkde.plot._arviz_stats, "fitted", lambda *a: fits.append(real(*a)) or fits[-1]
+    )
     assert drawn(quiet(getattr(az, f"plot_{name}"), data, **PLOTS[name])).std() > 0
     assert fits and None not in fits
 

@@ -194,8 +194,10 @@ def test_getdist_reads_the_same(request, root, monkeypatch, tmp_path):
         ends = theirs.ranges.getLower(name), theirs.ranges.getUpper(name)
         assert {**run.bounds, **run.period}.get(name, (None, None)) == ends
     again = quiet_kde(theirs, bandwidth=0.3)
-    for name, density in quiet_kde(run, bandwidth=0.3).items():
-        assert name not in again or again[name].ess == approx(density.ess, rel=1e-3)
+    ours = quiet_kde(run, bandwidth=0.3)
+    assert list(again) == theirs.getParamNames().list()
+    for name, density in again.items():
+        assert density.ess == approx(ours[name].ess, rel=1e-3)
 
 
 def test_real_cobaya_chains_have_getdists_weights(sampler_output):

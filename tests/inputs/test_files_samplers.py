@@ -251,7 +251,7 @@ def test_packed_files_have_the_same_limits(tmp_path, monkeypatch, pack, kind):
     path.write_bytes(packed)
     assert jaxkde.read(path)["y"].sum() == 250_000
     path.write_bytes(packed[:-30])
-    with pytest.raises(ValueError, match=f"{kind} data is damaged"):
+    with pytest.raises(ValueError, match="compressed data is damaged"):
         jaxkde.read(path)
     path.write_bytes(packed)
     monkeypatch.setattr(source, "HARMLESS_BYTES", 1000)

@@ -84,7 +84,7 @@ def test_standard_input(monkeypatch):
         ("a,a\n1.5,2\n", "two columns are named 'a'"),
         ("a,b\n1,5,2,5\n3,5,4,5\n", "line 1: the header has 2 names"),
         (b"\x00\x01\x02\x00\x00\x09" * 9, "is not text"),
-        (gzip.compress(b"a\n1.5\n" * 99, mtime=0)[:-9], "gzip data is damaged"),
+        (gzip.compress(b"a\n1.5\n" * 99, mtime=0)[:-9], "compressed data is damaged"),
     ],
 )
 def test_doubt_names_the_file_the_line_and_the_cause(read, content, message):

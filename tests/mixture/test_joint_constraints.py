@@ -28,7 +28,7 @@ def centred(z):
     return z - z.mean(axis=-1, keepdims=True)
 
 
-# Each has three free numbers, so that all share their programs.
+# Each has three unconstrained parameters, so that all share their programs.
 KINDS = {
     "simplex": (lambda rng: rng.dirichlet([7, 3, 2, 0.8], SHAPE), constraints.simplex),
     "ordered": (lambda rng: np.sort(rng.normal(size=(*SHAPE, 3))), constraints.ordered_vector),

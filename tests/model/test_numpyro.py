@@ -55,7 +55,7 @@ def test_sites_that_no_datum_reads_add_nothing_to_the_evidence():
         numpyro.sample("chance", dist.Beta(0.25, 0.25))
 
     found = quiet(jaxkde.evidence, nuts(model))
-    assert found.status or abs(found.log_z) < 4 * found.mcse
+    assert abs(found.log_z) < max(4 * found.mcse, 0.02) and found.mcse < 0.05
 
 
 def test_draws_that_a_postprocess_fn_has_changed_keep_their_default_curves():

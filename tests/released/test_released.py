@@ -18,7 +18,7 @@ EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 
 
 def old(name):
-    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+    return jaxkde.load_pickle(FOLDER / f"{name}.pickle")
 
 
 def test_results_keep_their_values():
@@ -52,17 +52,28 @@ def test_a_stream_keeps_its_draws_and_takes_more(rng):
     assert again.kde().pdf(0) == longer.kde().pdf(0)
 
 
-def test_a_pickle_loads_before_anything_is_imported():
-    script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')).lengths)"
-    printed = subprocess.check_output([sys.executable, "-c", script, FOLDER / "run.pickle"])
-    assert printed.strip() == b"[600, 600]"
+def test_a_new_pickle_names_no_private_module_and_loads_before_any_import(tmp_path):
+    results = jaxkde.load(FOLDER.with_name("format4_release") / "results.npz")
+    written = pickle.dumps(results | {"status": jaxkde.Status.LOW_ESS, "old": old("run")})
+    assert b"jaxkde." not in written
+    (tmp_path / "new").write_bytes(written)
+    script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))['old'].lengths)"
+    assert (
+        subprocess.check_output([sys.executable, "-c", script, tmp_path / "new"]).strip()
+        == b"[600, 600]"
+    )
+    expected = json.loads((FOLDER.with_name("format4_release") / "expected.json").read_text())
+    for expression, value in expected.items():
+        assert eval(expression, {"np": np}, pickle.loads(written)) == approx(value, rel=1e-4)
 
 
 @pytest.mark.parametrize("name", ["results.npz", "results.pickle"])
-@pytest.mark.parametrize("folder", ["format1", "format2_release", "format3_release"])
+@pytest.mark.parametrize(
+    "folder", ["format1", "format2_release", "format3_release", "format4_release"]
+)
 def test_every_kind_of_result_keeps_its_values(folder, name, tmp_path):
     path = FOLDER.with_name(folder) / name
-    results = jaxkde.load(path) if name.endswith("npz") else pickle.loads(path.read_bytes())
+    results = jaxkde.load(path) if name.endswith("npz") else jaxkde.load_pickle(path)
     jaxkde.save(tmp_path / "again.npz", results)
     for kept in (results, jaxkde.load(tmp_path / "again.npz")):
         for expression, value in json.loads(path.with_name("expected.json").read_text()).items():
@@ -97,14 +108,16 @@ def test_what_each_format_added_keeps_its_values(version):
         "distributions DensityDistribution",
     ],
 )
-def test_what_was_pickled_from_a_module_that_has_moved_is_found(name):
+def test_what_was_pickled_from_a_module_that_has_moved_is_found(name, tmp_path):
     module, member = name.split()
-    assert pickle.loads(f"cjaxkde._output.{module}\n{member}\n.".encode()).__name__ == member
+    (tmp_path / "old").write_text(f"cjaxkde._output.{module}\n{member}\n.")
+    assert jaxkde.load_pickle(tmp_path / "old").__name__ == member
 
 
-def test_a_pickled_gaussian_kde_is_still_its_sum_of_kernels():
-    path = FOLDER.with_name("format3_release") / "gaussian_kde.pickle"
-    kept, _ = pickle.loads(path.read_bytes())
+@pytest.mark.parametrize("folder", ["format3_release", "format4_release"])
+def test_a_pickled_gaussian_kde_is_still_its_sum_of_kernels(folder):
+    path = FOLDER.with_name(folder) / "gaussian_kde.pickle"
+    kept, _ = jaxkde.load_pickle(path)
     data, point = np.asarray(kept.dataset, float), np.full(kept.d, 0.3)
     twin = stats.gaussian_kde(data, float(kept.factor), np.asarray(kept.weights, float))
     assert kept.pdf(point) == approx(twin.pdf(point), rel=1e-4)

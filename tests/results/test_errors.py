@@ -58,7 +58,10 @@ def test_constants_bounds_and_the_upper_tail(rng, densities):
     density = quiet_kde(rng.exponential(size=SHAPE), bounds=(0, None))
     assert density.cdf_mcse(-1.0) == 0 and density.sf(-1.0) == 1
     assert density.sf(1.0) == approx(1 - density.cdf(1.0), abs=1e-6)
-    assert density.cdf(60.0) == 1 or density.sf(60.0) == approx(1 - density.cdf(60.0), abs=1e-7)
+    x = np.geomspace(60, 6e4, 4000)
+    assert density.sf(60.0) == approx(
+        np.trapezoid(np.asarray(density.pdf(x), float), x), rel=0.01, abs=0
+    )
     assert 0 < density.sf(60.0) < 1e-6
 
 

@@ -11,14 +11,16 @@ def fed(stream, draws):
     return jax.lax.scan(lambda stream, x: (stream.update(x), None), stream, draws)[0]
 
 
-@pytest.mark.parametrize("method", ["auto", "msjse"])
+@pytest.mark.parametrize("method", ["adaptive", "auto", "msjse"])
 def test_streamed_and_stored_draws_agree(rng, method):
     for draws in (metropolis(rng, shape=(4, 3000)), ar1(rng, 0.8, (4, 3000))):
         stream = fed(Stream.from_warmup(draws[:, :500]), draws[:, 500:].T)
         stored = jaxkde.kde(draws[:, 500:], bandwidth=method)
         streamed = stream.kde(bandwidth=method)
         assert streamed.h == approx(stored.h, rel=0.05)
-        assert streamed.pdf([-1, 0, 1]) == approx(stored.pdf([-1, 0, 1]), rel=0.01)
+        assert streamed.pdf([-1, 0, 1]) == approx(
+            stored.pdf([-1, 0, 1]), rel=0.03 if method == "adaptive" else 0.01
+        )
 
 
 def test_draws_batches_and_merged_chains_give_one_result(rng):

@@ -33,7 +33,7 @@ from jaxkde._density.tails import Tail
 from jaxkde._inputs.origin import origin_total
 
 
-class Digest(NamedTuple):
+class Marginal(NamedTuple):
     """A summary of one scalar's density, for plots and tables.
 
     It is held in float64 on the host, in the draws' own units.
@@ -69,7 +69,7 @@ class Digest(NamedTuple):
         """Move angles by whole turns into the domain. Other variables are left alone."""
         return x - self.turn * np.floor((x - self.domain[0]) / self.turn) if self.periodic else x
 
-    def opened_at(self, start: float) -> "Digest":
+    def opened_at(self, start: float) -> "Marginal":
         """Lay an angle's curve out on the turn that begins at `start`."""
         turns = math.floor((start - self.domain[0]) / self.turn)
         x = np.append(self.x, self.x + self.turn) + turns * self.turn
@@ -114,7 +114,7 @@ def _read(curve: Curve, prob: Array, band: Array, periodic: bool) -> tuple[Array
 
 
 @cache
-def prepare_to_digest(dtype: np.dtype) -> None:
+def prepare_to_marginal(dtype: np.dtype) -> None:
     """Start compiling `_read` for the usual curve, so that it overlaps with the fit."""
 
     def compile_it() -> None:
@@ -170,11 +170,11 @@ _hdr = stage("most")(curve_hdr)
 
 
 def _region(
-    curve: Curve, prob: Numbers, origin: float, opened: Digest
+    curve: Curve, prob: Numbers, origin: float, opened: Marginal
 ) -> list[tuple[float, float]]:
     """Find the highest-density region, as one interval for each separate mode that it meets.
 
-    `opened` is the digest; for an angle, on the turn that is centred on the draws.
+    `opened` is the marginal; for an angle, on the turn that is centred on the draws.
     """
     pieces = np.asarray(_hdr(curve, cast(Array, prob), _MOST_INTERVALS), float) + origin
     pieces = pieces[~np.isnan(pieces[:, 0])]
@@ -191,8 +191,8 @@ def _atom_values(curve: Curve) -> Array:
     return curve.atoms.values(curve.grid)
 
 
-def _on_its_values(digest: Digest, curve: Curve, origin: float) -> Digest:
-    """Adapt a digest to discrete draws: add their bars, and put its points on their values.
+def _on_its_values(marginal: Marginal, curve: Curve, origin: float) -> Marginal:
+    """Adapt a marginal to discrete draws: add their bars, and put its points on their values.
 
     The values are rounded, to take off float32's noise.
     """
@@ -205,17 +205,21 @@ def _on_its_values(digest: Digest, curve: Curve, origin: float) -> Digest:
     values = tidy(np.asarray(_atom_values(curve), float) + origin)[mass > 0]
     starts = np.r_[True, np.diff(values) > step / 100]
     values, shares = values[starts], np.add.reduceat(mass[mass > 0], np.flatnonzero(starts))
-    if np.median(np.diff(digest.x)[mass[:-1] > 0]) > step / 4:  # The nodes cannot part the values.
+    if (
+        np.median(np.diff(marginal.x)[mass[:-1] > 0]) > step / 4
+    ):  # The nodes cannot part the values.
         shares = np.diff(
-            np.interp([values - step / 2, values + step / 2], digest.x, digest.cdf), axis=0
+            np.interp([values - step / 2, values + step / 2], marginal.x, marginal.cdf), axis=0
         )[0]
-    tails = np.array([(1 - digest.prob) / 2, 0.5, (1 + digest.prob) / 2])
+    tails = np.array([(1 - marginal.prob) / 2, 0.5, (1 + marginal.prob) / 2])
     through = np.cumsum(mass)[mass > 0][np.r_[starts[1:], True]]
     first, median, last = values[
         np.minimum(np.searchsorted(through, tails - 1e-6), len(values) - 1)
     ].tolist()
-    mode, low, high, lower, upper = tidy(np.r_[digest.mode, digest.hdi, digest.limits]).tolist()
-    return digest._replace(
+    mode, low, high, lower, upper = tidy(
+        np.r_[marginal.mode, marginal.hdi, marginal.limits]
+    ).tolist()
+    return marginal._replace(
         mode=mode,
         median=median,
         hdi=(low, high),
@@ -225,8 +229,8 @@ def _on_its_values(digest: Digest, curve: Curve, origin: float) -> Digest:
     )
 
 
-def _digest(density: Density, prob: float, band: float) -> Digest:
-    """Make the digest of a scalar density whose arrays are on the host."""
+def _marginal(density: Density, prob: float, band: float) -> Marginal:
+    """Make the marginal of a scalar density whose arrays are on the host."""
     curve, origin = density._curve, float(origin_total(density._origin))
     given = np.array([prob, band], curve.h.dtype)
     discrete = curve.atoms is not None and bool(curve.atoms.step > 0) and bool(curve.h > 0)
@@ -238,7 +242,7 @@ def _digest(density: Density, prob: float, band: float) -> Digest:
     x, slope = exact_positions(curve.coordinate, np.asarray(curve.nodes))
     logged, poles = np.asarray(curve.coordinate.logged), np.asarray(curve.coordinate.poles, float)
     x, heights = np.clip(x + origin, *domain), heights * slope
-    digest = Digest(
+    marginal = Marginal(
         h=float(density.h),
         ess=float(density.ess),
         status=Status(int(density.status)),
@@ -261,22 +265,24 @@ def _digest(density: Density, prob: float, band: float) -> Digest:
         precision=density._precision,
     )
     if not curve.h > 0:
-        return digest
+        return marginal
     if discrete:
-        return _on_its_values(digest, curve, origin)
-    opened = digest.opened_at(digest.median - digest.turn / 2) if digest.periodic else digest
-    if digest.periodic:
+        return _on_its_values(marginal, curve, origin)
+    opened = (
+        marginal.opened_at(marginal.median - marginal.turn / 2) if marginal.periodic else marginal
+    )
+    if marginal.periodic:
         levels = [(1 - prob) / 2, 0.5, (1 + prob) / 2]
         first, median, last = np.interp(levels, opened.cdf, opened.x).tolist()
     valleys = opened.x[_valleys(opened.heights[0], opened.cdf)]
     modes = _region(smooth, given[0], origin, opened) if len(valleys) else []
-    return digest._replace(median=median, central=(first, last), valleys=valleys, modes=modes)
+    return marginal._replace(median=median, central=(first, last), valleys=valleys, modes=modes)
 
 
-def make_digests(
+def make_marginals(
     density: Density, prob: float = 0.9, band: float = 0.9, elements: Iterable[int] | None = None
-) -> Iterator[Digest]:
-    """Yield the digest of each element of a density, or of those at the flat positions `elements`.
+) -> Iterator[Marginal]:
+    """Yield the `Marginal` of each of a density's elements, or of those at some flat positions.
 
     `prob` is the probability that the intervals hold, and `band` the coverage of the error band.
     """
@@ -284,4 +290,6 @@ def make_digests(
     checked_probability(band, "band", density.h.dtype)
     on_host, shape = jax.tree.map(fetch, density), density.batch_shape
     for flat in range(math.prod(shape)) if elements is None else elements:
-        yield _digest(jax.tree.map(itemgetter(np.unravel_index(flat, shape)), on_host), prob, band)
+        yield _marginal(
+            jax.tree.map(itemgetter(np.unravel_index(flat, shape)), on_host), prob, band
+        )
