@@ -150,14 +150,20 @@ def options_for(
 
 _MOST_PIXELS = 8000  # along a side
 
-# How the files that we write begin. Some hold numbers, and would otherwise pass for draws.
+# How the files that we write begin. They would otherwise pass for draws.
 _OUR_OUTPUTS = (
     b"name,x,density,",
     b"target,sampler,",
     b"| Parameter",
     b"{\\renew",
     b"<?xml",
-    b"%P",
+    b"%PDF-",
+    b"%!PS",
+    b"\x89PNG",
+    b"\xff\xd8\xff",
+    b"RIFF",
+    b"II*\0",
+    b"%% Creator: Matplotlib",
 )
 # Text that a spreadsheet would take for a formula, a number or a date.
 _NOT_TEXT = re.compile(r"\s*[=+\-@]|[\t\r\n]|[\d.eE+\-/: ]*\d$")

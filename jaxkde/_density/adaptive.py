@@ -157,7 +157,7 @@ def _with_each_modes_mass(blend: Array, mass: Array, n: Array, ess: Array, perio
 def adaptive_density(histogram: Histogram, dependence: Dependence, periodic: bool) -> CellDensity:
     """Compute the default density: the candidates, blended in the shares that the network gives.
 
-    Its derivative in the draws is not that of these steps: see `_following`.
+    Its derivative in the draws is not that of these steps: see `following_the_draws`.
     """
     fixed, dependence = lax.stop_gradient((histogram, dependence))
     candidates, features = candidates_and_features(fixed, dependence, periodic)

@@ -30,9 +30,6 @@ from jaxkde._density.methods import (
     analyse,
 )
 
-# The last two steps of a fit, from a histogram to a bandwidth and a curve. Neither depends on the
-# shape of the draws.
-
 # A curve that gradients have corrected no longer follows the draws' noise, so the check against
 # them counts this share of their effective size. Its false alarms then fall from 1% to under
 # 0.001%.
@@ -67,7 +64,7 @@ class Smoothed(NamedTuple):
     mass_for_moments: Array | None = None
 
 
-def _where_there_is_one(
+def _blanked_if_degenerate(
     fit: Fit, histogram: Histogram, width_was_given: Array, periodic: bool
 ) -> Fit:
     """Blank the fit of a constant or unusable variable, and add the histogram's flags.
@@ -97,8 +94,9 @@ def smooth(
     analysis: Analysis,
 ) -> Smoothed:
     """Choose the width, and make the density on the cells. `given` is an h, if one is known."""
-    rule, form = settings.method.choose_width, settings.method.form
+    rule, form = settings.method.width_rule, settings.method.form
     assert rule is not None
+    # For the paper's selectors this is `methods._from_selector`; `METHODS` names the others.
     width = rule.choose(histogram, analysis, settings, given, selector)
     in_y, h = form.bandwidths(histogram, width.in_cells) if width.given is None else (given, given)
     zeta = analysis.zeta(width.in_cells)
@@ -147,7 +145,7 @@ def conclude(histogram: Histogram, smoothed: Smoothed, settings: Settings) -> Fi
             histogram, areas, trust * jnp.minimum(ess, histogram.size)
         )
         fit = fit._replace(curve=curve, status=fit.status | flag(poor, Status.POOR_FIT))
-    return _where_there_is_one(fit, histogram, width_was_given, settings.periodic)
+    return _blanked_if_degenerate(fit, histogram, width_was_given, settings.periodic)
 
 
 @stage("settings", lengthy=True)
@@ -163,7 +161,7 @@ def _smooth(
     if series is not None and settings.transform != "linear":
         series = series._replace(values=plan.coordinate.forward(series.values))
     # The blend's derivative comes from the pooled counts alone.
-    if settings.method.choose_width == FROM_BLEND:
+    if settings.method.width_rule == FROM_BLEND:
         counts = lax.stop_gradient(counts)._replace(pooled=counts.pooled)
     histogram = make_histogram(plan, counts, repeats)
     return smooth(histogram, settings, h, selector, analyse(histogram, settings, series))

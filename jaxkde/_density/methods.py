@@ -36,7 +36,7 @@ from jaxkde._inputs.options import checked_positive, method_name
 class Method(NamedTuple):
     """A way to estimate a density: the functions that choose its width and make its curve."""
 
-    choose_width: "WidthRule | None"  # None in the last stage, by which the width is known
+    width_rule: "WidthRule | None"  # None in the last stage, by which the width is known
     form: "CurveForm"
     reach: Reach = "global"  # the kind of kernel that its grid must serve
     selector: Selector | None = None  # the paper's criterion, for a width that comes from one
@@ -77,7 +77,7 @@ class Settings(NamedTuple):
     @property
     def cells(self) -> int:
         """The number of cells in the grid."""
-        rule = self.method.choose_width
+        rule = self.method.width_rule
         if rule is not None and rule.is_learned:  # the network was trained on this grid
             return CELLS
         return CELLS * (16 if self.exact else 4 if self.sweep else 1)
@@ -377,7 +377,7 @@ def bandwidth_option(bandwidth: object) -> tuple[Method, Numbers | None]:
 def checked_kernel(kernel: object, method: Method) -> str:
     """Check the option `kernel`, and that this method can use it."""
     name = method_name(kernel, tuple(KERNELS), "kernel")
-    if name != GAUSSIAN and method.choose_width == FROM_BLEND:
+    if name != GAUSSIAN and method.width_rule == FROM_BLEND:
         raise ValueError(
             f'"adaptive" and "auto" were learned for a Gaussian kernel; give kernel={name!r} with '
             'one of the paper\'s selectors, such as "msjse", or with a fixed bandwidth'

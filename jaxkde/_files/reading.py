@@ -58,6 +58,9 @@ _BYPRODUCTS = (
 )
 
 
+_SHORT_TEXT = 4096  # bytes
+
+
 def _of_root(root: str) -> list[str]:
     """List the chain files of a run that is named by its root, as GetDist names runs.
 
@@ -187,14 +190,17 @@ def _but_for_weights(notes: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def holds_draws(path: PathLike) -> bool:
-    """Whether a file that exists looks like a sampler's, and so must never be written over."""
-    try:
-        source = Source(os.fspath(path)) if os.path.isfile(path) else None
-        if source is None or (source.start.startswith(b"PK") and is_saved_result(path)):
-            return False
-        return is_binary(source) or is_json(source) or bool(find_layout(source))
-    except ReadError:
+    """Whether a file exists and may hold draws, even damaged ones, and so must not be replaced.
+
+    Only a saved result, or a short text with hardly any numbers, is known to hold none.
+    """
+    if not os.path.isfile(path):
         return False
+    with open(path, "rb") as file:
+        start = file.read(_SHORT_TEXT + 1)
+    if start.startswith(b"PK"):
+        return not is_saved_result(path)
+    return len(start) > _SHORT_TEXT or b"\0" in start or len(re.findall(rb"\d+", start)) > 3
 
 
 def read(

@@ -1,5 +1,6 @@
 """A file's bytes and lines, whatever its compression and encoding, within limits on size."""
 
+import codecs
 import lzma
 import os
 import re
@@ -125,17 +126,27 @@ class Source:
 
     @cached_property
     def encoding(self) -> str:
-        """The text's encoding, from its start, less any character that is cut in two."""
+        """The text's encoding. Only names depend on it, so it is told from the header's lines."""
         start = self.start if self.size <= _START else self.start.rstrip(bytes(range(128, 256)))
-        known = _ENCODINGS[b"\0" in start]
+        if start.startswith(codecs.BOM_UTF8):
+            return "utf_8_sig"
+        if is_wide := b"\0" in start:
+            start = start[: len(start) // 4 * 4]
+        else:
+            with self.opened() as stream:
+                comment = b""  # The last one may be the header.
+                while (line := stream.readline(MOST_LINE)).startswith(b"#") or line.isspace():
+                    comment = line
+            start = (comment * line.isascii() + line) + b"\n"
+        known = _ENCODINGS[is_wide]
         matches = from_bytes(
             start, cp_isolation=known, threshold=np.inf, preemptive_behaviour=False
         )
         found = [each.encoding for each in matches if re.search("[0-9\r\n]", str(each))]
-        if not found and b"\0" in start:
+        if not found and is_wide:
             raise self.error("is not text, netCDF, Parquet, .npy or .npz; export the draws as CSV")
-        best = min(found, key=known.index, default="utf_8")
-        return "utf_8_sig" if best in ("ascii", "utf_8") else best
+        best = min(found, key=known.index, default="cp1252")
+        return "utf_8" if best == "ascii" else best
 
     def chunks(self) -> Iterator[tuple[int, list[str], bool]]:
         """Yield the text in batches of whole lines.

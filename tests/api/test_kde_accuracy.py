@@ -14,6 +14,7 @@ REPLICATES = {"chain_axis": 1, "draw_axis": 2}
 
 
 @pytest.mark.parametrize("sampler", ["independent", "AR(1)", "tuned"])
+@pytest.mark.slow
 def test_errors_and_coverage_against_getdist_and_the_oracle(sampler):
     ratios, coverage = {"adaptive": [], "auto": []}, []
     for name in ("normal", "skewed", "bimodal", "kurtotic", "log-normal", "half-normal"):

@@ -19,6 +19,7 @@ def figures(result):
     return np.array([getattr(result, name) for name in FIELDS])
 
 
+@pytest.mark.slow
 def test_dependent_chains_from_one_target_raise_few_alarms(rng):
     result = many(ar1(rng, 0.9, (300, *SHAPE)), metropolis(rng, 10, (300, *SHAPE)))
     assert stats.kstest(np.asarray(result.pvalue), "uniform").statistic < 0.15
@@ -46,6 +47,7 @@ def test_runs_that_never_meet(rng):
     assert [result.js, result.overlap, result.pvalue] == approx([np.log(2), 0, 0], abs=0.01)
 
 
+@pytest.mark.slow
 def test_it_is_symmetric_in_runs_of_any_kind(rng):
     wide = 2 * rng.normal(size=(1, 4000))
     weighted = jaxkde.Run({"x": wide}, weights=np.exp(-3 * wide**2 / 8), independent=True)
@@ -119,6 +121,7 @@ def test_the_verdict_allows_for_the_number_of_variables(rng):
     assert table.verdict == "differ" and table.rows[0]["name"] == "draws[37]"
 
 
+@pytest.mark.slow
 def test_the_unseen_shift_is_found_about_four_times_in_five(rng):
     a, b = ar1(rng, 0.5, (2, 200, *SHAPE))
     shift = jaxkde.summary(jaxkde.compare(a[0], b[0])).rows[0]["unseen_shift"]

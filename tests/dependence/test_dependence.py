@@ -94,6 +94,7 @@ def test_chains_from_one_seed_are_worth_one_and_rounding_costs_nothing(rng):
     assert np.median(selected(mixed).ess / selected(sticky).ess) == approx(1, rel=0.35)
 
 
+@pytest.mark.slow
 def test_pairs_and_joints_know_of_repeats(rng):
     draws = rng.normal(size=(300, 2))[rng.integers(300, size=SHAPE)]
     assert quiet(jaxkde.pairs, draws)[0, 1].ess < 500
@@ -140,6 +141,7 @@ def test_a_flat_dict_is_known_by_its_shapes(rng):
     assert jaxkde.select_bandwidth(flat, "msjse")["theta"].batch_shape == (3,)
 
 
+@pytest.mark.slow
 def test_joint_warns_of_a_table_of_variables_by_draws(rng):
     with pytest.warns(JaxKDEWarning, match="draw_axis=1"):
         jaxkde.joint(rng.normal(size=SHAPE))

@@ -241,6 +241,7 @@ def test_several_processes_at_once_and_an_edit_to_the_source(folder, tmp_path):
     assert finished(start(SMALL, cwd=tmp_path))[0] == 7 != together[0]
 
 
+@pytest.mark.slow
 def test_programs_from_jaxs_own_cache_are_never_kept(folder, monkeypatch):
     monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     expected = finished(start(SMALL))[0]
@@ -281,6 +282,7 @@ jaxkde.plot.density(draws, bounds=bounds), jaxkde.summary(draws), jaxkde.plot.co
 
 
 @pytest.mark.parametrize("pause", [0, 1.5])
+@pytest.mark.slow
 def test_leaving_python_during_warm_up_is_clean(folder, pause):
     script = f"import time, jaxkde; jaxkde.warm_up(pairs=True); time.sleep({pause}); exit(5)"
     left = subprocess.run([sys.executable, "-c", script], capture_output=True)

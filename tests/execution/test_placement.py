@@ -22,6 +22,7 @@ CHECKS = [
 
 
 @pytest.mark.parametrize("check", slow_but_for(["the_rule_can_be_overruled"], CHECKS))
+@pytest.mark.slow
 def test_with_a_second_device(check):
     if "fetches" in check and sys.version_info < (3, 12):
         pytest.skip("only a later Python lets us see when NumPy reads an array")

@@ -38,6 +38,7 @@ def test_a_tree_and_a_function_give_one_far_better_curve(rng):
     assert by_function.values == approx(corrected.values, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_bounds_angles_and_weights(rng):
     laws = {"rate": stats.gamma(3), "share": stats.beta(2, 4), "angle": stats.vonmises(2)}
     draws = {name: law.rvs(SHAPE, rng) for name, law in laws.items()}
@@ -87,6 +88,7 @@ def test_mistakes_are_named(rng):
             jaxkde.kde(x, **options)
 
 
+@pytest.mark.slow
 def test_numpyro_runs_stored_or_rebuilt(tmp_path):
     centre = np.zeros(())
 

@@ -225,6 +225,7 @@ def test_a_long_line_is_refused(write):
         ),
     ],
 )
+@pytest.mark.slow
 def test_limits_hold_under_a_cap_on_memory(feed, printed):
     script = """
 import resource, jaxkde

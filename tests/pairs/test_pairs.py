@@ -86,6 +86,7 @@ def test_regions_hold_their_share_of_the_true_mass(rng, name):
     assert (abs(np.mean(inside, axis=0) - [0.68, 0.95]) < [0.03, 0.02]).all()
 
 
+@pytest.mark.slow
 def test_errors_against_getdist():
     import accuracy2d
     import peers

@@ -52,6 +52,7 @@ def test_a_stream_keeps_its_draws_and_takes_more(rng):
     assert again.kde().pdf(0) == longer.kde().pdf(0)
 
 
+@pytest.mark.slow
 def test_a_new_pickle_names_no_private_module_and_loads_before_any_import(tmp_path):
     results = jaxkde.load(FOLDER.with_name("format4_release") / "results.npz")
     written = pickle.dumps(results | {"status": jaxkde.Status.LOW_ESS, "old": old("run")})

@@ -50,6 +50,7 @@ def test_version_1_opens_for_good(tmp_path):
     assert_same(again, results)
 
 
+@pytest.mark.slow
 def test_a_stream_goes_on_in_a_new_process(tmp_path, rng):
     draws = Position(rng.normal(size=SHAPE), rng.gamma(0.3, size=SHAPE))
     first, second = (

@@ -1,5 +1,7 @@
 """No output replaces a file of draws, and no two writers damage one file."""
 
+import gzip
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -53,3 +55,37 @@ def test_threads_that_save_to_one_path_leave_one_whole_result(tmp_path, rng):
             list(pool.map(jaxkde.save, [tmp_path / "a.npz"] * 2, runs))
             assert list(jaxkde.load(tmp_path / "a.npz")) in (["a"], ["b"])
     assert [path.name for path in tmp_path.iterdir()] == ["a.npz"]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"1,2\n3,4\n5,6\n",
+        b"%Posterior draws\n0.1\n0.2\n",
+        b"log mass sigma\n0.1 0.2\n",
+        b"x\n0.5\n\0\0",
+        gzip.compress(b"0.5\n" * 1000)[:-9],
+        pickle.dumps(np.ones(3)),
+    ],
+)
+def test_draws_that_cannot_be_read_are_spared_too(chains, tmp_path, content):
+    (path := tmp_path / "kept.csv").write_bytes(content)
+    assert main(["fit", str(chains[0]), "--curves", str(path)]) == 1
+    with pytest.raises(ValueError, match="holds draws"):
+        jaxkde.save(path, {})
+    assert path.read_bytes() == content
+
+
+@pytest.mark.filterwarnings("ignore::jaxkde.JaxKDEWarning")
+@pytest.mark.parametrize(
+    "start",
+    [
+        b"# comment\n" * 8000 + "é,b".encode("cp1252"),
+        b"# caf\xe9\n" + "é,b".encode(),
+        b"\xef\xbb\xbf# caf\xe9\n" + "é,b".encode(),
+    ],
+    ids=["late", "mixed", "marked"],
+)
+def test_the_header_decides_the_encoding(tmp_path, start):
+    (path := tmp_path / "a.csv").write_bytes(start + b"\n0.5,0.25\n0.75,0.5\n")
+    assert list(jaxkde.read(path)) == ["é", "b"]
