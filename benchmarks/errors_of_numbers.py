@@ -1,6 +1,7 @@
 """How often 90% intervals from the Monte Carlo errors cover the true numbers, beside ArviZ's.
 
-python benchmarks/errors_of_numbers.py [--seed 0] [--replicates 100] [--only chains|gradients]
+python benchmarks/errors_of_numbers.py [--seed 0] [--replicates 100] [--only
+chains|untidy|gradients]
 """
 
 import argparse
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 from arviz_stats.base import array_stats
 from exact_models import Truth, draws_of, fitted, known_models, parts_of, sampled
-from scipy import special
+from scipy import signal, special, stats
 from targets import MAIN, SAMPLERS, draw
 
 import jaxkde
@@ -75,6 +76,52 @@ def of_chains(seed, replicates):
                 yield from scored(cell, truth, found[..., r], arviz(run, cut), flagged[r])
 
 
+# Each kind as a function of a standard normal variable, and a point whose tail is asked for.
+UNTIDY = {
+    "spike and slab": (lambda z: np.sign(z) * np.maximum(abs(z) - 0.84, 0), 0),
+    "hurdle": (lambda z: np.where(z < -0.5, 0, np.exp(z)), 0),
+    "censored": (lambda z: np.minimum(z, 0.8), 0.5),
+    "wide counts": (lambda z: np.round(1000 + 32 * z), 960),
+    "log-normal 3": (lambda z: np.exp(3 * z), 10),
+}
+
+
+def normal_chains(rng, rho, replicates):
+    noise = rng.normal(size=(4, 1200, replicates))
+    return signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], noise, axis=1)[:, 200:]
+
+
+def of_untidy(seed, replicates):
+    rng, z = np.random.default_rng(seed), np.linspace(-9, 9, 1_000_001)
+    for name, (made, cut) in UNTIDY.items():
+        mean, tail = (np.average(y, weights=stats.norm.pdf(z)) for y in (made(z), made(z) > cut))
+        truth = np.array([mean, *made(special.ndtri(LEVELS)), tail])[:, None]
+        for rho in 0, 0.8:
+            found, errors = ours(jaxkde.kde(made(normal_chains(rng, rho, replicates))), cut)
+            covers = (abs(found - truth) <= 1.645 * errors + 1e-6).mean(axis=1)
+            for number, share in zip(NUMBERS, covers, strict=True):
+                yield {"cell": name, "number": number, "covers": share}
+
+
+def with_inferred_bounds(seed, replicates):
+    """The curve's squared error with no bounds given, over that with the true ones declared."""
+    rng = np.random.default_rng(seed)
+    laws = stats.expon(), stats.halfnorm(), stats.uniform(), stats.beta(4, 1), stats.gamma(3)
+    for law in (*laws, stats.lognorm(1), stats.norm(), stats.t(3), stats.laplace()):
+        x = np.linspace(*law.ppf([1e-4, 0.999]), 2000)[:, None]
+        draws = [normal_chains(rng, rho, replicates // 2) for rho in (0, 0.8)]
+        draws = law.ppf(special.ndtr(np.concatenate(draws, axis=-1)))
+        inferred, declared = jaxkde.kde(draws), jaxkde.kde(draws, bounds=law.support())
+        errors = [np.mean((each.pdf(x) - law.pdf(x)) ** 2) for each in (inferred, declared)]
+        low, high = np.asarray(inferred.support, float)
+        yield {
+            "target": law.dist.name,
+            "error ratio": float(errors[0] / errors[1]),
+            "cuts mass": np.mean(law.cdf(low) + law.sf(high) > 1e-4),
+            "false atom": np.mean(np.asarray(inferred.atoms[1]).any(axis=-1)),
+        }
+
+
 def of_gradients(seed, runs, pattern):
     for name, known in known_models(seed).items():
         if not (known.sound and re.search(pattern, name)):
@@ -112,10 +159,14 @@ if __name__ == "__main__":
     parser.add_argument("--replicates", type=int, default=100)
     parser.add_argument("--runs", type=int, default=6, help="of NUTS, for each model")
     parser.add_argument("--models", default="", help="only those whose names match this")
-    parser.add_argument("--only", choices=("chains", "gradients"))
+    parser.add_argument("--only", choices=("chains", "untidy", "gradients"))
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    if arguments.only != "gradients":
+    if arguments.only in (None, "untidy"):
+        table = pd.DataFrame(of_untidy(arguments.seed, arguments.replicates))
+        print(table.pivot_table("covers", "cell", "number", margins=True).round(3), end="\n\n")
+        print(pd.DataFrame(with_inferred_bounds(arguments.seed, arguments.replicates)).round(3))
+    if arguments.only in (None, "chains"):
         report(of_chains(arguments.seed, arguments.replicates), ["group", "cell"])
-    if arguments.only != "chains":
+    if arguments.only in (None, "gradients"):
         report(of_gradients(arguments.seed, arguments.runs, arguments.models), ["cell"])

@@ -13,14 +13,19 @@ from jax import Array, lax
 
 from jaxkde._binning.chains import BLOCKS
 from jaxkde._binning.dependence import Dependence
-from jaxkde._binning.histogram import COARSENING, Histogram
-from jaxkde._core.numerics import divide, matmul, running_sum
+from jaxkde._binning.histogram import COARSENING, Histogram, quantile_cells
+from jaxkde._core.numerics import divide, matmul, running_sum, take
+from jaxkde._core.status import Status, has
 
 # The probabilities at which the cdf's errors are measured. Further out, few runs have enough draws.
 LEVELS = np.array([NormalDist().cdf(score) for score in np.linspace(-2.5, 2.5, 11)])
 # A share of the draws is taken to be uncertain by about this many of them, even if it is 0.
 _UNSEEN_DRAWS = 0.5
 _LEAST_TAU = 0.02  # added to every autocorrelation time, so that no error is 0 by chance
+
+# A few draws rule a mean if its variance rests on fewer than so many, in a tail whose Pareto index
+# is over this. Beyond that index, a mean does not settle in any run of a practical length.
+_RULING_DRAWS, _WORST_INDEX, _TAIL_SHARE = 25, 0.7, 0.05
 
 
 class Precision(NamedTuple):
@@ -104,6 +109,13 @@ def measure_precision(histogram: Histogram, dependence: Dependence, periodic: bo
     functions = jnp.concatenate([pull[:, None], scores, below_each_level(mass)], axis=1)
     actual = dependence.covariance_of_means(functions)
     of_one = matmul(functions.T * mass[None], functions)
+    if histogram.blocks is not None:
+        # Coarse binning shares each tied draw between two nodes, which is no variance of the draws.
+        along = (np.arange(COARSENING) / COARSENING).astype(mass.dtype)[None, :, None]
+        fine = functions[:-1, None] + along * jnp.diff(functions, axis=0)[:, None]
+        fine = jnp.concatenate([fine.reshape(histogram.cells, -1), functions[-1:]])
+        is_tied = has(histogram.status, Status.DISCRETE | Status.POINT_MASS)
+        of_one = jnp.where(is_tied, matmul(fine.T * histogram.mass[None], fine), of_one)
     most = histogram.size / dependence.floor
     mean_size, ess_bulk = jnp.minimum(
         divide(jnp.stack([matmul(mass, offsets**2), of_one[1, 1]]), jnp.diag(actual)[:2], most),
@@ -113,3 +125,22 @@ def measure_precision(histogram: Histogram, dependence: Dependence, periodic: bo
     least = of_one[3:, 3:] * (_LEAST_TAU / histogram.size)
     found = Precision(actual[3:, 3:] + least, of_one[3:, 3:], mean_size, ess_bulk, r_hat)
     return lax.stop_gradient(found)
+
+
+def unless_a_few_rule(precision: Precision, histogram: Histogram) -> Precision:
+    """Give the mean an effective size of 0 if a few draws rule it, by Hill's index of each tail."""
+    mass, x = lax.stop_gradient((histogram.mass, histogram.nodes.x))
+    nodes = jnp.round(quantile_cells(mass, np.array([_TAIL_SHARE, 0.5, 1 - _TAIL_SHARE])))
+    low, median, high = take(x, nodes.astype(jnp.int32))
+    offsets = jnp.where(mass > 0, x - median, 0)
+    # Where the draws are tied, a tail starts no nearer than the next value that they take.
+    nearest = jnp.where(
+        has(histogram.status, Status.POINT_MASS), abs(offsets).max(), histogram.step
+    )
+    starts = jnp.maximum(jnp.stack([median - low, high - median]), nearest)
+    excess = divide(jnp.stack([-offsets, offsets]), starts[:, None])
+    index = matmul(jnp.log(jnp.maximum(excess, 1)), mass).max() / _TAIL_SHARE
+    squares = divide(offsets, abs(offsets).max()) ** 2
+    ruling = histogram.size * divide(matmul(mass, squares) ** 2, matmul(mass, squares**2))
+    is_ruled = (index > _WORST_INDEX) & (ruling < _RULING_DRAWS)
+    return precision._replace(mean_size=jnp.where(is_ruled, 0, precision.mean_size))

@@ -6,11 +6,14 @@ import re
 import sys
 import traceback
 import warnings
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+
+from jaxkde._core.types import Numbers
 
 # The packages that may stand between a user's call and a warning.
 _NOT_THE_USERS = re.compile(r"(jaxkde|jax|arviz\w*|xarray|contextlib|numpy)(\.|$)")
@@ -77,15 +80,15 @@ NO_ESTIMATE = Status.NO_DRAWS | Status.BAD_WEIGHTS | Status.BAD_OPTION
 
 # What each flag's warning says: the problem, and then what to do about it.
 ADVICE = {
-    Status.NONFINITE: "NaN or infinite draws (or ones too large for float32) were left out; "
-    "find out why the sampler made them",
+    Status.NONFINITE: "NaN draws were left out, and infinite ones (or ones too large for float32) "
+    "count in probabilities and quantiles but in no curve; find out why the sampler made them",
     Status.OUT_OF_BOUNDS: "draws outside the bounds were left out; check the bounds",
     Status.NO_DRAWS: "no usable draw is left, so there is no estimate",
     Status.CONSTANT: "every draw has the same value, so there is no density; report the value",
-    Status.POINT_MASS: "one value holds a fifth or more of the draws, and no density can show "
-    "that; estimate its share and the rest apart",
-    Status.DISCRETE: "the draws are integers or coarsely rounded, and were smoothed across the "
-    "steps; a bar chart may serve better",
+    Status.POINT_MASS: "some values hold mass of their own, which counts in every number, but "
+    "which no curve can show; `atoms` lists them",
+    Status.DISCRETE: "the draws are integers or coarsely rounded; probabilities and quantiles are "
+    "those of their values, and only the curve is smoothed across the steps",
     Status.LOW_ESS: "the draws are worth fewer than 50 independent ones, at the scale of the "
     "kernel or of the whole curve, so do not trust it; "
     "run the sampler for longer",
@@ -116,7 +119,7 @@ ADVICE = {
     "alone; the density may have a jump or an undeclared bound, the sampler may have missed "
     "part of it, or they may be another density's, or have the wrong sign",
     Status.POOR_FIT: "the density puts mass where the draws have none, or misses their detail; use "
-    'the default bandwidth and transform, and declare any bounds (bounds="auto" finds them); for a '
+    "the default bandwidth and transform, and declare any bounds; for a "
     "pair, plot a sum or a ratio that straightens its ridge",
 }
 
@@ -126,6 +129,6 @@ def flag(condition: ArrayLike, status: Status) -> Array:
     return jnp.asarray(condition, bool).astype(jnp.int32) * np.int32(status.value)
 
 
-def has(status: Array, flags: Status) -> Array:
+def has(status: Numbers, flags: Status) -> Array:
     """Whether any of `flags` is set."""
-    return (status & flags.value) != 0
+    return cast(Array, (status & flags.value) != 0)

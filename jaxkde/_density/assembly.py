@@ -12,8 +12,8 @@ from jaxkde._binning.histogram import Histogram
 from jaxkde._core.numerics import divide, matmul, root, take
 from jaxkde._core.status import Status, has
 from jaxkde._core.types import PyTree
-from jaxkde._density.atoms import Atoms
 from jaxkde._density.curve import Curve
+from jaxkde._density.empirical import Empirical
 from jaxkde._density.tails import GridEnd, Tail, kernel_tail, pareto_tail, sides, towards_each_end
 
 TailFitter = Callable[[Histogram, GridEnd, Array, Array, Tail, Array, Array], tuple[Array, Tail]]
@@ -167,10 +167,8 @@ def assemble(
         h,
         mean,
         sd,
+        Empirical.unused(h.dtype),
     )
-    if not periodic:
-        step = jnp.where(has(histogram.status, Status.DISCRETE), histogram.step, 0)
-        curve = curve._replace(atoms=Atoms(histogram.mass, step))
     values, errors = tables * divide(1, curve.total_mass())
     heights = jnp.minimum(values * jnp.exp(log_slopes), jnp.finfo(h.dtype).max)
     return curve._replace(values=values, errors=errors, heights=heights), in_cells

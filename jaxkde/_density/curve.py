@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxkde._binning.coordinate import OUTWARD, Coordinate
 from jaxkde._core.numerics import divide, rank_in, root, safe_log, take
-from jaxkde._density.atoms import Atoms
+from jaxkde._density.empirical import Empirical
 from jaxkde._density.tails import Tail
 
 _GAP_SLOPE = 4  # e-folds per bandwidth, by which `logpdf` falls into a gap between the draws
@@ -52,7 +52,9 @@ class Curve(NamedTuple):
     h: Array  # in y; 0 for a constant, and NaN where there is no estimate
     mean: Array  # the mean of the draws
     sd: Array  # the sd of the draws
-    atoms: Atoms | None = None  # None for an angle, and in a file of format 1
+    # What the draws say that the curve cannot. The methods below are of the curve alone, and
+    # `distribution.py` joins the two. It may be None if it is not in use.
+    empirical: Empirical | None = None
 
     @property
     def domain(self) -> Array:

@@ -13,7 +13,7 @@ from jaxkde._binning.chains import Chains, in_value_order, thinned
 from jaxkde._binning.coordinate import wrap
 from jaxkde._binning.dependence import HiddenDependence
 from jaxkde._binning.histogram import LEAST_ESS, Binned, Histogram, make_histogram
-from jaxkde._binning.precision import Precision, measure_precision
+from jaxkde._binning.precision import Precision, measure_precision, unless_a_few_rule
 from jaxkde._core.stages import stage
 from jaxkde._core.status import NO_ESTIMATE, Status, flag, has
 from jaxkde._density.adaptive import CellDensity
@@ -28,6 +28,8 @@ from jaxkde._density.methods import (
     Method,
     Settings,
     analyse,
+    has_a_spike,
+    strays,
 )
 
 # A curve that gradients have corrected no longer follows the draws' noise, so the check against
@@ -50,6 +52,13 @@ class Fit(NamedTuple):
     # the factor by which gradients cut the squared error, if any were used
     gain: Array | None = None
     precision: Precision | None = None  # None if there is no curve
+
+    # Signs that the curve alone will not do: a heap of draws on one value, and a cdf unlike theirs.
+    is_heaped: Array | None = None
+    strays: Array | None = None
+    is_unresolved: Array | None = (
+        None  # It strays since whole modes, or rounded draws, fill a cell.
+    )
 
 
 class Smoothed(NamedTuple):
@@ -144,7 +153,23 @@ def conclude(histogram: Histogram, smoothed: Smoothed, settings: Settings) -> Fi
         poor = settings.method.form.is_poor(
             histogram, areas, trust * jnp.minimum(ess, histogram.size)
         )
-        fit = fit._replace(curve=curve, status=fit.status | flag(poor, Status.POOR_FIT))
+        assert fit.precision is not None
+        has_ties = has(histogram.status, Status.POINT_MASS | Status.DISCRETE)
+        # A plain KDE is what was asked for, and gradients know more than the draws do.
+        should_follow = ~sharp & (settings.method.form.fit_tails is not None)
+        astray, unresolved = strays(histogram, areas, fit.precision)
+        fit = fit._replace(
+            curve=curve,
+            status=fit.status | flag(poor, Status.POOR_FIT),
+            precision=fit.precision
+            if settings.periodic
+            else unless_a_few_rule(fit.precision, histogram),
+            is_heaped=has_ties
+            | has(histogram.status, Status.NONFINITE)
+            | has_a_spike(histogram, fit.ess),
+            is_unresolved=unresolved & should_follow & ~has_ties,
+            strays=astray & should_follow & ~has(histogram.status, Status.CONSTANT),
+        )
     return _blanked_if_degenerate(fit, histogram, width_was_given, settings.periodic)
 
 

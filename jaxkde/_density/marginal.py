@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxkde._binning.coordinate import (
     OUTWARD,
@@ -25,9 +24,10 @@ from jaxkde._core.placement import fetch
 from jaxkde._core.stages import stage
 from jaxkde._core.status import Status
 from jaxkde._core.threads import in_background
-from jaxkde._core.types import Foreign, Numbers
+from jaxkde._core.types import Foreign, Numbers, PyTree
 from jaxkde._density.curve import Curve, band_around
-from jaxkde._density.regions import curve_hdr, read_landmarks
+from jaxkde._density.distribution import HEAVY, read_hdr, read_landmarks
+from jaxkde._density.empirical import Empirical
 from jaxkde._density.results import Density, checked_probability
 from jaxkde._density.tails import Tail
 from jaxkde._inputs.origin import origin_total
@@ -50,14 +50,17 @@ class Marginal(NamedTuple):
     domain: np.ndarray  # (2,): the range in which the density can be positive
     periodic: bool
     x: np.ndarray  # (node,): the points at which the curve is stored
-    cdf: np.ndarray  # (node,)
+    cdf: np.ndarray  # (node,): of the curve alone
     heights: np.ndarray  # (3, node): the density, and the band's lower and upper edge
     widths: np.ndarray  # (node,): the kernel's typical width, in x, near each node
     prob: float  # the probability that the intervals hold
     central: tuple[float, float]  # the interval with equal tails
     modes: list[tuple[float, float]]  # the highest-density region, if the modes are separate
     valleys: np.ndarray  # the points of least density between those modes
-    bars: np.ndarray | None  # (2, value): for discrete draws, each value and its share
+    bars: np.ndarray | None  # (2, value): for discrete draws of few values, each and its share
+    stems: np.ndarray  # (2, value): any other point masses that are worth drawing, and their shares
+    quartiles: tuple[float, float]
+    is_discrete: bool
     precision: Precision | None = None  # None if the density came from an older file
 
     @property
@@ -89,7 +92,9 @@ class Marginal(NamedTuple):
 
     def error_at(self, x: float) -> float:
         """Roughly the standard error of the quantile that lies at x, for choosing its digits."""
-        if self.precision is None or self.bars is not None or not self.h > 0:
+        if self.precision is None or self.is_discrete or not self.h > 0:
+            return 0.0
+        if x in self.stems[0] or not math.isfinite(x):
             return 0.0
         p = np.interp(self.wrapped(x), self.x, self.cdf).clip(LEVELS[0], LEVELS[-1])
         per_draw = np.diag(self.precision.covariance) / np.diag(self.precision.of_one_draw)
@@ -105,12 +110,15 @@ _DEEP = 0.25  # Modes are separate if the density between them falls below this 
 _LEAST_MODE = 0.02  # A separate mode must hold this share of the mass.
 _MOST_INTERVALS = 16
 
+_MOST_BARS = 200  # steps from the least of some discrete draws to the greatest
+
 
 @stage("periodic")
 def _read(curve: Curve, prob: Array, band: Array, periodic: bool) -> tuple[Array, ...]:
     """Read a curve's landmarks and cdf, and the density of y with its band, `(3, node)`."""
-    heights = curve.values, *band_around(curve.values, curve.errors, band)
-    return *read_landmarks(curve, prob, periodic), jnp.stack(heights)
+    heights = jnp.stack([curve.values, *band_around(curve.values, curve.errors, band)])
+    area = 1 if curve.empirical is None else curve.empirical.area
+    return *read_landmarks(curve, prob, periodic), heights * area
 
 
 @cache
@@ -166,7 +174,7 @@ def _valleys(heights: np.ndarray, cdf: np.ndarray) -> list[int]:
     return sorted([node, *sides])
 
 
-_hdr = stage("most")(curve_hdr)
+_hdr = stage("most")(read_hdr)
 
 
 def _region(
@@ -178,105 +186,80 @@ def _region(
     """
     pieces = np.asarray(_hdr(curve, cast(Array, prob), _MOST_INTERVALS), float) + origin
     pieces = pieces[~np.isnan(pieces[:, 0])]
-    pieces += (opened.wrapped(pieces.mean(axis=1)) - pieces.mean(axis=1))[:, None]
+    if opened.periodic:
+        pieces += (opened.wrapped(pieces.mean(axis=1)) - pieces.mean(axis=1))[:, None]
     mode = np.searchsorted(opened.x[_valleys(opened.heights[0], opened.cdf)], pieces.mean(axis=1))
     return [
         (float(pieces[mode == k].min()), float(pieces[mode == k].max())) for k in np.unique(mode)
     ]
 
 
-@stage()
-def _atom_values(curve: Curve) -> Array:
-    assert curve.atoms is not None
-    return curve.atoms.values(curve.grid)
+def _as_given(local: Numbers, origin: float) -> np.ndarray:
+    """Values of the draws in float64, without the digits that holding them in float32 has added."""
+    shortest = np.asarray(local).astype(str).astype(float)
+    return np.char.mod("%.13g", shortest + origin).astype(float) if origin else shortest
 
 
-def _on_its_values(marginal: Marginal, curve: Curve, origin: float) -> Marginal:
-    """Adapt a marginal to discrete draws: add their bars, and put its points on their values.
-
-    The values are rounded, to take off float32's noise.
-    """
-    assert curve.atoms is not None
-    mass, step = np.asarray(curve.atoms.mass, float), float(curve.atoms.step)
-
-    def tidy(x: ArrayLike) -> np.ndarray:
-        return np.round(np.asarray(x), 3 - math.floor(math.log10(step)))
-
-    values = tidy(np.asarray(_atom_values(curve), float) + origin)[mass > 0]
-    starts = np.r_[True, np.diff(values) > step / 100]
-    values, shares = values[starts], np.add.reduceat(mass[mass > 0], np.flatnonzero(starts))
-    if (
-        np.median(np.diff(marginal.x)[mass[:-1] > 0]) > step / 4
-    ):  # The nodes cannot part the values.
-        shares = np.diff(
-            np.interp([values - step / 2, values + step / 2], marginal.x, marginal.cdf), axis=0
-        )[0]
-    tails = np.array([(1 - marginal.prob) / 2, 0.5, (1 + marginal.prob) / 2])
-    through = np.cumsum(mass)[mass > 0][np.r_[starts[1:], True]]
-    first, median, last = values[
-        np.minimum(np.searchsorted(through, tails - 1e-6), len(values) - 1)
-    ].tolist()
-    mode, low, high, lower, upper = tidy(
-        np.r_[marginal.mode, marginal.hdi, marginal.limits]
-    ).tolist()
-    return marginal._replace(
-        mode=mode,
-        median=median,
-        hdi=(low, high),
-        limits=(lower, upper),
-        central=(first, last),
-        bars=np.stack([values, shares]),
-    )
+def _point_masses(table: Empirical, origin: float, is_discrete: bool) -> dict[str, PyTree]:
+    """The `bars` or the `stems` of a distribution that is not all curve."""
+    own = np.asarray(table.masses) > 0
+    atoms = np.stack([_as_given(table.values[own], origin), table.masses[own]])
+    is_finite = np.isfinite(atoms[0])
+    steps = np.diff(atoms[0, is_finite])
+    if is_discrete and steps.sum() <= _MOST_BARS * steps.min(initial=np.inf):
+        return {"bars": atoms[:, is_finite], "stems": atoms[:, ~is_finite]}
+    return {"stems": atoms[:, (atoms[1] >= HEAVY * is_discrete) | ~is_finite]}
 
 
 def _marginal(density: Density, prob: float, band: float) -> Marginal:
     """Make the marginal of a scalar density whose arrays are on the host."""
-    curve, origin = density._curve, float(origin_total(density._origin))
-    given = np.array([prob, band], curve.h.dtype)
-    discrete = curve.atoms is not None and bool(curve.atoms.step > 0) and bool(curve.h > 0)
-    smooth = curve if discrete else curve._replace(atoms=None)  # Without atoms it compiles sooner.
-    points, cdf, heights = (
-        np.asarray(a, float) for a in _read(smooth, given[0], given[1], density._periodic)
-    )
-    mode, first, median, last, low, high, lower, upper, *domain = (points + origin).tolist()
+    curve, origin = density._to_read, float(origin_total(density._origin))
+    given, status = np.array([prob, band], curve.h.dtype), Status(int(density.status))
+    local, *tables = _read(curve, given[0], given[1], density._periodic)
+    cdf, heights = (np.asarray(each, float) for each in tables)
+    is_exact = curve.empirical is not None or curve.h == 0
+    points = _as_given(local, origin) if is_exact else np.asarray(local, float) + origin
+    if curve.h == 0 and curve.empirical is None:
+        points[1:6] = points[0]
+    if density._periodic:  # An angle's quantiles are given on the turn around its mean.
+        turn = points[-1] - points[-2]
+        points[1:6] += turn * np.round((origin + float(curve.mean) - points[1:6]) / turn)
+    mode, first, quarter, median, third, last, low, high, lower, upper, *domain = points.tolist()
     x, slope = exact_positions(curve.coordinate, np.asarray(curve.nodes))
     logged, poles = np.asarray(curve.coordinate.logged), np.asarray(curve.coordinate.poles, float)
-    x, heights = np.clip(x + origin, *domain), heights * slope
     marginal = Marginal(
         h=float(density.h),
         ess=float(density.ess),
-        status=Status(int(density.status)),
+        status=status,
         mode=mode,
-        median=origin + float(curve.mean),
+        median=median,
         hdi=(low, high),
         limits=(lower, upper),
         poles=np.where(logged, poles + origin, OUTWARD * np.inf),
         domain=np.array(domain),
         periodic=density._periodic,
-        x=x,
+        x=np.clip(x + origin, *domain),
         cdf=cdf,
-        heights=heights,
+        heights=heights * slope,
         widths=float(curve.h) / slope,
         prob=prob,
-        central=(low, high),
+        central=(first, last),
         modes=[],
         valleys=x[:0],
         bars=None,
+        stems=np.zeros((2, 0)),
+        quartiles=(quarter, third),
+        is_discrete=curve.empirical is not None and Status.DISCRETE in status,
         precision=density._precision,
     )
-    if not curve.h > 0:
+    if curve.empirical is not None:
+        marginal = marginal._replace(**_point_masses(curve.empirical, origin, marginal.is_discrete))
+    if not curve.h > 0 or marginal.is_discrete:
         return marginal
-    if discrete:
-        return _on_its_values(marginal, curve, origin)
-    opened = (
-        marginal.opened_at(marginal.median - marginal.turn / 2) if marginal.periodic else marginal
-    )
-    if marginal.periodic:
-        levels = [(1 - prob) / 2, 0.5, (1 + prob) / 2]
-        first, median, last = np.interp(levels, opened.cdf, opened.x).tolist()
+    opened = marginal.opened_at(median - marginal.turn / 2) if marginal.periodic else marginal
     valleys = opened.x[_valleys(opened.heights[0], opened.cdf)]
-    modes = _region(smooth, given[0], origin, opened) if len(valleys) else []
-    return marginal._replace(median=median, central=(first, last), valleys=valleys, modes=modes)
+    modes = _region(curve, given[0], origin, opened) if len(valleys) else []
+    return marginal._replace(valleys=valleys, modes=modes)
 
 
 def make_marginals(

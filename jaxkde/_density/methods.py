@@ -24,7 +24,8 @@ from jaxkde._binning.dependence import Dependence
 from jaxkde._binning.grid import CELLS, Reach
 from jaxkde._binning.histogram import Binning, Histogram
 from jaxkde._binning.plan import Transform
-from jaxkde._core.numerics import IQR_PER_SD, matmul, root, running_sum, take
+from jaxkde._binning.precision import LEVELS, Precision
+from jaxkde._core.numerics import IQR_PER_SD, divide, matmul, root, running_sum, take
 from jaxkde._core.status import Status, flag, has
 from jaxkde._core.types import Numbers
 from jaxkde._density.adaptive import CellDensity, adaptive_density, plain_width
@@ -169,6 +170,10 @@ _SPANS = 3, 8, 24  # the lengths, in cells, over which a curve's mass is compare
 # because some 3,000 spans are tried, and a sticky chain's counts are far from normal.
 _SURE, _WRONG_BY = 7, 3
 
+_STRAY_ERRORS, _STRAY_DRAWS = 2, 3  # by which a curve's cdf may differ from the draws'
+_MOST_TABULATED = 1e5  # effective draws; an `Empirical` table is no finer than their error
+_SPIKE_ERRORS = 4.5
+
 
 def fits_poorly(histogram: Histogram, areas: Array, ess: Array) -> Array:
     """Whether a curve's cdf is further from the draws' than Monte Carlo error allows.
@@ -192,6 +197,33 @@ def misses_detail(histogram: Histogram, areas: Array, ess: Array) -> Array:
     sure = 4 * jnp.minimum(ess, histogram.size) * (root(most) - root(least)) ** 2 > _SURE**2
     jumps = has(histogram.status, Status.POINT_MASS | Status.DISCRETE) | (histogram.step > 0)
     return (sure & (most > _WRONG_BY * least) & (most > _HARMLESS_GAP / 2)).any() & ~jumps
+
+
+def strays(histogram: Histogram, areas: Array, precision: Precision) -> tuple[Array, Array]:
+    """Whether a curve's probabilities differ from the draws' own by over twice their error.
+
+    Mass that is heaped on two nodes may lie anywhere in their cells, and counts as a difference.
+    The second result is whether there is so much of that as to spoil the curve itself.
+    """
+    mass, near = histogram.mass, jnp.pad(histogram.mass, (1, 2))
+    drawn = running_sum(mass) - mass / 2
+    heaped = jnp.maximum(near[1:-2] + near[2:-1] - 2 * (near[:-3] + near[3:]), 0).at[-1].set(0) / 2
+    gap = jnp.pad(abs(running_sum(areas) - drawn[1:])[:-1], 1) + heaped
+    per_draw = divide(jnp.diag(precision.covariance), jnp.diag(precision.of_one_draw))
+    per_draw = jnp.maximum(
+        jnp.interp(drawn, LEVELS.astype(mass.dtype), per_draw), 1 / _MOST_TABULATED
+    )
+    allowed = _STRAY_ERRORS * root(per_draw * drawn * (1 - drawn)) + _STRAY_DRAWS * per_draw
+    # Draws that fill one cell pass for repeats, so here their effective size is no guide.
+    is_unresolved = heaped.max() > _HARMLESS_GAP + 2 * _STRAY_DRAWS / histogram.size
+    return (gap > allowed).any() | is_unresolved, is_unresolved
+
+
+def has_a_spike(histogram: Histogram, ess: Array) -> Array:
+    """Whether some pair of nodes holds clearly more than its neighbours, as at a point mass."""
+    pairs = jnp.pad(histogram.mass[:-1] + histogram.mass[1:], 3)
+    own, beside = pairs[3:-3], jnp.maximum(pairs[:-6], pairs[6:])
+    return (4 * ess * jnp.maximum(root(own) - root(beside), 0) ** 2 > _SPIKE_ERRORS**2).any()
 
 
 class Width(NamedTuple):

@@ -1,6 +1,5 @@
 """Where a curve is high: its mode, and its highest-density intervals and regions."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +7,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._core.numerics import bisect, divide, even_steps, rank_in, safe_log, take
-from jaxkde._density.atoms import Atoms
 from jaxkde._density.curve import Curve, between_nodes
 
 _HDI_STEPS = 257
@@ -65,10 +63,10 @@ def _reached_at(cdf: Array, p: Array) -> tuple[Array, Array]:
     return node, jnp.clip(divide(p - left, right - left), 0, 1)
 
 
-def curve_intervals(at_nodes: AtNodes, prob: Array, periodic: bool) -> tuple[Array, Array]:
-    """The shortest interval that holds `prob`; and that with equal tails, around the median.
+def curve_hdi(at_nodes: AtNodes, prob: Array, periodic: bool) -> Array:
+    """The shortest interval that holds `prob`.
 
-    On a circle the first may pass the seam. Its search reads the nodes alone, and only its answer
+    On a circle it may pass the seam. Its search reads the nodes alone, and only its answer
     is placed exactly.
     """
     curve, logs, cdf, (above, below) = at_nodes[:4]
@@ -99,14 +97,11 @@ def curve_intervals(at_nodes: AtNodes, prob: Array, periodic: bool) -> tuple[Arr
     widening = jnp.greater(*at_both_ends(starts, (logs, logs)))
     start = take(starts, jnp.where(widening.any(), jnp.argmax(widening), _HDI_STEPS - 1))
     beyond = 1 - through(start) if periodic else most - start
-    central = 0.5 + prob * np.array([-0.5, 0, 0.5], prob.dtype)
-    below = jnp.concatenate([start[None], through(start)[None], central])
-    points = curve.quantile(below, (1 - below).at[1].set(beyond))
-    ends = points[:2]
+    ends = curve.quantile(jnp.stack([start, through(start)]), jnp.stack([1 - start, beyond]))
     # The search ignores the tails, so an interval that takes in a whole side stops with the grid.
     for past, end in zip((jnp.less, jnp.greater), jnp.unstack(at_nodes.ends), strict=True):
         ends = jnp.where((prob < 1) & past(ends, end), end, ends)
-    return jnp.where((prob > 0) & (prob <= 1), ends, jnp.nan), points[2:]
+    return jnp.where((prob > 0) & (prob <= 1), ends, jnp.nan)
 
 
 def _surely_above(curve: Curve, logs: Array, levels: Array) -> Array:
@@ -150,24 +145,30 @@ def _crossings(logs: Array, level: Array) -> Array:
     return jnp.minimum(divide(abs(1 - ratio[:-1]), abs(jnp.diff(ratio))), 1)
 
 
-def _share_above(curve: Curve, logs: Array, level: Array) -> Array:
+def _share_above(curve: Curve, logs: Array, level: Array, masses: Array | None) -> Array:
     """The share of the mass that lies where the log density of x is above `level`."""
     left, right, above = curve.values[:-1], curve.values[1:], logs > level
     along = _crossings(logs, level)
     start, stop = jnp.where(above[:-1], 0, along), jnp.where(above[1:], 1, along)
     areas = jnp.diff(curve.nodes) * (stop - start) * (left + (right - left) * (start + stop) / 2)
-    return divide(areas.sum(), (jnp.diff(curve.nodes) * (left + right) / 2).sum())
+    whole = jnp.diff(curve.nodes) * (left + right) / 2
+    if masses is not None:
+        areas, whole = masses * divide(areas, whole, above[1:]), masses
+    return divide(areas.sum(), whole.sum())
 
 
-def curve_hdr(curve: Curve, prob: Array, most: int) -> Array:
+def curve_hdr(curve: Curve, prob: Array, most: int, masses: Array | None = None) -> Array:
     """Find the highest-density region that holds `prob`, as `(most, 2)` intervals in order.
 
     Spare rows are NaN. If there are more than `most` intervals, the last row spans the rest.
+    `masses` may replace the curve's own between its nodes.
     """
     at_nodes = AtNodes.of(curve)
     logs = at_nodes.logs
     lowest = jnp.minimum(jnp.where(curve.values > 0, logs, np.inf).min() - 1, logs.max())
-    level = bisect(lambda level: _share_above(curve, logs, level) >= prob, lowest, logs.max())
+    level = bisect(
+        lambda level: _share_above(curve, logs, level, masses) >= prob, lowest, logs.max()
+    )
     above = jnp.pad((logs > level) | (curve.h == 0), 1)
     grid = jnp.pad(curve.grid.at[np.array([0, -1], np.int32)].set(at_nodes.ends), 1, "edge")
     crossings = grid[:-1] + _crossings(jnp.pad(logs, 1, "edge"), level) * jnp.diff(grid)
@@ -176,72 +177,3 @@ def curve_hdr(curve: Curve, prob: Array, most: int) -> Array:
     ends = ends.at[-1].set(jnp.where(falls, crossings, -jnp.inf).max())
     found = (jnp.arange(most) < rises.sum()) & (prob > 0) & (prob <= 1)
     return jnp.where(found[:, None], jnp.stack([starts, ends], axis=-1), jnp.nan)
-
-
-def _either(curve: Curve, smooth: Array, discrete: Callable[[Atoms], Array]) -> Array:
-    """Return the `smooth` answer, or what `discrete` reads off the atoms of discrete draws."""
-    if curve.atoms is None:
-        return smooth
-    atoms = lax.stop_gradient(curve.atoms)
-    counted = (atoms.step > 0) & (curve.h > 0) & ~jnp.isnan(smooth)
-    return jnp.where(counted, lax.stop_gradient(discrete(atoms)), smooth)
-
-
-def read_quantile(curve: Curve, p: Array) -> Array:
-    """The quantile at p. For discrete draws it is one of their values."""
-    return _either(curve, curve.quantile(p), lambda atoms: atoms.quantile(curve.grid, p))
-
-
-def _mode(at_nodes: AtNodes) -> Array:
-    curve = at_nodes.curve
-    return _either(curve, curve_mode(at_nodes), lambda atoms: atoms.mode(curve.grid))
-
-
-def _intervals(at_nodes: AtNodes, prob: Array, periodic: bool) -> tuple[Array, Array]:
-    curve, (hdi, central) = at_nodes.curve, curve_intervals(at_nodes, prob, periodic)
-    return _either(curve, hdi, lambda atoms: atoms.hdi(curve.grid, prob)), central
-
-
-def _limits(at_nodes: AtNodes, prob: Array, periodic: bool, hdi: Array) -> Array:
-    curve, limits = at_nodes.curve, curve_limits(at_nodes, prob, periodic, hdi)
-
-    def on_values(atoms: Atoms) -> Array:
-        return jnp.where(
-            limits == hdi, hdi, atoms.quantile(curve.grid, jnp.stack([1 - prob, prob]))
-        )
-
-    return _either(curve, limits, on_values)
-
-
-def read_mode(curve: Curve) -> Array:
-    """The mode. For discrete draws it is their commonest value."""
-    return _mode(AtNodes.of(curve))
-
-
-def read_hdi(curve: Curve, prob: Array, periodic: bool) -> Array:
-    """The two ends of the shortest interval that holds `prob`."""
-    return _intervals(AtNodes.of(curve), prob, periodic)[0]
-
-
-def read_limits(curve: Curve, prob: Array, periodic: bool) -> Array:
-    """The two limits that `Density.limits` describes."""
-    at_nodes = AtNodes.of(curve)
-    return _limits(at_nodes, prob, periodic, _intervals(at_nodes, prob, periodic)[0])
-
-
-def read_landmarks(curve: Curve, prob: Array, periodic: bool) -> tuple[Array, Array]:
-    """All the points that a table or a plot shows, and the cdf at the nodes.
-
-    The ten points are the mode, the smooth curve's equal tails around its median, and the ends of
-    the HDI, of the limits and of the domain.
-    """
-    at_nodes = AtNodes.of(curve)
-    hdi, central = _intervals(at_nodes, prob, periodic)
-    points = (
-        _mode(at_nodes)[None],
-        central,
-        hdi,
-        _limits(at_nodes, prob, periodic, hdi),
-        at_nodes.domain,
-    )
-    return jnp.concatenate(points), at_nodes.cdf

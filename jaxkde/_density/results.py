@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from types import EllipsisType
-from typing import Self, TypeAlias
+from typing import Self, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -22,16 +22,29 @@ from jaxkde._core.placement import (
     fetch,
     in_host_memory,
     is_traced,
+    is_tracer,
     library_for,
     placed,
     seconds_to_fit,
     usual_modes,
 )
 from jaxkde._core.stages import stage
-from jaxkde._core.status import Status
+from jaxkde._core.status import Status, has
 from jaxkde._core.types import Foreign, Numbers, Tree
 from jaxkde._density.curve import Curve, band_around
-from jaxkde._density.regions import curve_hdr, read_hdi, read_limits, read_mode, read_quantile
+from jaxkde._density.distribution import (
+    read_cdf,
+    read_hdi,
+    read_hdr,
+    read_limits,
+    read_logpdf,
+    read_mcse,
+    read_mode,
+    read_pdf,
+    read_quantile,
+    read_sf,
+)
+from jaxkde._density.empirical import KNOTS, Empirical
 from jaxkde._inputs.origin import as_pair, less_origin, plus_origin
 from jaxkde._inputs.run import Coords
 
@@ -164,20 +177,27 @@ def _of_a_curve(error: Array, curve: Curve) -> Array:
     return jnp.where(curve.h > 0, error, curve.h)
 
 
-def mean_error(curve: Curve, precision: Precision) -> Array:
+def mean_error(curve: Curve, precision: Precision, sd: Array) -> Array:
     """The standard error of the mean. Every table has it, so on the host it compiles nothing."""
-    parts = curve.h, curve.sd, precision.mean_size
+    parts = curve.h, sd, precision.mean_size
     library = library_for(parts)
     h, sd, size = map(library.asarray, parts)
     with np.errstate(all="ignore"):
         return jax.device_put(library.where(h > 0, sd / library.sqrt(size), h))
 
 
-def mass_error(curve: Curve, precision: Precision, ends: Array) -> Array:
-    """The standard error of the mass between two points. It is 0 if the bounds decide that mass."""
-    (low, high), inside = curve.cdf(ends), (ends > curve.domain[0]) & (ends < curve.domain[1])
-    error = jnp.where(inside.any(), precision.share_error(low, high), 0 * (low + high))
-    return _of_a_curve(error, curve)
+def mass_error(curve: Curve, precision: Precision, ends: Array, closed: bool) -> Array:
+    """The mass between two points, and its standard error, which is 0 if the bounds decide it.
+
+    The mass at the lower point counts if the range is `closed`.
+    """
+    low, high = read_cdf(curve, ends[0], not closed), read_cdf(curve, ends[1])
+    low = jnp.where(ends[0] == -np.inf, 0 * low, low)
+    is_open = ((ends > curve.domain[0]) & (ends < curve.domain[1])).any() | (
+        low * (1 - low) + high * (1 - high) > 0
+    )
+    error = jnp.where(is_open, precision.share_error(low, high), 0 * (low + high))
+    return jnp.stack([high - low, _of_a_curve(error, curve)])
 
 
 def quantile_error(curve: Curve, precision: Precision, p: Array) -> Array:
@@ -185,7 +205,7 @@ def quantile_error(curve: Curve, precision: Precision, p: Array) -> Array:
     error, tail = precision.share_error(jnp.zeros_like(p), p), jnp.minimum(p, 1 - p)
     step = jnp.clip(error, _LEAST_STEP * tail, _MOST_STEP * tail)
     low, high = read_quantile(curve, jnp.stack([p - step, p + step]))
-    return _of_a_curve(error * divide(high - low, 2 * step), curve)
+    return _of_a_curve(error * divide(jnp.where(high == low, 0, high - low), 2 * step), curve)
 
 
 _FEW_POINTS = 8
@@ -221,7 +241,7 @@ def band_at(
     curve: Curve, origin: Array, x: Numbers, prob: Numbers, wraps: bool
 ) -> tuple[Array, Array]:
     """Evaluate each curve's band at points x, as `(lower, upper)`."""
-    height, error = (at_points(curve, origin, x, read, wraps) for read in (Curve.pdf, Curve.mcse))
+    height, error = (at_points(curve, origin, x, read, wraps) for read in (read_pdf, read_mcse))
     return band_around(*jnp.broadcast_arrays(height, error, prob))
 
 
@@ -256,25 +276,29 @@ def quantile_mcse_of(curve: Curve, precision: Precision, p: Numbers) -> Array:
     return map_points(one, (curve, precision), jnp.shape(curve.h), jnp.asarray(p))
 
 
-@stage()
-def mass_mcse_of(curve: Curve, precision: Precision, origin: Array, ends: Numbers) -> Array:
-    """Evaluate the errors of each curve's mass between `ends`, which are `(..., 2, 2)`."""
+@stage("closed")
+def mass_between(
+    curve: Curve, precision: Precision, origin: Array, ends: Numbers, closed: bool
+) -> tuple[Array, Array]:
+    """Evaluate each curve's mass between `ends`, which are `(..., 2, 2)`, and its error."""
 
     def one(variable: tuple[Curve, Precision, Array], ends: Array) -> Array:
         curve, precision, origin = variable
-        return jax.vmap(lambda e: mass_error(curve, precision, local_position(curve, origin, e)))(
-            ends
-        )
+        return jax.vmap(
+            lambda e: mass_error(curve, precision, local_position(curve, origin, e), closed)
+        )(ends)
 
-    variables = curve, precision, origin
-    return map_points(one, variables, jnp.shape(curve.h), jnp.asarray(ends), point_axes=2)
+    both = map_points(
+        one, (curve, precision, origin), jnp.shape(curve.h), jnp.asarray(ends), point_axes=2
+    )
+    return both[..., 0], both[..., 1]
 
 
 @stage("shape")
 def sample_of(curve: Curve, key: Array, shape: tuple[int, ...]) -> Array:
     """Draw from each curve, by its quantiles at uniform numbers."""
     return at_probabilities(
-        curve, open_uniform(key, shape + curve.h.shape, curve.h.dtype), Curve.quantile
+        curve, open_uniform(key, shape + curve.h.shape, curve.h.dtype), read_quantile
     )
 
 
@@ -288,9 +312,21 @@ def mode_of(curve: Curve) -> Array:
 
 
 @stage()
-def ends_of(support: Array) -> tuple[Array, Array]:
-    """Split supports `(..., 2)` into their lower and their upper ends."""
-    return support[..., 0], support[..., 1]
+def ends_of(curve: Curve) -> tuple[Array, Array]:
+    """The lower and the upper ends of each curve's support, widened to hold its point masses."""
+    low, high = curve.support[..., 0], curve.support[..., 1]
+    if (table := curve.empirical) is None:
+        return low, high
+    atoms = jnp.where(table.masses > 0, table.values, np.nan)
+    return jnp.fmin(low, jnp.nanmin(atoms, axis=-1)), jnp.fmax(high, jnp.nanmax(atoms, axis=-1))
+
+
+@stage()
+def _moments(curve: Curve) -> tuple[Array, Array]:
+    """The mean and the sd of each distribution, which any infinite draws decide."""
+    table = cast(Empirical, curve.empirical)
+    infinite = jnp.where(jnp.isinf(table.values) & (table.masses > 0), table.values, 0).sum(axis=-1)
+    return curve.mean + infinite, curve.sd + abs(infinite)
 
 
 def in_a_size_class(read: Callable[[Numbers], Tree], points: Numbers, spare_axes: int) -> Tree:
@@ -319,7 +355,7 @@ _ALL_INTERVALS = 512
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Density(Estimate):
-    """A density for each element of a variable. `kde` makes it, and indexing picks elements.
+    """A distribution for each element of a variable. `kde` makes it, and indexing picks elements.
 
     Points and probabilities broadcast against `batch_shape`, as in NumPyro. A constant variable
     has `h` 0 and no curve, and its value as mean, mode and every quantile. A variable with no
@@ -361,16 +397,42 @@ class Density(Estimate):
     @property
     def values(self) -> Array:
         """The density at each point of `grid`."""
-        return self._curve.heights
+        table = self._to_read.empirical
+        return self._curve.heights if table is None else self._curve.heights * table.area[..., None]
+
+    @property
+    def atoms(self) -> tuple[Array, Array]:
+        """The values that hold mass of their own, infinities included, and their masses.
+
+        Each is `(*batch_shape, entries)`, in order. An entry that is not in use has a mass of 0.
+        Of discrete draws with over 1,024 values, only that many are listed.
+        """
+        if (table := self._curve.empirical) is None:
+            return (jnp.zeros((*self.batch_shape, KNOTS), self.h.dtype),) * 2
+        masses = table.masses
+        return plus_origin(jnp.where(masses > 0, table.values, 0), self._origin, own_axes=1), masses
+
+    @property
+    def _to_read(self) -> Curve:
+        """The curve, less a table that is known to be unused, and would be slow to compile."""
+        table = self._curve.empirical
+        is_unused = table is None or (not is_tracer(table.rest) and (fetch(table.rest) == 1).all())
+        return self._curve._replace(empirical=None) if is_unused else self._curve
+
+    def _smooth(self) -> Self:
+        """The curve alone, as a whole distribution."""
+        return replace(self, _curve=self._curve._replace(empirical=None))
 
     @property
     def support(self) -> tuple[Array, Array]:
-        """The declared or adopted bounds, or the period; an open end is infinite."""
-        return self._positions(ends_of(self._curve.support))
+        """The declared or inferred bounds, or the period; an open end is infinite."""
+        return self._positions(ends_of(self._to_read))
 
     def _bare(self) -> Self:
-        """A copy with no names and no optional fields, which would compile a program again."""
-        return replace(self, _coords=None, _label=None, _gain=None, _precision=None, _is_fixed=None)
+        """The curve with no names and no optional fields, which would compile a program again."""
+        return replace(
+            self._smooth(), _coords=None, _label=None, _gain=None, _precision=None, _is_fixed=None
+        )
 
     def _position(self, local: Array) -> Array:
         """Add the origin back to positions that were read off the curve."""
@@ -381,34 +443,38 @@ class Density(Estimate):
 
     def _read(self, read: Callable[[Curve, Array], Array], x: ArrayLike, wraps: bool) -> Array:
         """Evaluate a method of `Curve` at a user's points."""
-        at = partial(at_points, self._curve, self._origin, read=read, wraps=wraps)
+        at = partial(at_points, self._to_read, self._origin, read=read, wraps=wraps)
         return in_a_size_class(at, as_pair(x, self.h.dtype, "x"), self.h.ndim + 1)
 
     def pdf(self, x: ArrayLike) -> Array:
-        """The density at x. Past the last draws, that of `"adaptive"` follows a fitted tail."""
-        return self._read(Curve.pdf, x, self._periodic)
+        """The density at x. Past the last draws, that of `"adaptive"` follows a fitted tail.
+
+        Beside `atoms` it is the density of the rest, and its area is the rest's mass. For
+        `DISCRETE` draws it is a curve through all their values.
+        """
+        return self._read(read_pdf, x, self._periodic)
 
     def logpdf(self, x: ArrayLike) -> Array:
         """The log density at x. It has a continuous gradient, and is -inf only out of bounds.
 
         Positive draws that were smoothed in their logarithm are bounded at 0, declared or not.
         """
-        return self._read(Curve.logpdf, x, self._periodic)
+        return self._read(read_logpdf, x, self._periodic)
 
     def cdf(self, x: ArrayLike) -> Array:
-        """The mass below x; for an angle, from the low end of its period."""
-        return self._read(Curve.cdf, x, False)
+        """The mass at or below x; for an angle, from the low end of its period."""
+        return self._read(read_cdf, x, False)
 
     def sf(self, x: ArrayLike) -> Array:
         """The mass above x, which is `1 - cdf(x)` with all its digits in the upper tail."""
-        return self._read(Curve.sf, x, False)
+        return self._read(read_sf, x, False)
 
     def mcse(self, x: ArrayLike) -> Array:
         """The standard error of `pdf(x)`, allowing for dependence.
 
         For a plain KDE it is the Monte Carlo error. For `"adaptive"` it includes the bias too.
         """
-        return self._read(Curve.mcse, x, self._periodic)
+        return self._read(read_mcse, x, self._periodic)
 
     def band(self, x: ArrayLike, prob: ArrayLike = 0.9) -> tuple[Array, Array]:
         """A pointwise band `(lower, upper)` that covers the density at x with chance `prob`."""
@@ -416,34 +482,37 @@ class Density(Estimate):
             as_pair(x, self.h.dtype, "x"),
             checked_probability(prob, "prob", self.h.dtype),
         )
-        at = partial(band_at, self._curve, self._origin, prob=prob, wraps=self._periodic)
+        at = partial(band_at, self._to_read, self._origin, prob=prob, wraps=self._periodic)
         return in_a_size_class(at, points, max(self.h.ndim, prob.ndim) + 1)
 
     def quantile(self, p: ArrayLike) -> Array:
         """The point below which the mass is p: the inverse of `cdf`.
 
         For `DISCRETE` draws it is one of their values, as are the mode, the HDI and the limits.
+        Infinite draws rank beyond all others.
         """
         p = checked_probability(p, "p", self.h.dtype, ends="01")
         return in_a_size_class(
-            lambda p: self._position(at_probabilities(self._curve, p, read_quantile)),
+            lambda p: self._position(at_probabilities(self._to_read, p, read_quantile)),
             p,
             self.h.ndim,
         )
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
-        """Independent draws from the curve, of shape `(*shape, *batch_shape)`."""
+        """Independent draws from the distribution, of shape `(*shape, *batch_shape)`."""
         count = math.prod(as_shape(shape) + self.batch_shape)
-        with placed(seconds_to_fit(1, count), (self._curve, key)):
-            return self._position(sample_of(self._curve, key, as_shape(shape)))
+        with placed(seconds_to_fit(1, count), (self._to_read, key)):
+            return self._position(sample_of(self._to_read, key, as_shape(shape)))
 
     def mean(self) -> Array:
         """The mean: that of the draws, improved by any gradients. An angle's is circular."""
-        return self._position(self._curve.mean)
+        curve = self._to_read
+        return self._position(curve.mean if curve.empirical is None else _moments(curve)[0])
 
     def sd(self) -> Array:
         """The standard deviation, found as the mean is. An angle's is about its circular mean."""
-        return self._curve.sd
+        curve = self._to_read
+        return curve.sd if curve.empirical is None else _moments(curve)[1]
 
     def median(self) -> Array:
         """The point that has half the mass below it."""
@@ -455,19 +524,20 @@ class Density(Estimate):
                 "this Density was stored by a jaxkde before 0.5, which did not keep the errors of "
                 "its numbers; estimate it again from the draws"
             )
-        return self._curve, self._precision
+        return self._to_read, self._precision
 
     def mean_mcse(self) -> Array:
         """The Monte Carlo standard error of `mean()`.
 
         Like the next two, it allows for dependence, weights and repeats, and shrinks with any
-        gradients. It falls as the square root of the number of draws.
+        gradients. It falls as the square root of the number of draws. It is infinite if a few draws
+        rule the mean, as in a tail like Cauchy's.
 
         >>> density = jaxkde.kde(np.random.default_rng(0).normal(size=(4, 2500)))
         >>> round(float(density.mean_mcse()), 2)
         0.01
         """
-        return mean_error(*self._with_precision())
+        return mean_error(*self._with_precision(), self.sd())
 
     def quantile_mcse(self, p: ArrayLike) -> Array:
         """The Monte Carlo standard error of `quantile(p)`."""
@@ -476,19 +546,21 @@ class Density(Estimate):
 
     def cdf_mcse(self, x: ArrayLike) -> Array:
         """The Monte Carlo standard error of `cdf(x)`, and so of `sf(x)`."""
-        return self._mass_mcse(-np.inf, x)
+        return self._mass_between(-np.inf, x)[1]
 
-    def _mass_mcse(self, low: ArrayLike, high: ArrayLike) -> Array:
-        """The standard error of the mass between two points."""
+    def _mass_between(
+        self, low: ArrayLike, high: ArrayLike, closed: bool = False
+    ) -> tuple[Array, Array]:
+        """The mass between two points, and its standard error."""
         pairs = [as_pair(end, self.h.dtype, "x") for end in (low, high)]
         library = library_for(pairs)
         ends = library.stack(library.broadcast_arrays(*pairs), axis=-2)
-        at = partial(mass_mcse_of, *self._with_precision(), self._origin)
+        at = partial(mass_between, *self._with_precision(), self._origin, closed=closed)
         return in_a_size_class(at, ends, self.h.ndim + 2)
 
     def mode(self) -> Array:
-        """The point at which the curve is highest."""
-        return self._position(mode_of(self._curve))
+        """The point at which the curve is highest, or the heaviest of any `atoms` that hold 2%."""
+        return self._position(mode_of(self._to_read))
 
     def hdi(self, prob: ArrayLike = 0.9) -> tuple[Array, Array]:
         """The shortest interval `(lower, upper)` that holds `prob`.
@@ -496,7 +568,7 @@ class Density(Estimate):
         For an angle, lower > upper means that the interval passes the end of the period.
         """
         prob = checked_probability(prob, "prob", self.h.dtype, ends="1")
-        return self._positions(interval_of(self._curve, prob, read_hdi, self._periodic))
+        return self._positions(interval_of(self._to_read, prob, read_hdi, self._periodic))
 
     def limits(self, prob: ArrayLike = 0.9) -> tuple[Array, Array]:
         """The limits `(lower, upper)` as a paper would quote them.
@@ -511,7 +583,7 @@ class Density(Estimate):
         [2]
         """
         prob = checked_probability(prob, "prob", self.h.dtype)
-        return self._positions(interval_of(self._curve, prob, read_limits, self._periodic))
+        return self._positions(interval_of(self._to_read, prob, read_limits, self._periodic))
 
     def hdr(self, prob: ArrayLike = 0.9, *, max_intervals: int | None = None) -> Array:
         """The highest-density region, as intervals `(*batch_shape, intervals, 2)` in order.
@@ -523,9 +595,17 @@ class Density(Estimate):
         prob = checked_probability(prob, "prob", self.h.dtype, ends="1")
         trim = max_intervals is None and not is_traced(self, prob)
         most = _ALL_INTERVALS if trim else max_intervals or _TRACED_INTERVALS
-        intervals = at_probabilities(self._curve, prob, curve_hdr, (most,))
+        intervals = at_probabilities(self._to_read, prob, read_hdr, (most,))
         if trim and not is_traced(intervals):
             found = fetch(intervals)
             rows = np.isfinite(found[..., 0]).sum(axis=-1).max(initial=1)
             intervals = as_result(found[..., :rows, :])
         return plus_origin(intervals, self._origin, own_axes=2)
+
+
+def has_point_mass(density: Density) -> bool:
+    """Whether a scalar is known to have finite point masses, beside a curve for the rest."""
+    table = density._curve.empirical
+    if table is None or is_traced(table):
+        return False
+    return bool(np.any((fetch(table.area) < 1) & has(fetch(density.status), Status.POINT_MASS)))

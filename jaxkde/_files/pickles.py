@@ -24,7 +24,7 @@ from jaxkde._core.types import PyTree
 from jaxkde._density.assembly import moments
 from jaxkde._density.curve import Curve
 from jaxkde._density.tails import kernel_tail, sides, towards_each_end
-from jaxkde._files.saving import RECORDS, from_stored, stored_fields
+from jaxkde._files.saving import RECORDS, curve_of_format_4, from_stored, stored_fields
 from jaxkde._fitting.stream import Stream, StreamLayout
 from jaxkde._inputs.run import StarredNames
 
@@ -99,6 +99,8 @@ _CHANGED: dict[str, object] = {
     "jaxkde._curve.Curve": _converted(_curve),
     "jaxkde._plan.Plan": _converted(_plan),
     "jaxkde._stream._Layout": StreamLayout,
+    "Curve": _converted(curve_of_format_4),
+    "Atoms": _converted(lambda mass, step: (mass, step)),
 }
 _HOMES = ("jaxkde", "jaxkde.study", "jaxkde._inputs.run", "jaxkde._joint.distributions")
 
@@ -107,7 +109,7 @@ class _OldUnpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> PyTree:
         if not module.startswith("jaxkde."):
             return super().find_class(module, name)
-        if found := _CHANGED.get(f"{module}.{name}") or RECORDS.get(name):
+        if found := _CHANGED.get(f"{module}.{name}") or (RECORDS | _CHANGED).get(name):
             return found
         homes = ("jaxkde.plot",) if module.startswith("jaxkde.plot") else _HOMES
         for home in map(importlib.import_module, homes):

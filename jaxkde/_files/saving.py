@@ -14,6 +14,7 @@ from functools import cache, partial
 from typing import TypeAlias, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -26,8 +27,8 @@ from jaxkde._binning.precision import LEVELS, Precision
 from jaxkde._core.placement import as_result, fetch, is_tracer
 from jaxkde._core.system import replacing
 from jaxkde._core.types import Foreign, Numbers, PyTree
-from jaxkde._density.atoms import Atoms
 from jaxkde._density.curve import Curve
+from jaxkde._density.empirical import KNOTS, Empirical, tabulate_histogram
 from jaxkde._density.results import Density, Selection
 from jaxkde._density.tails import Tail
 from jaxkde._files.binary import SAVED_MARK, array_bytes
@@ -76,11 +77,20 @@ _AXES: dict[type, dict[str, str]] = {
         "",
     ),
     Curve: dict.fromkeys(("nodes", "values", "errors", "grid", "heights"), "n")
-    | {"coordinate": "", "tails": "2", "support": "2", "h": "", "mean": "", "sd": "", "atoms": ""},
+    | {
+        "coordinate": "",
+        "tails": "2",
+        "support": "2",
+        "h": "",
+        "mean": "",
+        "sd": "",
+        "empirical": "",
+    },
     Evidence: dict.fromkeys(("log_z", "mcse", "status"), ""),
     gaussian_kde: {"_data": "d n", "_origin": "d 2", "weights": "n", "_root": "d d"}
     | {"factor": "", "status": "", "_shear": "d d"},
-    Atoms: {"mass": "n", "step": ""},
+    Empirical: dict.fromkeys(Empirical._fields, "")
+    | dict.fromkeys(("values", "below", "through"), f"{KNOTS}"),
     Coordinate: dict.fromkeys(("logged", "poles", "resolution", "hill_index"), "2") | {"unit": ""},
     Tail: dict.fromkeys(Tail._fields, ""),
     Density2D: {"ess": "", "status": "", "_margins": "", "_copula": ""},
@@ -186,7 +196,7 @@ RECORDS: dict[str, type] = {
     for kinds in (
         (Selection, Density, Density2D, Pairs, Joint, Comparison, Evidence, gaussian_kde, Ratio),
         (Run, Table, ComparisonTable, EvidenceTable, Quote, RowDetail, Outcome),
-        (Curve, Atoms, Tail, Precision, Coordinate, Grid, Plan),
+        (Curve, Empirical, Tail, Precision, Coordinate, Grid, Plan),
         (Stream, StreamLayout, Tally, Bins),
         (Copula, Edge, Frame, Margin, Chart, JointFit, JointLayout, Mixture),
     )
@@ -211,8 +221,27 @@ def stored_fields(record: PyTree) -> dict[str, PyTree]:
     return {renamed.get(name, name): getattr(record, name) for name in names}
 
 
+def curve_of_format_4(*fields: PyTree) -> Curve:
+    """A curve of formats 1 to 4, which kept discrete draws as masses at its nodes."""
+    curve, atoms = Curve(*fields[: len(Curve._fields) - 1]), fields[len(Curve._fields) - 1 :]
+    if not atoms or atoms[0] is None or not np.any(atoms[0][1]):
+        return curve
+
+    def table(mass: Array, step: Array, grid: Array) -> Empirical:
+        found = tabulate_histogram(mass, grid, step)
+        return jax.tree.map(partial(jnp.where, step > 0), found, Empirical.unused(grid.dtype))
+
+    for _ in curve.h.shape:
+        table = jax.vmap(table)
+    return curve._replace(empirical=jax.jit(table)(*atoms[0], curve.grid))
+
+
 def from_stored(name: str, values: Mapping[str, PyTree]) -> PyTree:
     """Build a record from its `stored_fields`. One that an older file lacks takes its default."""
+    if name == "Atoms":
+        return values["mass"], values["step"]
+    if "atoms" in values:
+        return curve_of_format_4(*(values[field] for field in (*Curve._fields[:-1], "atoms")))
     kind = RECORDS[name]
     now = {stored: field for field, stored in _STORED_AS.get(kind, {}).items()}
     # A class whose constructor would fit anew is built by its `_of_fields` instead.
@@ -289,7 +318,7 @@ def _named_tuple(name: str, names: tuple[str, ...]) -> type:
     return namedtuple(name, names)
 
 
-FORMAT_VERSION = 4  # each version only adds fields, which take their defaults in an older file
+FORMAT_VERSION = 5  # A field that an older file lacks takes its default.
 _HARMLESS_TEXT = 2**20  # A description of up to this many bytes is accepted, however well it packs.
 # The same limit for a stream's counts, which are mostly 0 while it has few draws.
 _HARMLESS_TABLES = 2**29

@@ -37,9 +37,7 @@ from jaxkde._core.placement import (
 from jaxkde._core.stages import Fixed, stage
 from jaxkde._core.types import Numbers, PyTree
 from jaxkde._density.methods import Settings
-from jaxkde._density.results import Density, Selection
 from jaxkde._density.tails import WORST_K, pareto_k
-from jaxkde._fitting.flags import Diagnosis
 from jaxkde._gradients.correction import Checks, Readings
 from jaxkde._gradients.readings import Slopes
 from jaxkde._inputs.arrays import Variable
@@ -59,16 +57,15 @@ class Task:
     repeats: Numbers = field(default_factory=lambda: np.zeros(()))
     slopes: Slopes | None = None
     is_fixed: np.ndarray | None = None  # (element,): whether the variable's constraint fixes it
+
+    inference: Numbers | None = None  # (element,): when to infer bounds, for `fit_scalar` alone
     location: Location | None = None  # where the whole job runs, of which this task is a part
-    # The task's result, if the search for bounds has already computed it. `replace` does not copy
-    # this field, so a changed task is fitted afresh.
-    known: list[tuple[Selection | Density, Diagnosis]] = field(init=False, default_factory=list)
 
     @property
     def is_traced(self) -> bool:
         """Whether its result would be traced."""
         own = self.variable.values, self.support, self.widths, self.weights, self.repeats
-        return is_traced(own, self.slopes) or inside_a_trace()
+        return is_traced(own, self.slopes, self.inference) or inside_a_trace()
 
     def of_chain(self, chain: int) -> "Task":
         """The same task for one chain alone."""
@@ -97,6 +94,7 @@ class Task:
             support=self.support[index],
             widths=self.widths[index],
             slopes=self.slopes and self.slopes.of_elements(index),
+            inference=None if self.inference is None else self.inference[index],
             is_fixed=None if self.is_fixed is None else self.is_fixed[index],
         )
 
@@ -195,7 +193,7 @@ class _Own(NamedTuple):
     values: list[Numbers]  # for each run
     support: PyTree
     rounding: Rounding
-    widths: Numbers
+    options: PyTree
     readings: Readings | None
 
 
@@ -211,7 +209,7 @@ class _OnChains(NamedTuple):
             for rows, values in zip(shared[0], cast(PyTree, own.values), strict=True)
         )
         gradients = {} if own.readings is None else {"gradients": (own.readings, shared[1])}
-        return self.pipeline(*runs, own.widths, **gradients, **dict(self.fixed))
+        return self.pipeline(*runs, own.options, **gradients, **dict(self.fixed))
 
 
 def _rows_of(task: Task, dtype: np.dtype, padded: bool) -> Chains:
@@ -228,12 +226,13 @@ def _rows_of(task: Task, dtype: np.dtype, padded: bool) -> Chains:
 
 
 def run_batch(
-    pipeline: Callable[..., PyTree], *tasks: Task, **fixed: Hashable
+    pipeline: Callable[..., PyTree], *tasks: Task, infers: bool = False, **fixed: Hashable
 ) -> tuple[PyTree, np.ndarray]:
     """Call `pipeline(chains, h, **fixed)` on every element of a task's variable.
 
     A second task's draws are passed after the first's, with the first's bounds. A task with
-    `slopes` adds the argument `gradients`.
+    `slopes` adds the argument `gradients`. If it `infers`, h comes in a pair with the task's
+    `inference`.
 
     Returns:
         The pipeline's result, with the variable's shape as its leading axes, and the origin
@@ -259,12 +258,14 @@ def run_batch(
             readings, checks = first.slopes.for_fit(
                 size_class(length) if is_plain else length, dtype
             )
+        options: PyTree = first.widths.astype(dtype)
+        options = (options, first.inference) if infers else options
         support = shifted(first.support, origin, coarsest.dtype, dtype)
         own = _Own(
             [],
             support,
             Rounding(epsilon, cast(Array, abs(origin[:, 0]))),
-            first.widths.astype(dtype),
+            options,
             readings,
         )
         shared = [_rows_of(task, dtype, is_plain) for task in tasks], checks

@@ -20,6 +20,10 @@ _DIGITS = np.arange(-1, 17)  # The numbers of digits to try after the leading on
 # A bound with up to this many digits may cut off an extreme draw by its rounding error.
 _SIMPLE = 4
 
+# When an element's bounds are inferred. A sampler that diverges makes edges of its own, and then
+# only 0, a lower -1 and an upper 1 are believed.
+NEVER, ANY_EDGE, NATURAL_EDGES = range(3)
+
 
 def suggested_bounds(edges: Edges, origin: Array) -> Numbers:
     """For each edge, find the number with the fewest digits that could be its bound.
@@ -47,6 +51,20 @@ def suggested_bounds(edges: Edges, origin: Array) -> Numbers:
     bound = library.where(near.any(axis=-1), simplest, edge - rounding)
     bound = library.where((edge >= 0) & (edge <= leeway), 0, bound)
     return library.where(found, inward * bound + 0.0, -inward * np.inf)
+
+
+def inferred_bounds(edges: Edges, origin: Array, inference: Numbers) -> Numbers:
+    """Those of the `suggested_bounds` that each element may adopt; the others are infinite."""
+    found = suggested_bounds(edges, origin)
+    library = library_for(found, inference)
+    outward = library.broadcast_to(OUTWARD, found.shape).astype(found.dtype)
+    inference = library.reshape(inference, found.shape[:-1])[..., None]
+    is_natural = (found == 0) | (found == outward)
+    return library.where(
+        (inference == ANY_EDGE) | ((inference == NATURAL_EDGES) & is_natural),
+        found,
+        outward * np.inf,
+    )
 
 
 _OF_CHAINS = (Status.LOW_ESS, Status.NOT_MIXED, Status.DRIFTING)

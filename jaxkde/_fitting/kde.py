@@ -85,8 +85,9 @@ def kde(
             bambi model, or the NumPyro run behind ArviZ data, gives the bounds too. A function is
             the log density of one draw, which is a tree like the draws, in their own units. A tree
             of the draws' shapes is that function's gradient at each. False uses none.
-        bounds: `(low, high)`, with None for an open end, or a dict of them by name. `"auto"`
-            adopts those that `UNDECLARED_BOUND` would suggest.
+        bounds: `(low, high)`, with None for an open end, or a dict of them by name. Where none is
+            given or known, the default curve infers them; `(None, None)` says that there is none.
+            `"auto"` infers them for any method, and fills the open ends of a run's own.
         period: `(low, high)` for an angle in any unit, or a dict of them by name.
         weights: `(draw,)` or `(chain, draw)`. Whole numbers count as repeats of a row.
             For a data frame or a dict, also the name of the column that holds them.
@@ -104,7 +105,7 @@ def kde(
 
     Returns:
         A `Density` with batch shape `shape`, or the same tree or dict of them as `draws`.
-        Draws that are not finite or are out of bounds are left out, and flagged in `status`.
+        Draws that are NaN or out of bounds are left out, and flagged in `status`.
 
     References:
         Kim, MacEachern and Jung (2016), "Bandwidth selection for kernel density estimation with a

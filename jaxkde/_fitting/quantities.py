@@ -224,7 +224,7 @@ def quantity_of_each(
         columns, back = as_columns(points(variable), variable.shape, point_axes)
         support = checked_interval(None, variable.shape, "bounds")
         task = Task(variable, Settings(FIXED, curve=False, exact=exact), support, columns)
-        (values, status), _ = run_batch(pipeline, task, **fixed)
+        (values, status), _ = run_batch(pipeline, task, infers=False, **fixed)
         results.append(back(values.reshape(columns.shape[:2])))
         diagnoses.append(Diagnosis(variable.name, variable.coords, status))
     announce(diagnoses, strict=False)

@@ -24,14 +24,15 @@ from jaxkde._binning.chains import (
 )
 from jaxkde._binning.coordinate import Coordinate
 from jaxkde._binning.grid import CELLS
-from jaxkde._binning.histogram import COARSENING, Binned, Binning, Counts, locate
+from jaxkde._binning.histogram import COARSENING, Binned, Binning, Counts, locate, make_histogram
 from jaxkde._binning.mixing import along_or_across, mixing_flags
 from jaxkde._binning.plan import Plan, Transform, choose_coordinate, plan_in
 from jaxkde._binning.probe import Probe, SortedProbe
 from jaxkde._core.placement import as_result, fetch, is_traced
 from jaxkde._core.stages import stage
-from jaxkde._core.status import Status, flag
+from jaxkde._core.status import Status, flag, has
 from jaxkde._core.types import Numbers, PyTree, Tree
+from jaxkde._density.empirical import tabulate_histogram
 from jaxkde._density.fit import Fit, fit_binned
 from jaxkde._density.methods import (
     ADAPTIVE,
@@ -250,7 +251,7 @@ def merged(tallies: Sequence[Tally], factors: Sequence[int]) -> Tally:
 HEADROOM = 10
 _MOST_E_FOLDS = 15  # the most headroom in a logarithmic coordinate
 # The other flags would describe only the warm-up.
-_KEPT_FLAGS = Status.DISCRETE | Status.BAD_OPTION
+_KEPT_FLAGS = Status.DISCRETE | Status.POINT_MASS | Status.BAD_OPTION
 # A stream may run long, so its grid gets the narrow margins that suit this many draws.
 _LONG_RUN = 1e6
 
@@ -341,6 +342,17 @@ def start_variable(
         )
         return _empty(plan, origin, ends, limits, chains)
 
+    plain = tally(shared)
+    if (
+        not is_traced(plain)
+        and (
+            fetch(plain.plan.status) & (Status.POINT_MASS | Status.DISCRETE).value
+            == Status.POINT_MASS
+        ).any()
+    ):
+        raise ValueError(
+            f"{name} has a point mass, which a stream's counts cannot hold; keep its draws"
+        )
     layout = StreamLayout(name, draws.shape, ends[0] is not None or shared == "log", periodic)
     warped = tally(own) if own != shared else None
     if (
@@ -349,7 +361,22 @@ def start_variable(
         and not fetch(warped.plan.coordinate.logged).any()
     ):
         warped = None
-    return tally(shared), warped, layout
+    return plain, warped, layout
+
+
+def _with_its_table(fit: Fit, binned: Binned) -> Fit:
+    """Read a stream's numbers off its histogram, where the curve cannot give them.
+
+    A heap of draws on one value cannot be placed within its cell, so it is only flagged.
+    """
+    histogram, is_discrete = make_histogram(*binned), has(fit.status, Status.DISCRETE)
+    assert fit.curve is not None and fit.strays is not None
+    table = tabulate_histogram(
+        histogram.mass, fit.curve.grid, jnp.where(is_discrete, histogram.step, 0)
+    )
+    is_used = (is_discrete | fit.strays) & (fit.h > 0)
+    table = jax.tree.map(partial(jnp.where, is_used), table, fit.curve.empirical)
+    return fit._replace(curve=fit.curve._replace(empirical=table))
 
 
 @stage("settings", lengthy=True)
@@ -358,7 +385,9 @@ def _finish(tally: Tally, h: Numbers, settings: Settings) -> Fit:
 
     def one(variable: tuple[Tally, Array]) -> Fit:
         tally, h = variable
-        return fit_binned(Binned(*tally.settle(), jnp.zeros_like(h)), h, settings)
+        binned = Binned(*tally.settle(), jnp.zeros_like(h))
+        fit = fit_binned(binned, h, settings)
+        return fit if fit.curve is None or settings.periodic else _with_its_table(fit, binned)
 
     return lax.map(one, (tally, h))
 

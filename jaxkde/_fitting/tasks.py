@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cache
 from typing import TypedDict, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,8 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxkde._bandwidth.kernels import GAUSSIAN
 from jaxkde._bandwidth.solvers import Optimizer
-from jaxkde._binning.assessment import assess_scalar, bin_scalar
-from jaxkde._binning.chains import Chains
+from jaxkde._binning.assessment import assess_scalar
 from jaxkde._binning.plan import TRANSFORMS, Transform
 from jaxkde._core.placement import (
     Location,
@@ -29,7 +29,7 @@ from jaxkde._core.stages import stage
 from jaxkde._core.status import warn
 from jaxkde._core.system import with_progress
 from jaxkde._core.types import Foreign, Numbers, PyTree
-from jaxkde._density.fit import Fit, fit_binned, fit_by_thinning
+from jaxkde._density.fit import Fit
 from jaxkde._density.methods import (
     ADAPTIVE,
     Method,
@@ -40,8 +40,14 @@ from jaxkde._density.methods import (
 )
 from jaxkde._density.results import Density, Selection
 from jaxkde._fitting.batches import Task, run_batch
-from jaxkde._fitting.flags import Diagnosis, suggested_bounds
-from jaxkde._gradients.correction import Checks, Readings, corrected
+from jaxkde._fitting.flags import (
+    ANY_EDGE,
+    NATURAL_EDGES,
+    NEVER,
+    Diagnosis,
+    inferred_bounds,
+)
+from jaxkde._fitting.pipeline import fit_scalar
 from jaxkde._gradients.quantities import Request
 from jaxkde._gradients.readings import slopes_of
 from jaxkde._inputs.arrays import ChainAxis, Default, Variable, Weights
@@ -49,7 +55,7 @@ from jaxkde._inputs.constraints import fixed_under
 from jaxkde._inputs.names import Variables, chosen_names, scalar_names
 from jaxkde._inputs.options import checked_support, checked_thin, method_name, per_variable
 from jaxkde._inputs.origin import working_dtype
-from jaxkde._inputs.run import Coords, Interval, elements_called, unstarred
+from jaxkde._inputs.run import Coords, Interval, Run, elements_called, unstarred
 from jaxkde._inputs.variables import DerivedOption, Inputs, Supports, gather_inputs, with_derived
 from jaxkde._inputs.weights import Weighting, arrange_weights, in_likelihood_order
 from jaxkde._model.model import Model, Parameter
@@ -111,24 +117,6 @@ def check_names_in(options: DensityOptions, every: Sequence[str]) -> None:
             elements_called(key, every, argument)
 
 
-def fit_scalar(
-    chains: Chains, h: Array, settings: Settings, gradients: tuple[Readings, Checks] | None = None
-) -> Fit:
-    """The pipeline from one scalar's draws to its fit. `h` is a fixed bandwidth, or 0."""
-    binned = bin_scalar(chains, h, settings.binning)
-    if settings.method.thins:
-        return fit_by_thinning(chains, binned, h, settings)
-    if gradients is None:
-        return fit_binned(binned, h, settings, chains)
-    return fit_binned(
-        binned,
-        h,
-        settings,
-        chains,
-        lambda found: corrected(found, chains, binned, gradients, settings),
-    )
-
-
 @stage()
 def _moved(origin: Numbers, shift: Array) -> Array:
     """Add a shift to an origin that is held as two floats, without losing digits."""
@@ -176,11 +164,9 @@ def _knowing_its_run(diagnosis: Diagnosis, task: Task) -> Diagnosis:
 
 def run_task(task: Task) -> tuple[Selection | Density, Diagnosis]:
     """Fit every element of one variable, and collect their flags."""
-    if task.known:
-        return task.known[0]
     variable, settings = task.variable, task.settings
     with running_on(task.location):
-        fit, origin = run_batch(fit_scalar, task, settings=settings)
+        fit, origin = run_batch(fit_scalar, task, infers=True, settings=settings)
         result, diagnosis = package(
             fit, origin, variable.name, variable.coords, settings.periodic, variable.label
         )
@@ -211,24 +197,16 @@ def check_task(task: Task) -> Diagnosis:
 AUTO = "auto"
 
 
-def _with_suggested_bounds(task: Task) -> Task:
-    """Fit a task once, and fill its open ends with the bounds that the fit suggests."""
-    transform: Transform = "linear" if task.settings.transform == "linear" else "auto"
-    result, diagnosis = run_task(
-        replace(task, settings=task.settings._replace(transform=transform))
-    )
-    assert diagnosis.edges is not None and diagnosis.origin is not None
-    found = suggested_bounds(diagnosis.edges, diagnosis.origin).reshape(-1, 2)
-    library = library_for(found, task.support)
-    known = library.isfinite(task.support)
-    if (
-        library is np
-        and transform == task.settings.transform
-        and not np.isfinite(found[~known]).any()
-    ):
-        task.known.append((result, diagnosis))
+def with_inferred_bounds(task: Task) -> Task:
+    """Fill a task's open ends with the bounds that its draws show, ahead of any fit."""
+    if task.inference is None or not (is_traced(task.inference) or task.inference.any()):
         return task
-    return replace(task, support=library.where(known, task.support, found))
+    transform: Transform = "linear" if task.settings.transform == "linear" else "auto"
+    checked = check_task(replace(task, settings=task.settings._replace(transform=transform)))
+    assert checked.edges is not None and checked.origin is not None
+    found = inferred_bounds(checked.edges, checked.origin, task.inference).reshape(-1, 2)
+    library = library_for(found, task.support)
+    return replace(task, support=library.where(library.isfinite(task.support), task.support, found))
 
 
 def resolved_transform(transform: object, method: Method, periodic: bool, name: str) -> Transform:
@@ -266,6 +244,13 @@ def support_for(transform: Transform, support: Numbers, name: str, values: Numbe
     return np.where(open_ended[:, None], [0, np.inf], support)
 
 
+def _inference(run: Run) -> Numbers:
+    """Which edges of a run's draws may be taken for bounds."""
+    library = library_for(run.divergent)
+    marks = [library.asarray(each).any() for each in jax.tree.leaves(run.divergent)]
+    return library.where(library.asarray([False, *marks]).any(), NATURAL_EDGES, ANY_EDGE)
+
+
 def _task(
     variable: Variable,
     settings: Settings,
@@ -273,7 +258,7 @@ def _task(
     ends: tuple[Foreign, Interval | None],
     transform: object,
     weights: tuple[Foreign, Foreign],
-    known_bounds: Interval | None,
+    run: Run,
 ) -> Task:
     """Check one variable's options, and make its task.
 
@@ -284,14 +269,14 @@ def _task(
         ends: the options `(bounds, period)`.
         transform: the option `transform`, not yet checked.
         weights: the run's weights, as `arrange_weights` takes them.
-        known_bounds: bounds that came with the run, from which `bounds="auto"` starts.
+        run: what came with the draws. `bounds="auto"` starts from its bounds.
     """
     name, draws, (bounds, period) = variable.name, variable, ends
     if not (count := math.prod(draws.shape)):
         raise ValueError(f"{name} has no elements: its shape is {draws.shape}")
     suggest = isinstance(bounds, str) and bounds == AUTO
     if suggest:
-        bounds = known_bounds if period is None else None
+        bounds = run.bounds.get(name) if period is None else None
     chosen = resolved_transform(transform, settings.method, period is not None, name)
     settings = settings._replace(
         transform=chosen,
@@ -305,8 +290,12 @@ def _task(
         np.zeros(count) if h is None else per_variable(h, draws.shape, "bandwidth"),
         *arrange_weights(*weights, draws, settings.independent),
     )
-    if suggest and period is None:
-        task = _with_suggested_bounds(task)
+    by_default = bounds is None and settings.method is ADAPTIVE and chosen in ("auto", "linear")
+    inference = _inference(run) * (period is None and (suggest or by_default))
+    task = replace(task, inference=library_for(inference).full(count, inference, np.int32))
+    if suggest:
+        task = with_inferred_bounds(task)
+        task = replace(task, inference=np.full(count, NEVER, np.int32))
     support = support_for(chosen, task.support, name, draws.values)
     return task if support is task.support else replace(task, support=support)
 
@@ -411,9 +400,8 @@ def _checked_tasks(
     @cache
     def task_at(place: int) -> Task:
         variable = inputs.variables[place]
-        known_bounds = run.bounds.get(variable.name)
         own = supports[place], transforms[place]
-        task = _task(variable, settings, h, *own, inputs.weights, known_bounds)
+        task = _task(variable, settings, h, *own, inputs.weights, run)
         is_fixed = fixed_under(run.constraints.get(variable.name), variable.shape)
         return task if is_fixed is None else replace(task, is_fixed=is_fixed)
 
@@ -423,7 +411,9 @@ def _checked_tasks(
         return tasks
     # A variable that is not wanted is still a parameter, whose gradient quietens the others'.
     every = range(len(inputs.without_derived().variables))
-    model = model_with_gradients(inputs, lambda: [as_parameter(task_at(place)) for place in every])
+    model = model_with_gradients(
+        inputs, lambda: [as_parameter(with_inferred_bounds(task_at(place))) for place in every]
+    )
     return _with_slopes(tasks, [own for own in picks if own is None or own], model, inputs)
 
 

@@ -15,6 +15,7 @@ from jaxkde._core.placement import as_result, fetch, is_traced, library_for, run
 from jaxkde._core.stages import stage
 from jaxkde._core.status import NO_ESTIMATE, Status, warn
 from jaxkde._core.types import Foreign, Numbers
+from jaxkde._density.results import has_point_mass
 from jaxkde._fitting.columns import Column, Columns, fit_columns
 from jaxkde._fitting.flags import Diagnosis, announce
 from jaxkde._fitting.tasks import DensityOptions, inputs_of, location_of_run
@@ -26,7 +27,7 @@ from jaxkde._inputs.constraints import (
     free_elements,
     freed,
 )
-from jaxkde._inputs.names import Variables, chosen_names, scalar_names
+from jaxkde._inputs.names import Variables, chosen_names, listed, scalar_names
 from jaxkde._inputs.origin import less_origin, working_dtype
 from jaxkde._inputs.run import Run, element_names
 from jaxkde._inputs.variables import Inputs
@@ -195,6 +196,11 @@ def _refuse_what_has_no_density(table: Columns) -> None:
         return
     if unusable := [c.name for c in table.columns if int(c.density.status) & NO_ESTIMATE]:
         raise ValueError(f"{', '.join(unusable)} has no usable draws; leave it out with variables=")
+    if heaped := [c.name for c in table.columns if has_point_mass(c.density)]:
+        raise ValueError(
+            f"{listed(heaped)} has a point mass, which no density holds; "
+            "leave it out with variables="
+        )
     varying = [column for column in table.columns if float(column.density.h) > 0]
     if not varying:
         raise ValueError("every variable is constant, so there is no density")

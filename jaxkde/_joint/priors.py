@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkde._core.placement import fetch, inside_a_trace, is_traced
+from jaxkde._core.placement import fetch, inside_a_trace, is_traced, library_for
 from jaxkde._core.status import warn
 from jaxkde._core.system import require
-from jaxkde._core.types import Foreign, PyTree
+from jaxkde._core.types import Foreign, Numbers, PyTree
 from jaxkde._density.results import Density
 from jaxkde._inputs.origin import origin_total
 from jaxkde._joint.results import Joint
@@ -67,6 +67,12 @@ def check_has_density(density: object) -> None:
         raise TypeError(f"expected one Density, such as kde(draws), not a {type(density).__name__}")
     if not is_traced(density.h) and not np.all(np.asarray(density.h) > 0):
         raise ValueError("a variable is constant or has no estimate, and so has no density")
+    if (
+        (table := density._curve.empirical) is not None
+        and not is_traced(table)
+        and np.any(fetch(table.area) < 1)
+    ):
+        raise ValueError("a variable has a point mass or infinite draws, which no density holds")
 
 
 def _warn_of_rounding(densities: Mapping[str, Density]) -> None:
@@ -109,7 +115,7 @@ def to_numpyro(density: Density) -> Foreign:
     _warn_of_rounding({"the density": density})
     from jaxkde._joint.distributions import DensityDistribution
 
-    return DensityDistribution(density)
+    return DensityDistribution(density._smooth())
 
 
 def sample_prior(joint: Joint) -> dict[str, Array]:
@@ -196,21 +202,21 @@ def numpyro_density(prior: Foreign, at: ArrayLike) -> Array:
     return jnp.where(height(point) > 0, height(point), limit)
 
 
-def _warn_if_beyond_the_draws(posterior: Density, at: ArrayLike) -> None:
-    """Warn if next to no draws lie within three bandwidths of the point.
+def _is_beyond_the_draws(posterior: Density, at: ArrayLike) -> Numbers:
+    """Whether next to no draws lie within a bandwidth or two of the point, which it warns of.
 
     The mass near the point is used, and not the mass beyond it, since a bound has none beyond.
     """
-    if is_traced(posterior, at) or inside_a_trace():
-        return
-    point, reach = np.asarray(at, float), 3 * np.asarray(posterior.h, float)
-    below, above = (np.asarray(posterior.cdf(point + side * reach)) for side in (-1, 1))
-    if np.all((above - below) * np.asarray(posterior.ess) >= _FEWEST_NEAR):
-        return
-    warn(
-        f"next to no draws lie near {at}, so this ratio rests on a fitted tail, and may be "
-        "wrong by orders of magnitude; fit both models, and compare them with jaxkde.evidence"
-    )
+    library = jnp if inside_a_trace() else library_for(posterior, at)
+    point, reach = library.asarray(at, float), 2 * library.asarray(posterior.h, float)
+    below, above = (library.asarray(posterior.cdf(point + side * reach)) for side in (-1, 1))
+    is_unseen = (above - below) * library.asarray(posterior.ess) < _FEWEST_NEAR
+    if library is np and is_unseen.any():
+        warn(
+            f"next to no draws lie near {at}, so this ratio rests on a fitted tail, and may be "
+            "wrong by orders of magnitude; fit both models, and compare them with jaxkde.evidence"
+        )
+    return is_unseen
 
 
 def savage_dickey(posterior: Density, prior: Foreign, at: ArrayLike = 0.0) -> Ratio:
@@ -224,7 +230,7 @@ def savage_dickey(posterior: Density, prior: Foreign, at: ArrayLike = 0.0) -> Ra
 
     Returns:
         `(ratio, mcse)`: the Bayes factor in favour of the null, and its Monte Carlo error. Far in
-        a tail, where no draws fall, that error is as large as the ratio, or infinite, and a
+        a tail, where no draws fall, that error is infinite, and a
         warning says to use `evidence`.
 
     References:
@@ -242,8 +248,8 @@ def savage_dickey(posterior: Density, prior: Foreign, at: ArrayLike = 0.0) -> Ra
         below = jnp.asarray(prior.pdf(at) if hasattr(prior, "pdf") else prior)
     if not is_traced(below) and not np.all((np.asarray(below) > 0) & np.isfinite(below)):
         raise ValueError(f"the prior density at {at} must be positive and finite, not {below}")
-    _warn_if_beyond_the_draws(posterior, at)
+    is_unseen = _is_beyond_the_draws(posterior, at)
     ratio = posterior.pdf(at) / below
     from_prior = ratio * prior.mcse(at) if isinstance(prior, Density) else 0
     error = jnp.hypot(posterior.mcse(at), from_prior) / below
-    return Ratio(ratio, jnp.where((ratio == 0) | (error == 0), jnp.inf, error))
+    return Ratio(ratio, jnp.where(is_unseen | (ratio == 0) | (error == 0), jnp.inf, error))

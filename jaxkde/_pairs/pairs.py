@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._core.batching import for_each_index, map_in_chunks
+from jaxkde._core.batching import for_each_index, is_at_hand, map_in_chunks
+from jaxkde._core.numerics import spaced_rows
 from jaxkde._core.placement import (
     fetch,
     in_host_memory,
@@ -24,6 +25,7 @@ from jaxkde._core.placement import (
 from jaxkde._core.stages import stage
 from jaxkde._core.status import Status
 from jaxkde._core.types import Foreign, Numbers, Tree
+from jaxkde._density.empirical import Empirical
 from jaxkde._density.results import Density, local_position
 from jaxkde._fitting.columns import Column, Columns, Rows, fit_columns
 from jaxkde._fitting.flags import Diagnosis, announce
@@ -31,12 +33,12 @@ from jaxkde._fitting.tasks import DensityOptions, inputs_of
 from jaxkde._gradients.correction import NO_SLOPE
 from jaxkde._inputs.arrays import ArrayDraws, Weights
 from jaxkde._inputs.names import Variables, chosen_names, scalar_names
-from jaxkde._inputs.run import Interval
+from jaxkde._inputs.run import Interval, Run
 from jaxkde._inputs.variables import Inputs, Supports
 from jaxkde._model.sources import GradientsOption
 from jaxkde._pairs.axis import Axis, change_of_slope, make_axis
 from jaxkde._pairs.fit import Copula, PairSlopes, pair_copula
-from jaxkde._pairs.results import Density2D, Pairs
+from jaxkde._pairs.results import Density2D, Pairs, Tie
 
 _CHUNK_ROWS = 2**22  # rows times pairs that are binned at once
 _SCALARS_PER_PAIR = 3  # so many take as long to fit as one pair
@@ -44,8 +46,12 @@ _CHUNK, _GPU_CHUNK = 4, 32  # the most pairs in a batch, off a GPU and on one
 
 
 @stage()
-def _axis(density: Density, draws: Numbers, rows: Rows) -> tuple[Array, Axis]:
+def _axis(
+    density: Density, table: Empirical | None, draws: Numbers, rows: Rows
+) -> tuple[Array, Axis]:
     x = local_position(density._curve, density._origin, draws)
+    if table is not None:  # The curve was fitted without its point masses, and so is the pair.
+        x = jnp.where((table.area < 1) & (table.cdf(x) - table.cdf(x, False) > 5e-4), np.nan, x)
     return make_axis(density._curve, x, rows, density.ess, density.status, density._periodic)
 
 
@@ -109,7 +115,13 @@ def _copulas(table: Columns) -> Copula | None:
     The result is None if there is only one column.
     """
     axes = [
-        _axis(column.density._bare(), table.flat(column), table.rows) for column in table.columns
+        _axis(
+            column.density._bare(),
+            column.density._to_read.empirical,
+            table.flat(column),
+            table.rows,
+        )
+        for column in table.columns
     ]
     indices = np.array(list(combinations(range(len(axes)), 2)), np.int32)
     periodic = any(column.density._periodic for column in table.columns)
@@ -131,6 +143,28 @@ def _copulas(table: Columns) -> Copula | None:
     return _in_chunks(axes, table.rows, indices, periodic, size)
 
 
+def _ties(table: Columns, run: Run) -> tuple[Tie | None, ...]:
+    """For each column, any simplex or ordered vector that it is an element of."""
+    kinds = dict(run.constraints)
+    for variable in {column.variable.name: column.variable for column in table.columns}.values():
+        if variable.shape and variable.shape[-1] > 2 and is_at_hand(variable.values):
+            vectors = spaced_rows(np.reshape(variable.values, (-1, variable.shape[-1])), 1000)
+            if (vectors >= 0).all() and np.allclose(vectors.sum(axis=1), 1, atol=1e-4):
+                kinds.setdefault(variable.name, "simplex")
+
+    def tie(column: Column) -> Tie | None:
+        variable, kind = (
+            column.variable,
+            kinds.get(column.variable.name, "").removeprefix("positive_"),
+        )
+        if kind != "ordered" and (kind != "simplex" or variable.shape[-1] < 3):
+            return None
+        vector, place = divmod(variable.element_names.index(column.name), variable.shape[-1])
+        return kind, f"{variable.name} {vector}", place
+
+    return tuple(map(tie, table.columns))
+
+
 def fit_pairs(
     inputs: Inputs, variables: Variables, options: DensityOptions
 ) -> tuple[Pairs, list[Diagnosis]]:
@@ -144,7 +178,8 @@ def fit_pairs(
     fits = len(names) + _SCALARS_PER_PAIR * math.comb(len(names), 2)
     with placed(seconds_to_fit(fits, math.prod(values[0].shape[:2])), values):
         table = fit_columns(inputs, variables, options)
-        result = Pairs(names, tuple(column.density for column in table.columns), _copulas(table))
+        margins, ties = tuple(column.density for column in table.columns), _ties(table, inputs.run)
+        result = Pairs(names, margins, _copulas(table), ties)
     if is_traced(result) or len(names) < 2:
         return result, table.diagnoses
     # For a pair, report only the flags that neither of its variables has raised.

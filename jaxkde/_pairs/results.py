@@ -17,9 +17,15 @@ from jaxkde._core.numerics import safe_log
 from jaxkde._core.placement import as_result, fetch, is_traced, library_for
 from jaxkde._core.stages import stage
 from jaxkde._core.status import NO_ESTIMATE, Status, has
-from jaxkde._core.types import Foreign, Numbers, PyTree
+from jaxkde._core.types import Foreign, Numbers, PyTree, Tree
 from jaxkde._density.marginal import Marginal, make_marginals
-from jaxkde._density.results import Density, checked_probability, local_position, picked
+from jaxkde._density.results import (
+    Density,
+    checked_probability,
+    has_point_mass,
+    local_position,
+    picked,
+)
 from jaxkde._inputs.origin import as_pair, plus_origin
 from jaxkde._inputs.run import unstarred
 from jaxkde._pairs.axis import Edge
@@ -31,6 +37,27 @@ _HAS_NO_DENSITY = Status.CONSTANT | NO_ESTIMATE
 _MARGINS_SHARE = 0.3
 
 
+Tie = tuple[str, str, int]  # a kind of constraint, the vector that is under it, and a place in that
+# The edge of what a constraint allows, as (c, s, side): side * (c + s y - x) is never negative.
+Fold = tuple[int, int, int]
+
+
+def fold_between(first: Tie | None, second: Tie | None) -> Fold | None:
+    """The edge that two scalars keep to, if they are elements of one simplex or ordered vector."""
+    if first is None or second is None or first[1] != second[1]:
+        return None
+    return (1, -1, 1) if first[0] == "simplex" else (0, 1, 1 if first[2] < second[2] else -1)
+
+
+def mirrored(fold: Fold, x: Tree, y: Tree) -> tuple[Tree, Tree, Tree]:
+    """The mirror image of points in an edge, and whether they themselves lie beyond it.
+
+    Smoothing spills mass over the edge, and that mass is folded back.
+    """
+    (c, s, side), both = fold, cast(PyTree, (x, y))
+    return c + s * both[1], c + s * both[0], side * (c + s * both[1] - both[0]) < 0
+
+
 def _local(density: Density, pairs: Numbers) -> Array:
     """Express points from `as_pair` relative to a margin's origin, and wrap an angle."""
     x = local_position(density._curve, density._origin, pairs.reshape(-1, 2)).reshape(
@@ -39,8 +66,7 @@ def _local(density: Density, pairs: Numbers) -> Array:
     return wrap(x, *density._curve.support) if density._periodic else x
 
 
-@stage()
-def _logpdf(pair: "Density2D", x: Numbers, y: Numbers) -> Array:
+def _unfolded_logpdf(pair: "Density2D", x: Numbers, y: Numbers) -> Array:
     curves, points = [m._curve for m in pair._margins], map(_local, pair._margins, (x, y))
     (first, p), (second, q) = (
         (c.logpdf(at), c.cdf(at)) for c, at in zip(curves, points, strict=True)
@@ -48,6 +74,33 @@ def _logpdf(pair: "Density2D", x: Numbers, y: Numbers) -> Array:
     first, second, p, q = jnp.broadcast_arrays(first, second, jnp.nan_to_num(p), jnp.nan_to_num(q))
     result = first + second + pair._copula.log_density(p, q)
     return jnp.where(has(pair.status, NO_ESTIMATE), np.nan, result)
+
+
+@stage()
+def _logpdf(pair: "Density2D", x: Numbers, y: Numbers) -> Array:
+    if pair._fold is None:
+        return _unfolded_logpdf(pair, x, y)
+    x, y = jnp.broadcast_arrays(x, y)
+    *image, is_beyond = mirrored(pair._fold, x[..., 0], y[..., 0])
+    image = [jnp.stack([each, 0 * each], axis=-1) for each in image]
+    both = _unfolded_logpdf(pair, jnp.stack([x, image[0]]), jnp.stack([y, image[1]]))
+    return jnp.where(is_beyond, -np.inf, jnp.logaddexp(*both))
+
+
+def _folded(pair: "Density2D", p: Array, q: Array) -> Array:
+    """The points `(..., 2)` at which the margins' cdfs are p and q, less their origins."""
+    cdfs, origins = (
+        jnp.clip(jnp.stack([p, q]), 1e-7, 1 - 1e-7),
+        jnp.stack([m._origin[0] for m in pair._margins]),
+    )
+    points = jnp.stack(
+        [m._curve.quantile(p) for m, p in zip(pair._margins, cdfs, strict=True)], axis=-1
+    )
+    if pair._fold is None:
+        return points
+    origins = jnp.broadcast_to(origins, points.shape)
+    *image, is_beyond = mirrored(pair._fold, *jnp.unstack(points + origins, axis=-1))
+    return jnp.where(is_beyond[..., None], jnp.stack(image, axis=-1) - origins, points)
 
 
 @stage()
@@ -66,6 +119,13 @@ def _level(pair: "Density2D", prob: Numbers) -> Array:
         curve = margin._curve
         heights = safe_log(curve.values) + curve.coordinate.log_slope(curve.nodes)
         logs += jnp.interp(edge.cdf(p), curve.cdf_at_nodes(), heights)
+    if pair._fold is not None:
+        points = _folded(pair, *(edge.cdf(p) for edge, p in zip(edges, probabilities, strict=True)))
+        at = (
+            as_pair(points[..., k] + m._origin[0], logs.dtype, "x")
+            for k, m in enumerate(pair._margins)
+        )
+        logs = jnp.maximum(_logpdf(pair, *at), logs)
     levels = jax.vmap(partial(level_of, logs, mass))(
         pair._copula.mass_for(jnp.ravel(prob))
     ).reshape(prob.shape)
@@ -81,10 +141,7 @@ def _whole_gain(of_surface: Array, first: Array, second: Array) -> Array:
 
 @stage("shape")
 def _sample(pair: "Density2D", key: Array, shape: tuple[int, ...]) -> Array:
-    cdfs = jnp.clip(jnp.stack(pair._copula.sample(key, shape)), 1e-7, 1 - 1e-7)
-    return jnp.stack(
-        [m._curve.quantile(p) for m, p in zip(pair._margins, cdfs, strict=True)], axis=-1
-    )
+    return _folded(pair, *pair._copula.sample(key, shape))
 
 
 @jax.tree_util.register_dataclass
@@ -93,7 +150,8 @@ class Density2D:
     """The density of two scalars, from `kde2d` or `pairs`. Its margins are their 1-D densities.
 
     A pair with a constant variable has no density: `pdf` is 0, and `level` is NaN. A collinear
-    pair is given a very thin ridge. Both are flagged in `status`.
+    pair is given a very thin ridge. Both are flagged in `status`. One with a point mass can be
+    plotted, but its methods raise an error. Elements of a simplex or an ordered vector keep to it.
 
     Attributes:
         ess: the effective sample size for this density.
@@ -109,6 +167,7 @@ class Density2D:
     _margins: tuple[Density, Density]
     _copula: Copula
     _names: tuple[str, str] = field(metadata={"static": True})
+    _fold: Fold | None = field(default=None, metadata={"static": True})
 
     @property
     def gain(self) -> Array:
@@ -132,6 +191,12 @@ class Density2D:
             raise ValueError(
                 "this Density2D was stacked by vmap, so call its methods under vmap too"
             )
+        for name, margin in zip(self._names, self._margins, strict=True):
+            if has_point_mass(margin):
+                raise ValueError(
+                    f"{name} has a point mass, so the pair has no density; "
+                    "fit the draws that lie off it"
+                )
         first, second = (margin._bare() for margin in self._margins)
         return replace(
             self,
@@ -213,6 +278,7 @@ class Pairs:
     names: tuple[str, ...] = field(metadata={"static": True})
     _margins: tuple[Density, ...]
     _copulas: Copula | None
+    _ties: tuple[Tie | None, ...] = field(default=(), metadata={"static": True})
 
     def _position(self, key: str | int) -> int:
         if isinstance(key, int | np.integer):
@@ -237,7 +303,8 @@ class Pairs:
         copula, ess, status = _oriented(
             picked(self._copulas, 1, place), np.asarray(i > j), *(m.status for m in margins)
         )
-        return Density2D(ess, status, margins, copula, (self.names[i], self.names[j]))
+        fold = fold_between(self._ties[i], self._ties[j]) if self._ties else None
+        return Density2D(ess, status, margins, copula, (self.names[i], self.names[j]), fold)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.names)
@@ -284,6 +351,7 @@ class Track(NamedTuple):
     place: np.ndarray  # each node's position on the axis, rising
     cdf: np.ndarray  # for an angle, it starts where the copula cuts the circle open
     log_height: np.ndarray  # the log density, per unit of `place`
+    x: np.ndarray
 
     @classmethod
     def of(
@@ -304,7 +372,7 @@ class Track(NamedTuple):
             marginal = marginal.opened_at(float(np.interp(edge.seam, marginal.cdf, marginal.x)))
         place, jacobian = (marginal.x, 1) if scale is None else scale(marginal.x)
         logs, keep = np.log(np.maximum(marginal.heights[0] * jacobian, 1e-300)), ~np.isnan(place)
-        return cls(place[keep], marginal.cdf[keep], logs[keep])
+        return cls(place[keep], marginal.cdf[keep], logs[keep], marginal.x[keep])
 
     def points(self, count: int) -> np.ndarray:
         """Choose `count` places, close together where the mass is and where the height changes."""
@@ -369,6 +437,23 @@ def log_heights_at(
     )
 
 
+def _with_mirror_image(
+    pair: Density2D, tracks: Sequence[Track], places: Sequence[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """`log_heights_at`, with the mass that is folded back; and which places are beyond the edge."""
+    own = (np.interp(at, track.place, track.x) for at, track in zip(places, tracks, strict=True))
+    *image, is_beyond = mirrored(cast(Fold, pair._fold), *own)
+    there = [np.interp(x, track.x, track.place) for x, track in zip(image, tracks, strict=True)]
+    logs = log_heights_at(pair, tracks, there)
+    for track, x, at, far in zip(tracks, image, places, there, strict=True):
+        widths = np.log(
+            1e-300 + np.gradient(track.x) / np.maximum(np.gradient(track.place), 1e-300)
+        )
+        logs += np.interp(at, track.place, widths) - np.interp(far, track.place, widths)
+        logs[(x < track.x[0]) | (x > track.x[-1])] = -np.inf
+    return np.logaddexp(log_heights_at(pair, tracks, places), logs), is_beyond
+
+
 def contour_levels(heights: np.ndarray, mass: np.ndarray, probs: Foreign) -> np.ndarray:
     """The heights above which each of `probs` of a mesh's mass lies: `level_of`, in float64."""
     ranks = np.argsort(-heights, axis=None)
@@ -397,6 +482,11 @@ def surface_of(pair: Density2D, tracks: Sequence[Track], probs: Sequence[float])
     heights = np.exp(np.minimum(log_heights_at(pair, tracks, (first, second)), 700))
 
     logs = (log_copula + sum(map(Track.log_height_at, tracks, cdfs))).ravel()
+    if pair._fold is not None:
+        on_mesh = [np.interp(cdf, t.cdf, t.place) for cdf, t in zip(cdfs, tracks, strict=True)]
+        logs = _with_mirror_image(pair, tracks, on_mesh)[0].ravel()
+        heights, is_beyond = _with_mirror_image(pair, tracks, (first, second))
+        heights = np.where(is_beyond, 0, np.exp(np.minimum(heights, 700)))
     calibration = pair._copula.calibration
     masses = probs if calibration is None else np.interp(probs, *fetch(calibration))
     levels = np.exp(contour_levels(logs, mass, masses[::-1]).clip(max=700))

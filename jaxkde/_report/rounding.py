@@ -25,10 +25,17 @@ _IN_LATEX = {
 }
 
 
+def exact_text(x: float) -> str:
+    """Format a value that the draws hold exactly, with all its digits and no more."""
+    with np.errstate(over="ignore"):
+        is_short = x % 1 and float(np.float32(x)) == x
+    return f"{float(str(np.float32(x))) if is_short else x:z.{13 if x % 1 else 15}g}"
+
+
 def position(x: float, h: float) -> str:
     """Format a position with the digits that a curve of bandwidth h can resolve."""
     if not (math.isfinite(x) and h > 0):
-        return "-" if math.isnan(x) else f"{x:.7g}"
+        return "-" if math.isnan(x) else exact_text(x)
     if x == 0 and h < 1e-6:
         return "0"
     decimals = 2 - math.floor(math.log10(h))
@@ -111,7 +118,9 @@ def _rounded(relation: str, value: float, ends: Sequence[float], last: int) -> Q
     """
     value, *ends = (round(x, -last) for x in (value, *ends))
     others = ends if relation == "within" else [abs(end - value) for end in ends]
-    power = math.floor(math.log10(max(*map(abs, (value, *others)), 10.0 ** (last + 1))))
+    power = math.floor(
+        math.log10(max(*filter(math.isfinite, map(abs, (value, *others))), 10.0 ** (last + 1)))
+    )
     power = 0 if -_PLAIN_POWERS <= power < _PLAIN_POWERS else power
     if power - last > _MOST_DECIMALS and -2 * _PLAIN_POWERS < last < _PLAIN_POWERS:
         power = 0  # as for a GPS time, whose error would be lost in zeros
@@ -123,12 +132,14 @@ def _rounded(relation: str, value: float, ends: Sequence[float], last: int) -> Q
 def _exact(relation: str, value: float, errors: Sequence[float] = ()) -> Quote:
     """Quote a constant, or values of a discrete variable, which need no rounding."""
     if not any(errors):
-        mantissa, _, power = f"{value:z.{7 if value % 1 else 15}g}".partition("e")
+        mantissa, _, power = exact_text(value).partition("e")
         return Quote(relation, mantissa, power=int(power or 0))
     return Quote(relation, f"{value:z.15g}", *(f"{error:z.10g}" for error in errors))  # type: ignore[arg-type]
 
 
 def _interval(low: float, high: float) -> tuple[Quote, Quote]:
+    if low == high:
+        return _exact("=", low), _exact("=", high)
     last = _last_digit(max((high - low) / 2, 1e-12 * abs(high), 1e-40))
     return _rounded("=", low, (), last), _rounded("=", high, (), last)
 
@@ -136,7 +147,10 @@ def _interval(low: float, high: float) -> tuple[Quote, Quote]:
 def _with_ends(relation: str, marginal: Marginal, value: float, low: float, high: float) -> Quote:
     """Quote a value with both ends of its interval, to digits that are worth having."""
     # The nearer end sets the digits, unless it is so near that the other would get many.
-    near, far = sorted([abs(high - value), abs(value - low)])
+    gaps = sorted(gap for gap in (abs(high - value), abs(value - low)) if 0 < gap < math.inf)
+    if not gaps or math.isinf(value):  # the interval's ends are point masses
+        return Quote("within", exact_text(value), exact_text(high), exact_text(low))
+    near, far = gaps[0], gaps[-1]
     last = _last_digit(max(near, far / 100, 1e-40))
     if (noise := min(map(marginal.error_at, (low, value, high)))) > 0:
         last = max(last, math.floor(math.log10(noise)))
@@ -166,10 +180,10 @@ def _centre_and_ends(marginal: Marginal, centre: Centre) -> tuple[float, float, 
 
 def quote_interval(marginal: Marginal, centre: Centre = "median") -> Quote:
     """Quote a scalar as `median [low, high]`, or by its mode and HDI, whatever its shape."""
-    if not marginal.h > 0:
+    if not marginal.h > 0 and not marginal.stems.size:
         return _exact("=", marginal.median) if marginal.h == 0 else Quote("")
     value, low, high = _around(marginal, *_centre_and_ends(marginal, centre))
-    if marginal.bars is not None:
+    if marginal.is_discrete:
         return Quote("within", f"{value:z.15g}", f"{high:z.15g}", f"{low:z.15g}")
     return _with_ends("within", marginal, value, low, high)
 
@@ -190,6 +204,8 @@ def quote(marginal: Marginal, centre: Centre = "median") -> Quote:
     If the interval would span a gap between modes, the highest-density region is quoted instead.
     """
     lower, upper = marginal.limits
+    if np.isinf(marginal.stems[0]).any():
+        return quote_interval(marginal, centre)
     if marginal.h == 0:
         return _exact("=", marginal.median)
     if math.isnan(lower) and math.isnan(upper):
@@ -203,11 +219,11 @@ def quote(marginal: Marginal, centre: Centre = "median") -> Quote:
         return Quote("in", intervals=tuple(itertools.starmap(_interval, marginal.modes)))
     if one_tailed:
         relation, limit = ("<", high) if math.isnan(lower) else (">", low)
-        if marginal.bars is not None:
+        if marginal.is_discrete:
             return _exact({"<": "<=", ">": ">="}[relation], limit)
         precision = max(high - low, 10 * marginal.error_at(limit), 1e-12 * abs(limit), 1e-40)
         return _rounded(relation, limit, (), _last_digit(precision))
     above, below, value = max(high - value, 0), max(value - low, 0), float(marginal.wrapped(value))
-    if marginal.bars is not None:
+    if marginal.is_discrete:
         return _exact("=", value, [above, below])
     return _with_ends("=", marginal, value, value - below, value + above)

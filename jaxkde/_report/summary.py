@@ -58,38 +58,29 @@ def references_by_name(option: ReferenceOption, every: Sequence[str]) -> dict[st
     }
 
 
-def _of_discrete_draws(marginal: Marginal, low: float, high: float, closed: bool) -> float:
-    assert marginal.bars is not None
-    values, shares = marginal.bars
-    return float(shares[((values >= low) if closed else (values > low)) & (values <= high)].sum())
-
-
 def probability_columns(
     density: Density, marginal: Marginal, reference: Reference
 ) -> dict[str, float]:
     """One scalar's `p_above` a value or `p_inside` a range, and `p_mcse`.
 
-    For discrete draws, a range includes its ends.
+    A range includes its ends. An angle's is the arc that runs up from the first to the second.
     """
     is_range = isinstance(reference, tuple)
     low, high = reference if isinstance(reference, tuple) else (reference, math.inf)
-    if marginal.h == 0:
-        p = float(low < marginal.median <= high or (is_range and low == marginal.median))
-    elif marginal.bars is not None:
-        p = _of_discrete_draws(marginal, low, high, is_range)
+    if marginal.periodic and math.isfinite(low) and not marginal.turn <= high - low < math.inf:
+        low, high = marginal.wrapped(low), marginal.wrapped(low) + high - low
+    elif marginal.periodic and math.isfinite(low):
+        low, high = -math.inf, math.inf
+    # An arc that passes the period's end is all but the arc between its ends.
+    is_split = marginal.periodic and marginal.domain[1] < high < math.inf
+    if is_split:
+        low, high = np.nextafter(high - marginal.turn, np.inf), low - 1e-6 * marginal.turn
+    if density._precision is None:
+        p, error = float(np.subtract(*fetch(density.sf(np.array([low, high]))))), math.nan
     else:
-        p = float(np.subtract(*fetch(density.sf(np.array([low, high])))))
-    error = math.nan
-    if density._precision is not None and marginal.bars is not None:
-        # The smooth curve has a value's mass on both sides of it, so the cut is made between
-        # values.
-        values = marginal.bars[0]
-        cuts = np.r_[-math.inf, (values[1:] + values[:-1]) / 2, math.inf]
-        low = cuts[np.searchsorted(values, low, "left" if is_range else "right")]
-        high = cuts[np.searchsorted(values, high, "right")]
-    if density._precision is not None:
-        error = float(density._mass_mcse(low, high))
-    return {"p_inside" if is_range else "p_above": min(max(p, 0), 1), "p_mcse": error}
+        p, error = map(float, density._mass_between(low, high, closed=is_range and not is_split))
+    p = min(max(1 - p if is_split else p, 0), 1)
+    return {"p_inside" if is_range else "p_above": p, "p_mcse": error}
 
 
 def reference_text(reference: Reference) -> str:
@@ -104,14 +95,15 @@ def _errors_for_rounding(marginal: Marginal, places: Mapping[str, float], of_mea
     if not of_mean > 0:
         return {}
     errors = {"mean": of_mean, "sd": of_mean / 2**0.5}
-    if marginal.bars is not None:
+    if marginal.is_discrete:
         return errors
     errors |= {key: marginal.error_at(places[key]) for key in ("median", "hdi_low", "hdi_high")}
     # The mode could be anywhere that the curve comes within about half an error of its peak.
     heights, top = marginal.heights, marginal.heights[0].argmax()
     level = heights[0, top] - (heights[0, top] - heights[1, top]) / 3
     of_mode = float(np.ptp(marginal.x[heights[0] >= level])) / 2
-    return errors | {"mode": min(max(of_mode, errors["median"]), places["sd"])}
+    of_mode = min(max(of_mode, errors["median"]), places["sd"])
+    return errors | {"mode": 0 if marginal.mode in marginal.stems[0] else of_mode}
 
 
 def _density_row(element: Element, marginal: Marginal, centre: Centre) -> tuple[Row, RowDetail]:
@@ -121,7 +113,7 @@ def _density_row(element: Element, marginal: Marginal, centre: Centre) -> tuple[
     places |= {"median": float(marginal.wrapped(marginal.median)), "mode": marginal.mode}
     places |= {"hdi_low": marginal.hdi[0], "hdi_high": marginal.hdi[1]}
     widths = {
-        key: marginal.width_at(x) if marginal.bars is None else 0 for key, x in places.items()
+        key: marginal.width_at(x) if not marginal.is_discrete else 0 for key, x in places.items()
     }
     widths |= dict.fromkeys(("mean", "sd"), marginal.width_at(places["mean"]))
 

@@ -79,6 +79,8 @@ def _cell(row: Row, detail: RowDetail, key: str) -> str:
     value = row.get(key, math.nan)
     if key in ("name", "run", "status"):
         return ", ".join(value) or "ok" if key == "status" else printable(value)
+    if key in ("mean", "sd") and math.isfinite(value) and row.get("mean_mcse") == math.inf:
+        return "unknown"
     if key in (detail.errors or {}):
         return to_its_error(value, (detail.errors or {})[key])
     if key in _POSITIONS or math.isnan(value):

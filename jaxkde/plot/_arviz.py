@@ -305,6 +305,7 @@ def fitted_pair(
     values = {name: draws.values[element] for name, draws in zip(names, both, strict=True)}
     try:
         pairs, diagnoses = fit_pairs(inputs_of(values, merged), None, merged)
+        pairs[0, 1]._alone()  # which refuses a point mass
     except (ValueError, TypeError) as error:
         if strict:
             raise

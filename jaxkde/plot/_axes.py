@@ -169,6 +169,8 @@ def choose_scale(marginal: Marginal, wanted: str, name: str) -> Scale:
     ):
         return Scale()
     (low, high), poles = map(_simplified, marginal.domain), list(map(_simplified, marginal.poles))
+    if wanted == "auto" and np.isfinite(marginal.stems[0]).any():
+        return Scale()
     if wanted == "auto":
         tenth, ninth = marginal.quantiles([0.1, 0.9])
         lower, upper = (
@@ -392,9 +394,10 @@ def place(
     placed = placed._replace(
         view=(min(seen) if low is None else low, max(seen) if high is None else high)
     )
-    for point in [r.mode for r in marginals if r.h == 0] + (
-        [] if truth is None else [like.wrapped(truth)]
-    ):
+    points = [r.mode for r in marginals if r.h == 0] + [
+        like.wrapped(x) for r in marginals for x in r.stems[0]
+    ]
+    for point in points + ([] if truth is None else [like.wrapped(truth)]):
         if not placed.view[0] <= point <= placed.view[1] and scale.low < point < scale.high:
             placed = placed.holding((min(placed.view[0], point), max(placed.view[1], point)))
     if not placed.view[0] < placed.view[1]:

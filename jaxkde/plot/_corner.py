@@ -33,7 +33,7 @@ from jaxkde.plot._contours import (
     region_key,
     surface_on,
 )
-from jaxkde.plot._curves import auxiliary_among, draw_marginal, draw_prior, draw_truth
+from jaxkde.plot._curves import auxiliary_among, draw_marginal, draw_prior, draw_stems, draw_truth
 from jaxkde.plot._style import (
     LINES,
     add_legend,
@@ -298,7 +298,7 @@ def _title(run: ShownRun, name: str, probs: list[float], centre: Centre) -> str:
             (wider, probs[-1]) if wider.relation == quoted.relation else (quoted, probs[0])
         )
         note = f" ({100 * prob:g}%)"
-    sign = {"=": "=", "in": r"\in "}.get(quoted.relation, "")
+    sign = {"=": "=", "within": "=", "in": r"\in "}.get(quoted.relation, "")
     return f"${sign}{quoted.latex()}${note}" if quoted.relation else ""
 
 
@@ -393,6 +393,7 @@ def _diagonal(ax: Foreign, scalar: Scalar, runs: Sequence[ShownRun], prior: Fore
         style = {"color": run.color, "linestyle": run.line, "linewidth": 1.3}
         if marginal.h > 0:
             draw_marginal(ax, marginal, placed, **style)
+            draw_stems(ax, marginal, placed, 0, 0.85, run.color)
         elif marginal.h == 0:
             ax.axvline(marginal.mode, **style)
         elif len(runs) == 1:
@@ -433,6 +434,10 @@ def _below_diagonal(
 ) -> None:
     """Draw one pair's panel, with each run's regions."""
     for number, run in enumerate(runs):
+        for scalar, line in (x, ax.axvline), (y, ax.axhline):  # the regions leave out point masses
+            stems = run.marginals[scalar.name].stems[0] if scalar.name in run.marginals else []
+            for value in filter(scalar.placed.scale.drawable, stems):
+                line(value, color=run.color, linewidth=1.2, zorder=2.5)
         if surface := surfaces.get((number, x.name, y.name)):
             draw_surface(ax, surface, (x.placed, y.placed), run.color, run.line, run.filled)
         elif x.name in run.marginals and y.name in run.marginals:

@@ -41,6 +41,7 @@ from jaxkde.plot._style import (
     ink,
     label_for,
     legend_line,
+    legible,
     panels_for,
     prior_style,
     run_color,
@@ -50,6 +51,60 @@ from jaxkde.plot._style import (
 )
 
 UNSEEN = 0.01  # A mode or a region that is narrower than this share of the view gets a marker.
+
+_MOST_LABELLED = 4  # stems
+
+
+def draw_stems(
+    ax: Foreign, marginal: Marginal, placed: Placement, base: float, height: float, color: Foreign
+) -> None:
+    """Draw each point mass as a stem from `base`, with its probability. The tallest has `height`.
+
+    Both are shares of the axes' height. A value that the axis cannot hold is put at its end.
+    """
+    values, shares = marginal.stems
+    places = placed.scale.forward(placed.like.wrapped(values))
+    first, last = placed.scale.forward(np.array(placed.view))
+    along = np.clip((places - first) / (last - first), 0.01, 0.99)
+    heaviest = np.argsort(-shares)[:_MOST_LABELLED]
+    for index, (x, value, share) in enumerate(zip(along, values, shares, strict=True)):
+        top, is_shown = (
+            base + height * max(share / shares.max(), 0.15),
+            first <= places[index] <= last and placed.scale.drawable(value),
+        )
+        marker = "o" if is_shown else "<>"[int(x > 0.5)]
+        ax.plot(
+            [x, x],
+            [base, top],
+            marker=marker,
+            markevery=[1],
+            markersize=4,
+            color=color,
+            linewidth=1.2,
+            transform=ax.transAxes,
+            gid="stem",
+            zorder=4,
+        )
+        text = f"{100 * share:.{2 if share < 0.1 else 3}g}%" + (
+            "" if is_shown else f" at {value:g}"
+        )
+        if index in heaviest:
+            side = {
+                "xytext": (-5 if x > 0.7 else 5, 0),
+                "ha": "right" if x > 0.7 else "left",
+                "va": "center",
+            }
+            ax.annotate(
+                text,
+                (x, top),
+                xycoords="axes fraction",
+                textcoords="offset points",
+                bbox={"facecolor": ink(0), "edgecolor": "none", "alpha": 0.8, "pad": 1},
+                zorder=5,
+                fontsize="x-small",
+                color=legible(color),
+                **side,
+            )
 
 
 def draw_marginal(ax: Foreign, marginal: Marginal, placed: Placement, **style: Foreign) -> Foreign:
@@ -236,8 +291,8 @@ def without_a_curve(marginal: Marginal) -> str:
 
 def _draw(
     ax: Foreign, marginal: Marginal, placed: Placement, band: bool, hdi: bool, **style: Foreign
-) -> None:
-    """Draw one run's curve and, if they are asked for, its band and the bar under its HDI."""
+) -> Foreign:
+    """Draw one run's curve, and perhaps its band and the bar under its HDI. Return its colour."""
     color = draw_marginal(ax, marginal, placed, zorder=3, **style).get_color()
     x, (_, lower, upper) = on_scale(marginal, placed.scale)
     if band and marginal.bars is None:
@@ -251,7 +306,8 @@ def _draw(
                 ends += [low, x[-1], np.nan, x[0], high, np.nan]
             else:
                 spare = 0 if marginal.bars is None else 0.35 * bar_step(marginal)
-                ends += [max(low, x[0]) - spare, min(high, x[-1]) + spare, np.nan]
+                reach = min(x[0], placed.view[0]), max(x[-1], placed.view[1])
+                ends += [max(low, reach[0]) - spare, min(high, reach[1]) + spare, np.nan]
         # Each run's bar lies on top of the last one's, so that none is hidden.
         earlier = sum(line.get_gid() == "hdi" for line in ax.lines)
         lift = require("matplotlib.transforms", "plot").ScaledTranslation(
@@ -267,6 +323,7 @@ def _draw(
             solid_capstyle="butt",
             color=color,
         )
+    return color
 
 
 def _placement(
@@ -390,10 +447,12 @@ def density(
             panel, name, list(present.values()), wanted[name], views.get(name), true.get(name)
         )
         placed = holding_reference(placed, references.get(name))
+        drawn: list[Foreign] = []
         for number, marginal in present.items():
+            drawn.append(None)
             if marginal.h > 0:
                 own_color = color if number == 0 and (color or not others) else run_color(number)
-                _draw(
+                drawn[-1] = _draw(
                     panel,
                     placed.aligned(marginal),
                     placed,
@@ -406,6 +465,10 @@ def density(
             x, heights = on_scale(placed.aligned(marginal), placed.scale)
             panel.plot(x, heights[0], color=ink(0.45), linewidth=0.7)
         _finish(panel, list(present.values()), placed, len(axes) == 1)
+        for (number, marginal), own_color in zip(present.items(), drawn, strict=True):
+            draw_stems(
+                panel, marginal, placed, 0, 0.9 - 0.12 * number, own_color or run_color(number)
+            )
         if name in prior:
             draw_prior(panel, prior[name], placed, next(iter(present.values())))
         if name in references:

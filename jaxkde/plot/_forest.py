@@ -1,5 +1,6 @@
 """The forest plot: a row for each scalar, on one shared axis."""
 
+import itertools
 import operator
 from collections.abc import Mapping, Sequence
 from functools import reduce
@@ -17,6 +18,7 @@ from jaxkde._report.summary import Reference, ReferenceOption, references_by_nam
 from jaxkde.plot._axes import Placement, Range, View, on_scale, place, scales_by_name, top_of
 from jaxkde.plot._curves import (
     draw_reference,
+    draw_stems,
     marginals_by_run,
     marks_caption,
     prior_curve,
@@ -60,25 +62,25 @@ def _hdi_pieces(marginal: Marginal) -> list[tuple[float, float]]:
 
 def _quartiles(marginal: Marginal) -> list[tuple[float, float]]:
     """The central half of the mass, in pieces as the HDI is."""
-    if marginal.bars is not None:
-        values, shares = marginal.bars
-        return [tuple(values[np.searchsorted(np.cumsum(shares), [0.25, 0.75])])]
-    opened = (
-        marginal.opened_at(marginal.median - marginal.turn / 2) if marginal.periodic else marginal
-    )
-    low, high = np.interp([0.25, 0.75], opened.cdf, opened.x)
-    return _hdi_pieces(marginal._replace(modes=[(low, high)]))
+    return _hdi_pieces(marginal._replace(modes=[marginal.quartiles]))
 
 
 def _draw_intervals(
-    ax: Foreign, rows: Sequence[tuple[float, Marginal]], hdi: bool, size: float, color: Foreign
+    ax: Foreign,
+    rows: Sequence[tuple[float, Marginal]],
+    view: View,
+    hdi: bool,
+    size: float,
+    color: Foreign,
 ) -> None:
     """Draw one run's medians, quartiles and HDIs. Each kind of mark is one artist."""
     for pieces_of, width in [(_quartiles, 3)] + [(_hdi_pieces, 1.1)] * hdi:
         lines = [
             (y, *piece) for y, marginal in rows if marginal.h > 0 for piece in pieces_of(marginal)
         ]
-        ax.hlines(*np.reshape(lines, (-1, 3)).T, color=color, linewidth=size * width, zorder=2)
+        heights, *ends = np.reshape(lines, (-1, 3)).T
+        ends = [np.nan_to_num(end, neginf=view[0], posinf=view[1]) for end in ends]
+        ax.hlines(heights, *ends, color=color, linewidth=size * width, zorder=2)
     medians, heights = (
         [marginal.wrapped(marginal.median) for _, marginal in rows],
         [y for y, _ in rows],
@@ -132,7 +134,11 @@ def _shared_axis(
         for end in piece
     ]
     seen = np.array(
-        [*(placed.view if ridges else ends), *(d.wrapped(d.median) for d in marginals), *marks]
+        [
+            *(placed.view if ridges else ends),
+            *(d.wrapped(x) for d in marginals for x in (d.median, *d.stems[0])),
+            *marks,
+        ]
     )
     seen = seen[np.isfinite(seen) & placed.scale.drawable(seen)]
     if len(seen) and seen.min() < seen.max():
@@ -287,14 +293,14 @@ def forest(
     size = 1 if len(shown) <= _MANY_ROWS and not ridges else 0.7
     for run, offset, own_color in zip(runs, offsets, colors, strict=False):
         rows = [(y + offset, run[name]) for y, name in enumerate(shown) if name in run]
-        _draw_intervals(panel, rows, hdi is not None, size, own_color)
+        _draw_intervals(panel, rows, placed.view, hdi is not None, size, own_color)
     of_chains = [
         (y + offset, marginal)
         for y, name in enumerate(shown)
         for offset, marginal in zip(offsets[len(runs) :], by_chain.get(name, ()), strict=False)
     ]
     if of_chains:
-        _draw_intervals(panel, of_chains, hdi is not None, 0.6 * size, ink(0.5))
+        _draw_intervals(panel, of_chains, placed.view, hdi is not None, 0.6 * size, ink(0.5))
     for y, name in enumerate(shown):
         top = top_of(by_name[name], placed.scale) if ridges else 0
         for run, own_color in zip(runs, colors, strict=True):
@@ -306,6 +312,10 @@ def forest(
 
     set_axis(panel, "x", placed, 6)
     panel.set_ylim(len(shown) - 0.4, -0.7 if ridges else -0.6)
+    for y, (number, run) in itertools.product(range(len(shown)), enumerate(runs)):
+        if shown[y] in run:
+            base, top = panel.transLimits.transform([(0, y + offsets[number]), (0, y - 0.4)])[:, 1]
+            draw_stems(panel, run[shown[y]], placed, base, top - base, colors[number])
     _mark_rows(panel, shown, references, true, placed.view)
     flags = [
         reduce(operator.or_, (marginal.status for marginal in own)) for own in by_name.values()

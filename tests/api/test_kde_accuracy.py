@@ -95,7 +95,7 @@ def test_bounds_that_are_broken_or_missing_are_flagged(rng):
     with pytest.warns(jaxkde.JaxKDEWarning, match="OUT_OF_BOUNDS"):
         jaxkde.kde(rng.normal(size=SHAPE), bounds=(0, None))
     with pytest.warns(jaxkde.JaxKDEWarning, match=r"try bounds=\(0, None\)"):
-        density = jaxkde.kde(rng.exponential(size=SHAPE))
+        density = jaxkde.kde(rng.exponential(size=SHAPE), bandwidth="auto")
     assert density.cdf(0) > 0
 
 

@@ -219,7 +219,7 @@ def test_a_season_is_not_taken_for_slow_mixing(rng):
 def test_the_flags_need_no_curve_and_are_those_of_one(rng):
     draws = {"drifts": ar1(rng, 0.3) + np.linspace(0, 3, 1000), "edge": rng.exponential(size=SHAPE)}
     draws |= {"slow": ar1(rng, 0.998), "sound": ar1(rng, 0.5)}
-    curves = quiet_kde(draws)
+    curves = quiet_kde(draws, bounds=(None, None))
     for task in make_tasks(inputs_of(draws, {}), {}):
         expected = curves[task.variable.name].status & ~Status.POOR_FIT
         assert check_task(task).status == expected

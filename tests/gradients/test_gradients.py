@@ -71,9 +71,9 @@ def test_gradients_that_contradict_the_draws_are_not_used(rng, fault):
         g = -x @ PRECISION
     g = {"wrong sign": -g, "another model": g + 0.5, "NaN": g * np.nan}.get(fault, g)
     with pytest.warns(JaxKDEWarning, match="BAD_GRADIENTS"):
-        found = jaxkde.kde(x, gradients=g)
+        found = jaxkde.kde(x, gradients=g, bounds=(None, None))
     assert np.all(found.status & Status.BAD_GRADIENTS) and np.all(found.gain == 1)
-    np.testing.assert_array_equal(found.values, quiet_kde(x).values)
+    np.testing.assert_array_equal(found.values, quiet_kde(x, bounds=(None, None)).values)
 
 
 def test_mistakes_are_named(rng):

@@ -79,7 +79,7 @@ def test_damage_and_newer_versions_get_a_clear_error(tmp_path, rng):
         with pytest.raises(ValueError, match=r"a\.npz: is .*damaged"):
             jaxkde.load(path)
     changes = {
-        "upgrade jaxkde": {"jaxkde_format_version": 5},
+        "upgrade jaxkde": {"jaxkde_format_version": 6},
         "damaged": {"array_0": np.array([{}])},
         "64-bit": {"array_0": np.zeros(())},
     }

@@ -80,6 +80,6 @@ def test_a_spike_gets_useful_digits(rng):
 
 
 def test_a_density_that_vanishes_at_its_bound_has_two_limits_in_short_runs(rng):
-    density = quiet_kde(-np.exp(0.9 * rng.normal(size=(4, 100, 100))), bounds=(None, 0))
-    upper = np.asarray(density.limits(0.95)[1])
-    assert np.isnan(upper).sum() <= 2 and np.nanmin(upper) > -0.15
+    draws = -np.exp(0.9 * rng.normal(size=(4, 100, 100)))
+    upper = np.asarray(quiet_kde(draws, bounds=(None, 0)).limits(0.95)[1])
+    assert np.isnan(upper).sum() <= 2 and (draws > upper).mean(axis=(0, 1)).max() < 0.02
