@@ -46,7 +46,9 @@ def squared_distances(a: Array, b: Array) -> Array:
 
 def whitened(root: Array, points: Numbers) -> Array:
     """Multiply points by the inverse of the lower triangular matrix `root`."""
-    return matmul(solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True), points)
+    unit = jax.lax.stop_gradient(jnp.diag(root))[:, None]  # The rows' scales may be far apart.
+    inverse = solve_triangular(root / unit, jnp.eye(len(root), dtype=root.dtype), lower=True)
+    return matmul(inverse, points / (unit if np.ndim(points) > 1 else unit[:, 0]))
 
 
 def _log_sums(data: Array, weights: Array, points: Array) -> Array:

@@ -25,7 +25,7 @@ from jaxkde._cli.demo import (
     run_study,
 )
 from jaxkde._cli.device import add_device_arguments, run_device
-from jaxkde._report.runs import printable
+from jaxkde._core.status import printable
 
 # Each command's description, the function that adds its arguments, and the one that runs it.
 _COMMANDS = {

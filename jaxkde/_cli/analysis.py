@@ -14,7 +14,6 @@ from jaxkde import plot
 from jaxkde._bandwidth.kernels import GAUSSIAN, KERNELS
 from jaxkde._binning.plan import TRANSFORMS
 from jaxkde._cli.options import (
-    Members,
     add_reading_arguments,
     as_scalars,
     check_destinations,
@@ -23,7 +22,6 @@ from jaxkde._cli.options import (
     read_run,
     references_for,
     rows_as_json,
-    wanted_names,
     write_csv,
     write_figure,
 )
@@ -34,6 +32,7 @@ from jaxkde._density.results import Density
 from jaxkde._files.reading import input_files
 from jaxkde._fitting.flags import announce
 from jaxkde._fitting.tasks import fit_all, inputs_of, make_tasks
+from jaxkde._inputs.names import chosen_names
 from jaxkde._inputs.run import Run
 from jaxkde._joint.evidence import Evidence, evidence
 from jaxkde._report.compare import compare_all, paired_names, recounted
@@ -104,16 +103,17 @@ def run_fit(arguments: argparse.Namespace) -> None:
     """Fit the chosen variables, write the files that were asked for, and print the summary."""
     bandwidth = _bandwidth(arguments.bandwidth)
     _check_outputs(arguments)
-    whole, members = as_scalars(read_run(arguments.files, arguments))
-    names = wanted_names(arguments, members)
+    whole = as_scalars(read_run(arguments.files, arguments))
+    every = list(whole)
+    names = chosen_names(every, arguments.var, "--var")
     chosen = replace(whole, draws={name: whole[name] for name in names})
-    options = options_for(names, arguments, members)
+    options = options_for(names, arguments, every)
     options |= {
         "bandwidth": bandwidth,
         "transform": arguments.transform,
         "kernel": arguments.kernel,
     }
-    reference = references_for(names, arguments.reference, members)
+    reference = references_for(names, arguments.reference, every)
     densities, diagnoses = fit_all(chosen, options)
 
     if arguments.curves:
@@ -182,19 +182,12 @@ def run_compare(arguments: argparse.Namespace) -> int:
     if arguments.plot:
         pyplot_for(arguments.plot)
     one, other = (read_run(files, arguments) for files in (arguments.files, arguments.others))
-    (first, in_first), (second, in_second) = map(as_scalars, (one, _counted_like(other, one)))
+    first, second = map(as_scalars, (one, _counted_like(other, one)))
     renamed = paired_names(second, first)
     second = replace(second, draws={renamed.get(name, name): x for name, x in second.items()})
-    in_second = {
-        renamed.get(name, name): [renamed.get(label, label) for label in labels]
-        for name, labels in in_second.items()
-    }
-    members = {
-        name: list(dict.fromkeys(in_first.get(name, []) + in_second.get(name, [])))
-        for name in in_first | in_second
-    }
-    names = wanted_names(arguments, members)
-    options = options_for(names, arguments, members)
+    every = list(dict.fromkeys([*first, *second]))
+    names = chosen_names(every, arguments.var, "--var")
+    options = options_for(names, arguments, every)
     result, diagnoses, notes = compare_all((first, second), names, options)
     table = comparison_table(named_comparisons(result), None)
 
@@ -233,7 +226,7 @@ def _titles(groups: Sequence[Sequence[str]]) -> list[str]:
     return titles
 
 
-def _evidence_of(title: str, run: Run, arguments: argparse.Namespace, members: Members) -> Evidence:
+def _evidence_of(title: str, run: Run, arguments: argparse.Namespace, every: list[str]) -> Evidence:
     """One run's evidence. Its errors and warnings are given its title."""
     if run.logdensity is None:
         raise ValueError(
@@ -241,14 +234,14 @@ def _evidence_of(title: str, run: Run, arguments: argparse.Namespace, members: M
             "untempered Markov chain of Cobaya, CosmoMC, MontePython, CosmoSIS or emcee does, or a "
             "table of Turing's with logjoint; pass the model to jaxkde.evidence"
         )
-    names = [name for name in wanted_names(arguments, members) if name in run]
+    names = [name for name in chosen_names(every, arguments.var, "--var") if name in run]
     # Only a name that is given in full makes a parameter of a column that the file calls derived.
     names = [n for n in names if n not in run.deterministic or n in (arguments.var or ())]
     if not names:
         raise ValueError(f"{title} has no parameters among the chosen columns")
     with warnings.catch_warnings(record=True, action="always", category=JaxKDEWarning) as caught:
         try:
-            found = evidence(run, variables=names, **options_for(names, arguments, members))
+            found = evidence(run, variables=names, **options_for(names, arguments, every))
         except ValueError as error:
             raise ValueError(f"{title}: {error}") from None
     for warning in caught:
@@ -260,15 +253,10 @@ def run_evidence(arguments: argparse.Namespace) -> None:
     """Print each model's log Z, with its log Bayes factor against the best."""
     groups = [arguments.files, *arguments.others]
     titles = _titles(groups)
-    runs, own_members = zip(
-        *(as_scalars(read_run(files, arguments)) for files in groups), strict=True
-    )
+    runs = [as_scalars(read_run(files, arguments)) for files in groups]
     # An option may name a variable that only some of the models have.
-    members: Members = {}
-    for own in own_members:
-        for name, labels in own.items():
-            members[name] = list(dict.fromkeys(members.get(name, []) + labels))
+    every = list(dict.fromkeys(name for run in runs for name in run))
 
     named = zip(titles, runs, strict=True)
-    table = evidence_table([(t, _evidence_of(t, each, arguments, members)) for t, each in named])
+    table = evidence_table([(t, _evidence_of(t, each, arguments, every)) for t, each in named])
     print(rows_as_json(table.rows) if arguments.json else table)

@@ -12,9 +12,9 @@ from jaxkde._bandwidth.kernels import GAUSSIAN, KERNELS
 from jaxkde._cli.options import check_destinations, pyplot_for, write_csv, write_figure
 from jaxkde._core.cache import cache_entries, cache_folder, is_private, shrink_cache
 from jaxkde._core.stages import stage
+from jaxkde._core.status import printable
 from jaxkde._density.fit import every_selector
 from jaxkde._fitting.kde import kde
-from jaxkde._report.runs import printable
 from jaxkde._report.tables import laid_out_table
 from jaxkde.study import reproduce
 

@@ -20,11 +20,15 @@ from jaxkde._core.system import replacing, require
 from jaxkde._core.types import Foreign
 from jaxkde._files.reading import holds_draws, read
 from jaxkde._fitting.tasks import DensityOptions
-from jaxkde._inputs.names import chosen_names
-from jaxkde._inputs.run import Interval, Run, element_names, unstarred
+from jaxkde._inputs.names import (
+    Starred,
+    by_key,
+    element_names,
+    elements_called,
+    told_apart,
+)
+from jaxkde._inputs.run import Interval, Run
 from jaxkde._report.tables import Row
-
-Members = dict[str, list[str]]  # the elements that each variable's name stands for
 
 
 def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,43 +49,25 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     add("--independent", action="store_true", help="row order carries no dependence")
 
 
-def as_scalars(run: Run) -> tuple[Run, Members]:
-    """Split a run's arrays into scalar variables. Returns that run, and each array's elements."""
-    draws, members = {}, {}
-    for name, chains in run.items():
-        shape = chains[0].shape[1:]
-        members[name] = element_names(name, shape, run.coords.get(name))
-        for label, index in zip(members[name], np.ndindex(shape), strict=True):
-            if label in draws:
-                raise ValueError(f"two variables are named {label}")
+def as_scalars(run: Run) -> Run:
+    """Split a run's arrays into scalar variables, each under the name that a table gives it."""
+    draws, computed = {}, []
+    arrays = [(name, chains[0].shape[1:], run.coords.get(name)) for name, chains in run.items()]
+    for own, (name, shape, coords) in zip(told_apart(arrays), arrays, strict=True):
+        labels, chains = (
+            element_names(Starred(own) if run._starred else own, shape, coords),
+            run[name],
+        )
+        computed += labels * (name in run.deterministic)
+        for label, index in zip(labels, np.ndindex(shape), strict=True):
             column = (..., *index)
             draws[label] = (
                 [c[column] for c in chains] if isinstance(chains, list) else chains[column]
             )
-    computed = tuple(label for name in run.deterministic for label in members[name])
-    return replace(run, draws=draws, coords={}, deterministic=computed), members
+    return replace(run, draws=draws, coords={}, deterministic=tuple(computed))
 
 
-def _matching(wanted: str, members: Members, option: str) -> list[str]:
-    """List the elements that a name given to `option` stands for, or raise a ValueError."""
-
-    def plain(label: str) -> str:  # theta[1, 2] and Stan's theta.1.2 are the same
-        return re.sub(r"[\[,]\s*", ".", label).removesuffix("]")
-
-    if unstarred(wanted, members) in members:
-        return members[unstarred(wanted, members)]
-    labels = [label for group in members.values() for label in group]
-    found = [label for label in labels if plain(label) == plain(wanted)]
-    found = found or [label for label in labels if label.startswith(f"{wanted}[")]
-    if not found and "*" in wanted:
-        return chosen_names(labels, wanted, option)
-    if not found:
-        known = ", ".join(list(members)[:20]) + (", ..." if len(members) > 20 else "")
-        raise ValueError(f"{option} names {wanted!r}, but the variables are: {known}")
-    return found
-
-
-def _intervals(given: list[str], members: Members, option: str) -> dict[str, Interval]:
+def _intervals(given: list[str], every: list[str], option: str) -> dict[str, Interval]:
     """Parse `NAME=LOW:HIGH` arguments into an interval for each element that they name."""
     intervals: dict[str, Interval] = {}
     for text in given:
@@ -94,8 +80,8 @@ def _intervals(given: list[str], members: Members, option: str) -> dict[str, Int
             )
         except ValueError:
             raise ValueError(f"{option} must be NAME=LOW:HIGH, not {text!r}") from None
-        intervals |= dict.fromkeys(_matching(name, members, option), (low, high))
-    return intervals
+        intervals[name] = low, high
+    return {x: ends for own, ends in by_key(intervals, every, option) for x in own}
 
 
 def read_run(files: list[str], arguments: argparse.Namespace) -> Run:
@@ -107,19 +93,7 @@ def read_run(files: list[str], arguments: argparse.Namespace) -> Run:
     return whole.burn_in(arguments.burn_in) if arguments.burn_in else whole
 
 
-def wanted_names(arguments: argparse.Namespace, members: Members) -> list[str]:
-    """List the elements that `--var` chooses, or all of them if it was not given."""
-    keys = arguments.var or []
-    left_out = [key for key in keys if key.startswith("~") and key not in members]
-    unwanted = {name for key in left_out for name in _matching(key[1:], members, "--var")}
-    kept = [key for key in keys if key not in left_out] or members
-    names = [x for key in kept for x in _matching(key, members, "--var") if x not in unwanted]
-    if not names:
-        raise ValueError("--var leaves nothing")
-    return names
-
-
-def references_for(names: list[str], given: list[str], members: Members) -> dict[str, Foreign]:
+def references_for(names: list[str], given: list[str], every: list[str]) -> dict[str, Foreign]:
     """Parse `--reference` arguments into a value or a range for each of these elements."""
     found: dict[str, Foreign] = {}
     for text in given:
@@ -128,17 +102,17 @@ def references_for(names: list[str], given: list[str], members: Members) -> dict
             ends = [float(end) if end else None for end in value.split(":")]
         except ValueError:
             raise ValueError(f"--reference must be a number or LOW:HIGH, not {text!r}") from None
-        own = _matching(name, members, "--reference") if name else names
+        own = elements_called(name, every, "--reference") if name else names
         found |= {x: ends[0] if len(ends) == 1 else tuple(ends) for x in own if x in names}
     return found
 
 
 def options_for(
-    names: list[str], arguments: argparse.Namespace, members: Members
+    names: list[str], arguments: argparse.Namespace, every: list[str]
 ) -> DensityOptions:
     """Build the options of `kde` for these elements from the command's arguments."""
     bounds, period = (
-        {name: ends for name, ends in _intervals(given, members, option).items() if name in names}
+        {name: ends for name, ends in _intervals(given, every, option).items() if name in names}
         for option, given in (("--bounds", arguments.bounds), ("--period", arguments.period))
     )
     return {

@@ -35,7 +35,8 @@ def warn(*lines: str) -> None:
         frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe())
     )
     inside = sum(1 for _ in itertools.takewhile(_NOT_THE_USERS.match, packages))
-    warnings.warn("\n".join(lines), JaxKDEWarning, stacklevel=inside + 1)
+    text = "\n".join(map(printable, "\n".join(lines).split("\n")))
+    warnings.warn(text, JaxKDEWarning, stacklevel=inside + 1)
 
 
 class Status(enum.IntFlag):
@@ -132,3 +133,10 @@ def flag(condition: ArrayLike, status: Status) -> Array:
 def has(status: Numbers, flags: Status) -> Array:
     """Whether any of `flags` is set."""
     return cast(Array, (status & flags.value) != 0)
+
+
+def printable(name: str) -> str:
+    """Spell out a name's control characters, so that a terminal cannot obey them."""
+    if name.isprintable():
+        return name
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in name)

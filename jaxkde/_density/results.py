@@ -45,8 +45,8 @@ from jaxkde._density.distribution import (
     read_sf,
 )
 from jaxkde._density.empirical import KNOTS, Empirical
+from jaxkde._inputs.names import Coords, distinct, with_short_dates
 from jaxkde._inputs.origin import as_pair, less_origin, plus_origin
-from jaxkde._inputs.run import Coords
 
 # The base classes of the results, and `Selection`. A result is an immutable pytree whose arrays all
 # begin with the axes of its variable, the batch.
@@ -97,9 +97,10 @@ class Elementwise:
     def __getitem__(self, index: Index) -> Self:
         """The estimate of some elements, by position or, along one axis, by label."""
         if isinstance(index, str):
-            if not self._coords or index not in self._coords[0]:
+            labels = distinct(map(with_short_dates, self._coords[0] if self._coords else ()))
+            if with_short_dates(index) not in labels:
                 raise KeyError(f"no element is labelled {index!r}")
-            index = self._coords[0].index(index)
+            index = labels.index(with_short_dates(index))
         chosen = np.arange(math.prod(self.batch_shape)).reshape(self.batch_shape)[index]  # type: ignore[index]
         some: Foreign = picked(self, len(self.batch_shape), chosen)
         return replace(some, _coords=self._coords_after(index))

@@ -19,9 +19,9 @@ from jaxkde._fitting.flags import Diagnosis
 from jaxkde._fitting.tasks import DensityOptions, make_tasks, run_task
 from jaxkde._gradients.readings import Slopes
 from jaxkde._inputs.arrays import Variable
-from jaxkde._inputs.names import Variables, chosen_names, scalar_names
+from jaxkde._inputs.names import Variables, chosen_names
 from jaxkde._inputs.origin import as_pair, working_dtype
-from jaxkde._inputs.variables import Inputs
+from jaxkde._inputs.variables import Inputs, scalar_names
 
 TIME_BLOCKS = 32
 SAMPLED_ROWS = 4096

@@ -13,8 +13,7 @@ from jaxkde._binning.dependence import HiddenDependence
 from jaxkde._core.placement import fetch, is_traced, library_for
 from jaxkde._core.status import ADVICE, JaxKDEError, Status, warn
 from jaxkde._core.types import Numbers
-from jaxkde._inputs.names import listed
-from jaxkde._inputs.run import Coords, element_names
+from jaxkde._inputs.names import Coords, element_names, listed
 
 _DIGITS = np.arange(-1, 17)  # The numbers of digits to try after the leading one.
 # A bound with up to this many digits may cut off an extreme draw by its rounding error.

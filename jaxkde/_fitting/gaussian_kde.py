@@ -62,6 +62,7 @@ def key_from(seed: Foreign) -> Array:
 
 _LEAVES = ("_data", "_origin", "weights", "_root", "factor", "status", "_shear")
 _BOX_POINTS = 2**20  # in all the kernels together, unless the user says otherwise
+_COARSEST = 0.02  # the step between floats, as a share of the kernel's width
 _NO_CHAIN = (
     "the dataset seems to be sorted, grouped or from a nested sampler, and is no Markov chain, so "
     "the bandwidth is that for independent data; pass independent=True to silence this"
@@ -117,7 +118,8 @@ class gaussian_kde:
     Attributes:
         weights: `(n,)`, summing to 1.
         factor: the kernel's width, over that of the data.
-        status: under `jit`, `Status` flags in place of the errors below; otherwise 0.
+        status: under `jit`, `Status` flags in place of the errors below, and `COARSE_GRID` if
+            the data were rounded on their way in; otherwise 0.
 
     Raises:
         ValueError: for data that are transposed or not finite, or for bad weights. Singular data
@@ -189,6 +191,10 @@ class gaussian_kde:
         with placed(seconds_to_fit(d, n), data):
             factor = jnp.asarray(self._factor_by(bw_method), dtype)
             vars(self).update(_checked_factor(factor, status))
+        if is_traced(data):  # The user's `jit` has rounded them before we could subtract an origin.
+            step = jnp.finfo(dtype).eps * abs(matmul(data, shares))
+            is_rounded = (step > _COARSEST * jnp.diag(root) * factor).any()
+            vars(self).update(status=self.status | flag(is_rounded, Status.COARSE_GRID))
         self._raise_if_flagged()
 
     def _raise_if_flagged(self) -> None:

@@ -13,10 +13,11 @@ from jaxkde._density.results import Density, Selection
 from jaxkde._fitting.flags import announce
 from jaxkde._fitting.tasks import DensityOptions, Options, fit_all
 from jaxkde._inputs.arrays import ArrayDraws, ChainAxis, Default, Weights
+from jaxkde._inputs.derived import DerivedOption
 from jaxkde._inputs.names import Variables
 from jaxkde._inputs.options import method_name
 from jaxkde._inputs.run import Run
-from jaxkde._inputs.variables import DerivedOption, Supports
+from jaxkde._inputs.variables import Supports
 from jaxkde._model.sources import GradientsOption
 
 

@@ -103,7 +103,7 @@ def _findings(progress: _Progress, fit: Fit, inference: Array) -> tuple[Numbers,
 
 @stage("separates")
 def _advanced(
-    progress: _Progress, fit: Fit, bounds: Array, found: Tabulated, is_new: Array, separates: bool
+    progress: _Progress, fit: Fit, bounds: Numbers, found: Tabulated, is_new: Array, separates: bool
 ) -> _Progress:
     """Decide on the next pass: without the point masses, or else inside the bounds, or none."""
     is_first = ~progress.has_bounds & jnp.isnan(progress.left_out).all()

@@ -33,9 +33,9 @@ from jaxkde._fitting.batches import Task, origin_of, run_batch
 from jaxkde._fitting.flags import Diagnosis, announce
 from jaxkde._fitting.tasks import DensityOptions, Options, inputs_of, make_tasks
 from jaxkde._inputs.arrays import ChainAxis, Default, Variable
+from jaxkde._inputs.names import Coords
 from jaxkde._inputs.options import checked_interval, checked_positive, method_name
 from jaxkde._inputs.origin import as_pair, less_origin, working_dtype
-from jaxkde._inputs.run import Coords
 from jaxkde._inputs.variables import gather_inputs
 
 

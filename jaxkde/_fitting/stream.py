@@ -470,14 +470,18 @@ class Stream:
         """
         inputs = gather_inputs(draws, chain_axis, draw_axis)
         chains = len(inputs.variables[0].lengths) if chains is None else chains
-        supports = inputs.supports(bounds, period)
-        if any(isinstance(ends[0], str) for ends in supports):
+        ends, transforms = inputs.supports(bounds, period), inputs.by_name(transform, "transform")
+        supports = [each.whole for each in ends]
+        if any(each.elements or isinstance(each.whole[0], str) for each in ends):
             tasks = make_tasks(inputs, {"bounds": bounds, "period": period})
             supports = [task.ends() for task in tasks]
-        transforms = inputs.by_name(transform, "transform")
+        if len(supports) != len(ends) or any(each.elements for each in transforms):
+            raise ValueError("in a Stream, an array's elements share their period and transform")
         started = {
             variable.name: start_variable(variable, HEADROOM, chains, *options)
-            for variable, *options in zip(inputs.variables, supports, transforms, strict=True)
+            for variable, *options in zip(
+                inputs.variables, supports, (each.whole for each in transforms), strict=True
+            )
         }
         names, tree = jax.tree.flatten(inputs.rebuild(list(started)))
         return cls._of([started[name] for name in names], tree, chains)

@@ -1,7 +1,7 @@
 """From a user's draws and options to a checked `Task` for each variable, and on to its result."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import TypedDict, cast
@@ -52,11 +52,31 @@ from jaxkde._gradients.quantities import Request
 from jaxkde._gradients.readings import slopes_of
 from jaxkde._inputs.arrays import ChainAxis, Default, Variable, Weights
 from jaxkde._inputs.constraints import fixed_under
-from jaxkde._inputs.names import Variables, chosen_names, scalar_names
-from jaxkde._inputs.options import checked_support, checked_thin, method_name, per_variable
+from jaxkde._inputs.derived import DerivedOption, with_derived
+from jaxkde._inputs.names import (
+    Coords,
+    Variables,
+    by_key,
+    chosen_names,
+    matches,
+)
+from jaxkde._inputs.options import (
+    checked_interval,
+    checked_support,
+    checked_thin,
+    method_name,
+    per_variable,
+)
 from jaxkde._inputs.origin import working_dtype
-from jaxkde._inputs.run import Coords, Interval, Run, elements_called, unstarred
-from jaxkde._inputs.variables import DerivedOption, Inputs, Supports, gather_inputs, with_derived
+from jaxkde._inputs.run import Interval, Run
+from jaxkde._inputs.variables import (
+    Inputs,
+    Spread,
+    Supports,
+    flat_option,
+    gather_inputs,
+    scalar_names,
+)
 from jaxkde._inputs.weights import Weighting, arrange_weights, in_likelihood_order
 from jaxkde._model.model import Model, Parameter
 from jaxkde._model.sources import (
@@ -94,27 +114,24 @@ class DensityOptions(Options, total=False):
     derived: DerivedOption
 
 
+_BY_NAME = "bounds", "period", "transform"
+
+
 def own_options(options: DensityOptions, inputs: Inputs) -> DensityOptions:
-    """Drop from each per-variable option the entries that name no variable of this run."""
-    known = [variable.name for variable in inputs.variables]
-
-    def own(key: str) -> bool:
-        return any(name == unstarred(key, known) or name.startswith(f"{key}.") for name in known)
-
-    kept = {
-        option: {key: entry for key, entry in value.items() if own(key)}
-        if isinstance(value, Mapping)
-        else value
-        for option, value in options.items()
-    }
+    """Drop from each option by name the entries that name nothing in this run."""
+    kept: dict[str, Foreign] = dict(options)
+    for argument in _BY_NAME:
+        if isinstance(given := kept.get(argument), Mapping):
+            every = scalar_names(inputs)
+            kept[argument] = {k: v for k, v in flat_option(given).items() if matches(k, every)}
     return cast(DensityOptions, kept)
 
 
 def check_names_in(options: DensityOptions, every: Sequence[str]) -> None:
-    """Raise an error if a per-variable option has a key that matches none of the names `every`."""
-    for argument, value in options.items():
-        for key in value if isinstance(value, Mapping) else ():
-            elements_called(key, every, argument)
+    """Raise an error if an option by name has a key that matches none of the names `every`."""
+    for argument in _BY_NAME:
+        if isinstance(given := options.get(argument), Mapping):
+            by_key(flat_option(given), every, argument)
 
 
 @stage()
@@ -272,8 +289,7 @@ def _task(
         run: what came with the draws. `bounds="auto"` starts from its bounds.
     """
     name, draws, (bounds, period) = variable.name, variable, ends
-    if not (count := math.prod(draws.shape)):
-        raise ValueError(f"{name} has no elements: its shape is {draws.shape}")
+    count = math.prod(draws.shape)
     suggest = isinstance(bounds, str) and bounds == AUTO
     if suggest:
         bounds = run.bounds.get(name) if period is None else None
@@ -298,6 +314,30 @@ def _task(
         task = replace(task, inference=np.full(count, NEVER, np.int32))
     support = support_for(chosen, task.support, name, draws.values)
     return task if support is task.support else replace(task, support=support)
+
+
+def _mere_bounds(task: Task, ends: Spread, transform: Spread) -> dict[int, Interval]:
+    """The elements whose own options are only bounds, and so can be fitted with their array."""
+    if task.settings.periodic or task.settings.transform in ("log", "logit"):
+        return {}
+    return {
+        pick: bounds
+        for pick, (bounds, period) in ends.elements.items()
+        if period is None and not isinstance(bounds, str) and pick not in transform.elements
+    }
+
+
+def _with_bounds_of(task: Task, elements: Mapping[int, Interval]) -> Task:
+    """Give some elements bounds of their own."""
+    if not elements:
+        return task
+    assert task.inference is not None
+    rows = [
+        checked_interval(elements[pick], (), "bounds")[0] if pick in elements else row
+        for pick, row in enumerate(task.support)
+    ]
+    infers = np.array([elements.get(pick) is None for pick in range(len(rows))])
+    return replace(task, support=library_for(rows).stack(rows), inference=task.inference * infers)
 
 
 def inputs_of(draws: Foreign, options: DensityOptions) -> Inputs:
@@ -330,6 +370,8 @@ def as_parameter(task: Task) -> Parameter:
 
 def _wanted_elements(variable: Variable, wanted: set[str] | None) -> list[int] | None:
     """The flat positions of a variable's wanted elements; None if it is wanted whole."""
+    if not variable.values.size:
+        return []
     if wanted is None or variable.name in wanted:
         return None
     elements = variable.element_names
@@ -387,7 +429,9 @@ def _checked_tasks(
     settings = Settings(
         method,
         curve=curve,
-        bounded=any(bounds is not None for bounds, _ in supports),
+        bounded=any(
+            b is not None for own in supports for b, _ in (own.whole, *own.elements.values())
+        ),
         independent=bool(options.get("independent") or run.independent),
         exact=bool(options.get("exact")),
         thin=checked_thin(options.get("thin", 5)),
@@ -400,33 +444,56 @@ def _checked_tasks(
     @cache
     def task_at(place: int) -> Task:
         variable = inputs.variables[place]
-        own = supports[place], transforms[place]
+        own = supports[place].whole, transforms[place].whole
         task = _task(variable, settings, h, *own, inputs.weights, run)
+        task = _with_bounds_of(task, _mere_bounds(task, supports[place], transforms[place]))
         is_fixed = fixed_under(run.constraints.get(variable.name), variable.shape)
         return task if is_fixed is None else replace(task, is_fixed=is_fixed)
 
     picks = [_wanted_elements(variable, names) for variable in inputs.variables]
-    tasks = [task_at(place) for place, own in enumerate(picks) if own is None or own]
-    if inputs.gradients is None or not tasks:
-        return tasks
-    # A variable that is not wanted is still a parameter, whose gradient quietens the others'.
-    every = range(len(inputs.without_derived().variables))
-    model = model_with_gradients(
-        inputs, lambda: [as_parameter(with_inferred_bounds(task_at(place))) for place in every]
-    )
-    return _with_slopes(tasks, [own for own in picks if own is None or own], model, inputs)
+    places = [place for place, own in enumerate(picks) if own is None or own]
+    tasks = list(map(task_at, places))
+    if inputs.gradients is not None and tasks:
+        # A variable that is not wanted is still a parameter, whose gradient quietens the others'.
+        every = range(len(inputs.without_derived().variables))
+        model = model_with_gradients(
+            inputs, lambda: [as_parameter(with_inferred_bounds(task_at(place))) for place in every]
+        )
+        tasks = _with_slopes(tasks, [picks[place] for place in places], model, inputs)
+
+    def parts(task: Task, ends: Spread, transform: Spread) -> Iterator[Task]:
+        """The task; or one for each element, if they cannot all be fitted by one program."""
+        apart = (ends.elements | transform.elements).keys() - _mere_bounds(task, ends, transform)
+        if not apart:
+            yield task
+            return
+        for pick, part in enumerate(_of_scalars(task, range(len(task.support)))):
+            if pick in apart:
+                own = (
+                    ends.elements.get(pick, part.ends()),
+                    transform.elements.get(pick, transform.whole),
+                )
+                width = None if h is None else part.widths[0]
+                part = _task(part.variable, settings, width, *own, inputs.weights, run)
+            if names is None or part.variable.name in names:
+                yield part
+
+    found = zip(tasks, places, strict=True)
+    return [part for task, at in found for part in parts(task, supports[at], transforms[at])]
 
 
-def _as_chosen(task: Task, chosen: set[str]) -> Iterator[Task]:
-    """The task itself if all its elements are chosen; else one for each that is, by its name."""
-    variable = task.variable
-    if (picks := _wanted_elements(variable, chosen)) is None:
-        yield task
-        return
-    names = variable.element_names
+def _of_scalars(task: Task, picks: Iterable[int]) -> Iterator[Task]:
+    """A task for each of these elements, as a scalar that has the element's name."""
+    names = task.variable.element_names
     for pick in picks:
-        part = task.of_elements([pick], working_dtype(variable.values))
+        part = task.of_elements([pick], working_dtype(task.variable.values))
         yield replace(part, variable=replace(part.variable, name=names[pick], shape=(), label=None))
+
+
+def _as_chosen(task: Task, chosen: set[str]) -> Iterable[Task]:
+    """The task itself if all its elements are chosen; else one for each that is, by its name."""
+    picks = _wanted_elements(task.variable, chosen)
+    return [task] if picks is None else _of_scalars(task, picks)
 
 
 def tasks_for(inputs: Inputs, options: DensityOptions, chosen: Sequence[str]) -> list[Task]:
@@ -439,6 +506,24 @@ def tasks_for(inputs: Inputs, options: DensityOptions, chosen: Sequence[str]) ->
 
     whole = make_tasks(inputs, options, wanted=chosen)
     return sorted((part for task in whole for part in _as_chosen(task, names)), key=first_place)
+
+
+def in_structure(inputs: Inputs, results: Mapping[str, PyTree]) -> PyTree:
+    """Put results by name in the input's structure. A variable of length 0 is left out of a dict.
+
+    An array whose elements were fitted one by one gives a flat list of them.
+    """
+
+    def result_of(own: Variable) -> PyTree:
+        if own.name in results:
+            return results[own.name]
+        return [results[name] for name in own.element_names] or None
+
+    tree = inputs.rebuild(list(map(result_of, inputs.variables)))
+    if isinstance(tree, dict):
+        for name in [own.name for own in inputs.variables if not own.values.size]:
+            tree.pop(name, None)
+    return tree
 
 
 def fit_all(
@@ -454,6 +539,5 @@ def fit_all(
     else:
         tasks = tasks_for(inputs, options, chosen_names(scalar_names(inputs), variables))
     results, diagnoses = zip(*map(run_task, with_progress(tasks, "variable")), strict=True)
-    if variables is None:
-        return inputs.rebuild(list(results)), list(diagnoses)
-    return dict(zip((task.variable.name for task in tasks), results, strict=True)), list(diagnoses)
+    by_name = dict(zip((task.variable.name for task in tasks), results, strict=True))
+    return by_name if variables is not None else in_structure(inputs, by_name), list(diagnoses)

@@ -225,7 +225,7 @@ def whole_draw_at(model: Model, inputs: Inputs) -> Callable[[Array], dict[str, A
 
     def with_derived_ones(z: Array) -> dict[str, Array]:
         draw, before = draw_at(z), derived.before
-        return draw | derived.function(before.rebuild([draw[v.name] for v in before.variables]))
+        return draw | derived.function([draw[v.name] for v in before.variables])
 
     return with_derived_ones
 

@@ -15,7 +15,7 @@ from jax import Array
 from jaxkde._core.placement import fetched_if_small, is_traced, library_for
 from jaxkde._core.status import warn
 from jaxkde._core.types import Foreign, Numbers
-from jaxkde._inputs.run import Coords, element_names
+from jaxkde._inputs.names import Coords, element_names
 
 
 class Default(enum.Enum):

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxkde._core.system import require
 from jaxkde._core.types import Foreign
+from jaxkde._inputs.names import label_text
 from jaxkde._inputs.run import (
     ByChain,
     Run,
@@ -27,6 +28,11 @@ from jaxkde._inputs.weights import Weighting, weighted_by
 CHAIN = ("chain", ".chain", "chain__")
 # In order of preference: `.draw` counts through all the chains, and `.iteration` within each.
 DRAW = (".iteration", "iteration", "iter__", "draw", ".draw", "draw__")
+
+# What tidybayes, ggmcmc and pandas call the two columns of a long table.
+_LONG_NAMES, _LONG_VALUES = (".variable", "variable", "parameter"), (".value", "value")
+
+Columns = list[tuple[str, np.ndarray]]
 
 
 def _labels(name: str, values: np.ndarray) -> np.ndarray:
@@ -58,7 +64,7 @@ def chain_rows(columns: dict[str, np.ndarray], count: int) -> list[np.ndarray] |
         if twice.any():
             raise ValueError(
                 f"draw {draw[order][twice.argmax()]:g} appears twice in one chain; "
-                "the table needs one row for each draw and one column for each variable"
+                "a table needs one row for each draw, or in long form the same rows for each"
             )
     return np.split(order, np.flatnonzero(np.diff(label[order])) + 1)
 
@@ -66,11 +72,85 @@ def chain_rows(columns: dict[str, np.ndarray], count: int) -> list[np.ndarray] |
 def _is_index(name: str, values: np.ndarray) -> bool:
     """Whether a column numbers chains or draws.
 
-    A column of mostly distinct fractions is a variable, even if it is called `chain`.
+    A column of mostly distinct fractions is a variable, even if it is called `chain` or `draw`.
     """
-    if name.lower() in CHAIN and values.dtype.kind == "f":
+    if name.lower() in ("chain", "draw", "iteration") and values.dtype.kind == "f":
         return not (np.nan_to_num(values) % 1).any() or 2 * len(np.unique(values)) <= len(values)
     return name.lower() in CHAIN + DRAW
+
+
+def _is_missing(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind in "biuf":
+        return np.isnan(values)
+    return np.isin(values.astype(str), ("nan", "None", "NA", "<NA>", ""))
+
+
+def _codes(*columns: np.ndarray) -> np.ndarray:
+    """Number the distinct rows of some columns, in the order in which they first appear."""
+    codes = np.zeros(len(columns[0]), int)
+    for values in columns:
+        own = np.unique(
+            values.astype(str) if values.dtype == object else values, return_inverse=True
+        )[1]
+        _, first, codes = np.unique(
+            codes * (own.max() + 1) + own, return_index=True, return_inverse=True
+        )
+    return np.argsort(np.argsort(first))[codes]
+
+
+def _widened(
+    index: Mapping[str, np.ndarray], rest: Mapping[str, np.ndarray]
+) -> tuple[np.ndarray, Columns] | None:
+    """Spread a long table, which has a row for each draw of each element, into a column for each.
+
+    A column tells elements apart if it has the same labels in every draw.
+
+    Returns:
+        One row of each draw, and the new columns; or None if the table is not long.
+    """
+    names_rows = next((name for name in rest if name.lower() in _LONG_NAMES), None)
+    has_chains = index.keys() & {*CHAIN, ".draw"} or names_rows
+    if not (has_chains and index.keys() & set(DRAW)):
+        return None
+    draw = _codes(*index.values())
+    if (sizes := np.bincount(draw)).max() == 1 or np.ptp(sizes):
+        return None
+    rows = np.argsort(draw, kind="stable").reshape(len(sizes), -1)
+    keys = {}
+    for name, values in rest.items():
+        if values.dtype.kind != "f" or not (np.nan_to_num(values) % 1).any():
+            codes = np.sort(_codes(values)[rows])
+            if (codes == codes[0]).all() and (codes.any() or name == names_rows):
+                keys[name] = values
+    if not keys or (cells := _codes(*keys.values())).max() + 1 != rows.shape[1]:
+        return None
+    rows = np.take_along_axis(rows, np.argsort(cells[rows]), axis=1)
+    if (cells[rows] != np.arange(rows.shape[1])).any():
+        return None
+
+    def label(values: np.ndarray) -> str:
+        value = (
+            int(values[0]) if values.dtype.kind == "f" and not np.isnan(values[0]) else values[0]
+        )
+        return "" if _is_missing(values)[0] else label_text(value)
+
+    labels = {
+        key: [label(values[row : row + 1]) for row in rows[0]] for key, values in keys.items()
+    }
+    columns = {}
+    for name in (name for name in rest if name not in keys):
+        table, own = rest[name][rows], dict(labels)
+        # A column repeats along any key that is not one of its own dimensions.
+        for key in labels:
+            others = _codes(np.zeros(rows.shape[1]), *(np.array(own[k]) for k in own if k != key))
+            if (table == table[:, np.unique(others, return_index=True)[1][others]]).all():
+                del own[key]
+        is_value = name.lower() in _LONG_VALUES and names_rows in labels
+        for cell in range(rows.shape[1]):
+            stem = labels[str(names_rows)][cell] if is_value else name
+            at = [own[k][cell] for k in own if own[k][cell] and not (is_value and k == names_rows)]
+            columns[f"{stem}[{','.join(at)}]" if at else stem] = table[:, cell]
+    return rows[:, 0], list(columns.items())
 
 
 def from_columns(
@@ -82,11 +162,16 @@ def from_columns(
         raise ValueError(f"two columns are named {repeated[0]!r}")
     index = {name.lower(): values for name, values in columns if _is_index(name, values)}
     rest = {name: values for name, values in columns if name.lower() not in index}
+    index = {name: values for name, values in index.items() if not _is_missing(values).all()}
+    if wide := _widened(index, rest):
+        kept, rest = wide[0], dict(wide[1])
+        index = {name: values[kept] for name, values in index.items()}
+        weights = None if weights is None else weights[kept]
     text = [name for name, values in rest.items() if values.dtype.kind not in "biuf"]
     numbers = {name: values for name, values in rest.items() if name not in text}
     if not numbers:
         raise ValueError("no column holds draws: real numbers are needed")
-    rows = chain_rows(index, len(columns[0][1]))
+    rows = chain_rows(index, len(next(iter(numbers.values()))))
 
     def by_chain(values: np.ndarray) -> ByChain:
         return stack_chains([values] if rows is None else [values[chain] for chain in rows])
@@ -115,8 +200,6 @@ _TURING_COLUMNS = (
     "numerical_error step_size nom_step_size is_adapt accepted logevidence"
 ).split()
 
-Columns = list[tuple[str, np.ndarray]]
-
 
 def _pandas_values(column: Foreign) -> np.ndarray:
     column = column.infer_objects() if column.dtype == object else column
@@ -134,6 +217,11 @@ def _index_columns(index: Foreign) -> Columns:
     columns = [
         (name, _pandas_values(values)) for name, values in levels if name.lower() in CHAIN + DRAW
     ]
+    others = [
+        (name, values) for name, values in levels if name not in (*dict(columns), *_INDEX_WEIGHTS)
+    ]
+    if columns and others and len(index) and _codes(*dict(columns).values()).max() + 1 < len(index):
+        return columns + [(name, _pandas_values(values)) for name, values in others]  # a long table
     if (
         not columns
         and len(index)

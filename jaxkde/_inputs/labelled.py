@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxkde._core.types import Foreign
 from jaxkde._inputs.frames import chain_rows
+from jaxkde._inputs.names import label_text
 from jaxkde._inputs.run import ByChain, Run, stack_chains, with_each_series
 
 _CHAIN_NAMES = ("chain", "walker")
@@ -62,8 +63,7 @@ def _whole_dataset(dataset: Foreign) -> Run:
             draws[name] = stack_chains([np.asarray(draws[name][0])[chain] for chain in rows])
         independent |= resampled
         coords[name] = tuple(
-            tuple(v.decode() if isinstance(v, bytes) else str(v) for v in array[dim].to_numpy())
-            for dim in array.dims[2:]
+            tuple(map(label_text, array[dim].to_numpy())) for dim in array.dims[2:]
         )
     if not draws:
         raise ValueError("no variable has a dimension named 'draw'; rename the dimension of draws")

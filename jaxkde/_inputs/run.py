@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import InitVar, dataclass, field, replace
 from typing import Self, cast
 
@@ -11,13 +11,13 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxkde._core.placement import is_traced, library_for
-from jaxkde._core.status import warn
+from jaxkde._core.status import printable, warn
 from jaxkde._core.types import Foreign, Numbers, PyTree, Tree
+from jaxkde._inputs.names import Coords, unstarred
 
 Interval = tuple[ArrayLike | None, ArrayLike | None]
 ByChain = Numbers | list[np.ndarray]  # a list where the chains differ in length
 # The labels along each axis of a variable.
-Coords = tuple[tuple[str, ...], ...]
 
 # The name of a variable that was given without one.
 UNNAMED = "draws"
@@ -41,11 +41,6 @@ class Suggestion(str):
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
         return str, (str(self),)
-
-
-def unstarred(name: str, known: Container[str]) -> str:
-    """Remove the star with which GetDist marks a derived variable, unless the name is `known`."""
-    return name if name in known or not isinstance(name, str) else name.removesuffix("*")
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -142,7 +137,7 @@ class Run(Mapping[str, ByChain]):
         return len(self.draws)
 
     def __repr__(self) -> str:
-        names = ", ".join(list(self)[:8]) + (", ..." if len(self) > 8 else "")
+        names = printable(", ".join(list(self)[:8])) + (", ..." if len(self) > 8 else "")
         weighted = "" if self.weights is None else ", weighted"
         return f"Run({len(self.lengths)} chains, {sum(self.lengths)} draws{weighted}: {names})"
 
@@ -198,31 +193,6 @@ def stack_chains(chains: Sequence[np.ndarray]) -> np.ndarray | list[np.ndarray]:
     if len(chains) == 1:
         return chains[0][None]
     return np.stack(chains) if len({len(chain) for chain in chains}) == 1 else list(chains)
-
-
-def element_names(name: str, shape: tuple[int, ...], coords: Coords | None) -> list[str]:
-    """Name an array's elements in row-major order, like `theta[Choate]` or `Z[0,2]`."""
-    if not shape:
-        return [name]
-    axes = coords or tuple(tuple(map(str, range(size))) for size in shape)
-    return [
-        f"{name}[{','.join(axis[i] for axis, i in zip(axes, index, strict=True))}]"
-        for index in np.ndindex(shape)
-    ]
-
-
-def elements_called(key: str, elements: Sequence[str], argument: str) -> list[str]:
-    """List the elements that a name stands for: itself, or all those of an array or a tree.
-
-    If there are none, it raises a ValueError that names the `argument`.
-    """
-    plain = unstarred(str(key), elements).replace(", ", ",")
-    found = [e for e in elements if e in (key, plain)]
-    found = found or [e for e in elements if e.startswith((f"{key}[", f"{key}."))]
-    if not found:
-        known = ", ".join(elements[:20]) + (", ..." if len(elements) > 20 else "")
-        raise ValueError(f"{argument} names {key!r}, but the variables are: {known}")
-    return found
 
 
 def path_name(path: jax.tree_util.KeyPath) -> str:

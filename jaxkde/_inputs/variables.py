@@ -1,18 +1,15 @@
 """Converting other libraries' containers of draws to a `Run`."""
 
-from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
+import itertools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from operator import itemgetter
 from typing import Literal, NamedTuple, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkde._core.row_function import RowFunction
 from jaxkde._core.status import warn
 from jaxkde._core.types import Foreign, PyTree
 from jaxkde._inputs.arrays import (
@@ -22,21 +19,13 @@ from jaxkde._inputs.arrays import (
     arrange,
     is_flat,
     is_leaf,
-    real_array,
     warn_of_layout,
 )
 from jaxkde._inputs.frames import from_any_frame, from_bilby, from_pandas, from_pandas_series
 from jaxkde._inputs.labelled import from_dataset, from_groups
+from jaxkde._inputs.names import Starred, by_key, told_apart
 from jaxkde._inputs.numpyro_runs import from_mcmc
-from jaxkde._inputs.run import (
-    UNNAMED,
-    Interval,
-    Run,
-    StarredNames,
-    named_leaves,
-    path_name,
-    unstarred,
-)
+from jaxkde._inputs.run import UNNAMED, Interval, Run, StarredNames, path_name
 from jaxkde._inputs.samplers import (
     check_is_array,
     from_blackjax_nested,
@@ -147,10 +136,17 @@ Supports: TypeAlias = Interval | Literal["auto"] | Mapping[str, PyTree] | None
 _NOTHING_KNOWN = Run({})
 
 
+class Spread(NamedTuple):
+    """An option's value for a variable, and the values that some elements have in its place."""
+
+    whole: PyTree
+    elements: dict[int, PyTree]  # by flat position
+
+
 class Derived(NamedTuple):
     """The user's function of one draw, and the inputs to whose draws it was applied."""
 
-    function: Callable[[PyTree], dict[str, Array]]  # its results are by their variables' names
+    function: Callable[[list[Array]], dict[str, Array]]  # from a draw's leaves to results by name
     before: "Inputs"
 
 
@@ -175,67 +171,56 @@ class Inputs:
         """The inputs as they were before the user's derived quantities joined them."""
         return self if self.derived is None else self.derived.before
 
-    def by_name(
-        self, option: PyTree, argument: str, known: Mapping[str, Interval] | None = None
-    ) -> list[PyTree]:
-        """Return an option's value for each variable.
+    def by_name(self, option: PyTree, argument: str) -> list[Spread]:
+        """Return an option's value for each variable, and for any elements that it names alone.
 
-        A dict sets it by name, and overrides the values that are `known` from the run. Anything
-        else applies to every variable. `argument` is the option's name, for errors.
+        A dict sets it by name, and anything else applies to every variable. `argument` is the
+        option's name, for errors.
         """
-        names = [variable.name for variable in self.variables]
-        if option is not None and not isinstance(option, Mapping):
-            return [option] * len(names)
-        given = {unstarred(key, names): value for key, value in _flat(option or {}).items()}
-        for key in given:
-            if not any(name == key or name.startswith(f"{key}.") for name in names):
-                raise ValueError(
-                    f"{argument} names {key!r}, which is not one of the variables: "
-                    + ", ".join(names[:20])
-                )
-        merged = {**(known or {}), **given}
+        if not isinstance(option, Mapping):
+            return [Spread(option, {})] * len(self.variables)
+        elements = [variable.element_names or [variable.name] for variable in self.variables]
+        where = {name: (v, e) for v, own in enumerate(elements) for e, name in enumerate(own)}
+        found = [Spread(None, {}) for _ in elements]
+        for names, value in by_key(flat_option(option), list(where), argument):
+            for place, group in itertools.groupby(map(where.__getitem__, names), itemgetter(0)):
+                own = {element: value for _, element in group}
+                if len(own) == len(elements[place]):
+                    found[place] = found[place]._replace(whole=value)
+                else:
+                    found[place].elements.update(own)
+        return found
 
-        def closest(name: str) -> Interval | None:
-            keys = [key for key in given if name.startswith(f"{key}.") and key not in names]
-            return merged.get(name, given[max(keys, key=len)] if keys else None)
-
-        return [closest(name) for name in names]
-
-    def supports(
-        self, bounds: Supports, period: Supports
-    ) -> list[tuple[Interval | None, Interval | None]]:
+    def supports(self, bounds: Supports, period: Supports) -> list[Spread]:
         """Return each variable's `(bounds, period)`.
 
-        If the user gives either one for a variable, it replaces both of the run's.
+        If the user gives either one for a variable or an element, it replaces both of the run's.
         """
-        if bounds is None and period is None:
-            return [
-                (self.run.bounds.get(v.name), self.run.period.get(v.name)) for v in self.variables
-            ]
-        own = zip(self.by_name(bounds, "bounds"), self.by_name(period, "period"), strict=True)
-        known = zip(
-            self.by_name(bounds, "bounds", self.run.bounds),
-            self.by_name(period, "period", self.run.period),
-            strict=True,
-        )
-        return [_overriding(mine, theirs) for mine, theirs in zip(own, known, strict=True)]
+        found = []
+        given = self.by_name(bounds, "bounds"), self.by_name(period, "period")
+        for variable, *mine in zip(self.variables, *given, strict=True):
+            known = self.run.bounds.get(variable.name), self.run.period.get(variable.name)
+            elements = {
+                place: _overriding(tuple(each.elements.get(place) for each in mine), (None, None))
+                for place in mine[0].elements | mine[1].elements
+            }
+            found.append(Spread(_overriding(tuple(each.whole for each in mine), known), elements))
+        return found
 
 
-def _overriding(
-    mine: tuple[PyTree, PyTree], theirs: tuple[PyTree, PyTree]
-) -> tuple[PyTree, PyTree]:
+def _overriding(mine: tuple[PyTree, ...], theirs: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
     """Choose between the user's `(bounds, period)`, `mine`, and the run's, `theirs`."""
     if isinstance(mine[0], str):  # "auto" looks for bounds, but keeps the run's period.
         return mine[0], theirs[1]
     return mine if any(part is not None for part in mine) else theirs
 
 
-def _flat(option: Mapping[str, PyTree], prefix: str = "") -> dict[str, Interval]:
+def flat_option(option: Mapping[str, PyTree], prefix: str = "") -> dict[str, Interval]:
     """Flatten nested dicts into one, whose keys are joined by dots."""
     flat = {}
     for key, value in option.items():
         if isinstance(value, Mapping):
-            flat.update(_flat(value, f"{prefix}{key}."))
+            flat.update(flat_option(value, f"{prefix}{key}."))
         else:
             flat[f"{prefix}{key}"] = value
     return flat
@@ -248,6 +233,11 @@ def in_order(tree: PyTree, like: PyTree) -> PyTree:
     return tree
 
 
+def _named_apart(variables: list[Variable]) -> list[Variable]:
+    names = told_apart([(each.name, each.shape, each.coords) for each in variables])
+    return [replace(each, name=name) for each, name in zip(variables, names, strict=True)]
+
+
 def _from_tree(data: PyTree, chain_axis: ChainAxis, draw_axis: int | None) -> Inputs:
     data = dict(data) if isinstance(data, Mapping) and not isinstance(data, dict) else data
     leaves, tree = jax.tree.flatten_with_path(
@@ -258,7 +248,9 @@ def _from_tree(data: PyTree, chain_axis: ChainAxis, draw_axis: int | None) -> In
     guessed = isinstance(chain_axis, Default) and draw_axis is None
     if guessed and is_flat([getattr(leaf, "shape", ()) for _, leaf in leaves]):
         chain_axis = None
-    variables = [arrange(leaf, chain_axis, draw_axis, path_name(path)) for path, leaf in leaves]
+    variables = _named_apart(
+        [arrange(leaf, chain_axis, draw_axis, path_name(path)) for path, leaf in leaves]
+    )
     if guessed:
         given = zip(variables, leaves, strict=True)
         warn_of_layout({v.name: v.values for v, (_, x) in given if not isinstance(x, list)})
@@ -274,7 +266,9 @@ def _from_run(run: Run, single: bool) -> Inputs:
     named = StarredNames if run._starred else dict
     variables = [
         replace(
-            arrange(values, 0, 1, name), coords=run.coords.get(name), label=run.labels.get(name)
+            arrange(values, 0, 1, Starred(name) if run._starred else name),
+            coords=run.coords.get(name),
+            label=run.labels.get(name),
         )
         for name, values in run.items()
     ]
@@ -286,7 +280,7 @@ def _from_run(run: Run, single: bool) -> Inputs:
             results[0] if single else named(sorted(pairs, key=lambda p: rank.get(p[0], len(rank))))
         )
 
-    return Inputs(variables, rebuild, run)
+    return Inputs(_named_apart(variables), rebuild, run)
 
 
 def gather_inputs(
@@ -321,68 +315,25 @@ def gather_inputs(
         weighting, data = weighting.taken_from(data if run is None else run)
         run = None if run is None else replace(run, draws=data)
     inputs = _from_tree(data, chain_axis, draw_axis) if run is None else _from_run(run, single)
-    if not inputs.variables:
+    if not any(variable.values.size for variable in inputs.variables):
         raise ValueError("draws holds no variables")
     own = (inputs.run.weights, None)
     return replace(inputs, weights=own if weighting.given is None else weighting.pair())
 
 
-DerivedOption: TypeAlias = Callable[[PyTree], Mapping[str, PyTree]] | None
+def _in_given_order(tree: PyTree) -> list[PyTree]:
+    if isinstance(tree, dict):
+        return [leaf for value in tree.values() for leaf in _in_given_order(value)]
+    return jax.tree.leaves(tree)
 
 
-def _by_name(function: Callable[[PyTree], PyTree], draw: PyTree) -> dict[str, Array]:
-    found = function(draw)
-    if not isinstance(found, Mapping) or not found:
-        raise TypeError(f"derived must return a dict of quantities, not {type(found).__name__}")
-    flat = {
-        f"{key}.{path}".removesuffix(f".{UNNAMED}"): leaf
-        for key, tree in found.items()
-        for path, leaf in named_leaves(tree).items()
-    }
-    # JAX would sort a plain dict, and the user's order is the one to report.
-    return OrderedDict((name, jnp.asarray(leaf)) for name, leaf in flat.items())
+def scalar_names(inputs: Inputs, as_modelled: bool = False) -> list[str]:
+    """List the name of every scalar element of the variables, in the order they were given.
 
-
-def _rebuilder(inputs: Inputs, added: Sequence[str]) -> Callable[[list[PyTree]], PyTree]:
-    """New quantities join a dict. Variable of any other structure become a dict by their names."""
-    names = [variable.name for variable in inputs.variables]
-
-    def rebuild(results: list[PyTree]) -> PyTree:
-        tree = inputs.rebuild(results[: len(names)])
-        is_dict = isinstance(inputs.rebuild(list(names)), dict)
-        tree = tree if is_dict else dict(zip(names, results, strict=False))
-        tree.update(zip(added, results[len(names) :], strict=True))
-        return tree
-
-    return rebuild
-
-
-def with_derived(inputs: Inputs, function: DerivedOption) -> Inputs:
-    """The inputs, with a variable for each quantity that the function makes from a draw."""
-    if function is None:
-        return inputs
-    if not callable(function):
-        raise TypeError(
-            "derived must be a function of one draw, which returns a dict of quantities"
-        )
-    draws = inputs.variables
-    if any(not np.array_equal(each.lengths, draws[0].lengths) for each in draws):
-        raise ValueError("for derived, the variables must have the same chains and draws")
-
-    by_name = partial(_by_name, function)
-    rows = [each.values.reshape(-1, *each.shape) for each in draws]
-    found = RowFunction(lambda leaves: by_name(inputs.rebuild(leaves)))(rows)
-    if taken := [variable.name for variable in inputs.variables if variable.name in found]:
-        raise ValueError(f"derived returns {taken[0]!r}, which is the name of a variable already")
-
-    layout = draws[0].values.shape[:2]
-    added = [
-        Variable(name, real_array(x, name).reshape(*layout, -1), draws[0].lengths, x.shape[1:])
-        for name, x in found.items()
-    ]
-    return replace(
-        inputs,
-        variables=[*inputs.variables, *added],
-        rebuild=_rebuilder(inputs, list(found)),
-        derived=Derived(by_name, inputs),
-    )
+    A NumPyro run's variables are listed alphabetically, which is how positions count them in
+    `pairs` and `joint`. With `as_modelled` they are in the model's own order.
+    """
+    by_name = {variable.name: variable for variable in inputs.variables}
+    ordered = [by_name[name] for name in _in_given_order(inputs.rebuild(list(by_name)))]
+    ordered = inputs.variables if inputs.run._order and not as_modelled else ordered
+    return [name for v in ordered for name in v.element_names]

@@ -27,10 +27,10 @@ from jaxkde._inputs.constraints import (
     free_elements,
     freed,
 )
-from jaxkde._inputs.names import Variables, chosen_names, listed, scalar_names
+from jaxkde._inputs.names import Variables, chosen_names, element_names, listed
 from jaxkde._inputs.origin import less_origin, working_dtype
-from jaxkde._inputs.run import Run, element_names
-from jaxkde._inputs.variables import Inputs
+from jaxkde._inputs.run import Run
+from jaxkde._inputs.variables import Inputs, scalar_names
 from jaxkde._joint.chart import MarginShape
 from jaxkde._joint.results import Joint, JointLayout
 from jaxkde._joint.selection import JointFit, fit_joint

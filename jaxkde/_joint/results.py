@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxkde._core.batching import as_shape
 from jaxkde._core.placement import as_result, is_traced, library_for
 from jaxkde._core.stages import stage
-from jaxkde._core.status import NO_ESTIMATE, Status, has
+from jaxkde._core.status import NO_ESTIMATE, Status, has, printable
 from jaxkde._core.types import Foreign, Numbers, PyTree
 from jaxkde._density.results import Density, checked_probability
 from jaxkde._inputs.arrays import real_array
@@ -173,7 +173,9 @@ class Joint:
     _elements: tuple[str, ...] = field(default=(), metadata={"static": True})
 
     def __repr__(self) -> str:
-        keys = ", ".join(self._layout.keys[:8]) + (", ..." if len(self._layout.keys) > 8 else "")
+        keys = printable(", ".join(self._layout.keys[:8])) + (
+            ", ..." if len(self._layout.keys) > 8 else ""
+        )
         if is_traced(self.ess) or not isinstance(self.ess, Array | np.ndarray) or self.ess.ndim:
             return f"Joint({keys})"
         flags = "|".join(Status(int(self.status)).names) or "OK"

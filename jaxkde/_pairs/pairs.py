@@ -32,9 +32,9 @@ from jaxkde._fitting.flags import Diagnosis, announce
 from jaxkde._fitting.tasks import DensityOptions, inputs_of
 from jaxkde._gradients.correction import NO_SLOPE
 from jaxkde._inputs.arrays import ArrayDraws, Weights
-from jaxkde._inputs.names import Variables, chosen_names, scalar_names
+from jaxkde._inputs.names import Variables, chosen_names
 from jaxkde._inputs.run import Interval, Run
-from jaxkde._inputs.variables import Inputs, Supports
+from jaxkde._inputs.variables import Inputs, Supports, scalar_names
 from jaxkde._model.sources import GradientsOption
 from jaxkde._pairs.axis import Axis, change_of_slope, make_axis
 from jaxkde._pairs.fit import Copula, PairSlopes, pair_copula

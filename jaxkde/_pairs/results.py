@@ -16,7 +16,7 @@ from jaxkde._core.batching import as_shape
 from jaxkde._core.numerics import safe_log
 from jaxkde._core.placement import as_result, fetch, is_traced, library_for
 from jaxkde._core.stages import stage
-from jaxkde._core.status import NO_ESTIMATE, Status, has
+from jaxkde._core.status import NO_ESTIMATE, Status, has, printable
 from jaxkde._core.types import Foreign, Numbers, PyTree, Tree
 from jaxkde._density.marginal import Marginal, make_marginals
 from jaxkde._density.results import (
@@ -26,8 +26,8 @@ from jaxkde._density.results import (
     local_position,
     picked,
 )
+from jaxkde._inputs.names import listed, matches, unstarred
 from jaxkde._inputs.origin import as_pair, plus_origin
-from jaxkde._inputs.run import unstarred
 from jaxkde._pairs.axis import Edge
 from jaxkde._pairs.fit import Copula, level_of
 from jaxkde._pairs.frame import NODES
@@ -178,9 +178,9 @@ class Density2D:
 
     def __repr__(self) -> str:
         if is_traced(self.ess) or not isinstance(self.ess, Array | np.ndarray) or self.ess.ndim:
-            return f"Density2D({', '.join(self._names)}, ...)"
+            return f"Density2D({listed(self._names)}, ...)"
         flags = "|".join(Status(int(self.status)).names) or "OK"
-        return f"Density2D({', '.join(self._names)}, ess={float(self.ess):.5g}, status={flags})"
+        return f"Density2D({listed(self._names)}, ess={float(self.ess):.5g}, status={flags})"
 
     def _alone(self) -> Self:
         """Return a copy without names, since each new name would make JAX compile again.
@@ -283,9 +283,11 @@ class Pairs:
     def _position(self, key: str | int) -> int:
         if isinstance(key, int | np.integer):
             return range(len(self.names))[key]
-        if (name := unstarred(key, self.names)) not in self.names:
+        if len(found := matches(key, self.names)) != 1:
+            found = matches(unstarred(key, self.names), self.names)
+        if len(found) != 1:
             raise KeyError(f"{key!r} is not one of the scalars: {', '.join(self.names[:20])}")
-        return self.names.index(name)
+        return self.names.index(found[0])
 
     @overload
     def __getitem__(self, key: str | int) -> Density: ...
@@ -321,7 +323,7 @@ class Pairs:
         )
 
     def __repr__(self) -> str:
-        return f"Pairs({', '.join(self.names[:8])}{', ...' if len(self) > 8 else ''})"
+        return f"Pairs({printable(', '.join(self.names[:8]))}{', ...' if len(self) > 8 else ''})"
 
 
 def _status_table(scalars: list[Array], own: Array | None) -> Array:

@@ -20,10 +20,9 @@ from jaxkde._fitting.batches import Task, run_batch
 from jaxkde._fitting.flags import Diagnosis, announce
 from jaxkde._fitting.tasks import DensityOptions, check_names_in, inputs_of, make_tasks, own_options
 from jaxkde._inputs.arrays import ArrayDraws, Variable
-from jaxkde._inputs.names import MOST_NAMES, Variables, chosen_names, listed, scalar_names
+from jaxkde._inputs.names import MOST_NAMES, Coords, Variables, chosen_names, listed
 from jaxkde._inputs.origin import working_dtype
-from jaxkde._inputs.run import Coords
-from jaxkde._inputs.variables import Inputs
+from jaxkde._inputs.variables import Inputs, scalar_names
 from jaxkde._report.two_samples import Measures, compare_scalar
 
 # The names of the scalars that only the first run has, and of those that only the second has.
@@ -299,7 +298,7 @@ def compare_all(
         if name in others and shared.intersection(task.variable.element_names)
     }
     diagnoses = [Diagnosis(name, result._coords, result.status) for name, result in results.items()]
-    whole = len(results) == len(inputs[0].variables)
+    whole = list(results) == [variable.name for variable in inputs[0].variables]
     tree = inputs[0].rebuild(list(results.values())) if whole else results
     return tree, diagnoses, unmatched_notes(unmatched)
 

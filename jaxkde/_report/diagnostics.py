@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxkde._core.placement import fetch
 from jaxkde._fitting.batches import Task
-from jaxkde._inputs.run import element_names
+from jaxkde._inputs.names import element_names
 
 
 @cache

@@ -4,18 +4,15 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from functools import cache
 
-from jaxkde._inputs.frames import without_dollars
+from jaxkde._core.status import printable
 from jaxkde._report.rounding import Quote
-from jaxkde._report.runs import printable
 
 # Names as LaTeX text, and labels as LaTeX mathematics, which compile with no package. A label may
 # come from a stranger's file. So it is parsed, and only known commands of mathematics pass.
 
-_ESCAPES = {character: f"\\{character}" for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
+_ESCAPES = {
     "|": r"\textbar{}",
     "<": r"\textless{}",
     ">": r"\textgreater{}",
@@ -23,6 +20,7 @@ _ESCAPES = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "]": "{]}",
     "*": "{*}",
 }
+_NEEDS_T1 = re.compile(r"\\(k|th|dh|dj|ng|guil\w+|quote\w+base)\b", re.IGNORECASE)
 _GREEK = """
     alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau
     upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega
@@ -33,9 +31,6 @@ _SIGNS = dict(
         r"\pm \times \cdot - \infty \partial \hbar \ell \odot \approx \leq \geq {}^\circ".split(),
         strict=True,
     )
-)
-_ACCENTS = dict(
-    zip("\u0300\u0301\u0302\u0303\u0304\u0307\u0308\u030a\u030c\u0327", "`'^~=.\"rvc", strict=True)
 )
 _SYMBOLS = (
     _GREEK
@@ -77,21 +72,25 @@ def _as_mathematics(character: str) -> str | None:
     return f"\\{word}" if word in _GREEK else None
 
 
+@cache
 def _as_text(character: str) -> str:
-    """Return one character as LaTeX text: escaped, accented, or else as its code point."""
-    if character.isascii():
+    """Return one character as LaTeX text. A letter that plain LaTeX cannot build stays as it is."""
+    from pylatexenc.latexencode import unicode_to_latex
+
+    name = unicodedata.name(character, "")
+    if character in _ESCAPES or character == '"':
         return _ESCAPES.get(character, character)
-    base, *marks = list(unicodedata.normalize("NFKD", character))
-    if base.isascii() and base.isalnum() and len(marks) < 2 and all(m in _ACCENTS for m in marks):
-        return f"\\{_ACCENTS[marks[0]]}{{{base}}}" if marks else base
-    return rf"\textless{{}}U+{ord(character):04X}\textgreater{{}}"
+    if character.isascii() or name.startswith("LATIN") or name.endswith(("DASH", "QUOTATION MARK")):
+        text = unicode_to_latex(
+            character, replacement_latex_protection="braces-after-macro", unknown_char_warning=False
+        )
+        return rf"{{\fontencoding{{T1}}\selectfont{text}}}" if _NEEDS_T1.match(text) else str(text)
+    is_letter = unicodedata.category(character)[0] in "LMN"
+    return character if is_letter else rf"\textless{{}}U+{ord(character):04X}\textgreater{{}}"
 
 
 def latex_text(name: str) -> str:
-    """Escape a name as LaTeX text, in ASCII.
-
-    A character that plain LaTeX does not have is shown by its code point.
-    """
+    """Escape a name as LaTeX text. A symbol that LaTeX lacks is shown by its code point."""
     parts: list[str] = []
     characters = unicodedata.normalize("NFC", printable(name))
     for in_mathematics, run in itertools.groupby(characters, lambda c: bool(_as_mathematics(c))):
@@ -104,7 +103,7 @@ def latex_text(name: str) -> str:
         parts.append(
             f"${text if is_sound(text) else text.replace('_', '{}_').replace('^', '{}^')}$"
         )
-    return "".join(parts)
+    return re.sub(r"-(?=-)|[!?](?=`)", r"\g<0>{}", "".join(parts))  # or they would be ligatures
 
 
 def _atom(tokens: list[str], as_argument: bool = False) -> None:
@@ -183,14 +182,6 @@ def markdown_text(name: str) -> str:
     return re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", printable(name))
 
 
-def _label(name: str, label: str | None) -> str | None:
-    """Return a row's label as safe mathematics, or None.
-
-    Without a usable label, a name that has mathematics between dollar signs serves as one.
-    """
-    return as_label(label) or as_label(without_dollars(name) if name.count("$") % 2 == 0 else None)
-
-
 def latex_tabular(rows: Iterable[Sequence[str]], header: Sequence[str]) -> str:
     """Lay out a `tabular`. The cells must be LaTeX already, while the header is escaped here."""
 
@@ -215,7 +206,7 @@ def latex_table(entries: Sequence[Entry], header: Sequence[str]) -> str:
     """Write a `tabular` with a row for each entry, and a column of quotes for each run."""
 
     def row(name: str, label: str | None, quotes: Sequence[Quote | None]) -> list[str]:
-        first = f"${sound}$" if (sound := _label(name, label)) else latex_text(name)
+        first = f"${sound}$" if (sound := as_label(label)) else latex_text(name)
         cells = ("" if q is None else f"${q.latex()}$" if q.relation else "---" for q in quotes)
         return [first, *cells]
 
@@ -232,7 +223,7 @@ def markdown_table(entries: Sequence[Entry], header: Sequence[str]) -> str:
     """Write a Markdown table with a row for each entry, and a column of quotes for each run."""
 
     def row(name: str, label: str | None, quotes: Sequence[Quote | None]) -> list[str]:
-        sound = _label(name, label)
+        sound = as_label(label)
         first = f"${sound}$" if sound and not re.search("[|<]", sound) else markdown_text(name)
         cells = ("" if q is None else q.text() if q.relation else "\N{EM DASH}" for q in quotes)
         return [first, *cells]

@@ -1,14 +1,11 @@
 """Gathering the runs that tables and plots take, as draws or results, and their options by name."""
 
 import itertools
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from types import UnionType
 from typing import NamedTuple
 
 import jax
-import numpy as np
-from jax import Array
 
 from jaxkde._core.placement import fetch
 from jaxkde._core.system import with_progress
@@ -27,10 +24,16 @@ from jaxkde._fitting.tasks import (
     run_task,
     tasks_for,
 )
-from jaxkde._inputs.names import Variables, chosen_names, scalar_names
+from jaxkde._inputs.names import (
+    Starred,
+    Variables,
+    chosen_names,
+    element_names,
+    told_apart,
+)
 from jaxkde._inputs.origin import working_dtype
-from jaxkde._inputs.run import StarredNames, element_names, elements_called, path_name
-from jaxkde._inputs.variables import Inputs
+from jaxkde._inputs.run import StarredNames, path_name
+from jaxkde._inputs.variables import Inputs, scalar_names
 from jaxkde._joint.evidence import Evidence
 from jaxkde._joint.results import Joint
 from jaxkde._pairs.results import Density2D, Pairs
@@ -51,6 +54,8 @@ def _named(tree: PyTree, kind: type | UnionType, prefix: str = "") -> list[tuple
         return [(prefix + name, margin) for name, margin in zip(names, tree._margins, strict=True)]
     if type(tree) in (dict, StarredNames):
         groups = [_named(value, kind, f"{prefix}{key}.") for key, value in tree.items()]
+        if isinstance(tree, StarredNames):
+            groups = [[(Starred(name), result) for name, result in own] for own in groups]
         return [entry for group in groups for entry in group] if all(groups) else []
     if isinstance(tree, list) and not (tree and isinstance(tree[0], kind)):
         return []
@@ -78,11 +83,6 @@ def named_evidence(tree: PyTree) -> list[tuple[str, Evidence]]:
     return _named(tree, Evidence)
 
 
-def printable(name: str) -> str:
-    """Spell out a name's control characters, so that a terminal cannot obey them."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in name)
-
-
 class Element(NamedTuple):
     """One scalar of a result."""
 
@@ -101,43 +101,6 @@ class Element(NamedTuple):
         return marks is not None and bool(self.value_of(marks))
 
 
-def by_element(
-    given: Foreign, shown: Sequence[str], every: Sequence[str], argument: str
-) -> dict[str, Foreign]:
-    """Spread an option, such as `labels` or `truths`, into a dict with an entry for each scalar.
-
-    Args:
-        given: a list in the order of `shown`, or a dict by name. In a dict, an array's name takes a
-            value for each of its elements, or one for all. None gives no entry.
-        shown: the scalars in the table or figure. If there is one, a bare value will do.
-        every: all the scalars that a dict may name.
-        argument: the option's name, for error messages.
-    """
-    if given is None:
-        return {}
-    if not isinstance(given, Mapping):
-        if len(shown) == 1 and not (
-            isinstance(given, list | tuple | np.ndarray) and np.shape(given) == (1,)
-        ):
-            return {shown[0]: given}
-        if isinstance(given, str) or not hasattr(given, "__len__") or len(given) != len(shown):
-            raise ValueError(f"{argument} must be a dict by name, or a list of {len(shown)}")
-        return {name: value for name, value in zip(shown, given, strict=True) if value is not None}
-    found: dict[str, Foreign] = {}
-    for key, value in given.items():
-        elements = elements_called(key, every, argument)
-        listed = isinstance(value, list | np.ndarray | Array) and np.size(value) == len(elements)
-        listed &= argument != "ranges"  # whose one value is a pair
-        found |= dict(
-            zip(
-                elements,
-                np.ravel(value).tolist() if listed else [value] * len(elements),
-                strict=True,
-            )
-        )
-    return {name: value for name, value in found.items() if value is not None}
-
-
 def run_names(names: Sequence[str] | None, count: int) -> list[str]:
     """Check the user's names for `count` runs, or else call them "run 1", "run 2" and so on."""
     if names is None:
@@ -150,9 +113,15 @@ def run_names(names: Sequence[str] | None, count: int) -> list[str]:
     return names
 
 
+def named_apart(named: Sequence[tuple[str, PyTree]]) -> list[tuple[str, PyTree]]:
+    """Named results, with the names that their draws would have: see `told_apart`."""
+    names = told_apart([(name, result.batch_shape, result._coords) for name, result in named])
+    return [(name, result) for name, (_, result) in zip(names, named, strict=True)]
+
+
 def _elements(named: Iterable[tuple[str, Density | Selection]]) -> dict[str, Element]:
     found = {}
-    for name, result in named:
+    for name, result in named_apart(list(named)):
         for position, element in enumerate(element_names(name, result.batch_shape, result._coords)):
             label = getattr(result, "_label", None) if element == name else None
             found[element] = Element(result, position, label)
@@ -224,8 +193,3 @@ def marginals_of(
             if isinstance(result, Density)
             else [None] * len(members)
         )
-
-
-def looks_like_latex(label: str) -> bool:
-    """Test whether a label has a dollar sign, a backslash, or a subscript or power in braces."""
-    return re.search(r"[$\\]|[_^]\{", label) is not None

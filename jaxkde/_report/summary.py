@@ -14,14 +14,12 @@ from jaxkde._density.marginal import Marginal
 from jaxkde._density.methods import ADAPTIVE, bandwidth_option
 from jaxkde._density.results import Density, picked
 from jaxkde._fitting.tasks import DensityOptions
-from jaxkde._inputs.names import Variables, chosen_names
+from jaxkde._inputs.names import Variables, by_element, looks_like_latex
 from jaxkde._report.diagnostics import diagnostics_of
 from jaxkde._report.rounding import Centre, checked_centre, quote, quote_interval
 from jaxkde._report.runs import (
     Element,
-    by_element,
     gather_runs,
-    looks_like_latex,
     marginals_of,
     named_comparisons,
     named_evidence,
@@ -47,15 +45,11 @@ def _checked(given: Foreign) -> Reference:
 
 
 def references_by_name(option: ReferenceOption, every: Sequence[str]) -> dict[str, Reference]:
-    """Give each scalar its reference. A dict's keys may be patterns, as in `variables`."""
+    """Give each scalar its reference, which is one for all or in a dict by name."""
     if not isinstance(option, Mapping):
         return {} if option is None else dict.fromkeys(every, _checked(option))
-    return {
-        name: _checked(given)
-        for key, given in option.items()
-        if given is not None
-        for name in chosen_names(every, key, "reference")
-    }
+    given = by_element(option, every, every, "reference")
+    return {name: _checked(reference) for name, reference in given.items()}
 
 
 def probability_columns(

@@ -13,10 +13,10 @@ from typing import Literal, NamedTuple, TypeAlias
 from tabulate import tabulate
 
 from jaxkde._core.placement import fetch
-from jaxkde._core.status import Status
+from jaxkde._core.status import Status, printable
 from jaxkde._core.types import Foreign, PyTree
-from jaxkde._inputs.names import Variables, chosen_names, listed
-from jaxkde._inputs.run import element_names
+from jaxkde._inputs.frames import without_dollars
+from jaxkde._inputs.names import Variables, chosen_names, element_names, listed
 from jaxkde._joint.evidence import Evidence, advice_on_evidence
 from jaxkde._report.compare import Comparison, Unmatched, unmatched_notes
 from jaxkde._report.markup import (
@@ -37,7 +37,7 @@ from jaxkde._report.rounding import (
     probability_text,
     to_its_error,
 )
-from jaxkde._report.runs import printable
+from jaxkde._report.runs import named_apart
 
 Row: TypeAlias = dict[str, PyTree]
 
@@ -192,6 +192,8 @@ class Table:
             details = [detail for _, detail in own.values()]
             label = next((detail.label for detail in details if detail.label), None)
             absent: tuple[Row, RowDetail] = {}, RowDetail(None, None, {})
+            if (title := details[-1].title) and title.count("$") % 2 == 0:
+                label = without_dollars(title) or label
             cells = [cell for run in runs for cell in quotes(*own.get(run, absent))]
             entries.append((details[-1].title or name, label, cells))
         return entries, self._header(runs, style, events)
@@ -372,7 +374,7 @@ def comparison_table(
     Rows without flags are tested together by Holm's rule. A flagged row is "unsure" unless its
     p-value is very small. `variables` chooses the rows; None takes them all.
     """
-    every = {row["name"]: row for entry in named for row in _rows(*entry)}
+    every = {row["name"]: row for entry in named_apart(named) for row in _rows(*entry)}
     rows = [every[name] for name in chosen_names(list(every), variables)]
     judged = [row for row in rows if not row["status"] & ~Status.CONSTANT.value]
     # Holm's step-down rule: the chance of any false alarm is at most the level.

@@ -24,8 +24,9 @@ from jaxkde._density.methods import bandwidth_option
 from jaxkde._density.results import Density
 from jaxkde._fitting.flags import Diagnosis, announce, describe
 from jaxkde._fitting.tasks import DensityOptions, fit_all, inputs_of, make_tasks
+from jaxkde._inputs.names import Coords, matches
 from jaxkde._inputs.options import checked_interval, checked_thin, method_name
-from jaxkde._inputs.run import UNNAMED, Coords
+from jaxkde._inputs.run import UNNAMED
 from jaxkde._pairs.pairs import fit_pairs
 from jaxkde._pairs.results import Density2D
 
@@ -166,8 +167,8 @@ def options_of(name: object, options: DensityOptions, circular: bool) -> Density
     for key, option in options.items():
         if not isinstance(option, Mapping):
             own[key] = option
-        elif name in option:
-            own[key] = option[name]
+        elif named := [each for each in option if matches(str(each), [str(name)])]:
+            own[key] = option[name if name in named else named[-1]]
     if circular:
         own["period"] = -np.pi, np.pi
     if own.get("period") is not None:

@@ -12,8 +12,8 @@ from jaxkde._binning.coordinate import OUTWARD, logit_inverse, logit_of, logit_s
 from jaxkde._core.system import require
 from jaxkde._core.types import Foreign
 from jaxkde._density.marginal import Marginal
+from jaxkde._inputs.names import by_element
 from jaxkde._inputs.options import method_name
-from jaxkde._inputs.run import elements_called
 
 SCALES = ("auto", "linear", "log", "logit")
 # A linear axis cannot be read once a tenth of the draws lie within this share of the range.
@@ -205,10 +205,7 @@ def scales_by_name(scale: str | Mapping[str, str], names: Sequence[str]) -> dict
     """Spread the `scale` option over the elements. An array's name stands for all its elements."""
     if isinstance(scale, str):
         return dict.fromkeys(names, scale)
-    wanted = dict.fromkeys(names, "auto")
-    for key, value in scale.items():
-        wanted |= dict.fromkeys(elements_called(key, names, "scale"), value)
-    return wanted
+    return dict.fromkeys(names, "auto") | by_element(scale, names, names, "scale")
 
 
 _FAINT = 0.01  # Below this share of a mode's peak, the curve cannot be told from the axis.

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxkde._bandwidth.kernels import GAUSSIAN
-from jaxkde._core.status import JaxKDEWarning
+from jaxkde._core.status import JaxKDEWarning, printable
 from jaxkde._core.system import require
 from jaxkde._core.types import Foreign
 from jaxkde._density.marginal import make_marginals
@@ -21,7 +21,7 @@ from jaxkde._fitting.quantities import objective
 from jaxkde._fitting.tasks import DensityOptions
 from jaxkde._inputs.names import Variables
 from jaxkde._report.compare import compare_all, side_by_side
-from jaxkde._report.runs import named_comparisons, named_results, printable
+from jaxkde._report.runs import named_comparisons, named_results
 from jaxkde._report.tables import Row, comparison_table
 from jaxkde.plot._axes import Scale, view_of
 from jaxkde.plot._curves import density

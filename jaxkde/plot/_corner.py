@@ -16,14 +16,14 @@ from jaxkde._core.types import Foreign
 from jaxkde._density.marginal import Marginal, make_marginals
 from jaxkde._fitting.flags import Diagnosis, announce
 from jaxkde._fitting.tasks import DensityOptions, check_names_in, inputs_of, own_options
-from jaxkde._inputs.names import Variables, chosen_names, listed, scalar_names
-from jaxkde._inputs.variables import Inputs
+from jaxkde._inputs.names import Variables, by_element, chosen_names, listed, shortened
+from jaxkde._inputs.variables import Inputs, scalar_names
 from jaxkde._inputs.weights import laid_out
 from jaxkde._pairs.pairs import fit_pairs
 from jaxkde._pairs.results import Pairs, Surface
 from jaxkde._report.compare import counted_like
 from jaxkde._report.rounding import Centre, checked_centre, quote
-from jaxkde._report.runs import by_element, named_results, printable, run_names
+from jaxkde._report.runs import named_results, run_names
 from jaxkde.plot._axes import Placement, Range, Ticks, place, scales_by_name, ticks_for, top_of
 from jaxkde.plot._contours import (
     checked_probs,
@@ -172,6 +172,7 @@ class Scalar(NamedTuple):
     label: str | None  # ready for matplotlib's mathematics
     placed: Placement
     ticks: Ticks
+    others: Sequence[str]  # the plot's names, from which a shortened one must still differ
 
 
 def corner_panels(
@@ -235,14 +236,9 @@ def corner_panels(
     return figure, axes
 
 
-def _shortened(name: str, width: int, lines: int) -> str:
-    """Fit a name into `lines` lines of `width` characters, as plain text.
-
-    Names often differ only at their ends, so it is the middle that is left out.
-    """
-    text, room = printable(name), max(width, 4) * lines
-    if len(text) > room:
-        text = text[: room // 2] + "\N{HORIZONTAL ELLIPSIS}" + text[1 - room // 2 :]
+def _shortened(scalar: Scalar, width: int, lines: int) -> str:
+    """Fit a scalar's name into `lines` lines of `width` characters, as plain text."""
+    text = shortened(scalar.text, max(width, 4) * lines, scalar.others)
     return textwrap.fill(text, max(width, 4)).replace("$", r"\$")
 
 
@@ -277,7 +273,7 @@ def _dress(
         fontsize=font_size(f"{which}tick.labelsize"),
         **({"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if slanted else {}),
     )
-    text = scalar.label or _shortened(scalar.text, int(panel / (0.9 * _CHARACTER * size)), lines=2)
+    text = scalar.label or _shortened(scalar, int(panel / (0.9 * _CHARACTER * size)), lines=2)
     separator = " " if ticks.note.startswith("\\") else "\n"  # an offset is long
     axis.set_label_text(
         f"{text}{separator}${ticks.note}$" if ticks.note else text,
@@ -315,7 +311,7 @@ def add_titles(
 
     A long title starts at the panel's left edge, since there is free space only to its right.
     """
-    name = scalar.label or _shortened(scalar.text, _LONGEST_TITLE, lines=1)
+    name = scalar.label or _shortened(scalar, _LONGEST_TITLE, lines=1)
     lines = [
         (f"{name}{_title(run, scalar.name, probs, centre)}".strip(), run.color)
         for run in runs
@@ -421,7 +417,7 @@ def _described(runs: Sequence[ShownRun], name: str, given: str | None, placed: P
         )
     elif marginal.h == 0:
         ticks = Ticks([marginal.mode], [f"{marginal.mode:.4g}"])
-    return Scalar(name, text, label, placed, ticks)
+    return Scalar(name, text, label, placed, ticks, [n for run in runs for n in run.marginals])
 
 
 def _below_diagonal(

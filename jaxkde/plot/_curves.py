@@ -18,10 +18,10 @@ from jaxkde._density.marginal import Marginal, make_marginals
 from jaxkde._density.results import Density
 from jaxkde._fitting.batches import Task
 from jaxkde._fitting.tasks import DensityOptions, run_task
-from jaxkde._inputs.names import Variables, listed
+from jaxkde._inputs.names import Variables, by_element, listed
 from jaxkde._joint.priors import numpyro_density
 from jaxkde._report.rounding import position
-from jaxkde._report.runs import Gathered, by_element, gather_runs, marginals_of, run_names
+from jaxkde._report.runs import Gathered, gather_runs, marginals_of, run_names
 from jaxkde._report.summary import Reference, ReferenceOption, references_by_name
 from jaxkde.plot._axes import (
     Placement,

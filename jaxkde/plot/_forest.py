@@ -12,8 +12,8 @@ from jaxkde._core.status import Status
 from jaxkde._core.types import Foreign
 from jaxkde._density.marginal import Marginal
 from jaxkde._fitting.tasks import DensityOptions
-from jaxkde._inputs.names import Variables
-from jaxkde._report.runs import by_element, gather_runs, printable, run_names
+from jaxkde._inputs.names import Variables, by_element, shortened
+from jaxkde._report.runs import gather_runs, run_names
 from jaxkde._report.summary import Reference, ReferenceOption, references_by_name
 from jaxkde.plot._axes import Placement, Range, View, on_scale, place, scales_by_name, top_of
 from jaxkde.plot._curves import (
@@ -152,8 +152,8 @@ def _name_rows(
 ) -> None:
     """Write each row's label on the left, and any flags on the right."""
     size = "small" if len(names) <= _MANY_ROWS else "x-small"
-    short = [t if len(t) <= _LONGEST_NAME else f"{t[:20]}...{t[-17:]}" for t, _ in names]
-    texts = [latex or printable(text) for text, (_, latex) in zip(short, names, strict=True)]
+    long = [text for text, _ in names if len(text) >= _LONGEST_NAME - 1]
+    texts = [latex or shortened(text, _LONGEST_NAME, long) for text, latex in names]
     ax.set_yticks(range(len(names)), texts, fontsize=size)
     for tick, (_, latex) in zip(ax.get_yticklabels(), names, strict=True):
         tick.set(parse_math=bool(latex), usetex=False)
@@ -272,7 +272,10 @@ def forest(
     scales = {
         kind for name, kind in scales_by_name(scale, gathered.every).items() if name in by_name
     }
-    views = [*ranges.values()] if isinstance(ranges, Mapping) else [ranges] if ranges else []
+    if isinstance(ranges, Mapping):
+        views = [*by_element(ranges, shown, gathered.every, "ranges").values()]
+    else:
+        views = [ranges] if ranges else []
     marks = [x for name in shown for x in np.ravel(references.get(name, [])).tolist()] + [
         true[n] for n in shown if n in true
     ]

@@ -7,9 +7,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from jaxkde._core.status import printable
 from jaxkde._core.system import require
 from jaxkde._core.types import Foreign
-from jaxkde._report.runs import looks_like_latex, printable
+from jaxkde._inputs.names import looks_like_latex
 from jaxkde.plot._axes import Placement
 
 # Okabe and Ito's colours, in an order whose lightness alternates. The entry None stands for the
@@ -180,7 +181,7 @@ def label_for(name: str, given: str | None, own: str | None) -> tuple[str, str |
         The plain text, and the same in matplotlib's mathematics or else None.
     """
     if given is None:
-        return name, typeset(own) or (typeset(name) if "$" in name else None)
+        return name, typeset(own)
     return given, typeset(given) if looks_like_latex(given) else None
 
 

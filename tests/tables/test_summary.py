@@ -82,7 +82,7 @@ AWKWARD = [
     "*",
     "\u03f1\u2081",
     "\u00c5ngstr\u00f6m",
-    "\u8d28\u91cf",
+    "Gr\u00f6\u00dfe \u0141\u0105ka \u00fe \u2603 --",
     "$",
     r"$\Omega_m$",
 ]
@@ -91,12 +91,12 @@ AWKWARD = [
 @pytest.fixture
 def awkward_table(rng):
     density = jaxkde.kde(rng.normal(size=SHAPE))
-    labels = {f"v{index}": f"${label}$" for index, label in enumerate(HOSTILE)}
+    labels = {f"v{index}": f"${label}$" for index, label in enumerate([*HOSTILE, r"\Omega_m"])}
     return jaxkde.summary(dict.fromkeys([*labels, *AWKWARD], density), labels=labels).to_latex()
 
 
 def test_a_label_can_only_be_mathematics(awkward_table):
-    assert awkward_table.isascii() and r"$\Omega_m$ &" in awkward_table
+    assert awkward_table.isascii() and awkward_table.count(r"$\Omega_m$ &") == 1
     assert not re.search(r"\\(input|csname|openin)|\^\^", awkward_table)
 
 

@@ -1,0 +1,217 @@
+"""`derived`: quantities that a user's function makes from each draw.
+
+The function's trace is read once. That shows any index past an array's end, which JAX would clamp,
+and which results are elementwise, and so keep their labels.
+"""
+
+from collections import OrderedDict
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxkde._core.placement import inside_a_trace, is_traced, usual_modes
+from jaxkde._core.row_function import RowFunction
+from jaxkde._core.status import warn
+from jaxkde._core.types import Foreign, Numbers, PyTree
+from jaxkde._inputs.arrays import Variable, real_array
+from jaxkde._inputs.names import Coords, listed, matches
+from jaxkde._inputs.run import UNNAMED, named_leaves
+from jaxkde._inputs.variables import Derived, Inputs
+
+DerivedOption: TypeAlias = Callable[[PyTree], Mapping[str, PyTree]] | None
+
+
+# These may keep an array's shape, but move its elements.
+_MOVES = ("rev", "sort", "cum", "gather", "transpose", "dot_general", "scan", "while", "pad")
+_INDEXES = ("slice", "dynamic_slice", "gather")
+
+
+class _Draw(dict[str, PyTree]):
+    """One draw, in which the name that a table gives an element finds it."""
+
+    def __init__(self, tree: PyTree, variables: Sequence[Variable], leaves: list[Array]) -> None:
+        super().__init__(tree)
+        self._variables, self._leaves = variables, leaves
+
+    def __missing__(self, key: str) -> Array:
+        where = {
+            name: (leaf, place)
+            for variable, leaf in zip(self._variables, self._leaves, strict=True)
+            for place, name in enumerate(variable.element_names)
+        }
+        if len(found := matches(str(key), list(where))) != 1:
+            raise KeyError(
+                f"derived asks for {key!r}, but the variables are: {listed([*where], 20)}"
+            )
+        leaf, place = where[found[0]]
+        # Reversed, the array has no labels, so this is not taken for indexing by number.
+        return jnp.flip(jnp.ravel(leaf))[-1 - place]
+
+
+jax.tree_util.register_pytree_node(
+    _Draw,
+    lambda draw: ([draw[key] for key in sorted(draw)], tuple(sorted(draw))),
+    lambda keys, values: _Draw(zip(keys, values, strict=True), (), []),
+)
+
+
+def _by_name(
+    function: Callable[[PyTree], PyTree], inputs: Inputs, leaves: list[Array]
+) -> dict[str, Array]:
+    """Call the user's function on one draw, and flatten its results."""
+    draw = inputs.rebuild(leaves)
+    found = function(_Draw(draw, inputs.variables, leaves) if isinstance(draw, dict) else draw)
+    if not isinstance(found, Mapping) or not found:
+        raise TypeError(f"derived must return a dict of quantities, not {type(found).__name__}")
+    flat = {
+        f"{key}.{path}".removesuffix(f".{UNNAMED}"): leaf
+        for key, tree in found.items()
+        for path, leaf in named_leaves(tree).items()
+    }
+    # JAX would sort a plain dict, and the user's order is the one to report.
+    return OrderedDict((name, jnp.asarray(leaf)) for name, leaf in flat.items())
+
+
+class _Reading:
+    """A walk through a trace, which follows the labels of arrays and checks constant indices."""
+
+    def __init__(self) -> None:
+        self.labelled: dict[int, Variable] = {}  # by the identity of a variable of the trace
+        self.constants: dict[int, Callable[[], Numbers]] = {}  # evaluated only if they are indices
+        self.counted_from_one: list[str] = []  # such arrays as were indexed by number
+
+    def constant(self, var: Foreign) -> Callable[[], Numbers] | None:
+        return (lambda: var.val) if hasattr(var, "val") else self.constants.get(id(var))
+
+    def check_indices(self, equation: Foreign) -> None:
+        array, *indices = equation.invars
+        own, options = self.labelled.get(id(array)), equation.params
+        if own and own.coords and any(axis[:1] == ("1",) for axis in own.coords):
+            self.counted_from_one.append(own.name)
+        # A gather that clips or fills was asked to.
+        if options.get("mode") not in (None, lax.GatherScatterMode.PROMISE_IN_BOUNDS):
+            return
+        starts: list[Foreign] = [
+            (axis, self.constant(var), ...) for axis, var in enumerate(indices)
+        ]
+        if numbers := options.get("dimension_numbers"):
+            starts = [(a, starts[0][1], (..., i)) for i, a in enumerate(numbers.start_index_map)]
+        for axis, value, part in starts:
+            size, start = array.aval.shape[axis], np.asarray(value())[part] if value else 0
+            if np.any((start < 0) | (start + options["slice_sizes"][axis] > size)):
+                raise IndexError(
+                    f"derived indexes {own.name if own else 'an array'} past the end of its {size} "
+                    'elements. An array counts from 0; draw["a[1]"] is what the table calls a[1]'
+                )
+
+    def follow(self, sources: Sequence[Foreign], targets: Sequence[Foreign]) -> None:
+        for source, target in zip(sources, targets, strict=True):
+            self.labelled.pop(id(target), None)
+            if id(source) in self.labelled:
+                self.labelled[id(target)] = self.labelled[id(source)]
+
+    def walk(self, closed: Foreign) -> None:
+        for var, value in zip(closed.jaxpr.constvars, closed.consts, strict=True):
+            if not is_traced(value):
+                self.constants[id(var)] = partial(np.asarray, value)
+        for equation in closed.jaxpr.eqns:
+            name, options, results = equation.primitive.name, equation.params, equation.outvars
+            inner = options.get("jaxpr", options.get("call_jaxpr"))
+            if name in _INDEXES:
+                self.check_indices(equation)
+            if name.startswith(_MOVES):
+                continue
+            if hasattr(inner, "consts"):
+                self.follow(equation.invars, inner.jaxpr.invars)
+                self.walk(inner)
+                self.follow(inner.jaxpr.outvars, results)
+            elif not equation.primitive.multiple_results:
+                like = [self.labelled[id(v)] for v in equation.invars if id(v) in self.labelled]
+                like = [own for own in like if own.shape == results[0].aval.shape]
+                if len({own.coords for own in like}) == 1:
+                    self.labelled[id(results[0])] = like[0]
+                if all(known := list(map(self.constant, equation.invars))):
+                    self.constants[id(results[0])] = partial(_evaluated, equation, known)
+
+
+def _evaluated(equation: Foreign, arguments: Sequence[Foreign]) -> Array:
+    with jax.ensure_compile_time_eval():
+        return equation.primitive.bind(*(each() for each in arguments), **equation.params)
+
+
+def _labels_of_results(
+    function: Callable[[list[Array]], dict[str, Array]], draws: Sequence[Variable]
+) -> list[Coords | None]:
+    """Read the function's trace. Raise for a bad index, and warn of one that may mislead."""
+    closed = jax.make_jaxpr(function)([np.zeros(own.shape, own.values.dtype) for own in draws])
+    reading = _Reading()
+    for var, own in zip(closed.jaxpr.invars, draws, strict=True):
+        if own.coords:
+            reading.labelled[id(var)] = own
+    reading.walk(closed)
+    if names := reading.counted_from_one:
+        warn(
+            f"this run counts {names[0]} from 1, but derived indexes it by number, from 0; "
+            f'draw["{names[0]}[1]"] is the element that the table calls so'
+        )
+    found = (reading.labelled.get(id(var)) for var in closed.jaxpr.outvars)
+    return [own.coords if own else None for own in found]
+
+
+def _rebuilder(inputs: Inputs, added: Sequence[str]) -> Callable[[list[PyTree]], PyTree]:
+    """New quantities join a dict. Variables of any other structure become a dict by their names."""
+    names = [variable.name for variable in inputs.variables]
+
+    def rebuild(results: list[PyTree]) -> PyTree:
+        tree = inputs.rebuild(results[: len(names)])
+        is_dict = isinstance(inputs.rebuild(list(names)), dict)
+        tree = tree if is_dict else dict(zip(names, results, strict=False))
+        tree.update(zip(added, results[len(names) :], strict=True))
+        return tree
+
+    return rebuild
+
+
+def with_derived(inputs: Inputs, function: DerivedOption) -> Inputs:
+    """The inputs, with a variable for each quantity that the function makes from a draw."""
+    if function is None:
+        return inputs
+    if not callable(function):
+        raise TypeError(
+            "derived must be a function of one draw, which returns a dict of quantities"
+        )
+    draws = inputs.variables
+    if any(not np.array_equal(each.lengths, draws[0].lengths) for each in draws):
+        raise ValueError("for derived, the variables must have the same chains and draws")
+
+    by_name, layout = partial(_by_name, function, inputs), draws[0].values.shape[:2]
+    rows = [each.values.reshape(layout[0] * layout[1], *each.shape) for each in draws]
+    # A difference of two dates is lost in 32 bits, and some accelerators have no more.
+    is_wide = any(each.dtype != jax.dtypes.canonicalize_dtype(each.dtype) for each in rows)
+    with ExitStack() as modes:
+        if is_wide and not (is_traced(rows) or inside_a_trace()):
+            modes.enter_context(jax.enable_x64(True))
+            modes.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+        with usual_modes():
+            labels = _labels_of_results(by_name, draws)
+        found = RowFunction(by_name)(rows)
+    if taken := [variable.name for variable in inputs.variables if variable.name in found]:
+        raise ValueError(f"derived returns {taken[0]!r}, which is the name of a variable already")
+
+    added = [
+        Variable(name, real_array(x, name).reshape(*layout, -1), draws[0].lengths, x.shape[1:], own)
+        for (name, x), own in zip(found.items(), labels, strict=True)
+    ]
+    return replace(
+        inputs,
+        variables=[*inputs.variables, *added],
+        rebuild=_rebuilder(inputs, list(found)),
+        derived=Derived(by_name, inputs),
+    )
