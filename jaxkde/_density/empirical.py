@@ -41,16 +41,18 @@ class Empirical(NamedTuple):
     rest: Array  # the probability that is left to the curve
     area: Array  # under `pdf`; it is 1 if the curve was fitted to all the draws
     whole_numbers: Array
+    is_atom: Array  # (knot,): whether its own mass is a point mass, and not that of mere repeats
 
     @classmethod
     def unused(cls, dtype: np.dtype) -> "Empirical":
         """The table of a distribution that is all curve."""
         zeros, one = jnp.zeros(KNOTS, dtype), jnp.ones((), dtype)
-        return cls(zeros, zeros, zeros, one, one, jnp.array(False))
+        return cls(zeros, zeros, zeros, one, one, jnp.array(False), zeros > 0)
 
     @property
     def masses(self) -> Array:
-        return self.through - self.below
+        """The point masses at the values."""
+        return jnp.where(self.is_atom, self.through - self.below, 0)
 
     def cdf(self, x: Array, counting_x: bool = True) -> Array:
         """The table's mass below x, and perhaps at it."""
@@ -86,8 +88,8 @@ class Tabulated(NamedTuple):
         """The table to keep: that of all the draws, or else that of the point masses alone."""
         table = self.table
         is_atom = (table.values[:, None] == self.atoms[None]).any(axis=1) | jnp.isinf(table.values)
-        table = table._replace(below=jnp.where(is_atom | is_discrete, table.below, table.through))
-        alone = table.without_spread()
+        alone = table._replace(is_atom=is_atom).without_spread()
+        table = table._replace(is_atom=is_atom | is_discrete)
         table = jax.tree.map(partial(jnp.where, is_all), table, alone)
         return table._replace(area=alone.area, whole_numbers=table.whole_numbers & is_all)
 
@@ -117,7 +119,7 @@ def _knots(ordered: Array, cumulative: Array, atoms: Array) -> Empirical:
     )
     below = jnp.where(jnp.append(True, values[1:] != values[:-1]), below, through)
     is_whole = (ordered == jnp.round(ordered)).all() & (jnp.diff(ordered) == 1).any()
-    return Empirical(values, below, through, 0 * low, 0 * low + 1, is_whole)
+    return Empirical(values, below, through, 0 * low, 0 * low + 1, is_whole, below < through)
 
 
 def _atoms(ordered: Array, cumulative: Array, arrives: Array) -> tuple[Array, Array]:

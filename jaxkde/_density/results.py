@@ -599,7 +599,7 @@ class Density(Estimate):
         intervals = at_probabilities(self._to_read, prob, read_hdr, (most,))
         if trim and not is_traced(intervals):
             found = fetch(intervals)
-            rows = np.isfinite(found[..., 0]).sum(axis=-1).max(initial=1)
+            rows = (~np.isnan(found[..., 0])).sum(axis=-1).max(initial=1)
             intervals = as_result(found[..., :rows, :])
         return plus_origin(intervals, self._origin, own_axes=2)
 

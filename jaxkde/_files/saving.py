@@ -90,7 +90,7 @@ _AXES: dict[type, dict[str, str]] = {
     gaussian_kde: {"_data": "d n", "_origin": "d 2", "weights": "n", "_root": "d d"}
     | {"factor": "", "status": "", "_shear": "d d"},
     Empirical: dict.fromkeys(Empirical._fields, "")
-    | dict.fromkeys(("values", "below", "through"), f"{KNOTS}"),
+    | dict.fromkeys(("values", "below", "through", "is_atom"), f"{KNOTS}"),
     Coordinate: dict.fromkeys(("logged", "poles", "resolution", "hill_index"), "2") | {"unit": ""},
     Tail: dict.fromkeys(Tail._fields, ""),
     Density2D: {"ess": "", "status": "", "_margins": "", "_copula": ""},

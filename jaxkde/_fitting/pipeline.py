@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxkde._binning.assessment import bin_scalar
 from jaxkde._binning.chains import Chains, usable
 from jaxkde._binning.coordinate import wrap
+from jaxkde._core.numerics import divide, root
 from jaxkde._core.placement import is_traced
 from jaxkde._core.stages import stage
 from jaxkde._core.status import Status, flag, has
@@ -129,7 +130,7 @@ def _after_pass(
         found = lax.cond(wants_table, tabulate, lambda: progress.tabulated)
     else:
         found = tabulate() if wants_table else progress.tabulated
-    return _advanced(progress, fit, bounds, found, wants_table, settings.method.form is BLEND)
+    return _advanced(progress, fit, bounds, found, wants_table, settings.method.form == BLEND)
 
 
 @stage()
@@ -141,12 +142,12 @@ def _whole(fit: Fit, progress: _Progress, inference: Array) -> Fit:
     has_atoms, is_apart = ~jnp.isnan(found.atoms).all(), ~jnp.isnan(progress.left_out).all()
     is_discrete = has(first.status, Status.DISCRETE) & ~is_apart
     is_all = (
-        is_discrete
+        has(fit.status, Status.DISCRETE)
         | (has_atoms & ~is_apart)
         | fit.strays
         | has(fit.status, Status.POINT_MASS | Status.CONSTANT)
     )
-    table = found.part(is_discrete, is_all)
+    table = found.part(has(fit.status, Status.DISCRETE), is_all)
     infinite = jnp.where(jnp.isinf(table.values), table.masses, 0).sum()
     table = table._replace(
         values=table.values - fit.origin[0], area=jnp.where(is_apart, table.area, 1 - infinite)
@@ -166,10 +167,29 @@ def _whole(fit: Fit, progress: _Progress, inference: Array) -> Fit:
     )
     status = fit.status & ~int(Status.NONFINITE | Status.OUT_OF_BOUNDS) | of_all[3]
     status |= flag(has_atoms & ~is_discrete & (fit.h != 0), Status.POINT_MASS)
-    status |= flag((found.table.masses.max() < HEAVY) & fit.is_unresolved, Status.POOR_FIT)
+    status |= flag(
+        ((found.table.through - found.table.below).max() < HEAVY) & fit.is_unresolved,
+        Status.POOR_FIT,
+    )
     status &= ~flag(inference != NEVER, Status.UNDECLARED_BOUND)
     curve = fit.curve._replace(mean=of_all[0], sd=of_all[1], empirical=table)
     return fit._replace(curve=curve, status=status, precision=of_all[2])
+
+
+def _moving_with(chains: Chains, fit: Fit, periodic: bool) -> Fit:
+    """The first pass's fit, whose mean and sd now have the derivatives of the draws' own."""
+    assert fit.curve is not None
+    keep = usable(chains, periodic)
+    x, weights = (
+        jnp.where(keep, chains.values, 0),
+        jnp.where(keep, 1 if chains.weights is None else chains.weights, 0),
+    )
+    mean = divide((weights * x).sum(), weights.sum())
+    own = jnp.stack([mean, root(divide((weights * (x - mean) ** 2).sum(), weights.sum()))])
+    moved = jnp.nan_to_num(own - lax.stop_gradient(own))
+    return fit._replace(
+        curve=fit.curve._replace(mean=fit.curve.mean + moved[0], sd=fit.curve.sd + moved[1])
+    )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(4,))
@@ -201,7 +221,10 @@ def _in_one_loop_jvp(
         rest = _for_the_curve(chains, progress.left_out, progress.bounds, settings.periodic)
         tabulate = partial(tabulate_draws, chains, settings.periodic, settings.independent)
         found = lax.cond(progress.is_tabulated, tabulate, lambda: progress.tabulated)
-        return fit_curve(rest, h, gradients, settings), progress._replace(tabulated=found)
+        first = _moving_with(chains, progress.first, settings.periodic)
+        return fit_curve(rest, h, gradients, settings), progress._replace(
+            tabulated=found, first=first
+        )
 
     return jax.jvp(last_pass, primals, tangents)
 
@@ -221,13 +244,13 @@ def fit_scalar(
     h, inference = options
     if not settings.curve:
         return fit_curve(chains, h, gradients, settings)
-    if is_traced(chains, h) and settings.method.form is BLEND:
+    if is_traced(chains, h) and settings.method.form == BLEND:
         return _whole(*_in_one_loop(chains, h, gradients, inference, settings), inference)
     fit = fit_curve(chains, h, gradients, settings)
     if not is_traced(fit) and _is_complete(fit, inference):
         return fit
     progress = _after_pass(_begun(fit), fit, chains, inference, settings)
-    while settings.method.form is BLEND and progress.goes_on:
+    while settings.method.form == BLEND and progress.goes_on:
         rest = _for_the_curve(chains, progress.left_out, progress.bounds, settings.periodic)
         fit = fit_curve(rest, h, gradients, settings)
         progress = _after_pass(progress, fit, chains, inference, settings)

@@ -367,16 +367,22 @@ def start_variable(
 def _with_its_table(fit: Fit, binned: Binned) -> Fit:
     """Read a stream's numbers off its histogram, where the curve cannot give them.
 
-    A heap of draws on one value cannot be placed within its cell, so it is only flagged.
+    A heap of draws cannot be placed within its cell, so it is flagged, unless all are counts.
     """
-    histogram, is_discrete = make_histogram(*binned), has(fit.status, Status.DISCRETE)
-    assert fit.curve is not None and fit.strays is not None
-    table = tabulate_histogram(
-        histogram.mass, fit.curve.grid, jnp.where(is_discrete, histogram.step, 0)
-    )
-    is_used = (is_discrete | fit.strays) & (fit.h > 0)
+    histogram = make_histogram(*binned)
+    assert fit.curve is not None and fit.strays is not None and fit.is_unresolved is not None
+    mass, grid = histogram.mass, fit.curve.grid
+    # Only a warm-up shows that draws are discrete. Without one, counts fill the nodes beside them.
+    x, cells = grid + fit.origin[0], jnp.asarray(jnp.gradient(grid))
+    is_near = (abs(x - jnp.round(x)) < 1.01 * cells) & (cells < 0.25)
+    are_counts = fit.is_unresolved & (jnp.where(is_near, 0, mass).sum() < 1e-6)
+    status = fit.status | flag(are_counts, Status.DISCRETE)
+    status |= flag(fit.is_unresolved & ~are_counts & (histogram.step == 0), Status.POOR_FIT)
+    step = jnp.where(has(fit.status, Status.DISCRETE), histogram.step, are_counts)
+    is_used = ((step > 0) | fit.strays) & (fit.h > 0)
+    table = tabulate_histogram(mass, grid, step)
     table = jax.tree.map(partial(jnp.where, is_used), table, fit.curve.empirical)
-    return fit._replace(curve=fit.curve._replace(empirical=table))
+    return fit._replace(curve=fit.curve._replace(empirical=table), status=status)
 
 
 @stage("settings", lengthy=True)

@@ -130,4 +130,8 @@ def plus_origin(local: Array, origin: Array, own_axes: int = 0) -> Array:
     if not np.count_nonzero(pair := fetch(origin)):
         return local
     precise = fetch(local).astype(np.float64) + origin_total(pair).reshape(shape)
+    # A point mass at 0 was rounded when the origin was taken off it.
+    precise = np.where(
+        abs(precise) < np.finfo(local.dtype).eps * abs(pair[..., 0]).reshape(shape), 0, precise
+    )
     return jnp.asarray(precise) if local.dtype == np.float64 else cast(Array, precise)

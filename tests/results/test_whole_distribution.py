@@ -69,6 +69,7 @@ def test_atoms_are_found_under_jit_and_vmap_with_weights_and_saved(rng, tmp_path
     share = np.average(x[0] == 0, weights=weights)
     assert spike.atoms[1].sum() == approx(share, abs=1e-4) and edge.atoms[1].sum() == 0
     assert spike.pdf(1.0) == approx((1 - share) * stats.norm.pdf(0), rel=0.1)
+    assert spike.pdf(0.0) == approx((1 - share) * stats.norm.pdf(1), rel=0.2)
     assert edge.support[0] == 0 and edge.pdf(1e-4) == approx(1, rel=0.12) and edge.status == 0
 
 
@@ -103,3 +104,27 @@ def test_a_pair_and_a_prior_refuse_a_point_mass_by_name(rng):
         jaxkde.joint(draws)
     with pytest.raises(ValueError, match="spike has a point mass"):
         jaxkde.pairs(draws)["spike", "y"].pdf(0.5, 0.5)
+
+
+def test_the_mean_beside_an_atom_follows_the_draws(rng):
+    x = mixture(rng, ["zero", "smooth"], 0)
+    assert jax.grad(lambda a: jaxkde.kde(a * x).mean())(1.0) == approx(x.mean(), rel=0.01)
+
+
+def test_lattices_far_slabs_and_infinite_regions(rng):
+    def beside(value, rest):
+        return np.where(rng.random((4, 1000)) < 0.3, value, rest)
+
+    halves = beside(0, rng.poisson(20, (4, 1000)) / 2)
+    assert jaxkde.kde(halves).cdf(9.9) == approx(np.mean(halves <= 9.9), abs=1e-3)
+    z = rng.normal(size=(4, 1000))
+    assert jaxkde.kde(beside(0, 123456.7 + z)).mode() == 0
+    (low, _), rest = jaxkde.kde(beside(-np.inf, z)).hdr(0.9)
+    assert low == -np.inf and rest == approx([-1.47, 1.47], abs=0.1)
+
+
+def test_a_stream_finds_counts_and_flags_a_heap(rng):
+    stream = jaxkde.Stream.from_range(-6, 12, chains=4)
+    counts = mixture(rng, ["counts"], 0)
+    assert stream.extend(counts).kde().cdf(2.0) == approx(np.mean(counts <= 2), abs=1e-3)
+    assert stream.extend(mixture(rng, ["zero", "smooth"], 0)).kde().status & Status.POOR_FIT
