@@ -36,7 +36,8 @@ class _Search(NamedTuple):
 
 class _Descent(NamedTuple):
     x: Array
-    state: PyTree  # the optimiser's
+    params: PyTree  # this field and the next are the optimiser's
+    state: PyTree
     low: Array  # the slope has been seen to be negative here, and positive at `high`
     high: Array
     converged: Array
@@ -88,41 +89,38 @@ def _secant_root(
 
 
 def _descend(
-    f: Function,
-    guess: Array,
-    bracket: Array,
-    curvature: Array,
-    found: Array,
-    users: Optimizer | None,
+    f: Function, guess: Array, bracket: Array, curvature: Array, found: Array, users: Optimizer
 ) -> tuple[Array, Array]:
-    """Minimise `f` inside a bracket, by the user's optimiser or else by L-BFGS.
+    """Minimise `f` by the user's optimiser, inside a bracket. Also return whether it converged."""
+    import optax  # slow to import, and only a user's optimiser needs it
 
-    L-BFGS needs no line search here: a step that passes a slope of the other sign is replaced by
-    halving. A user's optimiser is only kept inside the bracket. Also returns whether it converged.
-    """
-    import optax  # slow to import, and only the minimisers need it
-
-    own = optax.lbfgs(memory_size=1, linesearch=None)
-    optimizer = optax.with_extra_args_support(own if users is None else users)
-    tolerance = _tolerance(guess) if users is None else _USERS_TOLERANCE
-    most_steps = _MAX_STEPS if users is None else _MAX_USERS_STEPS
+    optimizer = optax.with_extra_args_support(users)
+    # `optax.lookahead` keeps a fast and a slow copy of what it moves.
+    has_two = isinstance(
+        jax.eval_shape(users.init, optax.LookaheadParams(guess, guess)), optax.LookaheadState
+    )
 
     def advance(s: _Descent) -> _Descent:
-        value, slope = jax.jvp(f, (s.x,), (jnp.ones_like(s.x),))
-        low = jnp.where(slope < 0, jnp.maximum(s.x, s.low), s.low)
-        high = jnp.where(slope > 0, jnp.minimum(s.x, s.high), s.high)
-        updates, state = optimizer.update(slope, s.state, s.x, value=value, grad=slope, value_fn=f)
-        x = jnp.asarray(optax.apply_updates(s.x, updates), s.x.dtype)
-        if users is None:
-            x = jnp.where((x > low) & (x < high), x, (low + high) / 2)
-        x = jnp.clip(jnp.where(jnp.isnan(x), s.x, x), *bracket)
+        x = s.params.fast if has_two else s.params
+        value, slope = jax.jvp(f, (x,), (jnp.ones_like(x),))
+        low = jnp.where(slope < 0, jnp.maximum(x, s.low), s.low)
+        high = jnp.where(slope > 0, jnp.minimum(x, s.high), s.high)
+        extras = {"value": value, "grad": slope, "value_fn": f, "obj_fn": f}
+        updates, state = optimizer.update(slope, s.state, s.params, **extras)
+        params = jax.tree.map(
+            lambda new: jnp.clip(jnp.where(jnp.isnan(new), x, new), *bracket).astype(x.dtype),
+            optax.apply_updates(s.params, updates),
+        )
         newton = slope / curvature
-        converged = (abs(newton) < tolerance) | (high - low < tolerance)
-        x = jnp.where(converged, jnp.clip(s.x - newton, low, high), x)
-        return _Descent(x, state, low, high, converged, s.steps + 1)
+        converged = (abs(newton) < _USERS_TOLERANCE) | (high - low < _USERS_TOLERANCE)
+        x = jnp.where(converged, jnp.clip(x - newton, low, high), x)
+        return _Descent(x, params, state, low, high, converged, s.steps + 1)
 
-    start = _Descent(guess, optimizer.init(guess), bracket[0], bracket[1], ~found, jnp.int32(0))
-    end = lax.while_loop(lambda s: ~s.converged & (s.steps < most_steps), advance, start)
+    params = optax.LookaheadParams(guess, guess) if has_two else guess
+    start = _Descent(
+        guess, params, users.init(params), bracket[0], bracket[1], ~found, jnp.int32(0)
+    )
+    end = lax.while_loop(lambda s: ~s.converged & (s.steps < _MAX_USERS_STEPS), advance, start)
     return end.x, end.converged
 
 
@@ -161,7 +159,20 @@ def lowest_minimum(
     bend = jnp.where(found, left - 2 * middle + right, 1)
     guess = points[1] + jnp.where(found, spacing * (left - right) / (2 * bend), 0)
     guess, bracket, curvature = lax.stop_gradient((guess, points[::2], bend / spacing**2))
-    x, converged = _as_root_of(
-        jax.grad(f), guess, lambda x: _descend(f, x, bracket, curvature, found, optimizer)
-    )
+
+    def slope(x: Array) -> Array:
+        return jax.jvp(f, (x,), (jnp.ones_like(x),))[1]
+
+    def solve(x: Array) -> tuple[Array, Array]:
+        if optimizer is None:  # In one dimension, L-BFGS is the secant method on the slope.
+            return _secant_root(slope, x, bracket, curvature, found)
+        try:
+            return _descend(f, x, bracket, curvature, found, optimizer)
+        except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+            raise ValueError(
+                "this optimizer cannot minimise a function of one number, given its value and "
+                f"slope; try optax.lbfgs() or optax.adam(0.02). It said: {error}"
+            ) from error
+
+    x, converged = _as_root_of(slope, guess, solve)
     return Solution(jnp.where(found, x, points[1]), ~found, converged)

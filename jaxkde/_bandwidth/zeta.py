@@ -1,5 +1,6 @@
 """The paper's zeta from the draws themselves: tau(K_{h,x}), averaged under the KDE."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from jaxkde._bandwidth.kernels import GAUSSIAN, KERNELS
 from jaxkde._binning.chains import Chains, usable
 from jaxkde._binning.dependence import TAU_FLOOR, Dependence, zeta_of_blocks
 from jaxkde._binning.histogram import Histogram, quantile_cells
-from jaxkde._core.numerics import divide, kish_size
+from jaxkde._core.numerics import divide, kish_size, matmul
 
 # Autocorrelation times from the draws themselves, by Geyer's initial monotone sequence. This is the
 # exact path's measure of dependence: no blocks and no bins.
@@ -156,3 +157,43 @@ class ExactZeta:
         tau, height = kernel_time(self.series, self.points, h * self.cell, self.period, kernel)
         shares = jax.nn.softmax(jnp.where(self.by_mass, 0, height + jnp.log(self.spacing)))
         return jnp.where(self.lags_mislead, self.of_blocks(h), (tau * shares).sum() * self.repeated)
+
+
+# The blocks' zeta is within a few percent of the paper's. On a slow chain the objective is so flat
+# that this moves its minimum far, so there the paper's own is tabulated, at these multiples of the
+# interquartile range.
+TABLE_WIDTHS = np.geomspace(1 / 200, 3, 70)
+MOST_TABULATED = 2**16  # draws; a longer run has blocks enough
+# A chain is slow if zeta is this large for a wide kernel; and either grows so much from a narrow
+# one, or leaves fewer effective draws than this.
+_SLOW, _SLOW_GROWTH, _FEW_EFFECTIVE = 2.5, 2.2, 500
+_NARROW, _WIDE = 0.05, 0.4  # interquartile ranges
+
+
+def is_slow(zeta: Callable[[Array], Array], iqr: Array, n: Array) -> Array:
+    """Whether a run needs the paper's own zeta, judging by that of its blocks."""
+    narrow, wide = zeta(iqr * _NARROW), zeta(iqr * _WIDE)
+    return (wide > _SLOW) & ((wide > _SLOW_GROWTH * narrow) | (n < _FEW_EFFECTIVE * wide))
+
+
+def cubic_through(table: Array, place: Array) -> Array:
+    """Read a table between its entries by Catmull and Rom's cubic, whose slope is continuous."""
+    knots = lax.broadcast(jnp.arange(-1, len(table) + 1, dtype=place.dtype), place.shape)
+    t = abs(jnp.clip(place, 0, len(table) - 1)[..., None] - knots)
+    near, far = 1 + t**2 * (1.5 * t - 2.5), (1 - t) * jnp.maximum(2 - t, 0) ** 2 / 2
+    return matmul(jnp.where(t < 1, near, far), jnp.pad(table, 1, "edge"))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TabulatedZeta:
+    """The function zeta(h), as a cubic in log h through a table; or that of the blocks, without."""
+
+    logs: Array  # of zeta at `TABLE_WIDTHS`; all 0 if there is no table
+    iqr: Array
+    of_blocks: Callable[[Array], Array]
+
+    def __call__(self, h: Array) -> Array:
+        first, second = np.log(TABLE_WIDTHS[:2]).tolist()
+        logs = cubic_through(self.logs, (jnp.log(h / self.iqr) - first) / (second - first))
+        return jnp.where(self.logs.any(), jnp.exp(logs), self.of_blocks(h))

@@ -1,25 +1,38 @@
 """From a histogram to a bandwidth and a curve. Nothing here depends on the shape of the draws."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxkde._bandwidth.selectors import SELECTORS, Selector
-from jaxkde._bandwidth.zeta import Series
+from jaxkde._bandwidth.zeta import (
+    MOST_TABULATED,
+    TABLE_WIDTHS,
+    ExactZeta,
+    Series,
+    cubic_through,
+    is_slow,
+)
 from jaxkde._binning.assessment import Edges, count_draws, plan_for
 from jaxkde._binning.chains import Chains, in_value_order, thinned
 from jaxkde._binning.coordinate import wrap
 from jaxkde._binning.dependence import HiddenDependence
 from jaxkde._binning.histogram import LEAST_ESS, Binned, Histogram, make_histogram
 from jaxkde._binning.precision import Precision, measure_precision, unless_a_few_rule
+from jaxkde._core.placement import is_traced
 from jaxkde._core.stages import stage
 from jaxkde._core.status import NO_ESTIMATE, Status, flag, has
+from jaxkde._core.types import Numbers, Tree
 from jaxkde._density.adaptive import CellDensity
 from jaxkde._density.assembly import assemble, blanked
 from jaxkde._density.curve import Curve
 from jaxkde._density.methods import (
+    FIXED,
     FROM_BLEND,
     FROM_EARLIER_SEARCH,
     FROM_SELECTOR,
@@ -36,6 +49,7 @@ from jaxkde._density.methods import (
 # them counts this share of their effective size. Its false alarms then fall from 1% to under
 # 0.001%.
 _TRUST_IF_SHARP = 0.4
+_SHORT_RUN = 2048  # draws, whose zeta is so rough in h that every entry of its table is measured
 
 
 class Fit(NamedTuple):
@@ -173,23 +187,88 @@ def conclude(histogram: Histogram, smoothed: Smoothed, settings: Settings) -> Fi
     return _blanked_if_degenerate(fit, histogram, width_was_given, settings.periodic)
 
 
+def _series(chains: Chains, binned: Binned, settings: Settings) -> Series:
+    """The draws in the coordinate in which they were binned."""
+    series = Series.of(chains, settings.periodic)
+    if settings.transform == "linear":
+        return series
+    return series._replace(values=binned.plan.coordinate.forward(series.values))
+
+
+@stage("settings", hot_loop=True)
+def zeta_table(chains: Chains, binned: Binned, settings: Settings) -> Array:
+    """The logarithm of the paper's zeta, from the draws themselves, at `TABLE_WIDTHS`."""
+    histogram = make_histogram(*binned)
+    analysis, series = analyse(histogram, settings), _series(chains, binned, settings)
+    zeta = ExactZeta.of(series, histogram, analysis.dependence, settings.periodic, settings.kernel)
+    widths = analysis.iqr * TABLE_WIDTHS.astype(analysis.iqr.dtype)
+    step = 1 if chains.values.size <= _SHORT_RUN else 3
+    logs = jnp.log(lax.map(zeta, widths[::step]))
+    return cubic_through(logs, jnp.arange(len(widths), dtype=logs.dtype) / step)
+
+
+def lacks_a_table(analysis: Analysis, table: Numbers | None) -> Array | None:
+    """Whether a run that may have a table of zeta needs one."""
+    return None if table is None else is_slow(analysis.zeta, analysis.iqr, analysis.n)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any(wanted: Array) -> Array:
+    """Under `vmap`, whether any of the batch wants a branch. A `cond` then stays a branch."""
+    return wanted
+
+
+@_in_any.def_vmap
+def _in_any_of_a_batch(_: int, is_batched: list[bool], wanted: Array) -> tuple[Array, bool]:
+    return _in_any(wanted.any()), False
+
+
+def with_the_papers_zeta(
+    given_a_table: Callable[[Numbers | None], tuple[Tree, Array | None]],
+    chains: Chains | None,
+    binned: Binned,
+    settings: Settings,
+) -> Tree:
+    """Call a selector's stage with the blocks' zeta; and, if the chain is slow, with the paper's.
+
+    The stage returns its result, and `lacks_a_table`. Under a trace, only the second is kept of the
+    first call.
+    """
+    selector = settings.method.selector
+    if selector is None or settings.exact or settings.independent:
+        return given_a_table(None)[0]
+    none = np.zeros(len(TABLE_WIDTHS), binned.repeats.dtype)
+    found, lacks = given_a_table(none)
+    if chains is None or chains.values.size > MOST_TABULATED or not selector.modified:
+        return found
+    shared = Settings(FIXED, False, periodic=settings.periodic, kernel=settings.kernel)
+    shared = shared._replace(transform=settings.for_smoothing().transform)
+    tabulate = partial(zeta_table, chains, binned, shared)
+    if is_traced(lacks):
+        table = lax.cond(_in_any(lacks), tabulate, lambda: jnp.asarray(none))
+        return given_a_table(jnp.where(cast(Array, lacks), table, 0))[0]
+    if isinstance(lacks, jax.ShapeDtypeStruct) or not lacks:
+        return found
+    return given_a_table(tabulate())[0]
+
+
 @stage("settings", lengthy=True)
 def _smooth(
     binned: Binned,
     h: Array,
     exact: Chains | None,
+    table: Numbers | None,
     selector: Selector | None,
     settings: Settings,
-) -> Smoothed:
+) -> tuple[Smoothed, Array | None]:
     plan, counts, repeats = binned
-    series = None if exact is None else Series.of(exact, settings.periodic)
-    if series is not None and settings.transform != "linear":
-        series = series._replace(values=plan.coordinate.forward(series.values))
+    series = None if exact is None else _series(exact, binned, settings)
     # The blend's derivative comes from the pooled counts alone.
     if settings.method.width_rule == FROM_BLEND:
         counts = lax.stop_gradient(counts)._replace(pooled=counts.pooled)
     histogram = make_histogram(plan, counts, repeats)
-    return smooth(histogram, settings, h, selector, analyse(histogram, settings, series))
+    analysis = analyse(histogram, settings, series, table)
+    return smooth(histogram, settings, h, selector, analysis), lacks_a_table(analysis, table)
 
 
 @stage("settings")
@@ -206,10 +285,13 @@ def fit_binned(
 ) -> Fit:
     """Smooth a scalar's counts, let any gradients `correct` the curve, and add its tails.
 
-    `h` is a fixed bandwidth, or 0. Only `exact=True` needs the chains themselves.
+    `h` is a fixed bandwidth, or 0. Only the paper's own zeta needs the chains themselves.
     """
     exact = chains if settings.exact else None
-    smoothed = _smooth(binned, h, exact, settings.method.selector, settings.for_smoothing())
+    selector, shared = settings.method.selector, settings.for_smoothing()
+    smoothed = with_the_papers_zeta(
+        lambda table: _smooth(binned, h, exact, table, selector, shared), chains, binned, settings
+    )
     smoothed = correct(smoothed) if correct else smoothed
     return _conclude(binned, smoothed, settings.for_concluding())
 

@@ -17,7 +17,7 @@ from jaxkde._bandwidth.selectors import (
     select_width,
 )
 from jaxkde._bandwidth.solvers import Optimizer
-from jaxkde._bandwidth.zeta import BlockZeta, ExactZeta, Series
+from jaxkde._bandwidth.zeta import BlockZeta, ExactZeta, Series, TabulatedZeta
 from jaxkde._binning.assessment import Edges, Spread, assess, spread_of
 from jaxkde._binning.coordinate import wrap
 from jaxkde._binning.dependence import Dependence
@@ -143,20 +143,29 @@ def _pilot_iqr(
     return jnp.where(spread.collapsed | (iqr <= 0), IQR_PER_SD * spread.sd, iqr)
 
 
-def analyse(histogram: Histogram, settings: Settings, series: Series | None = None) -> Analysis:
-    """Measure a histogram's scale and dependence. Given a `series`, zeta and the IQR are exact."""
+def analyse(
+    histogram: Histogram,
+    settings: Settings,
+    series: Series | None = None,
+    table: Numbers | None = None,
+) -> Analysis:
+    """Measure a histogram's scale and dependence.
+
+    Given a `series`, zeta and the IQR are exact. A `table` is one that `zeta_table` made.
+    """
     spread = spread_of(histogram)
     dependence, assessment = assess(histogram, spread.scale, settings.periodic)
     zeta: Zeta = BlockZeta(dependence.variances, dependence.floor, settings.kernel)
     if series is not None and not settings.independent:
         zeta = ExactZeta.of(series, histogram, dependence, settings.periodic, settings.kernel)
+    iqr = _pilot_iqr(histogram, spread, series, settings.periodic)
     return Analysis(
         n=jnp.maximum(histogram.size, 2),
         cell=histogram.grid.cell[0],
-        iqr=_pilot_iqr(histogram, spread, series, settings.periodic),
+        iqr=iqr,
         scale=spread.scale,
         dependence=dependence,
-        zeta=zeta,
+        zeta=zeta if table is None else TabulatedZeta(jnp.asarray(table), iqr, zeta),
         ess=assessment.ess,
         edges=assessment.edges,
         status=assessment.status,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Unpack
 
 import jax
@@ -19,6 +20,7 @@ from jaxkde._core.batching import as_columns, map_points
 from jaxkde._core.stages import stage
 from jaxkde._core.status import NO_ESTIMATE, Status, flag, has
 from jaxkde._core.types import Foreign, Numbers, PyTree
+from jaxkde._density.fit import lacks_a_table, with_the_papers_zeta
 from jaxkde._density.methods import (
     FIXED,
     FROM_SELECTOR,
@@ -95,25 +97,29 @@ class Criterion(Elementwise):
 def _held(
     binned: Binned,
     exact: Chains | None,
+    table: Numbers | None,
     selector: Selector | None,
     settings: Settings,
-) -> Criterion:
+) -> tuple[Criterion, Array | None]:
     assert selector is not None
     histogram = make_histogram(*binned)
     series = None if exact is None else Series.of(exact, settings.periodic)
-    analysis = analyse(histogram, settings, series)
+    analysis = analyse(histogram, settings, series, table)
     undefined = has(histogram.status, NO_ESTIMATE | Status.CONSTANT)
     return Criterion(
         histogram.status | jnp.where(undefined, 0, analysis.status),
         analysis.objective(histogram, settings, selector),
         jnp.where(undefined, jnp.nan, analysis.cell),
-    )
+    ), lacks_a_table(analysis, table)
 
 
 def _criterion_of_scalar(chains: Chains, h: Array, settings: Settings) -> Criterion:
     """The pipeline of the selector's own fit, as far as its objective."""
     binned, exact = bin_scalar(chains, h, settings.binning), chains if settings.exact else None
-    return _held(binned, exact, settings.method.selector, settings.for_smoothing())
+    selector, shared = settings.method.selector, settings.for_smoothing()
+    return with_the_papers_zeta(
+        lambda table: _held(binned, exact, table, selector, shared), chains, binned, settings
+    )
 
 
 def criterion_of(task: Task) -> tuple[Criterion, Diagnosis]:
@@ -132,12 +138,13 @@ def _at_bandwidths(
     binned: Binned,
     exact: Chains | None,
     h: Array,
+    table: Numbers | None,
     selector: Selector | None,
     settings: Settings,
-) -> tuple[Array, Array]:
+) -> tuple[tuple[Array, Array], Array | None]:
     """Evaluate a selector's objective, or zeta if there is none, at each h. Also return flags."""
     histogram = make_histogram(*binned)
-    analysis = analyse(histogram, settings, None if exact is None else Series.of(exact))
+    analysis = analyse(histogram, settings, None if exact is None else Series.of(exact), table)
 
     def at(h: Array) -> Array:
         if selector is None:
@@ -148,7 +155,8 @@ def _at_bandwidths(
     values = lax.map(at, widths) if settings.exact else jax.vmap(at)(widths)
     coarse = flag((widths < 0.5).any() & (selector is not None), Status.COARSE_GRID)
     undefined = has(histogram.status, _UNDEFINED) | ~(h > 0)
-    return jnp.where(undefined, jnp.nan, values), histogram.status & int(_RELEVANT) | coarse
+    found = jnp.where(undefined, jnp.nan, values), histogram.status & int(_RELEVANT) | coarse
+    return found, lacks_a_table(analysis, table)
 
 
 @stage()
@@ -163,7 +171,13 @@ def _sweep(chains: Chains, h: Array, settings: Settings) -> tuple[Array, Array]:
         bin_scalar(chains, _widest(h), settings.binning),
         chains if settings.exact else None,
     )
-    return _at_bandwidths(binned, exact, h, settings.method.selector, settings.for_smoothing())
+    at = partial(_at_bandwidths, binned, exact, h)
+    selector, shared = settings.method.selector, settings.for_smoothing()
+    # Zeta by itself is that of the modified selectors.
+    settings = settings._replace(
+        method=settings.method._replace(selector=selector or SELECTORS["mbcv"])
+    )
+    return with_the_papers_zeta(lambda table: at(table, selector, shared), chains, binned, settings)
 
 
 def _flagged(chains: Chains, series: Series, tau: Array) -> tuple[Array, Array]:

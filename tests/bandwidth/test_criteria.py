@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import optax
 import pytest
 import slow
 from helpers import PAPER, approx, ar1, slow_but_for
@@ -68,3 +69,25 @@ def test_quantities_match_double_sums_on_a_small_sample(rng):
     density = jaxkde.kde(draws, bandwidth="sjse", exact=True)
     assert density.h == approx(slow.sjse(draws), rel=0.002)
     assert density.pdf(x) == approx(slow.kde(draws, float(density.h), x), rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::jaxkde.JaxKDEWarning")
+def test_a_slow_chain_gets_the_minimum_of_the_papers_double_sum(rng):
+    x = ar1(rng, 0.95)[:1, :500]
+    h = float(jaxkde.select_bandwidth(x, "mbcv").h)
+    widths = h * np.array([0.5, 0.9, 1, 1.1, 1.4])
+    plain = np.array([slow.bcv(x, each, slow.zeta(x, each)) for each in widths])
+    assert plain[2] <= 1.002 * plain.min()
+    assert jaxkde.criterion(x, "mbcv")(widths) == approx(plain, rel=0.01)
+    both = np.stack([x, rng.normal(size=x.shape)])
+    traced = jax.jit(jax.vmap(lambda own: jaxkde.select_bandwidth(own, "mbcv").h))(both)
+    assert traced == approx([h, jaxkde.select_bandwidth(both[1], "mbcv").h], rel=0.01)
+
+
+def test_an_optimiser_works_or_is_refused_in_our_words(rng):
+    x, ahead = rng.normal(size=(4, 1000)), optax.lookahead(optax.adam(0.02), 5, 0.5)
+    found = jaxkde.select_bandwidth(x, "sjmin", optimizer=ahead)
+    assert found.h == approx(jaxkde.select_bandwidth(x, "sjmin").h, rel=1e-3)
+    needs_more = optax.GradientTransformationExtraArgs(lambda x: (), lambda g, s, x, *, batch: 0)
+    with pytest.raises(ValueError, match="this optimizer cannot"):
+        jaxkde.select_bandwidth(x, "sjmin", optimizer=needs_more)
