@@ -22,9 +22,9 @@ from jaxkde._files.reading import holds_draws, read
 from jaxkde._fitting.tasks import DensityOptions
 from jaxkde._inputs.names import (
     Starred,
+    by_element,
     by_key,
     element_names,
-    elements_called,
     told_apart,
 )
 from jaxkde._inputs.run import Interval, Run
@@ -102,9 +102,9 @@ def references_for(names: list[str], given: list[str], every: list[str]) -> dict
             ends = [float(end) if end else None for end in value.split(":")]
         except ValueError:
             raise ValueError(f"--reference must be a number or LOW:HIGH, not {text!r}") from None
-        own = elements_called(name, every, "--reference") if name else names
-        found |= {x: ends[0] if len(ends) == 1 else tuple(ends) for x in own if x in names}
-    return found
+        found[name or "*"] = ends[0] if len(ends) == 1 else tuple(ends)
+    by_name = by_element(found, names, every, "--reference")
+    return {name: value for name, value in by_name.items() if name in names}
 
 
 def options_for(

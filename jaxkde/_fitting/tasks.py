@@ -439,6 +439,10 @@ def _checked_tasks(
         optimizer=checked_optimizer(options.get("optimizer"), method),
     )
     transforms = inputs.by_name(options.get("transform"), "transform")
+    for place, (whole, own) in enumerate(transforms):
+        if supports[place].elements and whole in ("log", "logit"):  # each from its own bounds
+            count = inputs.variables[place].values.shape[2]
+            transforms[place] = Spread(None, dict.fromkeys(range(count), whole) | own)
     names = None if wanted is None else set(wanted)
 
     @cache
@@ -467,7 +471,7 @@ def _checked_tasks(
         if not apart:
             yield task
             return
-        for pick, part in enumerate(_of_scalars(task, range(len(task.support)))):
+        for pick, part in enumerate(scalar_tasks(task, range(len(task.support)))):
             if pick in apart:
                 own = (
                     ends.elements.get(pick, part.ends()),
@@ -482,7 +486,7 @@ def _checked_tasks(
     return [part for task, at in found for part in parts(task, supports[at], transforms[at])]
 
 
-def _of_scalars(task: Task, picks: Iterable[int]) -> Iterator[Task]:
+def scalar_tasks(task: Task, picks: Iterable[int]) -> Iterator[Task]:
     """A task for each of these elements, as a scalar that has the element's name."""
     names = task.variable.element_names
     for pick in picks:
@@ -493,7 +497,7 @@ def _of_scalars(task: Task, picks: Iterable[int]) -> Iterator[Task]:
 def _as_chosen(task: Task, chosen: set[str]) -> Iterable[Task]:
     """The task itself if all its elements are chosen; else one for each that is, by its name."""
     picks = _wanted_elements(task.variable, chosen)
-    return [task] if picks is None else _of_scalars(task, picks)
+    return [task] if picks is None else scalar_tasks(task, picks)
 
 
 def tasks_for(inputs: Inputs, options: DensityOptions, chosen: Sequence[str]) -> list[Task]:
@@ -508,22 +512,22 @@ def tasks_for(inputs: Inputs, options: DensityOptions, chosen: Sequence[str]) ->
     return sorted((part for task in whole for part in _as_chosen(task, names)), key=first_place)
 
 
-def in_structure(inputs: Inputs, results: Mapping[str, PyTree]) -> PyTree:
-    """Put results by name in the input's structure. A variable of length 0 is left out of a dict.
+def in_structure(inputs: Inputs, results: dict[str, PyTree]) -> PyTree:
+    """Put results in the input's structure, without any variable of length 0.
 
-    An array whose elements were fitted one by one gives a flat list of them.
+    If an array's elements were fitted one by one, they all stay in their dict by name.
     """
 
-    def result_of(own: Variable) -> PyTree:
-        if own.name in results:
-            return results[own.name]
-        return [results[name] for name in own.element_names] or None
+    def pruned(tree: PyTree) -> PyTree:
+        if not isinstance(tree, dict):
+            return tree
+        return type(tree)((key, pruned(own)) for key, own in tree.items() if own is not None)
 
-    tree = inputs.rebuild(list(map(result_of, inputs.variables)))
-    if isinstance(tree, dict):
-        for name in [own.name for own in inputs.variables if not own.values.size]:
-            tree.pop(name, None)
-    return tree
+    if len(results) == len(inputs.variables) and all(v.name in results for v in inputs.variables):
+        return inputs.rebuild(list(results.values()))
+    if any(own.values.size and own.name not in results for own in inputs.variables):
+        return results
+    return pruned(inputs.rebuild([results.get(own.name) for own in inputs.variables]))
 
 
 def fit_all(

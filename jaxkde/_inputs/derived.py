@@ -4,6 +4,8 @@ The function's trace is read once. That shows any index past an array's end, whi
 and which results are elementwise, and so keep their labels.
 """
 
+import inspect
+import math
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
@@ -36,30 +38,16 @@ _INDEXES = ("slice", "dynamic_slice", "gather")
 class _Draw(dict[str, PyTree]):
     """One draw, in which the name that a table gives an element finds it."""
 
-    def __init__(self, tree: PyTree, variables: Sequence[Variable], leaves: list[Array]) -> None:
+    def __init__(self, tree: PyTree, elements: Mapping[str, tuple[Array, int]]) -> None:
         super().__init__(tree)
-        self._variables, self._leaves = variables, leaves
+        self._elements = elements
 
     def __missing__(self, key: str) -> Array:
-        where = {
-            name: (leaf, place)
-            for variable, leaf in zip(self._variables, self._leaves, strict=True)
-            for place, name in enumerate(variable.element_names)
-        }
-        if len(found := matches(str(key), list(where))) != 1:
-            raise KeyError(
-                f"derived asks for {key!r}, but the variables are: {listed([*where], 20)}"
-            )
-        leaf, place = where[found[0]]
+        if len(found := matches(str(key), every := list(self._elements))) != 1:
+            raise KeyError(f"derived asks for {key!r}, but the variables are: {listed(every, 20)}")
+        leaf, place = self._elements[found[0]]
         # Reversed, the array has no labels, so this is not taken for indexing by number.
         return jnp.flip(jnp.ravel(leaf))[-1 - place]
-
-
-jax.tree_util.register_pytree_node(
-    _Draw,
-    lambda draw: ([draw[key] for key in sorted(draw)], tuple(sorted(draw))),
-    lambda keys, values: _Draw(zip(keys, values, strict=True), (), []),
-)
 
 
 def _by_name(
@@ -67,7 +55,13 @@ def _by_name(
 ) -> dict[str, Array]:
     """Call the user's function on one draw, and flatten its results."""
     draw = inputs.rebuild(leaves)
-    found = function(_Draw(draw, inputs.variables, leaves) if isinstance(draw, dict) else draw)
+    try:  # A plain dict is a tree to JAX, so the function gets that unless it asks for more.
+        found = function(draw)
+    except KeyError:
+        pairs = zip(inputs.variables, leaves, strict=True)
+        elements = {name: (x, at) for own, x in pairs for at, name in enumerate(own.element_names)}
+        is_jitted = isinstance(function, jax.stages.Wrapped)
+        found = (inspect.unwrap(function) if is_jitted else function)(_Draw(draw, elements))
     if not isinstance(found, Mapping) or not found:
         raise TypeError(f"derived must return a dict of quantities, not {type(found).__name__}")
     flat = {
@@ -114,6 +108,9 @@ class _Reading:
     def follow(self, sources: Sequence[Foreign], targets: Sequence[Foreign]) -> None:
         for source, target in zip(sources, targets, strict=True):
             self.labelled.pop(id(target), None)
+            self.constants.pop(id(target), None)
+            if constant := self.constant(source):
+                self.constants[id(target)] = constant
             if id(source) in self.labelled:
                 self.labelled[id(target)] = self.labelled[id(source)]
 
@@ -128,6 +125,9 @@ class _Reading:
                 self.check_indices(equation)
             if name.startswith(_MOVES):
                 continue
+            for branch in options.get("branches", ()):
+                self.follow(equation.invars[1:], branch.jaxpr.invars)
+                self.walk(branch)
             if hasattr(inner, "consts"):
                 self.follow(equation.invars, inner.jaxpr.invars)
                 self.walk(inner)
@@ -199,14 +199,26 @@ def with_derived(inputs: Inputs, function: DerivedOption) -> Inputs:
         if is_wide and not (is_traced(rows) or inside_a_trace()):
             modes.enter_context(jax.enable_x64(True))
             modes.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+            try:
+                jax.eval_shape(by_name, [each[0] for each in rows])
+            except TypeError:  # as from a loop whose carry is float32; any other fault comes again
+                modes.close()
+                jax.eval_shape(by_name, [each[0] for each in rows])
+                warn("derived mixes its draws with 32-bit state, so it is computed in 32 bits")
         with usual_modes():
             labels = _labels_of_results(by_name, draws)
         found = RowFunction(by_name)(rows)
-    if taken := [variable.name for variable in inputs.variables if variable.name in found]:
+    if taken := [name for own in draws for name in (own.name, *own.element_names) if name in found]:
         raise ValueError(f"derived returns {taken[0]!r}, which is the name of a variable already")
 
     added = [
-        Variable(name, real_array(x, name).reshape(*layout, -1), draws[0].lengths, x.shape[1:], own)
+        Variable(
+            name,
+            real_array(x, name).reshape(*layout, math.prod(x.shape[1:])),
+            draws[0].lengths,
+            x.shape[1:],
+            own,
+        )
         for (name, x), own in zip(found.items(), labels, strict=True)
     ]
     return replace(

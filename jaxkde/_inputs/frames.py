@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from operator import itemgetter
 from types import ModuleType
 
 import numpy as np
@@ -98,30 +99,49 @@ def _codes(*columns: np.ndarray) -> np.ndarray:
     return np.argsort(np.argsort(first))[codes]
 
 
+def _keys(
+    columns: Mapping[str, np.ndarray], rows: np.ndarray, names_rows: str | None
+) -> dict[str, np.ndarray]:
+    """The columns that tell a draw's rows apart, which have the same labels in every draw.
+
+    A variable of ranks has that too. So those that keep their order from draw to draw come first.
+    """
+    candidates = []
+    for name, values in columns.items():
+        codes = _codes(values)[rows]
+        if (np.sort(codes) == np.sort(codes[0])).all():
+            order = name != names_rows, (codes != codes[0]).any(), values.dtype.kind == "f"
+            candidates.append((order, name))
+    kept: dict[str, np.ndarray] = {}
+    count = 1
+    for _, name in sorted(candidates, key=itemgetter(0)):
+        cells = _codes(*kept.values(), columns[name]).max() + 1
+        if count < cells <= rows.shape[1] or name == names_rows:
+            kept[name], count = columns[name], cells
+    return {name: values for name, values in columns.items() if name in kept}
+
+
 def _widened(
     index: Mapping[str, np.ndarray], rest: Mapping[str, np.ndarray]
 ) -> tuple[np.ndarray, Columns] | None:
     """Spread a long table, which has a row for each draw of each element, into a column for each.
 
-    A column tells elements apart if it has the same labels in every draw.
-
     Returns:
         One row of each draw, and the new columns; or None if the table is not long.
     """
-    names_rows = next((name for name in rest if name.lower() in _LONG_NAMES), None)
+    names_rows = next(
+        (n for n in rest if n.lower() in _LONG_NAMES and rest[n].dtype.kind in "OUS"), None
+    )
     has_chains = index.keys() & {*CHAIN, ".draw"} or names_rows
     if not (has_chains and index.keys() & set(DRAW)):
         return None
     draw = _codes(*index.values())
-    if (sizes := np.bincount(draw)).max() == 1 or np.ptp(sizes):
+    if ((sizes := np.bincount(draw)).max() == 1 and not names_rows) or np.ptp(sizes):
+        return None
+    if sizes[0] == 1 and not {name.lower() for name in rest} & set(_LONG_VALUES):
         return None
     rows = np.argsort(draw, kind="stable").reshape(len(sizes), -1)
-    keys = {}
-    for name, values in rest.items():
-        if values.dtype.kind != "f" or not (np.nan_to_num(values) % 1).any():
-            codes = np.sort(_codes(values)[rows])
-            if (codes == codes[0]).all() and (codes.any() or name == names_rows):
-                keys[name] = values
+    keys = _keys(rest, rows, names_rows)
     if not keys or (cells := _codes(*keys.values())).max() + 1 != rows.shape[1]:
         return None
     rows = np.take_along_axis(rows, np.argsort(cells[rows]), axis=1)
@@ -129,10 +149,9 @@ def _widened(
         return None
 
     def label(values: np.ndarray) -> str:
-        value = (
-            int(values[0]) if values.dtype.kind == "f" and not np.isnan(values[0]) else values[0]
-        )
-        return "" if _is_missing(values)[0] else label_text(value)
+        if names_rows and _is_missing(values)[0]:  # an index that this variable lacks
+            return ""
+        return label_text(values[0]).removesuffix(".0" * (values.dtype.kind == "f"))
 
     labels = {
         key: [label(values[row : row + 1]) for row in rows[0]] for key, values in keys.items()
@@ -221,7 +240,9 @@ def _index_columns(index: Foreign) -> Columns:
         (name, values) for name, values in levels if name not in (*dict(columns), *_INDEX_WEIGHTS)
     ]
     if columns and others and len(index) and _codes(*dict(columns).values()).max() + 1 < len(index):
-        return columns + [(name, _pandas_values(values)) for name, values in others]  # a long table
+        # This is a long table, and so its count of draws does not restart with a new chain.
+        columns += [("chain", np.zeros(len(index), int))] * (len(columns) == 1)
+        return columns + [(name, _pandas_values(values)) for name, values in others]
     if (
         not columns
         and len(index)

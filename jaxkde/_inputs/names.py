@@ -149,7 +149,8 @@ def by_key(
     option: Mapping[str, Foreign], every: Sequence[str], argument: str
 ) -> list[tuple[list[str], Foreign]]:
     """Each entry's scalars and its value. Narrower keys come later, so that they prevail."""
-    found = [(elements_called(key, every, argument), value) for key, value in option.items()]
+    keys = sorted(option, key=lambda key: "*" not in str(key))
+    found = [(elements_called(key, every, argument), option[key]) for key in keys]
     return sorted(found, key=lambda entry: -len(entry[0]))
 
 
@@ -158,15 +159,18 @@ def looks_like_latex(label: str) -> bool:
     return re.search(r"[$\\]|[_^]\{", label) is not None
 
 
-def _indexed(label: str, elements: Sequence[str]) -> list[str]:
-    """One label for several scalars, each with its own index."""
-    label = f"${label}$" if looks_like_latex(label) and "$" not in label else label
+def _indexed(label: str, elements: Sequence[str]) -> list[str | None]:
+    """One label for several scalars, each with its index; or None if that would become markup."""
+    is_latex = looks_like_latex(label)
+    label = f"${label}$" if is_latex and "$" not in label else label
     indices = [name.partition("[")[2][:-1] or name for name in elements]
-    if len(set(indices)) < len(indices):
-        indices = list(elements)
-    if any(map(looks_like_latex, indices)):
-        indices = list(map(str, range(len(indices))))
-    return [f"{label}[{index}]" for index in indices]
+    indices = indices if len(set(indices)) == len(indices) else list(elements)
+    return [
+        None
+        if looks_like_latex(index) or (is_latex and re.search(r"[^a-zA-Z0-9 ,.:-]", index))
+        else f"{label}[{index}]"
+        for index in indices
+    ]
 
 
 def by_element(

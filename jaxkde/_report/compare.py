@@ -18,7 +18,14 @@ from jaxkde._density.methods import ADAPTIVE, Settings
 from jaxkde._density.results import Elementwise
 from jaxkde._fitting.batches import Task, run_batch
 from jaxkde._fitting.flags import Diagnosis, announce
-from jaxkde._fitting.tasks import DensityOptions, check_names_in, inputs_of, make_tasks, own_options
+from jaxkde._fitting.tasks import (
+    DensityOptions,
+    check_names_in,
+    inputs_of,
+    make_tasks,
+    own_options,
+    scalar_tasks,
+)
 from jaxkde._inputs.arrays import ArrayDraws, Variable
 from jaxkde._inputs.names import MOST_NAMES, Coords, Variables, chosen_names, listed
 from jaxkde._inputs.origin import working_dtype
@@ -292,6 +299,11 @@ def compare_all(
         {t.variable.name: t for t in make_tasks(own, own_options(options, own), wanted=wanted)}
         for own in inputs
     )
+    for ours, theirs in (tasks, others), (others, tasks):  # One may have been split by an option.
+        for name, task in list(ours.items()):
+            if name not in theirs and theirs.keys() & task.variable.element_names:
+                parts = scalar_tasks(ours.pop(name), range(len(task.support)))
+                ours.update((part.variable.name, part) for part in parts)
     results = {
         name: _compared(_aligned([task, others[name]], shared), unmatched)
         for name, task in with_progress(list(tasks.items()), "variable")

@@ -78,9 +78,10 @@ def _as_text(character: str) -> str:
     from pylatexenc.latexencode import unicode_to_latex
 
     name = unicodedata.name(character, "")
+    is_usual_latin = name.startswith("LATIN") and character < "\u0180" and "H WITH" not in name
     if character in _ESCAPES or character == '"':
         return _ESCAPES.get(character, character)
-    if character.isascii() or name.startswith("LATIN") or name.endswith(("DASH", "QUOTATION MARK")):
+    if character.isascii() or is_usual_latin or name.endswith(("DASH", "QUOTATION MARK")):
         text = unicode_to_latex(
             character, replacement_latex_protection="braces-after-macro", unknown_char_warning=False
         )

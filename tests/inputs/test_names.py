@@ -82,7 +82,7 @@ def test_one_element_may_be_an_angle(theta):
     draws = {"phi": (theta - 20) % 360}
     rows = jaxkde.summary(draws, period={"phi[1]": (0, 360)}).rows
     assert [row["sd"] for row in rows] == approx([1, 1, 1], abs=0.05)
-    assert jaxkde.kde(draws, period={"phi[1]": (0, 360)})["phi"][1].support == (0, 360)
+    assert jaxkde.kde(draws, period={"phi[1]": (0, 360)})["phi[1]"].support == (0, 360)
 
 
 @pytest.mark.parametrize("unit", ["s", "ns"])
@@ -136,3 +136,26 @@ def test_gaussian_kde_keeps_far_scales_and_flags_rounded_data(rng):
     assert jaxkde.gaussian_kde(far, "scott").logpdf(far[:, :3]) == approx(expected, abs=0.01)
     status = jax.jit(lambda x: jaxkde.gaussian_kde(x, "scott").status)
     assert status(data) == 0 and status(2459000.5 + data) == jaxkde.Status.COARSE_GRID
+
+
+def test_a_long_table_may_have_one_chain_fractional_labels_and_ranks(theta):
+    dims, ranks = ("draw", "i"), np.argsort(theta[0] % 1)
+    run = xr.Dataset({"r": (dims, ranks), "b": (dims, theta[0])}, coords={"i": [0.5, 1, 1.5]})
+    found = means(jaxkde.summary(run.to_dataframe(["i", "draw"]), variables="b"))
+    assert found == {"b[0.5]": 10, "b[1]": 20, "b[1.5]": 30}
+
+
+def test_an_option_on_an_element_hides_no_difference(theta):
+    first = Run({"a": theta}, coords={"a": (("x", "y", "z"),)})
+    second = Run({"a": theta[..., ::2] + [0, 3]}, coords={"a": (("x", "z"),)})
+    with pytest.warns(JaxKDEWarning, match=r"a\[y\]"):
+        found = jaxkde.compare(first, second, period={"a[y]": (0, 40)})
+    assert jaxkde.summary(found).verdict == "differ"
+
+
+def test_derived_may_be_jitted_or_treat_its_draw_as_a_tree(theta):
+    def scaled(draw):
+        return {"q": jax.tree.map(jnp.multiply, draw, {"t": 2})["t"].sum()}
+
+    for function, expected in (scaled, 120), (jax.jit(lambda d: {"q": d["t[1]"]}), 20):
+        assert jaxkde.kde({"t": theta}, derived=function)["q"].mean() == approx(expected, abs=0.3)
