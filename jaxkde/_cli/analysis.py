@@ -11,10 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxkde import plot
-from jaxkde._bandwidth.kernels import GAUSSIAN, KERNELS
-from jaxkde._binning.plan import TRANSFORMS
 from jaxkde._cli.options import (
-    add_reading_arguments,
     as_scalars,
     check_destinations,
     options_for,
@@ -27,7 +24,7 @@ from jaxkde._cli.options import (
 )
 from jaxkde._core.status import JaxKDEWarning, warn
 from jaxkde._core.system import replacing
-from jaxkde._density.methods import BANDWIDTH_NAMES, bandwidth_option
+from jaxkde._density.methods import bandwidth_option
 from jaxkde._density.results import Density
 from jaxkde._files.reading import input_files
 from jaxkde._fitting.flags import announce
@@ -40,39 +37,6 @@ from jaxkde._report.diagnostics import diagnostics_of
 from jaxkde._report.runs import named_comparisons
 from jaxkde._report.summary import summary
 from jaxkde._report.tables import comparison_table, evidence_table
-
-
-def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add(
-        "files",
-        nargs="+",
-        metavar="FILE",
-        help="the files of one run, or its root; - is standard input",
-    )
-    add_reading_arguments(parser)
-    methods = ", ".join(BANDWIDTH_NAMES)
-    add("--bandwidth", default="adaptive", metavar="METHOD", help=f"{methods}, or a number")
-    add("--kernel", default=GAUSSIAN, choices=tuple(KERNELS), help="for a selector or a number")
-    add("--transform", default="auto", choices=TRANSFORMS, help="the coordinate to smooth in")
-    add("--plot", metavar="FILE", help="write a picture: .png, .pdf or .svg")
-    add("--corner", metavar="FILE", help="write a corner plot: .png, .pdf or .svg")
-    add("--forest", metavar="FILE", help="write a forest plot: .png, .pdf or .svg")
-    add("--table", metavar="FILE", help="write a table of limits: .tex or .md")
-    add("--prob", type=float, default=0.9, help="the mass of the HDI and of the table's limits")
-    add(
-        "--quote", default="median", choices=("median", "mode"), help="with equal tails, or the HDI"
-    )
-    add("--style", default="errors", choices=("errors", "interval"), help="of --table's limits")
-    add(
-        "--reference",
-        action="append",
-        default=[],
-        metavar="[NAME=]VALUE|LOW:HIGH",
-        help="give the probability above a value or inside a range, and mark it in the plots",
-    )
-    add("--curves", metavar="FILE.csv", help="write each curve, with its Monte Carlo error")
-    add("--json", action="store_true", help="print JSON in place of the table")
 
 
 def _bandwidth(text: str) -> str | float:
@@ -152,15 +116,6 @@ def run_fit(arguments: argparse.Namespace) -> None:
 _NO_AGREEMENT = 3
 
 
-def add_compare_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("files", nargs="+", metavar="FILE", help="the files of one run, or its root")
-    add("--with", dest="others", nargs="+", required=True, metavar="FILE", help="the other run's")
-    add_reading_arguments(parser)
-    add("--plot", metavar="FILE", help="write a picture: .png, .pdf or .svg")
-    add("--json", action="store_true", help="print JSON in place of the table")
-
-
 def _counted_like(own: Run, first: Run) -> Run:
     """Relabel a run's array elements so that their indices are counted as in `first`."""
     labels = {
@@ -200,22 +155,6 @@ def run_compare(arguments: argparse.Namespace) -> int:
     sys.stdout.flush()
     announce(diagnoses, strict=False, notes=notes if arguments.json else ())
     return 0 if table.verdict == "agree" else _NO_AGREEMENT
-
-
-def add_evidence_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("files", nargs="+", metavar="FILE", help="the files of one run, or its root")
-    add(
-        "--with",
-        dest="others",
-        nargs="+",
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="those of another model's run; repeat it for more",
-    )
-    add_reading_arguments(parser)
-    add("--json", action="store_true", help="print JSON in place of the table")
 
 
 def _titles(groups: Sequence[Sequence[str]]) -> list[str]:

@@ -15,15 +15,11 @@ from jaxkde._core.stages import stage
 from jaxkde._core.status import printable
 from jaxkde._density.fit import every_selector
 from jaxkde._fitting.kde import kde
+from jaxkde._inputs.options import method_name
 from jaxkde._report.tables import laid_out_table
 from jaxkde.study import reproduce
 
 _DRAWS = 10_000
-
-
-def add_demo_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--plot", metavar="FILE", default="jaxkde-demo.png")
-    parser.add_argument("--seed", type=int, default=0)
 
 
 def run_demo(arguments: argparse.Namespace) -> None:
@@ -70,16 +66,9 @@ def run_demo(arguments: argparse.Namespace) -> None:
 _LINES = {"h": "h", "h, paper": "paper_h", "ISE": "ise_x1000", "ISE, paper": "paper_ise_x1000"}
 
 
-def add_study_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--replicates", type=int, default=50)
-    parser.add_argument("--draws", type=int, default=10_000, help="in each replicate")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--kernel", default=GAUSSIAN, choices=tuple(KERNELS))
-    parser.add_argument("--csv", metavar="FILE", help="also write the table here")
-
-
 def run_study(arguments: argparse.Namespace) -> None:
     check_destinations([arguments.csv])
+    method_name(arguments.kernel, tuple(KERNELS), "--kernel")
     records = reproduce(arguments.seed, arguments.draws, arguments.replicates, arguments.kernel)
     if arguments.csv:
         write_csv(arguments.csv, list(records[0]), (list(r.values()) for r in records))
@@ -96,10 +85,6 @@ def run_study(arguments: argparse.Namespace) -> None:
         ]
         header = ["", *(str(cell["selector"]) for cell in cells)]
         print(f"\n{setting}\n{laid_out_table(rows, header)}")
-
-
-def add_cache_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--clear", action="store_true", help="remove the compiled programs")
 
 
 def run_cache(arguments: argparse.Namespace) -> None:

@@ -139,13 +139,6 @@ class Timing(NamedTuple):
     warm: float
 
 
-def add_device_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "jobs", nargs="*", metavar="JOB", help=f"any of {', '.join(JOBS)}; default: all"
-    )
-    parser.add_argument("--quick", action="store_true", help="run only the job named 'selectors'")
-
-
 def _run_on(device: Foreign, job: Callable[[Array], Array], draws: np.ndarray) -> Timing:
     """Time a job with its draws on a device. Naming the device keeps even a small job there."""
     times: list[float] = []

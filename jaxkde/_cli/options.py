@@ -31,24 +31,6 @@ from jaxkde._inputs.run import Interval, Run
 from jaxkde._report.tables import Row
 
 
-def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add(
-        "--var",
-        nargs="+",
-        action="extend",
-        metavar="NAME",
-        help="such as theta, 'theta[1]', 'b_*' or '~z'",
-    )
-    add("--burn-in", type=float, metavar="N|FRACTION", help="rows to drop from each chain")
-    limits: dict[str, Foreign] = {"action": "append", "default": [], "metavar": "NAME=LOW:HIGH"}
-    add("--bounds", **limits, help="an empty end is open, as in tau=0:; or auto, to find them")
-    add("--period", **limits, help="for an angle")
-    add("--weights", metavar="NAME", help="the column that holds the rows' weights")
-    add("--log-weights", metavar="NAME", help="the column that holds their logarithms")
-    add("--independent", action="store_true", help="row order carries no dependence")
-
-
 def as_scalars(run: Run) -> Run:
     """Split a run's arrays into scalar variables, each under the name that a table gives it."""
     draws, computed = {}, []

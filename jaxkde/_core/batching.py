@@ -100,7 +100,8 @@ def _in_chunks(function: Callable[[Tree], PyTree], items: Tree, size: int) -> Py
         return lax.map(function, items)
     if count <= size:
         return jax.vmap(function)(items)
-    devices = jax.device_count() if count % jax.device_count() == 0 else 1
+    sharing = max(jax.typeof(leaf).sharding.mesh.size or 1 for leaf in jax.tree.leaves(items))
+    devices = sharing if count % sharing == 0 else 1
     steps = -(-count // devices // size)
     share = -(-count // devices // steps)
 

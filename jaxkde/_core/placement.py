@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache
+from importlib import import_module
 from types import ModuleType
 from typing import Literal, NamedTuple, cast
 
@@ -299,3 +300,9 @@ def as_result(tree: PyTree) -> PyTree:
     """Turn a tree's NumPy arrays into JAX's, without sending a small job's to an accelerator."""
     with placed(0, tree):
         return jax.device_put(tree)
+
+
+def enable_x64(on: bool = True) -> AbstractContextManager[None]:
+    """JAX's context of that name, which was experimental before JAX 0.8."""
+    home = jax if hasattr(jax, "enable_x64") else import_module("jax.experimental")
+    return cast(AbstractContextManager[None], home.enable_x64(on))

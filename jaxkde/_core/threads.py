@@ -13,15 +13,15 @@ from contextlib import ExitStack
 import jax
 import numpy as np
 
-from jaxkde._core.placement import location_of_job, usual_modes
+from jaxkde._core.placement import enable_x64, location_of_job, setting, usual_modes
 from jaxkde._core.types import Foreign, Tree
 
 
 def _thread_settings() -> list[Foreign]:
-    """List JAX's `with` settings, such as `enable_x64`; none if this JAX hides their values."""
-    if not hasattr(jax.enable_x64, "value"):
+    """List JAX's `with` settings, such as `debug_nans`; none if this JAX hides their values."""
+    if not hasattr(jax.debug_nans, "value"):
         return []
-    return [found for found in vars(jax).values() if isinstance(found, type(jax.enable_x64))]
+    return [found for found in vars(jax).values() if isinstance(found, type(jax.debug_nans))]
 
 
 _SETTINGS = _thread_settings()
@@ -79,13 +79,14 @@ def with_current_settings(work: Callable[..., Tree]) -> Callable[..., Tree]:
     JAX's `with` settings belong to a thread, so another must be handed them. They also shield it
     from `jax.config.update`, which acts on every thread at once.
     """
-    current = [(setting, setting.value) for setting in _SETTINGS]
+    current = [(each, each.value) for each in _SETTINGS]
+    current.append((enable_x64, setting("jax_enable_x64")))
     location = location_of_job.get()
 
     def call(*arguments: object) -> Tree:
         with ExitStack() as stack, np.errstate(all="ignore"):
-            for setting, value in current:
-                stack.enter_context(setting(value))
+            for each, value in current:
+                stack.enter_context(each(value))
             stack.enter_context(usual_modes())
             stack.callback(location_of_job.reset, location_of_job.set(location))
             return work(*arguments)

@@ -340,7 +340,7 @@ def _with_bounds_of(task: Task, elements: Mapping[int, Interval]) -> Task:
     return replace(task, support=library_for(rows).stack(rows), inference=task.inference * infers)
 
 
-def inputs_of(draws: Foreign, options: DensityOptions) -> Inputs:
+def inputs_of(draws: Foreign, options: DensityOptions, variables: Variables = None) -> Inputs:
     """Read a user's draws as named variables, with their gradients if the options call for them."""
     if unknown := sorted(options.keys() - DensityOptions.__optional_keys__):
         raise TypeError(f"{unknown[0]!r} is not an option of kde")
@@ -360,7 +360,7 @@ def inputs_of(draws: Foreign, options: DensityOptions) -> Inputs:
     if (derived := options.get("derived")) is None:
         return inputs
     with running_on(location_of_run(inputs, None, uses_model=inputs.gradients is not None)):
-        return with_derived(inputs, derived)
+        return with_derived(inputs, derived, variables)
 
 
 def as_parameter(task: Task) -> Parameter:
@@ -537,7 +537,7 @@ def fit_all(
 
     The results are in the input's structure; or, if `variables` are chosen, in a dict by name.
     """
-    inputs = inputs_of(draws, options)
+    inputs = inputs_of(draws, options, variables)
     if variables is None:
         tasks = make_tasks(inputs, options, curve=curve)
     else:

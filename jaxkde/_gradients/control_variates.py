@@ -176,7 +176,7 @@ def covariance_root(offsets: Array, share: Array) -> Array:
     unit = divide(offsets, sd[None])
     correlation = jnp.where(np.eye(count, dtype=bool), 1, matmul(unit.T * share[None], unit))
     values, vectors = jnp.linalg.eigh(correlation)
-    reach = jnp.sqrt(_DEPENDENCE * count * matmul(share, share))
+    reach = jnp.sqrt(_DEPENDENCE * (sd > 0).sum(dtype=sd.dtype) * matmul(share, share))
     is_noise = abs(root(values) - 1) < jnp.where(reach < 0.8, reach, jnp.maximum(reach, 1.01))
     return sd[:, None] * vectors * jnp.sqrt(jnp.where(is_noise, 1, jnp.maximum(values, 1e-5)))[None]
 

@@ -34,7 +34,7 @@ from jaxkde._gradients.quantities import (
 )
 from jaxkde._inputs.names import listed
 from jaxkde._inputs.variables import Inputs
-from jaxkde._model.check import Halved, have_mean_zero, in_halves, passes_the_check
+from jaxkde._model.check import Halved, have_mean_zero, in_halves, passes_the_check, widened
 from jaxkde._model.model import Coordinates, Model, column_slices
 from jaxkde._model.sources import unread_names
 
@@ -199,9 +199,9 @@ def _of_quantities(
     """The readings of variables that are computed from the parameters, and how they were made."""
     ready = prepared(data)
     found = examined(*quantities_of(whole_draw_at(model, inputs), requests), data, ready)
-    readings, exist = quantity_readings(found, data, ready, model.is_read)
+    readings, exist = quantity_readings(found, data, ready, widened(model.is_read, data.z.shape[2]))
     blocks = library_for(data).asarray(data.halves.blocks)
-    indices = len(model.is_read) + np.arange(len(exist))
+    indices = data.z.shape[2] + np.arange(len(exist))
     sizes = (len(each.picks or each.parameter.support) for each in requests)
     return {
         each.name: Slopes(
@@ -218,16 +218,15 @@ def _of_quantities(
 
 def whole_draw_at(model: Model, inputs: Inputs) -> Callable[[Array], dict[str, Array]]:
     """The function from a row of parameters to every variable, the user's derived ones too."""
-    draw_at, derived = model.draw_at, inputs.derived
-    assert draw_at is not None
-    if derived is None:
-        return draw_at
 
-    def with_derived_ones(z: Array) -> dict[str, Array]:
-        draw, before = draw_at(z), derived.before
-        return draw | derived.function([draw[v.name] for v in before.variables])
+    def draw_at(z: Array) -> dict[str, Array]:
+        assert model.draw_at is not None
+        draw = model.draw_at(z[: len(model.is_read)])
+        if (derived := inputs.derived) is None:
+            return draw
+        return draw | derived.function([draw[v.name] for v in derived.before.variables])
 
-    return with_derived_ones
+    return draw_at
 
 
 def computed_among(model: Model, inputs: Inputs, requests: Sequence[Request]) -> list[Request]:

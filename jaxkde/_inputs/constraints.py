@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkde._core.placement import fetch, host_device, inside_a_trace, library_for
+from jaxkde._core.placement import enable_x64, fetch, host_device, inside_a_trace, library_for
 from jaxkde._core.stages import stage
 from jaxkde._core.system import require
 from jaxkde._core.types import Foreign, Numbers
@@ -227,7 +227,7 @@ def freed(x: Numbers, kind: str) -> tuple[Numbers, Numbers, Numbers]:
     """
     if library_for(x) is jnp or inside_a_trace():
         return _unconstrained(jnp.asarray(x), kind)
-    with jax.enable_x64(), jax.default_device(host_device()):
+    with enable_x64(), jax.default_device(host_device()):
         return jax.device_get(_unconstrained(jnp.asarray(fetch(x), float), kind))
 
 

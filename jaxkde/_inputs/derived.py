@@ -5,6 +5,7 @@ and which results are elementwise, and so keep their labels.
 """
 
 import inspect
+import itertools
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
@@ -18,14 +19,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkde._core.placement import inside_a_trace, is_traced, usual_modes
+from jaxkde._core.placement import enable_x64, inside_a_trace, is_traced, usual_modes
 from jaxkde._core.row_function import RowFunction
 from jaxkde._core.status import warn
 from jaxkde._core.types import Foreign, Numbers, PyTree
 from jaxkde._inputs.arrays import Variable, real_array
-from jaxkde._inputs.names import Coords, listed, matches
+from jaxkde._inputs.names import Variables, chosen_names, listed, matches
 from jaxkde._inputs.run import UNNAMED, named_leaves
-from jaxkde._inputs.variables import Derived, Inputs
+from jaxkde._inputs.variables import Derived, Inputs, scalar_names
 
 DerivedOption: TypeAlias = Callable[[PyTree], Mapping[str, PyTree]] | None
 
@@ -146,11 +147,12 @@ def _evaluated(equation: Foreign, arguments: Sequence[Foreign]) -> Array:
         return equation.primitive.bind(*(each() for each in arguments), **equation.params)
 
 
-def _labels_of_results(
+def _results_of(
     function: Callable[[list[Array]], dict[str, Array]], draws: Sequence[Variable]
-) -> list[Coords | None]:
-    """Read the function's trace. Raise for a bad index, and warn of one that may mislead."""
-    closed = jax.make_jaxpr(function)([np.zeros(own.shape, own.values.dtype) for own in draws])
+) -> dict[str, Variable]:
+    """The function's results, with no draws yet. Raise or warn if it indexes wrongly."""
+    row = [np.zeros(own.shape, own.values.dtype) for own in draws]
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(row)
     reading = _Reading()
     for var, own in zip(closed.jaxpr.invars, draws, strict=True):
         if own.coords:
@@ -162,7 +164,27 @@ def _labels_of_results(
             f'draw["{names[0]}[1]"] is the element that the table calls so'
         )
     found = (reading.labelled.get(id(var)) for var in closed.jaxpr.outvars)
-    return [own.coords if own else None for own in found]
+    return {
+        name: Variable(name, np.empty(0), draws[0].lengths, x.shape, own.coords if own else None)
+        for (name, x), own in zip(shapes.items(), found, strict=True)
+    }
+
+
+def _chosen(inputs: Inputs, made: Mapping[str, Variable], variables: Variables) -> list[str]:
+    """The quantities that are wanted. If a key may be meant for another run, they all are."""
+    if variables is None or not all(isinstance(key, str) for key in variables):
+        return list(made)
+    elements = {name: own.element_names for name, own in made.items()}
+    every = [*scalar_names(inputs), *itertools.chain(*elements.values())]
+    try:
+        chosen = set(chosen_names(every, variables))
+    except ValueError:
+        return list(made)
+    return [name for name, own in elements.items() if chosen.intersection(own)]
+
+
+def _only(results: Mapping[str, Array], names: Sequence[str]) -> dict[str, Array]:
+    return {name: results[name] for name in names}
 
 
 def _rebuilder(inputs: Inputs, added: Sequence[str]) -> Callable[[list[PyTree]], PyTree]:
@@ -179,8 +201,11 @@ def _rebuilder(inputs: Inputs, added: Sequence[str]) -> Callable[[list[PyTree]],
     return rebuild
 
 
-def with_derived(inputs: Inputs, function: DerivedOption) -> Inputs:
-    """The inputs, with a variable for each quantity that the function makes from a draw."""
+def with_derived(inputs: Inputs, function: DerivedOption, variables: Variables = None) -> Inputs:
+    """The inputs, with a variable for each quantity that the function makes from a draw.
+
+    One that `variables` does not choose has its name and shape, but is never computed.
+    """
     if function is None:
         return inputs
     if not callable(function):
@@ -197,7 +222,7 @@ def with_derived(inputs: Inputs, function: DerivedOption) -> Inputs:
     is_wide = any(each.dtype != jax.dtypes.canonicalize_dtype(each.dtype) for each in rows)
     with ExitStack() as modes:
         if is_wide and not (is_traced(rows) or inside_a_trace()):
-            modes.enter_context(jax.enable_x64(True))
+            modes.enter_context(enable_x64(True))
             modes.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
             try:
                 jax.eval_shape(by_name, [each[0] for each in rows])
@@ -206,24 +231,20 @@ def with_derived(inputs: Inputs, function: DerivedOption) -> Inputs:
                 jax.eval_shape(by_name, [each[0] for each in rows])
                 warn("derived mixes its draws with 32-bit state, so it is computed in 32 bits")
         with usual_modes():
-            labels = _labels_of_results(by_name, draws)
-        found = RowFunction(by_name)(rows)
-    if taken := [name for own in draws for name in (own.name, *own.element_names) if name in found]:
+            made = _results_of(by_name, draws)
+        wanted = _chosen(inputs, made, variables)
+        found = RowFunction(lambda row: _only(by_name(row), wanted))(rows) if wanted else {}
+    if taken := [name for own in draws for name in (own.name, *own.element_names) if name in made]:
         raise ValueError(f"derived returns {taken[0]!r}, which is the name of a variable already")
 
-    added = [
-        Variable(
-            name,
-            real_array(x, name).reshape(*layout, math.prod(x.shape[1:])),
-            draws[0].lengths,
-            x.shape[1:],
-            own,
-        )
-        for (name, x), own in zip(found.items(), labels, strict=True)
-    ]
+    added = []
+    for name, own in made.items():
+        size = *layout, math.prod(own.shape)
+        x = real_array(found[name], name).reshape(size) if name in found else None
+        added.append(replace(own, values=np.broadcast_to(np.nan, size) if x is None else x))
     return replace(
         inputs,
         variables=[*inputs.variables, *added],
-        rebuild=_rebuilder(inputs, list(found)),
+        rebuild=_rebuilder(inputs, list(made)),
         derived=Derived(by_name, inputs),
     )

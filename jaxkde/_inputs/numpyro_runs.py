@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxkde._core.placement import is_traced
+from jaxkde._core.placement import is_traced, stays_on_device
 from jaxkde._core.types import Foreign, PyTree
 from jaxkde._inputs.constraints import bounds_under
 from jaxkde._inputs.run import Interval, Run, named_leaves
@@ -170,7 +170,7 @@ def _supports(mcmc: Foreign, draws: Mapping[str, PyTree]) -> _Supports:
 
 def _with_supports(mcmc: Foreign) -> Run:
     """Make a `Run` of the sampler's draws, with what its model says about their supports."""
-    samples = mcmc.get_samples(group_by_chain=True)
+    samples = off_its_devices(mcmc.get_samples(group_by_chain=True))
     draws = named_leaves(samples)
     if getattr(mcmc.sampler, "model", None) is None:  # a potential function declares no supports
         as_moved = mcmc.postprocess_fn is None
@@ -223,7 +223,22 @@ def from_mcmc(mcmc: Foreign) -> Run:
         raise ValueError("this MCMC object has no draws yet; call its run method first")
     if _only_warmed_up(mcmc):
         raise ValueError("this MCMC object has only warmed up; call its run method for draws")
-    fields = mcmc.get_extra_fields(group_by_chain=True)
+    fields = off_its_devices(mcmc.get_extra_fields(group_by_chain=True))
     # A Gibbs kernel keeps the divergences in the state of its inner kernel.
     marks = [value for name, value in fields.items() if name.rpartition(".")[2] == "diverging"]
     return replace(_with_supports(mcmc), divergent=marks[0] if marks else None)
+
+
+def off_its_devices(tree: PyTree) -> PyTree:
+    """A run's small arrays as NumPy's. `pmap` ties them to devices that the user never named."""
+
+    def fetched(leaf: PyTree) -> PyTree:
+        is_spread = isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed
+        is_small = is_spread and leaf.is_fully_addressable and not stays_on_device(leaf)
+        return np.asarray(leaf) if is_small else leaf
+
+    return (
+        jax.tree.map(fetched, tree)
+        if not isinstance(tree, dict)
+        else {key: off_its_devices(own) for key, own in tree.items()}
+    )

@@ -24,7 +24,7 @@ from jaxkde._core.numerics import (
     t_as_normal,
     with_implicit_derivative,
 )
-from jaxkde._core.placement import library_for
+from jaxkde._core.placement import is_traced, library_for
 from jaxkde._core.stages import stage
 from jaxkde._core.status import Status, flag
 from jaxkde._core.types import Numbers, PyTree
@@ -74,19 +74,25 @@ def normal_proposals(z: Numbers, gradients: Numbers | None, weights: Numbers) ->
     """
     share, identity = divide(weights, weights.sum()), np.eye(z.shape[1], dtype=z.dtype)
     mean, covariance = _moments(jnp.asarray(z), share)
+    spare = jnp.diag(jnp.diag(covariance) == 0).astype(
+        z.dtype
+    )  # Spare columns are standard normal.
+    covariance += spare
     sd = root(jnp.diag(covariance))
     colour = sd[:, None] * jnp.linalg.cholesky(covariance / outer(sd, sd) + _RIDGE * identity)
     if gradients is None:
         return [_normal(mean, colour)]
     # Where the draws' covariance is the identity, that mean is the gradients' to the power -1/2.
     pull, curvature = _moments(matmul(gradients, colour), share)
-    sizes, axes = jnp.linalg.eigh(curvature + _RIDGE * matmul(colour.T / sd[None] ** 2, colour))
+    sizes, axes = jnp.linalg.eigh(
+        curvature + spare + _RIDGE * matmul(colour.T / sd[None] ** 2, colour)
+    )
     white = matmul(axes * jax.lax.rsqrt(jnp.maximum(sizes, _RIDGE**2))[None], axes.T)
     full = _normal(
         mean + matmul(colour, matmul(white, pull)), matmul(colour, jnp.linalg.cholesky(white))
     )
     slope = matmul(share, gradients)
-    variance = divide(sd, root(matmul(share, (gradients - slope[None]) ** 2)))
+    variance = divide(sd, root(matmul(share, (gradients - slope[None]) ** 2)), 1.0)
     return [_normal(mean, colour), full, _normal(mean + variance * slope, jnp.diag(root(variance)))]
 
 
@@ -269,6 +275,8 @@ def from_values(
 
 _POINTS_PER_DRAW = 3  # a point costs a value or two, where NUTS spent many gradients on a draw
 _MOST_POINTS = 2**15
+# A normal's bridge whose error in log Z is no more than this needs no mixture.
+_GOOD_ENOUGH = 0.02
 _TRIED = 256  # held-out draws on which the normal proposals are compared
 _MOST_FOR_MIXTURE = 24  # scalars; with more, a mixture has too many parameters to beat a normal
 _FALSE_ALARMS = 0.001  # the share of sound runs whose gaps may be called too great
@@ -315,27 +323,23 @@ def _best_normal(normals: list[Proposal], held_out: HeldOut, logdensity: LogDens
     return _nearest(normals, [(weights * each).sum() for each in ratios])
 
 
-def _one_way(
-    fit: HeldOut, held_out: HeldOut, logdensity: LogDensity | None, key: Array, independent: bool
+def _part(
+    proposal: Proposal,
+    held_out: HeldOut,
+    logdensity: LogDensity | None,
+    key: Array,
+    normal: Proposal,
 ) -> Part:
-    """Fit proposals to one half, and estimate log Z on the other with the nearest of them."""
-    normals = normal_proposals(fit.z, fit.gradients, fit.weights)
-    proposals = normals if logdensity is None else [_best_normal(normals, held_out, logdensity)]
-    if fit.z.shape[1] <= _MOST_FOR_MIXTURE:
-        proposals = [*proposals, mixture_proposal(fit.z, fit.weights, independent)]
-
-    z, parts = held_out.z, []
-    for proposal in proposals:
-        if logdensity is None:
-            points = proposal.sample(key, _MOST_POINTS)
-            heights = proposal.logpdf(z), points, proposal.logpdf(points)
-            parts.append(from_values(held_out, *heights, normals[0].mixture))
-        else:
-            points = proposal.sample(key, min(_POINTS_PER_DRAW * len(z), _MOST_POINTS))
-            at_draws = _log_ratios(proposal, logdensity, z, held_out.values)
-            at_points = _log_ratios(proposal, logdensity, points, logdensity(points))
-            parts.append(bridged(at_draws, at_points, held_out.weights, held_out.blocks))
-    return _nearest(parts, [part.distance for part in parts])
+    """Estimate log Z on one half, with a proposal and a normal that were fitted to the other."""
+    z = held_out.z
+    if logdensity is None:
+        points = proposal.sample(key, _MOST_POINTS)
+        heights = proposal.logpdf(z), points, proposal.logpdf(points)
+        return from_values(held_out, *heights, normal.mixture)
+    points = proposal.sample(key, min(_POINTS_PER_DRAW * len(z), _MOST_POINTS))
+    at_draws = _log_ratios(proposal, logdensity, z, held_out.values)
+    at_points = _log_ratios(proposal, logdensity, points, logdensity(points))
+    return bridged(at_draws, at_points, held_out.weights, held_out.blocks)
 
 
 @stage()
@@ -363,16 +367,44 @@ def _combined(first: Part, second: Part) -> LogZ:
 
 
 def estimate_evidence(
-    data: Halved, logdensity: LogDensity | None, key: Array, independent: bool
+    data: Halved, logdensity: LogDensity | None, key: Array, independent: bool, free: int
 ) -> LogZ:
-    """Estimate log Z. Without a `logdensity` to call, only its values at the draws are used."""
+    """Estimate log Z. Without a `logdensity` to call, only its values at the draws are used.
+
+    Only the first `free` columns are parameters. Beside a normal proposal, the others are given a
+    standard normal density, which cancels.
+    """
     library = library_for(data)
     data = jax.tree.map(library.asarray, data)
     blocks = data.halves.blocks.reshape(2, -1)[:, data.halves.rows].swapaxes(0, 1)
     both = HeldOut(data.z, cast(Array, data.values), data.gradients, data.halves.weights, blocks)
-    first, second = (jax.tree.map(itemgetter(half), both) for half in (0, 1))
-    keys = jax.random.split(key)
-    return _combined(
-        _one_way(first, second, logdensity, keys[0], independent),
-        _one_way(second, first, logdensity, keys[1], independent),
+    halves = [jax.tree.map(itemgetter(half), both) for half in (0, 1)]
+    ways = list(zip(halves, halves[::-1], jax.random.split(key), strict=True))
+    of_spare = -(data.z.shape[2] - free) * math.log(2 * math.pi) / 2
+
+    def with_spare(rows: Numbers) -> Numbers:
+        assert logdensity is not None
+        rows = library_for(rows).asarray(rows)
+        return logdensity(rows[:, :free]) + of_spare - (rows[:, free:] ** 2).sum(axis=1) / 2
+
+    normals, parts = [], []
+    for fit, held_out, own in ways:
+        held_out = held_out._replace(values=held_out.values + of_spare)
+        options = normal_proposals(fit.z, fit.gradients, fit.weights)
+        normals.append(_best_normal(options, held_out, with_spare) if logdensity else options[0])
+        parts.append(_part(normals[-1], held_out, logdensity and with_spare, own, normals[-1]))
+    estimate = _combined(*parts)
+    library = library_for(estimate)
+    is_good = (library.asarray(estimate.mcse) < _GOOD_ENOUGH) & (
+        library.asarray(estimate.status) == 0
     )
+    if free > _MOST_FOR_MIXTURE or (logdensity and not is_traced(is_good) and is_good):
+        return estimate
+    for way, (fit, held_out, own) in enumerate(ways):
+        mixture = mixture_proposal(fit.z[:, :free], fit.weights, independent)
+        held_out = held_out._replace(z=held_out.z[:, :free])
+        part = _part(mixture, held_out, logdensity, own, normals[way])
+        # Under a trace a good bridge stands too, so that the answer is the same.
+        distance = library.where(is_good & bool(logdensity), np.inf, library.asarray(part.distance))
+        parts[way] = _nearest([parts[way], part], [parts[way].distance, distance])
+    return _combined(*parts)

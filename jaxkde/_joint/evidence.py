@@ -203,9 +203,9 @@ def _estimate(model: Model, task: Task, key: Array) -> tuple[LogZ, Numbers]:
     offset, independent = _offset_of(model, task), task.settings.independent
     lowered = replace(model, values=model.values - offset)  # type: ignore[operator]
     data = in_halves(lowered, task.variable.lengths, task.weights, independent)
-    function = model.logdensity
+    function, free = model.with_gradient, len(model.is_read)
     estimate = estimate_evidence(
-        data, function and (lambda rows: function(rows) - offset), key, independent
+        data, function and (lambda rows: function(rows)[0] - offset), key, independent, free
     )
     library = library_for(estimate)
     if function is None:

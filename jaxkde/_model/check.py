@@ -1,15 +1,15 @@
 """The one check of whether a `Model` fits its draws: Stein's identity, and a search for jumps."""
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from operator import itemgetter
-from statistics import NormalDist
 from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import ndtri
 
 from jaxkde._binning.long_run import BATCHES, Halves, mean_and_variance, split_in_halves
 from jaxkde._core.batching import size_class
@@ -55,7 +55,7 @@ def have_mean_zero(variates: Array, share: Array, blocks: Array, level: float) -
     bend = jnp.clip(skew_of_mean * t / 3, -0.5, 0)  # only the side on which t is too great
     corrected = t * (1 + bend + bend**2 / 3)
     score = t_as_normal(corrected**2, jnp.asarray(BATCHES - 1, mean.dtype))
-    return (score < NormalDist().inv_cdf(1 - level / 2 / len(mean))).all()
+    return (score < -ndtri(level / 2 / jnp.maximum((sd > 0).sum(dtype=sd.dtype), 1))).all()
 
 
 def _across_coordinates(u: Array, g: Array, shares: Array) -> Array:
@@ -144,8 +144,11 @@ def short_steps(z: Array, share: Array, count: int) -> Array:
     offsets = z - matmul(share, z)[None]
     limit = _FARTHEST * matmul(share, abs(offsets))[None]
     # In many dimensions, a step of an sd in each would leave the mass behind.
-    lengths = np.resize(_LENGTHS, count) / z.shape[1] ** 0.25
-    return jnp.clip(take(offsets, others), -limit, limit) * lengths.astype(z.dtype)[:, None]
+    lengths = (
+        np.resize(_LENGTHS, count).astype(z.dtype)
+        / jnp.maximum((limit > 0).sum(dtype=z.dtype), 1) ** 0.25
+    )
+    return jnp.clip(take(offsets, others), -limit, limit) * lengths[:, None]
 
 
 def suspicion(misses: Numbers) -> Numbers:
@@ -295,6 +298,17 @@ def _halve(
     return Halved(halves, z, gradients, values, moves, divide(kept.sum(), jnp.sum(weights)))
 
 
+def width_class(free: int) -> int:
+    """Round a number of parameters up to a standard one, so that models share programs."""
+    return max(1 << (free - 1).bit_length(), 16) if free <= 64 else -(-free // 64) * 64
+
+
+def widened(table: Numbers, width: int) -> Numbers:
+    """Add columns of zeros, which are no parameters, up to this width."""
+    spare = [(0, 0)] * (table.ndim - 1) + [(0, width - table.shape[-1])]
+    return library_for(table).pad(library_for(table).asarray(table), spare)
+
+
 def in_halves(
     model: Model, lengths: np.ndarray, weights: Numbers | None, independent: bool
 ) -> Halved:
@@ -309,7 +323,11 @@ def in_halves(
     z, gradients, values = jax.tree.map(padded, (model.z, model.gradients, model.values))
     own = padded(present if weights is None else library.where(present, weights, 0))
     unknown = np.zeros(len(model.is_read), bool) if model.is_unknown is None else model.is_unknown
-    return _halve(z, gradients, values, model.is_read, unknown, own, np.asarray(independent))
+    width = len(unknown) if gradients is None else width_class(len(unknown))
+    z, gradients, is_read, unknown = jax.tree.map(
+        partial(widened, width=width), (z, gradients, model.is_read, unknown)
+    )
+    return _halve(z, gradients, values, is_read, unknown, own, np.asarray(independent))
 
 
 @stage(hot_loop=True)
@@ -349,16 +367,15 @@ def is_smooth(model: Model, data: Halved) -> Numbers:
 
     def evaluate(points: Numbers, steps: Numbers) -> Along:
         assert model.with_gradient is not None
-        values, gradients, *_ = model.with_gradient(points)
+        values, gradients, *_ = model.with_gradient(library_for(points).asarray(points)[:, :free])
         library = library_for(values, steps)
         values, gradients, steps = (library.asarray(a) for a in (values, gradients, steps))
         with np.errstate(all="ignore"):
-            return Along(values[:, None], (gradients * steps).sum(axis=1, keepdims=True))
+            return Along(values[:, None], (gradients * steps[:, :free]).sum(axis=1, keepdims=True))
 
-    may_step = (
-        np.ones(len(model.is_read), bool) if model.is_discrete is None else ~model.is_discrete
-    )
-    starts, steps, ends, at_starts, allowed = _first_steps(data, may_step)
+    free = len(model.is_read)
+    may_step = np.ones(free, bool) if model.is_discrete is None else ~model.is_discrete
+    starts, steps, ends, at_starts, allowed = _first_steps(data, widened(may_step, data.z.shape[2]))
     suspects = _most_suspect(starts, steps, at_starts, evaluate(ends, steps), allowed)
     return jumps_on(evaluate, *suspects).max() < _LEAST_JUMP
 

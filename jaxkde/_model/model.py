@@ -58,8 +58,7 @@ class Model:
         is_read: `(free,)`, which of them are parameters. The log density ignores the others.
         values: `(chain, draw)`, the log density of z at the draws.
         gradients: its gradient there, laid out like z.
-        logdensity: the function itself, of rows of z.
-        with_gradient: the same function, which gives its gradient too.
+        with_gradient: the function itself, of rows of z, which gives its gradient too.
         draw_at: from one row of z to the draw that the user sees, by its variables' names.
         computes: the other variables that `draw_at` makes from the parameters.
         why_no_map: the reason, if `draw_at` is None.
@@ -76,7 +75,6 @@ class Model:
     is_read: Numbers
     values: Numbers | None = None
     gradients: Numbers | None = None
-    logdensity: RowFunction | None = None
     with_gradient: RowFunction | None = None
     draw_at: Callable[[Array], dict[str, Array]] | None = None
     computes: tuple[str, ...] = ()
@@ -265,7 +263,6 @@ def of_sites(
         is_read=np.ones(z.shape[1], bool),
         values=values.reshape(chains, -1),
         gradients=gradients.reshape(chains, -1, z.shape[1]),
-        logdensity=RowFunction(logdensity),
         with_gradient=with_gradient,
         draw_at=lambda z: draw_at(sites.point_at(z + centre)),
         computes=tuple(name for name in run if name not in own),

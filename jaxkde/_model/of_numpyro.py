@@ -14,7 +14,7 @@ from jax import Array
 from jaxkde._core.placement import is_traced, library_for
 from jaxkde._core.row_function import RowFunction
 from jaxkde._core.types import Foreign, Numbers, PyTree
-from jaxkde._inputs.numpyro_runs import is_reparameterised_angle
+from jaxkde._inputs.numpyro_runs import is_reparameterised_angle, off_its_devices
 from jaxkde._inputs.run import Run, named_leaves
 from jaxkde._inputs.samplers import is_a
 from jaxkde._model.model import (
@@ -208,7 +208,10 @@ def _moved_draws(mcmc: Foreign) -> dict[str, Numbers]:
     """The draws `(row, *shape)` of each site that the sampler moves."""
     if not keeps_the_models_draws(mcmc):
         raise CannotRebuild("its postprocess_fn has changed the draws")
-    samples, moved = mcmc.get_samples(group_by_chain=True), sorted(mcmc.last_state.z)
+    samples, moved = (
+        off_its_devices(mcmc.get_samples(group_by_chain=True)),
+        sorted(mcmc.last_state.z),
+    )
     if missing := [name for name in moved if name not in samples]:
         raise CannotRebuild(f"the draws of {', '.join(missing)} were not kept")
     return {name: _as_rows(samples[name]) for name in moved}
@@ -322,7 +325,7 @@ def of_numpyro(mcmc: Foreign, run: Run) -> Model:
 
 def stored_gradients(mcmc: Foreign) -> PyTree:
     """What the run kept of `z_grad`, the gradient of minus the log density; or None."""
-    return mcmc.get_extra_fields(group_by_chain=True).get("z_grad")
+    return off_its_devices(mcmc.get_extra_fields(group_by_chain=True)).get("z_grad")
 
 
 @np.errstate(all="ignore")

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxkde._core.placement import fetch, is_traced, setting
+from jaxkde._core.placement import enable_x64, fetch, is_traced, setting
 from jaxkde._core.row_function import RowFunction
 from jaxkde._core.system import require
 from jaxkde._core.types import Foreign
@@ -37,7 +37,9 @@ class NoJaxForm(ValueError):
 @contextmanager
 def _settings_kept() -> Iterator[None]:
     """Undo what importing PyMC's JAX module does: it sets JAX's precision and XLA's flags."""
-    was_x64 = getattr(jax.enable_x64, "get_global", lambda: setting("jax_enable_x64"))()
+    was_x64 = getattr(
+        getattr(jax, "enable_x64", None), "get_global", lambda: setting("jax_enable_x64")
+    )()
     flags = os.environ.get("XLA_FLAGS")
     try:
         yield
@@ -333,7 +335,7 @@ def _free_draws(kept: dict[str, np.ndarray], source: Foreign) -> dict[str, np.nd
 
 def _points_of(draws: dict[str, np.ndarray], model: Foreign) -> dict[str, np.ndarray]:
     """The draws on the sampler's scale. A transform may take small differences, so in float64."""
-    with jax.enable_x64():
+    with enable_x64():
         freeing = as_jax(*unconstraining_graph(model), like=jax.tree.map(itemgetter(0), draws))
         return jax.tree.map(fetch, RowFunction(freeing)(draws))
 

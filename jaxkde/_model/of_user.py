@@ -184,7 +184,6 @@ def of_function(
         is_read=np.ones(z.shape[1], bool),
         values=freed.by_chain(values),
         gradients=freed.by_chain(gradients),
-        logdensity=RowFunction(lambda z: users_part(z) + log_jacobian(z)),
         with_gradient=evaluate,
         rounded_share=rounded_share(freed.z, freed.rows, freed.coordinates),
     )

@@ -40,6 +40,7 @@ from jaxkde._pairs.axis import Axis, change_of_slope, make_axis
 from jaxkde._pairs.fit import Copula, PairSlopes, pair_copula
 from jaxkde._pairs.results import Density2D, Pairs, Tie
 
+MOST_SCALARS = 200  # whose 19,900 pairs take minutes, and most of a gigabyte
 _CHUNK_ROWS = 2**22  # rows times pairs that are binned at once
 _SCALARS_PER_PAIR = 3  # so many take as long to fit as one pair
 _CHUNK, _GPU_CHUNK = 4, 32  # the most pairs in a batch, off a GPU and on one
@@ -174,6 +175,11 @@ def fit_pairs(
         The `Pairs`, and the flags to announce to the user.
     """
     names = tuple(chosen_names(scalar_names(inputs), variables))
+    if len(names) > MOST_SCALARS:
+        raise ValueError(
+            f"{len(names)} scalars are over the limit of {MOST_SCALARS} for pairs; "
+            "choose some with variables="
+        )
     values = [variable.values for variable in inputs.variables]
     fits = len(names) + _SCALARS_PER_PAIR * math.comb(len(names), 2)
     with placed(seconds_to_fit(fits, math.prod(values[0].shape[:2])), values):
@@ -199,7 +205,7 @@ def pairs(
     Args:
         draws: anything that `kde` takes.
         variables: names of variables or of elements, such as `"theta"` or `"theta[0]"`, in the
-            order wanted; by default, all.
+            order wanted; by default, all. They may hold at most 200 scalars.
         **options: those of `kde`.
 
     Returns:
@@ -209,7 +215,7 @@ def pairs(
     >>> round(float(jaxkde.pairs({"a": x, "b": x + y})["a", "b"].pdf(0, 0)), 2)  # truly 0.159
     0.15
     """
-    result, diagnoses = fit_pairs(inputs_of(draws, options), variables, options)
+    result, diagnoses = fit_pairs(inputs_of(draws, options, variables), variables, options)
     announce(diagnoses, options.get("strict"))
     return result
 

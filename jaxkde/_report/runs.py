@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 
 from jaxkde._core.placement import fetch
+from jaxkde._core.status import warn
 from jaxkde._core.system import with_progress
 from jaxkde._core.types import Foreign, Numbers, PyTree
 from jaxkde._density.marginal import Marginal, make_marginals, prepare_to_marginal
@@ -29,6 +30,7 @@ from jaxkde._inputs.names import (
     Variables,
     chosen_names,
     element_names,
+    listed,
     told_apart,
 )
 from jaxkde._inputs.origin import working_dtype
@@ -131,7 +133,8 @@ def _elements(named: Iterable[tuple[str, Density | Selection]]) -> dict[str, Ele
 class Gathered(NamedTuple):
     """Several runs' results, scalar by scalar, as `gather_runs` returns them."""
 
-    chosen: list[str]  # the names of the scalars to show
+    chosen: list[str]  # the names of the scalars that were asked for
+    shown: list[str]  # those of them for which there is room
     every: list[str]  # the names of all the scalars, in any run
     runs: list[dict[str, Element]]  # each with those of the chosen scalars that it has
     tasks: list[list[Task]]  # for each run; none if it came as results
@@ -141,13 +144,44 @@ class Gathered(NamedTuple):
         return next((run[name].label for run in self.runs if name in run and run[name].label), None)
 
 
-def gather_runs(runs: Sequence[Foreign], variables: Variables, options: DensityOptions) -> Gathered:
+def _within_room(
+    chosen: list[str], every: list[str], sources: Sequence[Inputs | dict[str, Element]], most: int
+) -> list[str]:
+    """The chosen scalars, cut down to `most` with a warning. Those of least interest go first."""
+    if len(chosen) <= most:
+        return chosen
+
+    varies: set[str] = set()
+    for source in sources:
+        if not isinstance(source, Inputs):
+            varies.update(name for name, own in source.items() if own.value_of(own.result.h) != 0)
+            continue
+        for own in source.variables:
+            moves = (own.values != own.values[:1, :1]).any(axis=(0, 1))
+            varies.update(itertools.compress(own.element_names, fetch(moves)))
+    dull = auxiliary_among(every) | (set(chosen) - varies)
+    rest = [name for name in chosen if name not in dull] or chosen
+    reasons = []
+    if dropped := [name for name in chosen if name not in rest]:
+        reasons.append(f"leaving out the auxiliary or constant {listed(dropped)}")
+    if len(rest) > most:
+        reasons.append(
+            f"drawing the first {most} of {len(rest)} variables, without {listed(rest[most:])}"
+        )
+    warn(f"{'; '.join(reasons)}; see max_panels and variables")
+    return rest[:most]
+
+
+def gather_runs(
+    runs: Sequence[Foreign], variables: Variables, options: DensityOptions, room: int | None = None
+) -> Gathered:
     """Collect the chosen scalars' results from several runs, each given as draws or as results.
 
     Draws are fitted with `options`, and their flags are announced as warnings at the user's call.
+    If there is only `room` for some scalars, only those are fitted.
     """
     runs = [run.kde() if isinstance(run, Stream) else run for run in runs]
-    sources = [_elements(named_results(run)) or inputs_of(run, options) for run in runs]
+    sources = [_elements(named_results(run)) or inputs_of(run, options, variables) for run in runs]
     if options and not any(isinstance(source, Inputs) for source in sources):
         raise TypeError(f"{', '.join(options)} can only be given with draws, not with a result")
     if isinstance(first := sources[0], Inputs):
@@ -155,23 +189,22 @@ def gather_runs(runs: Sequence[Foreign], variables: Variables, options: DensityO
     by_run = [scalar_names(s) if isinstance(s, Inputs) else list(s) for s in sources]
     every = list(dict.fromkeys(name for names in by_run for name in names))
     check_names_in(options, every)
-    gathered, diagnoses = Gathered(chosen_names(every, variables), every, [], []), []
+    chosen = chosen_names(every, variables)
+    shown = chosen if room is None else _within_room(chosen, every, sources, room)
+    is_all = variables is None and len(shown) == len(chosen)
+    gathered, diagnoses = Gathered(chosen, shown, every, [], []), []
     for source, names in zip(sources, by_run, strict=True):
         tasks = []
         if isinstance(source, Inputs):
             names = scalar_names(source, as_modelled=True)
             own = own_options(options, source)
-            tasks = (
-                make_tasks(source, own)
-                if variables is None
-                else tasks_for(source, own, gathered.chosen)
-            )
+            tasks = make_tasks(source, own) if is_all else tasks_for(source, own, shown)
             for task in tasks:
                 prepare_to_marginal(working_dtype(task.variable.values))
             solved = list(map(run_task, with_progress(tasks, "variable")))
             diagnoses += [diagnosis for _, diagnosis in solved]
             source = _elements((diagnosis.name, result) for result, diagnosis in solved)
-        order = names if variables is None else gathered.chosen
+        order = names if is_all else shown
         gathered.runs.append({name: source[name] for name in order if name in source})
         gathered.tasks.append(tasks)
     announce(diagnoses, options.get("strict"))
@@ -193,3 +226,15 @@ def marginals_of(
             if isinstance(result, Density)
             else [None] * len(members)
         )
+
+
+# NumPyro's reparameterisers sample a site whose name is the reported one's, with one of these.
+_AUXILIARY_ENDINGS = ("_decentered", "_base", "_unwrapped", "_normal")
+
+
+def auxiliary_among(names: Sequence[str]) -> set[str]:
+    """The scalars that NumPyro samples only so as to compute others of these."""
+    sites = {name.partition("[")[0] for name in names}
+    auxiliary = {f"{site}{ending}" for site in sites for ending in _AUXILIARY_ENDINGS}
+    auxiliary |= {site for site in sites if site.endswith("_shared_latent")}
+    return {name for name in names if name.partition("[")[0] in auxiliary}

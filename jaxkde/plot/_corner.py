@@ -23,7 +23,7 @@ from jaxkde._pairs.pairs import fit_pairs
 from jaxkde._pairs.results import Pairs, Surface
 from jaxkde._report.compare import counted_like
 from jaxkde._report.rounding import Centre, checked_centre, quote
-from jaxkde._report.runs import named_results, run_names
+from jaxkde._report.runs import auxiliary_among, named_results, run_names
 from jaxkde.plot._axes import Placement, Range, Ticks, place, scales_by_name, ticks_for, top_of
 from jaxkde.plot._contours import (
     checked_probs,
@@ -33,7 +33,7 @@ from jaxkde.plot._contours import (
     region_key,
     surface_on,
 )
-from jaxkde.plot._curves import auxiliary_among, draw_marginal, draw_prior, draw_stems, draw_truth
+from jaxkde.plot._curves import draw_marginal, draw_prior, draw_stems, draw_truth
 from jaxkde.plot._style import (
     LINES,
     add_legend,
@@ -75,7 +75,9 @@ def estimated(
         raise TypeError("a corner plot needs draws, or the result of pairs")
     if options and all(isinstance(run, Pairs) for run in runs):
         raise TypeError(f"{', '.join(options)} can only be given with draws, not with a result")
-    sources = [run if isinstance(run, Pairs) else inputs_of(run, options) for run in runs]
+    sources = [
+        run if isinstance(run, Pairs) else inputs_of(run, options, variables) for run in runs
+    ]
     if isinstance(first := sources[0], Inputs):
         sources = [counted_like(s, first) if isinstance(s, Inputs) else s for s in sources]
     by_run = [

@@ -11,14 +11,14 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from jaxkde._core.status import Status, warn
+from jaxkde._core.status import Status
 from jaxkde._core.system import require
 from jaxkde._core.types import Foreign
 from jaxkde._density.marginal import Marginal, make_marginals
 from jaxkde._density.results import Density
 from jaxkde._fitting.batches import Task
 from jaxkde._fitting.tasks import DensityOptions, run_task
-from jaxkde._inputs.names import Variables, by_element, listed
+from jaxkde._inputs.names import Variables, by_element
 from jaxkde._joint.priors import numpyro_density
 from jaxkde._report.rounding import position
 from jaxkde._report.runs import Gathered, gather_runs, marginals_of, run_names
@@ -212,40 +212,6 @@ def marks_caption(references: object, truths: object, priors: object) -> list[st
 
 
 _MOST_CHAINS = 16
-# NumPyro's reparameterisers sample a site whose name is the reported one's, with one of these.
-_AUXILIARY_ENDINGS = ("_decentered", "_base", "_unwrapped", "_normal")
-
-
-def auxiliary_among(names: Sequence[str]) -> set[str]:
-    """The scalars that NumPyro samples only so as to compute others of these."""
-    sites = {name.partition("[")[0] for name in names}
-    auxiliary = {f"{site}{ending}" for site in sites for ending in _AUXILIARY_ENDINGS}
-    auxiliary |= {site for site in sites if site.endswith("_shared_latent")}
-    return {name for name in names if name.partition("[")[0] in auxiliary}
-
-
-def within_room(gathered: Gathered, most: int) -> list[str]:
-    """The chosen scalars, cut down to `most` with a warning. Those of least interest go first."""
-    chosen = gathered.chosen
-    if len(chosen) <= most:
-        return chosen
-
-    def is_constant(name: str) -> bool:
-        return all(
-            run[name].value_of(run[name].result.h) == 0 for run in gathered.runs if name in run
-        )
-
-    dull = auxiliary_among(gathered.every) | set(filter(is_constant, chosen))
-    rest = [name for name in chosen if name not in dull] or chosen
-    reasons = []
-    if dropped := [name for name in chosen if name not in rest]:
-        reasons.append(f"leaving out the auxiliary or constant {listed(dropped)}")
-    if len(rest) > most:
-        reasons.append(
-            f"drawing the first {most} of {len(rest)} variables, without {listed(rest[most:])}"
-        )
-    warn(f"{'; '.join(reasons)}; see max_panels and variables")
-    return rest[:most]
 
 
 def marginals_by_run(
@@ -429,8 +395,8 @@ def density(
     'log'
     """
     titles = run_names(names, 1 + len(others)) if names or others else [label]
-    gathered = gather_runs((data, *others), variables, options)
-    shown = within_room(gathered, max_panels)
+    gathered = gather_runs((data, *others), variables, options, max_panels)
+    shown = gathered.shown
     runs = marginals_by_run(gathered, shown, hdi, band)
     references = references_by_name(reference, gathered.every)
     given = {"truths": truths, "labels": labels, "priors": priors, "ranges": ranges}

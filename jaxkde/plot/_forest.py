@@ -23,7 +23,6 @@ from jaxkde.plot._curves import (
     marks_caption,
     prior_curve,
     single_chains,
-    within_room,
 )
 from jaxkde.plot._style import (
     add_caption,
@@ -258,8 +257,8 @@ def forest(
     ['theta[0]', 'theta[1]', 'theta[2]']
     """
     titles = run_names(names, 1 + len(others)) if names or others else [label]
-    gathered = gather_runs((data, *others), variables, options)
-    shown = within_room(gathered, max_panels)
+    gathered = gather_runs((data, *others), variables, options, max_panels)
+    shown = gathered.shown
     runs = marginals_by_run(gathered, shown, hdi, band)
     by_chain = single_chains(gathered.tasks[0], hdi or 0.9) if chains else {}
     given = {"truths": truths, "labels": labels, "priors": priors}

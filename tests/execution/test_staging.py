@@ -16,6 +16,7 @@ from jaxkde._core import stages as programs
 from jaxkde._core import stages as staging
 from jaxkde._core.batching import in_parallel
 from jaxkde._core.stages import compile_ahead, serialised, stage
+from jaxkde._fitting.tasks import inputs_of
 
 
 def counted(traces, **options):
@@ -152,3 +153,33 @@ def test_a_fit_leaves_the_pickling_of_jaxs_classes_alone(rng):
         kind for kind in copyreg.dispatch_table if kind.__module__.startswith(("jax.", "jaxlib"))
     ]
     assert not ruled
+
+
+def test_a_model_of_another_size_compiles_only_its_own_functions(rng):
+    compiled = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda name, _, fun_name="", **__: "backend_compile" in name and compiled.append(fun_name)
+    )
+    for count in 3, 5:
+        compiled.clear()
+        draws = rng.normal(size=(4, 1000, count))
+        jaxkde.kde(draws, gradients=lambda z: -(z**2).sum() / 2)
+        found = jaxkde.evidence(draws, lambda z: -(z**2).sum() / 2)
+    assert found.log_z == pytest.approx(5 * np.log(2 * np.pi) / 2, abs=0.01)
+    assert all("users_function" in name for name in compiled)
+
+
+def test_work_that_nobody_asked_for_is_not_done(rng):
+    def derived(draw):
+        return {"sum": draw["v"].sum(), "cube": jax.numpy.einsum("i,j,k", *[draw["v"]] * 3)}
+
+    draws = {"v": rng.normal(size=(4, 1000, 40))}
+    cube = inputs_of(draws, {"derived": derived}, ["sum"]).variables[-1]
+    assert cube.shape == (40, 40, 40) and cube.values.strides == (0, 0, 0)
+    with pytest.raises(ValueError, match="over the limit of 200"):
+        jaxkde.pairs(np.zeros((4, 1000, 201)))
+
+
+def test_the_commands_help_imports_no_jax():
+    code = "import sys, jaxkde._cli as c; c._parser().format_help(); sys.exit('jax' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
