@@ -28,6 +28,11 @@ _MOST_TOGETHER = 512  # unconstrained parameters in one regression, whose cost g
 RIDGE = 1e-4  # of a column's variance: enough for float32
 _SHRINKAGE = 2  # a stronger ridge is this times the columns over the rows
 _WORTH_IT = 0.99  # of the size; a regression that wins by chance adds noise, most beside a bound
+_MOST_VARYING = 16  # the noisiest parameters, whose coefficients may vary with their own value
+_STEPS = 3, 12  # of conjugate gradients, after which such a fit is tried
+_FARTHEST_SCORE = 2.33
+
+Solver = Callable[[Array], Array]
 
 
 class Variates(NamedTuple):
@@ -78,19 +83,87 @@ def least_noisy(target: Array, fits: Sequence[Array], shares: Array) -> Array:
     return lax.select_n(jnp.broadcast_to(best[None, None], target.shape), *options)
 
 
-def _coefficients(variates: Array, target: Array, share: Array, ridge: float) -> Array:
-    """Regress each column of one half's target on the variates of all the other columns."""
-    count = target.shape[1]
-    kinds = variates.shape[1] // count
+def _solver(variates: Array, share: Array, ridge: float, which: Array, count: int) -> Solver:
+    """Solve one half's normal equations for the columns `which`, each without its own variates."""
     inverse = inverse_gram(variates, share, ridge)
-    own = np.tile(np.eye(count, dtype=bool), (kinds, 1))
-    coefficients = matmul(inverse, jnp.where(own, 0, matmul(variates.T * share[None], target)))
+    own = which[None] + np.arange(0, len(inverse), count, dtype=np.int32)[:, None]  # (kind, column)
+    is_own = (np.arange(len(inverse), dtype=np.int32)[:, None, None] == own[None]).astype(
+        share.dtype
+    )
+    by_kind = matmul(inverse, is_own.reshape(len(inverse), -1)).reshape(is_own.shape)
+    corner, others = (is_own[:, :, None] * by_kind[:, None]).sum(axis=0), 1 - is_own.sum(axis=1)
+
     # One inverse serves every column: its own variates are taken out afterwards.
-    by_kind = inverse.reshape(-1, kinds, count)
-    corner = jnp.diagonal(by_kind.reshape(kinds, count, kinds, count), axis1=1, axis2=3)
-    unwanted = jnp.diagonal(coefficients.reshape(kinds, count, count), axis1=1, axis2=2)
-    amounts = jax.vmap(small_solve, (2, 2, None), 2)(corner, unwanted[:, None], 1e-30)[:, 0]
-    return jnp.where(own, 0, coefficients - (by_kind * amounts[None]).sum(axis=1))
+    def solve(pull: Array) -> Array:
+        coefficients = matmul(inverse, others * pull)
+        unwanted = (is_own * coefficients[:, None]).sum(axis=0)
+        amounts = jax.vmap(small_solve, (2, 2, None), 2)(corner, unwanted[:, None], 1e-30)[:, 0]
+        return others * (coefficients - (by_kind * amounts[None]).sum(axis=1))
+
+    return solve
+
+
+def _varying_fit(
+    variates: Array, target: Array, terms: Array, share: Array, solve: Solver
+) -> Array:
+    """Regress each column on the variates times its own `terms`, `(term, row, column)`.
+
+    Conjugate gradients need only the inverse that all columns share. Returns the coefficients after
+    each of their steps, since stopping early is what keeps a short run from being learned by heart.
+    """
+
+    def pull(values: Array) -> Array:
+        return matmul((variates.T * share[None])[None], terms * values[None])
+
+    def step(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
+        coefficients, left, direction, before = state
+        turned = jax.vmap(solve)(slope := pull(left))
+        size = (slope * turned).sum(axis=(0, 1))
+        direction = turned + divide(size, before)[None, None] * direction
+        change = (terms * matmul(variates[None], direction)).sum(axis=0)
+        length = divide(size, matmul(share, change**2))
+        coefficients += length[None, None] * direction
+        return (coefficients, left - length[None] * change, direction, size), coefficients
+
+    zeros = jnp.zeros((len(terms), variates.shape[1], target.shape[1]), target.dtype)
+    start: tuple[Array, ...] = zeros, target, zeros, zeros[0, 0]
+    return lax.scan(step, start, length=_STEPS[-1])[1]
+
+
+def _varying_noise(
+    variates: Array, target: Array, usual: Array, z: Array, shares: Array, which: Array
+) -> Array:
+    """The noise in some gradients, if its size and coefficients may vary with their own parameter.
+
+    So they do for a hierarchy's scale. Held-out residuals choose between that and the `usual` fit.
+    """
+
+    def prepared(z: Array, target: Array) -> tuple[Array, Array, Array]:
+        score = jnp.clip(_normal_scores(z, shares > 0), -_FARTHEST_SCORE, _FARTHEST_SCORE)
+        cubics = _cubics(score, None)
+        unit = divide(z, root(mean_over(shares, z**2)[0]))
+        powers = jnp.stack([unit, *((score / 2) ** k for k in range(6))])
+        noise = target - _trend(target, powers, shares)
+        size = jnp.exp(_trend(jnp.log(abs(noise) + 1e-20), cubics, shares))
+        noise -= _trend(noise, powers, shares / size**2)  # A quiet part needs a finer trend.
+        size = jnp.exp(_trend(jnp.log(abs(noise) + 1e-20), cubics, shares))
+        return jnp.stack([cubics[0], score, (score**2 - 1) / 2**0.5], axis=1), noise / size, size
+
+    terms, scaled, size = jax.vmap(prepared, 2, -1)(z, target)
+    ridge = max(ridges_for(variates.shape[2], variates.shape[1])[0], 1 / variates.shape[1])
+
+    def fitted(half: tuple[Array, ...]) -> Array:
+        variates, scaled, terms, share = half
+        solve = _solver(variates, share, ridge, which, variates.shape[1] // 2)
+        constant = solve(matmul(variates.T * share[None], scaled))
+        left = scaled - matmul(variates, constant)
+        changes = _varying_fit(variates, left, terms, share, solve)[np.array(_STEPS) - 1]
+        return jnp.pad(changes, [(1, 0), (0, 0), (0, 0), (0, 0)]).at[:, 0].add(constant[None])
+
+    coefficients = lax.map(fitted, (variates, scaled, terms, shares))[::-1]
+    fits = (terms[:, None] * matmul(variates[:, None, None], coefficients)).sum(axis=2)
+    options = jnp.unstack(fits - (usual / size)[:, None], axis=1)
+    return usual + size * least_noisy(scaled - usual / size, options, shares)
 
 
 def _noise(variates: Variates, shares: Array) -> Array:
@@ -103,14 +176,20 @@ def _noise(variates: Variates, shares: Array) -> Array:
     both *= divide(1, root(mean_over(shares, both**2)))[None, None]
 
     def held_out_fit(some: Array, ridge: float) -> Array:
-        fitted = lax.map(
-            lambda half: partial(_coefficients, ridge=ridge)(*half), (some, target, shares)
-        )
-        return matmul(some, fitted[::-1])
+        def fitted(half: tuple[Array, ...]) -> Array:
+            some, target, share = half
+            solve = _solver(some, share, ridge, jnp.arange(count, dtype=jnp.int32), count)
+            return solve(matmul(some.T * share[None], target))
+
+        return matmul(some, lax.map(fitted, (some, target, shares))[::-1])
 
     widths = (count, 2 * count) if count > 1 else ()
     fits = [held_out_fit(both[..., :w], ridge) for w in widths for ridge in ridges_for(w, rows)]
-    return least_noisy(target, fits, shares)
+    noise = least_noisy(target, fits, shares)
+    left = mean_over(shares, abs((target - noise) * variates.offsets))
+    which = lax.top_k(left, min(count, _MOST_VARYING))[1]
+    target, usual, z = (each[..., which] for each in (target, noise, variates.offsets))
+    return noise.at[..., which].set(_varying_noise(both, target, usual, z, shares, which))
 
 
 def reduced_gradients(variates: Variates, shares: Array) -> Array:
@@ -192,10 +271,17 @@ def _inverse(matrix: Array) -> Array:
     return divide(adjugate * outer(unit, unit), jnp.where(left > _LEAST_UNSHARED, left, 0))
 
 
-def field_at(quantities: Quantities, z: Array, indices: Array, covariance: Array) -> Field:
-    """The fields of the one or two quantities at these indices, at one draw."""
+def field_at(
+    quantities: Quantities, z: Array, indices: Array, covariance: Array, *, forwards: bool = False
+) -> Field:
+    """The fields of the one or two quantities at these indices, at one draw.
+
+    Going `forwards` is slower, but then one quantity's infinite slope cannot spoil another's.
+    """
 
     def gradient_of(z: Array, index: Array) -> Array:
+        if forwards:
+            return jax.jacfwd(lambda z: take(quantities(z), index))(z)
         return with_its_gradient(lambda z: take(quantities(z), index), z)[1]
 
     gradient, times_hessians = jax.linearize(

@@ -12,7 +12,7 @@ from jaxkde._binning.chains import Chains
 from jaxkde._binning.histogram import Binned, Histogram, cell_widths, make_histogram, quantile_cells
 from jaxkde._binning.plan import Plan
 from jaxkde._binning.precision import LEVELS, below_each_level
-from jaxkde._core.numerics import divide, matmul, outer, root, smoothstep, sums, take
+from jaxkde._core.numerics import divide, matmul, outer, root, running_sum, smoothstep, sums, take
 from jaxkde._core.stages import stage
 from jaxkde._core.status import Status, flag, has
 from jaxkde._core.types import Numbers
@@ -28,6 +28,10 @@ from jaxkde._gradients.update import BINS, Rises, Update, bin_rises, updated
 # the draws' own. Where the curve's mean is not clearly the more precise, the draws' own stands too.
 
 _OUTER_DRAWS, _OUTER_SHARE = 2, 0.001  # whichever is more, at each end
+_SPACED = 10.0  # times as many draws show the length of a tail
+_HEAVIER = (
+    4  # the mean square of a distance beyond them, in such lengths; 2 for an exponential tail
+)
 
 
 def _folded_inwards(change: Array, low: Array, high: Array) -> Array:
@@ -58,6 +62,12 @@ def mass_for_moments(
 
     # These are variances of the mean: of its inner part in two ways, and of the rest.
     of_draws, of_outer = (divide(matmul(drawn, part**2), mean_size) for part in (inner, beyond))
+    # The outermost few draws often fall short, so the spacing before them says how far they may go.
+    before = quantile_cells(drawn, jnp.stack([_SPACED * outer, 1 - _SPACED * outer]))
+    reach = (take(x, jnp.round(before).astype(jnp.int32)) - np.arange(2, dtype=x.dtype)) / np.log(
+        _SPACED
+    )
+    of_outer = jnp.maximum(of_outer, divide(_HEAVIER * outer * (reach**2).sum(), mean_size))
     of_curve = jnp.maximum(update.covariance_of(fixed * inner), 0)
     trust = smoothstep((divide(of_draws, of_curve) - 1) / 2)
     left = of_draws + trust * (of_curve - of_draws) + of_outer
@@ -72,6 +82,7 @@ _UNSEEN_DRAWS = 1.7  # the mass beyond each end of the readings is known to abou
 # Readings that gain little are heavy-tailed, and promise too much: on horseshoes and hierarchies,
 # bands would cover up to 20 points less than the default's. With this they mostly lose under 8.
 _GAIN_DISCOUNT = 10
+_CUSP = 2.5  # a peak over the mean height at a draw: 1.4 for a normal, and 2 for a Laplace
 NO_SLOPE = Status.DISCRETE | Status.POINT_MASS | Status.CONSTANT
 
 
@@ -112,6 +123,14 @@ def _promised_gain(plan: Plan, mass: Array, before: Array, after: Array) -> Arra
     return divide(matmul(per_x, before**2), matmul(per_x, after**2), 1.0)
 
 
+def _has_a_cusp(histogram: Histogram, density: Array) -> Array:
+    """Whether a curve has a peak that is too sharp for readings to tell the masses on its sides."""
+    mass = lax.stop_gradient(density / density.sum())
+    heights = mass * jnp.exp(-histogram.nodes.log_widths(histogram.grid.cell[0])[0])
+    is_inside = abs(running_sum(mass) - 0.5) < 0.4
+    return lax.stop_gradient(jnp.where(is_inside, heights, 0).max() > _CUSP * matmul(mass, heights))
+
+
 class Readings(NamedTuple):
     """One scalar's readings: see `Slopes`."""
 
@@ -125,6 +144,7 @@ class Checks(NamedTuple):
     blocks: Numbers | None
     sound: Numbers
     is_computed: Numbers
+    is_searched: Numbers
 
 
 @stage("periodic", lengthy=True)
@@ -153,10 +173,12 @@ def _correct(
 
     has_slope = exist & ~has(binned.plan.status, NO_SLOPE)
     agrees = update.discrepancy < _MOST_DISCREPANCY
-    used = has_slope & checks.sound & agrees & (gain > 1)
+    histogram = make_histogram(*binned)
+    used = has_slope & checks.sound & agrees & (gain > 1) & ~_has_a_cusp(histogram, density)
+    # The draws alone cannot show a small jump. So without a search for one, their errors stand.
+    is_sure = used & checks.is_searched
     is_bad = has_slope & ~(checks.sound & (agrees | checks.is_computed))
 
-    histogram = make_histogram(*binned)
     own_mass = divide(lengths * after, matmul(lengths, after))
     assert fit.precision is not None
     mass, size = mass_for_moments(histogram, own_mass, update, fit.precision.mean_size, periodic)
@@ -166,10 +188,10 @@ def _correct(
         fit=fit._replace(
             status=fit.status | flag(is_bad, Status.BAD_GRADIENTS),
             gain=jnp.where(used, gain, 1),
-            precision=jax.tree.map(partial(jnp.where, used), precision, fit.precision),
+            precision=jax.tree.map(partial(jnp.where, is_sure), precision, fit.precision),
         ),
         on_cells=CellDensity(
-            jnp.where(used, after, density), jnp.where(used, relative * after, error)
+            jnp.where(used, after, density), jnp.where(is_sure, relative * after, error)
         ),
         mass_for_moments=jnp.where(used, mass, histogram.mass),
     )

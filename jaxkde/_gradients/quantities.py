@@ -243,10 +243,14 @@ def examined(quantities: Quantities, kept: Numbers, data: Halved, ready: Prepare
 
 
 def field_finder(
-    quantities: Quantities, data: Halved, ready: Prepared
+    quantities: Quantities, data: Halved, ready: Prepared, curvatures: Numbers
 ) -> Callable[[Numbers], list[Field]]:
     """The function from the indices of a quantity or a pair to their fields, in each half."""
-    library, field = library_for(data), RowFunction(partial(field_at, quantities))
+    forwards = not (is_traced(curvatures) or library_for(curvatures).isfinite(curvatures).all())
+    library, field = (
+        library_for(data),
+        RowFunction(partial(field_at, quantities, forwards=forwards)),
+    )
     z, covariances = library.asarray(data.z), library.asarray(ready.covariances)
     z = lax.stop_gradient(z) if is_traced(z) else z
     by_half = jax.device_put([*zip(z, covariances, strict=True)])
@@ -257,7 +261,8 @@ def quantity_readings(
     found: Examined, data: Halved, ready: Prepared, is_read: Numbers
 ) -> tuple[Numbers, Numbers]:
     """The quantities' readings `(quantity, chain, padded draw)`, and which of them have any."""
-    traced, fields_of = is_traced(found[1:], data), field_finder(found.quantities, data, ready)
+    traced = is_traced(found[1:], data)
+    fields_of = field_finder(found.quantities, data, ready, found.survey.curvatures)
 
     is_smooth = found.is_smooth if traced else fetch(found.is_smooth)
 

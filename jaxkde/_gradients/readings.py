@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxkde._binning.long_run import Halves
 from jaxkde._core.numerics import divide
-from jaxkde._core.placement import library_for
+from jaxkde._core.placement import fetch, is_traced, library_for
 from jaxkde._core.stages import stage
 from jaxkde._core.types import Numbers
 from jaxkde._gradients.control_variates import (
@@ -93,7 +93,7 @@ class PairReader:
         def scalars(z: Array) -> Array:
             return z if found is None else jnp.concatenate([z, found.quantities(z)])
 
-        fields_of = field_finder(scalars, data, ready)
+        fields_of = field_finder(scalars, data, ready, curvatures)
 
         def read(indices: Numbers) -> Array:
             own = (library_for(indices, a).asarray(a)[indices] for a in (values, curvatures))
@@ -105,6 +105,7 @@ class PairReader:
 # With no function to search for a jump, the readings' own means are tested too, at this level. They
 # are quieter than the gradients, and so show a smaller jump.
 _FALSE_ALARMS_OF_READINGS = 0.004
+_SURELY_MOVED = 10  # standard errors, were the weights unrelated to the draws
 
 
 class Slopes(NamedTuple):
@@ -117,6 +118,7 @@ class Slopes(NamedTuple):
     # A computed quantity's density may have a pole, which no sound gradient can follow. A curve
     # that contradicts its readings then stays as it is, and nothing is wrong.
     is_computed: bool = False
+    is_searched: bool = True  # for jumps, which takes the log density as a function
     # For pairs: where their readings come from, and each element's index there.
     reader: PairReader | None = None
     indices: Numbers | None = None
@@ -135,7 +137,12 @@ class Slopes(NamedTuple):
     def for_fit(self, length: int, dtype: np.dtype) -> tuple[Readings, Checks]:
         """What `corrected` takes: the arrays of each element, and those that all share."""
         by_element = self.readings[:, :length].transpose(2, 0, 1).astype(dtype)
-        checks = Checks(self.blocks[..., :length], self.sound, np.asarray(self.is_computed))
+        checks = Checks(
+            self.blocks[..., :length],
+            self.sound,
+            np.asarray(self.is_computed),
+            np.asarray(self.is_searched),
+        )
         return Readings(by_element, self.exist), checks
 
 
@@ -241,6 +248,18 @@ def computed_among(model: Model, inputs: Inputs, requests: Sequence[Request]) ->
     ]
 
 
+def _fit_without(weights: Numbers | None, model: Model) -> bool:
+    """Whether weights clearly move the gradients' mean, and move it away from 0."""
+    if weights is None or is_traced(weights, model.gradients) or model.gradients is None:
+        return False
+    g, w = fetch(model.gradients).reshape(weights.size, -1), fetch(weights).ravel()
+    keep = (w > 0) & np.isfinite(g).all(axis=1)
+    g, w = g[keep] / np.maximum(g[keep].std(axis=0), 1e-30), w[keep] / w[keep].mean()
+    plain, weighted = g.mean(axis=0), w @ g / len(w)
+    moved = abs(weighted - plain) > _SURELY_MOVED * w.std() / len(w) ** 0.5 + 1e-6
+    return bool((weighted**2 - plain**2)[moved].sum() > 0)
+
+
 def slopes_of(
     model: Model,
     inputs: Inputs,
@@ -270,6 +289,8 @@ def slopes_of(
         return {}, notes
 
     first = (own + computed)[0]
+    if model.with_gradient is None and _fit_without(weights[first.name], model):
+        return {}, [*notes, "The gradients fit the draws without their weights, and are not used."]
     data = in_halves(model, first.parameter.variable.lengths, weights[first.name], independent)
     sound = passes_the_check(model, data)
     found: dict[str, Slopes] = {}
@@ -280,4 +301,7 @@ def slopes_of(
         of_computed, how = _of_quantities(model, data, inputs, computed, sound)
         found |= of_computed
     reader = PairReader(model, data, how)
-    return {name: each._replace(reader=reader) for name, each in found.items()}, notes
+    return {
+        name: each._replace(reader=reader, is_searched=model.with_gradient is not None)
+        for name, each in found.items()
+    }, notes

@@ -39,6 +39,7 @@ _BY_MASS = 0.5  # of the bins are spaced by the curve's mass, so that a heavy ta
 PARTS = 8  # groups of bins, in each of which dependence is measured
 _SLOW_WAVES = 3
 _LAST_DRAWS = 1
+_GAP = 0.01  # of the peak
 _NEAR, _WIDE = 2.0, 8.0  # bins, over which the readings' variance is averaged
 _PRIOR_READINGS = 20  # with fewer near by, the variance is taken to be no less than the wide one
 _SURE_TILT = 3  # as a normal score; a lesser tilt is taken to be noise
@@ -182,6 +183,10 @@ def bin_rises(
     standard = noise * take(lax.rsqrt(variance + 1e-30), index)
     tau = variance_inflation(standard, take(part, index), blocks)
     of_mean = divide(tau * variance * squares, size**2, np.inf)
+    # A bin that reaches into a gap between modes has its readings at one end, and says nothing.
+    at_edges, mass = (take(each, edges.astype(jnp.int32)) for each in (density, below / below[-1]))
+    is_gap = (at_edges < _GAP * density.max()) & (abs(mass - 0.5) < 0.48)
+    of_mean = jnp.where(is_gap[:-1] | is_gap[1:], np.inf, of_mean)
     return Rises(edges, height * lengths, of_mean * lengths**2, -tilt * lengths / 8)
 
 

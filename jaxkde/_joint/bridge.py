@@ -278,7 +278,7 @@ _MOST_POINTS = 2**15
 # A normal's bridge whose error in log Z is no more than this needs no mixture.
 _GOOD_ENOUGH = 0.02
 _TRIED = 256  # held-out draws on which the normal proposals are compared
-_MOST_FOR_MIXTURE = 24  # scalars; with more, a mixture has too many parameters to beat a normal
+MOST_FOR_MIXTURE = 24  # scalars; with more, a mixture has too many parameters to beat a normal
 _FALSE_ALARMS = 0.001  # the share of sound runs whose gaps may be called too great
 _HARMLESS_GAP = 0.002  # of log Z, or in sds of a coordinate
 
@@ -398,7 +398,7 @@ def estimate_evidence(
     is_good = (library.asarray(estimate.mcse) < _GOOD_ENOUGH) & (
         library.asarray(estimate.status) == 0
     )
-    if free > _MOST_FOR_MIXTURE or (logdensity and not is_traced(is_good) and is_good):
+    if free > MOST_FOR_MIXTURE or (logdensity and not is_traced(is_good) and is_good):
         return estimate
     for way, (fit, held_out, own) in enumerate(ways):
         mixture = mixture_proposal(fit.z[:, :free], fit.weights, independent)

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+from scipy.special import ndtr
 
 from jaxkde._core.numerics import divide, matmul, root
-from jaxkde._core.placement import is_traced, library_for, running_on
+from jaxkde._core.placement import fetch, is_traced, library_for, running_on
 from jaxkde._core.stages import stage
 from jaxkde._core.status import ADVICE, NO_ESTIMATE, Status
 from jaxkde._core.threads import in_background
@@ -25,10 +26,11 @@ from jaxkde._fitting.tasks import (
     inputs_of,
     location_of_run,
     make_tasks,
+    with_inferred_bounds,
 )
 from jaxkde._inputs.names import listed
 from jaxkde._inputs.variables import Inputs
-from jaxkde._joint.bridge import LogZ, estimate_evidence
+from jaxkde._joint.bridge import MOST_FOR_MIXTURE, LogZ, estimate_evidence
 from jaxkde._joint.joint import with_implied_bounds
 from jaxkde._model.check import Halved, fits_the_draws, in_halves, is_smooth
 from jaxkde._model.model import Model
@@ -106,6 +108,8 @@ _OF_THE_RUN = (
     | Status.UNEVEN_WEIGHTS
 )
 _FEWEST_DRAWS = 64
+_NEAR_A_BOUND = 3  # sds
+_LEAST_LEAK, _MOST_LEAKED = 0.04, 0.25  # of a normal past the draws: in one column, and in all
 _MOST_NOT_FINITE = 0.01  # of the weight
 _WORST_ROUNDING = 0.02  # of the log density
 _MOST_ROUNDED = 0.05  # of the draws: see `Model.rounded_share`
@@ -123,6 +127,41 @@ def _tasks(inputs: Inputs, variables: Sequence[str] | None, options: DensityOpti
             f"variables names {name!r}, but the whole variables are: {', '.join(names)}"
         )
     return make_tasks(inputs, options, wanted=variables or names or None)
+
+
+def _with_likely_bounds(task: Task) -> Task:
+    """Give a parameter the bounds that a curve would infer, and any 0 or 1 that it keeps near to.
+
+    A density may vanish at a bound, and show no edge. A proposal that crossed it would make log Z
+    wrong, while a bound beyond every draw costs about one draw's mass.
+    """
+    task = with_inferred_bounds(task)
+    if task.is_traced or task.inference is None or not task.inference.any():
+        return task
+    x = fetch(task.variable.values)[task.variable.is_present].astype(float)
+    support, reach = np.array(task.support), _NEAR_A_BOUND * x.std(axis=0)
+    for end, sign in enumerate((1, -1)):
+        for bound in -sign, 0:
+            gaps = sign * (x - bound)
+            is_near = (gaps > 0).all(axis=0) & (gaps.mean(axis=0) < reach) & (task.inference > 0)
+            support[is_near & np.isinf(task.support[:, end]), end] = bound
+    return replace(task, support=support)
+
+
+def _refuse_unknown_bounds(model: Model, task: Task) -> None:
+    """Raise an error if only values are known, and a normal proposal would pass the draws' ends."""
+    if model.with_gradient or is_traced(model.z) or len(model.is_read) <= MOST_FOR_MIXTURE:
+        return
+    z = fetch(model.z)[task.variable.is_present]
+    z = z[np.isfinite(z).all(axis=1)]
+    leaks = ndtr(-abs(np.stack([z.min(axis=0), z.max(axis=0)]) - z.mean(axis=0)) / z.std(axis=0))
+    leaks = np.where(leaks > _LEAST_LEAK, leaks, 0).sum(axis=0)
+    if leaks.sum() > _MOST_LEAKED:
+        names = [name for name, own in model.coordinates.items() if leaks[own.columns].any()]
+        raise ValueError(
+            f"the draws of {listed(names)} stop short on one side, as at a bound; "
+            "declare it with bounds=, or pass the log density as a function"
+        )
 
 
 def _without_computed(inputs: Inputs) -> Inputs:
@@ -240,6 +279,8 @@ def evidence_of_run(
 ) -> tuple[Evidence, list[Diagnosis], Sequence[str]]:
     """Estimate log Z, and collect its flags and any notes on its constants."""
     options = options | {"gradients": False, "derived": None}
+    if isinstance(options.get("bounds"), str) and options["bounds"] == "auto":  # as by default
+        options["bounds"] = None
     inputs = inputs_of(draws, options)
     if is_whole_model(logdensity):
         inputs = with_supports_of(logdensity, inputs)
@@ -260,8 +301,14 @@ def _evidence_of(
     tasks: list[Task],
     constraints: Mapping[str, str] | str | None,
 ) -> tuple[Evidence, list[Diagnosis], Sequence[str]]:
-    parameters, kinds = list(map(as_parameter, tasks)), _constraints(constraints, inputs, tasks)
+    kinds = _constraints(constraints, inputs, tasks)
+    if not (bounds_are_known := is_whole_model(draws if logdensity is None else logdensity)):
+        tasks = [
+            each if each.variable.name in kinds else _with_likely_bounds(each) for each in tasks
+        ]
+    parameters = list(map(as_parameter, tasks))
     model = model_with_values(draws, inputs, logdensity, parameters, kinds)
+    _refuse_unknown_bounds(model, tasks[0])
     if model.improper:
         raise ValueError(
             f"the prior of {', '.join(model.improper)} is improper, so the evidence is arbitrary; "
@@ -282,7 +329,6 @@ def _evidence_of(
 
     with np.errstate(all="ignore"):
         found = _estimate(model, tasks[0], jax.random.key(0) if key is None else key)
-    bounds_are_known = is_whole_model(draws if logdensity is None else logdensity)
     diagnoses = _flags_of_run(checked(), whole_model, bounds_are_known)
     log_z, mcse, status = _with_rounding(*found, model)
     library = library_for(log_z, [diagnosis.status for diagnosis in diagnoses])

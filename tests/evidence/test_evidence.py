@@ -163,3 +163,11 @@ def test_a_function_is_given_no_computed_column(rng):
     run = jaxkde.Run({"a": a, "b": b, "chi2": a**2 + b**2}, deterministic=("chi2",))
     found = jaxkde.evidence(run, lambda draw: -sum(x**2 for x in draw.values()) / 2)
     assert found.log_z == approx(np.log(2 * np.pi), abs=0.01)
+
+
+def test_a_bound_at_which_the_density_vanishes_is_found_or_asked_for(rng):
+    x = rng.gamma(2, size=(4, 1000, 30))
+    values = stats.gamma(2).logpdf(x).sum(axis=-1)
+    assert abs(jaxkde.evidence(x, values).log_z) < 0.5
+    with pytest.raises(ValueError, match="declare it with bounds="):
+        jaxkde.evidence(x + 7.3, values)

@@ -170,3 +170,39 @@ def test_under_jit(rng):
     x, g = (a.astype(np.float32) for a in normal_draws(rng))
     traced = jax.jit(lambda x: jaxkde.kde(x, gradients=lambda v: -v @ PRECISION @ v / 2))(x)
     assert traced.values == approx(jaxkde.kde(x, gradients=g).values, abs=2e-3)
+
+
+def test_a_scale_gains_though_its_noise_grows_with_it(rng):
+        def logdensity(draw):
+        return -(draw["tau"] ** 2 + ((draw["z"] - draw["tau"] ** 2) ** 2).sum()) / 2
+
+    tau, x = abs(rng.normal(size=SHAPE)), np.linspace(0.01, 3, 100)
+    draws = {"tau": tau, "z": tau[..., None] ** 2 + rng.normal(size=(*SHAPE, 6))}
+    plain, corrected = (
+        jaxkde.kde(draws, bounds={"tau": (0, None)}, gradients=each)["tau"].pdf(x)
+        for each in (False, logdensity)
+    )
+    errors = [np.mean((each - stats.halfnorm.pdf(x)) ** 2) for each in (plain, corrected)]
+    assert errors[1] < 0.1 * errors[0]
+
+
+def test_stored_gradients_claim_no_more_than_the_draws_show(rng):
+    x = abs(rng.normal(size=SHAPE)) * rng.choice([-1, 1], SHAPE, p=[1 / 2.1, 1.1 / 2.1])
+    found = quiet_kde(x, gradients=-x)
+    assert found.mean_mcse() == quiet_kde(x).mean_mcse()
+    with pytest.warns(JaxKDEWarning, match="without their weights"):
+        assert jaxkde.kde(z := rng.normal(size=SHAPE), gradients=-z, log_weights=z / 10).gain == 1
+
+
+def test_far_modes_and_a_troubled_sibling_raise_no_alarm(rng):
+    def logdensity(d):
+        return jax.numpy.logaddexp(-((d["x"] - 9) ** 2) / 2, -((d["x"] + 9) ** 2) / 2) - d["y"] ** 2 / 2
+
+    def derived(d):
+        return {"double": 2 * d["y"], "root": jax.numpy.sqrt(jax.numpy.maximum(d["y"], 0))}
+
+    for _ in range(4):
+        x, y = rng.normal(size=(2, *SHAPE))
+        draws = {"x": x + rng.choice([-9, 9], SHAPE), "y": y}
+        found = quiet_kde(draws, gradients=logdensity, derived=derived)
+        assert found["x"].status == 0 and found["double"].gain > 10
