@@ -163,7 +163,7 @@ class ExactZeta:
 # that this moves its minimum far, so there the paper's own is tabulated, at these multiples of the
 # interquartile range.
 TABLE_WIDTHS = np.geomspace(1 / 200, 3, 70)
-MOST_TABULATED = 2**16  # draws; a longer run has blocks enough
+MOST_TABULATED = 2**17  # draws with their padding; a longer run has blocks enough
 # A chain is slow if zeta is this large for a wide kernel; and either grows so much from a narrow
 # one, or leaves fewer effective draws than this.
 _SLOW, _SLOW_GROWTH, _FEW_EFFECTIVE = 2.5, 2.2, 500

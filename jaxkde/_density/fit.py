@@ -195,6 +195,10 @@ def _series(chains: Chains, binned: Binned, settings: Settings) -> Series:
     return series._replace(values=binned.plan.coordinate.forward(series.values))
 
 
+def _room(chains: Chains) -> int:
+    """The number of draws with their padding, alike under a trace and in a plain call."""
+    return len(chains.values) * size_class(chains.values.shape[1])
+
 @stage("settings", hot_loop=True)
 def zeta_table(chains: Chains, binned: Binned, settings: Settings) -> Array:
     """The logarithm of the paper's zeta, from the draws themselves, at `TABLE_WIDTHS`."""
@@ -202,7 +206,7 @@ def zeta_table(chains: Chains, binned: Binned, settings: Settings) -> Array:
     analysis, series = analyse(histogram, settings), _series(chains, binned, settings)
     zeta = ExactZeta.of(series, histogram, analysis.dependence, settings.periodic, settings.kernel)
     widths = analysis.iqr * TABLE_WIDTHS.astype(analysis.iqr.dtype)
-    step = 1 if chains.values.size <= _SHORT_RUN else 3
+    step = 1 if _room(chains) <= _SHORT_RUN else 3
     logs = jnp.log(lax.map(zeta, widths[::step]))
     return cubic_through(logs, jnp.arange(len(widths), dtype=logs.dtype) / step)
 
@@ -239,7 +243,7 @@ def with_the_papers_zeta(
         return given_a_table(None)[0]
     none = np.zeros(len(TABLE_WIDTHS), binned.repeats.dtype)
     found, lacks = given_a_table(none)
-    if chains is None or chains.values.size > MOST_TABULATED or not selector.modified:
+    if chains is None or _room(chains) > MOST_TABULATED or not selector.modified:
         return found
     shared = Settings(FIXED, False, periodic=settings.periodic, kernel=settings.kernel)
     shared = shared._replace(transform=settings.for_smoothing().transform)
