@@ -173,7 +173,7 @@ def test_under_jit(rng):
 
 
 def test_a_scale_gains_though_its_noise_grows_with_it(rng):
-        def logdensity(draw):
+    def logdensity(draw):
         return -(draw["tau"] ** 2 + ((draw["z"] - draw["tau"] ** 2) ** 2).sum()) / 2
 
     tau, x = abs(rng.normal(size=SHAPE)), np.linspace(0.01, 3, 100)
@@ -196,7 +196,10 @@ def test_stored_gradients_claim_no_more_than_the_draws_show(rng):
 
 def test_far_modes_and_a_troubled_sibling_raise_no_alarm(rng):
     def logdensity(d):
-        return jax.numpy.logaddexp(-((d["x"] - 9) ** 2) / 2, -((d["x"] + 9) ** 2) / 2) - d["y"] ** 2 / 2
+        return (
+            jax.numpy.logaddexp(-((d["x"] - 9) ** 2) / 2, -((d["x"] + 9) ** 2) / 2)
+            - d["y"] ** 2 / 2
+        )
 
     def derived(d):
         return {"double": 2 * d["y"], "root": jax.numpy.sqrt(jax.numpy.maximum(d["y"], 0))}
