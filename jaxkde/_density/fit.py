@@ -24,6 +24,7 @@ from jaxkde._binning.coordinate import wrap
 from jaxkde._binning.dependence import HiddenDependence
 from jaxkde._binning.histogram import LEAST_ESS, Binned, Histogram, make_histogram
 from jaxkde._binning.precision import Precision, measure_precision, unless_a_few_rule
+from jaxkde._core.batching import size_class
 from jaxkde._core.placement import is_traced
 from jaxkde._core.stages import stage
 from jaxkde._core.status import NO_ESTIMATE, Status, flag, has
@@ -198,6 +199,7 @@ def _series(chains: Chains, binned: Binned, settings: Settings) -> Series:
 def _room(chains: Chains) -> int:
     """The number of draws with their padding, alike under a trace and in a plain call."""
     return len(chains.values) * size_class(chains.values.shape[1])
+
 
 @stage("settings", hot_loop=True)
 def zeta_table(chains: Chains, binned: Binned, settings: Settings) -> Array:
