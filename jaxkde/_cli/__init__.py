@@ -14,6 +14,10 @@ if TYPE_CHECKING:
     from jaxkde._core.types import Foreign
 
 
+def _masses(text: str) -> list[float]:
+    return list(map(float, text.split(",")))
+
+
 def _add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
@@ -48,7 +52,8 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add("--corner", metavar="FILE", help="write a corner plot: .png, .pdf or .svg")
     add("--forest", metavar="FILE", help="write a forest plot: .png, .pdf or .svg")
     add("--table", metavar="FILE", help="write a table of limits: .tex or .md")
-    add("--prob", type=float, default=0.9, help="the mass of the HDI and of the table's limits")
+    add("--prob", type=_masses, default=0.9, help="the mass of the intervals, or several, as .5,.9")
+    add("--diagnostics", action="store_true", help="add the errors, ESS and R-hat to --table")
     add(
         "--quote", default="median", choices=("median", "mode"), help="with equal tails, or the HDI"
     )

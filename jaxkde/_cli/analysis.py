@@ -33,7 +33,7 @@ from jaxkde._inputs.names import chosen_names
 from jaxkde._inputs.run import Run
 from jaxkde._joint.evidence import Evidence, evidence
 from jaxkde._report.compare import compare_all, paired_names, recounted
-from jaxkde._report.diagnostics import diagnostics_of
+from jaxkde._report.diagnostics import diagnostics_of, with_diagnostics
 from jaxkde._report.runs import named_comparisons
 from jaxkde._report.summary import summary
 from jaxkde._report.tables import comparison_table, evidence_table
@@ -84,7 +84,7 @@ def run_fit(arguments: argparse.Namespace) -> None:
         write_csv(arguments.curves, ("name", "x", "density", "mcse"), _curve_rows(densities))
     for path, draw in (arguments.plot, plot.density), (arguments.forest, plot.forest):
         if path:
-            axes = draw(densities, hdi=arguments.prob, reference=reference)
+            axes = draw(densities, prob=arguments.prob, quote=arguments.quote, reference=reference)
             write_figure(path, np.ravel(axes)[0].figure)
     if arguments.corner:
         # The fit's flags are announced below, so the plot's warnings are silenced.
@@ -93,21 +93,24 @@ def run_fit(arguments: argparse.Namespace) -> None:
                 arguments.corner, plot.corner(chosen, quote=arguments.quote, **options), dpi=200
             )
     table = summary(densities, prob=arguments.prob, quote=arguments.quote, reference=reference)
-    if arguments.table:
-        latex = Path(arguments.table).suffix.lower() == ".tex"
-        text = (table.to_latex if latex else table.to_markdown)(style=arguments.style)
-        with replacing(arguments.table) as draft:
-            draft.write_text(text + "\n", "utf-8")
     from_draws = diagnostics_of(
         make_tasks(inputs_of(chosen, {}), {"independent": arguments.independent})
     )
     rows = [
-        {"name": name, "chains": len(chosen[name]), "draws": sum(map(len, chosen[name]))}
-        | row
-        | from_draws.get(name, {})
+        with_diagnostics(
+            {"name": name, "chains": len(chosen[name]), "draws": sum(map(len, chosen[name]))} | row,
+            from_draws.get(name, {}),
+        )
         for name, row in zip(densities, table.rows, strict=True)
     ]
     shown = replace(table, rows=rows, _shows_bandwidth=bandwidth != "adaptive")
+    if arguments.table:
+        latex = Path(arguments.table).suffix.lower() == ".tex"
+        text = (shown.to_latex if latex else shown.to_markdown)(
+            style=arguments.style, diagnostics=arguments.diagnostics
+        )
+        with replacing(arguments.table) as draft:
+            draft.write_text(text + "\n", "utf-8")
     print(rows_as_json(rows) if arguments.json else shown)
     sys.stdout.flush()
     announce(diagnoses, strict=False)
@@ -171,7 +174,8 @@ def _evidence_of(title: str, run: Run, arguments: argparse.Namespace, every: lis
         raise ValueError(
             f"{title} holds no log of prior times likelihood in the draws' own units, as an "
             "untempered Markov chain of Cobaya, CosmoMC, MontePython, CosmoSIS or emcee does, or a "
-            "table of Turing's with logjoint; pass the model to jaxkde.evidence"
+            "table of Turing's with logjoint. Stan's lp__ holds Jacobians and lacks constants; "
+            "pass the model to jaxkde.evidence"
         )
     names = [name for name in chosen_names(every, arguments.var, "--var") if name in run]
     # Only a name that is given in full makes a parameter of a column that the file calls derived.

@@ -69,6 +69,7 @@ class Status(enum.IntFlag):
     COLLINEAR = enum.auto()
     BAD_GRADIENTS = enum.auto()
     NOT_CONVERGED = enum.auto()
+    DIVERGENT = enum.auto()
 
     @property
     def names(self) -> list[str]:
@@ -108,6 +109,8 @@ ADVICE = {
     Status.COARSE_GRID: "the draws have detail finer than the grid; use the default bandwidth and "
     "transform with any bounds declared, or else one of the paper's selectors with exact=True; "
     "rescale draws below 1e-30",
+    Status.DIVERGENT: "the sampler diverged, so the draws may miss a part of the posterior; "
+    "no error allows for that, so raise its target acceptance, or use a non-centred model",
     Status.BAD_WEIGHTS: "the weights are negative, not finite or all zero, so there is no estimate",
     Status.UNEVEN_WEIGHTS: "a few draws hold nearly all the weights, so do not trust the curve",
     Status.OUT_OF_RANGE: "draws beyond the stream's range were counted and left out; "

@@ -381,6 +381,7 @@ class Density(Estimate):
     _gain: Array | None = None
     _precision: Precision | None = None  # None in a file of format 3 or older
     _is_fixed: Numbers | None = None  # the elements that a constraint on the variable fixes
+    _divergences: Numbers | None = None  # how many the run had, if its sampler recorded them
 
     @property
     def gain(self) -> Array:
@@ -432,7 +433,13 @@ class Density(Estimate):
     def _bare(self) -> Self:
         """The curve with no names and no optional fields, which would compile a program again."""
         return replace(
-            self._smooth(), _coords=None, _label=None, _gain=None, _precision=None, _is_fixed=None
+            self._smooth(),
+            _coords=None,
+            _label=None,
+            _gain=None,
+            _precision=None,
+            _is_fixed=None,
+            _divergences=None,
         )
 
     def _position(self, local: Array) -> Array:

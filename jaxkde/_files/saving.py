@@ -59,7 +59,7 @@ _AXES: dict[type, dict[str, str]] = {
     Selection: _ESTIMATE,
     Density: _ESTIMATE
     | {"_curve": "", "_origin": "2"}
-    | dict.fromkeys(("_gain", "_precision", "_is_fixed"), ""),
+    | dict.fromkeys(("_gain", "_precision", "_is_fixed", "_divergences"), ""),
     Precision: dict.fromkeys(Precision._fields, "")
     | dict.fromkeys(("covariance", "of_one_draw"), f"{len(LEVELS)} {len(LEVELS)}"),
     Comparison: dict.fromkeys(

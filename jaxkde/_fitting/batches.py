@@ -59,6 +59,7 @@ class Task:
     is_fixed: np.ndarray | None = None  # (element,): whether the variable's constraint fixes it
 
     inference: Numbers | None = None  # (element,): when to infer bounds, for `fit_scalar` alone
+    divergences: Numbers | None = None  # see `divergences_of`
     location: Location | None = None  # where the whole job runs, of which this task is a part
 
     @property

@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import cache
 from typing import TypedDict, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,6 +17,7 @@ from jaxkde._binning.assessment import assess_scalar
 from jaxkde._binning.plan import TRANSFORMS, Transform
 from jaxkde._core.placement import (
     Location,
+    as_result,
     fetch,
     is_traced,
     library_for,
@@ -26,7 +26,7 @@ from jaxkde._core.placement import (
     seconds_to_fit,
 )
 from jaxkde._core.stages import stage
-from jaxkde._core.status import warn
+from jaxkde._core.status import Status, warn
 from jaxkde._core.system import with_progress
 from jaxkde._core.types import Foreign, Numbers, PyTree
 from jaxkde._density.fit import Fit
@@ -68,7 +68,7 @@ from jaxkde._inputs.options import (
     per_variable,
 )
 from jaxkde._inputs.origin import working_dtype
-from jaxkde._inputs.run import Interval, Run
+from jaxkde._inputs.run import Interval, Run, divergences_of, is_divergent
 from jaxkde._inputs.variables import (
     Inputs,
     Spread,
@@ -179,14 +179,28 @@ def _knowing_its_run(diagnosis: Diagnosis, task: Task) -> Diagnosis:
     return diagnosis._replace(by_likelihood=nested, chains=len(lengths))
 
 
+def _with_the_samplers_flags(status: Array, task: Task) -> Array:
+    """Add `DIVERGENT` to all but the constants, if the run has earned it."""
+    if task.divergences is None:
+        return status
+    library = library_for(status, task.divergences)
+    own = library.asarray(status)
+    is_biased = is_divergent(task.divergences) & (own & Status.CONSTANT.value == 0)
+    return cast(Array, as_result(library.where(is_biased, own | Status.DIVERGENT.value, own)))
+
+
 def run_task(task: Task) -> tuple[Selection | Density, Diagnosis]:
     """Fit every element of one variable, and collect their flags."""
     variable, settings = task.variable, task.settings
     with running_on(task.location):
         fit, origin = run_batch(fit_scalar, task, infers=True, settings=settings)
+        fit = fit._replace(status=_with_the_samplers_flags(fit.status, task))
         result, diagnosis = package(
             fit, origin, variable.name, variable.coords, settings.periodic, variable.label
         )
+    if task.divergences is not None and isinstance(result, Density):
+        count = library_for(task.divergences).full(variable.shape, task.divergences[0])
+        result = replace(result, _divergences=as_result(count))
     if task.is_fixed is not None and isinstance(result, Density):
         is_fixed = task.is_fixed.reshape(variable.shape)
         result, diagnosis = (
@@ -206,7 +220,11 @@ def check_task(task: Task) -> Diagnosis:
         (assessment, shift), origin = run_batch(assess_scalar, plain, binning=settings.binning)
         whole = _whole_origin(origin, shift)
     diagnosis = Diagnosis(
-        variable.name, variable.coords, assessment.status, assessment.edges, whole
+        variable.name,
+        variable.coords,
+        _with_the_samplers_flags(assessment.status, task),
+        assessment.edges,
+        whole,
     )
     return _knowing_its_run(diagnosis._replace(hidden=assessment.hidden), task)
 
@@ -263,9 +281,8 @@ def support_for(transform: Transform, support: Numbers, name: str, values: Numbe
 
 def _inference(run: Run) -> Numbers:
     """Which edges of a run's draws may be taken for bounds."""
-    library = library_for(run.divergent)
-    marks = [library.asarray(each).any() for each in jax.tree.leaves(run.divergent)]
-    return library.where(library.asarray([False, *marks]).any(), NATURAL_EDGES, ANY_EDGE)
+    count = 0 if (found := divergences_of(run)) is None else found[0]
+    return library_for(count).where(count > 0, NATURAL_EDGES, ANY_EDGE)
 
 
 def _task(
@@ -309,6 +326,7 @@ def _task(
     by_default = bounds is None and settings.method is ADAPTIVE and chosen in ("auto", "linear")
     inference = _inference(run) * (period is None and (suggest or by_default))
     task = replace(task, inference=library_for(inference).full(count, inference, np.int32))
+    task = replace(task, divergences=divergences_of(run))
     if suggest:
         task = with_inferred_bounds(task)
         task = replace(task, inference=np.full(count, NEVER, np.int32))

@@ -254,3 +254,22 @@ def temperature_note(temperature: object) -> tuple[str, ...]:
     if isinstance(temperature, float) and temperature != 1:
         return (f"the chain was run at a temperature of {temperature:g}, and is not cooled",)
     return ()
+
+
+# Divergences are taken to bias a run if there are this many, and they are this share of its draws.
+_FEWEST_DIVERGENCES, _LEAST_DIVERGENT_SHARE = 3, 0.002
+
+
+def divergences_of(run: Run) -> Numbers | None:
+    """`(2,)`: the number of a run's divergent draws, and of all its draws; None if not known."""
+    if run.divergent is None:
+        return None
+    marks, library = jax.tree.leaves(run.divergent), library_for(run.divergent)
+    count = sum(library.asarray(each, bool).sum() for each in marks)
+    return library.asarray([count, sum(each.size for each in marks)], np.int32)
+
+
+def is_divergent(divergences: Numbers) -> Numbers:
+    """Whether `divergences_of` has found enough of them to bias the draws."""
+    count, draws = divergences[..., 0], divergences[..., 1]
+    return (count >= _FEWEST_DIVERGENCES) & (count >= _LEAST_DIVERGENT_SHARE * draws)

@@ -105,6 +105,7 @@ _OF_THE_RUN = (
     | Status.LOW_ESS
     | Status.NOT_MIXED
     | Status.DRIFTING
+    | Status.DIVERGENT
     | Status.UNEVEN_WEIGHTS
 )
 _FEWEST_DRAWS = 64

@@ -305,7 +305,8 @@ def _stored_values(data: Foreign, run: Run) -> tuple[Foreign, tuple[str, ...]]:
     if not is_chain_state(data):
         raise TypeError(
             "evidence needs the log density: a PyMC model, a function, or its value at each draw. "
-            "These draws come with no values of it in their own units"
+            "These draws come with no values of it in their own units. Stan's lp__ is none, since "
+            "it holds Jacobians and lacks constants"
         )
     if refusal := why_not_the_posterior(data):
         raise ValueError(f"{refusal}; pass the log of prior times likelihood")

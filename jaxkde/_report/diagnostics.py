@@ -1,20 +1,27 @@
-"""The rank-normalised split R-hat and the bulk ESS of a table's rows, from the draws themselves.
+"""The rank-normalised split R-hat, and the bulk and tail ESS, from the draws themselves.
 
 Vehtari and others (2021), "Rank-normalization, folding, and localization: an improved R-hat for
-assessing convergence of MCMC", Bayesian Analysis 16. No flag uses them, so they are worked out on
-the host, and only for a table. A result keeps rougher ones, from its binned draws.
+assessing convergence of MCMC", Bayesian Analysis 16. They are worked out on the host, and only for
+a table. A result keeps rougher ones, from its binned draws.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cache
 from statistics import NormalDist
 
 import numpy as np
 
+from jaxkde._binning.histogram import LEAST_ESS
 from jaxkde._core.placement import fetch
+from jaxkde._core.status import Status
+from jaxkde._core.types import PyTree
 from jaxkde._fitting.batches import Task
 from jaxkde._inputs.names import element_names
+
+_WORST_R_HAT = 1.1
+# So many chains, each so short, have an R-hat far above 1 however well they mix.
+_MANY_CHAINS, _SHORT_CHAIN = 16, 200
 
 
 @cache
@@ -55,18 +62,34 @@ def _ess(z: np.ndarray) -> float:
 
 @np.errstate(all="ignore")
 def _diagnostics(chains: np.ndarray) -> dict[str, float]:
-    """The larger of the bulk and the folded R-hat, and the bulk ESS, where they are defined."""
+    """The larger of the bulk and the folded R-hat, and both ESS, where they are defined."""
     half = chains.shape[1] // 2
     if half < 2 or not np.isfinite(chains).all() or np.ptp(chains) == 0:
         return {}
     split = np.concatenate([chains[:, :half], chains[:, -half:]])
     bulk, folded = _normal_scores(split), _normal_scores(abs(split - np.median(split)))
     r_hat = max(_r_hat(bulk), _r_hat(folded)) if len(chains) > 1 else math.nan
-    return {"r_hat": r_hat, "ess_bulk": _ess(bulk)}
+    below = (split <= point for point in np.quantile(chains, [0.05, 0.95]))
+    tail = min(_ess(1.0 * each) if np.ptp(1 * each) else split.size for each in below)
+    return {"r_hat": r_hat, "ess_bulk": _ess(bulk), "ess_tail": float(tail)}
+
+
+def with_diagnostics(row: dict[str, PyTree], found: Mapping[str, float]) -> dict[str, PyTree]:
+    """Add the draws' own checks to a row, and any flag that they call for."""
+    row = row | dict(found)
+    flags = Status(sum(Status[name] for name in row["status"]))
+    if row.get("ess_bulk", math.nan) < LEAST_ESS:
+        flags |= Status.LOW_ESS
+    elif row["r_hat"] > _WORST_R_HAT and not flags & (Status.LOW_ESS | Status.DRIFTING):
+        if found:
+            flags |= Status.NOT_MIXED
+        elif not flags & Status.NOT_MIXED:  # Its chains passed a test that knew their length.
+            row["r_hat"] = math.nan
+    return row | {"status": flags.names}
 
 
 def diagnostics_of(tasks: Iterable[Task]) -> dict[str, dict[str, float]]:
-    """Compute `r_hat` and `ess_bulk` for every element of the tasks' variables, by name.
+    """Compute `r_hat` and both ESS for every element of the tasks' variables, by name.
 
     Weighted or independent rows get neither. R-hat cuts the chains to the length of the shortest,
     and the ESS is left out if that drops any draws.
@@ -80,5 +103,7 @@ def diagnostics_of(tasks: Iterable[Task]) -> dict[str, dict[str, float]]:
         for index, element in enumerate(element_names(name, draws.shape, coords)):
             found[element] = _diagnostics(values[..., index].astype(float))
             if np.ptp(draws.lengths):
-                found[element].pop("ess_bulk", None)
+                found[element] = {k: v for k, v in found[element].items() if k == "r_hat"}
+            if len(values) >= _MANY_CHAINS and len(values[0]) < _SHORT_CHAIN:
+                found[element] |= {"r_hat": math.nan}
     return found

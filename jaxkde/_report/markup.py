@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import textwrap
 import unicodedata
 from collections.abc import Iterable, Sequence
 from functools import cache
@@ -183,7 +184,13 @@ def markdown_text(name: str) -> str:
     return re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", printable(name))
 
 
-def latex_tabular(rows: Iterable[Sequence[str]], header: Sequence[str]) -> str:
+def _marked(cell: str, quote: Quote) -> str:
+    return f"{cell} ({quote.marks})" if quote.marks else cell
+
+
+def latex_tabular(
+    rows: Iterable[Sequence[str]], header: Sequence[str], notes: Sequence[str] = ()
+) -> str:
     """Lay out a `tabular`. The cells must be LaTeX already, while the header is escaped here."""
 
     def line(cells: Iterable[str]) -> str:
@@ -198,20 +205,28 @@ def latex_tabular(rows: Iterable[Sequence[str]], header: Sequence[str]) -> str:
             r"\hline",
             *map(line, rows),
             r"\hline",
+            *(
+                line([rf"\multicolumn{{{len(header)}}}{{l}}{{\footnotesize {latex_text(part)}}}"])
+                for note in notes
+                for part in textwrap.wrap(note, 72)
+            ),
             r"\end{tabular}}",
         ]
     )
 
 
-def latex_table(entries: Sequence[Entry], header: Sequence[str]) -> str:
+def latex_table(entries: Sequence[Entry], header: Sequence[str], notes: Sequence[str]) -> str:
     """Write a `tabular` with a row for each entry, and a column of quotes for each run."""
 
     def row(name: str, label: str | None, quotes: Sequence[Quote | None]) -> list[str]:
         first = f"${sound}$" if (sound := as_label(label)) else latex_text(name)
-        cells = ("" if q is None else f"${q.latex()}$" if q.relation else "---" for q in quotes)
+        cells = (
+            "" if q is None else _marked(f"${q.latex()}$" if q.relation else "---", q)
+            for q in quotes
+        )
         return [first, *cells]
 
-    return latex_tabular((row(*entry) for entry in entries), header)
+    return latex_tabular((row(*entry) for entry in entries), header, notes)
 
 
 def markdown_grid(rows: Iterable[Sequence[str]], header: Sequence[str]) -> str:
@@ -226,7 +241,10 @@ def markdown_table(entries: Sequence[Entry], header: Sequence[str]) -> str:
     def row(name: str, label: str | None, quotes: Sequence[Quote | None]) -> list[str]:
         sound = as_label(label)
         first = f"${sound}$" if sound and not re.search("[|<]", sound) else markdown_text(name)
-        cells = ("" if q is None else q.text() if q.relation else "\N{EM DASH}" for q in quotes)
+        cells = (
+            "" if q is None else _marked(q.text() if q.relation else "\N{EM DASH}", q)
+            for q in quotes
+        )
         return [first, *cells]
 
     return markdown_grid((row(*entry) for entry in entries), header)

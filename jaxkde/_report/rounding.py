@@ -66,6 +66,9 @@ def probability_text(p: float, error: float) -> str:
     return f"< {room:.{decimals}f}" if p < 0.5 else f"> {1 - room:.{decimals}f}"
 
 
+_LEAST_FALL = 7.5  # of the distance, as the mass falls tenfold: 5.7 for a log-normal of sigma 2
+
+
 class Quote(NamedTuple):
     """A result as a paper gives it: a value with errors, a one-tailed limit, or nothing."""
 
@@ -78,6 +81,7 @@ class Quote(NamedTuple):
     power: int = 0
     intervals: tuple[tuple["Quote", "Quote"], ...] = ()  # one for each separate mode
     event: str = ""  # for a probability, what it is of, if the table's header cannot say
+    marks: str = ""  # the letters of the notes that apply to it
 
     def _written(self, symmetric: str, asymmetric: str, times: str) -> str:
         form = "{0}" if not self.above else symmetric if self.above == self.below else asymmetric
@@ -182,6 +186,8 @@ def quote_interval(marginal: Marginal, centre: Centre = "median") -> Quote:
     """Quote a scalar as `median [low, high]`, or by its mode and HDI, whatever its shape."""
     if not marginal.h > 0 and not marginal.stems.size:
         return _exact("=", marginal.median) if marginal.h == 0 else Quote("")
+    if _lacks_its_mode(marginal, centre):
+        return quote(marginal, centre)
     value, low, high = _around(marginal, *_centre_and_ends(marginal, centre))
     if marginal.is_discrete:
         return Quote("within", f"{value:z.15g}", f"{high:z.15g}", f"{low:z.15g}")
@@ -198,24 +204,45 @@ def checked_centre(centre: object) -> Centre:
     return cast(Centre, method_name(centre, ("median", "mode"), "quote"))
 
 
+def _lacks_its_mode(marginal: Marginal, centre: Centre) -> bool:
+    """Whether the mode is to be quoted, and the shortest interval lies about another."""
+    is_outside = not marginal.hdi[0] <= marginal.mode <= marginal.hdi[1]
+    return centre == "mode" and is_outside and len(marginal.modes) > 1 and not marginal.periodic
+
+
+def _rails(marginal: Marginal) -> bool:
+    """Whether the density really stays up at its bound, as a log-normal's does not.
+
+    If it does, the mass within a distance of the bound falls no faster than that distance.
+    """
+    at_lower = math.isnan(marginal.limits[0])
+    bound, levels = marginal.domain[int(not at_lower)], np.array([0.003, 0.03])
+    if marginal.is_discrete or marginal.stems.size or not np.isfinite(marginal.poles).any():
+        return True
+    near, far = abs(np.interp(levels if at_lower else 1 - levels, marginal.cdf, marginal.x) - bound)
+    return bool(_LEAST_FALL * near <= far)
+
+
 def quote(marginal: Marginal, centre: Centre = "median") -> Quote:
     """Quote a scalar as its median with equal tails, its mode with the HDI, or a one-tailed limit.
 
     If the interval would span a gap between modes, the highest-density region is quoted instead.
     """
     lower, upper = marginal.limits
-    if np.isinf(marginal.stems[0]).any():
+    if np.isinf(marginal.stems[0]).any() and not _lacks_its_mode(marginal, centre):
         return quote_interval(marginal, centre)
     if marginal.h == 0:
         return _exact("=", marginal.median)
     if math.isnan(lower) and math.isnan(upper):
         return Quote("")
-    one_tailed = math.isnan(lower) or math.isnan(upper)
+    one_tailed = (math.isnan(lower) or math.isnan(upper)) and _rails(marginal)
     value, low, high = _centre_and_ends(marginal, centre)
     if one_tailed:
         low, high = np.where(np.isnan(marginal.limits), marginal.domain, marginal.limits).tolist()
     value, low, high = _around(marginal, value, low, high)
-    if ((marginal.valleys > low) & (marginal.valleys < high)).any():
+    if ((marginal.valleys > low) & (marginal.valleys < high)).any() or _lacks_its_mode(
+        marginal, centre
+    ):
         return Quote("in", intervals=tuple(itertools.starmap(_interval, marginal.modes)))
     if one_tailed:
         relation, limit = ("<", high) if math.isnan(lower) else (">", low)

@@ -3,6 +3,7 @@
 import html
 import itertools
 import math
+import string
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -13,7 +14,7 @@ from typing import Literal, NamedTuple, TypeAlias
 from tabulate import tabulate
 
 from jaxkde._core.placement import fetch
-from jaxkde._core.status import Status, printable
+from jaxkde._core.status import ADVICE, Status, printable
 from jaxkde._core.types import Foreign, PyTree
 from jaxkde._inputs.frames import without_dollars
 from jaxkde._inputs.names import Variables, chosen_names, element_names, listed
@@ -41,9 +42,17 @@ from jaxkde._report.runs import named_apart
 
 Row: TypeAlias = dict[str, PyTree]
 
-_POSITIONS = ("mean", "sd", "median", "mode", "hdi_low", "hdi_high")
+_POSITIONS = ("mean", "sd", "median", "mode", "hdi_low", "hdi_high", "low", "high")
 # These columns come last, in this order, and are left out if they hold no number.
-_CHECKS = "p_above p_inside p_mcse mean_mcse h ess ess_bulk gain r_hat status".split()
+_CHECKS = "p_above p_inside p_mcse mean_mcse h ess ess_bulk ess_tail gain r_hat status".split()
+# These flags describe a distribution, and cast no doubt on its numbers.
+_NO_DOUBT = "CONSTANT", "DISCRETE", "POINT_MASS"
+_EXPORTED_CHECKS = {
+    "mean_mcse": "MCSE of mean",
+    "ess_bulk": "Bulk ESS",
+    "ess_tail": "Tail ESS",
+    "r_hat": "R-hat",
+}
 _FORMATS = {"r_hat": ".2f", "h": ".3g", "gain": ".3g", "mean_mcse": ".2g", "p_mcse": ".2g"}
 
 
@@ -72,6 +81,8 @@ class RowDetail(NamedTuple):
     interval: Quote | None = None
     is_fixed: bool = False  # by a constraint, so that a paper has no use for the row
     event: str | None = None  # whose probability the row gives, such as "> 0"
+    divergences: int | None = None  # of its run, if the sampler recorded them
+    lesser: tuple[tuple[Quote, Quote], ...] = ()  # `quote` and `interval` at each lesser mass
 
 
 def _cell(row: Row, detail: RowDetail, key: str) -> str:
@@ -106,16 +117,18 @@ class Table:
     Attributes:
         rows: a dict for each scalar variable: `name`, `h`, `ess`, `r_hat` and `status` (a list of
             flag names). A density adds `mean`, `sd`, `median`, `mode`, `hdi_low`, `hdi_high`,
-            `mean_mcse` and `ess_bulk`. `r_hat` and `ess_bulk` are ArviZ's; from a result they are
-            estimated from its binned draws. Several runs add `run`, gradients add `gain`, and a
-            reference adds `p_above` or `p_inside`, and `p_mcse`.
-        prob: the mass of the HDI.
+            the equal tails' `low` and `high`, `mean_mcse`, `ess_bulk` and `ess_tail`. The last two
+            and `r_hat` are ArviZ's; from a result they are estimated from its binned draws. Several
+            runs add `run`, gradients add `gain`, and a reference adds `p_above` or `p_inside`, and
+            `p_mcse`.
+        prob: the mass of the intervals.
     """
 
     rows: list[Row]
     prob: float
     _details: tuple[RowDetail, ...] = ()  # for each row; a pickle of format 0 has none
     _centre: Centre = field(default="median", kw_only=True)
+    _lesser: tuple[float, ...] = field(default=(), kw_only=True)  # any other masses, rising
     _shows_bandwidth: bool = field(default=False, kw_only=True)
 
     def _printed_keys(self) -> list[str]:
@@ -131,16 +144,17 @@ class Table:
         )
         hidden += [
             key
-            for key in ("mean_mcse", "p_mcse", "ess_bulk", "r_hat")
+            for key in ("mean_mcse", "p_mcse", "ess_bulk", "ess_tail", "r_hat")
             if all(math.isnan(row.get(key, math.nan)) for row in self.rows)
         ]
-        first = [key for key in keys if key not in _CHECKS]
+        first = [key for key in ("name", "run", "chains", "draws", "mean", "sd") if key in keys]
+        first += [key for key in (self._centre, *self._interval_titles()) if key in keys]
         return first + [key for key in _CHECKS if key in keys and key not in hidden]
 
     def _cells(self) -> tuple[list[list[str]], list[str]]:
         """Return the formatted cells, row by row, and the header."""
         keys = self._printed_keys()
-        titles = {"hdi_low": f"{100 * self.prob:g}% HDI from", "hdi_high": "to"}
+        titles = self._interval_titles()
         cells = [[_cell(*row, key) for key in keys] for row in self._detailed()]
         return cells, [titles.get(key, key) for key in keys]
 
@@ -149,21 +163,21 @@ class Table:
             self.rows, self._details or itertools.repeat(RowDetail(None, None, {})), strict=False
         )
 
-    def _header(self, runs: list[str], style: Style, events: list[str]) -> list[str]:
-        """Name the columns for a paper: each run's limits, and its probability if there is one."""
-        share, header = f"{100 * self.prob:g}%", ["Parameter"]
-        interval = (
-            f"Median [{share} interval]" if self._centre == "median" else f"Mode [{share} HDI]"
+    def _header(self, runs: list[str], style: Style, extra: list[str]) -> list[str]:
+        """Name the columns for a paper: each run's intervals, and then the `extra` ones."""
+        point, kind = (
+            ("Median", "equal-tailed interval") if self._centre == "median" else ("Mode", "HDI")
         )
+        form = "{} [{:g}% {}]" if style == "interval" else "{}, {:g}% {}"
+        header = ["Parameter"]
         for run in runs:
-            if style == "interval":
-                header.append(f"{run}: {interval[0].lower()}{interval[1:]}" if run else interval)
-            else:
-                header.append(f"{run} ({share})" if run else f"{share} limits")
-            header += [f"P({events[0]})" if len(events) == 1 else "P"] * bool(events)
+            start = f"{run}: {point.lower()}" if run else point
+            header += [
+                form.format(start, 100 * p, kind) for p in (*self._lesser, self.prob)
+            ] + extra
         return header
 
-    def _entries(self, style: Style) -> tuple[list[Entry], list[str]]:
+    def _entries(self, style: Style, diagnostics: bool) -> tuple[list[Entry], list[str]]:
         """Return an entry for each scalar, with each run's quotes, and the header for them."""
         if not any(detail.quote for detail in self._details):
             raise ValueError(
@@ -180,44 +194,98 @@ class Table:
         for row, detail in wanted:
             by_name.setdefault(row["name"], {})[row.get("run", "")] = row, detail
 
+        extra = [f"P({events[0]})" if len(events) == 1 else "P"] * bool(events)
+        extra, marks = extra + [*_EXPORTED_CHECKS.values()] * diagnostics, self._marks()
+
         def quotes(row: Row, detail: RowDetail) -> list[Quote | None]:
-            limits = detail.interval if style == "interval" else detail.quote
-            chance = _probability(row, detail)
-            if chance is not None and len(events) > 1:
-                chance = chance._replace(event=detail.event or "")
-            return [limits, chance] if events else [limits]
+            pairs = *detail.lesser, (detail.quote, detail.interval)
+            cells = [pair[style == "interval"] for pair in pairs]
+            if cells[-1] and (
+                own := ",".join(marks[name] for name in row["status"] if name in marks)
+            ):
+                cells[-1] = cells[-1]._replace(marks=own)
+            if events:
+                chance = _probability(row, detail)
+                event = (detail.event or "") * (len(events) > 1)
+                cells.append(chance and chance._replace(event=event))
+            for key in _EXPORTED_CHECKS if diagnostics else ():
+                is_known = math.isfinite(row.get(key, math.nan))
+                cells.append(Quote("=", _cell(row, detail, key)) if is_known else Quote(""))
+            return cells
 
         entries: list[Entry] = []
+        absent: list[Quote | None] = [None] * (len(self._lesser) + 1 + len(extra))
         for name, own in by_name.items():
             details = [detail for _, detail in own.values()]
             label = next((detail.label for detail in details if detail.label), None)
-            absent: tuple[Row, RowDetail] = {}, RowDetail(None, None, {})
             if (title := details[-1].title) and title.count("$") % 2 == 0:
                 label = without_dollars(title) or label
-            cells = [cell for run in runs for cell in quotes(*own.get(run, absent))]
-            entries.append((details[-1].title or name, label, cells))
-        return entries, self._header(runs, style, events)
+            cells = [cell for run in runs for cell in (quotes(*own[run]) if run in own else absent)]
+            entries.append((title or name, label, cells))
+        return entries, self._header(runs, style, extra)
 
-    def to_latex(self, *, style: Style = "errors") -> str:
+    def to_latex(self, *, style: Style = "errors", diagnostics: bool = False) -> str:
         """A `tabular` of quoted values and limits, with a column for each run. It needs no package.
 
         Args:
             style: `"errors"` gives a value with its distances to the interval's ends, or else a
                 one-tailed limit or an interval for each mode. `"interval"` always gives
                 `median [low, high]`. Either has a column for the probability of any reference.
+            diagnostics: add the mean's Monte Carlo error, both ESS and R-hat. A flagged row is
+                marked in any case, and a note says why.
         """
-        return latex_table(*self._entries(checked_style(style)))
+        return latex_table(
+            *self._entries(checked_style(style), diagnostics), self._notes(diagnostics)
+        )
 
-    def to_markdown(self, *, style: Style = "errors") -> str:
+    def to_markdown(self, *, style: Style = "errors", diagnostics: bool = False) -> str:
         """The same table as `to_latex`, in Markdown."""
-        return markdown_table(*self._entries(checked_style(style)))
+        table = markdown_table(*self._entries(checked_style(style), diagnostics))
+        return "\n\n".join([table, *map(markdown_text, self._notes(diagnostics))])
 
     def __repr__(self) -> str:
-        return laid_out_table(*self._cells())
+        return "\n".join([laid_out_table(*self._cells()), *self._divergences()])
 
     def _repr_html_(self) -> str:
         table = laid_out_table(*self._cells(), style="html")
+        table += "".join(f"<p>{html.escape(line)}</p>" for line in self._divergences())
         return f'<div class="tex2jax_ignore mathjax_ignore">{table}</div>'
+
+    def _interval_titles(self) -> dict[str, str]:
+        """The keys of the quoted intervals' ends, with their printed titles."""
+        is_hdi = self._centre == "mode" or "low" not in self.rows[0]  # as in a table before 0.6
+        titles = {}
+        for mass in *self._lesser, self.prob:
+            low, high = (
+                "hdi_" * is_hdi + end + f"_{100 * mass:g}" * (mass != self.prob)
+                for end in ("low", "high")
+            )
+            tails = f"{50 * (1 - mass):g}%", f"{50 * (1 + mass):g}%"
+            titles[low], titles[high] = (f"{100 * mass:g}% HDI from", "to") if is_hdi else tails
+        return titles
+
+    def _divergences(self) -> list[str]:
+        """A sentence for each run whose sampler recorded its divergences."""
+        counts = {row.get("run", ""): own.divergences for row, own in self._detailed()}
+        return [
+            f"Divergent transitions{f' in {printable(run)}' * bool(run)}: {count}."
+            for run, count in counts.items()
+            if count is not None
+        ]
+
+    def _notes(self, diagnostics: bool) -> list[str]:
+        """What goes under an exported table: the meaning of its marks, and any divergences."""
+        notes = [
+            f"({mark}) Flagged {name}: {ADVICE[Status[name]].partition(';')[0]}."
+            for name, mark in self._marks().items()
+        ]
+        has_any = any(own.divergences for own in self._details)
+        return notes + self._divergences() * (diagnostics or has_any)
+
+    def _marks(self) -> dict[str, str]:
+        """A letter for each flag that casts doubt on some row's numbers."""
+        flags = (name for row in self.rows for name in row["status"] if name not in _NO_DOUBT)
+        return dict(zip(dict.fromkeys(flags), string.ascii_lowercase, strict=False))
 
 
 _FIGURES = "log_z", "mcse", "log_bayes_factor", "log_bayes_factor_mcse"
@@ -247,12 +315,12 @@ class EvidenceTable(Table):
         flags = Status(sum({Status[name] for row in self.rows for name in row["status"]}))
         return "\n".join([super().__repr__(), *advice_on_evidence(flags)])
 
-    def to_latex(self, *, style: Style = "errors") -> str:
+    def to_latex(self, *, style: Style = "errors", diagnostics: bool = False) -> str:
         """The same table as a `tabular`, which is alike in every style."""
         cells, header = self._cells()
         return latex_tabular([list(map(latex_text, row)) for row in cells], header)
 
-    def to_markdown(self, *, style: Style = "errors") -> str:
+    def to_markdown(self, *, style: Style = "errors", diagnostics: bool = False) -> str:
         """The same table in Markdown."""
         cells, header = self._cells()
         return markdown_grid([list(map(markdown_text, row)) for row in cells], header)
@@ -337,12 +405,12 @@ class ComparisonTable(Table):
             )
         return lines + list(map(printable, unmatched_notes(self.unmatched, most=None)))
 
-    def to_latex(self, *, style: Style = "errors") -> str:
+    def to_latex(self, *, style: Style = "errors", diagnostics: bool = False) -> str:
         """The same table as a `tabular`, which is alike in every style."""
         cells, header = self._cells()
         return latex_tabular([list(map(latex_text, row)) for row in cells], header)
 
-    def to_markdown(self, *, style: Style = "errors") -> str:
+    def to_markdown(self, *, style: Style = "errors", diagnostics: bool = False) -> str:
         """The same table in Markdown, with the verdict under it."""
         cells, header = self._cells()
         table = markdown_grid([list(map(markdown_text, row)) for row in cells], header)

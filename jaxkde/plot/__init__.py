@@ -7,7 +7,7 @@ from jaxkde.plot._checks import compare, kernel_autocorr_time, objectives
 from jaxkde.plot._contours import contours
 from jaxkde.plot._corner import corner
 from jaxkde.plot._curves import density
-from jaxkde.plot._forest import forest
+from jaxkde.plot._forest import forest, ribbon
 
 __all__ = [
     "compare",
@@ -17,4 +17,5 @@ __all__ = [
     "forest",
     "kernel_autocorr_time",
     "objectives",
+    "ribbon",
 ]

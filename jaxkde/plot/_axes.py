@@ -14,6 +14,8 @@ from jaxkde._core.types import Foreign
 from jaxkde._density.marginal import Marginal
 from jaxkde._inputs.names import by_element
 from jaxkde._inputs.options import method_name
+from jaxkde._report.rounding import Centre, checked_centre
+from jaxkde._report.summary import checked_masses
 
 SCALES = ("auto", "linear", "log", "logit")
 # A linear axis cannot be read once a tenth of the draws lie within this share of the range.
@@ -471,3 +473,55 @@ def ticks_for(scale: Scale, view: tuple[float, float], values: np.ndarray | None
     first, last = scale.forward(np.array(view))
     low, high = scale.inverse(np.array([first, last]) - _CLEARANCE * (last - first) * OUTWARD)
     return Ticks(*scale.ticks((low, high), 3))
+
+
+class Quoting(NamedTuple):
+    """Which point and intervals a plot shows."""
+
+    masses: list[float]  # rising; none if there are to be no intervals
+    is_hdi: bool
+    centre: Centre
+
+    @classmethod
+    def of(
+        cls, prob: float | Sequence[float] | None, quote: Centre, hdi: float | None
+    ) -> "Quoting":
+        """Read those options of a plot. `hdi` is NaN unless it was given, and then it prevails."""
+        centre, asks_for_hdi = checked_centre(quote), hdi is None or not math.isnan(hdi)
+        given = hdi if asks_for_hdi else prob
+        masses = [] if given is None else checked_masses(given)
+        return cls(masses, asks_for_hdi or centre == "mode", centre)
+
+    def caption(self) -> str:
+        shares = " and ".join(f"{100 * mass:g}%" for mass in self.masses)
+        return f"{shares} {'HDI' if self.is_hdi else 'equal-tailed interval'}"
+
+    def point(self, marginal: Marginal, scale: Scale) -> float:
+        """The median, or the mode on this axis."""
+        if self.centre == "median" or not marginal.h > 0:
+            return float(marginal.wrapped(marginal.median))
+        if scale.linear or marginal.is_discrete or marginal.stems.size:
+            return marginal.mode
+        x, heights = on_scale(marginal, scale)
+        return float(x[heights[0].argmax()])
+
+    def pieces(self, marginal: Marginal, scale: Scale) -> list[tuple[float, float]]:
+        """The interval, in pieces if an HDI's modes are apart, or it passes the end of a period."""
+        whole = (marginal.modes or [marginal.hdi]) if self.is_hdi else [marginal.central]
+        is_smooth = not (marginal.is_discrete or marginal.stems.size or marginal.periodic)
+        if self.is_hdi and not scale.linear and is_smooth:
+            x, (heights, *_) = on_scale(marginal, scale)
+            mass, order = (
+                np.gradient(marginal.cdf[scale.drawable(marginal.x)]),
+                np.argsort(-heights),
+            )
+            inside = np.sort(order[: np.searchsorted(np.cumsum(mass[order]), marginal.prob) + 1])
+            parts = np.split(x[inside], np.searchsorted(x[inside], marginal.valleys))
+            whole = [(float(part[0]), float(part[-1])) for part in parts if len(part)]
+        pieces = []
+        for ends in whole:
+            is_a_turn = abs(ends[1] - ends[0]) == marginal.turn
+            low, high = ends if is_a_turn else map(marginal.wrapped, ends)
+            first, last = marginal.domain
+            pieces += [(low, high)] if low <= high else [(low, last), (first, high)]
+        return pieces

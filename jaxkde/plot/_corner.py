@@ -1,5 +1,6 @@
 """The corner plot: each scalar's density on the diagonal, and each pair's regions below it."""
 
+import hashlib
 import itertools
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -62,6 +63,17 @@ class ShownRun(NamedTuple):
     filled: bool
 
 
+def _informative(inputs: Inputs) -> list[str]:
+    """The scalars that are neither constants nor copies of an earlier one."""
+    kept: dict[bytes, str] = {}
+    for own in inputs.variables:
+        draws = fetch(own.values)[own.is_present]
+        for name, x in zip(own.element_names, draws.T, strict=True):
+            if (x != x[0]).any() and not np.allclose(x, 1, rtol=1e-6):  # as a rounded diagonal is
+                kept.setdefault(hashlib.sha256(x.tobytes()).digest(), name)
+    return list(filter(set(kept.values()).__contains__, scalar_names(inputs)))
+
+
 def estimated(
     runs: Sequence[Foreign], variables: Variables, options: DensityOptions
 ) -> tuple[list[str], list[tuple[Pairs, Inputs | None]], list[Diagnosis]]:
@@ -86,6 +98,8 @@ def estimated(
     every = list(dict.fromkeys(name for names in by_run for name in names))
     shown, found, diagnoses = chosen_names(every, variables), [], []
     check_names_in(options, every)
+    if variables is None and isinstance(first, Inputs) and len(runs) == 1:
+        shown = _informative(first) or shown
     if len(shown) > _MOST_VARIABLES and (dull := auxiliary_among(shown)):
         message = f"leaving out the auxiliary {listed([name for name in shown if name in dull])}"
         warn(message)
@@ -485,7 +499,8 @@ def corner(
 
     Args:
         *runs: draws of any kind that `kde` takes, or a `Pairs`. Their variables may differ.
-        variables: names of variables or of elements, in the order wanted; by default, all.
+        variables: names of variables or of elements, in the order wanted; by default, all but
+            constants and copies.
         names: the runs' names in the legend.
         probs: the mass in each region.
         truths: values to mark, as a dict by name or a list in the figure's order.

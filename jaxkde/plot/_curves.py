@@ -20,11 +20,12 @@ from jaxkde._fitting.batches import Task
 from jaxkde._fitting.tasks import DensityOptions, run_task
 from jaxkde._inputs.names import Variables, by_element
 from jaxkde._joint.priors import numpyro_density
-from jaxkde._report.rounding import position
+from jaxkde._report.rounding import Centre, position
 from jaxkde._report.runs import Gathered, gather_runs, marginals_of, run_names
 from jaxkde._report.summary import Reference, ReferenceOption, references_by_name
 from jaxkde.plot._axes import (
     Placement,
+    Quoting,
     Range,
     Scale,
     View,
@@ -211,6 +212,14 @@ def marks_caption(references: object, truths: object, priors: object) -> list[st
     return [words for words, given in marks.items() if given]
 
 
+def divergences_caption(gathered: Gathered) -> list[str]:
+    """The runs' numbers of divergent transitions, if any had some."""
+    firsts = (next(iter(run.values())) for run in gathered.runs if run)
+    known = ((own, getattr(own.result, "_divergences", None)) for own in firsts)
+    counts = [int(own.value_of(count)) for own, count in known if count is not None]
+    return [f"divergent transitions: {', '.join(map(str, counts))}"] * any(counts)
+
+
 _MOST_CHAINS = 16
 
 
@@ -256,38 +265,37 @@ def without_a_curve(marginal: Marginal) -> str:
 
 
 def _draw(
-    ax: Foreign, marginal: Marginal, placed: Placement, band: bool, hdi: bool, **style: Foreign
+    ax: Foreign,
+    marginal: Marginal,
+    placed: Placement,
+    band: bool,
+    bars: Sequence[Sequence[tuple[float, float]]],
+    **style: Foreign,
 ) -> Foreign:
-    """Draw one run's curve, and perhaps its band and the bar under its HDI. Return its colour."""
+    """Draw one run's curve, perhaps its band, and a bar for each interval. Return its colour."""
     color = draw_marginal(ax, marginal, placed, zorder=3, **style).get_color()
     x, (_, lower, upper) = on_scale(marginal, placed.scale)
     if band and marginal.bars is None:
         ax.fill_between(x, lower, upper, color=color, alpha=0.22, linewidth=0)
-    if hdi:
-        ends = []
-        for low, high in marginal.modes or [marginal.hdi]:
-            if marginal.periodic and (low := marginal.wrapped(low)) > (
-                high := marginal.wrapped(high)
-            ):
-                ends += [low, x[-1], np.nan, x[0], high, np.nan]
-            else:
-                spare = 0 if marginal.bars is None else 0.35 * bar_step(marginal)
-                reach = min(x[0], placed.view[0]), max(x[-1], placed.view[1])
-                ends += [max(low, reach[0]) - spare, min(high, reach[1]) + spare, np.nan]
-        # Each run's bar lies on top of the last one's, so that none is hidden.
-        earlier = sum(line.get_gid() == "hdi" for line in ax.lines)
-        lift = require("matplotlib.transforms", "plot").ScaledTranslation(
-            0, (earlier + 0.5) * _BAR_HEIGHT / 72, ax.figure.dpi_scale_trans
-        )
+    # Each run's bars lie on top of the last one's, so that none is hidden.
+    earlier = sum(line.get_gid() == "hdi" for line in ax.lines)
+    lift = require("matplotlib.transforms", "plot").ScaledTranslation(
+        0, (earlier + 0.5) * _BAR_HEIGHT / 72, ax.figure.dpi_scale_trans
+    )
+    spare = 0 if marginal.bars is None else 0.35 * bar_step(marginal)
+    first, last = min(x[0], placed.view[0]), max(x[-1], placed.view[1])
+    for number, pieces in enumerate(bars, 1):
+        ends = [(max(low, first) - spare, min(high, last) + spare, np.nan) for low, high in pieces]
         ax.plot(
-            ends[:-1],
-            np.zeros(len(ends) - 1),
+            np.ravel(ends)[:-1],
+            np.zeros(3 * len(ends) - 1),
             transform=ax.transData + lift,
-            gid="hdi",
+            gid="hdi" if number == len(bars) else "inner",
             zorder=4,
             linewidth=_BAR_HEIGHT,
             solid_capstyle="butt",
             color=color,
+            alpha=None if number == 1 else 0.4,
         )
     return color
 
@@ -346,7 +354,9 @@ def density(
     *others: Foreign,
     ax: Foreign = None,
     band: float | None = 0.9,
-    hdi: float | None = 0.9,
+    prob: float | Sequence[float] | None = 0.9,
+    quote: Centre = "median",
+    hdi: float | None = math.nan,
     chains: bool = False,
     scale: str | Mapping[str, str] = "auto",
     color: Foreign = None,
@@ -361,7 +371,7 @@ def density(
     reference: ReferenceOption = None,
     **options: Unpack[DensityOptions],
 ) -> Foreign:
-    """Plot each scalar's density in a panel, with a shaded band and a bar under the HDI.
+    """Plot each scalar's density in a panel, with a shaded band and a bar under its interval.
 
     Args:
         data: a `Density`, a tree of them, a `Pairs`, or draws, to which `kde` is applied with
@@ -369,7 +379,9 @@ def density(
         *others: further runs, to draw over the first. Their variables may differ.
         ax: an axes, or one for each variable.
         band: the pointwise band's probability, or None for no band.
-        hdi: the HDI's mass, or None for no bar.
+        prob: the mass of the bar's interval, or a list of masses, or None for no bar.
+        quote: as in `summary`. An HDI is the shortest on the axis on which it is drawn.
+        hdi: the mass of an HDI, in place of those two.
         chains: also draw the first 16 chains, each on its own. `data` must then be draws.
         scale: the axis, or a dict of them by name: `"linear"`, `"log"` (of the distance from the
             bound), `"logit"`, or `"auto"`, which is linear unless the mass crowds against a bound.
@@ -397,7 +409,9 @@ def density(
     titles = run_names(names, 1 + len(others)) if names or others else [label]
     gathered = gather_runs((data, *others), variables, options, max_panels)
     shown = gathered.shown
-    runs = marginals_by_run(gathered, shown, hdi, band)
+    quoting = Quoting.of(prob, quote, hdi)
+    by_mass = [marginals_by_run(gathered, shown, mass, band) for mass in quoting.masses]
+    runs = by_mass[-1] if by_mass else marginals_by_run(gathered, shown, None, band)
     references = references_by_name(reference, gathered.every)
     given = {"truths": truths, "labels": labels, "priors": priors, "ranges": ranges}
     true, texts, prior, views = (
@@ -423,7 +437,10 @@ def density(
                     placed.aligned(marginal),
                     placed,
                     band is not None,
-                    hdi is not None,
+                    [
+                        quoting.pieces(placed.aligned(own[number][name]), placed.scale)
+                        for own in by_mass
+                    ],
                     color=own_color,
                     label=titles[number],
                 )
@@ -451,8 +468,12 @@ def density(
         )
     caption = [
         None if band is None else f"shaded: {100 * band:g}% error band",
-        None if hdi is None else f"bar: {100 * hdi:g}% HDI",
+        f"bar: {quoting.caption()}" if by_mass else None,
         "thin grey: single chains" if chains else None,
     ]
-    add_caption(axes[0], caption + marks_caption(references, true, prior), ax is None)
+    add_caption(
+        axes[0],
+        caption + divergences_caption(gathered) + marks_caption(references, true, prior),
+        ax is None,
+    )
     return axes[0] if len(axes) == 1 else axes

@@ -1,22 +1,38 @@
-"""The forest plot: a row for each scalar, on one shared axis."""
+"""Points and intervals of many scalars on one shared axis: in rows, or along a coordinate."""
 
 import itertools
+import math
 import operator
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import reduce
 from typing import Unpack
 
 import numpy as np
 
-from jaxkde._core.status import Status
+from jaxkde._core.status import Status, printable
+from jaxkde._core.system import require
 from jaxkde._core.types import Foreign
 from jaxkde._density.marginal import Marginal
 from jaxkde._fitting.tasks import DensityOptions
 from jaxkde._inputs.names import Variables, by_element, shortened
+from jaxkde._report.rounding import Centre
 from jaxkde._report.runs import gather_runs, run_names
 from jaxkde._report.summary import Reference, ReferenceOption, references_by_name
-from jaxkde.plot._axes import Placement, Range, View, on_scale, place, scales_by_name, top_of
+from jaxkde.plot._axes import (
+    Placement,
+    Quoting,
+    Range,
+    Scale,
+    View,
+    on_scale,
+    place,
+    scales_by_name,
+    top_of,
+)
 from jaxkde.plot._curves import (
+    divergences_caption,
     draw_reference,
     draw_stems,
     marginals_by_run,
@@ -34,6 +50,7 @@ from jaxkde.plot._style import (
     prior_style,
     run_color,
     set_axis,
+    set_label,
     truth_style,
 )
 
@@ -43,49 +60,35 @@ _RIDGE_HEIGHT = 0.9  # of a row
 _LONGEST_NAME = 40  # characters
 
 
-def _hdi_pieces(marginal: Marginal) -> list[tuple[float, float]]:
-    """The HDI, in pieces if its modes are separate or it passes the end of an angle's period."""
-    pieces = []
-    for low, high in marginal.modes or [marginal.hdi]:
-        low, high = (
-            marginal.wrapped(end) if abs(high - low) != marginal.turn else end
-            for end in (low, high)
-        )
-        pieces += (
-            [(low, high)]
-            if low <= high
-            else [(low, marginal.domain[1]), (marginal.domain[0], high)]
-        )
-    return pieces
-
-
-def _quartiles(marginal: Marginal) -> list[tuple[float, float]]:
-    """The central half of the mass, in pieces as the HDI is."""
-    return _hdi_pieces(marginal._replace(modes=[marginal.quartiles]))
+def _pieces(
+    own: Sequence[Marginal], quoting: Quoting, scale: Scale
+) -> list[list[tuple[float, float]]]:
+    """A row's intervals from the inside out. Beside just one, the quartiles come first."""
+    quartiles = quoting._replace(is_hdi=False).pieces(
+        own[0]._replace(central=own[0].quartiles), scale
+    )
+    asked = [quoting.pieces(each, scale) for each in own[: len(quoting.masses)]]
+    return asked if len(asked) > 1 else [quartiles, *asked]
 
 
 def _draw_intervals(
     ax: Foreign,
-    rows: Sequence[tuple[float, Marginal]],
-    view: View,
-    hdi: bool,
+    rows: Sequence[tuple[float, Sequence[Marginal]]],
+    placed: Placement,
+    quoting: Quoting,
     size: float,
     color: Foreign,
 ) -> None:
-    """Draw one run's medians, quartiles and HDIs. Each kind of mark is one artist."""
-    for pieces_of, width in [(_quartiles, 3)] + [(_hdi_pieces, 1.1)] * hdi:
-        lines = [
-            (y, *piece) for y, marginal in rows if marginal.h > 0 for piece in pieces_of(marginal)
-        ]
+    """Draw one run's points and intervals. A row has a marginal for each mass."""
+    by_row = [(y, _pieces(own, quoting, placed.scale)) for y, own in rows if own[0].h > 0]
+    for level, width in enumerate(np.linspace(3, 1.1, len(by_row[0][1]) if by_row else 0)):
+        lines = [(y, *piece) for y, pieces in by_row for piece in pieces[level]]
         heights, *ends = np.reshape(lines, (-1, 3)).T
-        ends = [np.nan_to_num(end, neginf=view[0], posinf=view[1]) for end in ends]
+        ends = [np.nan_to_num(end, neginf=placed.view[0], posinf=placed.view[1]) for end in ends]
         ax.hlines(heights, *ends, color=color, linewidth=size * width, zorder=2)
-    medians, heights = (
-        [marginal.wrapped(marginal.median) for _, marginal in rows],
-        [y for y, _ in rows],
-    )
+    points = [quoting.point(own[0], placed.scale) for _, own in rows]
     style = {"markersize": 4.5 * size, "markeredgewidth": size, "markerfacecolor": ink(0)}
-    ax.plot(medians, heights, "o", color=color, zorder=3, **style)
+    ax.plot(points, [y for y, _ in rows], "o", color=color, zorder=3, **style)
 
 
 def _draw_ridge(
@@ -116,6 +119,7 @@ def _shared_axis(
     ranges: Sequence[Range],
     marks: list[float],
     ridges: bool,
+    quoting: Quoting,
 ) -> Placement:
     """Choose one scale and one view for all the rows, with the marked values in sight."""
     if len(scale) > 1 or len(set(map(tuple, ranges))) > 1:
@@ -129,13 +133,17 @@ def _shared_axis(
         end
         for d in marginals
         if d.h > 0
-        for piece in _hdi_pieces(d) + _quartiles(d)
+        for piece in itertools.chain(*_pieces([d], quoting, placed.scale))
         for end in piece
     ]
     seen = np.array(
         [
             *(placed.view if ridges else ends),
-            *(d.wrapped(x) for d in marginals for x in (d.median, *d.stems[0])),
+            *(
+                d.wrapped(x)
+                for d in marginals
+                for x in (quoting.point(d, placed.scale), *d.stems[0])
+            ),
             *marks,
         ]
     )
@@ -193,6 +201,23 @@ def _mark_rows(
         ax.axhspan(y - 0.5, y + 0.5, color=ink(0.04), linewidth=0, zorder=0)
 
 
+def _by_variable(names: Sequence[str]) -> dict[str, list[str]]:
+    groups = defaultdict(list)
+    for name in names:
+        groups[name.partition("[")[0]].append(name)
+    return groups
+
+
+def _sorted(shown: Sequence[str], run: Mapping[str, Marginal], quoting: Quoting) -> list[str]:
+    """Order each variable's elements by their points. Those that have none come last."""
+
+    def point(name: str) -> float:
+        found = quoting.point(run[name], Scale()) if name in run else math.nan
+        return math.inf if math.isnan(found) else found
+
+    return [name for names in _by_variable(shown).values() for name in sorted(names, key=point)]
+
+
 def _new_axes(rows: int, lines_each: int, ridges: bool) -> Foreign:
     """Make a figure that is tall enough for the rows, with ticks at both ends if it is long."""
     each = _ROW_INCHES[rows > _MANY_ROWS] * (2 if ridges else 1 + 0.45 * (lines_each - 1))
@@ -211,7 +236,10 @@ def forest(
     ridges: bool = False,
     ax: Foreign = None,
     band: float | None = 0.9,
-    hdi: float | None = 0.9,
+    prob: float | Sequence[float] | None = 0.9,
+    quote: Centre = "median",
+    hdi: float | None = math.nan,
+    sort: bool = False,
     chains: bool = False,
     scale: str | Mapping[str, str] = "linear",
     color: Foreign = None,
@@ -226,7 +254,7 @@ def forest(
     reference: ReferenceOption = None,
     **options: Unpack[DensityOptions],
 ) -> Foreign:
-    """Plot a row for each scalar on a shared axis: its median, its quartiles and its HDI.
+    """Plot a row for each scalar on a shared axis: its point, quartiles and interval.
 
     Args:
         data: as in `plot.density`. Rows are named by the data's own labels.
@@ -234,7 +262,10 @@ def forest(
         ridges: draw each row's curve, with the intervals under it.
         ax: the axes to draw on.
         band: with `ridges`, the probability of each curve's band, or None for no band.
-        hdi: the mass of the thin line, or None for no line.
+        prob: the mass of the thin line, or None for no line. A list has no quartiles beside it.
+        quote: as in `plot.density`.
+        hdi: as in `plot.density`.
+        sort: order each variable's rows by the first run's points.
         chains: also draw the first 16 chains, each on its own. `data` must then be draws.
         scale: that of the shared axis, as in `plot.density`.
         color: the first run's colour.
@@ -259,8 +290,12 @@ def forest(
     titles = run_names(names, 1 + len(others)) if names or others else [label]
     gathered = gather_runs((data, *others), variables, options, max_panels)
     shown = gathered.shown
-    runs = marginals_by_run(gathered, shown, hdi, band)
-    by_chain = single_chains(gathered.tasks[0], hdi or 0.9) if chains else {}
+    quoting = Quoting.of(prob, quote, hdi)
+    masses = quoting.masses or [0.9]
+    by_mass = [marginals_by_run(gathered, shown, mass, band) for mass in masses]
+    runs = by_mass[-1]
+    shown = _sorted(shown, runs[0], quoting) if sort else shown
+    by_chain = single_chains(gathered.tasks[0], masses[-1]) if chains else {}
     given = {"truths": truths, "labels": labels, "priors": priors}
     true, texts, prior = (
         by_element(value, gathered.chosen, gathered.every, key) for key, value in given.items()
@@ -279,7 +314,7 @@ def forest(
         true[n] for n in shown if n in true
     ]
     every = [marginal for own in by_name.values() for marginal in own]
-    placed = _shared_axis(every, scales - {"auto"} or scales, views, marks, ridges)
+    placed = _shared_axis(every, scales - {"auto"} or scales, views, marks, ridges, quoting)
 
     most_chains = max(map(len, by_chain.values()), default=0)
     panel = (
@@ -293,16 +328,18 @@ def forest(
     ]
     colors = [color or run_color(0), *map(run_color, range(1, len(runs)))]
     size = 1 if len(shown) <= _MANY_ROWS and not ridges else 0.7
-    for run, offset, own_color in zip(runs, offsets, colors, strict=False):
-        rows = [(y + offset, run[name]) for y, name in enumerate(shown) if name in run]
-        _draw_intervals(panel, rows, placed.view, hdi is not None, size, own_color)
+    for own, offset, own_color in zip(zip(*by_mass, strict=True), offsets, colors, strict=False):
+        rows = [
+            (y + offset, [at[name] for at in own]) for y, name in enumerate(shown) if name in own[0]
+        ]
+        _draw_intervals(panel, rows, placed, quoting, size, own_color)
     of_chains = [
-        (y + offset, marginal)
+        (y + offset, [marginal])
         for y, name in enumerate(shown)
         for offset, marginal in zip(offsets[len(runs) :], by_chain.get(name, ()), strict=False)
     ]
     if of_chains:
-        _draw_intervals(panel, of_chains, placed.view, hdi is not None, 0.6 * size, ink(0.5))
+        _draw_intervals(panel, of_chains, placed, quoting, 0.6 * size, ink(0.5))
     for y, name in enumerate(shown):
         top = top_of(by_name[name], placed.scale) if ridges else 0
         for run, own_color in zip(runs, colors, strict=True):
@@ -336,10 +373,144 @@ def forest(
         }
         add_legend(panel, lines, ncols=min(len(lines), 4), fontsize="small", **above)
     caption = [
-        "point: median; thick line: central 50%",
-        None if hdi is None else f"thin line: {100 * hdi:g}% HDI",
+        f"point: {quoting.centre}",
+        "thick line: central 50%" if len(masses) == 1 else None,
+        f"{'thin line' if len(masses) == 1 else 'lines'}: {quoting.caption()}"
+        if quoting.masses
+        else None,
+        *divergences_caption(gathered),
         f"shaded: {100 * band:g}% error band" if ridges and band is not None else None,
         "grey intervals: single chains" if chains else None,
     ]
     add_caption(panel, caption + marks_caption(references, true, prior), ax is None)
+    return panel
+
+
+def _coordinate(names: Sequence[str]) -> np.ndarray:
+    """The labels of a vector's elements: as numbers or dates if they all are, and else as text."""
+    labels = np.array([name.partition("[")[2][:-1] for name in names])
+    for kind in float, "M8[us]":
+        with suppress(ValueError):
+            return labels.astype(kind)
+    return np.array([printable(label).replace("$", r"\$") for label in labels])
+
+
+def ribbon(
+    data: Foreign,
+    *others: Foreign,
+    x: Foreign = None,
+    ax: Foreign = None,
+    prob: float | Sequence[float] | None = 0.9,
+    quote: Centre = "median",
+    hdi: float | None = math.nan,
+    scale: str = "linear",
+    color: Foreign = None,
+    label: str | None = None,
+    variables: Variables = None,
+    names: Sequence[str] | None = None,
+    truths: Mapping[str, Foreign] | Sequence[float | None] | None = None,
+    labels: Mapping[str, str] | None = None,
+    ranges: Mapping[str, Range] | Range | None = None,
+    reference: ReferenceOption = None,
+    **options: Unpack[DensityOptions],
+) -> Foreign:
+    """Plot a vector, such as a predicted curve: a line through its points, in their intervals.
+
+    Each interval is that of one element, and not of the whole curve.
+
+    Args:
+        data: as in `plot.forest`. It must hold one vector, or `variables` must choose one.
+        *others: further runs, to draw over the first.
+        x: a number or a date for each element; by default, the vector's own coordinate.
+        ax: the axes to draw on.
+        prob: the mass of the band, or a list of masses.
+        quote: as in `plot.forest`.
+        hdi: as in `plot.forest`.
+        scale: that of the vertical axis, as in `plot.forest`.
+        color: the first run's colour.
+        label: its name in a legend.
+        variables: as in `plot.forest`.
+        names: as in `plot.forest`.
+        truths: as in `plot.forest`.
+        labels: the vertical axis's label, under the vector's name.
+        ranges: `(low, high)` of that axis, alone or under that name.
+        reference: as in `plot.forest`.
+        **options: those of `kde`.
+
+    Returns:
+        The axes.
+
+    >>> t = np.linspace(0, 1, 5)
+    >>> curve = np.random.default_rng(0).normal(t, 0.1, (4, 1000, 5))
+    >>> jaxkde.plot.ribbon({"y": curve}, x=t, prob=[0.5, 0.9]).get_ylabel()
+    'y'
+    """
+    titles = run_names(names, 1 + len(others)) if names or others else [label]
+    gathered, quoting = (
+        gather_runs((data, *others), variables, options),
+        Quoting.of(prob, quote, hdi),
+    )
+    vectors = {k: own for k, own in _by_variable(gathered.shown).items() if own != [k]}
+    if len(vectors) != 1:
+        raise ValueError(f"a ribbon needs one vector, and not {len(vectors)}; see variables=")
+    ((vector, shown),) = vectors.items()
+    if any(
+        len(run[name].result.batch_shape) > 1
+        for run in gathered.runs
+        for name in shown
+        if name in run
+    ):
+        raise ValueError(f"{vector} has several axes; choose a row, as by '{vector}[0,*]'")
+    along = _coordinate(shown) if x is None else np.asarray(x)
+    if along.shape != (len(shown),):
+        raise ValueError(f"x must hold one value for each of the {len(shown)} elements of {vector}")
+    by_mass = [marginals_by_run(gathered, shown, mass, None) for mass in quoting.masses or [0.9]]
+    every = [marginal for run in by_mass[-1] for marginal in run.values()]
+    given = (
+        by_element(ranges, shown, gathered.every, "ranges") if isinstance(ranges, Mapping) else {}
+    )
+    views = [*given.values()] or ([ranges] if ranges else [])
+    true = by_element(truths, shown, gathered.every, "truths")
+    references = {
+        own for name, own in references_by_name(reference, gathered.every).items() if name in shown
+    }
+    marks = [*true.values(), *(end for own in references for end in np.ravel(own))]
+    placed, (panel,) = (
+        _shared_axis(every, {scale}, views, marks, False, quoting),
+        panels_for(1, ax, (5.5, 3.2)),
+    )
+    order = np.arange(len(shown)) if along.dtype.kind in "US" else np.argsort(along, kind="stable")
+
+    colors = [color or run_color(0), *map(run_color, range(1, len(titles)))]
+    for own, own_color in zip(zip(*by_mass, strict=True), colors, strict=True):
+        at = [i for i in order if shown[i] in own[0]]
+        for run in own[: len(quoting.masses)]:
+            pieces = (np.array(quoting.pieces(run[shown[i]], placed.scale)) for i in at)
+            ends = np.clip([(each.min(), each.max()) for each in pieces], *placed.view).reshape(
+                -1, 2
+            )
+            panel.fill_between(along[at], *ends.T, color=own_color, alpha=0.22, linewidth=0)
+        panel.plot(
+            along[at], [quoting.point(own[0][shown[i]], placed.scale) for i in at], color=own_color
+        )
+    if true:
+        panel.plot(along[order], [true.get(shown[i], math.nan) for i in order], **truth_style())
+    for own_reference in references:
+        low, high = np.clip(np.resize(own_reference, 2), *placed.view)
+        panel.axhspan(low, high, facecolor=ink(0.15), edgecolor=ink(0.5), linewidth=0.9, zorder=0.5)
+    set_axis(panel, "y", placed, 6)
+    panel.margins(x=0)
+    if along.dtype.kind == "M":
+        dates = require("matplotlib.dates", "plot")
+        panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(panel.xaxis.get_major_locator()))
+    text = by_element(labels, [vector], [vector], "labels").get(vector)
+    set_label(panel.set_ylabel, *label_for(vector, text, None))
+    flags = reduce(operator.or_, (marginal.status for marginal in every)) & ~Status.CONSTANT
+    panel.set_title(", ".join(flags.names), loc="right", fontsize="x-small", color="tab:red")
+    if titles[0] is not None:
+        lines = map(legend_line, map(str, titles), colors, itertools.repeat("solid"))
+        add_legend(panel, list(lines), fontsize="small")
+    bands = f"shaded: {quoting.caption()} of each point" if quoting.masses else None
+    caption = [f"line: {quoting.centre}", bands, *divergences_caption(gathered)]
+    add_caption(panel, caption + marks_caption(references, true, None), ax is None)
     return panel
