@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxkde._binning.chains import Chains
 from jaxkde._binning.histogram import Binned, Histogram, cell_widths, make_histogram, quantile_cells
 from jaxkde._binning.plan import Plan
-from jaxkde._binning.precision import LEVELS, below_each_level
+from jaxkde._binning.precision import LEVELS, Precision, below_each_level
 from jaxkde._core.numerics import divide, matmul, outer, root, running_sum, smoothstep, sums, take
 from jaxkde._core.stages import stage
 from jaxkde._core.status import Status, flag, has
@@ -131,6 +131,19 @@ def _has_a_cusp(histogram: Histogram, density: Array) -> Array:
     return lax.stop_gradient(jnp.where(is_inside, heights, 0).max() > _CUSP * matmul(mass, heights))
 
 
+def _doubted(own: Precision, histogram: Histogram, mass: Array, periodic: bool) -> Precision:
+    """The draws' `own` errors with the whole correction added, since a jump may have caused it."""
+    drawn, change, x = lax.stop_gradient((histogram.mass, mass - histogram.mass, histogram.nodes.x))
+    of_cdf = matmul(change, below_each_level(drawn))
+    x = jnp.where(drawn > 0, x - matmul(drawn, x), 0) * (not periodic)
+    x = divide(x, abs(x).max())
+    in_variances = divide(matmul(change, x) ** 2, matmul(drawn, x**2))
+    return own._replace(
+        covariance=own.covariance + outer(of_cdf, of_cdf),
+        mean_size=own.mean_size / (1 + own.mean_size * in_variances),
+    )
+
+
 class Readings(NamedTuple):
     """One scalar's readings: see `Slopes`."""
 
@@ -175,8 +188,6 @@ def _correct(
     agrees = update.discrepancy < _MOST_DISCREPANCY
     histogram = make_histogram(*binned)
     used = has_slope & checks.sound & agrees & (gain > 1) & ~_has_a_cusp(histogram, density)
-    # The draws alone cannot show a small jump. So without a search for one, their errors stand.
-    is_sure = used & checks.is_searched
     is_bad = has_slope & ~(checks.sound & (agrees | checks.is_computed))
 
     own_mass = divide(lengths * after, matmul(lengths, after))
@@ -184,15 +195,16 @@ def _correct(
     mass, size = mass_for_moments(histogram, own_mass, update, fit.precision.mean_size, periodic)
     covariance = _cdf_covariance(own_mass, update, unseen, fit.precision.covariance)
     precision = fit.precision._replace(covariance=covariance, mean_size=size)
+    doubted = _doubted(fit.precision, histogram, mass, periodic)
+    precision = jax.tree.map(partial(jnp.where, checks.is_searched), precision, doubted)
+    band = jnp.where(checks.is_searched, relative * after, root(error**2 + (after - density) ** 2))
     return smoothed._replace(
         fit=fit._replace(
             status=fit.status | flag(is_bad, Status.BAD_GRADIENTS),
             gain=jnp.where(used, gain, 1),
-            precision=jax.tree.map(partial(jnp.where, is_sure), precision, fit.precision),
+            precision=jax.tree.map(partial(jnp.where, used), precision, fit.precision),
         ),
-        on_cells=CellDensity(
-            jnp.where(used, after, density), jnp.where(is_sure, relative * after, error)
-        ),
+        on_cells=CellDensity(jnp.where(used, after, density), jnp.where(used, band, error)),
         mass_for_moments=jnp.where(used, mass, histogram.mass),
     )
 

@@ -249,10 +249,11 @@ def computed_among(model: Model, inputs: Inputs, requests: Sequence[Request]) ->
 
 
 def _fit_without(weights: Numbers | None, model: Model) -> bool:
-    """Whether weights clearly move the gradients' mean, and move it away from 0."""
-    if weights is None or is_traced(weights, model.gradients) or model.gradients is None:
+    """Whether weights clearly move the control variates' means, and move them away from 0."""
+    if weights is None or is_traced(weights, model.z, model.gradients) or model.gradients is None:
         return False
-    g, w = fetch(model.gradients).reshape(weights.size, -1), fetch(weights).ravel()
+    z, g = (fetch(each).reshape(weights.size, -1) for each in (model.z, model.gradients))
+    g, w = np.c_[g, (z - np.nanmean(z, axis=0)) * g + 1], fetch(weights).ravel()
     keep = (w > 0) & np.isfinite(g).all(axis=1)
     g, w = g[keep] / np.maximum(g[keep].std(axis=0), 1e-30), w[keep] / w[keep].mean()
     plain, weighted = g.mean(axis=0), w @ g / len(w)
@@ -289,7 +290,7 @@ def slopes_of(
         return {}, notes
 
     first = (own + computed)[0]
-    if model.with_gradient is None and _fit_without(weights[first.name], model):
+    if _fit_without(weights[first.name], model):
         return {}, [*notes, "The gradients fit the draws without their weights, and are not used."]
     data = in_halves(model, first.parameter.variable.lengths, weights[first.name], independent)
     sound = passes_the_check(model, data)

@@ -168,6 +168,6 @@ def test_a_function_is_given_no_computed_column(rng):
 def test_a_bound_at_which_the_density_vanishes_is_found_or_asked_for(rng):
     x = rng.gamma(2, size=(4, 1000, 30))
     values = stats.gamma(2).logpdf(x).sum(axis=-1)
-    assert abs(jaxkde.evidence(x, values).log_z) < 0.5
+    assert abs(quiet(jaxkde.evidence, x, values).log_z) < 0.5
     with pytest.raises(ValueError, match="declare it with bounds="):
         jaxkde.evidence(x + 7.3, values)

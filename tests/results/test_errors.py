@@ -45,7 +45,7 @@ def test_weights_and_repeats_count(rng):
 def test_gradients_shrink_them_honestly(rng):
     scores = []
     for x in rng.normal(size=(6, *SHAPE, 3)):
-        plain, found = jaxkde.kde(x), jaxkde.kde(x, gradients=-x)
+        plain, found = jaxkde.kde(x), jaxkde.kde(x, gradients=lambda v: -v @ v / 2)
         assert np.all(found.mean_mcse() < plain.mean_mcse() / 3)
         assert np.all(found.quantile_mcse(0.9) < plain.quantile_mcse(0.9) / 3)
         scores += [found.mean() / found.mean_mcse(), (found.cdf(0.0) - 0.5) / found.cdf_mcse(0.0)]
