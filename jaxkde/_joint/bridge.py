@@ -72,6 +72,7 @@ def normal_proposals(z: Numbers, gradients: Numbers | None, weights: Numbers) ->
     That one's covariance is the geometric mean of the draws' and the inverse of the gradients'. For
     a normal posterior it is exact, from few draws. Its diagonal form needs fewer still.
     """
+    z, gradients, weights = lax.stop_gradient((z, gradients, weights))  # Any proposal gives log Z.
     share, identity = divide(weights, weights.sum()), np.eye(z.shape[1], dtype=z.dtype)
     mean, covariance = _moments(jnp.asarray(z), share)
     spare = jnp.diag(jnp.diag(covariance) == 0).astype(

@@ -299,8 +299,8 @@ def joint_of_run(
     options: DensityOptions,
 ) -> tuple[Joint, list[Diagnosis]]:
     """Fit the joint density of a run's chosen scalars, and collect its flags."""
-    options = options | {"gradients": False}  # The mixture makes no use of them.
-    inputs = with_implied_bounds(_in_one_order(inputs_of(draws, options)), constraints)
+    inputs = replace(inputs_of(draws, options), gradients=None)  # The mixture makes no use of them.
+    inputs = with_implied_bounds(_in_one_order(inputs), constraints)
     variables = _chosen_variables(inputs, variables)
     _warn_of_a_matrix(draws, options)
 
