@@ -105,7 +105,8 @@ def _descend(
         value, slope = jax.jvp(f, (x,), (jnp.ones_like(x),))
         low = jnp.where(slope < 0, jnp.maximum(x, s.low), s.low)
         high = jnp.where(slope > 0, jnp.minimum(x, s.high), s.high)
-        extras = {"value": value, "grad": slope, "value_fn": f, "obj_fn": f}
+        # A line search hands `value_fn` every other extra, and refuses any that it does not name.
+        extras = {"value": value, "grad": slope, "value_fn": lambda x, obj_fn=f: f(x), "obj_fn": f}
         updates, state = optimizer.update(slope, s.state, s.params, **extras)
         params = jax.tree.map(
             lambda new: jnp.clip(jnp.where(jnp.isnan(new), x, new), *bracket).astype(x.dtype),
