@@ -239,7 +239,8 @@ def _index_columns(index: Foreign) -> Columns:
     others = [
         (name, values) for name, values in levels if name not in (*dict(columns), *_INDEX_WEIGHTS)
     ]
-    if columns and others and len(index) and _codes(*dict(columns).values()).max() + 1 < len(index):
+    has_draws = any(name.lower() in DRAW for name, _ in columns) and others and len(index)
+    if has_draws and _codes(*dict(columns).values()).max() + 1 < len(index):
         # This is a long table, and so its count of draws does not restart with a new chain.
         columns += [("chain", np.zeros(len(index), int))] * (len(columns) == 1)
         return columns + [(name, _pandas_values(values)) for name, values in others]
