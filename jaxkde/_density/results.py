@@ -612,8 +612,8 @@ class Density(Estimate):
 
 
 def has_point_mass(density: Density) -> bool:
-    """Whether a scalar is known to have finite point masses, beside a curve for the rest."""
+    """Whether a scalar is known to have over 1% in point masses, beside a curve for the rest."""
     table = density._curve.empirical
     if table is None or is_traced(table):
         return False
-    return bool(np.any((fetch(table.area) < 1) & has(fetch(density.status), Status.POINT_MASS)))
+    return bool(np.any((fetch(table.area) < 0.99) & has(fetch(density.status), Status.POINT_MASS)))
