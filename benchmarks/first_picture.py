@@ -1,8 +1,6 @@
 """From draws to a saved picture in a new process, after imports, beside ArviZ and GetDist.
 
-python benchmarks/first_picture.py [--runs 3] [--against FOLDER]
-
-`--against` names a checkout of an earlier release, whose first picture is timed too.
+python benchmarks/first_picture.py [--runs 3]
 """
 
 import argparse
@@ -165,15 +163,11 @@ def in_new_process(job, cache, **settings):
     return json.loads(subprocess.check_output(command, env=environment).splitlines()[-1])
 
 
-def one_round(against):
+def one_round():
     with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
         yield "plot, empty cache", in_new_process(first_plot, first)
-        if against:
-            yield "plot, earlier release", in_new_process(first_plot, "", PYTHONPATH=against)
         for job in (first_example, first_evidence):
             yield f"{job.__name__}, empty cache", in_new_process(job, "")
-            if against:
-                yield f"{job.__name__}, earlier", in_new_process(job, "", PYTHONPATH=against)
         yield "plot, second process", in_new_process(first_plot, first)
         yield "plot, ArviZ", in_new_process(arviz_plot, "")
         yield "plot, after warm_up", in_new_process(plot_after_warm_up, second)
@@ -184,8 +178,8 @@ def one_round(against):
         yield "corner, GetDist", in_new_process(getdist_corner, "")
 
 
-def main(runs, against):
-    rows = [{"job": job} | found for _ in range(runs) for job, found in one_round(against)]
+def main(runs):
+    rows = [{"job": job} | found for _ in range(runs) for job, found in one_round()]
     rows.append({"job": "pairs of 50 variables"} | in_new_process(fifty_variables, ""))
     print(f'JAX {jax.__version__}; "then" is all 190 pairs again')
     print(pd.DataFrame(rows).groupby("job", sort=False).median().round(2).to_string(na_rep=""))
@@ -194,7 +188,6 @@ def main(runs, against):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--runs", type=int, default=3)
-    parser.add_argument("--against", metavar="FOLDER")
     parser.add_argument("--job", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -202,4 +195,4 @@ if __name__ == "__main__":
     if arguments.job:
         print(json.dumps(globals()[arguments.job]()))
     else:
-        main(arguments.runs, arguments.against)
+        main(arguments.runs)

@@ -1,5 +1,6 @@
 """Converting xarray's and ArviZ's labelled arrays to a `Run`."""
 
+import re
 from dataclasses import replace
 
 import jax
@@ -51,7 +52,7 @@ def _chain_and_draw(array: Foreign) -> Foreign:
 
 def _whole_dataset(dataset: Foreign) -> Run:
     draws: dict[str, ByChain] = {}
-    coords, notes, independent = {}, [], False
+    coords, dims, notes, independent = {}, {}, [], False
     for key, variable in dataset.items():
         array, name = _chain_and_draw(variable), str(key)
         if array is None or array.dtype.kind not in "biuf":
@@ -62,12 +63,13 @@ def _whole_dataset(dataset: Foreign) -> Run:
         if rows is not None:
             draws[name] = stack_chains([np.asarray(draws[name][0])[chain] for chain in rows])
         independent |= resampled
+        dims[name] = tuple(map(str, array.dims[2:]))
         coords[name] = tuple(
             tuple(map(label_text, array[dim].to_numpy())) for dim in array.dims[2:]
         )
     if not draws:
         raise ValueError("no variable has a dimension named 'draw'; rename the dimension of draws")
-    return Run(draws, coords=coords, independent=independent, notes=tuple(notes))
+    return Run(draws, coords=coords, independent=independent, notes=tuple(notes), _dims=dims)
 
 
 def _without_padding(run: Run) -> Run:
@@ -115,7 +117,7 @@ def _at_draws_of(posterior: Foreign, statistic: Foreign) -> np.ndarray | None:
 def _sampler_stats(posterior: Foreign, stats: Foreign) -> dict[str, np.ndarray]:
     """What PyMC's samplers and nutpie recorded of the log density: see `Run._sampler_stats`."""
     attributes, names = {**posterior.attrs, **stats.attrs}, {}
-    if attributes.get("inference_library") == "nutpie":
+    if attributes.get("inference_library") == "nutpie" or "unconstrained_draw" in stats:
         names = {"lp": "logp", "gradient": "gradient", "unconstrained_draw": "unconstrained_draw"}
     is_pymcs = attributes.get("inference_library") == "pymc" or "sampling_time" in attributes
     if is_pymcs and "lp" in stats and not any(name in stats for name in _OF_OTHER_STEPS):
@@ -126,6 +128,8 @@ def _sampler_stats(posterior: Foreign, stats: Foreign) -> dict[str, np.ndarray]:
         if theirs in stats
     }
     found = {name: a for name, a in aligned.items() if a is not None and not np.isnan(a).all()}
+    if "lp" in found and found["lp"].ndim > 2:  # Each step has its own, and the last is the draw's.
+        found["lp"] = found["lp"][..., -1]
     if "unconstrained_draw" in found and "unconstrained_parameter" in stats.coords:
         # An angle wanders over many turns there, and has no density. NaN marks it as not known.
         columns = stats["unconstrained_parameter"].to_numpy()
@@ -134,19 +138,33 @@ def _sampler_stats(posterior: Foreign, stats: Foreign) -> dict[str, np.ndarray]:
     return found
 
 
+def _divergent(posterior: Foreign, stats: Foreign) -> list[np.ndarray | None]:
+    """Each step's marks of divergence. PyMC's zarr store names a statistic by its step."""
+    names = [name for name in stats if re.fullmatch(r"(sampler_\d+__)?diverging", str(name))]
+    marks = (_at_draws_of(posterior, stats[name]) for name in names)
+    return [each if each is None else np.asarray(np.atleast_3d(each).any(axis=2)) for each in marks]
+
+
 def from_posterior(posterior: Foreign, stats: Foreign) -> Run:
     """Convert ArviZ's posterior group, and its group `sample_stats` or None, to a `Run`."""
-    run = _whole_dataset(posterior)
-    if stats is not None:
-        run = replace(run, _sampler_stats=_sampler_stats(posterior, stats))
-    if stats is not None and "diverging" in stats:
-        marks = _at_draws_of(posterior, stats["diverging"])
-        if marks is not None and marks.ndim == 2:
-            run = replace(run, divergent=marks > 0)
-        else:
-            note = "left out the divergences, whose chains and draws are not the posterior's"
-            run = replace(run, notes=(*run.notes, note))
-    return _without_padding(run)
+    if stats is None:
+        return from_dataset(posterior)
+    notes = []
+    tuning = _at_draws_of(posterior, stats["in_warmup"]) if "in_warmup" in stats else None
+    if tuning is not None and (steps := int((tuning > 0).sum(axis=1).max())):  # unfinished
+        posterior = posterior.isel(draw=slice(steps, None))
+        notes.append(f"left out {steps} tuning draws of each chain")
+        if not any(
+            np.isfinite(each).any() for each in posterior.values() if each.dtype.kind == "f"
+        ):
+            raise ValueError("the sampler is still tuning, and has no draws yet")
+    run = replace(_whole_dataset(posterior), _sampler_stats=_sampler_stats(posterior, stats))
+    marks = _divergent(posterior, stats)
+    if any(each is None for each in marks):
+        notes.append("left out the divergences, whose chains and draws are not the posterior's")
+    elif marks:
+        run = replace(run, divergent=np.any(np.array(marks), axis=0))
+    return _without_padding(replace(run, notes=(*run.notes, *notes)))
 
 
 def from_groups(data: Foreign) -> Run:

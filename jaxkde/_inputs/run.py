@@ -102,6 +102,7 @@ class Run(Mapping[str, ByChain]):
     divergent: ByChain | None = None
     deterministic: tuple[str, ...] = ()
     _starred: bool = False  # whether the file's header marked derived variables with a star
+    _dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict, kw_only=True)  # axes' names
     constraints: Mapping[str, str] = field(default_factory=dict)
     # The variables that a NumPyro sampler moves one by one, freed of bounds by a log or a logit.
     _coordinates: tuple[str, ...] = ()

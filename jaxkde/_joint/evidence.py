@@ -1,5 +1,6 @@
 """`evidence`: a model's log marginal likelihood, from its posterior draws."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Unpack
@@ -315,6 +316,11 @@ def _evidence_of(
             f"the prior of {', '.join(model.improper)} is improper, so the evidence is arbitrary; "
             "give it a proper prior"
         )
+    if unknown := [name for name, own in model.missing_constants.items() if math.isnan(own)]:
+        raise ValueError(
+            f"the density of {listed(unknown)} lacks a constant, or a transform cuts off a part of "
+            "it, so the evidence is not known; pass a normalised log density as a function"
+        )
     checked, whole_model = _start_checking(tasks), model
     notes = [f"In the evidence, {'; '.join(model.caveats)}."] if model.caveats else []
 
@@ -332,6 +338,7 @@ def _evidence_of(
         found = _estimate(model, tasks[0], jax.random.key(0) if key is None else key)
     diagnoses = _flags_of_run(checked(), whole_model, bounds_are_known)
     log_z, mcse, status = _with_rounding(*found, model)
+    log_z = log_z + sum(model.missing_constants.values())
     library = library_for(log_z, [diagnosis.status for diagnosis in diagnoses])
     # Under a trace no column can be left out, and one that is not read makes log Z wrong.
     unsound = hidden_wall | ~library.asarray(model.is_read).all()

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -68,6 +68,7 @@ class Model:
             neighbours.
         improper: the sites whose priors have no finite integral.
         caveats: why else the density's integral may not be the model's evidence.
+        missing_constants: by site, what its library leaves out of the log density; NaN if unknown.
     """
 
     z: Numbers
@@ -84,6 +85,7 @@ class Model:
     rounded_share: Numbers | float = 0.0
     improper: tuple[str, ...] = ()
     caveats: tuple[str, ...] = ()
+    missing_constants: Mapping[str, float] = field(default_factory=dict)
 
 
 def joined(arrays: Sequence[Numbers]) -> Numbers:

@@ -34,6 +34,7 @@ class SiteFacts(NamedTuple):
     """The facts that one trace of a model gives."""
 
     improper: list[str]  # sites whose priors have no finite integral
+    constants: dict[str, float]  # that normalise those which are flat between two bounds
     caveats: list[str]  # why else the density's integral may not be the evidence
     unwrapped: list[str]  # the real sites that `CircularReparam` samples in place of angles
     params: list[str]
@@ -54,6 +55,17 @@ def _is_neutras_latent(name: str, sites: Mapping[str, Foreign]) -> bool:
     return name.endswith("_shared_latent") and added_back
 
 
+def _log_volume(site: Foreign) -> float:
+    """The log of the volume between a site's bounds; infinite unless it has two constant ones."""
+    support = site["fn"].support
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    width = getattr(support, "upper_bound", math.inf) - getattr(support, "lower_bound", -math.inf)
+    if is_traced(width):
+        return math.inf
+    return float(np.log(np.broadcast_to(width, np.shape(site["value"]))).sum())
+
+
 def _facts_of(sites: Mapping[str, Foreign]) -> SiteFacts:
     def of_type(*kinds: str) -> dict[str, Foreign]:
         return {name: site for name, site in sites.items() if site["type"] in kinds}
@@ -61,7 +73,10 @@ def _facts_of(sites: Mapping[str, Foreign]) -> SiteFacts:
     angles = [name for name in sites if is_reparameterised_angle(name, sites)]
     unwrapped, params = [f"{name}_unwrapped" for name in angles], list(of_type("param"))
     caveats = [f"{name} is a param, which is held at its starting value" for name in params]
-    improper, has_discrete = [], False
+    improper, constants, has_discrete = [], {}, False
+    has_factors = any(
+        is_a(_base_law(site), "numpyro", "Unit") for site in of_type("sample").values()
+    )
     for name, site in of_type("sample").items():
         law = _base_law(site)
         if site["scale"] is not None and (is_traced(site["scale"]) or np.any(site["scale"] != 1)):
@@ -71,14 +86,20 @@ def _facts_of(sites: Mapping[str, Foreign]) -> SiteFacts:
                 caveats.append(f"the factor {name} is taken to be normalised, as a likelihood is")
             continue
         has_discrete |= bool(site["fn"].support.is_discrete)
-        is_flat = is_a(law, "numpyro", "ImproperUniform") or getattr(law, "_mask", True) is False
+        mask = getattr(law, "_mask", True)
+        if mask is False and has_factors:  # The user has written its prior as a factor.
+            continue
+        is_flat = is_a(law, "numpyro", "ImproperUniform") or not (is_traced(mask) or np.all(mask))
         if is_flat and name not in unwrapped and not _is_neutras_latent(name, sites):
-            improper.append(name)
+            if np.size(mask) == 1 and math.isfinite(volume := _log_volume(site)):
+                constants[name] = -volume
+            else:
+                improper.append(name)
 
     plates = of_type("plate").items()
     subsampled = [name for name, site in plates if site["args"][1] not in (None, site["args"][0])]
     needs_preparing = has_discrete or bool(of_type("param", "mutable"))
-    return SiteFacts(improper, caveats, unwrapped, params, subsampled, needs_preparing)
+    return SiteFacts(improper, constants, caveats, unwrapped, params, subsampled, needs_preparing)
 
 
 def site_facts(mcmc: Foreign, draw: Mapping[str, Numbers]) -> SiteFacts:
@@ -270,7 +291,12 @@ def _rebuild(mcmc: Foreign, run: Run, rows: np.ndarray | None = None) -> Model:
     freed = UnconstrainedDraws.of(draws, points, facts.unwrapped, dtype)
     model = of_sites(run, freed, logdensity_at, draw_at)
     _check_rebuilt(mcmc, model, freed, logdensity_at, facts)
-    return replace(model, improper=tuple(facts.improper), caveats=tuple(facts.caveats))
+    return replace(
+        model,
+        improper=tuple(facts.improper),
+        caveats=tuple(facts.caveats),
+        missing_constants=facts.constants,
+    )
 
 
 def _rows_in(own: Run, given: Run) -> np.ndarray:

@@ -1,18 +1,19 @@
 """The adapter for a PyMC model, or for bambi's, at draws that any sampler made."""
 
+import math
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from operator import itemgetter
+from types import ModuleType
 from typing import NamedTuple, NoReturn, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxkde._core.placement import enable_x64, fetch, is_traced, setting
+from jaxkde._core.placement import enable_x64, fetch, is_traced
 from jaxkde._core.row_function import RowFunction
 from jaxkde._core.system import require
 from jaxkde._core.types import Foreign
@@ -34,19 +35,28 @@ class NoJaxForm(ValueError):
     """A part of a PyMC model cannot be turned into a JAX function."""
 
 
-@contextmanager
-def _settings_kept() -> Iterator[None]:
-    """Undo what importing PyMC's JAX module does: it sets JAX's precision and XLA's flags."""
-    was_x64 = getattr(
-        getattr(jax, "enable_x64", None), "get_global", lambda: setting("jax_enable_x64")
-    )()
-    flags = os.environ.get("XLA_FLAGS")
+def _converter() -> ModuleType:
+    """Import PyMC's JAX module, without the hundred devices that it asks XLA for.
+
+    It turns on JAX's 64-bit mode, and only this once. That must stay, for PyMC's own samplers too.
+    """
+    flags = os.environ.get("XLA_FLAGS", "")
     try:
-        yield
+        return require("pymc.sampling.jax", "pymc")
     finally:
-        jax.config.update("jax_enable_x64", was_x64)
-        os.environ.pop("XLA_FLAGS", None)
-        os.environ.update({} if flags is None else {"XLA_FLAGS": flags})
+        os.environ["XLA_FLAGS"] = flags
+
+
+def _log_posterior(model: Foreign) -> Foreign:
+    """The model's graph, in which a failed check of a parameter gives -inf, as it does in PyMC."""
+    from pymc.logprob.utils import local_check_parameter_to_ninf_switch as to_switch
+    from pytensor.graph import FunctionGraph
+    from pytensor.graph.rewriting.basic import in2out
+
+    graph = FunctionGraph(outputs=[model.logp()], copy_inputs=False, copy_orphans=False)
+    if model.check_bounds:
+        in2out(to_switch).rewrite(graph)
+    return graph.outputs[0]
 
 
 def as_jax(
@@ -56,8 +66,7 @@ def as_jax(
 
     It computes in JAX's present precision, with the model's data as they are now.
     """
-    with _settings_kept():
-        converter = require("pymc.sampling.jax", "pymc")
+    converter = _converter()
     try:
         # The graph is traced here, once, so that its float64s are quietly narrowed if need be.
         with warnings.catch_warnings(), jax.default_matmul_precision("highest"):
@@ -137,6 +146,8 @@ def _record(found: Supports, rv: Foreign, transform: Foreign, model: Foreign, si
         found.bounds[name] = np.where(is_diagonal, 0, -np.inf), None
         found.bounds[f"{name}_stds"] = 0.0, None
         found.constraints[f"{name}_corr"] = "corr_matrix"
+    elif among("CholeskyCovTransform"):  # `Wishart`
+        found.bounds[name] = np.where(np.eye(size, dtype=bool), 0, -np.inf), None
     elif among("SimplexTransform"):
         constraint = "simplex"
     elif among("CholeskyCorrTransform"):
@@ -166,25 +177,51 @@ def supports_of(model: Foreign, run: Run) -> Supports:
 
 
 def improper_priors(model: Foreign) -> Sequence[str]:
-    """The variables whose priors are flat over an endless range."""
-    return [rv.name for rv in model.free_RVs if is_a(rv.owner.op, "pymc", "FlatRV", "HalfFlatRV")]
+    """The variables that are flat, or that are built from something flat, as a walk may be."""
+    from pytensor.graph.traversal import ancestors
+
+    def is_flat(rv: Foreign) -> bool:
+        others = [each for each in model.basic_RVs if each is not rv]
+        parts = (each for each in ancestors([rv], others) if each.owner and each not in others)
+        return any(is_a(each.owner.op, "pymc", "FlatRV", "HalfFlatRV") for each in parts)
+
+    # A Potential that reads one variable alone is that variable's prior.
+    read = [
+        set(ancestors([each], model.basic_RVs)) & set(model.basic_RVs) for each in model.potentials
+    ]
+    return [rv.name for rv in model.free_RVs if is_flat(rv) and {rv} not in read]
 
 
-def caveats_about(model: Foreign) -> list[str]:
-    """Why the integral of a model's density may not be its evidence."""
+def _missing_constant(rv: Foreign, model: Foreign) -> float:
+    """What PyMC's log density of a variable lacks to be normalised; NaN if it is not known."""
     from pymc.distributions.transforms import _default_transform
 
-    caveats = [
-        f"the Potential {each.name} is taken to hold its constants" for each in model.potentials
-    ]
-    for rv in model.free_RVs:
-        transform, usual = model.rvs_to_transforms[rv], _default_transform(rv.owner.op, rv)
-        if transform is not None and type(transform) is not type(usual):
-            caveats.append(
-                f"the transform of {rv.name} may cut off a part of its prior, which PyMC does not "
-                "normalise again"
-            )
-    return caveats
+    if is_a(rv.owner.op, "pymc", "CARRV", "ICARRV"):
+        return math.nan
+    if (transform := model.rvs_to_transforms.get(rv)) is None:
+        return 0.0
+    usual, links = (
+        _default_transform(rv.owner.op, rv),
+        getattr(transform, "transform_list", [transform]),
+    )
+
+    def is_usual(link: Foreign) -> bool:
+        are_logs = all(is_a(each, "pymc", "LogTransform", "LogExpM1") for each in (link, usual))
+        return are_logs or type(link) is type(usual)
+
+    if not (cuts := [link for link in links if not is_usual(link)]):
+        return 0.0
+    # An order keeps one of K! equal parts, if the K elements have one law.
+    is_order = is_a(cuts[0], "pymc", "Ordered") and not getattr(cuts[0], "positive", False)
+    if len(cuts) > 1 or not is_order or getattr(rv.owner.op, "ndim_supp", None) != 0:
+        return math.nan
+    for parameter in rv.owner.op.dist_params(rv.owner):
+        if parameter.ndim and not parameter.type.broadcastable[-1]:
+            value = _constant(parameter, model)
+            if value is None or np.ptp(value, axis=-1).any():
+                return math.nan
+    *rows, size = rv.shape.eval(mode="FAST_COMPILE").tolist()
+    return float(math.prod(rows) * math.lgamma(size + 1))
 
 
 # What bambi does to a PyMC model's draws after sampling, and how to undo it. It drops the standard
@@ -276,6 +313,11 @@ def with_pymc_supports(run: Run, source: Foreign) -> Run:
             f"the model's {listed(discrete)} is discrete, and has no gradient or density; sum it "
             "out of the model, or leave the model out"
         )
+    if named := [rv.name for rv in model.free_RVs if is_a(rv.type, "pytensor", "XTensorType")]:
+        raise ValueError(
+            f"{listed(named)} is from pymc.dims, which we cannot read; leave the model out"
+        )
+    _converter()  # The precision is settled before any draws are cast.
     found = supports_of(model, run)
     moved = {each.name for each in intercepts_of(source)}
     notes = [f"a bound of {name} is not constant, and is not used" for name in found.varying]
@@ -297,13 +339,22 @@ def _refuse(cause: str, model: Foreign) -> NoReturn:
 
 
 def _axes_in_model(run: Run, name: str, model: Foreign) -> list[int]:
-    """Which of a variable's axes in the run is each of the model's, as their labels show."""
+    """Which of a variable's axes in the run is each of the model's, by their names or labels."""
     labels = list(run.coords.get(name, ()))
     dims = model.named_vars_to_dims.get(name, ())
+    if dims and set(dims) == set(own := run._dims.get(name, ())):
+        return list(map(own.index, dims))
     wanted = [tuple(map(str, model.coords.get(dim) or ())) for dim in dims]
     if wanted != labels and sorted(wanted) == sorted(labels) and len(set(labels)) == len(labels):
         return [labels.index(each) for each in wanted]
     return list(range(np.ndim(run[name]) - 2))
+
+
+def _is_predicted(name: str, run: Run, model: Foreign) -> bool:
+    """Whether bambi's `predict` has added a variable for other rows than the model's own."""
+    dims = run._dims.get(name, ())
+    rows = np.shape(run[name])[2 + dims.index("__obs__")] if "__obs__" in dims else None
+    return rows is not None and rows != len(model.coords["__obs__"])
 
 
 def _in_models_layout(run: Run, model: Foreign) -> dict[str, np.ndarray]:
@@ -380,7 +431,10 @@ def of_pymc(source: Foreign, run: Run) -> Model:
         raise TypeError("a PyMC model's draws cannot be traced; call this outside jit")
     model, intercepts = pymc_model_of(source), intercepts_of(source)
     draws = _free_draws(_in_models_layout(run, model), source)
-    points = _points_of(draws, model)
+    try:
+        points, total = _points_of(draws, model), _log_posterior(model)
+    except (NotImplementedError, AttributeError) as error:
+        raise NoJaxForm(f"PyMC gives this model no density that we can use: {error}") from error
     dtype = working_dtype(next(iter(points.values())))
     freed = UnconstrainedDraws.of(
         draws, points, [name for name in draws if name in run.period], dtype
@@ -388,8 +442,9 @@ def of_pymc(source: Foreign, run: Run) -> Model:
 
     inputs = {rv.name: model.rvs_to_values[rv] for rv in model.free_RVs}
     like = {name: site[0].astype(dtype) for name, site in points.items()}
-    log_posterior = as_jax(inputs, {"total": model.logp()}, like)
+    log_posterior = as_jax(inputs, {"total": total}, like)
     names = [each.name for each in (*model.free_RVs, *model.deterministics) if each.name in run]
+    names = [name for name in names if not _is_predicted(name, run, model)]
     axes = {name: np.argsort(_axes_in_model(run, name, model)).tolist() for name in names}
 
     def draw_at(point: Point) -> Point:
@@ -405,7 +460,16 @@ def of_pymc(source: Foreign, run: Run) -> Model:
     try:
         graphs = model.replace_rvs_by_values([model[name] for name in names])
         variables_at = as_jax(inputs, dict(zip(names, graphs, strict=True)), like)
-        _check_variables(found, run, [name for name in run.deterministic if name in names], model)
+        _check_variables(
+            found,
+            run,
+            [
+                name
+                for name in run.deterministic
+                if name in names and "__obs__" not in run._dims.get(name, ())
+            ],
+            model,
+        )
     except NoJaxForm:
         found = replace(found, draw_at=None, why_no_map="one of its deterministics has no JAX form")
     # A swapped array's elements are not in the order of its unconstrained parameters.
@@ -417,5 +481,8 @@ def of_pymc(source: Foreign, run: Run) -> Model:
         coordinates=in_order,
         computes=tuple(name for name in names if name not in in_order),
         improper=tuple(improper_priors(model)),
-        caveats=tuple(caveats_about(model)),
+        caveats=tuple(
+            f"the Potential {each.name} is taken as written" for each in model.potentials
+        ),
+        missing_constants={rv.name: _missing_constant(rv, model) for rv in model.basic_RVs},
     )

@@ -157,7 +157,9 @@ def _within_room(
             varies.update(name for name, own in source.items() if own.value_of(own.result.h) != 0)
             continue
         for own in source.variables:
-            moves = (abs(own.values * 1.0 - own.values[:1, :1]) > 0).any(axis=(0, 1))
+            moves = ((own.values > own.values[:1, :1]) | (own.values < own.values[:1, :1])).any(
+                (0, 1)
+            )
             varies.update(itertools.compress(own.element_names, fetch(moves)))
     dull = auxiliary_among(every) | (set(chosen) - varies)
     rest = [name for name in chosen if name not in dull] or chosen

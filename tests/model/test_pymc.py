@@ -17,6 +17,17 @@ import jaxkde
 pm = pytest.importorskip("pymc", minversion="6")
 pytestmark = pytest.mark.slow
 
+
+@pytest.fixture(autouse=True, scope="module")
+def in_float64():
+    """PyMC turns this on only once, and other tests want it off."""
+    import pymc.sampling.jax  # noqa: F401
+
+    jax.config.update("jax_enable_x64", True)
+    yield
+    jax.config.update("jax_enable_x64", False)
+
+
 EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 COUNTS = np.array([9, 3, 14, 6])
@@ -237,18 +248,50 @@ def test_moving_bounds_and_orders_come_from_the_transforms(rng):
     draws["pair"] = np.sort(rng.normal(size=(4, 1000, 2)))
     with pytest.warns(jaxkde.JaxKDEWarning) as caught:
         found = jaxkde.evidence(draws, model)
-    assert "transform of pair may cut off" in str([str(each.message) for each in caught])
-    assert found.log_z == approx(-np.log(2), abs=0.03)
+    assert "part is not constant" in str([str(each.message) for each in caught])
+    assert found.log_z == approx(0, abs=0.03)
     assert quiet(jaxkde.kde, draws, gradients=model)["pair"].gain.min() > 2
 
 
-def test_jaxs_settings_stay_as_they_were():
+def test_pymcs_own_samplers_keep_their_precision_and_xla_its_devices():
     script = """
-import os, jax, numpy as np, pymc as pm, jaxkde
+import jax, numpy as np, pymc as pm, jaxkde
 with pm.Model() as model:
     pm.Normal("x")
-before = dict(os.environ), jax.config.jax_enable_x64
 jaxkde.kde({"x": np.random.default_rng(0).normal(size=(4, 1000))}, gradients=model)
-assert before == (dict(os.environ), jax.config.jax_enable_x64) and len(jax.devices()) == 1
+assert jax.config.jax_enable_x64 and len(jax.devices()) == 1
 """
     subprocess.check_call([sys.executable, "-c", script])
+
+
+def test_what_has_no_known_constant_is_refused_by_name(rng):
+    ring, draws = np.ones((3, 3), int) - np.eye(3, dtype=int), {"x": rng.normal(size=(4, 1000, 3))}
+    with pm.Model() as car:
+        pm.CAR("x", np.zeros(3), ring, alpha=0.3, tau=2.0)
+    with pm.Model() as unlike:
+        pm.Normal("x", [0, 1, 2], transform=pm.distributions.transforms.ordered)
+    with pm.Model() as walk:
+        pm.GaussianRandomWalk("x", init_dist=pm.Flat.dist(), steps=2)
+    for model, cause in (car, "of x lacks"), (unlike, "of x lacks"), (walk, "of x is improper"):
+        with pytest.raises(ValueError, match=cause):
+            jaxkde.evidence({"x": np.sort(draws["x"])}, model)
+
+
+def test_a_check_of_a_parameter_is_a_wall():
+    with pm.Model() as model:
+        pm.Poisson("count", pm.Normal("rate", 3, 1), observed=0)
+    draws = {"rate": stats.truncnorm(-2, np.inf, loc=2).rvs((4, 1000), random_state=1)}
+    assert quiet(jaxkde.kde, draws, gradients=model)["rate"].status & jaxkde.Status.BAD_GRADIENTS
+
+
+def test_a_bambi_fit_goes_to_a_table_a_ribbon_and_the_evidence():
+    bambi, pandas = map(pytest.importorskip, ("bambi", "pandas"))
+    model, new = bambi.Model("y ~ x", pandas.DataFrame({"x": X, "y": Y})), np.linspace(0, 4, 7)
+    fit = model.fit(inference_method="pymc", **SAMPLING)
+    before = jaxkde.evidence(fit, model)
+    model.predict(fit, data=pandas.DataFrame({"x": new}))
+    assert jaxkde.evidence(fit, model).log_z == before.log_z
+    (row,) = jaxkde.summary(fit, gradients=model, variables="x").rows
+    assert row["mean"] == approx(np.polyfit(X, Y, 1)[0], abs=0.02)
+    line = jaxkde.plot.ribbon(fit, gradients=model, variables="mu", x=new).lines[0]
+    assert line.get_ydata() == approx(np.polyval(np.polyfit(X, Y, 1), new), abs=0.05)

@@ -87,7 +87,7 @@ def test_a_saved_file_names_no_module(tmp_path):
     assert b"jaxkde" not in np.load(tmp_path / "a.npz")["description"].tobytes()
 
 
-@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("version", [2, 3, 4, 5])
 def test_what_each_format_added_keeps_its_values(version):
     """Format 2 has a joint density of each constraint, and fails if NumPyro changes a bijection."""
     folder = FOLDER.with_name(f"format{version}")
