@@ -67,6 +67,7 @@ def probability_text(p: float, error: float) -> str:
 
 
 _LEAST_FALL = 7.5  # of the distance, as the mass falls tenfold: 5.7 for a log-normal of sigma 2
+_DECADES, _FALL_OF_A_SPIKE = 7, 25  # With quartiles so far apart, only a clear spike rails.
 
 
 class Quote(NamedTuple):
@@ -220,7 +221,8 @@ def _rails(marginal: Marginal) -> bool:
     if marginal.is_discrete or marginal.stems.size or not np.isfinite(marginal.poles).any():
         return True
     near, far = abs(np.interp(levels if at_lower else 1 - levels, marginal.cdf, marginal.x) - bound)
-    return bool(_LEAST_FALL * near <= far)
+    inner, outer = sorted(abs(end - bound) for end in marginal.quartiles)
+    return bool((_FALL_OF_A_SPIKE if outer > _DECADES * inner else _LEAST_FALL) * near <= far)
 
 
 def quote(marginal: Marginal, centre: Centre = "median") -> Quote:

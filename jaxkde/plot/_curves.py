@@ -213,11 +213,12 @@ def marks_caption(references: object, truths: object, priors: object) -> list[st
 
 
 def divergences_caption(gathered: Gathered) -> list[str]:
-    """The runs' numbers of divergent transitions, if any had some."""
+    """Each run's number of divergent transitions, if any had some."""
     firsts = (next(iter(run.values())) for run in gathered.runs if run)
     known = ((own, getattr(own.result, "_divergences", None)) for own in firsts)
-    counts = [int(own.value_of(count)) for own, count in known if count is not None]
-    return [f"divergent transitions: {', '.join(map(str, counts))}"] * any(counts)
+    counts = [None if count is None else int(own.value_of(count)) for own, count in known]
+    texts = ("not recorded" if count is None else str(count) for count in counts)
+    return [f"divergent transitions: {', '.join(texts)}"] * any(counts)
 
 
 _MOST_CHAINS = 16

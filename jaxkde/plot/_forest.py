@@ -3,6 +3,7 @@
 import itertools
 import math
 import operator
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -17,6 +18,7 @@ from jaxkde._core.types import Foreign
 from jaxkde._density.marginal import Marginal
 from jaxkde._fitting.tasks import DensityOptions
 from jaxkde._inputs.names import Variables, by_element, shortened
+from jaxkde._inputs.samplers import is_a
 from jaxkde._report.rounding import Centre
 from jaxkde._report.runs import gather_runs, run_names
 from jaxkde._report.summary import Reference, ReferenceOption, references_by_name
@@ -389,9 +391,10 @@ def forest(
 def _coordinate(names: Sequence[str]) -> np.ndarray:
     """The labels of a vector's elements: as numbers or dates if they all are, and else as text."""
     labels = np.array([name.partition("[")[2][:-1] for name in names])
+    bare = np.array([re.sub(r"( days?)?(#\d+)?$", "", label, count=1) for label in labels])
     for kind in float, "M8[us]":
         with suppress(ValueError):
-            return labels.astype(kind)
+            return bare.astype(kind)
     return np.array([printable(label).replace("$", r"\$") for label in labels])
 
 
@@ -461,6 +464,8 @@ def ribbon(
         if name in run
     ):
         raise ValueError(f"{vector} has several axes; choose a row, as by '{vector}[0,*]'")
+    x = x.to_timestamp() if is_a(x, "pandas", "PeriodIndex") else x
+    x = x.values if is_a(x, "pandas", "Index", "Series") else x  # Dates lose their time zone.
     along = _coordinate(shown) if x is None else np.asarray(x)
     if along.shape != (len(shown),):
         raise ValueError(f"x must hold one value for each of the {len(shown)} elements of {vector}")

@@ -50,7 +50,7 @@ def test_auxiliary_sites_and_constants_are_dropped_first(rng):
     with pytest.warns(JaxKDEWarning, match=r"auxiliary or constant b_decentered\[0\].*one;"):
         axes = plot.density(densities, max_panels=3)
     assert [ax.get_xlabel() for ax in axes] == ["b[0]", "b[1]", "b[2]"]
-    assert "90% error band; bar: 90% HDI" in axes[0].figure.get_supxlabel()
+    assert "90% error band; bar: 90% equal-tailed interval" in axes[0].figure.get_supxlabel()
 
 
 def test_a_second_runs_bar_lies_above_the_first(rng):

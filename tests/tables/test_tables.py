@@ -59,7 +59,10 @@ def test_tables_are_rounded_and_escaped(two_runs):
     )
     assert r"$\tau$ & $< 3.3$" in latex and r"$\omega_{\rm b}$ &  & ---" in latex
     assert r"tiny & $(2.100 \pm 0.030) \times 10^{-9}$ & $2$" in latex and r"\input" not in latex
-    assert r"| a\_b%\|\[c\] | 12.3" in markdown and r"first \& best (90%)" in markdown
+    assert (
+        r"| a\_b%\|\[c\] | 12.3" in markdown
+        and r"first \& best: median, 90% equal-tailed" in markdown
+    )
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
@@ -75,7 +78,9 @@ def test_the_latex_table_compiles(two_runs, tmp_path):
 
 def test_a_spike_gets_useful_digits(rng):
     draws = rng.gamma(0.1, size=SHAPE)
-    low, high = repr(jaxkde.summary(draws, bounds=(0, None))).splitlines()[-1].split()[5:7]
+    low, high = (
+        repr(jaxkde.summary(draws, bounds=(0, None), quote="mode")).splitlines()[-1].split()[4:6]
+    )
     assert low == "0" and len(high) <= 6 and float(high) == approx(np.quantile(draws, 0.9), rel=0.1)
 
 
