@@ -168,6 +168,10 @@ class Table:
         point, kind = (
             ("Median", "equal-tailed interval") if self._centre == "median" else ("Mode", "HDI")
         )
+        quotes = (own.interval if style == "interval" else own.quote for own in self._details)
+        relations = {quote.relation[:1] for quote in quotes if quote}
+        kind += " or one-tailed limit" * bool(relations & {"<", ">"})
+        kind += " or highest-density region" * ("i" in relations and self._centre == "median")
         form = "{} [{:g}% {}]" if style == "interval" else "{}, {:g}% {}"
         header = ["Parameter"]
         for run in runs:
@@ -235,13 +239,13 @@ class Table:
                 marked in any case, and a note says why.
         """
         return latex_table(
-            *self._entries(checked_style(style), diagnostics), self._notes(style, diagnostics)
+            *self._entries(checked_style(style), diagnostics), self._notes(diagnostics)
         )
 
     def to_markdown(self, *, style: Style = "errors", diagnostics: bool = False) -> str:
         """The same table as `to_latex`, in Markdown."""
         table = markdown_table(*self._entries(checked_style(style), diagnostics))
-        return "\n\n".join([table, *map(markdown_text, self._notes(style, diagnostics))])
+        return "\n\n".join([table, *map(markdown_text, self._notes(diagnostics))])
 
     def __repr__(self) -> str:
         return "\n".join([laid_out_table(*self._cells()), *self._divergences()])
@@ -273,16 +277,12 @@ class Table:
             if count is not None
         ]
 
-    def _notes(self, style: Style, diagnostics: bool) -> list[str]:
+    def _notes(self, diagnostics: bool) -> list[str]:
         """What goes under an exported table: the meaning of its marks, and any divergences."""
         notes = [
             f"({mark}) Flagged {name}: {ADVICE[Status[name]].partition(';')[0]}."
             for name, mark in self._marks().items()
         ]
-        quotes = (own.interval if style == "interval" else own.quote for own in self._details)
-        relations = {quote.relation[:1] for quote in quotes if quote}
-        notes += ["An inequality is a one-tailed limit."] * bool(relations & {"<", ">"})
-        notes += ["Separate intervals are a highest-density region."] * ("i" in relations)
         has_any = any(own.divergences for own in self._details)
         return notes + self._divergences() * (diagnostics or has_any)
 
