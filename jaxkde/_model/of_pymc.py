@@ -176,52 +176,75 @@ def supports_of(model: Foreign, run: Run) -> Supports:
     return found
 
 
-def improper_priors(model: Foreign) -> Sequence[str]:
-    """The variables that are flat, or that are built from something flat, as a walk may be."""
+def _is_built_from(rv: Foreign, model: Foreign, *kinds: str) -> bool:
+    """Whether a variable's law is of these kinds, or has such a part, as a mixture may."""
     from pytensor.graph.traversal import ancestors
 
-    def is_flat(rv: Foreign) -> bool:
-        others = [each for each in model.basic_RVs if each is not rv]
-        parts = (each for each in ancestors([rv], others) if each.owner and each not in others)
-        return any(is_a(each.owner.op, "pymc", "FlatRV", "HalfFlatRV") for each in parts)
+    others = [each for each in model.basic_RVs if each is not rv]
+    ops = [each.owner.op for each in ancestors([rv], others) if each.owner and each not in others]
+    inner = (part for op in ops for part in getattr(op, "inner_outputs", ()))
+    return any(is_a(op, "pymc", *kinds) for op in ops) or any(
+        _is_built_from(part, model, *kinds) for part in inner
+    )
 
-    # A Potential that reads one variable alone is that variable's prior.
-    read = [
-        set(ancestors([each], model.basic_RVs)) & set(model.basic_RVs) for each in model.potentials
-    ]
-    return [rv.name for rv in model.free_RVs if is_flat(rv) and {rv} not in read]
+
+def improper_priors(model: Foreign) -> Sequence[str]:
+    """The variables that are flat. A Potential that reads only such ones is their prior."""
+    from pytensor.graph.traversal import ancestors
+
+    flat = [rv for rv in model.free_RVs if _is_built_from(rv, model, "FlatRV", "HalfFlatRV")]
+    every = set(model.basic_RVs)
+    read = [every.intersection(ancestors([each], every)) for each in model.potentials]
+    return [rv.name for rv in flat if not any(rv in own and own <= set(flat) for own in read)]
+
+
+def _reach(transform: Foreign, rv: Foreign, model: Foreign) -> object:
+    """What tells the set that a transform reaches: its ends where it has any, and else its kind."""
+    if is_a(transform, "pymc", "LogTransform", "LogExpM1", "LogOddsTransform"):
+        return [{0}, {1} if is_a(transform, "pymc", "LogOddsTransform") else None]
+    if not is_a(transform, "pymc", "IntervalTransform"):
+        return type(transform)
+    ends = transform.args_fn(*rv.owner.inputs)
+    return [None if end is None else set(np.ravel(np.array(_constant(end, model)))) for end in ends]
+
+
+def _have_one_law(rv: Foreign, model: Foreign) -> bool:
+    """Whether the elements along a variable's last axis are known to be alike and independent."""
+    if getattr(rv.owner.op, "ndim_supp", None) != 0:
+        return False
+    numbers = (each for each in rv.owner.inputs if getattr(each, "dtype", "").startswith("float"))
+    varying = (each for each in numbers if each.ndim and not each.type.broadcastable[-1])
+    values = (_constant(each, model) for each in varying)
+    return all(value is not None and not np.ptp(value, axis=-1).any() for value in values)
 
 
 def _missing_constant(rv: Foreign, model: Foreign) -> float:
     """What PyMC's log density of a variable lacks to be normalised; NaN if it is not known."""
-    from pymc.distributions.transforms import _default_transform
+    from pymc.distributions.transforms import _default_transform, log
 
-    if is_a(rv.owner.op, "pymc", "CARRV", "ICARRV"):
-        return math.nan
-    if (transform := model.rvs_to_transforms.get(rv)) is None:
-        return 0.0
-    usual, links = (
-        _default_transform(rv.owner.op, rv),
-        getattr(transform, "transform_list", [transform]),
+    op, transform = rv.owner.op, model.rvs_to_transforms.get(rv)
+    # A free variable's censored mass is not sampled, nor is the negative half of a law for sds.
+    is_cut = (rv in model.free_RVs and is_a(op, "pymc", "CensoredRV")) or (
+        is_a(op, "pymc", "_LKJCholeskyCovRV")
+        and is_a(rv.owner.inputs[-1].owner.op, "pytensor", "NormalRV")
     )
-
-    def is_usual(link: Foreign) -> bool:
-        are_logs = all(is_a(each, "pymc", "LogTransform", "LogExpM1") for each in (link, usual))
-        return are_logs or type(link) is type(usual)
-
-    if not (cuts := [link for link in links if not is_usual(link)]):
-        return 0.0
-    # An order keeps one of K! equal parts, if the K elements have one law.
-    is_order = is_a(cuts[0], "pymc", "Ordered") and not getattr(cuts[0], "positive", False)
-    if len(cuts) > 1 or not is_order or getattr(rv.owner.op, "ndim_supp", None) != 0:
+    if is_cut or _is_built_from(rv, model, "CARRV", "ICARRV"):
         return math.nan
-    for parameter in rv.owner.op.dist_params(rv.owner):
-        if parameter.ndim and not parameter.type.broadcastable[-1]:
-            value = _constant(parameter, model)
-            if value is None or np.ptp(value, axis=-1).any():
-                return math.nan
+    links = [] if transform is None else getattr(transform, "transform_list", [transform])
+    orders = [link for link in links if is_a(link, "pymc", "Ordered")]
+    others = [link for link in links if link not in orders]
+    others += [log for link in orders if getattr(link, "positive", False)]
+    is_users_own = is_a(op, "pymc", "CustomDistRV", "CustomSymbolicDistRV")
+    if others and not is_users_own:
+        usual = _reach(_default_transform(op, rv), rv, model)
+        if len(others) > 1 or _reach(others[0], rv, model) != usual:
+            return math.nan
+    if not orders:
+        return 0.0
+    if is_users_own or not _have_one_law(rv, model):
+        return math.nan
     *rows, size = rv.shape.eval(mode="FAST_COMPILE").tolist()
-    return float(math.prod(rows) * math.lgamma(size + 1))
+    return float(math.prod(rows) * math.lgamma(size + 1))  # An order keeps one of K! equal parts.
 
 
 # What bambi does to a PyMC model's draws after sampling, and how to undo it. It drops the standard

@@ -272,7 +272,11 @@ def test_what_has_no_known_constant_is_refused_by_name(rng):
         pm.Normal("x", [0, 1, 2], transform=pm.distributions.transforms.ordered)
     with pm.Model() as walk:
         pm.GaussianRandomWalk("x", init_dist=pm.Flat.dist(), steps=2)
-    for model, cause in (car, "of x lacks"), (unlike, "of x lacks"), (walk, "of x is improper"):
+    with pm.Model() as cut:
+        narrower = pm.distributions.transforms.Interval(-9, 9)
+        pm.Uniform("x", -20, 20, shape=3, default_transform=narrower)
+    causes = dict.fromkeys((car, unlike, cut), "of x lacks") | {walk: "of x is improper"}
+    for model, cause in causes.items():
         with pytest.raises(ValueError, match=cause):
             jaxkde.evidence({"x": np.sort(draws["x"])}, model)
 
