@@ -349,8 +349,8 @@ def compare(
         b: the other run's draws.
         variables: names of variables or of elements; by default, all. Those that only one run has
             are named in a warning, and in the `summary`.
-        **options: those of `kde`, for both runs. No curve is fitted, so `bandwidth`, `exact`,
-            `thin` and `gradients` change nothing.
+        **options: those of `kde`, for both runs. No curve is fitted, so `exact`, `thin` and
+            `gradients` change nothing, and `bandwidth` sets only the grid.
 
     Returns:
         A `Comparison` where `kde` gives a `Density`. If variables are left out, a dict by name.
