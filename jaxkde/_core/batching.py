@@ -278,3 +278,14 @@ def map_in_one_program(pipeline: Pipeline, shared: PyTree, own: PyTree, batch: B
     with scope:
         result = mapped(shared, own)
     return jax.tree.map(lambda a: a.reshape(batch.shape + a.shape[1:]), result)
+
+
+@jax.custom_batching.custom_vmap
+def in_any(wanted: Array) -> Array:
+    """Under `vmap`, whether any of the batch wants a branch. A `cond` then stays a branch."""
+    return wanted
+
+
+@in_any.def_vmap
+def _in_any_of_a_batch(_: int, is_batched: list[bool], wanted: Array) -> tuple[Array, bool]:
+    return in_any(wanted.any()), False

@@ -24,7 +24,7 @@ from jaxkde._binning.coordinate import wrap
 from jaxkde._binning.dependence import HiddenDependence
 from jaxkde._binning.histogram import LEAST_ESS, Binned, Histogram, make_histogram
 from jaxkde._binning.precision import Precision, measure_precision, unless_a_few_rule
-from jaxkde._core.batching import size_class
+from jaxkde._core.batching import in_any, size_class
 from jaxkde._core.placement import is_traced
 from jaxkde._core.stages import stage
 from jaxkde._core.status import NO_ESTIMATE, Status, flag, has
@@ -218,17 +218,6 @@ def lacks_a_table(analysis: Analysis, table: Numbers | None) -> Array | None:
     return None if table is None else is_slow(analysis.zeta, analysis.iqr, analysis.n)
 
 
-@jax.custom_batching.custom_vmap
-def _in_any(wanted: Array) -> Array:
-    """Under `vmap`, whether any of the batch wants a branch. A `cond` then stays a branch."""
-    return wanted
-
-
-@_in_any.def_vmap
-def _in_any_of_a_batch(_: int, is_batched: list[bool], wanted: Array) -> tuple[Array, bool]:
-    return _in_any(wanted.any()), False
-
-
 def with_the_papers_zeta(
     given_a_table: Callable[[Numbers | None], tuple[Tree, Array | None]],
     chains: Chains | None,
@@ -251,7 +240,7 @@ def with_the_papers_zeta(
     shared = shared._replace(transform=settings.for_smoothing().transform)
     tabulate = partial(zeta_table, chains, binned, shared)
     if is_traced(lacks):
-        table = lax.cond(_in_any(lacks), tabulate, lambda: jnp.asarray(none))
+        table = lax.cond(in_any(lacks), tabulate, lambda: jnp.asarray(none))
         return given_a_table(jnp.where(cast(Array, lacks), table, 0))[0]
     if isinstance(lacks, jax.ShapeDtypeStruct) or not lacks:
         return found

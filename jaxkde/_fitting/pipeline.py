@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxkde._binning.assessment import bin_scalar
 from jaxkde._binning.chains import Chains, usable
 from jaxkde._binning.coordinate import wrap
+from jaxkde._core.batching import in_any
 from jaxkde._core.numerics import divide, root
 from jaxkde._core.placement import is_traced
 from jaxkde._core.stages import stage
@@ -126,8 +127,11 @@ def _after_pass(
 ) -> _Progress:
     bounds, wants_table = _findings(progress, fit, inference)
     tabulate = partial(tabulate_draws, chains, settings.periodic, settings.independent)
-    if is_traced(wants_table):
-        found = lax.cond(wants_table, tabulate, lambda: progress.tabulated)
+    if jax.typeof(chains.values).sharding.mesh.size > 1:  # A sort would gather them on one device.
+        found, wants_table = progress.tabulated, jnp.zeros_like(wants_table)
+    elif is_traced(wants_table):
+        found = lax.cond(in_any(wants_table), tabulate, lambda: progress.tabulated)
+        found = jax.tree.map(partial(jnp.where, wants_table), found, progress.tabulated)
     else:
         found = tabulate() if wants_table else progress.tabulated
     return _advanced(progress, fit, bounds, found, wants_table, settings.method.form == BLEND)
@@ -220,7 +224,8 @@ def _in_one_loop_jvp(
     ) -> tuple[Fit, _Progress]:
         rest = _for_the_curve(chains, progress.left_out, progress.bounds, settings.periodic)
         tabulate = partial(tabulate_draws, chains, settings.periodic, settings.independent)
-        found = lax.cond(progress.is_tabulated, tabulate, lambda: progress.tabulated)
+        found = lax.cond(in_any(progress.is_tabulated), tabulate, lambda: progress.tabulated)
+        found = jax.tree.map(partial(jnp.where, progress.is_tabulated), found, progress.tabulated)
         first = _moving_with(chains, progress.first, settings.periodic)
         return fit_curve(rest, h, gradients, settings), progress._replace(
             tabulated=found, first=first
