@@ -131,6 +131,7 @@ def _tasks(inputs: Inputs, variables: Sequence[str] | None, options: DensityOpti
     return make_tasks(inputs, options, wanted=variables or names or None)
 
 
+@np.errstate(all="ignore")
 def _with_likely_bounds(task: Task) -> Task:
     """Give a parameter the bounds that a curve would infer, and any 0 or 1 that it keeps near to.
 
@@ -140,12 +141,15 @@ def _with_likely_bounds(task: Task) -> Task:
     task = with_inferred_bounds(task)
     if task.is_traced or task.inference is None or not task.inference.any():
         return task
-    x = fetch(task.variable.values)[task.variable.is_present].astype(float)
-    support, reach = np.array(task.support), _NEAR_A_BOUND * x.std(axis=0)
+    library = library_for(task.variable.values)
+    x, present = library.asarray(task.variable.values), task.variable.is_present[..., None]
+    x, support = library.where(present, x, np.nan).reshape(-1, x.shape[2]), np.array(task.support)
+    summaries = library.nanmin, library.nanmax, library.nanmean, library.nanstd
+    *extremes, mean, sd = fetch(library.stack([each(x, axis=0) for each in summaries]))
     for end, sign in enumerate((1, -1)):
         for bound in -sign, 0:
-            gaps = sign * (x - bound)
-            is_near = (gaps > 0).all(axis=0) & (gaps.mean(axis=0) < reach) & (task.inference > 0)
+            is_near = (sign * (extremes[end] - bound) > 0) & (task.inference > 0)
+            is_near &= sign * (mean - bound) < _NEAR_A_BOUND * sd
             support[is_near & np.isinf(task.support[:, end]), end] = bound
     return replace(task, support=support)
 

@@ -45,9 +45,9 @@ def programs_by_device():
         found[np.ravel(devices)[0]].append(f"{name} in {callers[-2:]}")
         return compile_or_get(backend, module, devices, *rest, **options)
 
-    def loaded(self, key, device):
-        found[device].append(self._function.__name__)
-        return load(self, key, device)
+    def loaded(self, key):
+        found[context.default_device()].append(self._function.__name__)
+        return load(self, key)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(compiler, "compile_or_get_cached", compiled)

@@ -17,7 +17,7 @@ PRIVATE = [
     "jax.core.Tracer",
     "jax.config.values",
     "jax.config.jax_default_device",
-    "jax.enable_x64.value",
+    "jax.debug_nans.value",
     "jax.experimental.serialize_executable",
 ]
 real_import, asked = builtins.__import__, set()
