@@ -52,7 +52,7 @@ class Empirical(NamedTuple):
     @property
     def masses(self) -> Array:
         """The point masses at the values."""
-        return jnp.where(self.is_atom, self.through - self.below, 0)
+        return (self.through - self.below) * self.is_atom
 
     def cdf(self, x: Array, counting_x: bool = True) -> Array:
         """The table's mass below x, and perhaps at it."""

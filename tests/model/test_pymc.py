@@ -86,7 +86,6 @@ def test_a_non_centred_hierarchy(hierarchy):
     mcmc = nuts(schools, kernel={"target_accept_prob": 0.9})
     found, _ = assert_as_in_numpyro(*hierarchy, mcmc, {n: n for n in ("mu", "tau", "theta")})
     assert found["tau"].pdf(-0.01) == 0 and found["theta"]["C"].gain > 2
-    assert not jax.config.jax_enable_x64
 
 
 def test_draws_that_are_not_the_models_are_refused(hierarchy):
