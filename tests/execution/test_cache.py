@@ -252,7 +252,7 @@ def test_programs_from_jaxs_own_cache_are_never_kept(folder, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_second_process_compiles_nothing():
+def test_a_second_process_compiles_nothing(folder):
     code = """
 densities = jaxkde.kde(draws, bounds=bounds)
 jaxkde.plot.density(draws, bounds=bounds), jaxkde.plot.corner(draws, bounds=bounds)

@@ -48,9 +48,10 @@ def test_every_pair_is_a_distribution_with_the_curves_as_margins(laws, rho, bend
 
     # In the margins' own probabilities, the density is a copula on the unit square.
     p = special.ndtr(np.linspace(-4, 4, 401))
-    at = [np.asarray(density.marginal(k).quantile((p[1:] + p[:-1]) / 2)) for k in (0, 1)]
+    curves = [density.marginal(k)._smooth() for k in (0, 1)]  # without the draws' own quantiles
+    at = [np.asarray(curve.quantile((p[1:] + p[:-1]) / 2)) for curve in curves]
     heights = np.asarray(density.pdf(at[0][:, None], at[1][None]), float)
-    copula = heights / np.outer(*(density.marginal(k).pdf(at[k]) for k in (0, 1)))
+    copula = heights / np.outer(*(curves[k].pdf(at[k]) for k in (0, 1)))
     assert heights.min() >= 0
     assert np.diff(p) @ copula @ np.diff(p) == approx(1, abs=0.005)
     for margin in (copula @ np.diff(p), np.diff(p) @ copula):
