@@ -322,12 +322,14 @@ def ends_of(curve: Curve) -> tuple[Array, Array]:
     return jnp.fmin(low, jnp.nanmin(atoms, axis=-1)), jnp.fmax(high, jnp.nanmax(atoms, axis=-1))
 
 
-@stage()
 def _moments(curve: Curve) -> tuple[Array, Array]:
     """The mean and the sd of each distribution, which any infinite draws decide."""
     table = cast(Empirical, curve.empirical)
-    infinite = jnp.where(jnp.isinf(table.values) & (table.masses > 0), table.values, 0).sum(axis=-1)
-    return curve.mean + infinite, curve.sd + abs(infinite)
+    library = library_for(curve)
+    table, mean, sd = jax.tree.map(library.asarray, (table, curve.mean, curve.sd))
+    with np.errstate(invalid="ignore"):
+        infinite = library.where(library.isinf(table.values) & (table.masses > 0), table.values, 0)
+        return as_result((mean + infinite.sum(axis=-1), sd + abs(infinite.sum(axis=-1))))
 
 
 def in_a_size_class(read: Callable[[Numbers], Tree], points: Numbers, spare_axes: int) -> Tree:

@@ -40,6 +40,7 @@ def _converter() -> ModuleType:
 
     It turns on JAX's 64-bit mode, and only this once. That must stay, for PyMC's own samplers too.
     """
+    jax.devices()  # They are fixed from now on.
     flags = os.environ.get("XLA_FLAGS", "")
     try:
         return require("pymc.sampling.jax", "pymc")
@@ -212,7 +213,9 @@ def _have_one_law(rv: Foreign, model: Foreign) -> bool:
     """Whether the elements along a variable's last axis are known to be alike and independent."""
     if getattr(rv.owner.op, "ndim_supp", None) != 0:
         return False
-    numbers = (each for each in rv.owner.inputs if getattr(each, "dtype", "").startswith("float"))
+    # A plain random variable's first two inputs are its generator and its size.
+    inputs = rv.owner.inputs[2 * is_a(rv.owner.op, "pytensor", "RandomVariable") :]
+    numbers = (each for each in inputs if hasattr(each, "dtype"))
     varying = (each for each in numbers if each.ndim and not each.type.broadcastable[-1])
     values = (_constant(each, model) for each in varying)
     return all(value is not None and not np.ptp(value, axis=-1).any() for value in values)

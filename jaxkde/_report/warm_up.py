@@ -21,7 +21,7 @@ from jaxkde._pairs.results import plain_surface
 
 
 def _made_up_draws(shape: Sequence[int], options: DensityOptions) -> dict[str, np.ndarray]:
-    """Make random draws for every name that the options mention, and for two more scalars."""
+    """Make random draws for every name that the options mention, and for three more scalars."""
     if len(shape) not in (1, 2) or not all(
         isinstance(n, numbers.Integral) and n > 0 for n in shape
     ):
@@ -31,7 +31,8 @@ def _made_up_draws(shape: Sequence[int], options: DensityOptions) -> dict[str, n
         option for key, option in options.items() if "weights" in key and isinstance(option, str)
     ]
     rng = np.random.default_rng(0)
-    return {name: rng.random(shape) for name in (*names, "first scalar", "second scalar")}
+    draws = {name: rng.random(shape) for name in (*names, "first scalar", "second scalar")}
+    return draws | {"read off its draws": np.round(9 * rng.random(shape))}
 
 
 def _fit_a_model(shape: tuple[int, ...], parameters: int, pairs: bool) -> None:
