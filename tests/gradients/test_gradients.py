@@ -195,8 +195,9 @@ def test_stored_gradients_claim_no_more_than_the_draws_show(rng):
     x = abs(rng.normal(size=SHAPE)) * rng.choice([-1, 1], SHAPE, p=[1 / 2.1, 1.1 / 2.1])
     found = quiet_kde(x, gradients=-x)
     assert abs(found.mean() - 0.1 / 2.1 * np.sqrt(2 / np.pi)) < 2 * found.mean_mcse()
+    z = rng.normal(size=SHAPE)
     with pytest.warns(JaxKDEWarning, match="without their weights"):
-        assert jaxkde.kde(z := rng.normal(size=SHAPE), gradients=-z, log_weights=z / 10).gain == 1
+        assert jaxkde.kde(z, gradients=-z, log_weights=z / 10).gain == 1
 
 
 def test_far_modes_and_a_troubled_sibling_raise_no_alarm(rng):
