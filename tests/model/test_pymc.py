@@ -13,6 +13,7 @@ from helpers import approx, nuts, quiet
 from scipy import special, stats
 
 import jaxkde
+from jaxkde._model.of_pymc import _converter
 
 pm = pytest.importorskip("pymc", minversion="6")
 pytestmark = pytest.mark.slow
@@ -21,8 +22,7 @@ pytestmark = pytest.mark.slow
 @pytest.fixture(autouse=True, scope="module")
 def in_float64():
     """PyMC turns this on only once, and other tests want it off."""
-    import pymc.sampling.jax  # noqa: F401
-
+    _converter()
     jax.config.update("jax_enable_x64", True)
     yield
     jax.config.update("jax_enable_x64", False)
