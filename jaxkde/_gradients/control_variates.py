@@ -12,7 +12,16 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from jaxkde._core.numerics import divide, matmul, outer, root, small_solve, sorted_where, take
+from jaxkde._core.numerics import (
+    divide,
+    matmul,
+    outer,
+    root,
+    small_solve,
+    sorted_where,
+    spaced_rows,
+    take,
+)
 from jaxkde._model.check import Along, Halved, misses_between
 from jaxkde._model.model import with_its_gradient
 
@@ -223,12 +232,21 @@ MOST_DENSE = 256  # unconstrained parameters; with more, M is diagonal and tr(M 
 _LEAST_UNSHARED = 1e-5  # 1 - correlation^2, below which float32 cannot part two gradients
 _DEPENDENCE = 2  # the autocorrelation time that is assumed for the draws' products
 _PROBES = 32  # directions for that estimate
+_SAME_DIRECTION = 1e-3  # of a slope; more than rounding, and less than any turn that matters
 
 Quantities = Callable[[Array], Array]  # from one row of z to the vector of all the quantities
 
 
+class Reading(NamedTuple):
+    """What one draw tells of a quantity or of a pair. With leading axes, what many draws tell."""
+
+    raw: Array  # (quantity,): v . g + div v, or NaN if there is no field
+    slowness: Array  # (quantity,): 1 / (J' M J)
+    variates: Array  # (2 * free,): both kinds, projected into the level set; see below
+
+
 class Field(NamedTuple):
-    """The fields of one quantity or of a pair, at one draw, or with leading axes at many."""
+    """The fields of one quantity or of a pair, at one draw."""
 
     gradient: Array  # (quantity, free): J
     v: Array  # (quantity, free)
@@ -236,10 +254,20 @@ class Field(NamedTuple):
     inverse: Array  # (quantity, quantity): of J M J'; 0 if that is singular
     twist: Array  # (quantity,): with that quantity's H, the sum over the fields of (M J)' H v
 
-    def mean_force(self, g: Array, curvature: Array) -> Array:
-        """Each quantity's reading v . g + div v, given its tr(M H)."""
-        along = (self.v * (g - self.bend)[..., None, :]).sum(axis=-1)
-        return along + (self.inverse * (curvature - self.twist)[..., None, :]).sum(axis=-1)
+    def reading(self, own: Variates, curvature: Array, is_read: Array) -> Reading:
+        """Read the draw whose variates these are, given each quantity's tr(M H).
+
+        There is no reading where a quantity depends on a column that is no parameter.
+        """
+        raw = (self.v * (own.gradient - self.bend)[None]).sum(axis=1)
+        raw += (self.inverse * (curvature - self.twist)[None]).sum(axis=1)
+        slowness = jnp.diag(self.inverse)
+        exists = ((slowness > 0) & jnp.isfinite(raw + slowness)).all()
+        exists &= ~((self.gradient != 0) & ~is_read[None]).any()
+        across = (self.gradient * raw[:, None]).sum(axis=0) + self.bend
+        second = own.scale - own.offsets * across - (self.v * self.gradient).sum(axis=0)
+        variates = jnp.where(exists, jnp.concatenate([own.gradient - across, second]), 0)
+        return Reading(jnp.where(exists, raw, np.nan), slowness, variates)
 
 
 def covariance_root(offsets: Array, share: Array) -> Array:
@@ -294,6 +322,15 @@ def field_at(
     return Field(gradient, v, jnp.trace(bent), inverse, (pushed[:, None] * bent).sum(axis=(0, 2)))
 
 
+def single_index_field(direction: Array, rate: Array, curvature: Array, covariance: Array) -> Field:
+    """The field of a quantity f(direction . z), as a prediction is, where f' is `rate`."""
+    pushed = direction * covariance if covariance.ndim == 1 else matmul(direction, covariance)
+    size = matmul(direction, pushed)
+    v, bend = pushed / (rate * size), direction * curvature / (rate * size)
+    inverse = divide(1, rate**2 * size).reshape(1, 1)
+    return Field((rate * direction)[None], v[None], bend, inverse, curvature)
+
+
 def derivatives_along(quantities: Quantities, z: Array, step: Array) -> tuple[Array, Array, Array]:
     """Every quantity at z, with its first and its second derivative along a step."""
     (value, first), (_, second) = jax.jvp(
@@ -333,19 +370,34 @@ class Survey(NamedTuple):
     values: Array
     curvatures: Array  # tr(M H)
     misses: Array  # on a short step from the draw: see `misses_between`
+    rates: Array | None  # the gradient over its direction; NaN if it has turned away from that
 
 
 def survey_at(
-    quantities: Quantities, row: tuple[Array, Array, Array], factor: Array, allowed: Array
+    quantities: Quantities,
+    row: tuple[Array, Array, Array],
+    factor: Array,
+    allowed: Array,
+    directions: Array | None,
 ) -> Survey:
-    """Survey one row, which holds z, a short step from it, and a serial number."""
+    """Survey one row, which holds z, a short step from it, and a serial number.
+
+    `directions` are the quantities' gradients at a typical draw, if their `rates` are wanted.
+    """
     z, step, serial = row
     at_ends = jax.vmap(lambda z: as_levels(*derivatives_along(quantities, z, step)))(
         jnp.stack([z, z + step])
     )
     before, after = (jax.tree.map(itemgetter(end), at_ends) for end in (0, 1))
-    misses = misses_between(before, after, 1.0, allowed)
-    return Survey(before.levels[:, 0], _curvatures(quantities, z, serial, factor), misses)
+    misses, rates = misses_between(before, after, 1.0, allowed), None
+    if directions is not None:
+        mix = np.random.default_rng(0).normal(size=len(z)).astype(z.dtype)
+        probe = mix * factor if factor.ndim == 1 else matmul(factor, mix)
+        rates = jax.jvp(quantities, (z,), (probe,))[1] / matmul(directions, probe)
+        miss = before.slopes[:, 0] - rates * matmul(directions, step)
+        leeway = _SAME_DIRECTION * abs(rates) * matmul(abs(directions), abs(step))
+        rates = jnp.where(abs(miss) <= leeway, rates, np.nan)
+    return Survey(before.levels[:, 0], _curvatures(quantities, z, serial, factor), misses, rates)
 
 
 # A quantity's readings, less their regression on control variates along its level sets.
@@ -362,6 +414,7 @@ def survey_at(
 # fitted to one is applied to the other.
 
 _MOST_CHOSEN = 12  # unconstrained parameters
+_ROWS_TO_CHOOSE = 128  # of each half, which show the parameters that a quantity depends on
 _SCORES = np.linspace(-3, 3, 25)  # the normal scores at which a quantity's quantiles are read
 _THIN = 0.95  # the correlation above which a pair is a thin ridge
 _OUTLIER = 4  # mean deviations, beyond which a reading's weight in the regression falls
@@ -430,42 +483,56 @@ def _cubics(first: Array, second: Array | None) -> Array:
     return jnp.stack([first**a * (1 if second is None else second**b) for a, b in powers])
 
 
-def _times_inverse(inverse: Array | None, vectors: Array) -> Array:
-    return vectors if inverse is None else matmul(inverse, vectors[..., None])[..., 0]
-
-
-def _by_half(weights: Array, table: Array) -> Array:
+def _by_half(weights: Array, tables: Sequence[Array]) -> Array:
     """`(2, column)`: each half's weighted sums."""
-    return matmul(weights[:, None], table)[:, 0]
+    return jnp.stack([matmul(own, table) for own, table in zip(weights, tables, strict=True)])
 
 
-def _combinations(shared: Shared, reliance: Array, scores: Array, pull: Array) -> Array:
-    """`(2, 2 * free, column)`: the sums of variates to regress on, as each half chooses them.
+def _reliance(shared: Shared, variates: Sequence[Array]) -> Array:
+    """`(2, free)`: the mean of |v_k J_k| in each half, which the projected variates give back."""
 
-    `reliance` is how much the quantities depend on each unconstrained parameter, and `pull` holds
-    the variates' weighted products with the target. The first sum is the one that is exact for a
-    linear function of a normal posterior. The first kind of variate comes next, then two sums of
-    both kinds, and last the second kind.
+    def of_half(own: Variates, projected: Array, share: Array) -> Array:
+        own, projected, share = jax.tree.map(
+            lambda table: spaced_rows(table, _ROWS_TO_CHOOSE), (own, projected, share)
+        )
+        first, second = jnp.split(projected, 2, axis=1)
+        share *= (projected != 0).any(axis=1)
+        reliance = own.scale - own.offsets * (own.gradient - first) - second
+        return matmul(divide(share, share.sum()), abs(reliance))
+
+    halves = (jax.tree.map(itemgetter(h), shared.variates) for h in (0, 1))
+    return jnp.stack(list(map(of_half, halves, variates, shared.shares)))
+
+
+def _regressors(shared: Shared, variates: Sequence[Array], scores: Array, target: Array) -> Array:
+    """`(choosing half, half, row, column)`: what to regress a weighted target on.
+
+    The first column is the sum of variates that is exact for a linear function of a normal
+    posterior. The first kind of variate comes next, then two sums of both kinds, and last the
+    second kind.
     """
-    g, count = shared.variates.gradient, shared.variates.gradient.shape[2]
-    of_first, of_both = shared.inverses or (None, None)
-    weighted = shared.shares * scores
-    with_score = jnp.concatenate(
-        [_by_half(weighted, a) for a in (g, shared.variates.scale)], axis=1
-    )
+    count, weighted = shared.variates.gradient.shape[2], shared.shares * scores
+    pull = _by_half(target, variates) * shared.units[None]
+    with_score = jnp.hstack([matmul(weighted[:, None], a)[:, 0] for a in shared.variates[:2]])
     with_score *= shared.units[None]
-    linear = jnp.pad(_times_inverse(of_first, with_score[:, :count]), [(0, 0), (0, count)])
-    dense = [_times_inverse(of_both, each)[..., None] for each in (with_score, pull)]
-
-    # An unconstrained parameter matters if the quantity depends on it, or if its variates follow
-    # the target.
-    dependence = _by_half(shared.shares, abs(reliance))
+    linear, dense = with_score[:, :count, None], jnp.stack([with_score, pull], axis=2)
+    if shared.inverses is not None:
+        linear, dense = map(matmul, shared.inverses, (linear, dense))
+    sums = jnp.concatenate([jnp.pad(linear, [(0, 0), (0, count), (0, 0)]), dense], axis=2)
+    sums *= divide(1, root((sums**2).sum(axis=1, keepdims=True))) * shared.units[None, :, None]
+    # A parameter matters if the quantity depends on it, or if its variates follow the target.
     following = pull[:, :count] ** 2 + pull[:, count:] ** 2
-    importance = dependence + divide(following, following.sum(axis=1, keepdims=True))
-    chosen = lax.top_k(importance, min(count, _MOST_CHOSEN))[1][:, None]
-    variate = np.arange(2 * count, dtype=np.int32)[None, :, None]
-    first, second = ((variate == chosen + kind * count).astype(g.dtype) for kind in (0, 1))
-    return jnp.concatenate([linear[..., None], first, *dense, second], axis=2)
+    importance = divide(following, following.sum(axis=1, keepdims=True))
+    chosen = lax.top_k(importance + _reliance(shared, variates), min(count, _MOST_CHOSEN))[1]
+    chosen = jnp.hstack([chosen, chosen + count])
+
+    def of_half(table: Array) -> Array:
+        summed = matmul(table, jnp.hstack(list(sums))).reshape(len(table), 2, -1)
+        single = jnp.take(table, chosen, axis=1, mode="clip") * take(shared.units, chosen)[None]
+        first, second = jnp.split(single, 2, axis=2)
+        return jnp.concatenate([summed[..., :1], first, summed[..., 1:], second], axis=2)
+
+    return jnp.moveaxis(jnp.stack(list(map(of_half, variates))), 2, 0)
 
 
 def _held_out_fits(columns: Array, target: Array, weights: Array) -> list[Array]:
@@ -489,25 +556,15 @@ def _held_out_fits(columns: Array, target: Array, weights: Array) -> list[Array]
     return [fits[..., option, None] for option in range(len(ridges))]
 
 
-def reduced_readings(shared: Shared, field: Field, y: Array, curvature: Array) -> Array:
+def reduced_readings(shared: Shared, halves: Sequence[Reading], y: Array) -> Array:
     """The readings of the slope of the log density of one quantity, or of a pair, along each.
 
-    They are `(2, row, quantity)`, as are `y` and `curvature`, and are NaN where there is no field.
+    They are `(2, row, quantity)`, as is `y`, and are NaN where there is no field.
     """
-    g, offsets = shared.variates.gradient, shared.variates.offsets
-    raw = field.mean_force(g, curvature)
-    slowness = jnp.diagonal(field.inverse, axis1=2, axis2=3)
-    present = (shared.shares > 0) & ((slowness > 0) & jnp.isfinite(raw + y + slowness)).all(axis=2)
-
-    def where_present(table: Array) -> Array:
-        return jnp.where(present.reshape(2, -1, *[1] * (table.ndim - 2)), table, 0)
-
-    raw, field, shares = jax.tree.map(where_present, (raw, field, shared.shares))
-    reliance = (field.v * field.gradient).sum(axis=2)
-    first = where_present(g - (field.gradient * raw[..., None]).sum(axis=2) - field.bend)
-    is_placed = shared.variates.scale - offsets * g  # 1 for a parameter, and else 0
-    second = where_present(offsets * first + is_placed - reliance)
-    variates = jnp.concatenate([first, second], axis=2) * shared.units[None, None]
+    raw, slowness = (jnp.stack([each[field] for each in halves]) for field in (0, 1))
+    present = (shared.shares > 0) & jnp.isfinite(raw + y).all(axis=2)
+    shares, variates = jnp.where(present, shared.shares, 0), [each.variates for each in halves]
+    raw = jnp.where(present[..., None], raw, 0)
 
     def noise_in(raw: Array, slowness: Array, score: Array, other: Array | None) -> Array:
         # In units of how fast y typically changes there, its readings are alike all along the
@@ -517,15 +574,14 @@ def reduced_readings(shared: Shared, field: Field, y: Array, curvature: Array) -
         pace = jnp.exp(log_pace)
         # Where y changes slowly its readings are wild, and would rule a plain regression.
         weights = shares * jax.nn.sigmoid(2 * (log_speed - log_pace)) ** 2
-        target = where_present(pace * raw - _trend(pace * raw, basis, weights))
+        target = jnp.where(present, pace * raw - _trend(pace * raw, basis, weights), 0)
         typical = divide((weights * abs(target)).sum(), weights.sum())
         weights /= 1 + divide(target, _OUTLIER * typical) ** 2
 
-        sums = _combinations(shared, reliance, score, _by_half(weights * target, variates))
-        sums *= divide(1, root((sums**2).sum(axis=1, keepdims=True)))
-        columns = matmul(variates.reshape(1, -1, variates.shape[2]), sums)
-        fits = _held_out_fits(columns.reshape(2, *target.shape, -1), target, weights)
-        return least_noisy(target[..., None], fits, shared.shares)[..., 0] / pace
+        fits = _held_out_fits(
+            _regressors(shared, variates, score, weights * target), target, weights
+        )
+        return least_noisy(target[..., None], fits, shares)[..., 0] / pace
 
     y = jnp.moveaxis(y, 2, 0)
     scores = jax.vmap(_normal_scores, (0, None))(y, present)

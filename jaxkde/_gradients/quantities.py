@@ -7,7 +7,8 @@ no parameter, or if the model does not give the draws that were kept of it.
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from operator import itemgetter
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +22,10 @@ from jaxkde._core.numerics import IQR_PER_SD, matmul, spaced_rows, take
 from jaxkde._core.placement import fetch, is_traced, library_for
 from jaxkde._core.row_function import RowFunction
 from jaxkde._core.stages import stage
-from jaxkde._core.types import Numbers
+from jaxkde._core.types import Numbers, PyTree
 from jaxkde._gradients.control_variates import (
-    Field,
     Quantities,
+    Reading,
     Shared,
     Survey,
     as_levels,
@@ -33,6 +34,7 @@ from jaxkde._gradients.control_variates import (
     field_at,
     reduced_readings,
     shared_parts,
+    single_index_field,
     survey_at,
     variates_of,
 )
@@ -44,6 +46,7 @@ from jaxkde._model.check import (
     jumps_on,
     short_steps,
     suspicion,
+    widened,
 )
 from jaxkde._model.model import Parameter, joined
 from jaxkde._model.unconstraining import Unconstraining
@@ -54,6 +57,9 @@ _SAMPLED = 512  # draws from which a quantity's range is read
 _OUTER = 0.005  # of the draws at each end; a jump out there, as at a ratio's pole, does no harm
 # Rebuilt values may differ from the kept ones by this many sds, in so great a share of the draws.
 _SAME_VALUE, _MOST_CHANGED = 0.05, 0.05
+# Differentiating one quantity computes them all. With so many, those that depend on the parameters
+# through one linear function are found, and are read from the survey alone.
+_MANY = 64
 
 
 class Request(NamedTuple):
@@ -134,16 +140,13 @@ def _ranges(kept: Numbers) -> tuple[Numbers, Numbers]:
     return quantiles[:, ::3], (quantiles[:, 2] - quantiles[:, 1]) / IQR_PER_SD
 
 
-def _surveyed(quantities: Quantities, z: Numbers, ready: Prepared, allowed: Numbers) -> Survey:
-    """The survey of every draw, with tables `(quantity, 2, row)`."""
-    survey, serials = (
-        RowFunction(partial(survey_at, quantities)),
-        np.arange(z.shape[1], dtype=np.int32),
-    )
-    halves = [
-        survey((z[h], ready.steps[h], serials + h * len(serials)), ready.factors[h], allowed)
-        for h in (0, 1)
-    ]
+def _surveyed(
+    quantities: Quantities, z: Numbers, ready: Prepared, *shared: Numbers | None
+) -> Survey:
+    """The survey of every draw, with tables `(quantity, 2, row)`. See `survey_at`."""
+    survey = RowFunction(partial(survey_at, quantities))
+    serials = np.arange(2 * z.shape[1], dtype=np.int32).reshape(2, -1)
+    halves = [survey((z[h], ready.steps[h], serials[h]), ready.factors[h], *shared) for h in (0, 1)]
     return jax.tree.map(lambda *both: library_for(both).stack([a.T for a in both], axis=1), *halves)
 
 
@@ -187,28 +190,13 @@ def _jumps(
 
 @stage(hot_loop=True, lengthy=True)
 def _read(
-    shared: Shared,
-    halves: Halves,
-    fields: list[Field],
-    survey: tuple[Numbers, Numbers],
-    kept: Numbers,
-    sd: Numbers,
-    is_read: Numbers,
+    shared: Shared, halves: Halves, found: list[Reading], y: Array, kept: Numbers, sd: Numbers
 ) -> tuple[Array, Array]:
     """One quantity's readings `(chain, draw)`, and whether it is one that can have them."""
-    field = jax.tree.map(lambda *both: jnp.stack(both), *fields)
-    y, curvature = map(jnp.asarray, survey)
-    readings = reduced_readings(shared, field, y[..., None], curvature[..., None])[..., 0]
-
-    shares = shared.shares / 2
-    changed = ~(
-        abs(y - halves.gathered(kept)) <= _SAME_VALUE * sd + 4 * jnp.finfo(y.dtype).eps * abs(y)
-    )
-    reads_others = ((abs(field.gradient[:, :, 0]) > 0) & ~jnp.asarray(is_read)[None, None]).any(
-        axis=2
-    )
-    unusable = changed | reads_others | jnp.isnan(readings)
-    return halves.scattered(readings), jnp.where(unusable, shares, 0).sum() < _MOST_CHANGED
+    readings = reduced_readings(shared, found, y[..., None])[..., 0]
+    allowed = _SAME_VALUE * sd + 4 * jnp.finfo(y.dtype).eps * abs(y)
+    unusable = ~(abs(y - halves.gathered(kept)) <= allowed) | jnp.isnan(readings)
+    return halves.scattered(readings), (unusable * shared.shares / 2).sum() < _MOST_CHANGED
 
 
 class Examined(NamedTuple):
@@ -219,6 +207,7 @@ class Examined(NamedTuple):
     kept: Numbers  # (quantity, chain, padded draw)
     sd: Numbers
     is_smooth: Numbers
+    directions: Numbers | None  # (quantity, free): see `survey_at`
 
 
 def examined(quantities: Quantities, kept: Numbers, data: Halved, ready: Prepared) -> Examined:
@@ -228,53 +217,77 @@ def examined(quantities: Quantities, kept: Numbers, data: Halved, ready: Prepare
     kept = library.asarray(kept, z.dtype)
     z, kept = lax.stop_gradient((z, kept)) if is_traced(z, kept) else (z, kept)
     allowed, sd = _ranges(kept)
-    survey = _surveyed(quantities, z, ready._replace(steps=steps, factors=factors), allowed)
+    ready, directions = ready._replace(steps=steps, factors=factors), None
+    if len(kept) >= _MANY and library is np:
+        directions = np.asarray(RowFunction(jax.jacfwd(quantities)).in_one_call(z[0, :1]))[0]
+    survey = _surveyed(quantities, z, ready, allowed, directions)
     present = library.asarray(data.halves.weights)[None] > 0
     jumps = _jumps(quantities, z, steps, library.where(present, survey.misses, 0), allowed)
 
     spare = [(0, 0), (0, 0), (0, data.halves.blocks.shape[2] - kept.shape[2])]
-    return Examined(
-        quantities,
-        survey,
-        library.pad(kept, spare),
-        sd,
-        (jumps < _LEAST_JUMP * sd) & (sd > 0),
-    )
+    is_smooth = (jumps < _LEAST_JUMP * sd) & (sd > 0)
+    return Examined(quantities, survey, library.pad(kept, spare), sd, is_smooth, directions)
 
 
-def field_finder(
-    quantities: Quantities, data: Halved, ready: Prepared, curvatures: Numbers
-) -> Callable[[Numbers], list[Field]]:
-    """The function from the indices of a quantity or a pair to their fields, in each half."""
-    forwards = not (is_traced(curvatures) or library_for(curvatures).isfinite(curvatures).all())
-    library, field = (
-        library_for(data),
-        RowFunction(partial(field_at, quantities, forwards=forwards)),
-    )
-    z, covariances = library.asarray(data.z), library.asarray(ready.covariances)
-    z = lax.stop_gradient(z) if is_traced(z) else z
-    by_half = jax.device_put([*zip(z, covariances, strict=True)])
-    return lambda indices: [field.in_one_call(rows, indices, own) for rows, own in by_half]
+class Reader:
+    """Reads a quantity or a pair at every draw, and gives a `Reading` for each half."""
+
+    def __init__(
+        self,
+        quantities: Quantities,
+        data: Halved,
+        ready: Prepared,
+        is_read: Numbers,
+        curvatures: Numbers,
+    ) -> None:
+        forwards = not (is_traced(curvatures) or library_for(curvatures).isfinite(curvatures).all())
+
+        def of_indices(row: PyTree, covariance: Array, indices: Array) -> Reading:
+            (z, variates), curvature = row
+            field = field_at(quantities, z, indices, covariance, forwards=forwards)
+            return field.reading(variates, curvature, is_read)
+
+        def of_single_index(row: PyTree, covariance: Array, direction: Array) -> Reading:
+            (_, variates), curvature, rate = row
+            field = single_index_field(direction, rate, curvature, covariance)
+            return field.reading(variates, curvature, is_read)
+
+        is_read = widened(is_read, data.z.shape[2])
+        tables = (data.z, ready.shared.variates), ready.covariances
+        tables = lax.stop_gradient(tables) if is_traced(tables) else tables
+        tables = jax.tree.map(library_for(tables).asarray, tables)
+        self._halves = jax.device_put([jax.tree.map(itemgetter(h), tables) for h in (0, 1)])
+        self._functions = RowFunction(of_indices), RowFunction(of_single_index)
+
+    def __call__(self, which: Numbers, *tables: Numbers) -> list[Reading]:
+        """Take indices and curvatures `(2, row, quantity)`; or a direction, those and rates."""
+        function = self._functions[len(tables) - 1]
+        return [
+            function.in_one_call((rows, *(table[half] for table in tables)), covariance, which)
+            for half, (rows, covariance) in enumerate(self._halves)
+        ]
 
 
 def quantity_readings(
     found: Examined, data: Halved, ready: Prepared, is_read: Numbers
 ) -> tuple[Numbers, Numbers]:
     """The quantities' readings `(quantity, chain, padded draw)`, and which of them have any."""
-    traced = is_traced(found[1:], data)
-    fields_of = field_finder(found.quantities, data, ready, found.survey.curvatures)
-
+    traced, (values, curvatures, _, rates) = is_traced(found[1:], data), found.survey
+    read = Reader(found.quantities, data, ready, is_read, curvatures)
     is_smooth = found.is_smooth if traced else fetch(found.is_smooth)
 
     def one(index: Numbers) -> tuple[Numbers, Numbers]:
         if not traced and not is_smooth[index]:
             return np.full(found.kept.shape[1:], np.nan, found.kept.dtype), np.asarray(False)
-        values, curvatures, kept, sd = (
+        y, curvature, kept, sd = (
             jnp.asarray(a)[index] if traced else a[index]
-            for a in (*found.survey[:2], found.kept, found.sd)
+            for a in (values, curvatures, found.kept, found.sd)
         )
-        fields = fields_of(index[None])
-        return _read(ready.shared, data.halves, fields, (values, curvatures), kept, sd, is_read)
+        if found.directions is None or traced or np.isnan(rate := cast(Array, rates)[index]).any():
+            halves = read(index[None], curvature[..., None])
+        else:
+            halves = read(found.directions[index], curvature[..., None], rate)
+        return _read(ready.shared, data.halves, halves, y, kept, sd)
 
     readings, usable = for_each_index(one, len(found.kept), "quantity", traced)
     return readings, usable & is_smooth

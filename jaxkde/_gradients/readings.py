@@ -15,7 +15,7 @@ from jaxkde._core.placement import fetch, is_traced, library_for
 from jaxkde._core.stages import stage
 from jaxkde._core.types import Numbers
 from jaxkde._gradients.control_variates import (
-    Field,
+    Reading,
     Shared,
     reduced_gradients,
     reduced_readings,
@@ -25,16 +25,16 @@ from jaxkde._gradients.correction import Checks, Readings
 from jaxkde._gradients.quantities import (
     Examined,
     Prepared,
+    Reader,
     Request,
     examined,
-    field_finder,
     prepared,
     quantities_of,
     quantity_readings,
 )
 from jaxkde._inputs.names import listed
 from jaxkde._inputs.variables import Inputs
-from jaxkde._model.check import Halved, have_mean_zero, in_halves, passes_the_check, widened
+from jaxkde._model.check import Halved, have_mean_zero, in_halves, passes_the_check
 from jaxkde._model.model import Coordinates, Model, column_slices
 from jaxkde._model.sources import unread_names
 
@@ -43,12 +43,8 @@ from jaxkde._model.sources import unread_names
 
 
 @stage(hot_loop=True, lengthy=True)
-def _read_pair(
-    shared: Shared, halves: Halves, fields: list[Field], values: Numbers, curvatures: Numbers
-) -> Array:
-    field = jax.tree.map(lambda *both: jnp.stack(both), *fields)
-    y, curvature = (jnp.moveaxis(lax.stop_gradient(each), 0, 2) for each in (values, curvatures))
-    return halves.scattered(reduced_readings(shared, field, y, curvature)).reshape(-1, 2)
+def _read_pair(shared: Shared, halves: Halves, found: list[Reading], y: Array) -> Array:
+    return halves.scattered(reduced_readings(shared, found, lax.stop_gradient(y))).reshape(-1, 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,11 +89,14 @@ class PairReader:
         def scalars(z: Array) -> Array:
             return z if found is None else jnp.concatenate([z, found.quantities(z)])
 
-        fields_of = field_finder(scalars, data, ready, curvatures)
+        reader = Reader(scalars, data, ready, self.model.is_read, curvatures)
 
         def read(indices: Numbers) -> Array:
-            own = (library_for(indices, a).asarray(a)[indices] for a in (values, curvatures))
-            return _read_pair(ready.shared, data.halves, fields_of(indices), *own)
+            y, curvature = (
+                library_for(indices, a).asarray(a)[indices].transpose(1, 2, 0)
+                for a in (values, curvatures)
+            )
+            return _read_pair(ready.shared, data.halves, reader(indices, curvature), y)
 
         return read
 
@@ -206,7 +205,7 @@ def _of_quantities(
     """The readings of variables that are computed from the parameters, and how they were made."""
     ready = prepared(data)
     found = examined(*quantities_of(whole_draw_at(model, inputs), requests), data, ready)
-    readings, exist = quantity_readings(found, data, ready, widened(model.is_read, data.z.shape[2]))
+    readings, exist = quantity_readings(found, data, ready, model.is_read)
     blocks = library_for(data).asarray(data.halves.blocks)
     indices = data.z.shape[2] + np.arange(len(exist))
     sizes = (len(each.picks or each.parameter.support) for each in requests)

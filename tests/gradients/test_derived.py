@@ -86,6 +86,21 @@ def test_the_readings_are_the_manuals_less_its_control_variates(z):
     assert np.var(ours + y / y.var()) < np.var(raw + y / y.var()) / 2
 
 
+def test_many_predictions_are_read_as_each_is_alone(z, rng):
+    design = rng.normal(size=(64, 3)).astype(np.float32)
+
+    def predicted(z):
+        return {"p": jax.nn.sigmoid(design @ z), "bent": z[0] + 0.2 * z[1] * z[2]}
+
+    def readings(wanted):
+        options = {"gradients": -z, "derived": predicted}
+        tasks = make_tasks(inputs_of(z, options), options, wanted=wanted)
+        return np.dstack([tasks[0].slopes.readings[..., 5], tasks[1].slopes.readings])[:, :1000]
+
+    together, alone = readings(["p", "bent"]), readings(["p[5]", "bent"])
+    assert np.quantile(abs(together - alone), 0.99) < 0.01 * np.median(abs(alone))
+
+
 @pytest.mark.slow
 def test_the_effects_of_a_non_centred_hierarchy(rng):
     known = groups(np.linspace(-3, 3, 12), np.full(12, 1.0), 2)
