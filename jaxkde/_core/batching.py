@@ -173,8 +173,8 @@ _SHORTEST_CLASS, _FINER_CLASSES_FROM = 64, 2**16
 
 
 # On a CPU, a loop inside one program saves the cost of calling each stage. But that program takes
-# as long to compile as the stages did, which only so many variables repay.
-_WORTH_A_LOOP = 10_000
+# as long to compile as the stages did, which so many variables repay in a call or two.
+_WORTH_A_LOOP = 4000
 
 
 class Batch(NamedTuple):
@@ -192,7 +192,8 @@ class Batch(NamedTuple):
 
     def chunk_on(self, platform: str) -> int:
         """How many variables a plain call gives to one program. Single ones go stage by stage."""
-        if not self.shape or (platform == "cpu" and math.prod(self.shape) < _WORTH_A_LOOP):
+        is_on_host = platform == "cpu" and not is_on_accelerator()
+        if not self.shape or (is_on_host and math.prod(self.shape) < _WORTH_A_LOOP):
             return 1
         return self.chunk_sizes[platform not in ("cpu", "tpu")]
 

@@ -199,6 +199,8 @@ def _spelled(value: Foreign) -> object:
         return _spelled(type(value)), [_spelled(item) for item in value]
     if isinstance(value, str | int | float | np.dtype | np.generic | enum.Enum | None):
         return repr(value)
+    if jax.dtypes.issubdtype(getattr(value, "type", float), jax.dtypes.prng_key):
+        return repr(value)
     raise ValueError(f"a {type(value).__name__} has no lasting name")
 
 

@@ -35,7 +35,7 @@ from jaxkde._core.cache import (
 from jaxkde._core.placement import (
     Place,
     default_device,
-    is_traced,
+    is_tracer,
     is_undecided,
     place_of_plain_call,
     placed,
@@ -86,12 +86,8 @@ def _note_cache_hit(event: str, **_: object) -> None:
 jax.monitoring.register_event_listener(_note_cache_hit)
 
 
-class Kind(NamedTuple):
-    """An array's shape and type, which is all that a compiled program depends on."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    weak_type: bool = False
+# An array's shape and type, and whether that is weak: all that a compiled program depends on.
+Kind = tuple[tuple[int, ...], np.dtype, bool]
 
 
 def _compiled(lowered: jax.stages.Lowered, options: CompilerOptions) -> jax.stages.Compiled:
@@ -182,7 +178,7 @@ class Program:
             _say_that_it_compiles()
         lowered = jax.jit(self._function).lower(*map(_without_values, self._arguments))
         results, structure = jax.tree.flatten(lowered.out_info)
-        kinds = [Kind(each.shape, each.dtype, each.weak_type) for each in results]
+        kinds = [(each.shape, each.dtype, each.weak_type) for each in results]
         self.results = jax.tree.unflatten(structure, map(_without_values, kinds))
         return in_background(lambda: self._compile_and_keep(lowered, kinds))
 
@@ -220,7 +216,7 @@ class Program:
 
 
 def _without_values(kind: Kind) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+    return jax.ShapeDtypeStruct(*kind[:2], weak_type=kind[2])
 
 
 class Signature(NamedTuple):
@@ -244,13 +240,15 @@ def kinds_of(leaves: Sequence[PyTree], device: Foreign) -> tuple[Kind, ...] | No
     """
     kinds = []
     for leaf in leaves:
-        if isinstance(leaf, np.ndarray | np.generic):
-            kinds.append(Kind(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)))
-        elif isinstance(leaf, Array) and (is_traced(leaf) or not may_go_to(leaf, device)):
-            return None
+        if (found := getattr(leaf, "aval", None)) is not None:  # `typeof` takes ten times as long
+            if is_tracer(leaf) or (isinstance(leaf, Array) and not may_go_to(leaf, device)):
+                return None
+        elif isinstance(leaf, (np.ndarray, np.generic)):
+            kinds.append((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False))
+            continue
         else:
             found = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
-            kinds.append(Kind(found.shape, found.dtype, found.weak_type))
+        kinds.append((found.shape, found.dtype, found.weak_type))
     return tuple(kinds)
 
 
@@ -308,7 +306,7 @@ class Stage:
             if (kinds := kinds_of(leaves, place.device)) is None:
                 return self.jitted(*args, **kwargs)
             if is_undecided():  # The stage is a job by itself, as when it reads a curve.
-                numbers = sum(math.prod(kind.shape) for kind in kinds)
+                numbers = sum(math.prod(shape) for shape, _, _ in kinds)
                 with placed(numbers * _SECONDS_PER_NUMBER, leaves):
                     return self(*args, **kwargs)
             signature = Signature(structure, fixed, kinds)

@@ -28,8 +28,6 @@ def test_with_a_second_device(check):
         pytest.skip("only a later Python lets us see when NumPy reads an array")
     script = Path(__file__).with_name("second_device.py")
     done = subprocess.run([sys.executable, script, check], capture_output=True, text=True)
-    if check == "a_large_job_fetches_little" and done.returncode:
-        pytest.xfail("a job on the device makes more small copies as it gains variables")
     assert done.returncode == 0, done.stderr[-3000:]
 
 
