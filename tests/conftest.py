@@ -13,6 +13,7 @@ os.environ["XLA_FLAGS"] = (
 if Version(metadata.version("jaxlib")) < Version("0.11"):  # later ones have one code generator
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads spin, and starve the other worker
 os.environ["MPLBACKEND"] = "agg"
 
 import jax
