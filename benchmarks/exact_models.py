@@ -131,14 +131,14 @@ def regression(rng, size, rows):
     return Known(model, margins, log_z, True, quantities, derived)
 
 
-def groups(y, errors, scale):
-    """A non-centred normal hierarchy. Given tau, all the rest is normal."""
+def groups(y, errors, scale, centred=False):
+    """A normal hierarchy. Given tau, all the rest is normal."""
 
     def model():
         mu, tau = sample("mu", dist.Normal(0, scale)), sample("tau", dist.HalfCauchy(scale))
         with (
             numpyro.plate("groups", len(y)),
-            handlers.reparam(config={"theta": LocScaleReparam(0)}),
+            handlers.reparam(config={} if centred else {"theta": LocScaleReparam(0)}),
         ):
             sample("y", dist.Normal(sample("theta", dist.Normal(mu, tau)), errors), obs=y)
 
@@ -157,7 +157,7 @@ def groups(y, errors, scale):
         ("tau", 0): _of_exp(density),
         ("mu", 0): _mixture(weights, stats.norm(mean, np.sqrt(variance))),
     }
-    for k in range(2):
+    for k in range(0 if centred else 2):
         pull = tau / total[:, k]
         spread = np.sqrt(errors[k] ** 2 / total[:, k] + pull**2 * variance)
         margins["theta_decentered", k] = _mixture(weights, stats.norm(pull * (y[k] - mean), spread))
@@ -170,6 +170,8 @@ def groups(y, errors, scale):
 
     units = np.eye(len(y))
     quantities = {("theta", k): of_effects(units[k]) for k in (0, 4)}
+    if centred:
+        return Known(model, margins | quantities, log_z)
     quantities["contrast", 0] = of_effects(units[0] - units[4])
     return Known(
         model,
@@ -260,6 +262,31 @@ def funnel():
     v = np.linspace(-7, 7, 400)
     of_x = _mixture(special.softmax(-(v**2) / 2), stats.norm(0, np.exp(v / 2)))
     return Known(model, {("v", 0): stats.norm.pdf, ("x", 0): of_x}, 0.0)
+
+
+def neals_funnel():
+    """With an sd of 3, which NUTS can sample only in its non-centred form."""
+
+    def model():
+        scale = jnp.exp(sample("v", dist.Normal(0, 3)) / 2)
+        numpyro.deterministic("x", scale * sample("z", dist.Normal().expand([5])))
+
+    v = np.linspace(-18, 18, 600)
+    of_x = _mixture(special.softmax(-(v**2) / 18), stats.norm(0, np.exp(v / 2)))
+    return Known(model, {("v", 0): stats.norm(0, 3).pdf}, 0.0, True, {("x", 0): of_x})
+
+
+def skewed():
+    """A t with two degrees of freedom; and the exponential and the square of a normal."""
+
+    def model():
+        sample("t", dist.StudentT(2))
+        z = sample("z", dist.Normal().expand([2]))
+        numpyro.deterministic("exp", jnp.exp(z[0]))
+        numpyro.deterministic("square", z[1] ** 2)
+
+    quantities = {("exp", 0): stats.lognorm(1).pdf, ("square", 0): stats.chi2(1).pdf}
+    return Known(model, {("t", 0): stats.t(2).pdf}, 0.0, True, quantities)
 
 
 def horseshoe():
@@ -408,9 +435,9 @@ def known_models(seed=0):
     rng = np.random.default_rng(seed)
     schools = np.array([[28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]], float)
 
-    def many_groups(count):
+    def many_groups(count, spread=0.4, centred=False):
         errors = rng.uniform(0.4, 1.2, count)
-        return groups(1 + rng.normal(size=count) * np.hypot(0.4, errors), errors, 2)
+        return groups(1 + rng.normal(size=count) * np.hypot(spread, errors), errors, 2, centred)
 
     return {
         "logistic, 2": logistic(rng),
@@ -428,6 +455,10 @@ def known_models(seed=0):
         "latent GP, 11": gaussian_process(),
         "LKJ, 6": correlations(),
         "product, 4": product(),
+        "centred, 14": many_groups(12, 2.5, centred=True),
+        "centred, 62": many_groups(60, 1.5, centred=True),
+        "Neal, 6": neals_funnel(),
+        "skewed, 3": skewed(),
         "jump, 2": stepped(0.3),
         "wall, 2": stepped(0.0),
     }

@@ -22,6 +22,7 @@ from peers import PEERS
 import jaxkde
 
 LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+POINTS = {"median": 0.5, "2.5%": 0.025}
 
 
 def linear_control_variates(draws, gradients):
@@ -42,9 +43,12 @@ def scores(draws, gradients, plain, corrected, truth):
         row[name] = truth.squared_error(density.pdf(truth.x))
         misses = np.asarray(density.quantile(LEVELS)) - truth.quantile(LEVELS)
         row[f"{name} quantiles"] = np.mean(misses**2)
+        for label, p in POINTS.items():
+            row[f"{name} {label}"] = (float(density.quantile(p)) - truth.quantile(p)) ** 2
         row[f"{name} mean"] = (float(density.mean()) - truth.mean) ** 2
         row[f"{name} sd"] = (float(density.sd()) - truth.sd) ** 2
         row[f"{name} covers"] = truth.share_where((lower < truth.pdf) & (truth.pdf < upper))
+    row["mean covers"] = row["corrected mean"] < (1.645 * float(corrected.mean_mcse())) ** 2
     row["linear mean"] = (linear_control_variates(draws, gradients) - truth.mean) ** 2
     bounds = [float(end) if np.isfinite(end) else None for end in plain.support]
     return row | {name: peers_error(name, draws, bounds, truth) for name in ("GetDist", "ArviZ")}
@@ -72,23 +76,37 @@ def geometric_mean(table):
     return np.exp(np.log(table).mean())
 
 
+def clearly_worse(table):
+    """The numbers whose squared error is over 1.2 times the default's, by two standard errors."""
+    for key, runs in table.groupby(["model", "margin"], sort=False):
+        for each in "", " mean", *(f" {label}" for label in POINTS):
+            excess = runs[f"corrected{each}"] - 1.2 * runs[f"plain{each}"]
+            if excess.mean() > 2 * excess.sem():
+                yield (*key, each.strip() or "curve")
+
+
 def report(rows):
     for length, table in pd.DataFrame(rows).groupby("length", sort=False):
         by_margin = table.drop(columns="length").groupby(["model", "margin"], sort=False)
         cells = by_margin.mean()
         shown = cells[["corrected", "GetDist", "ArviZ"]].div(cells["plain"], axis=0)
-        for each in "quantiles", "mean", "sd":
+        for each in "quantiles", *POINTS, "mean", "sd":
             shown[each] = cells[f"corrected {each}"] / cells[f"plain {each}"]
         shown["linear mean"] = cells["linear mean"] / cells["plain mean"]
         shown["true / gain"] = by_margin["gain"].agg(lambda g: np.mean(1 / g)) / shown["corrected"]
-        rates = cells[["plain covers", "corrected covers", "flagged"]]
+        rates = cells[["plain covers", "corrected covers", "mean covers", "flagged"]]
         print(f"\n4 x {length}: squared errors over the default's")
         print(shown.join(rates).round(3).to_string())
         sound = cells["sound"] > 0
+        behind = (shown["mean"] / shown["linear mean"].clip(0.01))[sound]  # a few are exact
         print("Sound models:", geometric_mean(shown[sound]).round(3).to_dict())
+        print(f"The mean over the linear one, at worst: {behind.max():.1f} on {behind.idxmax()}")
         print(rates[sound].mean().round(3).to_dict())
         right = shown["true / gain"][sound].between(0.5, 2).mean()
         print(f"Worst margin {shown['corrected'].max():.2f}; gain within 2 times in {right:.0%}")
+        scales = shown["corrected"][shown.index.get_level_values("margin") == "tau0"]
+        print(f"{len(scales)} hierarchies' scales: {geometric_mean(scales):.3f}")
+        print("Clearly over 1.2 times the error without gradients:", *clearly_worse(table))
         by_model = rates["corrected covers"][sound].groupby("model").mean()
         print(f"Least coverage: {by_model.min():.2f}, on {by_model.idxmin()}")
 
@@ -223,13 +241,12 @@ if __name__ == "__main__":
         schools = models["schools, 10"]
         figure(schools, sampled(schools, seed, 6), arguments.figure)
     else:
+        mcmcs = {name: sampled(known, seed, runs) for name, known in models.items()}
         for part, field in {"sampled": "margins", "derived": "quantities"}.items():
             chosen = {k: known for k, known in models.items() if getattr(known, field)}
             if only in (None, part):
                 report(
                     row
                     for name, known in chosen.items()
-                    for row in measure(
-                        name, known, getattr(known, field), sampled(known, seed, runs), runs
-                    )
+                    for row in measure(name, known, getattr(known, field), mcmcs[name], runs)
                 )

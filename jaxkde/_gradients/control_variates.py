@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
+from jaxkde._binning.long_run import Halves, mean_and_variance
 from jaxkde._core.numerics import (
     divide,
     matmul,
@@ -22,6 +23,7 @@ from jaxkde._core.numerics import (
     spaced_rows,
     take,
 )
+from jaxkde._core.stages import stage
 from jaxkde._model.check import Along, Halved, misses_between
 from jaxkde._model.model import with_its_gradient
 
@@ -591,3 +593,31 @@ def reduced_readings(shared: Shared, halves: Sequence[Reading], y: Array) -> Arr
         own = _own_scores(y, scores, shares)
         noise = jax.vmap(noise_in, (2, 2, 0, 0), 2)(raw, slowness, own, scores[::-1])
     return jnp.where(present[..., None], raw - noise, np.nan)
+
+
+@stage(hot_loop=True)
+def controlled_means(shared: Shared, halves: Halves, draws: Array) -> Array:
+    """What plain control variates do for the means of some columns `(chain, draw, column)`.
+
+    Returns `(column, 2)`: the change in sds, and the share of the mean's variance that is left.
+    """
+    shares, y = shared.shares, halves.gathered(lax.stop_gradient(draws))
+    y = jnp.where(shares[..., None] > 0, y - mean_over(shares, y)[None, None], 0)
+    y = divide(y, abs(y).max(axis=(0, 1), keepdims=True))
+    y = divide(y, root(mean_over(shares, y**2))[None, None])
+    both = jnp.concatenate(shared.variates[:2], axis=2) * shared.units[None, None]
+    # A half's own mean is no part of its regression.
+    own = (y - matmul(shares[:, None], y)) * shares[..., None]
+    pull, fits = matmul(both.swapaxes(1, 2), own), []
+    for inverse in shared.inverses or (None,):
+        width = both.shape[2] // 2 if inverse is None else inverse.shape[1]
+        coefficients = pull[:, :width] if inverse is None else matmul(inverse, pull[:, :width])
+        fits.append(matmul(both[..., :width], coefficients[::-1]))
+    left = jnp.concatenate([y, *(y - fit for fit in fits)], axis=2).reshape(shares.size, -1)
+    found = mean_and_variance(left, shares.ravel() / 2, halves.own_blocks.reshape(2, -1))
+    means, variances = (each.reshape(-1, y.shape[2]) for each in found)
+    best = mean_over(shares, left**2).reshape(means.shape).argmin(axis=0)[None]
+    change, variance = (jnp.take_along_axis(each, best, 0)[0] for each in (means, variances))
+    # The halves' weights may differ, so the change is from the mean of all the rows.
+    change -= mean_over(2 * divide(halves.weights, halves.weights.sum()), y)
+    return jnp.stack([change, divide(variance, variances[0], 1.0)], axis=1)

@@ -29,9 +29,8 @@ from jaxkde._gradients.update import BINS, Rises, Update, bin_rises, updated
 
 _OUTER_DRAWS, _OUTER_SHARE = 2, 0.001  # whichever is more, at each end
 _SPACED = 10.0  # times as many draws show the length of a tail
-_HEAVIER = (
-    4  # the mean square of a distance beyond them, in such lengths; 2 for an exponential tail
-)
+_HEAVIER = 4  # the mean square of a distance beyond them, in such lengths; 2 if exponential
+_LEAST_LEFT = 1e-3  # of the mean's variance, for what binning and float32 leave unknown
 
 
 def _folded_inwards(change: Array, low: Array, high: Array) -> Array:
@@ -76,6 +75,29 @@ def mass_for_moments(
     return histogram.mass + lax.stop_gradient(trust * change), lax.stop_gradient(size)
 
 
+def with_controlled_mean(
+    histogram: Histogram, mass: Array, size: Array, drawn_size: Array, of_mean: Array
+) -> tuple[Array, Array]:
+    """Tilt the masses towards the mean of plain control variates, if that is the more precise.
+
+    `of_mean` is from `controlled_means`, and the sizes are effective ones, with and without the
+    curve's correction. Returns the new masses and size.
+    """
+    drawn, fixed, x = lax.stop_gradient((histogram.mass, mass, histogram.nodes.x))
+    x = jnp.where((drawn > 0) | (fixed != 0), x - matmul(drawn, jnp.where(drawn > 0, x, 0)), 0)
+    x = divide(x, abs(x).max())
+    x = divide(x, root(matmul(drawn, x**2)))
+    is_known = jnp.isfinite(of_mean).all()
+    change, left = jnp.where(is_known, of_mean, np.arange(2, dtype=x.dtype))
+    # Each half's error holds the other's coefficients, which can double the variance.
+    left = jnp.minimum(left, 1) * (2 - jnp.minimum(left, 1)) + _LEAST_LEFT
+    of_curve = divide(drawn_size, size, 1.0)
+    trust = smoothstep(of_curve / left - 1)
+    tilt = trust * (change - matmul(fixed, x)) * drawn * x
+    error = (1 - trust) + trust * root(left / of_curve)
+    return mass + lax.stop_gradient(tilt), lax.stop_gradient(size / error**2)
+
+
 # A change of over twice the curve's error contradicts the draws. It stops 1% of sound margins.
 _MOST_DISCREPANCY = 5
 _UNSEEN_DRAWS = 1.7  # the mass beyond each end of the readings is known to about so many draws
@@ -84,6 +106,7 @@ _UNSEEN_DRAWS = 1.7  # the mass beyond each end of the readings is known to abou
 _GAIN_DISCOUNT = 10
 _CUSP = 2.5  # a peak over the mean height at a draw: 1.4 for a normal, and 2 for a Laplace
 NO_SLOPE = Status.DISCRETE | Status.POINT_MASS | Status.CONSTANT
+_NOT_WHOLE = Status.NONFINITE | Status.OUT_OF_BOUNDS | Status.CONSTANT
 
 
 def _unseen_mass(mass: Array, rises: Rises, ess: Array) -> Array:
@@ -147,8 +170,9 @@ def _doubted(own: Precision, histogram: Histogram, mass: Array, periodic: bool) 
 class Readings(NamedTuple):
     """One scalar's readings: see `Slopes`."""
 
-    slopes: Numbers  # (chain, draw)
+    slopes: Numbers | None  # (chain, draw)
     exist: Numbers
+    of_mean: Numbers  # (2,)
 
 
 class Checks(NamedTuple):
@@ -165,7 +189,7 @@ def _correct(
     smoothed: Smoothed,
     binned: Binned,
     rises: Rises,
-    exist: Numbers,
+    own: Readings,
     checks: Checks,
     periodic: bool,
 ) -> Smoothed:
@@ -184,28 +208,34 @@ def _correct(
     relative *= root(promised / gain)
     update = update._replace(covariance=update.covariance * lax.stop_gradient(promised / gain))
 
-    has_slope = exist & ~has(binned.plan.status, NO_SLOPE)
+    has_slope = own.exist & ~has(binned.plan.status, NO_SLOPE)
     agrees = update.discrepancy < _MOST_DISCREPANCY
     histogram = make_histogram(*binned)
     used = has_slope & checks.sound & agrees & (gain > 1) & ~_has_a_cusp(histogram, density)
     is_bad = has_slope & ~(checks.sound & (agrees | checks.is_computed))
 
     own_mass = divide(lengths * after, matmul(lengths, after))
-    assert fit.precision is not None
-    mass, size = mass_for_moments(histogram, own_mass, update, fit.precision.mean_size, periodic)
-    covariance = _cdf_covariance(own_mass, update, unseen, fit.precision.covariance)
-    precision = fit.precision._replace(covariance=covariance, mean_size=size)
-    doubted = _doubted(fit.precision, histogram, mass, periodic)
+    drawn = cast(Precision, fit.precision)
+    mass, size = mass_for_moments(histogram, own_mass, update, drawn.mean_size, periodic)
+    mass, size = jnp.where(used, mass, histogram.mass), jnp.where(used, size, drawn.mean_size)
+    is_whole = checks.sound & ~is_bad & ~has(histogram.status, _NOT_WHOLE) & (not periodic)
+    of_mean = jnp.where(is_whole, own.of_mean, np.nan)
+    mass, size = with_controlled_mean(histogram, mass, size, drawn.mean_size, of_mean)
+    covariance = _cdf_covariance(own_mass, update, unseen, drawn.covariance)
+    precision = drawn._replace(covariance=covariance, mean_size=size)
+    doubted = _doubted(drawn, histogram, mass, periodic)
     precision = jax.tree.map(partial(jnp.where, checks.is_searched), precision, doubted)
     band = jnp.where(checks.is_searched, relative * after, root(error**2 + (after - density) ** 2))
     return smoothed._replace(
         fit=fit._replace(
             status=fit.status | flag(is_bad, Status.BAD_GRADIENTS),
             gain=jnp.where(used, gain, 1),
-            precision=jax.tree.map(partial(jnp.where, used), precision, fit.precision),
+            precision=precision._replace(
+                covariance=jnp.where(used, precision.covariance, drawn.covariance)
+            ),
         ),
         on_cells=CellDensity(jnp.where(used, after, density), jnp.where(used, band, error)),
-        mass_for_moments=jnp.where(used, mass, histogram.mass),
+        mass_for_moments=mass,
     )
 
 
@@ -218,14 +248,15 @@ def corrected(
 ) -> Smoothed:
     """Bin a scalar's readings against its default curve, and correct that curve by them."""
     assert smoothed.on_cells is not None
-    (slopes, exist), checks = gradients
+    own, checks = gradients
     density = smoothed.on_cells.density
     rises = bin_rises(
         chains,
-        cast(Array, slopes),
+        cast(Array, own.slopes),
         cast(Array, checks.blocks),
         binned.plan,
         density,
         settings.binning.for_counting(),
     )
-    return _correct(smoothed, binned, rises, exist, checks._replace(blocks=None), settings.periodic)
+    own, checks = own._replace(slopes=None), checks._replace(blocks=None)
+    return _correct(smoothed, binned, rises, own, checks, settings.periodic)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from jaxkde._core.types import Numbers
 from jaxkde._gradients.control_variates import (
     Reading,
     Shared,
+    controlled_means,
     reduced_gradients,
     reduced_readings,
     variates_of,
@@ -53,7 +55,8 @@ class PairReader:
 
     model: Model
     data: Halved
-    computed: tuple[Examined, Prepared] | None
+    ready: Prepared
+    computed: Examined | None
 
     @property
     def blocks(self) -> Array:
@@ -78,8 +81,8 @@ class PairReader:
 
     def reading_function(self) -> Callable[[Numbers], Array]:
         """The function from a pair's indices to its readings `(row, 2)`, which may be NaN."""
-        data, library = self.data, library_for(self.data, self.computed and self.computed[0][1:])
-        found, ready = self.computed or (None, prepared(data))
+        data, ready, found = self.data, self.ready, self.computed
+        library = library_for(data, found and found[1:])
         values = library.moveaxis(library.asarray(data.z), 2, 0)
         curvatures = library.zeros_like(values)
         if found is not None:
@@ -104,6 +107,7 @@ class PairReader:
 # With no function to search for a jump, the readings' own means are tested too, at this level. They
 # are quieter than the gradients, and so show a smaller jump.
 _FALSE_ALARMS_OF_READINGS = 0.004
+_MEANS_AT_ONCE = 32
 _SURELY_MOVED = 10  # standard errors, were the weights unrelated to the draws
 
 
@@ -121,16 +125,19 @@ class Slopes(NamedTuple):
     # For pairs: where their readings come from, and each element's index there.
     reader: PairReader | None = None
     indices: Numbers | None = None
+    of_mean: Numbers | None = None  # (element, 2): see `controlled_means`; NaN if not known
 
     def of_chains(self, chains: slice) -> "Slopes":
         """The readings of some chains alone."""
-        return self._replace(readings=self.readings[chains], blocks=self.blocks[:, chains])
+        return self._replace(
+            readings=self.readings[chains], blocks=self.blocks[:, chains], of_mean=None
+        )
 
     def of_elements(self, index: np.ndarray) -> "Slopes":
         """The readings of some elements alone."""
-        indices = None if self.indices is None else self.indices[index]
+        own = jax.tree.map(itemgetter(index), (self.exist, self.indices, self.of_mean))
         return self._replace(
-            readings=self.readings[..., index], exist=self.exist[index], indices=indices
+            readings=self.readings[..., index], exist=own[0], indices=own[1], of_mean=own[2]
         )
 
     def for_fit(self, length: int, dtype: np.dtype) -> tuple[Readings, Checks]:
@@ -142,7 +149,8 @@ class Slopes(NamedTuple):
             np.asarray(self.is_computed),
             np.asarray(self.is_searched),
         )
-        return Readings(by_element, self.exist), checks
+        of_mean = np.full((len(self.exist), 2), np.nan) if self.of_mean is None else self.of_mean
+        return Readings(by_element, self.exist, of_mean.astype(dtype)), checks
 
 
 @stage(hot_loop=True, lengthy=True)
@@ -200,10 +208,14 @@ def _for_all_elements(table: Numbers, request: Request, otherwise: float | bool)
 
 
 def _of_quantities(
-    model: Model, data: Halved, inputs: Inputs, requests: Sequence[Request], sound: Numbers
-) -> tuple[dict[str, Slopes], tuple[Examined, Prepared]]:
+    model: Model,
+    data: Halved,
+    ready: Prepared,
+    inputs: Inputs,
+    requests: Sequence[Request],
+    sound: Numbers,
+) -> tuple[dict[str, Slopes], Examined]:
     """The readings of variables that are computed from the parameters, and how they were made."""
-    ready = prepared(data)
     found = examined(*quantities_of(whole_draw_at(model, inputs), requests), data, ready)
     readings, exist = quantity_readings(found, data, ready, model.is_read)
     blocks = library_for(data).asarray(data.halves.blocks)
@@ -219,7 +231,25 @@ def _of_quantities(
             indices=_for_all_elements(indices[own], each, 0),
         )
         for each, own in zip(requests, column_slices(sizes), strict=True)
-    }, (found, ready)
+    }, found
+
+
+def _means(requests: Sequence[Request], data: Halved, ready: Prepared) -> dict[str, Numbers]:
+    """By variable, the `controlled_means` of its wanted elements."""
+    draws = [each.picked(each.parameter.variable.values) for each in requests]
+    library, traced = library_for(draws, data), is_traced(draws, data)
+    with np.errstate(all="ignore"):
+        centred = [(x - x[:1, :1]).astype(data.z.dtype) for x in map(library.asarray, draws)]
+    table, (_, length, _) = library.concatenate(centred, axis=2), draws[0].shape
+    size = table.shape[2] if traced else _MEANS_AT_ONCE
+    spare = (0, 0), (0, data.halves.blocks.shape[2] - length), (0, -table.shape[2] % size)
+    chunks = library.split(library.pad(table, spare), -(-table.shape[2] // size), axis=2)
+    found = [controlled_means(ready.shared, data.halves, chunk) for chunk in chunks]
+    means = (library if not is_traced(found) else jnp).concatenate(found)
+    return {
+        each.name: _for_all_elements(means[own], each, np.nan)
+        for each, own in zip(requests, column_slices(x.shape[2] for x in draws), strict=True)
+    }
 
 
 def whole_draw_at(model: Model, inputs: Inputs) -> Callable[[Array], dict[str, Array]]:
@@ -296,12 +326,13 @@ def slopes_of(
     found: dict[str, Slopes] = {}
     if own or not model.with_gradient:  # their readings are part of the check of bare gradients
         found, sound = _of_coordinates(model, data, [each.name for each in own], sound)
-    how = None
+    how, ready = None, prepared(data)
     if computed:
-        of_computed, how = _of_quantities(model, data, inputs, computed, sound)
+        of_computed, how = _of_quantities(model, data, ready, inputs, computed, sound)
         found |= of_computed
-    reader = PairReader(model, data, how)
+    reader, means = PairReader(model, data, ready, how), _means(own + computed, data, ready)
+    is_searched = model.with_gradient is not None
     return {
-        name: each._replace(reader=reader, is_searched=model.with_gradient is not None)
+        name: each._replace(reader=reader, is_searched=is_searched, of_mean=means[name])
         for name, each in found.items()
     }, notes

@@ -64,6 +64,13 @@ def test_a_heavy_tail_leaves_the_mean_as_the_draws_have_it(rng):
     assert np.all(abs(found.mean() - x.mean(axis=(0, 1))) < x.std(axis=(0, 1)) / 4000**0.5)
 
 
+def test_a_mean_gains_even_where_its_curve_cannot(z):
+    found = quiet_kde(z, derived=lambda z: {"y": 3 * z[0] + 0.2 * (z[1] > 0)}, gradients=-z)["y"]
+    plain = quiet_kde(z, derived=lambda z: {"y": 3 * z[0]}, gradients=lambda z: -z @ z / 2)["y"]
+    assert found.gain == 1 and found.mean() == approx(0.1, abs=0.1 * 3 / 4000**0.5)
+    assert abs(plain.mean()) < 3 * plain.mean_mcse() < 0.3 * 3 / 4000**0.5
+
+
 def test_mistakes_in_derived_are_named(z):
     with pytest.raises(TypeError, match="must return a dict"):
         jaxkde.kde(z, derived=lambda z: z[0])
