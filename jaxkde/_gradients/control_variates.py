@@ -510,8 +510,8 @@ def _regressors(shared: Shared, variates: Sequence[Array], scores: Array, target
     """`(choosing half, half, row, column)`: what to regress a weighted target on.
 
     The first column is the sum of variates that is exact for a linear function of a normal
-    posterior. The first kind of variate comes next, then two sums of both kinds, and last the
-    second kind.
+    posterior. The first kind of variate comes next, then two sums of both kinds, and the second
+    kind. Last come all but those again, times the score, so that their coefficients may vary.
     """
     count, weighted = shared.variates.gradient.shape[2], shared.shares * scores
     pull = _by_half(target, variates) * shared.units[None]
@@ -534,7 +534,9 @@ def _regressors(shared: Shared, variates: Sequence[Array], scores: Array, target
         first, second = jnp.split(single, 2, axis=2)
         return jnp.concatenate([summed[..., :1], first, summed[..., 1:], second], axis=2)
 
-    return jnp.moveaxis(jnp.stack(list(map(of_half, variates))), 2, 0)
+    columns = jnp.moveaxis(jnp.stack(list(map(of_half, variates))), 2, 0)
+    scores = jnp.clip(scores, -_FARTHEST_SCORE, _FARTHEST_SCORE)[None, ..., None]
+    return jnp.concatenate([columns, columns[..., : chosen.shape[1] // 2 + 3] * scores], axis=3)
 
 
 def _held_out_fits(columns: Array, target: Array, weights: Array) -> list[Array]:
@@ -542,12 +544,13 @@ def _held_out_fits(columns: Array, target: Array, weights: Array) -> list[Array]
     own, other = (jnp.stack([columns[0, a], columns[1, 1 - a]]) for a in (0, 1))
     weighted = own.swapaxes(1, 2) * divide(weights, weights.sum(axis=1, keepdims=True))[:, None]
     gram, pull = matmul(weighted, own), matmul(weighted, target[..., None])
-    count, (rows, width) = (columns.shape[3] - 3) // 2, own.shape[1:]
+    count, (rows, width) = (columns.shape[3] - 6) // 3, own.shape[1:]
     sizes = jnp.diagonal(gram, axis1=1, axis2=2) + RIDGE
 
     is_dense = np.isin(np.arange(width), (0, count + 1, count + 2))
-    left_out = [np.arange(width) > count, np.zeros(width, bool), np.zeros(width, bool), is_dense]
-    strengths = np.array([RIDGE, RIDGE, 2 * width / rows, width / rows])
+    varies, none = np.arange(width) >= 2 * count + 3, np.zeros(width, bool)
+    left_out = [np.arange(width) > count, varies, varies, is_dense | varies, none, none]
+    strengths = np.array([RIDGE, RIDGE, 4 * count / rows, 2 * count / rows, RIDGE, width / rows])
     ridges = np.where(left_out, 1e6, strengths[:, None]).astype(gram.dtype)
 
     def solved(gram: Array, pull: Array, sizes: Array) -> Array:
