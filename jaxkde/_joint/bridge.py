@@ -137,6 +137,7 @@ class HeldOut(NamedTuple):
     gradients: Array | None
     weights: Array  # (row,), and 0 on rows that do not count
     blocks: Array  # (2, row): see `Halves`
+    box: Array  # (2, free): the range of the other half, inside which there is no bound
 
 
 class Part(NamedTuple):
@@ -235,12 +236,17 @@ def from_values(
     """Estimate log Z by Gelfand and Dey's identity, from the posterior's values at the draws alone.
 
     `at_draws` and `at_points` are the proposal's log density at the draws and at its own `points`.
+    The proposal is cut to the draws' range, since its mass past a bound would raise log Z.
     If the values are right, the draws, weighted by proposal over posterior, are a sample of the
     proposal. A Jacobian in the values shifts that sample, and a column that they ignore narrows it.
     """
     share = divide(held_out.weights, held_out.weights.sum())
     lowest = jnp.quantile(lax.stop_gradient(at_points[:2048]), 1 - _KEPT)
-    inside, kept = (share > 0) & (at_draws > lowest), at_points > lowest
+    inside, kept = (
+        (heights > lowest) & ((z >= held_out.box[:1]) & (z <= held_out.box[1:])).all(axis=1)
+        for heights, z in ((at_draws, held_out.z), (at_points, points))
+    )
+    inside &= share > 0
     mass = kept.mean(dtype=share.dtype)
     logs = jnp.where(inside, at_draws - held_out.values, -np.inf)
     top = lax.stop_gradient(logs.max())
@@ -378,7 +384,11 @@ def estimate_evidence(
     library = library_for(data)
     data = jax.tree.map(library.asarray, data)
     blocks = data.halves.blocks.reshape(2, -1)[:, data.halves.rows].swapaxes(0, 1)
-    both = HeldOut(data.z, cast(Array, data.values), data.gradients, data.halves.weights, blocks)
+    present = library.where(data.halves.weights[..., None] > 0, data.z, np.nan)[::-1]
+    box = library.stack([library.nanmin(present, axis=1), library.nanmax(present, axis=1)], axis=1)
+    both = HeldOut(
+        data.z, cast(Array, data.values), data.gradients, data.halves.weights, blocks, box
+    )
     halves = [jax.tree.map(itemgetter(half), both) for half in (0, 1)]
     ways = list(zip(halves, halves[::-1], jax.random.split(key), strict=True))
     of_spare = -(data.z.shape[2] - free) * math.log(2 * math.pi) / 2
@@ -403,7 +413,7 @@ def estimate_evidence(
         return estimate
     for way, (fit, held_out, own) in enumerate(ways):
         mixture = mixture_proposal(fit.z[:, :free], fit.weights, independent)
-        held_out = held_out._replace(z=held_out.z[:, :free])
+        held_out = held_out._replace(z=held_out.z[:, :free], box=held_out.box[:, :free])
         part = _part(mixture, held_out, logdensity, own, normals[way])
         # Under a trace a good bridge stands too, so that the answer is the same.
         distance = library.where(is_good & bool(logdensity), np.inf, library.asarray(part.distance))

@@ -171,3 +171,7 @@ def test_a_bound_at_which_the_density_vanishes_is_found_or_asked_for(rng):
     assert abs(quiet(jaxkde.evidence, x, values).log_z) < 0.5
     with pytest.raises(ValueError, match="declare it with bounds="):
         jaxkde.evidence(x + 7.3, values)
+    for law in stats.gamma(2, 1), stats.beta(3, 3, 2, 5):
+        x = law.rvs((4, 1000, 30), rng)
+        found = quiet(jaxkde.evidence, x, law.logpdf(x).sum(axis=-1))
+        assert abs(found.log_z) < 3 * found.mcse < 0.15
