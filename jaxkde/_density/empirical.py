@@ -168,12 +168,12 @@ def tabulate_draws(chains: Chains, periodic: bool, independent: bool) -> Tabulat
     return Tabulated(table, atoms, (others >= _FEWEST_OTHERS) & ~table.whole_numbers)
 
 
-def tabulate_histogram(mass: Array, grid: Array, step: Array) -> Empirical:
+def tabulate_histogram(mass: Array, grid: Array, step: Array, infinite: Array) -> Empirical:
     """The table of draws that are known only by their masses at the nodes, as a stream's are.
 
     `step` is their spacing if they are discrete, and else 0. Linear binning shares such a value
     between two nodes, whose centre of mass gives it back. Whole numbers may lie too close for that,
-    but can be rounded.
+    but can be rounded. `infinite` holds the masses at the two infinities, on the same scale.
     """
     near, x = jnp.pad(mass, 1), jnp.pad(grid, 1, "edge")
     pull = near[:-2] * (x[:-2] - grid) + near[2:] * (x[2:] - grid)
@@ -185,6 +185,11 @@ def tabulate_histogram(mass: Array, grid: Array, step: Array) -> Empirical:
     # The two nodes of one value must agree to the last digit.
     is_second = jnp.append(False, (jnp.diff(values) < step / 100) & (mass[:-1] > 0))
     values = jnp.where(is_second, jnp.roll(values, 1), values)
+    values, mass = (
+        jnp.append(values, jnp.array([-np.inf, np.inf], x.dtype)),
+        jnp.append(mass, infinite),
+    )
     ordered, mass = lax.sort((jnp.where(mass > 0, values, np.inf), mass))
     table = _knots(ordered, _shares_before(mass), jnp.full(MOST_ATOMS, np.nan, grid.dtype))
-    return table._replace(below=jnp.where(step > 0, table.below, table.through))
+    below = jnp.where((step > 0) | jnp.isinf(table.values), table.below, table.through)
+    return table._replace(below=below, area=1 - divide(infinite.sum(), mass.sum()))

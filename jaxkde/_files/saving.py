@@ -114,7 +114,7 @@ _AXES: dict[type, dict[str, str]] = {
     Chart: dict.fromkeys(Chart._fields, "") | {"window": "2", "period": "2"},
     Mixture: {"log_weights": "", "means": "free", "factors": "free free"},
     Stream: {"count": "chains", "_span": "chains", "_tallies": "elements", "_warped": "elements"},
-    Tally: dict.fromkeys(("origin", "support", "limits", "extremes"), "2")
+    Tally: dict.fromkeys(("origin", "support", "limits", "extremes", "infinite"), "2")
     | {"plan": "", "pooled": f"{CELLS + 3}", "blocks": f"chains blocks {CELLS // COARSENING}"}
     | {"population": f"{STRETCHES} {CELLS // COARSENING}", "trace": f"chains {STRETCHES}"},
     Bins: dict.fromkeys(Bins._fields, ""),
@@ -228,7 +228,7 @@ def curve_of_format_4(*fields: PyTree) -> Curve:
         return curve
 
     def table(mass: Array, step: Array, grid: Array) -> Empirical:
-        found = tabulate_histogram(mass, grid, step)
+        found = tabulate_histogram(mass, grid, step, jnp.zeros(2, mass.dtype))
         return jax.tree.map(partial(jnp.where, step > 0), found, Empirical.unused(grid.dtype))
 
     for _ in curve.h.shape:

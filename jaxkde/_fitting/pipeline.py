@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkde._binning.assessment import bin_scalar
-from jaxkde._binning.chains import Chains, usable
+from jaxkde._binning.chains import Chains, thinned, usable
 from jaxkde._binning.coordinate import wrap
 from jaxkde._core.batching import in_any
 from jaxkde._core.numerics import divide, root
@@ -30,6 +30,7 @@ from jaxkde._fitting.flags import NEVER, inferred_bounds
 from jaxkde._gradients.correction import Checks, Readings, corrected
 
 Gradients = tuple[Readings, Checks] | None
+MOST_GATHERED = 2**22  # draws, whose shares are finer than a table can hold
 # The flags that describe all the draws, and so come from the first pass.
 _OF_ALL = (
     Status.NONFINITE | Status.OUT_OF_BOUNDS | Status.NOT_MIXED | Status.DRIFTING | Status.LOW_ESS
@@ -122,18 +123,24 @@ def _advanced(
     )
 
 
+def _tabulated(
+    chains: Chains, wanted: Array, otherwise: Tabulated, settings: Settings
+) -> Tabulated:
+    """The table of the draws, which are sorted only if it is wanted."""
+    if jax.typeof(chains.values).sharding.mesh.size > 1:  # A sort gathers them on one device.
+        chains = thinned(chains, -(-chains.values.size // MOST_GATHERED))
+    tabulate = partial(tabulate_draws, chains, settings.periodic, settings.independent)
+    if not is_traced(wanted):
+        return tabulate() if wanted else otherwise
+    found = lax.cond(in_any(wanted), tabulate, lambda: otherwise)
+    return jax.tree.map(partial(jnp.where, wanted), found, otherwise)
+
+
 def _after_pass(
     progress: _Progress, fit: Fit, chains: Chains, inference: Array, settings: Settings
 ) -> _Progress:
     bounds, wants_table = _findings(progress, fit, inference)
-    tabulate = partial(tabulate_draws, chains, settings.periodic, settings.independent)
-    if jax.typeof(chains.values).sharding.mesh.size > 1:  # A sort would gather them on one device.
-        found, wants_table = progress.tabulated, jnp.zeros_like(wants_table)
-    elif is_traced(wants_table):
-        found = lax.cond(in_any(wants_table), tabulate, lambda: progress.tabulated)
-        found = jax.tree.map(partial(jnp.where, wants_table), found, progress.tabulated)
-    else:
-        found = tabulate() if wants_table else progress.tabulated
+    found = _tabulated(chains, wants_table, progress.tabulated, settings)
     return _advanced(progress, fit, bounds, found, wants_table, settings.method.form == BLEND)
 
 
@@ -223,9 +230,7 @@ def _in_one_loop_jvp(
         chains: Chains, h: Array, gradients: Gradients, _: Array
     ) -> tuple[Fit, _Progress]:
         rest = _for_the_curve(chains, progress.left_out, progress.bounds, settings.periodic)
-        tabulate = partial(tabulate_draws, chains, settings.periodic, settings.independent)
-        found = lax.cond(in_any(progress.is_tabulated), tabulate, lambda: progress.tabulated)
-        found = jax.tree.map(partial(jnp.where, progress.is_tabulated), found, progress.tabulated)
+        found = _tabulated(chains, progress.is_tabulated, progress.tabulated, settings)
         first = _moving_with(chains, progress.first, settings.periodic)
         return fit_curve(rest, h, gradients, settings), progress._replace(
             tabulated=found, first=first

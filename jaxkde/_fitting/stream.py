@@ -28,6 +28,7 @@ from jaxkde._binning.histogram import COARSENING, Binned, Binning, Counts, locat
 from jaxkde._binning.mixing import along_or_across, mixing_flags
 from jaxkde._binning.plan import Plan, Transform, choose_coordinate, plan_in
 from jaxkde._binning.probe import Probe, SortedProbe
+from jaxkde._core.numerics import divide
 from jaxkde._core.placement import as_result, fetch, is_traced
 from jaxkde._core.stages import stage
 from jaxkde._core.status import Status, flag, has
@@ -93,11 +94,10 @@ class Tally(NamedTuple):
     extremes: Array  # (2,): the least and the greatest draw that has been counted
     pooled: Bins  # (cells + 3,): the last three count what was left out
     blocks: Bins  # (chain, block, coarse cell)
-    # These two are None in a stream that was stored in format 2 or earlier.
-    population: Bins | None = (
-        None  # (stretch, coarse cell); stretches double in length as blocks do
-    )
+    # The next two are None in a stream of format 2 or earlier, and the last in one of format 4.
+    population: Bins | None = None  # (stretch, coarse cell); stretches double as blocks do
     trace: Array | None = None  # (chain, stretch): the first draw of each stretch, in cells
+    infinite: Array | None = None  # (2,): the draws at minus infinity, and at infinity
 
     @classmethod
     def empty(
@@ -108,7 +108,9 @@ class Tally(NamedTuple):
         bins = Bins.empty((CELLS + 3,), dtype), Bins.empty(shape, dtype)
         population = Bins.empty((STRETCHES, CELLS // COARSENING), dtype)
         trace = jnp.full((chains, STRETCHES), np.nan, dtype)
-        return cls(plan, origin, support, limits, none, *bins, population, trace)
+        return cls(
+            plan, origin, support, limits, none, *bins, population, trace, jnp.zeros(2, jnp.int32)
+        )
 
     @property
     def out_of_range(self) -> Array:
@@ -127,7 +129,10 @@ class Tally(NamedTuple):
         chain = lax.broadcasted_iota(jnp.int32, values.shape, 0)
         low = jnp.minimum(self.extremes[0], jnp.where(kept, values, jnp.inf).min())
         high = jnp.maximum(self.extremes[1], jnp.where(kept, values, -jnp.inf).max())
+        ends = jnp.stack([values < 0, values > 0]) & ~is_finite(values)[None]
+        infinite = ends.sum(axis=(1, 2), dtype=jnp.int32) * jnp.isinf(self.support)
         return self._across_chains(jnp.where(kept, u, np.nan), time)._replace(
+            infinite=None if self.infinite is None else self.infinite + infinite,
             extremes=jnp.stack([low, high]),
             pooled=self.pooled.add((cell,), u),
             blocks=self.blocks.add(
@@ -238,7 +243,9 @@ def merged(tallies: Sequence[Tally], factors: Sequence[int]) -> Tally:
             population=jax.tree.map(lambda *parts: sum(parts), *(t.population for t in tallies)),
             trace=jnp.concatenate([cast(Array, tally.trace) for tally in tallies], axis=1),
         )
+    counted = [tally.infinite for tally in tallies if tally.infinite is not None]
     return first._replace(
+        infinite=reduce(jnp.add, counted) if counted else None,
         plan=first.plan._replace(status=status | flag(differ, Status.BAD_OPTION)),
         extremes=jnp.stack([extremes[..., 0].min(axis=0), extremes[..., 1].max(axis=0)], axis=-1),
         pooled=jax.tree.map(lambda *parts: sum(parts), *(tally.pooled for tally in tallies)),
@@ -364,7 +371,7 @@ def start_variable(
     return plain, warped, layout
 
 
-def _with_its_table(fit: Fit, binned: Binned) -> Fit:
+def _with_its_table(fit: Fit, binned: Binned, infinite: Array | None) -> Fit:
     """Read a stream's numbers off its histogram, where the curve cannot give them.
 
     A heap of draws cannot be placed within its cell, so it is flagged, unless all are counts.
@@ -379,8 +386,11 @@ def _with_its_table(fit: Fit, binned: Binned) -> Fit:
     status = fit.status | flag(are_counts, Status.DISCRETE)
     status |= flag(fit.is_unresolved & ~are_counts & (histogram.step == 0), Status.POOR_FIT)
     step = jnp.where(has(fit.status, Status.DISCRETE), histogram.step, are_counts)
-    is_used = ((step > 0) | fit.strays) & (fit.h > 0)
-    table = tabulate_histogram(mass, grid, step)
+    at_ends = divide(
+        jnp.zeros(2, mass.dtype) + (0 if infinite is None else infinite), histogram.size
+    )
+    is_used = ((step > 0) | fit.strays | at_ends.any()) & (fit.h > 0)
+    table = tabulate_histogram(mass, grid, step, at_ends)
     table = jax.tree.map(partial(jnp.where, is_used), table, fit.curve.empirical)
     return fit._replace(curve=fit.curve._replace(empirical=table), status=status)
 
@@ -393,7 +403,8 @@ def _finish(tally: Tally, h: Numbers, settings: Settings) -> Fit:
         tally, h = variable
         binned = Binned(*tally.settle(), jnp.zeros_like(h))
         fit = fit_binned(binned, h, settings)
-        return fit if fit.curve is None or settings.periodic else _with_its_table(fit, binned)
+        is_whole = fit.curve is None or settings.periodic
+        return fit if is_whole else _with_its_table(fit, binned, tally.infinite)
 
     return lax.map(one, (tally, h))
 

@@ -2,12 +2,16 @@
 
 import re
 import sys
+import warnings
 
 import jax
 import numpy as np
 
 import jaxkde
+from jaxkde._core.placement import fetch
+from jaxkde._fitting import pipeline
 
+warnings.simplefilter("ignore", jaxkde.JaxKDEWarning)
 several = len(sys.argv) > 1
 jax.config.update("jax_num_cpu_devices", 2 if several else 4)
 if several:
@@ -17,6 +21,8 @@ if several:
 draws = np.random.default_rng(0).normal(size=(4, 70_001, 4)).astype("float32") * np.float32(
     [1, 2, 3, 4]
 )
+draws[..., 3] = np.maximum(draws[..., 3], -1)
+pipeline.MOST_GATHERED = 10_000
 expected = np.asarray(jaxkde.kde(draws, bandwidth="msjse").h)
 auto, explicit = jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit
 layouts = [(auto, jax.P("d")), (auto, jax.P(None, None, "d")), (explicit, jax.P("d"))]
@@ -29,8 +35,11 @@ def bandwidth(x):
 for kind, spec in layouts[:2] if several else layouts:
     sharding = jax.NamedSharding(jax.make_mesh((4,), ("d",), (kind,)), spec)
     sharded = jax.make_array_from_callback(draws.shape, sharding, lambda index: draws[index])
-    for shard in bandwidth(sharded).addressable_shards:
+    found = jaxkde.kde(sharded, bandwidth="msjse")
+    for shard in found.h.addressable_shards:
         np.testing.assert_allclose(shard.data, expected[shard.index], rtol=2e-3)
+    censored = jax.tree.map(lambda leaf: fetch(leaf)[3], found)
+    assert abs(censored.cdf(-1.0) - (draws[..., 3] == -1).mean()) < 0.02
     if not several and kind == auto:
         program = jax.jit(bandwidth).lower(sharded).compile().as_text()
         moved = re.findall(r"= (.*?) (?:all-\w+(?:-all)?|collective-permute)(?:-start)?\(", program)

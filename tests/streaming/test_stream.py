@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import approx, ar1, flags, metropolis
+from helpers import approx, ar1, flags, metropolis, quiet
 
 import jaxkde
 from jaxkde import Status, Stream
@@ -47,6 +47,17 @@ def test_what_is_left_out_is_counted_and_flagged(rng):
         assert Status.NO_DRAWS in flags(start.kde(bandwidth="msjse"))
     with pytest.raises(ValueError, match="must have shape"):
         stream.update(draws)
+
+
+def test_infinite_draws_rank_beyond_all_others(rng):
+    x = rng.normal(size=(2, 2000))
+    x[:, ::10], x[0, 5::10] = np.inf, -np.inf
+    halves = (Stream.from_range(-6, 6).extend(chain) for chain in x)
+    found = quiet(Stream.merge(*halves).kde)
+    points, levels = np.array([-5, 0, 1, 5]), np.array([0.03, 0.3, 0.8, 0.95])
+    assert found.cdf(points) == approx([np.mean(x <= at) for at in points], abs=0.005)
+    assert found.quantile(levels) == approx(np.quantile(x, levels, method="lower"), abs=0.03)
+    assert found.pdf(0.0) == approx(0.85 * 0.399, rel=0.06) and np.isnan(found.mean())
 
 
 def test_a_tree_of_variables_with_bounds_and_far_offsets(rng):
