@@ -19,6 +19,8 @@ from scipy.interpolate import CubicSpline
 
 import jaxkde
 
+SCHOOLS = np.array([[28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]], float)
+
 
 class Known(NamedTuple):
     model: Callable
@@ -433,7 +435,6 @@ def product():
 
 def known_models(seed=0):
     rng = np.random.default_rng(seed)
-    schools = np.array([[28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]], float)
 
     def many_groups(count, spread=0.4, centred=False):
         errors = rng.uniform(0.4, 1.2, count)
@@ -444,7 +445,7 @@ def known_models(seed=0):
         "two modes, 2": two_modes(),
         "funnel, 6": funnel(),
         "counts, 9": counts(rng),
-        "schools, 10": groups(*schools, 5),
+        "schools, 10": groups(*SCHOOLS, 5),
         "regression, 10": regression(rng, 9, 40),
         "horseshoe, 12": horseshoe(),
         "groups, 87": many_groups(85),

@@ -167,6 +167,12 @@ def is_chain_state(data: Foreign) -> bool:
     )
 
 
+def with_its_info(data: Foreign) -> tuple[Foreign, Foreign]:
+    """Part BlackJAX's `(states, info)`. Anything else is returned whole, with no info."""
+    is_pair = type(data) is tuple and len(data) == 2 and is_chain_state(data[0])
+    return data if is_pair and type(data[1]).__name__.endswith("Info") else (data, None)
+
+
 def is_blackjax_nested(data: Foreign) -> bool:
     """Whether an object holds the points of BlackJAX's nested sampler, or is those points."""
     points = getattr(data, "particles", data)

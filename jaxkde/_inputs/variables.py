@@ -41,6 +41,7 @@ from jaxkde._inputs.samplers import (
     is_table,
     is_ultranest_result,
     smc_state,
+    with_its_info,
 )
 from jaxkde._inputs.weights import UNWEIGHTED, Weighting, unused_weights_note
 
@@ -292,6 +293,10 @@ def gather_inputs(
     """
     if is_a(data, "jaxkde", "Stream"):
         raise TypeError("a Stream keeps no draws; call its kde method for its densities")
+    data, info = with_its_info(data)
+    if (marks := getattr(info, "is_divergent", None)) is not None:
+        inputs = gather_inputs(data, chain_axis, draw_axis, weighting)
+        return replace(inputs, run=Run({}, divergent=marks))
     if is_chain_state(data):
         if not (axes := np.ndim(data.logdensity)):
             raise TypeError(

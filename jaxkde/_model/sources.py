@@ -15,7 +15,7 @@ from jaxkde._core.types import Foreign, PyTree
 from jaxkde._inputs.numpyro_runs import from_mcmc
 from jaxkde._inputs.origin import working_dtype
 from jaxkde._inputs.run import HAND_WRITTEN_PRIOR, ByChain, Run
-from jaxkde._inputs.samplers import is_a, is_chain_state
+from jaxkde._inputs.samplers import is_a, is_chain_state, with_its_info
 from jaxkde._inputs.variables import Inputs
 from jaxkde._model.model import Coordinates, Model, Parameter, bounded_place, centred
 from jaxkde._model.of_numpyro import (
@@ -225,6 +225,7 @@ def with_gradients(inputs: Inputs, data: Foreign, option: GradientsOption) -> In
     """The inputs, with a note of where their gradients are, if `kde`'s option finds any."""
     if option is False or option is None:
         return inputs
+    data = with_its_info(data)[0]
     if not _is_the_runs_own(option):
         return replace(inputs, gradients=(data, option))
     if option not in ("auto", True):
@@ -302,7 +303,7 @@ def _stored_values(data: Foreign, run: Run) -> tuple[Foreign, tuple[str, ...]]:
     """The log density that a sampler kept at each draw, and the caveats that come with it."""
     if run.logdensity is not None:
         return run.logdensity, run._caveats
-    if not is_chain_state(data):
+    if not is_chain_state(data := with_its_info(data)[0]):
         raise TypeError(
             "evidence needs the log density: a PyMC model, a function, or its value at each draw. "
             "These draws come with no values of it in their own units. Stan's lp__ is none, since "

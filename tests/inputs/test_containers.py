@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import SHAPE, approx, ar1, quiet_kde
+from helpers import SHAPE, approx, ar1, quiet, quiet_kde
 from numpyro.infer import MCMC, NUTS
 from scipy import stats
 
@@ -88,6 +88,19 @@ def test_blackjax_inside_jit():
         return jaxkde.kde(positions, chain_axis=None)
 
     assert fit(jax.random.key(0))["x"].pdf(2) == approx(0.399, rel=0.08)
+
+
+def test_blackjaxs_info_brings_its_divergences():
+    kernel = blackjax.hmc(lambda x: -(x**4), 0.6, np.ones(1), 5)
+
+    def step(state, key):
+        state, info = kernel.step(key, state)
+        return state, (state, info)
+
+    _, run = jax.lax.scan(step, kernel.init(0.0), jax.random.split(jax.random.key(0), 4000))
+    table = quiet(jaxkde.summary, run)
+    assert f"Divergent transitions: {run[1].is_divergent.sum()}." in str(table)
+    assert "DIVERGENT" in table.rows[0]["status"] and "gain" in table.rows[0]
 
 
 def test_emcee(rng):
