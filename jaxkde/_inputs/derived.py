@@ -17,7 +17,7 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxkde._core.placement import enable_x64, inside_a_trace, is_traced, usual_modes
 from jaxkde._core.row_function import RowFunction
@@ -90,13 +90,14 @@ class _Reading:
         own, options = self.labelled.get(id(array)), equation.params
         if own and own.coords and any(axis[:1] == ("1",) for axis in own.coords):
             self.counted_from_one.append(own.name)
-        # A gather that clips or fills was asked to.
-        if options.get("mode") not in (None, lax.GatherScatterMode.PROMISE_IN_BOUNDS):
+        # A gather that clips or fills was asked to, unless `vmap` has made it of a slice.
+        numbers, mode = options.get("dimension_numbers"), options.get("mode")
+        if numbers and numbers.collapsed_slice_dims and mode != mode.PROMISE_IN_BOUNDS:
             return
         starts: list[Foreign] = [
             (axis, self.constant(var), ...) for axis, var in enumerate(indices)
         ]
-        if numbers := options.get("dimension_numbers"):
+        if numbers:
             starts = [(a, starts[0][1], (..., i)) for i, a in enumerate(numbers.start_index_map)]
         for axis, value, part in starts:
             size, start = array.aval.shape[axis], np.asarray(value())[part] if value else 0
@@ -115,6 +116,25 @@ class _Reading:
             if id(source) in self.labelled:
                 self.labelled[id(target)] = self.labelled[id(source)]
 
+    def walk_loop(self, equation: Foreign) -> None:
+        """Check a loop's first and last turns, at which its counter and its slices are known."""
+        body = equation.params["jaxpr"]
+        counters = {
+            id(each.invars[0]): each.invars[1].val
+            for each in body.jaxpr.eqns
+            if each.primitive.name == "add" and hasattr(each.invars[1], "val")
+            if each.outvars[0] is body.jaxpr.outvars[0]
+        }
+        for turn in 0, equation.params["length"] - 1:
+            self.follow(equation.invars, body.jaxpr.invars)
+            for source, var in zip(equation.invars, body.jaxpr.invars, strict=True):
+                value = self.constants.pop(id(var), None)
+                if value and var.aval.ndim < source.aval.ndim:
+                    self.constants[id(var)] = partial(np.asarray, value()[turn])
+                elif value and id(var) in counters:
+                    self.constants[id(var)] = partial(np.add, value(), turn * counters[id(var)])
+            self.walk(body)
+
     def walk(self, closed: Foreign) -> None:
         for var, value in zip(closed.jaxpr.constvars, closed.consts, strict=True):
             if not is_traced(value):
@@ -124,6 +144,8 @@ class _Reading:
             inner = options.get("jaxpr", options.get("call_jaxpr"))
             if name in _INDEXES:
                 self.check_indices(equation)
+            if name == "scan" and options["length"]:
+                self.walk_loop(equation)
             if name.startswith(_MOVES):
                 continue
             for branch in options.get("branches", ()):

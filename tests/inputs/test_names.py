@@ -108,6 +108,21 @@ def test_derived_reads_the_elements_that_the_table_names(theta):
             jaxkde.kde(run, derived=lambda d, i=index: {"q": jnp.log(d["t"])[i]})
 
 
+@pytest.mark.parametrize(
+    "total",
+    [
+        lambda x, stop: jax.vmap(lambda i: x[i])(jnp.arange(1, stop)).sum(),
+        lambda x, stop: jax.lax.map(lambda i: x[i], jnp.arange(1, stop)).sum(),
+        lambda x, stop: jax.lax.fori_loop(1, stop, lambda i, s: s + x[i], 0 * x[0]),
+    ],
+)
+def test_a_loop_in_derived_may_not_pass_the_end(theta, total):
+    found = jaxkde.kde({"t": theta}, derived=lambda d: {"q": total(d["t"], 3)})["q"]
+    assert found.mean() == pytest.approx(theta[..., 1:].sum(axis=-1).mean(), abs=0.01)
+    with pytest.raises(IndexError, match="past the end"):
+        jaxkde.kde({"t": theta}, derived=lambda d: {"q": total(d["t"], 4)})
+
+
 def test_derived_keeps_64_bits(theta):
     draws = {"a": 2459000.5 + theta[..., 0] / 1e3, "b": 2459000.5 + theta[..., 1] / 1e3}
     found = jaxkde.kde(draws, derived=lambda d: {"q": d["b"] - d["a"]})["q"]
