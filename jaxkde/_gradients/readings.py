@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxkde._binning.long_run import Halves
 from jaxkde._core.numerics import divide
 from jaxkde._core.placement import fetch, is_traced, library_for
-from jaxkde._core.stages import stage
+from jaxkde._core.stages import compile_ahead, stage
 from jaxkde._core.types import Numbers
 from jaxkde._gradients.control_variates import (
     Reading,
@@ -36,7 +36,7 @@ from jaxkde._gradients.quantities import (
 )
 from jaxkde._inputs.names import listed
 from jaxkde._inputs.variables import Inputs
-from jaxkde._model.check import Halved, have_mean_zero, in_halves, passes_the_check
+from jaxkde._model.check import Halved, fits_the_draws, have_mean_zero, in_halves, passes_the_check
 from jaxkde._model.model import Coordinates, Model, column_slices
 from jaxkde._model.sources import unread_names
 
@@ -290,6 +290,11 @@ def _fit_without(weights: Numbers | None, model: Model) -> bool:
     return bool((weighted**2 - plain**2)[moved].sum() > 0)
 
 
+def _of_the_halves(data: Halved, has_coordinates: bool) -> tuple[object, ...]:
+    """The stages that need only the halves, so that they can be compiled side by side."""
+    return has_coordinates and _coordinate_readings(data), prepared(data), fits_the_draws(data)
+
+
 def slopes_of(
     model: Model,
     inputs: Inputs,
@@ -322,6 +327,7 @@ def slopes_of(
     if _fit_without(weights[first.name], model):
         return {}, [*notes, "The gradients fit the draws without their weights, and are not used."]
     data = in_halves(model, first.parameter.variable.lengths, weights[first.name], independent)
+    compile_ahead(_of_the_halves, data, has_coordinates=bool(own))
     sound = passes_the_check(model, data)
     found: dict[str, Slopes] = {}
     if own or not model.with_gradient:  # their readings are part of the check of bare gradients
