@@ -9,6 +9,7 @@ import zipfile
 import zlib
 from collections import OrderedDict, namedtuple
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from functools import cache, partial
 from typing import TypeAlias, cast
@@ -319,6 +320,7 @@ def _named_tuple(name: str, names: tuple[str, ...]) -> type:
 
 
 FORMAT_VERSION = 5  # A field that an older file lacks takes its default.
+_A_RUN = b'{"record": ["Run"'
 _HARMLESS_TEXT = 2**20  # A description of up to this many bytes is accepted, however well it packs.
 # The same limit for a stream's counts, which are mostly 0 while it has few draws.
 _HARMLESS_TABLES = 2**29
@@ -344,11 +346,19 @@ class _Refusal(Exception):
     """The file cannot be opened, for a reason that the message gives in full."""
 
 
+def _holds_a_run(path: str) -> bool:
+    if os.path.isfile(path):
+        with suppress(*_DAMAGE), zipfile.ZipFile(path) as archive:
+            return _A_RUN in archive.read("description.npy")
+    return False
+
+
 def save(path: str | os.PathLike[str], result: PyTree) -> None:
     """Write a result to an `.npz` file, whole or not at all.
 
     Args:
-        path: the file, which is given exactly this name. A sampler's file is never replaced.
+        path: the file, which is given exactly this name. A sampler's file is never replaced, and
+            a saved `Run` only by another.
         result: any of jaxkde's results, a `Stream` or a `Run`; or dicts, lists and tuples of them.
 
     >>> jaxkde.save("prior.npz", jaxkde.kde(jax.random.normal(jax.random.key(0), (4, 1000))))
@@ -357,16 +367,16 @@ def save(path: str | os.PathLike[str], result: PyTree) -> None:
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError("save takes the path first, and then the result")
-    if holds_draws(os.path.expanduser(path)):
-        raise ValueError(f"{path} holds draws, and will not be replaced; name a new file")
     arrays: list[np.ndarray] = []
-    description = json.dumps(encode(result, arrays)).encode()
+    description, place = json.dumps(encode(result, arrays)).encode(), os.path.expanduser(path)
+    if holds_draws(place) or (_A_RUN not in description and _holds_a_run(place)):
+        raise ValueError(f"{path} holds draws, and will not be replaced; name a new file")
     members: dict[str, PyTree] = {f"array_{index}": array for index, array in enumerate(arrays)}
     members |= {
         SAVED_MARK: np.array(FORMAT_VERSION),
         "description": np.frombuffer(description, np.uint8),
     }
-    with replacing(os.path.expanduser(path)) as draft, draft.open("wb") as file:
+    with replacing(place) as draft, draft.open("wb") as file:
         np.savez_compressed(file, **members)
         if oversized(sum(array.nbytes for array in members.values()), file.tell()):
             # The file packed so well that `load` would refuse it, so it is written uncompressed.

@@ -148,3 +148,12 @@ def test_numpys_strings_are_names_and_permissions_are_kept(rng, tmp_path):
     with pytest.raises((OSError, ValueError), match="pipe"):
         jaxkde.save(pipe, run)
     assert pipe.is_fifo()
+
+
+def test_a_saved_run_is_replaced_only_by_another(tmp_path):
+    path = tmp_path / "run.npz"
+    for value in 1, 2:
+        jaxkde.save(path, jaxkde.Run({"x": np.full((2, 5), value)}))
+    with pytest.raises(ValueError, match="holds draws"):
+        jaxkde.save(path, {"a number": 3})
+    assert (jaxkde.load(path)["x"] == 2).all()
