@@ -31,7 +31,7 @@ from jaxkde._fitting.columns import Column, Columns, Rows, fit_columns
 from jaxkde._fitting.flags import Diagnosis, announce
 from jaxkde._fitting.tasks import DensityOptions, inputs_of
 from jaxkde._gradients.correction import NO_SLOPE
-from jaxkde._inputs.arrays import ArrayDraws, Weights
+from jaxkde._inputs.arrays import ArrayDraws, ChainAxis, Default, Weights
 from jaxkde._inputs.names import Variables, chosen_names
 from jaxkde._inputs.run import Interval, Run
 from jaxkde._inputs.variables import Inputs, Supports, scalar_names
@@ -244,6 +244,7 @@ def kde2d(
     gradients: GradientsOption = "auto",
     independent: bool = False,
     strict: bool = False,
+    chain_axis: ChainAxis = Default.AXIS,
 ) -> Density2D:
     """Estimate the joint density of two scalars from MCMC draws, with no smoothing to tune.
 
@@ -258,6 +259,7 @@ def kde2d(
             parameters.
         independent: as in `kde`.
         strict: as in `kde`.
+        chain_axis: as in `kde`.
 
     Returns:
         A `Density2D`, whose margins are `kde(x)` and `kde(y)`.
@@ -276,6 +278,7 @@ def kde2d(
         "log_weights": log_weights,
         "gradients": gradients,
         "independent": independent,
+        "chain_axis": chain_axis,
     }
     if any(
         np.ndim(draws[0] if isinstance(draws, list) and draws else draws)

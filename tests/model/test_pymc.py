@@ -298,3 +298,30 @@ def test_a_bambi_fit_goes_to_a_table_a_ribbon_and_the_evidence():
     assert row["mean"] == approx(np.polyfit(X, Y, 1)[0], abs=0.02)
     line = jaxkde.plot.ribbon(fit, gradients=model, variables="mu", x=new).lines[0]
     assert line.get_ydata() == approx(np.polyval(np.polyfit(X, Y, 1), new), abs=0.05)
+
+
+def test_the_zarr_stores_that_pymc_and_nutpie_write(tmp_path):
+    nutpie, zarr = pytest.importorskip("nutpie"), pytest.importorskip("zarr")
+    from pymc.backends.zarr import ZarrTrace
+
+    with pm.Model() as model:
+        pm.Normal("x", 2, 3)
+    seen = {}
+
+    def look(trace, draw):
+        if (draw.chain, draw.draw_idx) == (0, 420):
+            seen["live"] = quiet(jaxkde.read, tmp_path / "pymc.zarr")
+
+    trace = ZarrTrace(zarr.storage.LocalStore(tmp_path / "pymc.zarr"), draws_per_chunk=50)
+    options = SAMPLING | {"chains": 1, "tune": 300, "draws": 200, "nuts_sampler": "pymc"}
+    data = pm.sample(model=model, trace=trace, callback=look, **options)
+    run = quiet(jaxkde.read, tmp_path / "pymc.zarr")
+    assert run["x"] == approx(data["posterior"]["x"].values) and run.divergent is not None
+    assert seen["live"]["x"][0] == approx(run["x"][0][:100])
+
+    (folder := tmp_path / "nutpie.zarr").mkdir()
+    stored = {"store_gradient": True, "store_unconstrained": True, "progress_bar": False}
+    store = nutpie.zarr_store.LocalStore(folder)
+    nutpie.sample(nutpie.compile_pymc_model(model), chains=4, seed=1, zarr_store=store, **stored)
+    found = quiet(jaxkde.kde, quiet(jaxkde.read, folder))["x"]
+    assert found.gain > 10 and found.mean() == approx(2, abs=0.02)
