@@ -28,9 +28,9 @@ slow: $(VENV)/has-dev
 newest: $(VENV)/has-dev-pymc
 	$(BIN)/python .ci/every_extra.py
 	$(BIN)/pytest -n 2 -m 'slow or not slow' tests/in_arviz tests/model/test_pymc.py \
-		tests/execution/test_staging.py tests/execution/test_fingerprint.py \
-		tests/execution/test_cache.py::test_a_loaded_programs_result_can_be_a_loops_carry \
-		'tests/execution/test_placement.py::test_with_a_second_device[a_large_job_fetches_little]'
+		tests/core/test_staging.py tests/core/test_fingerprint.py \
+		tests/core/test_cache.py::test_a_loaded_programs_result_can_be_a_loops_carry \
+		'tests/core/test_placement.py::test_with_a_second_device[a_large_job_fetches_little]'
 
 # The default estimator's weights, from a seed. It needs 12 GB of memory and 10 GB of scratch disk.
 train: $(VENV)/has-dev
