@@ -87,6 +87,8 @@ def test_the_readings_are_the_manuals_less_its_control_variates(z):
         rows, -rows, lambda z: np.array([1, z[2] / 4, z[1] / 4]), lambda _: hessian
     )
     taken, y = raw - ours, rows[:, 0] + rows[:, 1] * rows[:, 2] / 4
+    score = stats.norm.ppf(stats.rankdata(y) / (len(y) + 1)).clip(-2.33, 2.33)
+    variates = np.c_[variates, variates * score[:, None]]
     for half in np.split(np.arange(len(rows)), 2):
         left = taken[half] - variates[half] @ np.linalg.lstsq(variates[half], taken[half])[0]
         assert left.std() < 0.15 * taken.std()
