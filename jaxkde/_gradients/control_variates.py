@@ -418,6 +418,9 @@ def survey_at(
 _MOST_CHOSEN = 12  # unconstrained parameters
 _ROWS_TO_CHOOSE = 128  # of each half, which show the parameters that a quantity depends on
 _SCORES = np.linspace(-3, 3, 25)  # the normal scores at which a quantity's quantiles are read
+# The 8th draw from an end is about half as far from it as the 64th in a tail, and an eighth as far
+# beside a wall.
+_INWARD, _ABRUPT = (8, 64), 0.29
 _THIN = 0.95  # the correlation above which a pair is a thin ridge
 _OUTLIER = 4  # mean deviations, beyond which a reading's weight in the regression falls
 
@@ -429,15 +432,29 @@ class Shared(NamedTuple):
     shares: Array  # (2, row)
     units: Array  # (2 * free,): they scale both kinds of variate to a mean square of 1
     inverses: tuple[Array, Array] | None  # of each half's products: of the first kind, and of both
+    biases: Array  # (2 * free,): in those units, the means that they may owe to a wall
+
+
+def _at_walls(offsets: Array, shares: Array) -> Array:
+    """The terms of Stein's identity at each parameter's ends, where its draws stop abruptly.
+
+    A wall of low density passes the check, and yet shifts the variates' means by this much.
+    """
+    (near, far), columns = _INWARD, offsets.reshape(shares.size, -1).T
+    outermost = lax.top_k(jnp.stack([columns, -columns]), far)[0]
+    gaps = [outermost[..., 0] - outermost[..., rank - 1] for rank in (near, far)]
+    excess = jnp.maximum(1 - divide(gaps[0], _ABRUPT * gaps[1], 1.0), 0)
+    density = 2 * divide(near * excess, (shares > 0).sum() * jnp.maximum(gaps[0], gaps[1] / far))
+    return jnp.concatenate([density, density * outermost[..., 0]], axis=1).sum(axis=0)
 
 
 def shared_parts(variates: Variates, shares: Array) -> Shared:
     """Prepare the regressions."""
     both = jnp.concatenate([variates.gradient, variates.scale], axis=2)
     units = divide(1, root(mean_over(shares, both**2)))
-    _, rows, count = variates.gradient.shape
+    (_, rows, count), biases = variates.gradient.shape, units * _at_walls(variates.offsets, shares)
     if count > MOST_DENSE:
-        return Shared(variates, shares, units, None)
+        return Shared(variates, shares, units, None, biases)
 
     def inverses(width: int) -> Array:
         inverse = partial(inverse_gram, ridge=ridges_for(width, rows)[0])
@@ -445,7 +462,7 @@ def shared_parts(variates: Variates, shares: Array) -> Shared:
             lambda half: inverse(*half), ((both * units[None, None])[..., :width], shares)
         )
 
-    return Shared(variates, shares, units, (inverses(count), inverses(2 * count)))
+    return Shared(variates, shares, units, (inverses(count), inverses(2 * count)), biases)
 
 
 def _normal_scores(y: Array, present: Array) -> Array:
@@ -611,14 +628,16 @@ def controlled_means(shared: Shared, halves: Halves, draws: Array) -> Array:
     both = jnp.concatenate(shared.variates[:2], axis=2) * shared.units[None, None]
     # A half's own mean is no part of its regression.
     own = (y - matmul(shares[:, None], y)) * shares[..., None]
-    pull, fits = matmul(both.swapaxes(1, 2), own), []
+    pull, fits, biases = matmul(both.swapaxes(1, 2), own), [], [jnp.zeros(y.shape[2], y.dtype)]
     for inverse in shared.inverses or (None,):
         width = both.shape[2] // 2 if inverse is None else inverse.shape[1]
         coefficients = pull[:, :width] if inverse is None else matmul(inverse, pull[:, :width])
         fits.append(matmul(both[..., :width], coefficients[::-1]))
+        biases.append(matmul(shared.biases[:width] ** 2, coefficients.mean(axis=0) ** 2))
     left = jnp.concatenate([y, *(y - fit for fit in fits)], axis=2).reshape(shares.size, -1)
     found = mean_and_variance(left, shares.ravel() / 2, halves.own_blocks.reshape(2, -1))
     means, variances = (each.reshape(-1, y.shape[2]) for each in found)
+    variances += jnp.stack(biases)
     best = mean_over(shares, left**2).reshape(means.shape).argmin(axis=0)[None]
     change, variance = (jnp.take_along_axis(each, best, 0)[0] for each in (means, variances))
     # The halves' weights may differ, so the change is from the mean of all the rows.

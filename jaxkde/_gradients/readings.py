@@ -37,7 +37,7 @@ from jaxkde._gradients.quantities import (
 from jaxkde._inputs.names import listed
 from jaxkde._inputs.variables import Inputs
 from jaxkde._model.check import Halved, fits_the_draws, have_mean_zero, in_halves, passes_the_check
-from jaxkde._model.model import Coordinates, Model, column_slices
+from jaxkde._model.model import Coordinates, Model, centred, column_slices
 from jaxkde._model.sources import unread_names
 
 # Readings of the slope of a pair's log density, along each of its two scalars. A scalar is known by
@@ -182,8 +182,8 @@ def _of_coordinates(
     Also returns whether the model is still `sound`, once those readings have been tested.
     """
     found = _coordinate_readings(data), data.halves.blocks, model.is_read
-    (readings, centred), blocks, is_read = jax.tree.map(library_for(found).asarray, found)
-    sound = sound if model.with_gradient else sound & centred
+    (readings, have_no_bias), blocks, is_read = jax.tree.map(library_for(found).asarray, found)
+    sound = sound if model.with_gradient else sound & have_no_bias
     own = {name: model.coordinates[name] for name in names}
     return {
         name: Slopes(
@@ -238,9 +238,12 @@ def _means(requests: Sequence[Request], data: Halved, ready: Prepared) -> dict[s
     """By variable, the `controlled_means` of its wanted elements."""
     draws = [each.picked(each.parameter.variable.values) for each in requests]
     library, traced = library_for(draws, data), is_traced(draws, data)
+    chains, length, _ = draws[0].shape
     with np.errstate(all="ignore"):
-        centred = [(x - x[:1, :1]).astype(data.z.dtype) for x in map(library.asarray, draws)]
-    table, (_, length, _) = library.concatenate(centred, axis=2), draws[0].shape
+        rows = [
+            centred(library.asarray(x).reshape(chains * length, -1), data.z.dtype)[0] for x in draws
+        ]
+    table = library.concatenate(rows, axis=1).reshape(chains, length, -1)
     size = table.shape[2] if traced else _MEANS_AT_ONCE
     spare = (0, 0), (0, data.halves.blocks.shape[2] - length), (0, -table.shape[2] % size)
     chunks = library.split(library.pad(table, spare), -(-table.shape[2] // size), axis=2)

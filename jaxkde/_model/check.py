@@ -36,6 +36,7 @@ from jaxkde._model.model import Model
 # harmless.
 _FALSE_ALARMS = 0.002
 _HARMLESS_MEAN = 0.02  # sds; a sampler's own slight bias shows in a long run
+_LEAST_POINT_MASS = 0.01  # of each half; the rounding of a float32 gives no value so much
 _FREQUENCIES = 1.2, 1.8  # per sd, of a cosine and a sine that find a wrong skew and wrong tails
 
 
@@ -70,6 +71,17 @@ def _across_coordinates(u: Array, g: Array, shares: Array) -> Array:
     return (matmul(u[1], weights) * g[1]).sum(axis=1, keepdims=True)
 
 
+def _has_a_point_mass(z: Array, shares: Array, is_placed: Array) -> Array:
+    """Whether some parameter keeps returning to one value. Repeated rows are all in one half."""
+    z = jnp.where(shares[..., None] > 0, z, np.nan)
+    others = jnp.stack([jnp.roll(z[1], shift, axis=0) for shift in range(1, 256, 16)])
+    is_tied = (z[0][None] == others).any(axis=0)
+    value = jnp.where(is_tied, z[0], -np.inf).max(axis=0)
+    masses = matmul(shares[:, None], (z == value[None, None]).astype(z.dtype))[:, 0]
+    least = jnp.maximum(_LEAST_POINT_MASS, 4 * shares.max())
+    return (is_placed & (masses.min(axis=0) > least)).any()
+
+
 def gradients_fit(z: Array, g: Array, moves: Array, halves: Halves) -> Array:
     """Whether gradients can belong to the draws. Both are `(2, row, free)`, by half.
 
@@ -85,6 +97,7 @@ def gradients_fit(z: Array, g: Array, moves: Array, halves: Halves) -> Array:
     blocks = halves.own_blocks
     across = _across_coordinates(u, g, halves.shares)
     fits = have_mean_zero(across, halves.shares[1], blocks[:, 1], _FALSE_ALARMS / 4)
+    fits &= ~_has_a_point_mass(z, halves.shares, is_placed[0])
 
     u, g, (a, b) = u.reshape(len(share), -1), g.reshape(len(share), -1), _FREQUENCIES
     of_scale, of_skew, of_tails = (

@@ -71,6 +71,19 @@ def test_a_mean_gains_even_where_its_curve_cannot(z):
     assert abs(plain.mean()) < 3 * plain.mean_mcse() < 0.3 * 3 / 4000**0.5
 
 
+def test_a_mean_is_honest_beside_a_thin_wall_or_a_point_mass(rng):
+    law, errors = stats.truncnorm(-2.4, np.inf), []
+    for _ in range(8):
+        found = quiet_kde(law.rvs(SHAPE, rng), gradients=lambda x: -(x**2) / 2)
+        errors.append(abs(found.mean() - law.mean()) / found.mean_mcse())
+    assert np.median(errors) < 3 and max(errors) < 8
+    x = (rng.normal(size=SHAPE) + 1) * (rng.random(SHAPE) > 0.03)
+    draws = {"x": x, "y": x + rng.normal(size=SHAPE)}
+    found = quiet_kde(draws, gradients=lambda d: -((d["x"] - 1) ** 2 + (d["y"] - d["x"]) ** 2) / 2)
+    assert found["y"].status & Status.BAD_GRADIENTS
+    assert [found[name].mean() for name in "xy"] == approx([x.mean(), draws["y"].mean()], abs=1e-3)
+
+
 def test_mistakes_in_derived_are_named(z):
     with pytest.raises(TypeError, match="must return a dict"):
         jaxkde.kde(z, derived=lambda z: z[0])
