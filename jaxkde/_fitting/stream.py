@@ -389,7 +389,7 @@ def _with_its_table(fit: Fit, binned: Binned, infinite: Array | None) -> Fit:
     at_ends = divide(
         jnp.zeros(2, mass.dtype) + (0 if infinite is None else infinite), histogram.size
     )
-    is_used = ((step > 0) | fit.strays | at_ends.any()) & (fit.h > 0)
+    is_used = (((step > 0) | fit.strays) & (fit.h > 0)) | (at_ends.any() & (fit.h >= 0))
     table = tabulate_histogram(mass, grid, step, at_ends)
     table = jax.tree.map(partial(jnp.where, is_used), table, fit.curve.empirical)
     return fit._replace(curve=fit.curve._replace(empirical=table), status=status)

@@ -58,6 +58,8 @@ def test_infinite_draws_rank_beyond_all_others(rng):
     assert found.cdf(points) == approx([np.mean(x <= at) for at in points], abs=0.005)
     assert found.quantile(levels) == approx(np.quantile(x, levels, method="lower"), abs=0.03)
     assert found.pdf(0.0) == approx(0.85 * 0.399, rel=0.06) and np.isnan(found.mean())
+    found = quiet(Stream.from_range(-6, 6).extend(np.where(x[1] == np.inf, np.inf, 2)).kde)
+    assert found.sf(np.array([1, 50])) == approx([1, 0.1], abs=1e-3) and found.median() == 2
 
 
 def test_a_tree_of_variables_with_bounds_and_far_offsets(rng):
