@@ -74,6 +74,15 @@ def _by_name(
     return OrderedDict((name, jnp.asarray(leaf)) for name, leaf in flat.items())
 
 
+def _may_guard(jaxpr: Foreign) -> bool:
+    """Whether a trace chooses between real values, and so may never use an index that it makes."""
+    return any(
+        each.primitive.name == "cond"
+        or (each.params.get("name") == "_where" and each.outvars[0].aval.dtype.kind == "f")
+        for each in jaxpr.eqns
+    )
+
+
 class _Reading:
     """A walk through a trace, which follows the labels of arrays and checks constant indices."""
 
@@ -85,14 +94,15 @@ class _Reading:
     def constant(self, var: Foreign) -> Callable[[], Numbers] | None:
         return (lambda: var.val) if hasattr(var, "val") else self.constants.get(id(var))
 
-    def check_indices(self, equation: Foreign) -> None:
+    def check_indices(self, equation: Foreign, jaxpr: Foreign) -> None:
         array, *indices = equation.invars
         own, options = self.labelled.get(id(array)), equation.params
         if own and own.coords and any(axis[:1] == ("1",) for axis in own.coords):
             self.counted_from_one.append(own.name)
         # A gather that clips or fills was asked to, unless `vmap` has made it of a slice.
         numbers, mode = options.get("dimension_numbers"), options.get("mode")
-        if numbers and numbers.collapsed_slice_dims and mode != mode.PROMISE_IN_BOUNDS:
+        is_strict = not numbers or mode == mode.PROMISE_IN_BOUNDS
+        if not is_strict and (numbers.collapsed_slice_dims or _may_guard(jaxpr)):
             return
         starts: list[Foreign] = [
             (axis, self.constant(var), ...) for axis, var in enumerate(indices)
@@ -117,22 +127,34 @@ class _Reading:
                 self.labelled[id(target)] = self.labelled[id(source)]
 
     def walk_loop(self, equation: Foreign) -> None:
-        """Check a loop's first and last turns, at which its counter and its slices are known."""
-        body = equation.params["jaxpr"]
-        counters = {
+        """Check the turns at which a loop's counter, or the whole numbers it takes, are extreme."""
+        body, last = equation.params["jaxpr"], equation.params["length"] - 1
+        if _may_guard(body.jaxpr):
+            return
+        steps = {
             id(each.invars[0]): each.invars[1].val
             for each in body.jaxpr.eqns
             if each.primitive.name == "add" and hasattr(each.invars[1], "val")
             if each.outvars[0] is body.jaxpr.outvars[0]
         }
-        for turn in 0, equation.params["length"] - 1:
+        known = {}
+        for source, var in zip(equation.invars, body.jaxpr.invars, strict=True):
+            if (value := self.constant(source)) and jnp.issubdtype(var.aval.dtype, jnp.integer):
+                if var.aval.ndim < source.aval.ndim:
+                    known[id(var)] = np.asarray(value())[:: -1 if equation.params["reverse"] else 1]
+                elif id(var) in steps:
+                    known[id(var)] = np.asarray(value()) + steps[id(var)] * np.arange(last + 1)
+        extremes = (
+            np.argsort(each.reshape(last + 1, -1).sum(axis=1))[[0, -1]] for each in known.values()
+        )
+        for turn in {0, *itertools.chain(*extremes)}:
             self.follow(equation.invars, body.jaxpr.invars)
-            for source, var in zip(equation.invars, body.jaxpr.invars, strict=True):
-                value = self.constants.pop(id(var), None)
-                if value and var.aval.ndim < source.aval.ndim:
-                    self.constants[id(var)] = partial(np.asarray, value()[turn])
-                elif value and id(var) in counters:
-                    self.constants[id(var)] = partial(np.add, value(), turn * counters[id(var)])
+            for var in body.jaxpr.invars:
+                self.constants.pop(id(var), None)
+                if id(var) in known:
+                    self.constants[id(var)] = partial(
+                        np.asarray, known[id(var)][turn], var.aval.dtype
+                    )
             self.walk(body)
 
     def walk(self, closed: Foreign) -> None:
@@ -143,7 +165,7 @@ class _Reading:
             name, options, results = equation.primitive.name, equation.params, equation.outvars
             inner = options.get("jaxpr", options.get("call_jaxpr"))
             if name in _INDEXES:
-                self.check_indices(equation)
+                self.check_indices(equation, closed.jaxpr)
             if name == "scan" and options["length"]:
                 self.walk_loop(equation)
             if name.startswith(_MOVES):

@@ -174,3 +174,25 @@ def test_derived_may_be_jitted_or_treat_its_draw_as_a_tree(theta):
 
     for function, expected in (scaled, 120), (jax.jit(lambda d: {"q": d["t[1]"]}), 20):
         assert jaxkde.kde({"t": theta}, derived=function)["q"].mean() == approx(expected, abs=0.3)
+
+
+def test_a_loop_in_derived_may_guard_its_index_but_not_count_groups_from_one(theta):
+    keys, lax, turns = jax.random.split(jax.random.key(0), 3), jax.lax, jnp.arange(3)
+
+    def sound(draw):
+        a = draw["t"]
+        return {
+            "noisy": lax.map(lambda key: a[0] + jax.random.normal(key), keys),
+            "guarded": jax.vmap(lambda i: jnp.where(i < 2, a[i + 1], 0))(turns),
+            "branch": lax.map(lambda i: lax.cond(i < 2, lambda: a[i + 1], lambda: a[0]), turns),
+            "back": lax.scan(lambda c, j: (c + 1, a[c + j]), 0, turns, reverse=True)[1],
+            "between": jax.vmap(lambda x: jax.scipy.ndimage.map_coordinates(a, [x], 1))(
+                1.0 * turns
+            ),
+        }
+
+    found = jaxkde.kde({"t": theta}, derived=sound, variables="back")["back"]
+    assert np.allclose(found.mean(), theta[..., 2].mean(), atol=0.01)
+    groups = np.array([1, 3, 2])
+    with pytest.raises(IndexError, match="past the end"):
+        jaxkde.kde({"t": theta}, derived=lambda d: {"q": lax.map(lambda i: d["t"][i], groups)})
