@@ -286,8 +286,10 @@ def _fit_without(weights: Numbers | None, model: Model) -> bool:
         return False
     z, g = (fetch(each).reshape(weights.size, -1) for each in (model.z, model.gradients))
     g, w = np.c_[g, (z - np.nanmean(z, axis=0)) * g + 1], fetch(weights).ravel()
-    keep = (w > 0) & np.isfinite(g).all(axis=1)
-    g, w = g[keep] / np.maximum(g[keep].std(axis=0), 1e-30), w[keep] / w[keep].mean()
+    if not (keep := (w > 0) & np.isfinite(g).all(axis=1)).any():
+        return False
+    g, w = g[keep][:, np.ptp(g[keep], axis=0) > 0].astype(float), w[keep] / w[keep].mean()
+    g /= g.std(axis=0)
     plain, weighted = g.mean(axis=0), w @ g / len(w)
     moved = abs(weighted - plain) > _SURELY_MOVED * w.std() / len(w) ** 0.5 + 1e-6
     return bool((weighted**2 - plain**2)[moved].sum() > 0)
