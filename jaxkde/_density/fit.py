@@ -172,7 +172,7 @@ def conclude(histogram: Histogram, smoothed: Smoothed, settings: Settings) -> Fi
         has_ties = has(histogram.status, Status.POINT_MASS | Status.DISCRETE)
         # A plain KDE is what was asked for, and gradients know more than the draws do.
         should_follow = ~sharp & (settings.method.form.fit_tails is not None)
-        astray, unresolved = strays(histogram, areas, fit.precision)
+        astray, unresolved = strays(histogram, areas, fit.precision, fit.hidden.repeated)
         fit = fit._replace(
             curve=curve,
             status=fit.status | flag(poor, Status.POOR_FIT),

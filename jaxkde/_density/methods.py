@@ -208,7 +208,9 @@ def misses_detail(histogram: Histogram, areas: Array, ess: Array) -> Array:
     return (sure & (most > _WRONG_BY * least) & (most > _HARMLESS_GAP / 2)).any() & ~jumps
 
 
-def strays(histogram: Histogram, areas: Array, precision: Precision) -> tuple[Array, Array]:
+def strays(
+    histogram: Histogram, areas: Array, precision: Precision, repeated: Array
+) -> tuple[Array, Array]:
     """Whether a curve's probabilities differ from the draws' own by over twice their error.
 
     Mass that is heaped on two nodes may lie anywhere in their cells, and counts as a difference.
@@ -223,8 +225,10 @@ def strays(histogram: Histogram, areas: Array, precision: Precision) -> tuple[Ar
         jnp.interp(drawn, LEVELS.astype(mass.dtype), per_draw), 1 / _MOST_TABULATED
     )
     allowed = _STRAY_ERRORS * root(per_draw * drawn * (1 - drawn)) + _STRAY_DRAWS * per_draw
-    # Draws that fill one cell pass for repeats, so here their effective size is no guide.
-    is_unresolved = heaped.max() > _HARMLESS_GAP + 2 * _STRAY_DRAWS / histogram.size
+    # A sticky chain heaps its draws too. Those that only fill one cell pass for `repeated` rows,
+    # so here that part of their dependence is left out.
+    of_a_stay = jnp.maximum(per_draw.max() / repeated, 1 / histogram.size)
+    is_unresolved = heaped.max() > _HARMLESS_GAP + 2 * _STRAY_DRAWS * of_a_stay
     return (gap > allowed).any() | is_unresolved, is_unresolved
 
 

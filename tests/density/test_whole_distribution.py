@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from helpers import metropolis, quiet_kde
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
@@ -128,3 +129,8 @@ def test_a_stream_finds_counts_and_flags_a_heap(rng):
     counts = mixture(rng, ["counts"], 0)
     assert stream.extend(counts).kde().cdf(2.0) == approx(np.mean(counts <= 2), abs=1e-3)
     assert stream.extend(mixture(rng, ["zero", "smooth"], 0)).kde().status & Status.POOR_FIT
+
+
+def test_a_sticky_chains_heaps_are_no_poor_fit(rng):
+    draws = np.moveaxis(metropolis(rng, step=25, shape=(30, 4, 1000)), 0, 2)
+    assert np.mean(np.asarray(quiet_kde(draws).status) & Status.POOR_FIT > 0) < 0.05
