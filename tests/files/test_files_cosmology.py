@@ -228,7 +228,7 @@ def test_a_long_line_is_refused(write):
 @pytest.mark.slow
 def test_limits_hold_under_a_cap_on_memory(feed, printed):
     script = """
-import resource, jaxkde
+import resource, jaxkde._api, pyarrow.compute
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 2**29,) * 2)
 try:
