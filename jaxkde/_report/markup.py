@@ -176,6 +176,7 @@ def as_label(label: str | None) -> str | None:
     return text if is_sound(text) else None
 
 
+_LONG_TITLE = 20  # characters
 Entry = tuple[str, str | None, Sequence[Quote | None]]  # a name, a label, and each run's quote
 
 
@@ -196,12 +197,18 @@ def latex_tabular(
     def line(cells: Iterable[str]) -> str:
         return " & ".join(cells) + r" \\"
 
+    def title(text: str) -> str:
+        is_long = len(text) > _LONG_TITLE  # It would push a table off the page.
+        return (
+            rf"\parbox[b]{{7em}}{{\centering {latex_text(text)}}}" if is_long else latex_text(text)
+        )
+
     return "\n".join(
         [
             r"{\renewcommand{\arraystretch}{1.3}",
             rf"\begin{{tabular}}{{l{'c' * (len(header) - 1)}}}",
             r"\hline",
-            line(map(latex_text, header)),
+            line(map(title, header)),
             r"\hline",
             *map(line, rows),
             r"\hline",

@@ -292,11 +292,25 @@ class Table:
         return dict(zip(dict.fromkeys(flags), string.ascii_lowercase, strict=False))
 
 
+class _PlainTable(Table):
+    """A table that is exported as it is printed, with no quotes and alike in every style."""
+
+    def to_latex(self, *, style: Style = "errors", diagnostics: bool = False) -> str:
+        """The same table as a `tabular`."""
+        cells, header = self._cells()
+        return latex_tabular([list(map(latex_text, row)) for row in cells], header)
+
+    def to_markdown(self, *, style: Style = "errors", diagnostics: bool = False) -> str:
+        """The same table in Markdown."""
+        cells, header = self._cells()
+        return markdown_grid([list(map(markdown_text, row)) for row in cells], header)
+
+
 _FIGURES = "log_z", "mcse", "log_bayes_factor", "log_bayes_factor_mcse"
 
 
 @dataclass(frozen=True, repr=False)
-class EvidenceTable(Table):
+class EvidenceTable(_PlainTable):
     """What `summary` returns for a dict of `Evidence`, with the best model first.
 
     Attributes:
@@ -318,16 +332,6 @@ class EvidenceTable(Table):
     def __repr__(self) -> str:
         flags = Status(sum({Status[name] for row in self.rows for name in row["status"]}))
         return "\n".join([super().__repr__(), *advice_on_evidence(flags)])
-
-    def to_latex(self, *, style: Style = "errors", diagnostics: bool = False) -> str:
-        """The same table as a `tabular`, which is alike in every style."""
-        cells, header = self._cells()
-        return latex_tabular([list(map(latex_text, row)) for row in cells], header)
-
-    def to_markdown(self, *, style: Style = "errors", diagnostics: bool = False) -> str:
-        """The same table in Markdown."""
-        cells, header = self._cells()
-        return markdown_grid([list(map(markdown_text, row)) for row in cells], header)
 
 
 def evidence_table(named: Sequence[tuple[str, Evidence]]) -> EvidenceTable:
@@ -373,7 +377,7 @@ def _text(key: str, value: Foreign) -> str:
 
 
 @dataclass(frozen=True, repr=False)
-class ComparisonTable(Table):
+class ComparisonTable(_PlainTable):
     """What `summary` returns for comparisons, with those that differ most first.
 
     Attributes:
@@ -409,16 +413,9 @@ class ComparisonTable(Table):
             )
         return lines + list(map(printable, unmatched_notes(self.unmatched, most=None)))
 
-    def to_latex(self, *, style: Style = "errors", diagnostics: bool = False) -> str:
-        """The same table as a `tabular`, which is alike in every style."""
-        cells, header = self._cells()
-        return latex_tabular([list(map(latex_text, row)) for row in cells], header)
-
     def to_markdown(self, *, style: Style = "errors", diagnostics: bool = False) -> str:
         """The same table in Markdown, with the verdict under it."""
-        cells, header = self._cells()
-        table = markdown_grid([list(map(markdown_text, row)) for row in cells], header)
-        return "\n\n".join([table, *map(markdown_text, self._conclusion())])
+        return "\n\n".join([super().to_markdown(), *map(markdown_text, self._conclusion())])
 
     def __repr__(self) -> str:
         lines = (textwrap.fill(line, 100) for line in self._conclusion())
