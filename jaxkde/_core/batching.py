@@ -283,7 +283,10 @@ def map_in_one_program(pipeline: Pipeline, shared: PyTree, own: PyTree, batch: B
 
 @jax.custom_batching.custom_vmap
 def in_any(wanted: Array) -> Array:
-    """Under `vmap`, whether any of the batch wants a branch. A `cond` then stays a branch."""
+    """Return the condition; under `vmap`, whether it holds for any member of the batch.
+
+    A `cond` on that skips its branch if no member needs it, where `vmap` would run both branches.
+    """
     return wanted
 
 

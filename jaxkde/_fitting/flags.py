@@ -53,7 +53,10 @@ def suggested_bounds(edges: Edges, origin: Array) -> Numbers:
 
 
 def inferred_bounds(edges: Edges, origin: Array, inference: Numbers) -> Numbers:
-    """Those of the `suggested_bounds` that each element may adopt; the others are infinite."""
+    """Choose the bounds that each element adopts, given its `inference`, such as `ANY_EDGE`.
+
+    They are laid out like `suggested_bounds`, and are infinite where none is adopted.
+    """
     found = suggested_bounds(edges, origin)
     library = library_for(found, inference)
     outward = library.broadcast_to(OUTWARD, found.shape).astype(found.dtype)
