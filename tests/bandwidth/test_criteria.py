@@ -72,6 +72,7 @@ def test_quantities_match_double_sums_on_a_small_sample(rng):
 
 
 @pytest.mark.filterwarnings("ignore::jaxkde.JaxKDEWarning")
+@pytest.mark.slow
 def test_a_slow_chain_gets_the_minimum_of_the_papers_double_sum(rng):
     x = ar1(rng, 0.95)[:1, :500]
     h = float(jaxkde.select_bandwidth(x, "mbcv").h)
@@ -84,6 +85,7 @@ def test_a_slow_chain_gets_the_minimum_of_the_papers_double_sum(rng):
     assert traced == approx([h, jaxkde.select_bandwidth(both[1], "mbcv").h], rel=0.01)
 
 
+@pytest.mark.slow
 def test_an_optimiser_works_or_is_refused_in_our_words(rng):
     x, ahead = rng.normal(size=(4, 1000)), optax.lookahead(optax.adam(0.02), 5, 0.5)
     found = jaxkde.select_bandwidth(x, "sjmin", optimizer=ahead)

@@ -33,6 +33,7 @@ def test_fast_quantities_follow_their_definitions(rng):
     assert jaxkde.objective(draws, widths, "BCV") == approx(expected, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_papers_weak_cases_are_flagged(rng):
     slow_chains = quiet_kde(
         ar1(rng, 0.98, (10, 4, 2500)), bandwidth="msjse", chain_axis=1, draw_axis=2

@@ -82,6 +82,7 @@ def test_counts_agree(rng, length, weighted, periodic):
             assert np.abs(np.asarray(ours, float) - theirs).sum() < 1e-3 * total, name
 
 
+@pytest.mark.slow
 def test_many_short_chains_agree(rng):
     draws = metropolis(rng, 2.4, (1024, 150)).astype(np.float32)
 

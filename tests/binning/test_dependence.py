@@ -33,6 +33,7 @@ def shuffled(rng, walkers):
     return rng.permuted(walkers, axis=0)
 
 
+@pytest.mark.slow
 def test_chains_that_are_only_short_are_not_flagged(rng):
     assert (
         share(selected(np.exp(runs(rng, 0.9))), Status.DRIFTING | Status.NOT_MIXED | Status.LOW_ESS)
@@ -49,6 +50,7 @@ def test_chains_that_are_only_short_are_not_flagged(rng):
         (lambda x: x + 6 * (np.arange(200) < 10)[:, None, None], Status.NOT_MIXED),
     ],
 )
+@pytest.mark.slow
 def test_an_unsettled_run_is_flagged_whole_or_streamed(rng, spoil, flag):
     draws = spoil(runs(rng, 0.7))
     assert share(selected(draws), flag) == 1
@@ -58,6 +60,7 @@ def test_an_unsettled_run_is_flagged_whole_or_streamed(rng, spoil, flag):
     assert quiet(stream.select_bandwidth, "msjse").status & flag
 
 
+@pytest.mark.slow
 def test_a_few_chains_that_drift_or_stick_for_a_while_are_flagged(rng):
     draws = runs(rng, 0.3, SHAPE)
     assert share(selected(draws + np.linspace(0, 2.5, 1000)[:, None]), Status.DRIFTING) == 1
@@ -65,6 +68,7 @@ def test_a_few_chains_that_drift_or_stick_for_a_while_are_flagged(rng):
     assert share(selected(draws), Status.NOT_MIXED) == 1
 
 
+@pytest.mark.slow
 def test_shuffled_walkers_are_worth_what_they_were_in_order(rng):
     walkers = runs(rng, 0.9, (32, 1000))
     mixed = shuffled(rng, walkers)
@@ -124,6 +128,7 @@ def test_a_run_takes_log_weights_for_chains_of_any_length():
         jaxkde.Run({"x": np.zeros((1, 2))}, np.ones((1, 2)), log_weights=np.ones((1, 2)))
 
 
+@pytest.mark.slow
 def test_a_wrong_layout_earns_one_warning_and_the_right_one_none(rng):
     right = ar1(rng, 0.8, MANY)
     jaxkde.select_bandwidth({"a": right, "b": right}, "msjse")
@@ -155,6 +160,7 @@ def test_anesthetics_posterior_points_are_independent(rng):
     assert quiet_kde(points)["x"].ess > 800
 
 
+@pytest.mark.slow
 def test_exact_sums_and_gaussian_kde_count_repeats_too(rng):
     """Each value comes about 8 times, so a kernel estimate has 9 times the variance."""
     picks = rng.integers(500, size=SHAPE)
@@ -192,6 +198,7 @@ def test_thousands_of_chains_of_a_few_draws_are_an_ordinary_run(rng, length):
     assert found.ess == approx(2000 * length, rel=0.3)
 
 
+@pytest.mark.slow
 def test_copies_of_one_chain_are_not_drifting_unless_it_is(rng):
     copies = runs(rng, 0.85, SHAPE)[[0, 0, 0, 0]]
     assert share(selected(copies), Status.DRIFTING) <= 1 / RUNS
@@ -205,6 +212,7 @@ def test_short_antithetic_chains_get_no_warning_on_their_layout(rng):
     assert len(said) <= 1
 
 
+@pytest.mark.slow
 def test_a_season_is_not_taken_for_slow_mixing(rng):
     """The season is fixed, so the variance over repeated series is the noise's alone."""
     season = 3 * np.sin(2 * np.pi * np.arange(4000) / 310)

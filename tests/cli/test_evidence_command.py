@@ -66,6 +66,7 @@ def test_runs_of_emcees(tmp_path, capsys, rng):
     assert rows[0]["log_z"] == approx(LOG_Z, abs=0.06)
 
 
+@pytest.mark.slow
 def test_models_are_ranked_and_files_without_values_are_refused(tmp_path, capsys, rng):
     def write(name, columns, log_z):
         x = rng.normal(size=(4000, len(columns)))

@@ -10,6 +10,7 @@ from jaxkde._core import batching
 from jaxkde._pairs import pairs as every_pair
 
 
+@pytest.mark.slow
 def test_numpy_jax_and_traced_draws_give_one_answer(rng):
     draws = ar1(rng, 0.5).astype(np.float32)
     host = quiet_kde(draws)

@@ -155,6 +155,7 @@ def test_a_fit_leaves_the_pickling_of_jaxs_classes_alone(rng):
     assert not ruled
 
 
+@pytest.mark.slow
 def test_a_model_of_another_size_compiles_only_its_own_functions(rng):
     compiled = []
     jax.monitoring.register_event_duration_secs_listener(

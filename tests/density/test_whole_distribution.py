@@ -61,6 +61,7 @@ def test_numbers_are_the_draws_own(kinds, rho, seed):
     assert np.mean((x >= row["hdi_low"]) & (x <= row["hdi_high"])) >= 0.9 - 1.5 * error(0.9)
 
 
+@pytest.mark.slow
 def test_atoms_are_found_under_jit_and_vmap_with_weights_and_saved(rng, tmp_path):
     x = np.stack([mixture(rng, kinds, 0.5) for kinds in (["zero", "smooth"], ["edge"])])
     weights = rng.uniform(0.5, 1, x.shape[1:])
@@ -107,6 +108,7 @@ def test_a_pair_and_a_prior_refuse_a_point_mass_by_name(rng):
         jaxkde.pairs(draws)["spike", "y"].pdf(0.5, 0.5)
 
 
+@pytest.mark.slow
 def test_the_mean_beside_an_atom_follows_the_draws(rng):
     x = mixture(rng, ["zero", "smooth"], 0)
     assert jax.grad(lambda a: jaxkde.kde(a * x).mean())(1.0) == approx(x.mean(), rel=0.01)

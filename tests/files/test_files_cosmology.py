@@ -33,6 +33,7 @@ def write(tmp_path):
     return write
 
 
+@pytest.mark.slow
 def test_ultranest_and_multinest_layouts_are_weighted():
     run = jaxkde.read(FILES / "weighted_post.txt")
     assert run.independent and list(run) == ["x"]
@@ -62,6 +63,7 @@ def test_equal_weights_and_patterns():
 
 
 @pytest.mark.parametrize("name", ["run.1.txt", "run"])
+@pytest.mark.slow
 def test_cobaya_limits_and_periods(name):
     run = jaxkde.read(FILES / "cobaya" / name)
     assert run.bounds == {"m": (0, 10)} and run.period == {"phi": (0, 6.283185307)}
@@ -181,6 +183,7 @@ def test_json_that_is_not_bilby(write):
 @pytest.mark.parametrize(
     "root", ["montepython_planck/2019-01-24_200000_", "cobaya/run", "nested/run"]
 )
+@pytest.mark.slow
 def test_getdist_reads_the_same(request, root, monkeypatch, tmp_path):
     import getdist
 

@@ -72,6 +72,7 @@ def test_derivatives_of_two_orders_in_data_weights_and_points(rng, method):
         check_grads(function, arguments, 2, modes=["rev"], eps=1e-6, atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_memory_is_bounded_in_the_gradient_too():
     shape = jax.ShapeDtypeStruct((3, 100_000), "float32")
     loss = jax.jit(jax.grad(lambda data, x: gaussian_kde(data).logpdf(x).sum(), (0, 1)))

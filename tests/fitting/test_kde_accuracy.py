@@ -99,6 +99,7 @@ def test_bounds_that_are_broken_or_missing_are_flagged(rng):
     assert density.cdf(0) > 0
 
 
+@pytest.mark.slow
 def test_angles_join_across_the_seam_in_any_unit(rng):
     radians, x = rng.vonmises(np.pi, 4, SHAPE), np.linspace(-np.pi, np.pi, 20)
     density = jaxkde.kde(radians, period=(-np.pi, np.pi))

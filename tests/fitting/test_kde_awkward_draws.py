@@ -205,6 +205,7 @@ def test_short_arrays_and_integer_types():
     assert all(Status.DISCRETE in flags(quiet_kde(CASES[name])) for name in ("counts", "boolean"))
 
 
+@pytest.mark.slow
 def test_bad_weights():
     draws, one = CASES["z"], np.eye(1, SHAPE[1])[0]
     assert flags(quiet_kde(draws[0], weights=one)) & (Status.UNEVEN_WEIGHTS | Status.CONSTANT)
@@ -260,6 +261,7 @@ def test_flags_become_one_warning_or_an_error():
     bounds=st.sampled_from([None, (0, None), (-1, 1)]),
     seed=st.integers(0, 99),
 )
+@pytest.mark.slow
 def test_no_draws_give_an_unflagged_failure(values, noise, share, method, bounds, seed):
     rng = np.random.default_rng(seed)
     draws = np.where(rng.random(SHAPE) < share, rng.choice(values, SHAPE), 0)

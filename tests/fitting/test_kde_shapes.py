@@ -145,6 +145,7 @@ def test_logpdf_past_the_last_draw(rng):
     assert density.logpdf(30.0) == approx(stats.lognorm(1).logpdf(30.0), abs=1.5)
 
 
+@pytest.mark.slow
 def test_transforms_can_be_chosen(rng):
     logs, x = rng.normal(size=SHAPE), np.array([0.2, 1, 4])
     plain = jaxkde.kde(np.exp(logs), bandwidth=0.2, transform="log")
@@ -252,6 +253,7 @@ def test_an_automatic_bound_lies_at_the_edge(rng):
     assert np.mean(quiet_kde(cut, bounds="auto").support[0] == 0) > 0.7
 
 
+@pytest.mark.slow
 def test_second_derivatives_are_those_of_the_smooth_curve(rng):
     density, x = jaxkde.kde(rng.normal(3, 2, SHAPE)), np.linspace(1, 5, 9, dtype="float32")
     of_pdf, of_log = (jax.vmap(jax.grad(jax.grad(f)))(x) for f in (density.pdf, density.logpdf))

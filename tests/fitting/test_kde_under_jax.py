@@ -129,6 +129,7 @@ def test_lowering_for_accelerators(method):
     assert products and all("HIGHEST" in product for product in products)
 
 
+@pytest.mark.slow
 def test_pdf_makes_no_array_of_draws_by_points():
     million = jax.ShapeDtypeStruct((10**6,), "float32")
     job = jax.jit(lambda draws, x: jaxkde.kde(draws, bandwidth=0.1).pdf(x))

@@ -62,6 +62,7 @@ def test_infinite_draws_rank_beyond_all_others(rng):
     assert found.sf(np.array([1, 50])) == approx([1, 0.1], abs=1e-3) and found.median() == 2
 
 
+@pytest.mark.slow
 def test_a_tree_of_variables_with_bounds_and_far_offsets(rng):
     draws = {
         "t": 1.126e9 + 0.01 * rng.normal(size=(4, 1000, 2)),

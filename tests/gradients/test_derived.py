@@ -108,6 +108,7 @@ def test_the_readings_are_the_manuals_less_its_control_variates(z):
     assert np.var(ours + y / y.var()) < np.var(raw + y / y.var()) / 2
 
 
+@pytest.mark.slow
 def test_many_predictions_are_read_as_each_is_alone(z, rng):
     design = rng.normal(size=(64, 3)).astype(np.float32)
 

@@ -161,6 +161,7 @@ def test_the_update_is_what_the_manual_says(rng):
     assert ours.change == approx(change, abs=1e-3) and ours.sd == approx(sd, rel=0.05)
 
 
+@pytest.mark.slow
 def test_it_lowers_for_accelerators():
     shape = jax.ShapeDtypeStruct((*SHAPE, 2), "float32")
     job = jax.jit(lambda x, g: jaxkde.kde(x, gradients=g).gain)

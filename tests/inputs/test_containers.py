@@ -45,6 +45,7 @@ def mcmc():
     return sample(model, 0)
 
 
+@pytest.mark.slow
 def test_numpyro_supports_become_bounds_and_periods(mcmc):
     densities, x = quiet_kde(mcmc), np.linspace(0, 0.5, 20)
     assert densities["p"].pdf(x) == approx(stats.beta.pdf(x, 1, 10), abs=0.8)
@@ -57,6 +58,7 @@ def test_numpyro_supports_become_bounds_and_periods(mcmc):
     assert densities["p"].h == approx(apart.h)
 
 
+@pytest.mark.slow
 def test_one_posterior_is_the_next_prior(mcmc):
     prior = jaxkde.to_numpyro(quiet_kde(mcmc)["p"])
 
@@ -75,6 +77,7 @@ def test_arviz_keeps_names_and_labels(mcmc):
     assert "shares[b]" in repr(jaxkde.summary(densities))
 
 
+@pytest.mark.slow
 def test_blackjax_inside_jit():
     @jax.jit
     def fit(key):
@@ -90,6 +93,7 @@ def test_blackjax_inside_jit():
     assert fit(jax.random.key(0))["x"].pdf(2) == approx(0.399, rel=0.08)
 
 
+@pytest.mark.slow
 def test_blackjaxs_info_brings_its_divergences():
     kernel = blackjax.hmc(lambda x: -(x**4), 0.6, np.ones(1), 5)
 

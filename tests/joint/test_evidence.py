@@ -83,6 +83,7 @@ def test_another_density_is_never_a_bare_number(draws, rng):
     assert quiet(jaxkde.evidence, stuck, normal).status & Status.NOT_MIXED
 
 
+@pytest.mark.slow
 def test_a_numpyro_run_needs_nothing_more(rng):
     y = rng.poisson(2, SIZE)
 

@@ -89,6 +89,7 @@ def test_dynesty_recovers_a_known_evidence(rng):
     assert sampler.results.logz[-1] == approx(truth, abs=3 * sampler.results.logzerr[-1])
 
 
+@pytest.mark.slow
 def test_it_gains_on_shapes_and_does_not_learn_a_sticky_chain_by_heart(rng):
     assert quiet(priors.gain, priors.two_modes, rng, 0.0)[0] > 0.4
     for rho in (0, 0.99):

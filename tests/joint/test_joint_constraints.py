@@ -61,6 +61,7 @@ def test_samples_keep_to_the_support_and_match_the_draws(rng, kind):
     assert np.all(allows(np.asarray(prior.from_unit_cube(rng.random((50, 3)))["v"])))
 
 
+@pytest.mark.slow
 def test_the_density_is_on_numpyros_measure(rng):
     draws = KINDS["simplex"][0](rng)
     prior = jaxkde.joint(draws, constraints="simplex")
@@ -107,6 +108,7 @@ def test_a_fit_that_misses_a_margin_is_flagged(rng):
     assert Status.POOR_FIT in flags(quiet(jaxkde.joint, draws))
 
 
+@pytest.mark.slow
 def test_a_sparse_simplex_is_right_in_its_corners(rng):
     gammas = rng.gamma(0.08, size=(6000, 4))
     shares = gammas / gammas.sum(axis=1, keepdims=True)

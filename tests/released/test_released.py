@@ -40,6 +40,7 @@ def test_a_run_keeps_its_draws():
     assert quiet_kde(run, bandwidth=0.3)["a"].mean() == approx(run["a"].mean(), abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_stream_keeps_its_draws_and_takes_more(rng):
     stream = old("stream")
     assert stream.count.tolist() == EXPECTED["stream.count"]
@@ -72,6 +73,7 @@ def test_a_new_pickle_names_no_private_module_and_loads_before_any_import(tmp_pa
 @pytest.mark.parametrize(
     "folder", ["format1", "format2_release", "format3_release", "format4_release"]
 )
+@pytest.mark.slow
 def test_every_kind_of_result_keeps_its_values(folder, name, tmp_path):
     path = FOLDER.with_name(folder) / name
     results = jaxkde.load(path) if name.endswith("npz") else jaxkde.load_pickle(path)

@@ -84,6 +84,7 @@ def test_a_spike_gets_useful_digits(rng):
     assert low == "0" and len(high) <= 6 and float(high) == approx(np.quantile(draws, 0.9), rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_density_that_vanishes_at_its_bound_has_two_limits_in_short_runs(rng):
     draws = -np.exp(0.9 * rng.normal(size=(4, 100, 100)))
     upper = np.asarray(quiet_kde(draws, bounds=(None, 0)).limits(0.95)[1])
