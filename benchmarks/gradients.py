@@ -16,7 +16,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import wrong_inputs
-from exact_models import Truth, draws_of, fitted, groups, known_models, part_of, parts_of, sampled
+from exact_models import Truth, draws_of, fitted, known_models, part_of, parts_of, sampled
 from peers import PEERS
 
 import jaxkde
@@ -150,7 +150,7 @@ def figure(known, mcmc, path):
     laws = known.margins | known.quantities
     panels = {
         ("theta", 0): ("theta[0] = mu + tau z[0]", -10, 25),
-        ("contrast", 0): ("theta[0] - theta[4]", -12, 20),
+        ("mu", 0): ("mu", -6, 15),
         ("tau", 0): ("tau", 0.02, 14),
     }
     for row, gradients in zip(axes, (False, "auto"), strict=True):
@@ -184,25 +184,10 @@ def peak_memory():
 
 
 def speed(rng):
-    hierarchy = sampled(groups(rng.normal(size=100), np.ones(100), 2), 0, 1)
-    ratio = warm_ratio(lambda on: jaxkde.kde(hierarchy, gradients=on))
-    print(f"100 group effects and their parameters: {ratio:.2f} times as long")
-    ratio = warm_ratio(lambda on: jaxkde.kde(hierarchy, variables="theta", gradients=on))
-    print(f"The effects alone: {ratio:.2f} times as long")
     for size in 10, 200, 2000:
         x = rng.standard_normal((4, 1000, size), np.float32)
         ratio = warm_ratio(lambda on, x=x: jaxkde.kde(x, gradients=-x if on else False))
         print(f"{size} parameters: {ratio:.2f} times as long; {peak_memory()}")
-
-
-def predictions(rng):
-    x, new = rng.standard_normal((4, 1000, 200), np.float32), rng.normal(size=(5000, 200))
-    start = time.perf_counter()
-    found = jaxkde.kde(x, variables="y", gradients=-x, derived=lambda b: {"y": jnp.dot(new, b)})[
-        "y"
-    ]
-    seconds, gain = time.perf_counter() - start, np.median(found.gain)
-    print(f"5,000 predictions: {seconds:.0f} s, a median gain of {gain:.0f}, {peak_memory()}")
 
 
 def new_functions(rng):
@@ -221,13 +206,13 @@ if __name__ == "__main__":
     parser.add_argument("--runs", type=int, default=6)
     parser.add_argument("--figure", help="only draw eight schools, to this file")
     parser.add_argument("--models", default="", help="only those whose names match this")
-    parts = "sampled", "derived", "wrong", "savings", "speed", "predictions", "functions"
+    parts = "sampled", "derived", "wrong", "savings", "speed", "functions"
     parser.add_argument("--only", choices=parts, help="by default, the first two")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     seed, runs, only = arguments.seed, arguments.runs, arguments.only
     models = {k: known for k, known in known_models(seed).items() if re.search(arguments.models, k)}
-    timings = {"speed": speed, "predictions": predictions, "functions": new_functions}
+    timings = {"speed": speed, "functions": new_functions}
     if only in timings:
         timings[only](np.random.default_rng(seed))
     elif only == "wrong":

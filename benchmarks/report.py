@@ -6,6 +6,7 @@ python benchmarks/report.py [--large] [--bambi] [--warm]
 import argparse
 import io
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -63,15 +64,16 @@ def report(run, model, shown):
 def warm():
     mcmc = sampled(100)[0]
     rng = np.random.default_rng(0)
-    z, rows = rng.normal(size=(4, 1000, 200)), rng.normal(size=(200, 200))
+    z, rows = (rng.standard_normal(size, "f") for size in ((4, 1000, 200), (5000, 200)))
     many = {"derived": lambda d: {"y": rows @ d["z"]}, "variables": "y"}
     jobs = {
         "100 group effects": lambda on: jaxkde.kde(mcmc, variables="theta", gradients=on),
-        "200 predictions": lambda on: jaxkde.kde({"z": z}, gradients=on and {"z": -z}, **many),
+        "5,000 predictions": lambda on: jaxkde.kde({"z": z}, gradients=on and {"z": -z}, **many),
     }
     for name, job in jobs.items():
         times = [timed(lambda job=job, on=on: job(on))[1] for on in (False, False, True, True)]
-        print(f"{name}: {times[3] / times[1]:.1f} times as long with gradients")
+        print(f"{name}: {times[3]:.1f} s with gradients, {times[3] / times[1]:.1f} times as long")
+    print(f"Peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB")
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ import jaxkde
 
 OURS = ("msjse", "mbcv", "adaptive")
 LENGTHS = {f"10^{power} draws": (4, 10**power // 4, 1) for power in range(3, 8)}
-BATCHES = {f"{count:,} variables": (4, 1000, count) for count in (1, 10, 100, 1000, 10_000)}
+BATCHES = {f"{count:,} variables": (4, 1000, count) for count in (1, 10, 100, 1000, 5000)}
 JOBS = LENGTHS | BATCHES | {"1,024 x 50": (1024, 50, 1)}
 PEER_VARIABLES = 20  # peers loop over variables, so their time for more is scaled from this many
 
