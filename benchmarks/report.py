@@ -1,6 +1,6 @@
 """A whole report's time over its sampler's, in new processes: table, forest, corner and evidence.
 
-python benchmarks/report.py [--large] [--bambi] [--warm]
+python benchmarks/report.py [--large] [--bambi] [--warm effects|predictions]
 """
 
 import argparse
@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 
 import jax
 import numpy as np
@@ -61,30 +62,31 @@ def report(run, model, shown):
     return jaxkde.evidence(run, model)
 
 
-def warm():
-    mcmc = sampled(100)[0]
-    rng = np.random.default_rng(0)
-    z, rows = (rng.standard_normal(size, "f") for size in ((4, 1000, 200), (5000, 200)))
-    many = {"derived": lambda d: {"y": rows @ d["z"]}, "variables": "y"}
-    jobs = {
-        "100 group effects": lambda on: jaxkde.kde(mcmc, variables="theta", gradients=on),
-        "5,000 predictions": lambda on: jaxkde.kde({"z": z}, gradients=on and {"z": -z}, **many),
-    }
-    for name, job in jobs.items():
-        times = [timed(lambda job=job, on=on: job(on))[1] for on in (False, False, True, True)]
-        print(f"{name}: {times[3]:.1f} s with gradients, {times[3] / times[1]:.1f} times as long")
+def warm(name):
+    """Time many derived quantities, with and without their gradients."""
+    if name == "effects":
+        job = partial(jaxkde.kde, sampled(100)[0], variables="theta")
+        gradients = True
+    else:
+        rng = np.random.default_rng(0)
+        z, rows = (rng.standard_normal(size, "f") for size in ((4, 1000, 200), (5000, 200)))
+        job = partial(jaxkde.kde, z, derived=lambda z: {"y": rows @ z}, variables="y")
+        gradients = -z
+    times = [timed(partial(job, gradients=on))[1] for on in (False, False, gradients, gradients)]
+    print(f"{times[3]:.1f} s with gradients, which is {times[3] / times[1]:.1f} times as long")
     print(f"Peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    for flag in "large", "bambi", "warm":
+    for flag in "large", "bambi":
         parser.add_argument(f"--{flag}", action="store_true")
+    parser.add_argument("--warm", choices=("effects", "predictions"))
     parser.add_argument("--one", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     if arguments.warm:
-        warm()
+        warm(arguments.warm)
     elif one := arguments.one:
         found, sampler = timed(sampled_by_bambi if one == "bambi" else lambda: sampled(int(one)))
         ours = timed(lambda: report(*found))[1]

@@ -150,10 +150,15 @@ def _surveyed(
     return jax.tree.map(lambda *both: library_for(both).stack([a.T for a in both], axis=1), *halves)
 
 
-def _jumps(
-    quantities: Quantities, z: Numbers, steps: Numbers, misses: Numbers, allowed: Numbers
+def _lacks_jumps(
+    quantities: Quantities,
+    z: Numbers,
+    steps: Numbers,
+    misses: Numbers,
+    allowed: Numbers,
+    least: Numbers,
 ) -> Numbers:
-    """The greatest jump or kink that each quantity shows on its most suspect steps."""
+    """Whether each quantity is free of jumps and kinks of the `least` size that matters."""
     library, together = library_for(z, misses), FOLLOWED // _SUSPECTS
     z, steps, misses = (
         z.reshape(-1, z.shape[2]),
@@ -168,12 +173,14 @@ def _jumps(
             *(take(each, index) for each in derivatives_along(quantities, point, step))
         )
 
-    function = RowFunction(along)
+    function, worst = RowFunction(along), misses.max(axis=1)
 
     def of_group(group: Numbers) -> Numbers:
         members = library.minimum(
             group * together + np.arange(together, dtype=np.int32), len(misses) - 1
         )
+        if library is np and not is_traced(members) and (worst < least / 2)[members].all():
+            return np.zeros(together, z.dtype)  # No step has room for one.
         rows, owners = suspects[members].ravel(), members.repeat(_SUSPECTS)
         indices = owners.repeat(POINTS_ON_STEP)
         found = jumps_on(
@@ -185,7 +192,8 @@ def _jumps(
         return found.reshape(together, -1).max(axis=1)
 
     groups = math.ceil(len(misses) / together)
-    return for_each_index(of_group, groups, "search", is_traced(z, misses)).ravel()[: len(misses)]
+    jumps = for_each_index(of_group, groups, "search", is_traced(z, misses))
+    return jumps.ravel()[: len(misses)] < least
 
 
 @stage(hot_loop=True, lengthy=True)
@@ -222,10 +230,10 @@ def examined(quantities: Quantities, kept: Numbers, data: Halved, ready: Prepare
         directions = np.asarray(RowFunction(jax.jacfwd(quantities)).in_one_call(z[0, :1]))[0]
     survey = _surveyed(quantities, z, ready, allowed, directions)
     present = library.asarray(data.halves.weights)[None] > 0
-    jumps = _jumps(quantities, z, steps, library.where(present, survey.misses, 0), allowed)
+    misses = library.where(present, survey.misses, 0)
+    is_smooth = _lacks_jumps(quantities, z, steps, misses, allowed, _LEAST_JUMP * sd) & (sd > 0)
 
     spare = [(0, 0), (0, 0), (0, data.halves.blocks.shape[2] - kept.shape[2])]
-    is_smooth = (jumps < _LEAST_JUMP * sd) & (sd > 0)
     return Examined(quantities, survey, library.pad(kept, spare), sd, is_smooth, directions)
 
 
