@@ -126,6 +126,7 @@ def mixture_proposal(z: Array, weights: Array, independent: bool) -> Proposal:
 _KEPT = 0.9  # of the proposal's mass; cut there, its tails are lighter than any posterior's
 _LEAST_SLOPE, _MOST_SLOPE = 0.5, 2.0  # of the values on a density that was fitted to their draws
 _MOST_PRODUCTS = 400  # of two coordinates; if there are more, those of near neighbours are kept
+_MOST_SLANTED = 10  # parameters; with more, a hull's near faces are mostly chance
 _LEANING = 3.0  # e-folds by which a second bridge favours the proposal's points over the draws
 
 
@@ -137,7 +138,6 @@ class HeldOut(NamedTuple):
     gradients: Array | None
     weights: Array  # (row,), and 0 on rows that do not count
     blocks: Array  # (2, row): see `Halves`
-    box: Array  # (2, free): the range of the other half, inside which there is no bound
 
 
 class Part(NamedTuple):
@@ -229,21 +229,48 @@ def _rise_with_the_draws(values: Array, at_draws: Array, within: Array) -> Array
     return (slope > _LEAST_SLOPE) & (slope < _MOST_SLOPE)
 
 
+def _faces(z: Array, weights: Array, normal: Mixture) -> tuple[Array, Array]:
+    """Planes that enclose some rows, as normals and limits: their box, and their hull's near faces.
+
+    Each of those is turned from an axis until the rows reach least far past it, as at a wall.
+    """
+    mean, factor, identity = normal.means[0], normal.factors[0], jnp.eye(z.shape[1], dtype=z.dtype)
+    z, normals = jnp.where(weights[:, None] > 0, z, mean[None]), jnp.vstack([identity, -identity])
+    u = whitened(mean, factor, z)
+
+    def turn(directions: Array, sharpness: Array) -> tuple[Array, None]:
+        pull = matmul(jax.nn.softmax(sharpness * matmul(directions, u.T), axis=1), u)
+        pull -= directions * (pull * directions).sum(axis=1, keepdims=True)
+        directions -= pull / sharpness
+        return directions / jnp.linalg.norm(directions, axis=1, keepdims=True), None
+
+    if z.shape[1] <= _MOST_SLANTED:
+        turned = lax.scan(turn, normals, np.geomspace(2, 60, 100).astype(z.dtype))[0]
+        normals = jnp.vstack([normals, matmul(turned, whitened(0 * mean, factor, identity).T)])
+    return normals, matmul(z, normals.T).max(axis=0)
+
+
 @stage()
 def from_values(
-    held_out: HeldOut, at_draws: Array, points: Array, at_points: Array, normal: Mixture
+    held_out: HeldOut,
+    at_draws: Array,
+    points: Array,
+    at_points: Array,
+    normal: Mixture,
+    fit: HeldOut,
 ) -> Part:
     """Estimate log Z by Gelfand and Dey's identity, from the posterior's values at the draws alone.
 
     `at_draws` and `at_points` are the proposal's log density at the draws and at its own `points`.
-    The proposal is cut to the draws' range, since its mass past a bound would raise log Z.
+    The proposal is cut to the hull of the draws that `fit` it, since mass past a wall raises log Z.
     If the values are right, the draws, weighted by proposal over posterior, are a sample of the
     proposal. A Jacobian in the values shifts that sample, and a column that they ignore narrows it.
     """
     share = divide(held_out.weights, held_out.weights.sum())
+    normals, limits = _faces(*lax.stop_gradient((fit.z, fit.weights, normal)))
     lowest = jnp.quantile(lax.stop_gradient(at_points[:2048]), 1 - _KEPT)
     inside, kept = (
-        (heights > lowest) & ((z >= held_out.box[:1]) & (z <= held_out.box[1:])).all(axis=1)
+        (heights > lowest) & (matmul(z, normals.T) <= limits[None]).all(axis=1)
         for heights, z in ((at_draws, held_out.z), (at_points, points))
     )
     inside &= share > 0
@@ -336,13 +363,14 @@ def _part(
     logdensity: LogDensity | None,
     key: Array,
     normal: Proposal,
+    fit: HeldOut,
 ) -> Part:
     """Estimate log Z on one half, with a proposal and a normal that were fitted to the other."""
     z = held_out.z
     if logdensity is None:
         points = proposal.sample(key, _MOST_POINTS)
         heights = proposal.logpdf(z), points, proposal.logpdf(points)
-        return from_values(held_out, *heights, normal.mixture)
+        return from_values(held_out, *heights, normal.mixture, fit)
     points = proposal.sample(key, min(_POINTS_PER_DRAW * len(z), _MOST_POINTS))
     at_draws = _log_ratios(proposal, logdensity, z, held_out.values)
     at_points = _log_ratios(proposal, logdensity, points, logdensity(points))
@@ -384,11 +412,7 @@ def estimate_evidence(
     library = library_for(data)
     data = jax.tree.map(library.asarray, data)
     blocks = data.halves.blocks.reshape(2, -1)[:, data.halves.rows].swapaxes(0, 1)
-    present = library.where(data.halves.weights[..., None] > 0, data.z, np.nan)[::-1]
-    box = library.stack([library.nanmin(present, axis=1), library.nanmax(present, axis=1)], axis=1)
-    both = HeldOut(
-        data.z, cast(Array, data.values), data.gradients, data.halves.weights, blocks, box
-    )
+    both = HeldOut(data.z, cast(Array, data.values), data.gradients, data.halves.weights, blocks)
     halves = [jax.tree.map(itemgetter(half), both) for half in (0, 1)]
     ways = list(zip(halves, halves[::-1], jax.random.split(key), strict=True))
     of_spare = -(data.z.shape[2] - free) * math.log(2 * math.pi) / 2
@@ -403,7 +427,7 @@ def estimate_evidence(
         held_out = held_out._replace(values=held_out.values + of_spare)
         options = normal_proposals(fit.z, fit.gradients, fit.weights)
         normals.append(_best_normal(options, held_out, with_spare) if logdensity else options[0])
-        parts.append(_part(normals[-1], held_out, logdensity and with_spare, own, normals[-1]))
+        parts.append(_part(normals[-1], held_out, logdensity and with_spare, own, normals[-1], fit))
     estimate = _combined(*parts)
     library = library_for(estimate)
     is_good = (library.asarray(estimate.mcse) < _GOOD_ENOUGH) & (
@@ -413,8 +437,8 @@ def estimate_evidence(
         return estimate
     for way, (fit, held_out, own) in enumerate(ways):
         mixture = mixture_proposal(fit.z[:, :free], fit.weights, independent)
-        held_out = held_out._replace(z=held_out.z[:, :free], box=held_out.box[:, :free])
-        part = _part(mixture, held_out, logdensity, own, normals[way])
+        held_out = held_out._replace(z=held_out.z[:, :free])
+        part = _part(mixture, held_out, logdensity, own, normals[way], fit)
         # Under a trace a good bridge stands too, so that the answer is the same.
         distance = library.where(is_good & bool(logdensity), np.inf, library.asarray(part.distance))
         parts[way] = _nearest([parts[way], part], [parts[way].distance, distance])

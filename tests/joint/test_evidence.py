@@ -176,3 +176,9 @@ def test_a_bound_at_which_the_density_vanishes_is_found_or_asked_for(rng):
         x = law.rvs((4, 1000, 30), rng)
         found = quiet(jaxkde.evidence, x, law.logpdf(x).sum(axis=-1))
         assert abs(found.log_z) < 3 * found.mcse < 0.15
+
+
+def test_values_alone_allow_for_slanted_walls(rng):
+    runs = np.sort(rng.normal(size=(6, *SHAPE, 3)))
+    found = [quiet(jaxkde.evidence, x, stats.norm.logpdf(x).sum(axis=-1)).log_z for x in runs]
+    assert np.mean(found) == approx(-np.log(6), abs=0.014)
