@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint slow newest docs train lowest accelerators
+.PHONY: demo test lint slow newest docs train lowest accelerators gpu tpu
 
 demo: $(VENV)/has-cli
 	$(BIN)/jaxkde demo
@@ -44,9 +44,10 @@ lowest: $(VENV)/has-dev
 
 # Compiles for an A100 and a TPU v5e with their real compilers, which take 5 GB. It needs Linux,
 # but neither device. `unshare -rn` leaves the compilers no network.
-accelerators: .venv-gpu/has-compiler .venv-tpu/has-compiler
-	unshare -rn .venv-gpu/bin/python benchmarks/accelerators.py gpu
-	unshare -rn .venv-tpu/bin/python benchmarks/accelerators.py tpu
+accelerators: gpu tpu
+
+gpu tpu: %: .venv-%/has-compiler
+	unshare -rn .venv-$*/bin/python benchmarks/accelerators.py $*
 
 .venv-gpu/has-compiler .venv-tpu/has-compiler: .venv-%/has-compiler: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
