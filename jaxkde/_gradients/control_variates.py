@@ -24,6 +24,7 @@ from jaxkde._core.numerics import (
     take,
 )
 from jaxkde._core.stages import stage
+from jaxkde._core.types import Numbers
 from jaxkde._model.check import Along, Halved, misses_between
 from jaxkde._model.model import with_its_gradient
 
@@ -256,7 +257,7 @@ class Field(NamedTuple):
     inverse: Array  # (quantity, quantity): of J M J'; 0 if that is singular
     twist: Array  # (quantity,): with that quantity's H, the sum over the fields of (M J)' H v
 
-    def reading(self, own: Variates, curvature: Array, is_read: Array) -> Reading:
+    def reading(self, own: Variates, curvature: Array, is_read: Numbers) -> Reading:
         """Read the draw whose variates these are, given each quantity's tr(M H).
 
         There is no reading where a quantity depends on a column that is no parameter.

@@ -198,10 +198,10 @@ def _lacks_jumps(
 
 @stage(hot_loop=True, lengthy=True)
 def _read(
-    shared: Shared, halves: Halves, found: list[Reading], y: Array, kept: Numbers, sd: Numbers
+    shared: Shared, halves: Halves, found: list[Reading], y: Numbers, kept: Numbers, sd: Numbers
 ) -> tuple[Array, Array]:
     """One quantity's readings `(chain, draw)`, and whether it is one that can have them."""
-    readings = reduced_readings(shared, found, y[..., None])[..., 0]
+    readings = reduced_readings(shared, found, jnp.asarray(y)[..., None])[..., 0]
     allowed = _SAME_VALUE * sd + 4 * jnp.finfo(y.dtype).eps * abs(y)
     unusable = ~(abs(y - halves.gathered(kept)) <= allowed) | jnp.isnan(readings)
     return halves.scattered(readings), (unusable * shared.shares / 2).sum() < _MOST_CHANGED

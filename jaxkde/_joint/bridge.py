@@ -245,7 +245,7 @@ def _faces(z: Array, weights: Array, normal: Mixture) -> tuple[Array, Array]:
         return directions / jnp.linalg.norm(directions, axis=1, keepdims=True), None
 
     if z.shape[1] <= _MOST_SLANTED:
-        turned = lax.scan(turn, normals, np.geomspace(2, 60, 100).astype(z.dtype))[0]
+        turned = lax.scan(turn, normals, jnp.geomspace(2, 60, 100, dtype=z.dtype))[0]
         normals = jnp.vstack([normals, matmul(turned, whitened(0 * mean, factor, identity).T)])
     return normals, matmul(z, normals.T).max(axis=0)
 

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple, cast
 
 import numpy as np
 
+from jaxkde._core.types import PyTree
 from jaxkde._density.marginal import Marginal
 from jaxkde._inputs.options import method_name
 
@@ -80,7 +81,8 @@ class Quote(NamedTuple):
     above: str = ""
     below: str = ""
     power: int = 0
-    intervals: tuple[tuple["Quote", "Quote"], ...] = ()  # one for each separate mode
+    # Two quotes for each separate mode. mypy crashes on a tuple whose type names itself.
+    intervals: tuple[tuple[PyTree, PyTree], ...] = ()
     event: str = ""  # for a probability, what it is of, if the table's header cannot say
     marks: str = ""  # the letters of the notes that apply to it
 

@@ -180,9 +180,8 @@ def _with_interval(
     keys = [f"{key}_{100 * prob:g}" for key in ("low", "high", "hdi_low", "hdi_high")]
     own = dict(zip(keys, ends, strict=True))
     errors = {key: marginal.error_at(end) for key, end in own.items()}
-    quotes = [*detail.lesser]
-    quotes.append((quote(marginal, centre), quote_interval(marginal, centre)))
-    return row | own, detail._replace(errors=errors | (detail.errors or {}), lesser=tuple(quotes))
+    quotes = *detail.lesser, (quote(marginal, centre), quote_interval(marginal, centre))
+    return row | own, detail._replace(errors=errors | (detail.errors or {}), lesser=quotes)
 
 
 def _with_the_same_columns(rows: list[Row]) -> list[Row]:

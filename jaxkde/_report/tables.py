@@ -147,7 +147,9 @@ class Table:
             for key in ("mean_mcse", "p_mcse", "ess_bulk", "ess_tail", "r_hat")
             if all(math.isnan(row.get(key, math.nan)) for row in self.rows)
         ]
-        first = [key for key in ("name", "run", "chains", "draws", "mean", "sd") if key in keys]
+        first: list[str] = [
+            key for key in ("name", "run", "chains", "draws", "mean", "sd") if key in keys
+        ]
         first += [key for key in (self._centre, *self._interval_titles()) if key in keys]
         return first + [key for key in _CHECKS if key in keys and key not in hidden]
 
