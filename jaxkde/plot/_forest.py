@@ -479,7 +479,7 @@ def ribbon(
     references = {
         own for name, own in references_by_name(reference, gathered.every).items() if name in shown
     }
-    marks = [*true.values(), *(end for own in references for end in np.ravel(own))]
+    marks = [*true.values(), *(end for own in references for end in np.ravel(own).tolist())]
     placed, (panel,) = (
         _shared_axis(every, {scale}, views, marks, False, quoting),
         panels_for(1, ax, (5.5, 3.2)),
