@@ -16,7 +16,6 @@ from jaxkde._binning.long_run import Halves, mean_and_variance
 from jaxkde._core.numerics import (
     divide,
     matmul,
-    outer,
     root,
     small_solve,
     sorted_where,
@@ -24,9 +23,7 @@ from jaxkde._core.numerics import (
     take,
 )
 from jaxkde._core.stages import stage
-from jaxkde._core.types import Numbers
-from jaxkde._model.check import Along, Halved, misses_between
-from jaxkde._model.model import with_its_gradient
+from jaxkde._model.check import Halved
 
 # From a run's gradients to a reading, at every draw, of the slope of each marginal log density.
 # That slope is the mean of the unconstrained parameter's own gradient g, given its value. Each
@@ -217,192 +214,6 @@ def reduced_gradients(variates: Variates, shares: Array) -> Array:
     return variates.gradient - jnp.moveaxis(noise, 0, 2).reshape(*shares.shape, -1)[..., :count]
 
 
-# The derivatives of quantities y = phi(z), from which the slopes of their densities are read.
-#
-# Take any vector field v with v . grad phi = 1. The slope of y's log density is then the mean,
-# given y, of r = v . g + div v, where g is the gradient of the log density of z. This is the "mean
-# force" of Ciccotti, Kapral and Vanden-Eijnden (2005), "Blue moon sampling, vectorial reaction
-# coordinates, and unbiased constrained dynamics", ChemPhysChem 6. With J and H the gradient and the
-# Hessian of phi, and M the draws' covariance, we take::
-#
-#     v = M J / (J' M J),   div v = tr(M H) / (J' M J) - 2 v' H v
-#
-# For an unconstrained parameter itself we take M = I, so v is its axis, and H is 0. For a pair of
-# quantities, J has two rows, and the two fields are those of (J M J')^-1 J M, so that each leaves
-# the other quantity alone.
-
-MOST_DENSE = 256  # unconstrained parameters; with more, M is diagonal and tr(M H) is estimated
-_LEAST_UNSHARED = 1e-5  # 1 - correlation^2, below which float32 cannot part two gradients
-_DEPENDENCE = 2  # the autocorrelation time that is assumed for the draws' products
-_PROBES = 32  # directions for that estimate
-_SAME_DIRECTION = 1e-3  # of a slope; more than rounding, and less than any turn that matters
-
-Quantities = Callable[[Array], Array]  # from one row of z to the vector of all the quantities
-
-
-class Reading(NamedTuple):
-    """What one draw tells of a quantity or of a pair. With leading axes, what many draws tell."""
-
-    raw: Array  # (quantity,): v . g + div v, or NaN if there is no field
-    slowness: Array  # (quantity,): 1 / (J' M J)
-    variates: Array  # (2 * free,): both kinds, projected into the level set; see below
-
-
-class Field(NamedTuple):
-    """The fields of one quantity or of a pair, at one draw."""
-
-    gradient: Array  # (quantity, free): J
-    v: Array  # (quantity, free)
-    bend: Array  # (free,): the sum over the quantities of H v
-    inverse: Array  # (quantity, quantity): of J M J'; 0 if that is singular
-    twist: Array  # (quantity,): with that quantity's H, the sum over the fields of (M J)' H v
-
-    def reading(self, own: Variates, curvature: Array, is_read: Numbers) -> Reading:
-        """Read the draw whose variates these are, given each quantity's tr(M H).
-
-        There is no reading where a quantity depends on a column that is no parameter.
-        """
-        raw = (self.v * (own.gradient - self.bend)[None]).sum(axis=1)
-        raw += (self.inverse * (curvature - self.twist)[None]).sum(axis=1)
-        slowness = jnp.diag(self.inverse)
-        exists = ((slowness > 0) & jnp.isfinite(raw + slowness)).all()
-        exists &= ~((self.gradient != 0) & ~is_read[None]).any()
-        across = (self.gradient * raw[:, None]).sum(axis=0) + self.bend
-        second = own.scale - own.offsets * across - (self.v * self.gradient).sum(axis=0)
-        variates = jnp.where(exists, jnp.concatenate([own.gradient - across, second]), 0)
-        return Reading(jnp.where(exists, raw, np.nan), slowness, variates)
-
-
-def covariance_root(offsets: Array, share: Array) -> Array:
-    """A factor L of M = L L', from one half's centred rows. It is a vector if M is diagonal.
-
-    M need only be roughly right, and its noise would bias the readings, since each half's
-    regression sees the other's M. So the eigenvalues of the correlations are set to 1 wherever
-    noise alone could have given them, by the law of Marchenko and Pastur.
-    """
-    count, sd = offsets.shape[1], root(matmul(share, offsets**2))
-    if count > MOST_DENSE:
-        return sd
-    unit = divide(offsets, sd[None])
-    correlation = jnp.where(np.eye(count, dtype=bool), 1, matmul(unit.T * share[None], unit))
-    values, vectors = jnp.linalg.eigh(correlation)
-    reach = jnp.sqrt(_DEPENDENCE * (sd > 0).sum(dtype=sd.dtype) * matmul(share, share))
-    is_noise = abs(root(values) - 1) < jnp.where(reach < 0.8, reach, jnp.maximum(reach, 1.01))
-    return sd[:, None] * vectors * jnp.sqrt(jnp.where(is_noise, 1, jnp.maximum(values, 1e-5)))[None]
-
-
-def _inverse(matrix: Array) -> Array:
-    """Invert a covariance of one or two quantities, or give 0 if it is singular."""
-    unit = divide(1, root(jnp.diag(matrix)))
-    if len(matrix) == 1:
-        return outer(unit, unit)
-    correlation = matrix[0, 1] * unit[0] * unit[1]
-    adjugate = jnp.where(np.eye(2, dtype=bool), 1, -correlation)
-    left = 1 - correlation**2
-    return divide(adjugate * outer(unit, unit), jnp.where(left > _LEAST_UNSHARED, left, 0))
-
-
-def field_at(
-    quantities: Quantities, z: Array, indices: Array, covariance: Array, *, forwards: bool = False
-) -> Field:
-    """The fields of the one or two quantities at these indices, at one draw.
-
-    Going `forwards` is slower, but then one quantity's infinite slope cannot spoil another's.
-    """
-
-    def gradient_of(z: Array, index: Array) -> Array:
-        if forwards:
-            return jax.jacfwd(lambda z: take(quantities(z), index))(z)
-        return with_its_gradient(lambda z: take(quantities(z), index), z)[1]
-
-    gradient, times_hessians = jax.linearize(
-        lambda z: jnp.stack([gradient_of(z, index) for index in indices]), z
-    )
-    pushed = gradient * covariance[None] if covariance.ndim == 1 else matmul(gradient, covariance)
-    inverse = _inverse((gradient[:, None] * pushed[None]).sum(axis=2))
-    v = (inverse[..., None] * pushed[None]).sum(axis=1)
-    bent = jnp.stack([times_hessians(each) for each in v])  # (field, quantity, free)
-    return Field(gradient, v, jnp.trace(bent), inverse, (pushed[:, None] * bent).sum(axis=(0, 2)))
-
-
-def single_index_field(direction: Array, rate: Array, curvature: Array, covariance: Array) -> Field:
-    """The field of a quantity f(direction . z), as a prediction is, where f' is `rate`."""
-    pushed = direction * covariance if covariance.ndim == 1 else matmul(direction, covariance)
-    size = matmul(direction, pushed)
-    v, bend = pushed / (rate * size), direction * curvature / (rate * size)
-    inverse = divide(1, rate**2 * size).reshape(1, 1)
-    return Field((rate * direction)[None], v[None], bend, inverse, curvature)
-
-
-def derivatives_along(quantities: Quantities, z: Array, step: Array) -> tuple[Array, Array, Array]:
-    """Every quantity at z, with its first and its second derivative along a step."""
-    (value, first), (_, second) = jax.jvp(
-        lambda z: jax.jvp(quantities, (z,), (step,)), (z,), (step,)
-    )
-    return value, first, second
-
-
-def as_levels(value: Array, first: Array, second: Array) -> Along:
-    """What the search for jumps follows. The slope is a level too, since a kink is its jump."""
-    return Along(jnp.stack([value, first], axis=-1), jnp.stack([first, second], axis=-1))
-
-
-def _curvatures(quantities: Quantities, z: Array, serial: Array, factor: Array) -> Array:
-    """tr(M H) for every quantity at once, as a sum of second derivatives along L's columns.
-
-    Where those are too many they are added up in groups, with signs that differ from draw to draw.
-    That is Hutchinson's estimate, and has no bias.
-    """
-    directions = factor.T
-    if factor.ndim == 1:
-        signs = jax.random.rademacher(
-            jax.random.fold_in(jax.random.key(0), serial), z.shape, z.dtype
-        )
-        in_group = np.arange(len(z))[None] % _PROBES == np.arange(_PROBES)[:, None]
-        directions = jnp.where(in_group, (signs * factor)[None], 0)
-
-    def add(total: Array, direction: Array) -> tuple[Array, None]:
-        return total + derivatives_along(quantities, z, direction)[2], None
-
-    return lax.scan(add, jnp.zeros_like(jax.eval_shape(quantities, z)), directions)[0]
-
-
-class Survey(NamedTuple):
-    """What one pass over the draws finds of all the quantities at once."""
-
-    values: Array
-    curvatures: Array  # tr(M H)
-    misses: Array  # on a short step from the draw: see `misses_between`
-    rates: Array | None  # the gradient over its direction; NaN if it has turned away from that
-
-
-def survey_at(
-    quantities: Quantities,
-    row: tuple[Array, Array, Array],
-    factor: Array,
-    allowed: Array,
-    directions: Array | None,
-) -> Survey:
-    """Survey one row, which holds z, a short step from it, and a serial number.
-
-    `directions` are the quantities' gradients at a typical draw, if their `rates` are wanted.
-    """
-    z, step, serial = row
-    at_ends = jax.vmap(lambda z: as_levels(*derivatives_along(quantities, z, step)))(
-        jnp.stack([z, z + step])
-    )
-    before, after = (jax.tree.map(itemgetter(end), at_ends) for end in (0, 1))
-    misses, rates = misses_between(before, after, 1.0, allowed), None
-    if directions is not None:
-        mix = np.random.default_rng(0).normal(size=len(z)).astype(z.dtype)
-        probe = mix * factor if factor.ndim == 1 else matmul(factor, mix)
-        rates = jax.jvp(quantities, (z,), (probe,))[1] / matmul(directions, probe)
-        miss = before.slopes[:, 0] - rates * matmul(directions, step)
-        leeway = _SAME_DIRECTION * abs(rates) * matmul(abs(directions), abs(step))
-        rates = jnp.where(abs(miss) <= leeway, rates, np.nan)
-    return Survey(before.levels[:, 0], _curvatures(quantities, z, serial, factor), misses, rates)
-
-
 # A quantity's readings, less their regression on control variates along its level sets.
 #
 # Each control variate above comes from a vector field. Projected along v, that
@@ -416,6 +227,7 @@ def survey_at(
 # come from inverses that all quantities share. Tables are `(2, row, ...)`, by half, and what is
 # fitted to one is applied to the other.
 
+MOST_DENSE = 256  # unconstrained parameters; with more, no matrix of them all is made
 _MOST_CHOSEN = 12  # unconstrained parameters
 _ROWS_TO_CHOOSE = 128  # of each half, which show the parameters that a quantity depends on
 _SCORES = np.linspace(-3, 3, 25)  # the normal scores at which a quantity's quantiles are read
@@ -424,6 +236,14 @@ _SCORES = np.linspace(-3, 3, 25)  # the normal scores at which a quantity's quan
 _INWARD, _ABRUPT = (8, 64), 0.29
 _THIN = 0.95  # the correlation above which a pair is a thin ridge
 _OUTLIER = 4  # mean deviations, beyond which a reading's weight in the regression falls
+
+
+class Reading(NamedTuple):
+    """What one draw tells of a quantity or of a pair. With leading axes, what many draws tell."""
+
+    raw: Array  # (quantity,): v . g + div v, or NaN if there is no field
+    slowness: Array  # (quantity,): 1 / (J' M J)
+    variates: Array  # (2 * free,): both kinds, projected into the level set; see above
 
 
 class Shared(NamedTuple):

@@ -88,7 +88,7 @@ def with_controlled_mean(
     x = divide(x, abs(x).max())
     x = divide(x, root(matmul(drawn, x**2)))
     is_known = jnp.isfinite(of_mean).all()
-    change, left = jnp.where(is_known, of_mean, np.arange(2, dtype=x.dtype))
+    change, left = jnp.where(is_known, of_mean, np.array([0, 1], x.dtype))  # or else no gain
     # Each half's error holds the other's coefficients, which can double the variance.
     left = jnp.minimum(left, 1) * (2 - jnp.minimum(left, 1)) + _LEAST_LEFT
     of_curve = divide(drawn_size, size, 1.0)

@@ -18,24 +18,18 @@ from jax import Array, lax
 from jaxkde._binning.coordinate import wrap
 from jaxkde._binning.long_run import Halves
 from jaxkde._core.batching import for_each_index
-from jaxkde._core.numerics import IQR_PER_SD, matmul, spaced_rows, take
+from jaxkde._core.numerics import IQR_PER_SD, divide, matmul, outer, root, spaced_rows, take
 from jaxkde._core.placement import fetch, is_traced, library_for
 from jaxkde._core.row_function import RowFunction
 from jaxkde._core.stages import stage
 from jaxkde._core.types import Numbers, PyTree
 from jaxkde._gradients.control_variates import (
-    Quantities,
+    MOST_DENSE,
     Reading,
     Shared,
-    Survey,
-    as_levels,
-    covariance_root,
-    derivatives_along,
-    field_at,
+    Variates,
     reduced_readings,
     shared_parts,
-    single_index_field,
-    survey_at,
     variates_of,
 )
 from jaxkde._model.check import (
@@ -44,12 +38,194 @@ from jaxkde._model.check import (
     Along,
     Halved,
     jumps_on,
+    misses_between,
     short_steps,
     suspicion,
     widened,
 )
-from jaxkde._model.model import Parameter, joined
+from jaxkde._model.model import Parameter, joined, with_its_gradient
 from jaxkde._model.unconstraining import Unconstraining
+
+# The derivatives of quantities y = phi(z), from which the slopes of their densities are read.
+#
+# Take any vector field v with v . grad phi = 1. The slope of y's log density is then the mean,
+# given y, of r = v . g + div v, where g is the gradient of the log density of z. This is the "mean
+# force" of Ciccotti, Kapral and Vanden-Eijnden (2005), "Blue moon sampling, vectorial reaction
+# coordinates, and unbiased constrained dynamics", ChemPhysChem 6. With J and H the gradient and the
+# Hessian of phi, and M the draws' covariance, we take::
+#
+#     v = M J / (J' M J),   div v = tr(M H) / (J' M J) - 2 v' H v
+#
+# With over `MOST_DENSE` parameters, M is diagonal and tr(M H) is estimated.
+#
+# For an unconstrained parameter itself we take M = I, so v is its axis, and H is 0. For a pair of
+# quantities, J has two rows, and the two fields are those of (J M J')^-1 J M, so that each leaves
+# the other quantity alone.
+
+_LEAST_UNSHARED = 1e-5  # 1 - correlation^2, below which float32 cannot part two gradients
+_DEPENDENCE = 2  # the autocorrelation time that is assumed for the draws' products
+_PROBES = 32  # directions for the estimate of tr(M H)
+_SAME_DIRECTION = 1e-3  # of a slope; more than rounding, and less than any turn that matters
+
+Quantities = Callable[[Array], Array]  # from one row of z to the vector of all the quantities
+
+
+class Field(NamedTuple):
+    """The fields of one quantity or of a pair, at one draw."""
+
+    gradient: Array  # (quantity, free): J
+    v: Array  # (quantity, free)
+    bend: Array  # (free,): the sum over the quantities of H v
+    inverse: Array  # (quantity, quantity): of J M J'; 0 if that is singular
+    twist: Array  # (quantity,): with that quantity's H, the sum over the fields of (M J)' H v
+
+    def reading(self, own: Variates, curvature: Array, is_read: Numbers) -> Reading:
+        """Read the draw whose variates these are, given each quantity's tr(M H).
+
+        There is no reading where a quantity depends on a column that is no parameter.
+        """
+        raw = (self.v * (own.gradient - self.bend)[None]).sum(axis=1)
+        raw += (self.inverse * (curvature - self.twist)[None]).sum(axis=1)
+        slowness = jnp.diag(self.inverse)
+        exists = ((slowness > 0) & jnp.isfinite(raw + slowness)).all()
+        exists &= ~((self.gradient != 0) & ~is_read[None]).any()
+        across = (self.gradient * raw[:, None]).sum(axis=0) + self.bend
+        second = own.scale - own.offsets * across - (self.v * self.gradient).sum(axis=0)
+        variates = jnp.where(exists, jnp.concatenate([own.gradient - across, second]), 0)
+        return Reading(jnp.where(exists, raw, np.nan), slowness, variates)
+
+
+def covariance_root(offsets: Array, share: Array) -> Array:
+    """A factor L of M = L L', from one half's centred rows. It is a vector if M is diagonal.
+
+    M need only be roughly right, and its noise would bias the readings, since each half's
+    regression sees the other's M. So the eigenvalues of the correlations are set to 1 wherever
+    noise alone could have given them, by the law of Marchenko and Pastur.
+    """
+    count, sd = offsets.shape[1], root(matmul(share, offsets**2))
+    if count > MOST_DENSE:
+        return sd
+    unit = divide(offsets, sd[None])
+    correlation = jnp.where(np.eye(count, dtype=bool), 1, matmul(unit.T * share[None], unit))
+    values, vectors = jnp.linalg.eigh(correlation)
+    reach = jnp.sqrt(_DEPENDENCE * (sd > 0).sum(dtype=sd.dtype) * matmul(share, share))
+    is_noise = abs(root(values) - 1) < jnp.where(reach < 0.8, reach, jnp.maximum(reach, 1.01))
+    return sd[:, None] * vectors * jnp.sqrt(jnp.where(is_noise, 1, jnp.maximum(values, 1e-5)))[None]
+
+
+def _inverse(matrix: Array) -> Array:
+    """Invert a covariance of one or two quantities, or give 0 if it is singular."""
+    unit = divide(1, root(jnp.diag(matrix)))
+    if len(matrix) == 1:
+        return outer(unit, unit)
+    correlation = matrix[0, 1] * unit[0] * unit[1]
+    adjugate = jnp.where(np.eye(2, dtype=bool), 1, -correlation)
+    left = 1 - correlation**2
+    return divide(adjugate * outer(unit, unit), jnp.where(left > _LEAST_UNSHARED, left, 0))
+
+
+def field_at(
+    quantities: Quantities, z: Array, indices: Array, covariance: Array, *, forwards: bool = False
+) -> Field:
+    """The fields of the one or two quantities at these indices, at one draw.
+
+    Going `forwards` is slower, but then one quantity's infinite slope cannot spoil another's.
+    """
+
+    def gradient_of(z: Array, index: Array) -> Array:
+        if forwards:
+            return jax.jacfwd(lambda z: take(quantities(z), index))(z)
+        return with_its_gradient(lambda z: take(quantities(z), index), z)[1]
+
+    gradient, times_hessians = jax.linearize(
+        lambda z: jnp.stack([gradient_of(z, index) for index in indices]), z
+    )
+    pushed = gradient * covariance[None] if covariance.ndim == 1 else matmul(gradient, covariance)
+    inverse = _inverse((gradient[:, None] * pushed[None]).sum(axis=2))
+    v = (inverse[..., None] * pushed[None]).sum(axis=1)
+    bent = jnp.stack([times_hessians(each) for each in v])  # (field, quantity, free)
+    return Field(gradient, v, jnp.trace(bent), inverse, (pushed[:, None] * bent).sum(axis=(0, 2)))
+
+
+def single_index_field(direction: Array, rate: Array, curvature: Array, covariance: Array) -> Field:
+    """The field of a quantity f(direction . z), as a prediction is, where f' is `rate`."""
+    pushed = direction * covariance if covariance.ndim == 1 else matmul(direction, covariance)
+    size = matmul(direction, pushed)
+    v, bend = pushed / (rate * size), direction * curvature / (rate * size)
+    inverse = divide(1, rate**2 * size).reshape(1, 1)
+    return Field((rate * direction)[None], v[None], bend, inverse, curvature)
+
+
+def derivatives_along(quantities: Quantities, z: Array, step: Array) -> tuple[Array, Array, Array]:
+    """Every quantity at z, with its first and its second derivative along a step."""
+    (value, first), (_, second) = jax.jvp(
+        lambda z: jax.jvp(quantities, (z,), (step,)), (z,), (step,)
+    )
+    return value, first, second
+
+
+def as_levels(value: Array, first: Array, second: Array) -> Along:
+    """What the search for jumps follows. The slope is a level too, since a kink is its jump."""
+    return Along(jnp.stack([value, first], axis=-1), jnp.stack([first, second], axis=-1))
+
+
+def _curvatures(quantities: Quantities, z: Array, serial: Array, factor: Array) -> Array:
+    """tr(M H) for every quantity at once, as a sum of second derivatives along L's columns.
+
+    Where those are too many they are added up in groups, with signs that differ from draw to draw.
+    That is Hutchinson's estimate, and has no bias.
+    """
+    directions = factor.T
+    if factor.ndim == 1:
+        signs = jax.random.rademacher(
+            jax.random.fold_in(jax.random.key(0), serial), z.shape, z.dtype
+        )
+        in_group = np.arange(len(z))[None] % _PROBES == np.arange(_PROBES)[:, None]
+        directions = jnp.where(in_group, (signs * factor)[None], 0)
+
+    def add(total: Array, direction: Array) -> tuple[Array, None]:
+        return total + derivatives_along(quantities, z, direction)[2], None
+
+    return lax.scan(add, jnp.zeros_like(jax.eval_shape(quantities, z)), directions)[0]
+
+
+class Survey(NamedTuple):
+    """What one pass over the draws finds of all the quantities at once."""
+
+    values: Array
+    curvatures: Array  # tr(M H)
+    misses: Array  # on a short step from the draw: see `misses_between`
+    rates: Array | None  # the gradient over its direction; NaN if it has turned away from that
+
+
+def survey_at(
+    quantities: Quantities,
+    row: tuple[Array, Array, Array],
+    factor: Array,
+    allowed: Array,
+    directions: Array | None,
+) -> Survey:
+    """Survey one row, which holds z, a short step from it, and a serial number.
+
+    `directions` are the quantities' gradients at a typical draw, if their `rates` are wanted.
+    """
+    z, step, serial = row
+    at_ends = jax.vmap(lambda z: as_levels(*derivatives_along(quantities, z, step)))(
+        jnp.stack([z, z + step])
+    )
+    before, after = (jax.tree.map(itemgetter(end), at_ends) for end in (0, 1))
+    misses, rates = misses_between(before, after, 1.0, allowed), None
+    if directions is not None:
+        mix = np.random.default_rng(0).normal(size=len(z)).astype(z.dtype)
+        probe = mix * factor if factor.ndim == 1 else matmul(factor, mix)
+        rates = jax.jvp(quantities, (z,), (probe,))[1] / matmul(directions, probe)
+        miss = before.slopes[:, 0] - rates * matmul(directions, step)
+        leeway = _SAME_DIRECTION * abs(rates) * matmul(abs(directions), abs(step))
+        rates = jnp.where(abs(miss) <= leeway, rates, np.nan)
+    return Survey(before.levels[:, 0], _curvatures(quantities, z, serial, factor), misses, rates)
+
+
+# Checking each quantity, and reading it.
 
 _SUSPECTS = 4  # steps of each quantity that are searched for a jump
 _LEAST_JUMP = 0.01  # of the quantity's sd: in its value, or in its change over a step
@@ -173,14 +349,14 @@ def _lacks_jumps(
             *(take(each, index) for each in derivatives_along(quantities, point, step))
         )
 
-    function, worst = RowFunction(along), misses.max(axis=1)
+    function, has_no_room = RowFunction(along), misses.max(axis=1) < least / 2
 
     def of_group(group: Numbers) -> Numbers:
         members = library.minimum(
             group * together + np.arange(together, dtype=np.int32), len(misses) - 1
         )
-        if library is np and not is_traced(members) and (worst < least / 2)[members].all():
-            return np.zeros(together, z.dtype)  # No step has room for one.
+        if library is np and not is_traced(members) and has_no_room[members].all():
+            return np.zeros(together, z.dtype)  # No step misses by enough to hold a jump.
         rows, owners = suspects[members].ravel(), members.repeat(_SUSPECTS)
         indices = owners.repeat(POINTS_ON_STEP)
         found = jumps_on(
@@ -265,15 +441,23 @@ class Reader:
         tables = lax.stop_gradient(tables) if is_traced(tables) else tables
         tables = jax.tree.map(library_for(tables).asarray, tables)
         self._halves = jax.device_put([jax.tree.map(itemgetter(h), tables) for h in (0, 1)])
-        self._functions = RowFunction(of_indices), RowFunction(of_single_index)
+        self._of_indices, self._of_single_index = map(RowFunction, (of_indices, of_single_index))
 
-    def __call__(self, which: Numbers, *tables: Numbers) -> list[Reading]:
-        """Take indices and curvatures `(2, row, quantity)`; or a direction, those and rates."""
-        function = self._functions[len(tables) - 1]
+    def _by_half(self, function: RowFunction, shared: Numbers, *tables: Numbers) -> list[Reading]:
         return [
-            function.in_one_call((rows, *(table[half] for table in tables)), covariance, which)
+            function.in_one_call((rows, *(table[half] for table in tables)), covariance, shared)
             for half, (rows, covariance) in enumerate(self._halves)
         ]
+
+    def of_indices(self, indices: Numbers, curvatures: Numbers) -> list[Reading]:
+        """Differentiate the quantities at these indices. `curvatures` is `(2, row, quantity)`."""
+        return self._by_half(self._of_indices, indices, curvatures)
+
+    def of_single_index(
+        self, direction: Numbers, curvatures: Numbers, rates: Numbers
+    ) -> list[Reading]:
+        """Read a function of `direction . z` from its survey alone."""
+        return self._by_half(self._of_single_index, direction, curvatures, rates)
 
 
 def quantity_readings(
@@ -292,9 +476,9 @@ def quantity_readings(
             for a in (values, curvatures, found.kept, found.sd)
         )
         if found.directions is None or traced or np.isnan(rate := cast(Array, rates)[index]).any():
-            halves = read(index[None], curvature[..., None])
+            halves = read.of_indices(index[None], curvature[..., None])
         else:
-            halves = read(found.directions[index], curvature[..., None], rate)
+            halves = read.of_single_index(found.directions[index], curvature[..., None], rate)
         return _read(ready.shared, data.halves, halves, y, kept, sd)
 
     readings, usable = for_each_index(one, len(found.kept), "quantity", traced)

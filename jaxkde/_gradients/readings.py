@@ -99,7 +99,7 @@ class PairReader:
                 library_for(indices, a).asarray(a)[indices].transpose(1, 2, 0)
                 for a in (values, curvatures)
             )
-            return _read_pair(ready.shared, data.halves, reader(indices, curvature), y)
+            return _read_pair(ready.shared, data.halves, reader.of_indices(indices, curvature), y)
 
         return read
 
@@ -135,9 +135,11 @@ class Slopes(NamedTuple):
 
     def of_elements(self, index: np.ndarray) -> "Slopes":
         """The readings of some elements alone."""
-        own = jax.tree.map(itemgetter(index), (self.exist, self.indices, self.of_mean))
+        exist, indices, of_mean = jax.tree.map(
+            itemgetter(index), (self.exist, self.indices, self.of_mean)
+        )
         return self._replace(
-            readings=self.readings[..., index], exist=own[0], indices=own[1], of_mean=own[2]
+            readings=self.readings[..., index], exist=exist, indices=indices, of_mean=of_mean
         )
 
     def for_fit(self, length: int, dtype: np.dtype) -> tuple[Readings, Checks]:
@@ -235,7 +237,10 @@ def _of_quantities(
 
 
 def _means(requests: Sequence[Request], data: Halved, ready: Prepared) -> dict[str, Numbers]:
-    """By variable, the `controlled_means` of its wanted elements."""
+    """Apply plain control variates to the mean of each wanted element, a few elements at a time.
+
+    Returns an array `(element, 2)` for each variable's name, as `controlled_means` gives it.
+    """
     draws = [each.picked(each.parameter.variable.values) for each in requests]
     library, traced = library_for(draws, data), is_traced(draws, data)
     chains, length, _ = draws[0].shape

@@ -93,7 +93,7 @@ class Element(NamedTuple):
     label: str | None  # in LaTeX, if the run gave one
 
     def value_of(self, field: Numbers) -> float:
-        """This scalar's entry in an array of the result's batch shape."""
+        """Pick this scalar's number out of a field of its result, such as `h` or `mean()`."""
         return float(fetch(field).flat[self.position])
 
     @property
